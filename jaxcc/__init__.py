@@ -1,0 +1,45 @@
+"""Certified, differentiable chance-constrained programs over Wasserstein balls."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import cvx as cvx
+    from . import plots as plots
+    from . import risk as risk
+    from .certificate import Certificate as Certificate
+    from .certificate import certify as certify
+    from .problem import ChanceConstraint as ChanceConstraint
+    from .problem import Problem as Problem
+    from .result import LayerStatus as LayerStatus
+    from .result import Result as Result
+    from .result import Solution as Solution
+    from .result import Status as Status
+
+# Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
+_HOMES = {
+    "Certificate": "certificate",
+    "ChanceConstraint": "problem",
+    "LayerStatus": "result",
+    "Problem": "problem",
+    "Result": "result",
+    "Solution": "result",
+    "Status": "result",
+    "certify": "certificate",
+}
+_SUBMODULES = ("cvx", "plots", "risk")
+
+__all__ = [*_HOMES, "risk"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxcc' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_SUBMODULES])

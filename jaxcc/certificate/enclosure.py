@@ -1,0 +1,140 @@
+"""Distances to the unsafe set in floating point, with a bound on their rounding error."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._tail import affine_margins, dual_order, norms
+from ..problem import ChanceConstraint
+from . import rational
+
+ROUNDING = 2.0**-52
+"""Twice the unit roundoff. The spare factor covers the rounding of the bounds themselves."""
+_UNDERFLOW = 1e-290
+_CHUNK = 2**17
+
+
+class Enclosure:
+    """The signed distances of the samples at one decision.
+
+    The true distance of a sample to condition m is within `errors[m]` of the computed one.
+    Conditions whose direction is exactly zero are left out, and set `hopeless` if they fail.
+    """
+
+    def __init__(self, chance: ChanceConstraint, x: Float[np.ndarray, " L"]):
+        self.chance, self.x = chance, x
+        self._exact: dict[int, rational.Condition] = {}
+        self.hopeless = False
+        # Overflow is caught below, where it makes an error bound infinite.
+        with np.errstate(all="ignore"):
+            self._normalise()
+            self.signed = np.full(len(chance.samples), -np.inf if self.hopeless else np.inf)
+            if len(self.conditions) and not self.hopeless:
+                for part in self._chunks(len(chance.samples)):
+                    self.signed[part] = self.by_condition(chance.samples[part]).min(0)
+        self.error = float(self.errors.max(initial=0))
+
+    def exact(self, index: int) -> rational.Condition:
+        if index not in self._exact:
+            self._exact[index] = rational.Condition(self.chance, index, self.x)
+        return self._exact[index]
+
+    def by_condition(self, samples: Float[np.ndarray, "n K"]) -> Float[np.ndarray, "m n"]:
+        distances = self.normals @ samples.T
+        distances += self.offsets[:, None]
+        return distances
+
+    def nearest(self, indices: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """For some samples, the place in `conditions` of the one that each is nearest to fail."""
+        parts = [
+            self.by_condition(self.chance.samples[indices[part]]).argmin(0)
+            for part in self._chunks(len(indices))
+        ]
+        return np.concatenate([np.zeros(0, int), *parts])
+
+    def settle(self, indices: Int[np.ndarray, " n"]) -> tuple[np.ndarray, Fraction]:
+        """Integers and a unit: the clipped distances of some samples, never overestimated."""
+        rows: dict[int, list[np.ndarray]] = {}
+        for part in self._chunks(len(indices)):
+            distances = self.by_condition(self.chance.samples[indices[part]])
+            spread = self.errors[:, None]
+            may_be_nearest = distances - spread <= (distances + spread).min(0)
+            for place in np.flatnonzero(may_be_nearest.any(1)):
+                found = part.start + np.flatnonzero(may_be_nearest[place])
+                rows.setdefault(int(self.conditions[place]), []).append(found)
+        places = {index: np.concatenate(found) for index, found in rows.items()}
+        exact = {
+            index: self.exact(index).distances(self.chance.samples[indices[found]])
+            for index, found in places.items()
+        }
+        common = math.lcm(*(unit.denominator for _, unit in exact.values()))
+        nearest = np.full(len(indices), math.inf, dtype=object)
+        for index, (values, unit) in exact.items():
+            found = places[index]
+            nearest[found] = np.minimum(nearest[found], values * int(unit * common))
+        return np.maximum(nearest, 0), Fraction(1, common)
+
+    def _chunks(self, size: int) -> Iterator[slice]:
+        step = max(_CHUNK // max(self.chance.b.shape), 64)
+        return (slice(start, start + step) for start in range(0, size, step))
+
+    def _normalise(self) -> None:
+        chance, order = self.chance, dual_order(self.chance.norm)
+        directions, offsets = affine_margins(chance, self.x)
+        direction_errors, offset_errors = self._product_errors()
+        lengths = norms(np, directions, order)
+        drifts = norms(np, direction_errors, order) / lengths
+        normals, offsets = directions / lengths[:, None], offsets / lengths
+        direction_errors, offset_errors = (
+            direction_errors / lengths[:, None],
+            offset_errors / lengths,
+        )
+        kept = np.ones(len(lengths), bool)
+        # Cancellation or extreme magnitudes have spoilt these, so they are redone exactly.
+        for index in np.flatnonzero(~((drifts < 1e-11) & (lengths > 1e-150) & (lengths < 1e150))):
+            exact = self.exact(int(index))
+            if exact.length == 0:
+                kept[index] = False
+                self.hopeless |= exact.offset <= 0
+                continue
+            normals[index] = [float(entry / exact.length) for entry in exact.direction]
+            offsets[index] = to_float(exact.offset / exact.length)
+            drifts[index] = direction_errors[index] = offset_errors[index] = 0
+        extent = _column_extent(chance.samples)
+        relative = (4 * len(extent) + 64) * ROUNDING + 2 * drifts
+        errors = relative * (np.abs(normals) @ extent + np.abs(offsets))
+        errors += 2 * (direction_errors @ extent + offset_errors) + _UNDERFLOW * (1 + extent.sum())
+        lost = ~(errors < 1e280)
+        errors[lost], normals[lost], offsets[lost] = np.inf, 0, 0
+        self.conditions = np.flatnonzero(kept)
+        self.normals, self.offsets, self.errors = normals[kept], offsets[kept], errors[kept]
+
+    def _product_errors(self) -> tuple[Float[np.ndarray, "M K"], Float[np.ndarray, " M"]]:
+        """Bounds for b − Aᵀx and b0 − a·x, which hold for any order of summation."""
+        chance, size = self.chance, np.abs(self.x)
+        assert chance.a is not None
+        terms = np.count_nonzero(chance.a, axis=1) + 2
+        offsets = terms * ROUNDING * (np.abs(chance.b0) + np.abs(chance.a) @ size) + _UNDERFLOW
+        if chance.A is None:
+            return np.zeros(chance.b.shape), offsets
+        terms = np.count_nonzero(chance.A, axis=1) + 2
+        return terms * ROUNDING * (np.abs(chance.b) + size @ np.abs(chance.A)) + _UNDERFLOW, offsets
+
+
+def to_float(value: Fraction) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def _column_extent(samples: Float[np.ndarray, "N K"]) -> Float[np.ndarray, " K"]:
+    # NumPy reduces over short rows slowly, so many samples are laid side by side first.
+    size, width = samples.shape
+    split = size - size % 64
+    wide = samples[:split].reshape(-1, 64 * width)
+    extent = np.maximum(wide.max(0, initial=0), -wide.min(0, initial=0)).reshape(64, width)
+    return np.abs(np.concatenate([extent, samples[split:]])).max(0)

@@ -1,0 +1,88 @@
+"""Exact arithmetic on float data, for the cases that floating point cannot settle."""
+
+import decimal
+import math
+from fractions import Fraction
+
+import numpy as np
+from jaxtyping import Float
+
+from .._tail import whole_tolerance
+from ..problem import ChanceConstraint
+
+_DIGITS = 80
+
+
+def tail_count(chance: ChanceConstraint) -> Fraction:
+    """εN, exactly."""
+    count = Fraction(float(chance.epsilon)) * len(chance.samples)
+    whole = Fraction(round(count))
+    near = abs(count - whole) <= Fraction(whole_tolerance(chance.epsilon)) * count
+    return whole if near else count
+
+
+def integers(values: Float[np.ndarray, "*shape"]) -> tuple[np.ndarray, Fraction]:
+    """Python integers and one unit, whose products are exactly `values`."""
+    mantissas, exponents = np.frexp(values)
+    least = int(exponents[mantissas != 0].min(initial=0))
+    shifts = np.where(mantissas != 0, exponents - least, 0).astype(object)
+    whole = np.ldexp(mantissas, 53).astype(np.int64).astype(object)
+    return whole << shifts, Fraction(2) ** (least - 53)
+
+
+def _dot(left: Float[np.ndarray, " n"], right: Float[np.ndarray, " n"]) -> Fraction:
+    used = (left != 0) & (right != 0)
+    if not used.any():
+        return Fraction(0)
+    (first, first_unit), (second, second_unit) = integers(left[used]), integers(right[used])
+    return int(first @ second) * first_unit * second_unit
+
+
+class Condition:
+    """One condition at one decision: its margin is `direction`·ξ + `offset`."""
+
+    def __init__(self, chance: ChanceConstraint, index: int, x: Float[np.ndarray, " L"]):
+        assert chance.a is not None
+        self.offset = Fraction(chance.b0[index]) - _dot(chance.a[index], x)
+        self.direction = [Fraction(entry) for entry in chance.b[index]]
+        if chance.A is not None:
+            for k in np.flatnonzero(chance.A[index].any(0)):
+                self.direction[k] -= _dot(chance.A[index, :, k], x)
+        self.length = _dual_norm_above(self.direction, chance.norm)
+
+    def distances(self, samples: Float[np.ndarray, "n K"]) -> tuple[np.ndarray, Fraction]:
+        """Integers and a unit: lower bounds on the signed distances, with exact signs."""
+        used = [k for k, entry in enumerate(self.direction) if entry]
+        whole, unit = integers(samples[:, used])
+        terms = [self.direction[k] * unit for k in used] + [self.offset]
+        common = math.lcm(*(term.denominator for term in terms))
+        *slopes, offset = (int(term * common) for term in terms)
+        return whole @ np.array(slopes, dtype=object) + offset, 1 / (common * self.length)
+
+
+def _dual_norm_above(direction: list[Fraction], p: float) -> Fraction:
+    """The dual norm where it is plainly rational, or else a bound just above it."""
+    sizes = [abs(entry) for entry in direction if entry]
+    if p == math.inf or len(sizes) <= 1:
+        return sum(sizes, Fraction(0))
+    largest = max(sizes)
+    if p == 1:
+        return largest
+    if p == 2:
+        square = sum(size * size for size in sizes)
+        assert isinstance(square, Fraction)
+        padding = 10**_DIGITS
+        scaled = square.numerator * square.denominator * padding**2
+        root = math.isqrt(scaled)
+        return Fraction(root + (root * root < scaled), square.denominator * padding)
+    with decimal.localcontext(decimal.Context(prec=_DIGITS + 40)):
+        order = decimal.Decimal(p) / (decimal.Decimal(p) - 1)
+        ratios = (size / largest for size in sizes)
+        total = sum((decimal.Decimal(r.numerator) / r.denominator) ** order for r in ratios)
+        # The 40 guard digits cover every rounding above, even after a power of 2**52.
+        return largest * Fraction(total ** (1 / order)) * (1 + Fraction(1, 10**_DIGITS))
+
+
+def sum_smallest(ordered: list[int], count: Fraction) -> Fraction:
+    whole = math.floor(count)
+    return sum(ordered[:whole]) + (count - whole) * (ordered[whole] if count > whole else 0)

@@ -1,0 +1,150 @@
+"""Decides whether a decision is safe, and says by how much."""
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from .._arrays import as_floats, is_traced
+from .._checks import check_finite, check_shape
+from ..problem import ChanceConstraint, Problem, on_host
+from . import rational, worst_case
+from .enclosure import ROUNDING, Enclosure, to_float
+
+DOMAIN_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Theorem 1's verdict on one decision.
+
+    Attributes:
+        certified: Every chance constraint holds, with no tolerance, and x is in the polyhedron.
+        violation_probability: The worst case over the ball, for each chance constraint.
+        max_radius: The largest θ at which x is safe, for each chance constraint.
+        domain_violation: The most by which x breaks a bound or a row of the polyhedron.
+        in_domain: Whether x is within the polyhedron's tolerance.
+    """
+
+    certified: bool
+    violation_probability: Float[np.ndarray, " J"]
+    max_radius: Float[np.ndarray, " J"]
+    domain_violation: float
+    in_domain: bool
+    _problem: Problem = field(repr=False)
+    _x: Float[np.ndarray, " L"] = field(repr=False)
+
+    def __bool__(self) -> bool:
+        return self.certified
+
+    def worst_case_distribution(
+        self, index: int = 0
+    ) -> tuple[Float[np.ndarray, "n K"], Float[np.ndarray, " n"]]:
+        """The points and probabilities of a distribution that attains `violation_probability`.
+
+        Point i is sample i, moved or not. If a sample is split, the part that stays comes last.
+        """
+        return worst_case.distribution(Enclosure(self._problem.chance[index], self._x))
+
+    def violation_by_condition(self, index: int = 0) -> Float[np.ndarray, " M"]:
+        """`violation_probability[index]`, split by the condition that each point fails most."""
+        return worst_case.probability_by_condition(Enclosure(self._problem.chance[index], self._x))
+
+
+def certify(problem: Problem, x: Any) -> Certificate:
+    """Checks the decision `x` by Theorem 1, exactly, for the numbers as they are stored."""
+    problem, x = on_host(problem), as_floats("x", x)
+    if is_traced(x):
+        raise ValueError("x is a tracer; certify outside jit, vmap and grad, or use jaxcc.risk.")
+    check_shape("x", x, problem.cost.shape, "(L,)")
+    check_finite("x", x)
+    return judge(problem, np.asarray(x, np.float64))
+
+
+def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
+    """`certify`, for a problem that has been through `on_host` and a finite float64 `x`."""
+    safe, probabilities, radii = zip(*(_judge_chance(c, x) for c in problem.chance), strict=True)
+    violation, inside = _domain_violation(problem, x)
+    return Certificate(
+        all(safe) and inside,
+        np.array(probabilities),
+        np.array(radii),
+        violation,
+        inside,
+        problem,
+        x.copy(),
+    )
+
+
+def _judge_chance(
+    chance: ChanceConstraint, x: Float[np.ndarray, " L"]
+) -> tuple[bool, float, float]:
+    enclosure = Enclosure(chance, x)
+    if enclosure.hopeless:
+        return False, 1.0, 0.0
+    if not len(enclosure.conditions):
+        return True, 0.0, math.inf
+    size, count = len(chance.samples), rational.tail_count(chance)
+    epsilon, theta = float(chance.epsilon), float(chance.theta)
+    distances = np.maximum(enclosure.signed, 0)
+    if enclosure.error == math.inf:
+        whole, unit = enclosure.settle(np.arange(size))
+        distances = np.array([to_float(value * unit) for value in whole])
+    nearest = np.partition(distances, math.ceil(count) - 1)[: math.ceil(count)]
+    total = float(nearest[:-1].sum() + float(count - len(nearest) + 1) * nearest[-1])
+    if theta == 0:
+        moved: float = _count_unsafe(enclosure)
+        safe = moved <= count
+    else:
+        moved = worst_case.moved_count(distances, theta * size)
+        doubt = len(nearest) * enclosure.error + (len(nearest) + 8) * ROUNDING * total
+        if abs(total - theta * size) > doubt + 2 * ROUNDING * theta * size:
+            safe = total > theta * size
+        else:
+            exact = _exact_total(enclosure, count, nearest[-1])
+            safe, total = exact >= Fraction(theta) * size, to_float(exact)
+    # The figures are rounded, and must not contradict the verdict, which is not.
+    if safe:
+        return True, min(moved / size, epsilon), max(total / size, theta)
+    probability = max(moved / size, math.nextafter(epsilon, 1))
+    return False, probability, min(total / size, math.nextafter(theta, 0))
+
+
+def _count_unsafe(enclosure: Enclosure) -> int:
+    doubtful = np.flatnonzero(np.abs(enclosure.signed) <= enclosure.error)
+    settled, _ = enclosure.settle(doubtful)
+    return int((enclosure.signed < -enclosure.error).sum() + (settled == 0).sum())
+
+
+def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction:
+    """The sum of the `count` smallest distances, of which the largest is about `last`."""
+    unsafe = enclosure.signed < -enclosure.error
+    doubtful = np.flatnonzero(~unsafe & (enclosure.signed <= last + 3 * enclosure.error))
+    settled, unit = enclosure.settle(doubtful)
+    return rational.sum_smallest([0] * int(unsafe.sum()) + sorted(settled), count) * unit
+
+
+def _domain_violation(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[float, bool]:
+    """The largest violation, and whether each is small beside the terms of its own row."""
+    size = np.abs(x)
+    floor = min(size.max(), 1.0)
+    excesses = [np.maximum(problem.lower - x, x - problem.upper)]
+    scales = [size + floor]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for matrix, excess in (
+            (problem.A_ub, problem.A_ub @ x - problem.b_ub),
+            (problem.A_eq, np.abs(problem.A_eq @ x - problem.b_eq)),
+        ):
+            if len(excess):
+                entries = abs(matrix)
+                largest = entries.max(1)
+                largest = largest.toarray() if scipy.sparse.issparse(largest) else largest
+                excesses.append(excess)
+                scales.append(entries @ size + floor * largest.ravel())
+    excess, scale = np.concatenate(excesses), np.concatenate(scales)
+    inside = ((excess <= DOMAIN_TOLERANCE * scale) & (excess < np.inf)).all()
+    return float(excess.max(initial=0)) + 0.0, bool(inside)

@@ -1,0 +1,66 @@
+"""The adversary's best plan: which samples to move to the unsafe set, and where to."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._tail import dual_order
+from .enclosure import Enclosure
+
+
+def moved_count(distances: Float[np.ndarray, " N"], budget: float) -> float:
+    """How many of the nearest samples the budget θN can move, with a fractional last one."""
+    ordered = np.sort(distances)
+    with np.errstate(over="ignore"):
+        spent = np.cumsum(ordered)
+    whole = int(np.searchsorted(spent, budget, side="right"))
+    if whole == len(ordered):
+        return whole
+    return whole + (budget - (spent[whole - 1] if whole else 0)) / ordered[whole]
+
+
+def _moves(enclosure: Enclosure) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """The samples that end up unsafe, nearest first, and the share of each that does."""
+    distances = np.maximum(enclosure.signed, 0)
+    count = moved_count(distances, float(enclosure.chance.theta) * len(distances))
+    moved = np.argsort(distances, kind="stable")[: math.ceil(count)]
+    return moved, np.minimum(count - np.arange(len(moved)), 1)
+
+
+def distribution(enclosure: Enclosure) -> tuple[Float[np.ndarray, "n K"], Float[np.ndarray, " n"]]:
+    samples = enclosure.chance.samples
+    points, masses = samples.copy(), np.ones(len(samples))
+    moved, shares = _moves(enclosure)
+    safe = enclosure.signed[moved] > 0
+    moved, shares = moved[safe], shares[safe]
+    if len(moved):
+        nearest = enclosure.nearest(moved)
+        # Going past the boundary by the rounding error leaves the points truly unsafe.
+        lengths = enclosure.signed[moved] + enclosure.errors[nearest]
+        steepest = _steepest(enclosure.normals, dual_order(enclosure.chance.norm))
+        points[moved] -= lengths[:, None] * steepest[nearest]
+        if shares[-1] < 1:
+            masses[moved[-1]] = shares[-1]
+            points = np.vstack([points, samples[moved[-1]]])
+            masses = np.append(masses, 1 - shares[-1])
+    return points, masses / len(samples)
+
+
+def probability_by_condition(enclosure: Enclosure) -> Float[np.ndarray, " M"]:
+    count = len(enclosure.chance.b0)
+    if enclosure.hopeless:
+        flat = np.setdiff1d(np.arange(count), enclosure.conditions)
+        return np.eye(1, count, next(m for m in flat if enclosure.exact(m).offset <= 0))[0]
+    moved, shares = _moves(enclosure)
+    blamed = enclosure.conditions[enclosure.nearest(moved)]
+    return np.bincount(blamed, shares, count) / len(enclosure.signed)
+
+
+def _steepest(normals: Float[np.ndarray, "M K"], order: float) -> Float[np.ndarray, "M K"]:
+    """For normals of dual norm 1, the steps of length 1 that raise each margin by 1."""
+    size = np.abs(normals)
+    if order == math.inf:
+        return np.sign(normals) * (np.arange(size.shape[1]) == size.argmax(1)[:, None])
+    steps = np.sign(normals) * (size / size.max(1, keepdims=True)) ** (order - 1)
+    return steps / (steps * normals).sum(1, keepdims=True)

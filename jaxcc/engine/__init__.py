@@ -1,0 +1,1 @@
+"""Solves the programs behind every method, in NumPy and SciPy. Nothing here imports JAX."""

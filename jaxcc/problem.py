@@ -1,0 +1,267 @@
+"""What the user states: chance constraints, a polyhedron and a cost."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ._arrays import as_floats, as_matrix, check_size, is_traced, namespace
+from ._checks import (
+    as_names,
+    as_number,
+    check_entries,
+    check_finite,
+    check_not_nan,
+    check_shape,
+    concrete,
+)
+from ._tail import Array
+
+MAX_DECISIONS = 10**7
+
+
+class ChanceConstraint(eqx.Module):
+    """P[(A_m ξ + a_m)·x < b_m·ξ + b0_m for every condition m] ≥ 1 − epsilon, for every P within
+    type-1 Wasserstein distance `theta` of the samples, with transport cost in the p-norm `norm`.
+
+    With one condition the leading axis of `a`, `b`, `b0` and `A` may be left out, and with one
+    uncertain quantity `samples` may be a vector. What is left out is zero. `names` labels the
+    conditions.
+    """
+
+    samples: Float[Array, "N K"]
+    a: Float[Array, "M L"] | None
+    b: Float[Array, "M K"]
+    b0: Float[Array, " M"]
+    A: Float[Array, "M L K"] | None
+    epsilon: Float[Array, ""]
+    theta: Float[Array, ""]
+    norm: float = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        samples: Any,
+        *,
+        a: Any = None,
+        b: Any = None,
+        b0: Any = None,
+        A: Any = None,
+        epsilon: Any,
+        theta: Any,
+        norm: float = 2,
+        names: Iterable[str] | None = None,
+    ):
+        self.samples = _as_samples(samples)
+        size, width = self.samples.shape
+        self.a, self.b, self.b0, self.A = _as_conditions(size, width, a=a, b=b, b0=b0, A=A)
+        self.epsilon = _as_scalar("epsilon", epsilon)
+        self.theta = _as_scalar("theta", theta)
+        self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
+        self.names = as_names(names, len(self.b0), "conditions")
+        check_chance(self)
+        if (level := concrete(self.epsilon)) is not None and level > 0.5:
+            warnings.warn(
+                f"epsilon is {level:g}. It is the probability of violation, not of safety: "
+                f"to be safe with probability {level:g}, pass epsilon={1 - level:g}.",
+                stacklevel=3,
+            )
+
+
+class Problem(eqx.Module):
+    """Minimise cost·x over lower ≤ x ≤ upper, A_ub x ≤ b_ub and A_eq x = b_eq, subject to
+    `chance`: one `ChanceConstraint` or a sequence of them, stored as a tuple.
+
+    Bounds are scalars or vectors and default to free. `A_ub` and `A_eq` may be SciPy sparse, and
+    are then constants. `names` labels the entries of x.
+    """
+
+    cost: Float[Array, " L"]
+    chance: tuple[ChanceConstraint, ...]
+    lower: Float[Array, " L"]
+    upper: Float[Array, " L"]
+    A_ub: Float[Array, "U L"]
+    b_ub: Float[Array, " U"]
+    A_eq: Float[Array, "E L"]
+    b_eq: Float[Array, " E"]
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        cost: Any,
+        chance: ChanceConstraint | Sequence[ChanceConstraint],
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        names: Iterable[str] | None = None,
+    ):
+        self.cost = as_floats("cost", cost)
+        if self.cost.ndim != 1 or not 0 < self.cost.size <= MAX_DECISIONS:
+            raise ValueError(
+                f"cost has shape {self.cost.shape}; expected (L,), with L from 1 to the size "
+                f"limit of {MAX_DECISIONS:,}."
+            )
+        length = self.cost.size
+        self.chance = _as_constraints(chance, length)
+        self.lower = _as_vector("lower", -np.inf if lower is None else lower, length, "(L,)")
+        self.upper = _as_vector("upper", np.inf if upper is None else upper, length, "(L,)")
+        self.A_ub, self.b_ub = _as_rows("A_ub", A_ub, "b_ub", b_ub, length)
+        self.A_eq, self.b_eq = _as_rows("A_eq", A_eq, "b_eq", b_eq, length)
+        self.names = as_names(names, length, "entries of cost")
+        _check_polyhedron(self)
+
+
+def check_chance(chance: ChanceConstraint) -> None:
+    """Checks every value that is not traced."""
+    for name in ("samples", "a", "b", "b0", "A"):
+        check_finite(name, getattr(chance, name))
+    if (epsilon := concrete(chance.epsilon)) is not None:
+        expected = "a probability of violation strictly between 0 and 1"
+        check_entries("epsilon", epsilon, (epsilon > 0) & (epsilon < 1), expected)
+    if (theta := concrete(chance.theta)) is not None:
+        check_entries("theta", theta, (theta >= 0) & (theta < np.inf), "a finite radius ≥ 0")
+
+
+def check_is_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem is a {type(problem).__name__}; expected a jaxcc.Problem.")
+
+
+def on_host(problem: Problem) -> Problem:
+    """The problem in NumPy float64, checked again because tracers and `tree_at` skip the checks.
+
+    Each epsilon keeps its own type, which says how near to a whole number εN must be.
+    """
+    check_is_problem(problem)
+    if is_traced(problem):
+        raise ValueError(
+            "problem holds tracers; decisions are certified outside jit, vmap and grad. "
+            "Inside them, use a layer."
+        )
+    epsilons = {id(chance.epsilon) for chance in problem.chance}
+
+    def widen(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf, None if id(leaf) in epsilons else np.float64)
+
+    problem = jax.tree.map(widen, problem)
+    if problem.cost.ndim != 1 or any(chance.samples.ndim != 2 for chance in problem.chance):
+        raise ValueError(
+            "problem has batch axes; expected one problem. Use jax.vmap with a layer, or "
+            "certify_batch and solve_batch."
+        )
+    _check_polyhedron(problem)
+    for chance in problem.chance:
+        check_chance(chance)
+    return problem
+
+
+def _check_polyhedron(problem: Problem) -> None:
+    for name in ("cost", "A_ub", "A_eq", "b_eq"):
+        check_finite(name, getattr(problem, name))
+    check_not_nan("b_ub", problem.b_ub)
+    lower, upper = concrete(problem.lower), concrete(problem.upper)
+    if lower is not None:
+        check_entries("lower", lower, lower < np.inf, "a number or -inf")
+    if upper is not None:
+        check_entries("upper", upper, upper > -np.inf, "a number or inf")
+    if lower is not None and upper is not None and (lower > upper).any():
+        index = int(np.argmax(lower > upper))
+        raise ValueError(
+            f"lower[{index}] is {lower[index]}, above upper[{index}] = {upper[index]}; "
+            "expected lower ≤ upper."
+        )
+
+
+def _as_samples(value: Any) -> Float[Array, "N K"]:
+    samples = as_floats("samples", value)
+    if samples.ndim not in (1, 2) or samples.size == 0:
+        raise ValueError(
+            f"samples has shape {samples.shape}; expected (N, K), with at least one sample "
+            "and one column."
+        )
+    return samples[:, None] if samples.ndim == 1 else samples
+
+
+def _as_scalar(name: str, value: Any) -> Float[Array, ""]:
+    scalar = as_floats(name, value)
+    if scalar.ndim:
+        raise ValueError(f"{name} has shape {scalar.shape}; expected a single number.")
+    return scalar
+
+
+def _as_vector(name: str, value: Any, length: int, symbols: str) -> Array:
+    vector = as_floats(name, value)
+    if vector.ndim == 0:
+        return namespace(vector).full(length, vector)
+    check_shape(name, vector, (length,), symbols)
+    return vector
+
+
+def _as_conditions(size: int, width: int, **given: Any) -> tuple[Array, Array, Array, Array]:
+    """`a`, `b`, `b0` and `A`, each with its leading axis of conditions."""
+    symbols = {"A": "(M, L, K)", "a": "(M, L)", "b": "(M, K)"}
+    arrays = {name: as_floats(name, value) for name, value in given.items() if value is not None}
+    if not arrays:
+        raise ValueError("a, b, b0 and A are all missing; expected at least one condition.")
+    for name in symbols.keys() & arrays.keys():
+        array, rank = arrays[name], 3 if name == "A" else 2
+        if array.ndim not in (rank - 1, rank) or array.size == 0:
+            raise ValueError(f"{name} has shape {array.shape}; expected {symbols[name]}.")
+        arrays[name] = array if array.ndim == rank else array[None]
+    first = next(arrays[name] for name in (*symbols, "b0") if name in arrays)
+    count = max(len(first), 1) if first.ndim else 1
+    check_size("the margins of the samples", (size, count))
+    check_size("b", (count, width))
+    a, A = arrays.get("a"), arrays.get("A")
+    if A is not None:
+        check_shape("A", A, (count, A.shape[1], width), symbols["A"])
+        a = np.zeros(A.shape[:2]) if a is None else a
+    if a is not None:
+        check_shape("a", a, (count, (a if A is None else A).shape[1]), symbols["a"])
+    b = arrays["b"] if "b" in arrays else np.zeros((count, width))
+    check_shape("b", b, (count, width), "(M, K), with M as in a or A and K as in samples,")
+    return a, b, _as_vector("b0", arrays.get("b0", 0.0), count, "(M,)"), A
+
+
+def _as_constraints(given: Any, length: int) -> tuple[ChanceConstraint, ...]:
+    constraints = tuple(given) if isinstance(given, Iterable) else (given,)
+    if not constraints or not all(isinstance(each, ChanceConstraint) for each in constraints):
+        found = ", ".join(sorted({type(each).__name__ for each in constraints})) or "nothing"
+        raise ValueError(f"chance holds {found}; expected one or more ChanceConstraint.")
+    return tuple(_fit_length(chance, length) for chance in constraints)
+
+
+def _fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
+    shape = (len(chance.b0), length)
+    if chance.a is None:
+        check_size("a", shape)
+        return eqx.tree_at(lambda c: c.a, chance, np.zeros(shape), is_leaf=lambda x: x is None)
+    name, array = ("a", chance.a) if chance.A is None else ("A", chance.A)
+    if array.shape[1] != length:
+        raise ValueError(
+            f"{name} has shape {array.shape}, so L = {array.shape[1]}; expected L = {length}, "
+            "the length of cost."
+        )
+    return chance
+
+
+def _as_rows(name: str, matrix: Any, side: str, values: Any, length: int) -> tuple[Array, Array]:
+    if matrix is None and values is None:
+        return np.zeros((0, length)), np.zeros(0)
+    if matrix is None or values is None:
+        missing, present = (name, side) if matrix is None else (side, name)
+        raise ValueError(f"{missing} is missing; expected it beside {present}.")
+    matrix = as_matrix(name, matrix)
+    if matrix.ndim == 1:
+        matrix = matrix[None] if matrix.size else matrix.reshape(0, length)
+    if matrix.ndim != 2 or matrix.shape[1] != length:
+        raise ValueError(f"{name} has shape {matrix.shape}; expected (rows, L) with L = {length}.")
+    return matrix, _as_vector(side, values, matrix.shape[0], f"(rows of {name},)")

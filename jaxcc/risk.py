@@ -1,0 +1,159 @@
+"""Closed forms for the risk of a decision, differentiable in the constraint and in `x`.
+
+They are plain floating point. Only `jaxcc.certify` gives a guarantee.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ._arrays import as_floats, as_result, namespace, result_type
+from ._checks import check_entries, check_finite, check_shape, concrete
+from ._tail import Array, affine_margins, dual_order, norms, tail_count, uncertain_conditions
+from .problem import ChanceConstraint
+
+__all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar", "worst_case_var"]
+
+
+def distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
+    """Each sample's distance to the unsafe set: max(0, min_m h_im / ‖g_m‖*)."""
+    return _finish(_distances(namespace(chance, x), chance, x), chance, x)
+
+
+def max_radius(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
+    """The sum of the εN smallest distances, over N. For θ > 0, x is safe iff this is ≥ θ."""
+    xp, size = namespace(chance, x), _size(chance)
+    total = _sum_smallest(xp, _distances(xp, chance, x), tail_count(xp, chance.epsilon, size))
+    return _finish(total / size, chance, x)
+
+
+def violation_probability(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
+    """The largest probability that x is unsafe, over the Wasserstein ball."""
+    xp, size = namespace(chance, x), _size(chance)
+    ordered = xp.sort(_distances(xp, chance, x))
+    budget = _wide(xp, chance).theta * size
+    moved = xp.cumsum(ordered) <= budget
+    whole = moved.sum()
+    following = ordered[xp.minimum(whole, size - 1)]
+    splits = (whole < size) & xp.isfinite(following)
+    left = budget - xp.where(moved, ordered, 0).sum()
+    fraction = xp.where(splits, left / xp.where(splits, following, 1), 0)
+    return _finish((whole + fraction) / size, chance, x)
+
+
+def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Array, ""]:
+    """The largest CVaR at level ε of max_m −w_m h_m, over the Wasserstein ball.
+
+    `w` is used as given. It defaults to the paper's w*, or to equal weights where `A` is given,
+    summing to 1. A condition with no uncertainty has no weight: it makes the result infinite if
+    it is violated, and has no effect otherwise.
+    """
+    xp, size = namespace(chance, x, w), _size(chance)
+    margins, lengths = _margins(xp, chance, x)
+    uncertain = uncertain_conditions(chance.b, chance.A)
+    if w is None:
+        weights = uncertain / (xp.where(uncertain, lengths, 1) if chance.A is None else 1.0)
+        weights = weights / xp.where(uncertain.any(), weights.sum(), 1)
+    else:
+        weights = _per_condition(xp, "w", w, chance, np.inf, "a positive weight")
+    counted = uncertain | ~uncertain.any()
+    worst = xp.where(counted, weights * margins, xp.inf).min(-1)
+    count = tail_count(xp, chance.epsilon, size)
+    premium = _wide(xp, chance).theta * size * (weights * lengths).max()
+    cvar = (premium - _sum_smallest(xp, worst, count)) / count
+    violated = (~uncertain & (margins[0] < 0)).any()
+    return _finish(xp.where(violated, xp.inf, cvar), chance, x, w)
+
+
+def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"]:
+    """η_m, the largest value-at-risk of −b_m·ξ at level `epsilons[m]` over the Wasserstein ball.
+
+    Condition m alone holds at that level iff a_m·x ≤ b0_m − η_m (strictly, if θ = 0).
+    """
+    xp, size = namespace(chance, epsilons), _size(chance)
+    if chance.A is not None:
+        raise ValueError("chance has A; worst_case_var expects uncertainty in b alone.")
+    levels = _per_condition(xp, "epsilons", epsilons, chance, 1, "a number between 0 and 1")
+    wide = _wide(xp, chance)
+    ordered = xp.sort(wide.b @ wide.samples.T, axis=-1)
+    counts = tail_count(xp, levels, size)
+    budgets = wide.theta * size * norms(xp, wide.b, dual_order(chance.norm))
+    # The sum of clipped margins is the largest of the sums that leave out the j worst samples,
+    # so its root is the smallest of their roots.
+    weights = _tail_weights(xp, size, counts[:, None])
+    masses, sums = (xp.cumsum(v[:, ::-1], -1)[:, ::-1] for v in (weights, weights * ordered))
+    roots = (budgets[:, None] - sums) / xp.where(masses > 0, masses, 1)
+    positive = xp.where(masses > 0, roots, xp.inf).min(-1)
+    first_kept = xp.minimum(xp.floor(counts), size - 1).astype(int)
+    at_zero = -xp.take_along_axis(ordered, first_kept[:, None], -1)[:, 0]
+    return _finish(xp.where(budgets > 0, positive, at_zero), chance, epsilons)
+
+
+def _check_is_chance(chance: Any) -> None:
+    if not isinstance(chance, ChanceConstraint):
+        raise ValueError(
+            f"chance is a {type(chance).__name__}; expected one ChanceConstraint, "
+            "such as problem.chance[0]."
+        )
+
+
+def _size(chance: ChanceConstraint) -> int:
+    _check_is_chance(chance)
+    return len(chance.samples)
+
+
+def _wide(xp: ModuleType, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype=float), tree)
+
+
+def _finish(value: Array, chance: ChanceConstraint, *inputs: Any) -> Array:
+    return as_result(value, result_type([chance.samples], chance, inputs))
+
+
+def _per_condition(
+    xp: ModuleType, name: str, value: Any, chance: ChanceConstraint, below: float, expected: str
+) -> Float[Array, " M"]:
+    array = as_floats(name, value)
+    if (values := concrete(array)) is not None:
+        check_entries(name, values, (values > 0) & (values < below), expected)
+    array = xp.broadcast_to(array, chance.b0.shape) if array.ndim == 0 else xp.asarray(array)
+    check_shape(name, array, chance.b0.shape, "(M,)")
+    return array
+
+
+def _margins(
+    xp: ModuleType, chance: ChanceConstraint, x: Any
+) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
+    """The margins h and the dual norms of the directions."""
+    _check_is_chance(chance)
+    x = as_floats("x", x)
+    check_finite("x", x)
+    if chance.a is not None:
+        check_shape("x", x, chance.a.shape[1:], "(L,)")
+    wide = _wide(xp, chance)
+    directions, offsets = affine_margins(wide, _wide(xp, x))
+    return wide.samples @ directions.T + offsets, norms(xp, directions, dual_order(chance.norm))
+
+
+def _distances(xp: ModuleType, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
+    margins, lengths = _margins(xp, chance, x)
+    flat = lengths == 0
+    signed = xp.where(flat, xp.where(margins > 0, xp.inf, 0), margins / xp.where(flat, 1, lengths))
+    nearest = signed.min(-1)
+    return xp.where(nearest <= 0, 0, nearest)
+
+
+def _tail_weights(xp: ModuleType, size: int, count: Array) -> Array:
+    """Ones for the first ⌊count⌋ places, then the fraction, then zeros."""
+    place, whole = xp.arange(size), xp.floor(count)
+    return xp.where(place < whole, 1, xp.where(place == whole, count - whole, 0))
+
+
+def _sum_smallest(xp: ModuleType, values: Float[Array, " N"], count: Array) -> Float[Array, ""]:
+    ordered, weights = xp.sort(values), _tail_weights(xp, len(values), count)
+    endless = xp.isinf(ordered)
+    total = (weights * xp.where(endless, 0, ordered)).sum()
+    return xp.where((endless & (weights > 0)).any(), xp.inf, total)

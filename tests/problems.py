@@ -1,0 +1,72 @@
+"""Seeded problems of every kind, small enough for the literal programs."""
+
+import numpy as np
+
+import jaxcc
+
+KINDS = ("individual", "joint", "joint_A", "several")
+NORMS = (1, 2, np.inf, 3, 1.5)
+
+
+def random_chance(rng, length, conditions, with_A, size, norm, epsilon=None, theta=None):
+    width = int(rng.integers(2, 5))
+    return jaxcc.ChanceConstraint(
+        rng.normal(size=(size, width)),
+        a=rng.normal(size=(conditions, length)),
+        b=0.5 * rng.normal(size=(conditions, width)),
+        b0=rng.uniform(4, 6, conditions),
+        A=0.3 * rng.normal(size=(conditions, length, width)) if with_A else None,
+        epsilon=rng.uniform(0.08, 0.3) if epsilon is None else epsilon,
+        theta=rng.uniform(0.005, 0.03) if theta is None else theta,
+        norm=norm,
+    )
+
+
+def random_problem(seed, kind, norm=2, size=30, epsilon=None, theta=None):
+    """A bounded problem in which the chance constraints bind, and x = 0 is usually safe."""
+    rng, length = np.random.default_rng(seed), 4
+    shapes = {
+        "individual": [(1, True)],
+        "joint": [(3, False)],
+        "joint_A": [(3, True)],
+        "several": [(2, False), (1, True)],
+    }[kind]
+    chance = [random_chance(rng, length, *shape, size, norm, epsilon, theta) for shape in shapes]
+    pull = sum(each.a.sum(0) for each in chance)
+    return jaxcc.Problem(
+        0.3 * rng.normal(size=length) - pull,
+        chance,
+        lower=-rng.uniform(4, 8, length),
+        upper=rng.uniform(4, 8, length),
+        A_ub=rng.normal(size=(2, length)),
+        b_ub=rng.uniform(3, 6, 2),
+        A_eq=rng.normal(size=(1, length)),
+        b_eq=rng.uniform(-0.1, 0.1, 1),
+    )
+
+
+def example(number, size=200):
+    """The paper's Examples 1 to 4, at ε = 0.1 and θ = 0.001."""
+    rare, common, share = {
+        1: ([1, 0], [0, 0], 0.07),
+        2: ([1], [0], 0.06),
+        3: ([1, -1], [-1, 1], 0.07),
+        4: ([1, 1], [-1, 1], 0.03),
+    }[number]
+    count = round(share * size)
+    samples = [rare] * count + [common] * (size - count)
+
+    def chance(a, b):
+        return jaxcc.ChanceConstraint(samples, a=a, b=b, epsilon=0.1, theta=0.001)
+
+    if number == 1:
+        return jaxcc.Problem(
+            [1, 0], chance(-np.eye(2), -np.eye(2)), lower=[0.2, 0], upper=[0.5, np.inf]
+        )
+    if number == 2:
+        rows = {"A_ub": [[1, 0, -1], [0, 1, -1]], "b_ub": [0, 0]}
+        return jaxcc.Problem(
+            [0, 0, 1], chance(-np.eye(2, 3), [[-1], [-1]]), lower=0.8, upper=1, **rows
+        )
+    between = chance([[-1], [1]], [[-1, 0], [0, 1]])
+    return jaxcc.Problem([1 if number == 3 else -1], between, lower=0, upper=1)
