@@ -7,17 +7,23 @@ if TYPE_CHECKING:
     from . import cvx as cvx
     from . import plots as plots
     from . import risk as risk
+    from .layers.also_x import AlsoXLayer as AlsoXLayer
+    from .layers.bonferroni import BonferroniLayer as BonferroniLayer
+    from .layers.cvar import CVaRLayer as CVaRLayer
     from .certificate import Certificate as Certificate
-    from .certificate import certify as certify
     from .problem import ChanceConstraint as ChanceConstraint
-    from .problem import Problem as Problem
     from .result import LayerStatus as LayerStatus
+    from .problem import Problem as Problem
     from .result import Result as Result
     from .result import Solution as Solution
     from .result import Status as Status
+    from .certificate import certify as certify
 
 # Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
 _HOMES = {
+    "AlsoXLayer": "layers.also_x",
+    "BonferroniLayer": "layers.bonferroni",
+    "CVaRLayer": "layers.cvar",
     "Certificate": "certificate",
     "ChanceConstraint": "problem",
     "LayerStatus": "result",

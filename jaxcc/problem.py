@@ -59,8 +59,8 @@ class ChanceConstraint(eqx.Module):
         self.samples = _as_samples(samples)
         size, width = self.samples.shape
         self.a, self.b, self.b0, self.A = _as_conditions(size, width, a=a, b=b, b0=b0, A=A)
-        self.epsilon = _as_scalar("epsilon", epsilon)
-        self.theta = _as_scalar("theta", theta)
+        self.epsilon = as_scalar("epsilon", epsilon)
+        self.theta = as_scalar("theta", theta)
         self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
         self.names = as_names(names, len(self.b0), "conditions")
         check_chance(self)
@@ -190,7 +190,7 @@ def _as_samples(value: Any) -> Float[Array, "N K"]:
     return samples[:, None] if samples.ndim == 1 else samples
 
 
-def _as_scalar(name: str, value: Any) -> Float[Array, ""]:
+def as_scalar(name: str, value: Any) -> Float[Array, ""]:
     scalar = as_floats(name, value)
     if scalar.ndim:
         raise ValueError(f"{name} has shape {scalar.shape}; expected a single number.")

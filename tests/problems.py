@@ -1,5 +1,7 @@
 """Seeded problems of every kind, small enough for the literal programs."""
 
+import dataclasses
+
 import numpy as np
 
 import jaxcc
@@ -70,3 +72,9 @@ def example(number, size=200):
         )
     between = chance([[-1], [1]], [[-1, 0], [0, 1]])
     return jaxcc.Problem([1 if number == 3 else -1], between, lower=0, upper=1)
+
+
+def restate(original, **changes):
+    """A constraint or a problem, built again with some arguments changed."""
+    fields = {field.name: getattr(original, field.name) for field in dataclasses.fields(original)}
+    return type(original)(**fields | changes)

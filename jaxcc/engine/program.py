@@ -122,7 +122,7 @@ def joint_block(
     if threshold != "zero":
         counts = tail_count(xp, chance.epsilon, size)[None]
     premium = chance.theta * size / counts
-    if threshold == "free":
+    if threshold == "free" and slopes is None:
         counts = _at_least_one(xp, counts)
     block = _block("joint", chance, counts, premium, w, uncertain)
     lengths = w * norms(xp, chance.b, block.order)

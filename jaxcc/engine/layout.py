@@ -1,0 +1,91 @@
+"""Where each variable and row of a program sits. It depends on shapes alone, so JAX shares it.
+
+The columns are x, the levels and then, for each block:
+
+    y = w (b0 − a·x),  g = w (b − Aᵀx),  sizes ≥ |g|,  t,  beta ≥ ‖g_m‖*
+
+The rows are those of the polyhedron, the budget and then, for each block, the definitions of y
+and g, the floors under y, the risk rows and the rows that bound the norms.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from .program import LEVELS, Block, Program
+
+
+class Span(NamedTuple):
+    start: int
+    stop: int
+
+    @property
+    def part(self) -> slice:
+        return slice(self.start, self.stop)
+
+    @property
+    def indices(self) -> Int[np.ndarray, " n"]:
+        return np.arange(self.start, self.stop)
+
+
+class Place(NamedTuple):
+    """One block's columns and rows. Those that the block has no need of are empty."""
+
+    y: Span
+    g: Span
+    sizes: Span
+    t: Span
+    beta: Span
+    y_rows: Span
+    g_rows: Span
+    floor_rows: Span
+    risk_rows: Span
+    sign_rows: Span
+    norm_rows: Span
+
+
+class _Counter:
+    def __init__(self) -> None:
+        self.total = 0
+
+    def take(self, count: int) -> Span:
+        self.total += count
+        return Span(self.total - count, self.total)
+
+
+class Layout:
+    def __init__(self, program: Program):
+        columns, rows = _Counter(), _Counter()
+        self.x, self.levels = columns.take(len(program.cost)), columns.take(LEVELS)
+        self.ub_rows, self.eq_rows = rows.take(len(program.b_ub)), rows.take(len(program.b_eq))
+        self.budget_row = rows.take(1).start
+        self.places = [_place(block, columns, rows) for block in program.blocks]
+        self.width, self.height = columns.total, rows.total
+
+
+def most_ties(block: Block) -> int:
+    """How many ties between pieces can be independent of each other."""
+    if block.kind == "quantile":
+        return 0
+    count, length = block.a.shape
+    lifted = count if block.A is None else count + block.b.size
+    return min(length, lifted) + block.groups
+
+
+def _place(block: Block, columns: _Counter, rows: _Counter) -> Place:
+    count, groups, lifted = len(block.b0), block.groups, block.A is not None
+    directions = block.b.size if lifted else 0
+    return Place(
+        y=columns.take(count),
+        g=columns.take(directions),
+        sizes=columns.take(directions if block.order == 1 else 0),
+        t=columns.take(groups),
+        beta=columns.take(groups if lifted else 0),
+        y_rows=rows.take(count),
+        g_rows=rows.take(directions),
+        floor_rows=rows.take(count),
+        risk_rows=rows.take(groups),
+        sign_rows=rows.take(0 if block.curved else 2 * directions),
+        norm_rows=rows.take(count if lifted and block.order < np.inf else 0),
+    )

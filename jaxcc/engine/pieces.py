@@ -1,0 +1,102 @@
+"""The rows that samples put in a program.
+
+An item is one sample in one group of conditions, numbered `group * N + sample`. It adds to its
+risk row the largest of its pieces: zero, and t − κ (y_m + g_m·ξ) for each condition m. Every item
+is pinned to a reference piece, and these fold into one linear term.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .frame import group_of
+from .layout import Layout, Place
+from .program import SHORTFALL, Block
+from .scaling import Entries
+
+ZERO = -1
+"""The index of the zero piece. The other pieces have the index of their condition."""
+
+_CHUNK = 2**18
+
+
+def reference_type(block: Block) -> type:
+    """The narrowest integer for a piece, since there is one for every item."""
+    return np.int8 if len(block.b0) < 2**7 else np.int32
+
+
+class Fold(NamedTuple):
+    """Sums over the items pinned to each condition: of 1, of κ and of κξ."""
+
+    number: Float[np.ndarray, " M"]
+    mass: Float[np.ndarray, " M"]
+    moment: Float[np.ndarray, "M K"]
+
+
+def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
+    count = len(block.b0)
+    items = np.flatnonzero(reference != ZERO)
+    conditions, samples = reference.ravel()[items], items % len(block.samples)
+    slopes = np.ones(len(items)) if block.slopes is None else block.slopes[samples]
+    moment, step = np.zeros(block.b.shape), max(_CHUNK // count, 64)
+    for start in range(0, len(items), step):
+        part = slice(start, start + step)
+        members = (conditions[part] == np.arange(count)[:, None]) * slopes[part]
+        moment += members @ block.samples[samples[part]]
+    return Fold(
+        np.bincount(conditions, None, count), np.bincount(conditions, slopes, count), moment
+    )
+
+
+def risk_rows(
+    block: Block, place: Place, layout: Layout, folded: Fold, elastic: bool
+) -> tuple[Entries, Float[np.ndarray, " G"]]:
+    """The risk rows times their counts, with every item on its reference piece."""
+    rows, groups = place.risk_rows.indices, group_of(block)
+    number = np.bincount(groups, folded.number)
+    parts = [(rows, place.t.indices, number - block.counts)]
+    parts.append((rows[groups], place.y.indices, -folded.mass))
+    if elastic or block.level != SHORTFALL:
+        parts.append((rows, np.full(len(rows), layout.levels.start + block.level), -block.counts))
+    if block.A is None:
+        sides = np.bincount(groups, block.w * (block.b * folded.moment).sum(1))
+        sides -= block.counts * block.premium * block.reach
+    else:
+        sides = np.zeros(len(rows))
+        parts.append(
+            (np.repeat(rows[groups], block.b.shape[1]), place.g.indices, -folded.moment.ravel())
+        )
+        parts.append((rows, place.beta.indices, block.counts * block.premium))
+    return Entries(*map(np.concatenate, zip(*parts, strict=True))), sides
+
+
+def pair_rows(
+    block: Block,
+    place: Place,
+    items: Int[np.ndarray, " n"],
+    pieces: Int[np.ndarray, " n"],
+    references: Int[np.ndarray, " n"],
+    support: np.ndarray | None = None,
+) -> tuple[Int[np.ndarray, "n width"], Float[np.ndarray, "n width"], Float[np.ndarray, " n"]]:
+    """Columns, values and sides of the rows piece − reference ≤ 0. Unused values are zero.
+
+    `support` marks the entries of g that can differ from zero.
+    """
+    groups, indices = np.divmod(items, len(block.samples))
+    both = np.stack([pieces, references], axis=1)
+    signs = (both != ZERO) * np.array([-1.0, 1.0])
+    sloped = signs if block.slopes is None else signs * block.slopes[indices, None]
+    both = np.maximum(both, 0)
+    columns = [place.t.start + groups[:, None], place.y.start + both]
+    values = [-signs.sum(1, keepdims=True), sloped]
+    samples = block.samples[indices]
+    if block.A is None:
+        constants = np.einsum("npk,nk->np", block.b[both], samples)
+        sides = -(sloped * block.w[both] * constants).sum(1)
+    else:
+        sides, shape = np.zeros(len(items)), (len(items), 2 * block.b.shape[1])
+        entries = sloped[:, :, None] * samples[:, None]
+        columns.append(place.g.indices.reshape(block.b.shape)[both].reshape(shape))
+        values.append((entries if support is None else entries * support[both]).reshape(shape))
+    return np.concatenate(columns, axis=1), np.concatenate(values, axis=1), sides

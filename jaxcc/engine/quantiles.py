@@ -1,0 +1,76 @@
+"""Bonferroni's η: the least offset at which a condition alone passes Theorem 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._tail import norms
+from .program import Block
+
+_CHUNK = 2**23
+
+
+class Tails(NamedTuple):
+    """The samples that η is linear in.
+
+    Attributes:
+        members: The safe samples among the ⌊ε_m N⌋ worst.
+        boundary: The next sample, which counts with the fraction that is left.
+        whole: ⌊ε_m N⌋.
+    """
+
+    members: Bool[np.ndarray, "M N"]
+    boundary: Int[np.ndarray, " M"]
+    whole: Int[np.ndarray, " M"]
+
+
+def worst_samples(
+    block: Block, depth: int
+) -> tuple[Int[np.ndarray, "M n"], Float[np.ndarray, "M n"]]:
+    """For each condition, the `depth` samples with the least b_m·ξ and those values, in order."""
+    step, indices, values = max(_CHUNK // len(block.samples), 1), [], []
+    for start in range(0, len(block.b), step):
+        chunk = block.b[start : start + step] @ block.samples.T
+        worst = np.argpartition(chunk, depth - 1, axis=1)[:, :depth]
+        least = np.take_along_axis(chunk, worst, 1)
+        order = np.argsort(least, axis=1)
+        indices.append(np.take_along_axis(worst, order, 1))
+        values.append(np.take_along_axis(least, order, 1))
+    return np.concatenate(indices), np.concatenate(values)
+
+
+class Quantiles:
+    """Keeps each condition's worst samples in order, so that new shares of ε cost little."""
+
+    def __init__(self) -> None:
+        self.values = np.zeros((0, 0))
+
+    def floors(self, block: Block) -> Float[np.ndarray, " M"]:
+        size = len(block.samples)
+        self.whole = np.minimum(block.counts.astype(int), size - 1)
+        depth = self.whole[block.uncertain].max(initial=0) + 1
+        self.whole = np.minimum(self.whole, depth - 1)
+        if depth > self.values.shape[1]:
+            room = 2 if self.values.size else 1
+            self.indices, self.values = worst_samples(block, min(room * depth, size))
+        values = self.values[:, :depth]
+        if block.premium[0] == 0:
+            self.unsafe = self.whole
+            return -values[np.arange(len(values)), self.whole]
+        # The sum of clipped margins is the largest of the sums that leave out the j worst
+        # samples, so its root is the smallest of their roots.
+        masses = block.counts[:, None] - np.arange(depth)
+        sums = np.cumsum((np.clip(masses, 0, 1) * values)[:, ::-1], axis=1)[:, ::-1]
+        budgets = block.counts * block.premium * norms(np, block.b, block.order)
+        roots = np.full(values.shape, np.inf)
+        np.divide(budgets[:, None] - sums, masses, out=roots, where=masses > 0)
+        self.unsafe = roots.argmin(1)
+        return roots.min(1)
+
+    def tails(self, block: Block) -> Tails:
+        places = np.arange(self.values.shape[1])
+        inside = (places >= self.unsafe[:, None]) & (places < self.whole[:, None])
+        members = np.zeros((len(block.b), len(block.samples)), bool)
+        np.put_along_axis(members, self.indices, inside, 1)
+        return Tails(members, self.indices[np.arange(len(members)), self.whole], self.whole)

@@ -1,0 +1,103 @@
+"""Solves a layer's program, with the second stages that ties and elastic programs need."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .basis import read_basis
+from .frame import Goal
+from .kkt import Basis
+from .program import LEVELS, TIE_BREAK, Code, Program
+from .working_set import WorkingSet
+
+_FAINT = (1e-3, 1e-5, 1e-7)
+"""Weights for a second objective. A small enough one picks among the optima of the first."""
+
+
+class Outcome(NamedTuple):
+    code: Code
+    x: Float[np.ndarray, " L"] = np.zeros(0)
+    levels: Float[np.ndarray, " 3"] = np.zeros(LEVELS)
+    basis: Basis | None = None
+    unique: bool = False
+
+    @property
+    def ok(self) -> bool:
+        return self.code == Code.SUCCESSFUL
+
+
+class Solver:
+    """Solves programs that share their data, each warm from the one before."""
+
+    def __init__(self) -> None:
+        self._sets: dict[int, WorkingSet] = {}
+
+    def solve(
+        self,
+        program: Program,
+        *,
+        guess: Float[np.ndarray, " L"] | None = None,
+        with_basis: bool = False,
+        floored: bool = False,
+        good_enough: Callable[[np.ndarray], bool] | None = None,
+    ) -> Outcome:
+        """Solves `program`.
+
+        Args:
+            guess: Start near this x, and not from the last solve.
+            with_basis: Find what derivatives need, and refine a cone program's solution.
+            floored: Stop a level that falls without end once every x is safe.
+            good_enough: Ties are not broken at an x that passes this test.
+        """
+        main = program._replace(blocks=tuple(b for b in program.blocks if b.level != TIE_BREAK))
+        tied = len(main.blocks) < len(program.blocks)
+        goal = Goal(cost=1.0) if program.budget is None else Goal(violation=1.0)
+        outcome = self._run(main, goal, with_basis or tied, guess)
+        if outcome.code == Code.UNBOUNDED and floored:
+            return self._run(main, goal._replace(floored=True), with_basis)
+        if outcome.code == Code.INFEASIBLE and program.elastic:
+            least = Goal(shortfall=1.0)
+            return self._among_optima(main, least, goal, self._run(main, least, True), with_basis)
+        if tied and outcome.ok and not (good_enough and good_enough(outcome.x)):
+            return self._among_optima(program, goal, Goal(tie_break=1.0), outcome, with_basis)
+        return outcome
+
+    def _run(
+        self, program: Program, goal: Goal, with_basis: bool, guess: np.ndarray | None = None
+    ) -> Outcome:
+        count = len(program.blocks)
+        if count not in self._sets:
+            self._sets[count] = WorkingSet(program)
+        working = self._sets[count]
+        answer = working.solve(program, goal, guess)
+        if answer.code != Code.SUCCESSFUL:
+            return Outcome(answer.code)
+        basis, unique = read_basis(working, answer.z) if with_basis else (None, False)
+        z = answer.z if basis is None else basis.z
+        x = np.clip(z[working.layout.x.part], program.lower, program.upper) + 0.0
+        return Outcome(answer.code, x, z[working.layout.levels.part], basis, unique)
+
+    def _among_optima(
+        self, program: Program, first: Goal, second: Goal, best: Outcome, with_basis: bool
+    ) -> Outcome:
+        """The least `second` among the optima of `first`, of which `best` is one."""
+        if not best.ok or best.unique and not program.smoothing:
+            return best
+        working = self._sets.get(len(program.blocks))
+        guess = best.x if working is None else None
+        units = next(iter(self._sets.values())).goal_units()
+        units[1 + TIE_BREAK] = units[TIE_BREAK]
+        unit, level = units @ first.weights, first.weights[1:]
+        target = level @ best.levels
+        for faint in _FAINT:
+            weight = faint * unit / (units @ second.weights)
+            goal = Goal(*(first.weights + weight * second.weights))
+            outcome = self._run(program, goal, with_basis, guess)
+            if outcome.code == Code.UNBOUNDED:
+                outcome = self._run(program, goal._replace(floored=True), with_basis, best.x)
+            if outcome.ok and level @ outcome.levels <= target + 1e-9 * (unit + abs(target)):
+                return outcome
+            guess = None
+        return best

@@ -1,0 +1,256 @@
+"""Solves a program exactly while building only a few of its N × M rows.
+
+Guess a solution, pin every sample to its best piece there and open the near-ties. Then solve,
+scan for pieces that rise above the model, open them, and repeat until the scan finds none.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._tail import affine_margins
+from . import frame
+from .frame import Goal
+from .interior import Interior
+from .layout import Layout
+from .model import Answer, Model
+from .program import Block, Code, Program
+from .quantiles import Quantiles
+from .scaling import Entries, Units, find_units, join, spread_indices
+from .scan import Scanner, pin
+from .simplex import Simplex
+from .tail import Tail
+
+_THINNING = 8
+"""The guess comes from the same program on one sample in this many."""
+_MOST_RESTARTS = 6
+_MOST_ROUNDS = 1000
+
+
+class WorkingSet:
+    """Solves a run of programs with the same data, each from where the last one ended.
+
+    They may differ in weights, slopes, θ, budget, clearance and goal.
+    """
+
+    def __init__(self, program: Program, units: Units | None = None):
+        self.layout, self.units = Layout(program), units or find_units(program)
+        self.scanners = {
+            index: Scanner(block)
+            for index, block in enumerate(program.blocks)
+            if frame.live_groups(block).any()
+        }
+        self.quantiles = {
+            index: Quantiles()
+            for index, block in enumerate(program.blocks)
+            if block.kind == "quantile"
+        }
+        self.built = False
+        self.x: Float[np.ndarray, " L"] | None = None
+
+    def solve(self, program: Program, goal: Goal, guess: np.ndarray | None = None) -> Answer:
+        if _plainly_infeasible(program):
+            return Answer(Code.INFEASIBLE)
+        if guess is None and self._reusable(program):
+            self._update(program, goal)
+        else:
+            guess = self.x if guess is None else guess
+            self._build(program, goal, self._guess(program, goal) if guess is None else guess)
+        answer = self._refine()
+        if answer.code == Code.UNBOUNDED:
+            # A ray alone does not show that there is a point to start from.
+            self.model.set_objective(np.zeros(self.layout.width), 1.0)
+            code = self._refine(may_restart=False).code
+            answer = Answer(Code.UNBOUNDED if code == Code.SUCCESSFUL else code)
+        self.built = answer.code in (Code.SUCCESSFUL, Code.INFEASIBLE)
+        if answer.code == Code.SUCCESSFUL:
+            self.x = np.clip(answer.z[self.layout.x.part], program.lower, program.upper)
+        return answer
+
+    def _refine(self, may_restart: bool = True) -> Answer:
+        restarts = _MOST_RESTARTS if may_restart else 0
+        for _ in range(_MOST_ROUNDS):
+            answer, tails = self.model.solve(), self.tails.values()
+            if answer.code in (Code.INFEASIBLE, Code.FAILED):
+                if any([tail.take_down() for tail in tails]):
+                    continue
+                return answer
+            ray = answer.code == Code.UNBOUNDED
+            broken = [tail.broken(answer.z, ray) for tail in tails]
+            room, leaned = self._room(), False
+            if not ray and any(len(tail.scaffold_rows) for tail in tails):
+                tight = self.model.tight_rows()
+                far = sum(len(pairs.items) for pairs in broken) > 2 * room
+                if restarts and (far or any(tight[tail.wall_rows].any() for tail in tails)):
+                    restarts -= 1
+                    self._build(self.program, self.goal, answer.z[self.layout.x.part])
+                    continue
+                leaned = any([tail.take_down(tight) for tail in tails])
+            if not leaned and not any(len(pairs.items) for pairs in broken):
+                return answer
+            for tail, pairs in zip(tails, broken, strict=True):
+                tail.open(tail.worst(pairs, room))
+        return Answer(Code.FAILED)
+
+    def _room(self) -> int:
+        """How many pairs a round may open: enough to double the model."""
+        return max(len(self.model.sides) - self.layout.height, 32)
+
+    def _guess(self, program: Program, goal: Goal) -> np.ndarray | None:
+        thinned = tuple(_thinned(block) for block in program.blocks)
+        if all(new is old for new, old in zip(thinned, program.blocks, strict=True)):
+            return None
+        program = program._replace(blocks=thinned)
+        smaller = WorkingSet(program, self.units)
+        if smaller.solve(program, goal._replace(floored=True)).code == Code.INFEASIBLE:
+            smaller.solve(program._replace(elastic=True), Goal(shortfall=1.0))
+        return smaller.x
+
+    def _build(self, program: Program, goal: Goal, guess: np.ndarray | None) -> None:
+        layout, self.program, self.tails = self.layout, program, {}
+        self.weights = [block.w for block in program.blocks]
+        for index, scanner in self.scanners.items():
+            scanner.block = block = program.blocks[index]
+            pinning = pin(scanner, *_lifted(scanner, program, guess), _is_long(block))
+            self.tails[index] = Tail(
+                scanner, layout.places[index], layout, pinning, program.elastic
+            )
+        entries = join(
+            [frame.matrix(program, layout), *(tail.risk for tail in self.tails.values())]
+        )
+        order = np.argsort(entries.rows, kind="stable")
+        cones = frame.cones(program, layout)
+        self.model: Model = Interior(cones) if cones or program.smoothing else Simplex()
+        column_scales, row_scales = frame.scales(program, layout, self.units)
+        self.model.add_columns(column_scales)
+        self._set_goal(goal)
+        self.model.add_rows(
+            Entries(*(field[order] for field in entries)),
+            self._sides(),
+            row_scales,
+            frame.equalities(layout),
+        )
+        if isinstance(self.model, Simplex):
+            self.model.start_from(*frame.definitions(layout))
+        for tail in self.tails.values():
+            tail.attach(self.model)
+        self.most_rows = 2 * len(self.model.sides) + 100
+
+    def _reusable(self, program: Program) -> bool:
+        if not self.built or program.elastic != self.program.elastic:
+            return False
+        for block, old, w in zip(program.blocks, self.program.blocks, self.weights, strict=True):
+            if (block.slopes is None) != (old.slopes is None):
+                return False
+            if (block.premium[0] > 0) != (old.premium[0] > 0):
+                return False
+            if block.w is not old.w and np.abs(np.log(block.w / w)).max() > 3:
+                return False
+        return len(self.model.sides) <= self.most_rows
+
+    def _update(self, program: Program, goal: Goal) -> None:
+        old, self.program = self.program, program
+        same_sides = (program.budget, program.clearance) == (old.budget, old.clearance)
+        for index, (block, before) in enumerate(zip(program.blocks, old.blocks, strict=True)):
+            if block is before:
+                continue
+            if block.w is not before.w and not np.array_equal(block.w, before.w):
+                self.model.set_entries(frame.weight_entries(block, self.layout.places[index]))
+            if index in self.tails:
+                self.tails[index].update(block)
+            same_sides &= index not in self.quantiles
+        if not same_sides:
+            self.model.set_sides(np.arange(self.layout.height), self._sides())
+        if goal != self.goal:
+            self._set_goal(goal)
+
+    def _sides(self) -> Float[np.ndarray, " height"]:
+        sides = frame.right_sides(self.program, self.layout, self.units)
+        for tail in self.tails.values():
+            sides[tail.place.risk_rows.part] = tail.risk_sides
+        for index, quantiles in self.quantiles.items():
+            block = self.program.blocks[index]
+            floors = np.where(block.uncertain, quantiles.floors(block), 0)
+            sides[self.layout.places[index].floor_rows.part] = -floors
+        return sides
+
+    def goal_units(self) -> Float[np.ndarray, " 4"]:
+        """The typical sizes of the cost and of the levels."""
+        return np.append(self.units.cost, self.model.column_scales[self.layout.levels.part])
+
+    def _set_goal(self, goal: Goal) -> None:
+        program, layout, self.goal, weights = self.program, self.layout, goal, goal.weights
+        curvature = frame.curvature(program, weights)
+        terms = (weights * self.goal_units())[weights > 0]
+        # Between a goal and its faint tie-break, so that the tolerances suit both.
+        scale = np.sqrt(terms.max()) * np.sqrt(terms.min())
+        scale = max(scale, curvature * float(np.median(self.units.x)) ** 2) if curvature else scale
+        self.model.set_bounds(frame.column_bounds(program, layout, goal, self.model.column_scales))
+        cost = frame.linear_cost(program, layout, weights)
+        self.model.set_objective(cost, scale, curvature, len(program.cost))
+
+
+def _plainly_infeasible(program: Program) -> bool:
+    """A side of −∞, or more zero slopes than θ = 0 allows unsafe samples."""
+    if program.budget == -np.inf or (program.b_ub == -np.inf).any():
+        return True
+    return any(
+        block.slopes is not None
+        and block.premium[0] == 0
+        and block.uncertain.any()
+        and np.count_nonzero(block.slopes == 0) > block.counts[0]
+        for block in program.blocks
+    )
+
+
+def _tail_size(block: Block) -> float:
+    """Roughly how many samples are neither safe with room to spare nor given up."""
+    if block.threshold == "zero":
+        return 0.1 * len(block.samples)
+    given_up = 0 if block.slopes is None else np.count_nonzero(block.slopes == 0)
+    return float(block.counts[block.uncertain[: len(block.counts)].argmax()]) - given_up
+
+
+def _is_long(block: Block) -> bool:
+    """Whether the tail is too long to open whole."""
+    if block.A is None:
+        return _tail_size(block) > max(4 * len(block.b0), 60)
+    return _tail_size(block) > max(min(block.b.size, block.a.shape[1]) / block.groups, 20)
+
+
+def _thinned(block: Block) -> Block:
+    """The block on a subsample, or itself if it is small enough to start from nothing."""
+    size = len(block.samples)
+    if not block.groups:
+        return block
+    if block.A is None:
+        if _tail_size(block) < max(8 * len(block.b0), 200):
+            return block
+    elif size < _THINNING * max(min(block.b.shape[1], block.a.shape[1]), 12):
+        return block
+    kept = np.arange(size) if block.slopes is None else np.flatnonzero(block.slopes)
+    counts = block.counts - (size - len(kept))
+    if counts.min() <= 0:
+        return block
+    chosen = kept[spread_indices(len(kept), max(len(kept) // _THINNING, 1))]
+    return block._replace(
+        samples=block.samples[chosen],
+        slopes=None if block.slopes is None else block.slopes[chosen],
+        counts=np.maximum(counts * len(chosen) / len(kept), 1),
+        premium=block.premium * block.counts / counts,
+    )
+
+
+def _lifted(
+    scanner: Scanner, program: Program, x: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """y and g at the guess x. Without one, the conditions share the tail equally."""
+    block = scanner.block
+    if block.A is None and x is None:
+        probes = spread_indices(len(block.samples), 4096)
+        values = scanner.margins(np.zeros(len(block.b0)), None, probes)
+        share = max(_tail_size(block), 0) / len(block.samples) / block.uncertain.sum()
+        rank = min(int(share * len(probes)), len(probes) - 1)
+        return -np.partition(values, rank, axis=1)[:, rank], None
+    x = np.clip(0, program.lower, program.upper) if x is None else x
+    directions, offsets = affine_margins(block, x)
+    return block.w * offsets, None if block.A is None else block.w[:, None] * directions

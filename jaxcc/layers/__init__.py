@@ -1,0 +1,1 @@
+"""The three approximations as differentiable layers."""

@@ -1,0 +1,65 @@
+from types import ModuleType
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import Float
+
+from .._checks import check_not_nan
+from .._tail import Array
+from ..engine.program import TIE_BREAK, VIOLATION, Block, Threshold, default_log_w, joint_block
+from ..problem import ChanceConstraint, Problem, as_scalar
+from ..result import Solution
+from .base import AbstractLayer
+
+
+class AlsoXLayer(AbstractLayer):
+    """Minimises the worst-case expected violation among the decisions that cost at most `budget`.
+
+    With several chance constraints it minimises the largest. Among equally good decisions it takes
+    the one with the least worst-case CVaR. The decision need not be safe: `jaxcc.solve` searches
+    for the smallest budget at which it is.
+
+    Args:
+        w: One positive scaling factor for each condition, scaled so that the largest in each
+            constraint is 1. Defaults to equal, or with `sharp` to what `CVaRLayer` takes.
+        sharp: Whether to minimise the worst-case CVaR with its threshold ≤ 0 instead (ALSO-X#).
+        smoothing, backend, throw, elastic: As for `CVaRLayer`.
+    """
+
+    sharp: bool = eqx.field(static=True)
+
+    _weights_name: ClassVar[str] = "w"
+
+    def __init__(
+        self,
+        w: Any = None,
+        *,
+        sharp: bool = False,
+        smoothing: float = 0.0,
+        backend: str = "auto",
+        throw: bool = True,
+        elastic: bool = False,
+    ):
+        self._configure(w, smoothing, backend, throw, elastic)
+        self.sharp = bool(sharp)
+
+    def __call__(self, problem: Problem, budget: Any) -> Solution:
+        budget = as_scalar("budget", budget)
+        check_not_nan("budget", budget)
+        return self._solve(problem, budget)
+
+    @property
+    def w(self) -> Float[Array, " M"] | None:
+        """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
+        return self._shares()
+
+    def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
+        return default_log_w(xp, chance) if self.sharp else super()._default_logs(xp, chance)
+
+    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
+        pairs = list(zip(problem.chance, logs, strict=True))
+        threshold: Threshold = "nonnegative" if self.sharp else "zero"
+        blocks = [joint_block(xp, *pair, threshold=threshold, level=VIOLATION) for pair in pairs]
+        if not self.smoothing:
+            blocks += [joint_block(xp, *pair, level=TIE_BREAK) for pair in pairs]
+        return blocks

@@ -1,0 +1,134 @@
+"""What the layers share: log-weights, options, and the call that solves a problem."""
+
+import abc
+import copy
+import math
+from types import ModuleType
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import as_floats, is_traced, namespace
+from .._checks import as_number, check_entries, concrete
+from .._tail import Array, uncertain_conditions
+from ..engine.program import Block, Program, make_program
+from ..problem import ChanceConstraint, Problem, check_is_problem
+from ..result import Solution
+from . import native
+
+_NO_SHARE = -69.0
+"""The log-weight, 1e-30, of a condition with no uncertainty: still positive, and no share."""
+
+
+class AbstractLayer(eqx.Module):
+    log_weights: Float[Array, " M"] | None
+    blocks: tuple[int, ...] | None = eqx.field(static=True)
+    smoothing: float = eqx.field(static=True)
+    backend: str = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+    elastic: bool = eqx.field(static=True)
+
+    _weights_name: eqx.AbstractClassVar[str]
+
+    def _configure(
+        self, weights: Any, smoothing: float, backend: str, throw: bool, elastic: bool
+    ) -> None:
+        if backend not in ("auto", "cvxpylayers"):
+            raise ValueError(f"backend is {backend!r}; expected 'auto' or 'cvxpylayers'.")
+        self.smoothing = as_number("smoothing", smoothing, "a finite number ≥ 0", least=0)
+        if self.smoothing == math.inf:
+            raise ValueError("smoothing is inf; expected a finite number ≥ 0.")
+        self.log_weights = None if weights is None else _as_logs(self._weights_name, weights)
+        self.blocks, self.backend = None, backend
+        self.throw, self.elastic = bool(throw), bool(elastic)
+
+    def init(self, problem: Problem) -> Self:
+        """The layer with its default weights filled in and its blocks known, ready to train."""
+        check_is_problem(problem)
+        xp, joined = namespace(self, problem), []
+        for chance, logs in zip(problem.chance, self._split_logs(xp, problem), strict=True):
+            uncertain = uncertain_conditions(chance.b, chance.A)
+            uncertain = uncertain | ~uncertain.any()
+            largest = xp.where(uncertain, logs, -xp.inf).max()
+            joined.append(xp.where(uncertain, logs - largest, _NO_SHARE))
+        sizes = tuple(len(chance.b0) for chance in problem.chance)
+        return self._replace(log_weights=xp.concatenate(joined), blocks=sizes)
+
+    def _replace(self, **fields: Any) -> Self:
+        layer = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(layer, name, value)
+        return layer
+
+    def _shares(self) -> Float[Array, " M"] | None:
+        logs = self.log_weights
+        if logs is None:
+            return None
+        xp, edges = namespace(logs), np.cumsum(self.blocks or logs.shape[-1:])
+        blocks = xp.split(xp.asarray(logs), edges[:-1], axis=-1)
+        weights = [xp.exp(block - block.max(-1, keepdims=True)) for block in blocks]
+        return xp.concatenate([block / block.sum(-1, keepdims=True) for block in weights], -1)
+
+    def _split_logs(self, xp: ModuleType, problem: Problem) -> list[Array]:
+        if self.log_weights is None:
+            return [self._default_logs(xp, chance) for chance in problem.chance]
+        sizes = [len(chance.b0) for chance in problem.chance]
+        return split(xp, self._weights_name, self.log_weights, sizes, "conditions")
+
+    def _program(self, xp: ModuleType, problem: Problem, budget: Array | None = None) -> Program:
+        blocks = self._blocks(xp, problem, self._split_logs(xp, problem))
+        options = {"budget": budget, "smoothing": self.smoothing, "elastic": self.elastic}
+        return make_program(problem, blocks, **options)
+
+    def _on_host(self) -> Self:
+        """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
+        if is_traced(self):
+            raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
+        layer = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self)
+        layer._check_values()
+        return layer
+
+    def _check_values(self) -> None:
+        if (logs := concrete(self.log_weights)) is not None:
+            check_entries(f"log {self._weights_name}", logs, np.isfinite(logs), "a finite number")
+
+    def _solve(self, problem: Problem, budget: Array | None = None) -> Solution:
+        check_is_problem(problem)
+        if self.backend == "cvxpylayers":
+            from . import second_opinion
+
+            return second_opinion.solve((self, problem, budget))
+        return native.solve((self, problem, budget))
+
+    def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
+        return xp.zeros(len(chance.b0))
+
+    @abc.abstractmethod
+    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]: ...
+
+
+def split(xp: ModuleType, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:
+    if joined.shape != (sum(sizes),):
+        raise ValueError(
+            f"{name} has shape {joined.shape}; expected ({sum(sizes)},), one number for each of "
+            f"the problem's {of}."
+        )
+    return xp.split(xp.asarray(joined, dtype=float), np.cumsum(sizes)[:-1])
+
+
+def as_vector(name: str, value: Any) -> Array:
+    vector = as_floats(name, value)
+    if vector.ndim > 1 or vector.size == 0:
+        raise ValueError(f"{name} has shape {vector.shape}; expected a vector, not empty.")
+    return vector.reshape(-1)
+
+
+def _as_logs(name: str, weights: Any) -> Array:
+    vector = as_vector(name, weights)
+    if (values := concrete(vector)) is None:
+        return jax.numpy.log(vector)
+    check_entries(name, values, (values > 0) & (values < np.inf), "a positive, finite weight")
+    return np.log(values.astype(np.float64))

@@ -1,0 +1,47 @@
+from types import ModuleType
+from typing import Any, ClassVar
+
+from jaxtyping import Float
+
+from .._tail import Array
+from ..engine.program import Block, bonferroni_block
+from ..problem import Problem
+from ..result import Solution
+from .base import AbstractLayer
+
+
+class BonferroniLayer(AbstractLayer):
+    """Minimises the cost while each condition alone fails with at most its share of ε.
+
+    Without `A` that is one linear row for each condition. With `A`, each condition gets a
+    worst-case CVaR constraint.
+
+    Args:
+        weights: One positive number for each condition, the constraints joined. Condition m gets
+            ε·weights[m], once they sum to 1 in its constraint. Defaults to equal shares.
+        smoothing, backend, throw, elastic: As for `CVaRLayer`.
+    """
+
+    _weights_name: ClassVar[str] = "weights"
+
+    def __init__(
+        self,
+        weights: Any = None,
+        *,
+        smoothing: float = 0.0,
+        backend: str = "auto",
+        throw: bool = True,
+        elastic: bool = False,
+    ):
+        self._configure(weights, smoothing, backend, throw, elastic)
+
+    def __call__(self, problem: Problem) -> Solution:
+        return self._solve(problem)
+
+    @property
+    def weights(self) -> Float[Array, " M"] | None:
+        """The shares of ε, summing to 1 in each constraint once `init` has seen them."""
+        return self._shares()
+
+    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
+        return [bonferroni_block(xp, *pair) for pair in zip(problem.chance, logs, strict=True)]

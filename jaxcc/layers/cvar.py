@@ -1,0 +1,69 @@
+from types import ModuleType
+from typing import Any, ClassVar
+
+from jaxtyping import Float
+
+from .._checks import check_entries, concrete
+from .._tail import Array
+from ..engine.program import Block, default_log_w, joint_block
+from ..problem import ChanceConstraint, Problem
+from ..result import Solution
+from .base import AbstractLayer, as_vector, split
+
+
+class CVaRLayer(AbstractLayer):
+    """Minimises the cost while the worst-case CVaR of max_m −w_m h_m stays at or below zero.
+
+    Args:
+        w: One positive scaling factor for each condition, the constraints joined. Only ratios
+            within a constraint matter. Defaults to the paper's w*, or to equal where `A` is given.
+        slopes: The paper's κ: one number in [0, 1] for each sample, the constraints joined.
+        smoothing: Adds smoothing/2·‖x‖² to the objective, so that x has a derivative in the cost.
+        backend: "auto" for the working-set engine, or "cvxpylayers".
+        throw: Whether a failed solve raises. If not, it gives NaN and zero derivatives.
+        elastic: Whether an infeasible program gives its least-violating x and a `shortfall`.
+    """
+
+    slopes: Float[Array, " N"] | None
+
+    _weights_name: ClassVar[str] = "w"
+
+    def __init__(
+        self,
+        w: Any = None,
+        *,
+        slopes: Any = None,
+        smoothing: float = 0.0,
+        backend: str = "auto",
+        throw: bool = True,
+        elastic: bool = False,
+    ):
+        self._configure(w, smoothing, backend, throw, elastic)
+        self.slopes = None if slopes is None else as_vector("slopes", slopes)
+        self._check_values()
+
+    def __call__(self, problem: Problem) -> Solution:
+        return self._solve(problem)
+
+    @property
+    def w(self) -> Float[Array, " M"] | None:
+        """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
+        return self._shares()
+
+    def _check_values(self) -> None:
+        super()._check_values()
+        if (slopes := concrete(self.slopes)) is not None:
+            check_entries("slopes", slopes, (slopes >= 0) & (slopes <= 1), "a number in [0, 1]")
+
+    def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
+        return default_log_w(xp, chance)
+
+    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
+        slopes: list[Array] = [None] * len(logs)
+        if self.slopes is not None:
+            sizes = [len(chance.samples) for chance in problem.chance]
+            slopes = split(xp, "slopes", self.slopes, sizes, "samples")
+        return [
+            joint_block(xp, chance, log_w, slopes=kappa)
+            for chance, log_w, kappa in zip(problem.chance, logs, slopes, strict=True)
+        ]

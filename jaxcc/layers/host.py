@@ -1,0 +1,154 @@
+"""The one crossing between JAX and the host: a callback that takes and returns PyTrees."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._tail import Array
+
+_SMALL = 4096
+
+
+class _Packing:
+    """Joins a PyTree's small leaves by type, because each buffer costs tens of microseconds.
+
+    Float64 travels as pairs of uint32. Callbacks run on other threads, where `jax.enable_x64`
+    does not reach and it would silently become float32.
+    """
+
+    def __init__(self, tree: Any):
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.shapes = [tuple(leaf.shape) for leaf in leaves]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+        groups: dict[tuple[np.dtype, int], list[int]] = {}
+        for index, (leaf, size) in enumerate(zip(leaves, self.sizes, strict=True)):
+            groups.setdefault((np.dtype(leaf.dtype), -1 if size <= _SMALL else index), []).append(
+                index
+            )
+        self.groups = [(dtype, members) for (dtype, _), members in groups.items()]
+
+    def buffers(self) -> list[jax.ShapeDtypeStruct]:
+        found = []
+        for dtype, members in self.groups:
+            size = sum(self.sizes[index] for index in members)
+            wide = dtype == np.float64
+            found.append(
+                jax.ShapeDtypeStruct((size, 2) if wide else (size,), np.uint32 if wide else dtype)
+            )
+        return found
+
+    def pack(self, xp: Any, tree: Any) -> list[Array]:
+        leaves, packed = jax.tree.leaves(tree), []
+        for dtype, members in self.groups:
+            flat = xp.concatenate(
+                [leaves[index].ravel() for index in members], dtype=dtype, **_CASTING[xp]
+            )
+            packed.append(_split_bits(flat) if dtype == np.float64 else flat)
+        return packed
+
+    def unpack(self, packed: Sequence[Array]) -> Any:
+        leaves: list[Array] = [None] * len(self.shapes)
+        for (dtype, members), flat in zip(self.groups, packed, strict=True):
+            flat, start = _join_bits(flat) if dtype == np.float64 else flat, 0
+            for index in members:
+                leaves[index] = flat[start : start + self.sizes[index]].reshape(self.shapes[index])
+                start += self.sizes[index]
+        return self.structure.unflatten(leaves)
+
+
+_CASTING: dict[Any, dict[str, str]] = {np: {"casting": "unsafe"}, jnp: {}}
+
+
+def _split_bits(flat: Array) -> Array:
+    if isinstance(flat, np.ndarray):
+        return flat.view(np.uint32).reshape(-1, 2)
+    return jax.lax.bitcast_convert_type(flat, np.uint32)
+
+
+def _join_bits(pairs: Array) -> Array:
+    if isinstance(pairs, np.ndarray):
+        return pairs.reshape(-1).view(np.float64)
+    return jax.lax.bitcast_convert_type(pairs, np.float64)
+
+
+def like(tree: Any) -> Any:
+    """The shapes of a tree of NumPy arrays, in the types that JAX computes with now."""
+
+    def describe(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
+        dtype = np.int32 if leaf.dtype == np.int64 else jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return jax.ShapeDtypeStruct(leaf.shape, dtype)
+
+    return jax.tree.map(describe, tree)
+
+
+def call(
+    function: Callable[[Any, list[Any]], list[Any]], shapes: Any, subject: Any, query: Any = ()
+) -> Any:
+    """`function(subject, [query])[0]`, run on the host with NumPy arrays.
+
+    Under `vmap` the subjects run in threads, and each gets all of its queries in one call.
+    """
+    # The barrier stops XLA from folding large constants at compile time.
+    subject, query = jax.lax.optimization_barrier(jax.lax.stop_gradient((subject, query)))
+    subjects, queries, results = _Packing(subject), _Packing(query), _Packing(shapes)
+    operands = subjects.pack(jnp, subject), queries.pack(jnp, query)
+    outputs = results.buffers()
+    callback = functools.partial(
+        _run_batch, function, subjects, queries, results, operands[0][0].ndim, outputs
+    )
+    packed = jax.pure_callback(callback, outputs, *operands, vmap_method="expand_dims")
+    # Under `shard_map` a callback's outputs count as equal on every device, which makes
+    # gradients silently wrong. Selecting by the inputs lets them vary as those do.
+    varying = sum(flat.ravel()[:1].astype(bool).sum() for part in operands for flat in part) > 0
+    return results.unpack([jnp.where(varying, flat, flat) for flat in packed])
+
+
+def _run_batch(
+    function: Callable,
+    subjects: _Packing,
+    queries: _Packing,
+    results: _Packing,
+    rank: int,
+    outputs: list[jax.ShapeDtypeStruct],
+    subject: list[Array],
+    query: list[Array],
+) -> list[np.ndarray]:
+    subject, query = ([np.asarray(flat) for flat in part] for part in (subject, query))
+    axes = subject[0].ndim - rank
+    if not axes:
+        return results.pack(np, function(subjects.unpack(subject), [queries.unpack(query)])[0])
+    own = np.broadcast_shapes(*(flat.shape[:axes] for flat in subject))
+    batch = np.broadcast_shapes(own, *(flat.shape[:axes] for flat in query))
+    found = [np.empty(batch + output.shape, output.dtype) for output in outputs]
+
+    def at(buffers: list[np.ndarray], index: tuple[int, ...]) -> list[np.ndarray]:
+        return [
+            flat[tuple(i % n for i, n in zip(index, flat.shape, strict=False))] for flat in buffers
+        ]
+
+    def run(indices: list[tuple[int, ...]]) -> None:
+        asked = [queries.unpack(at(query, index)) for index in indices]
+        answers = function(subjects.unpack(at(subject, indices[0])), asked)
+        for index, answer in zip(indices, answers, strict=True):
+            for target, flat in zip(found, results.pack(np, answer), strict=True):
+                target[index] = flat
+
+    by_subject: dict[tuple[int, ...], list[tuple[int, ...]]] = {}
+    for index in np.ndindex(batch):
+        by_subject.setdefault(tuple(i % n for i, n in zip(index, own, strict=True)), []).append(
+            index
+        )
+    with ThreadPoolExecutor(_cores()) as pool:
+        list(pool.map(run, by_subject.values()))
+    return found
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,93 @@
+"""Derivatives of a solution, from its optimality conditions. One rule serves every input."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._tail import Array
+from ..engine.kkt import Basis, Conditions
+from ..engine.program import SHORTFALL, VIOLATION, Program
+from . import host
+from .lagrangian import anchors, lagrangian, summarise
+from .protocol import Call, host_program
+
+
+def outputs(call: Call, program: Program, basis: Basis) -> tuple[Array, Array, Array]:
+    """x, the value and the shortfall at `basis`, differentiable in the arrays of `program`."""
+    summaries = [summarise(*pair) for pair in zip(program.blocks, basis.selections, strict=True)]
+    # The summaries stand for the samples from here on, but the layout needs their number.
+    blocks = tuple(
+        b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks
+    )
+    data = (program._replace(blocks=blocks), summaries)
+    known = jax.lax.stop_gradient((call, basis))
+    unknowns, length = _unknowns(data, known), len(program.cost)
+    x, levels = unknowns[:length], unknowns[length:]
+    if program.budget is not None:
+        value = levels[VIOLATION]
+    elif program.smoothing or program.elastic:
+        value = program.cost @ x
+    else:
+        value = _least_cost(data, known)
+    return x, value, levels[SHORTFALL] if program.elastic else jnp.zeros_like(value)
+
+
+def _residual(unknowns: Array, data: tuple, basis: Basis) -> Array:
+    """Zero at the solution, with a symmetric Jacobian."""
+    taking_part = jnp.concatenate([basis.sides == 0, basis.active])
+    resting = jnp.concatenate([anchors(data[0], basis), jnp.zeros_like(basis.multipliers)])
+    return jnp.where(taking_part, jax.grad(lagrangian)(unknowns, *data, basis), unknowns - resting)
+
+
+@eqx.filter_custom_jvp
+def _unknowns(data: tuple, known: tuple[Call, Basis]) -> Float[Array, " unknowns"]:
+    return jnp.concatenate([known[1].z, known[1].multipliers])
+
+
+@_unknowns.def_jvp
+def _unknowns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    data, known = primals
+    unknowns, basis = _unknowns(data, known), known[1]
+    _, push = eqx.filter_jvp(lambda data: _residual(unknowns, data, basis), (data,), tangents[:1])
+    if push is None:
+        return unknowns, jnp.zeros_like(unknowns)
+
+    def times_jacobian(step: Array) -> Array:
+        return jax.jvp(lambda point: _residual(point, data, basis), (unknowns,), (step,))[1]
+
+    def solve(_: Any, side: Array) -> Array:
+        return host.call(_solve_on_host, side, known, side)
+
+    return unknowns, jax.lax.custom_linear_solve(times_jacobian, -push, solve, symmetric=True)
+
+
+@eqx.filter_custom_jvp
+def _least_cost(data: tuple, known: tuple[Call, Basis]) -> Float[Array, ""]:
+    return data[0].cost @ known[1].z[: len(data[0].cost)]
+
+
+@_least_cost.def_jvp
+def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The envelope theorem, which needs the multipliers and no linear solve."""
+    data, known = primals
+    unknowns, value = _unknowns(data, known), _least_cost(data, known)
+    _, change = eqx.filter_jvp(
+        lambda data: lagrangian(unknowns, *data, known[1]), (data,), tangents[:1]
+    )
+    return value, jnp.zeros_like(value) if change is None else change
+
+
+def _solve_on_host(known: tuple[Call, Basis], sides: list[np.ndarray]) -> list[np.ndarray]:
+    call, basis = known
+    if not basis.active.any():
+        return sides
+    basis = jax.tree.map(
+        lambda leaf: leaf.astype(float) if leaf.dtype == np.float32 else leaf, basis
+    )
+    with np.errstate(all="ignore"):
+        solve = Conditions(host_program(call), basis).factor(basis)
+        return list(solve(np.stack(sides, axis=1).astype(float)).T)

@@ -1,0 +1,72 @@
+"""What every back end does before and after a solve: checks, masking, statuses and float types."""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import as_result, is_traced, result_type
+from .._checks import check_not_nan
+from .._tail import Array
+from ..engine.program import Code, Program
+from ..problem import Problem, on_host
+from ..result import LayerStatus, Solution
+
+Call: TypeAlias = tuple[Any, Problem, Array | None]
+"""A layer, a problem and a budget or None."""
+
+_STATUSES = [getattr(LayerStatus, code.name.lower()) for code in Code]
+
+
+def host_program(call: Call) -> Program:
+    """The program of a call in NumPy float64. Bad values raise a ValueError."""
+    layer, problem, budget = call
+    check_not_nan("budget", budget)
+    budget = None if budget is None else np.asarray(budget, np.float64)
+    return layer._on_host()._program(np, on_host(problem), budget)
+
+
+def traced_program(call: Call, ok: Array | bool = True) -> Program:
+    """The program of a call in JAX. Unless `ok`, harmless numbers stand in for the call's own.
+
+    Derivatives are then exactly zero, even where an input is NaN.
+    """
+
+    def mask(leaf: Array) -> Array:
+        return jnp.where(ok, leaf, 0.5)
+
+    layer, problem, budget = jax.tree.map(mask, call)
+    # Each epsilon keeps its own type, which says how near to a whole number εN must be.
+    epsilons = {id(chance.epsilon) for chance in problem.chance}
+    layer, problem, budget = jax.tree.map(
+        lambda leaf: leaf if id(leaf) in epsilons else leaf.astype(float), (layer, problem, budget)
+    )
+    return layer._program(jnp, problem, budget)
+
+
+def float_type(call: Call) -> np.dtype:
+    return result_type([chance.samples for chance in call[1].chance], call)
+
+
+def checked(code: Array, throw: bool) -> Array:
+    """The code of a solve. With `throw`, using it raises unless the solve succeeded."""
+    messages = [LayerStatus[status] for status in _STATUSES]
+    if is_traced(code):
+        return eqx.branched_error_if(code, code != 0, code, messages) if throw else code
+    if throw and code != Code.SUCCESSFUL:
+        raise eqx.EquinoxRuntimeError(messages[int(code)])
+    return code
+
+
+def solution(code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dtype) -> Solution:
+    ok = code == Code.SUCCESSFUL.value
+    if is_traced(code):
+        xp, status = jnp, _STATUSES[0]
+        for index in range(1, len(_STATUSES)):
+            status = LayerStatus.where(code == index, _STATUSES[index], status)
+    else:
+        xp, status, ok = np, _STATUSES[int(code)], as_result(ok, np.dtype(bool))
+    x, value, shortfall = (as_result(xp.where(ok, v, np.nan), dtype) for v in (x, value, shortfall))
+    return Solution(x, value, status, ok, shortfall)

@@ -1,0 +1,133 @@
+"""Derivatives in every input against finite differences."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxcc
+from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer
+
+from .problems import KINDS, example, random_problem, restate
+from .support import approx
+
+
+def outputs(call):
+    layer, *arguments = call
+    solution = layer(*arguments)
+    return jnp.append(solution.x, jnp.array([solution.value, solution.shortfall]))
+
+
+def check_every_input(call, tolerance, step=1e-6):
+    """Moves each array in a random direction of its own."""
+    rng, (leaves, structure) = np.random.default_rng(0), jax.tree.flatten(call)
+    jacobians = jax.tree.leaves(jax.jit(jax.jacrev(outputs))(call))
+    assert max(np.abs(jacobian).max(initial=0) for jacobian in jacobians) > 1e-3
+    for index, (leaf, jacobian) in enumerate(zip(leaves, jacobians, strict=True)):
+        direction = rng.normal(size=leaf.shape)
+        ahead, behind = (
+            outputs(
+                structure.unflatten([*leaves[:index], leaf + h * direction, *leaves[index + 1 :]])
+            )
+            for h in (step, -step)
+        )
+        np.testing.assert_allclose(
+            np.tensordot(jacobian, direction, leaf.ndim),
+            (ahead - behind) / (2 * step),
+            rtol=tolerance,
+            atol=tolerance,
+            err_msg=jax.tree_util.keystr(jax.tree.leaves_with_path(call)[index][0]),
+        )
+
+
+def make_call(name, problem, **options):
+    rng = np.random.default_rng(1)
+    w = rng.uniform(0.5, 1.5, sum(len(c.b0) for c in problem.chance))
+    if name == "cvar":
+        slopes = rng.uniform(0.6, 0.95, sum(len(c.samples) for c in problem.chance))
+        return CVaRLayer(w, slopes=slopes, **options), problem
+    if name == "default":
+        return CVaRLayer(**options), problem
+    if name == "bonferroni":
+        return BonferroniLayer(w, **options), problem
+    budget = np.array(float(CVaRLayer()(problem).value) * (0.4 if name == "ties" else 1.0))
+    return AlsoXLayer(w, sharp=name == "sharp", **options), problem, budget
+
+
+CASES = [
+    ("individual", 2),
+    ("individual", 1),
+    ("joint", 3),
+    ("joint_A", np.inf),
+    ("joint_A", 1.5),
+    ("several", 2),
+]
+
+
+@pytest.mark.parametrize(("kind", "norm"), CASES)
+@pytest.mark.parametrize("name", ["cvar", "bonferroni", "also_x", "sharp"])
+def test_every_input(kind, norm, name):
+    curved = kind != "joint" and 1 < norm < np.inf
+    check_every_input(make_call(name, random_problem(6, kind, norm)), 1e-4 if curved else 1e-5)
+
+
+@pytest.mark.parametrize("name", ["default", "ties"])
+def test_default_weights_and_broken_ties(name):
+    check_every_input(make_call(name, random_problem(7, "joint")), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("cvar", "several"), ("bonferroni", "joint"), ("also_x", "joint")]
+)
+def test_smoothing(name, kind):
+    check_every_input(make_call(name, random_problem(8, kind), smoothing=0.3), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["cvar", "bonferroni"])
+def test_elastic_shortfall(name):
+    problem = random_problem(9, "joint", theta=3.0)
+    call = make_call(name, problem, elastic=True)
+    assert outputs(call)[-1] > 0
+    check_every_input(call, 1e-5)
+
+
+def test_sparse_polyhedron():
+    problem = random_problem(6, "joint")
+    sparse = {name: scipy.sparse.coo_matrix(getattr(problem, name)) for name in ("A_ub", "A_eq")}
+    check_every_input(make_call("cvar", restate(problem, **sparse)), 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["individual", "joint"])
+def test_one_sided_derivative_at_theta_zero(kind):
+    problem = random_problem(6, kind, 1, theta=0.0)
+
+    def value(theta):
+        return CVaRLayer()(eqx.tree_at(lambda p: p.chance[0].theta, problem, theta)).value
+
+    expected = (value(np.array(1e-7)) - value(np.array(0.0))) / 1e-7
+    assert jax.grad(value)(0.0) == approx(expected, rel=1e-5)
+
+
+def kinks():
+    yield example(2)
+    yield example(4)
+    for kind in KINDS[:3]:
+        problem = random_problem(0, kind, size=40, epsilon=0.25)
+        chance = problem.chance[0]
+        repeated = restate(chance, samples=np.repeat(chance.samples[:4], 10, axis=0))
+        # The cost is parallel to a row, so that a whole face is optimal.
+        yield restate(problem, chance=repeated, cost=-problem.A_ub[0], b_ub=0.1 * problem.b_ub)
+    # All in cash, where the norm is at its apex.
+    returns = np.random.default_rng(0).normal(size=(30, 2))
+    cash = jaxcc.ChanceConstraint(returns, a=[0, 0, -1], A=-np.eye(3, 2), epsilon=0.1, theta=0.1)
+    yield jaxcc.Problem([0, 0, 1], cash, lower=0)
+
+
+@pytest.mark.parametrize("problem", list(kinks()))
+def test_derivatives_are_modest_at_kinks(problem):
+    for jacobian in jax.tree.leaves(
+        jax.jit(jax.jacrev(outputs))((CVaRLayer().init(problem), problem))
+    ):
+        assert np.abs(jacobian).max(initial=0) < 1e3
