@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .result import Solution as Solution
     from .result import Status as Status
     from .certificate import certify as certify
+    from ._solve import solve as solve
+    from ._solve import tune as tune
 
 # Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
 _HOMES = {
@@ -32,6 +34,8 @@ _HOMES = {
     "Solution": "result",
     "Status": "result",
     "certify": "certificate",
+    "solve": "_solve",
+    "tune": "_solve",
 }
 _SUBMODULES = ("cvx", "plots", "risk")
 

@@ -92,6 +92,7 @@ class Result:
         lower_bound: No safe decision costs less.
         layer: The layer that gave the decision, with the weights that it used, if one did.
         history: The steps of the search, in order.
+        tuned: Whether the layer's weights were tuned.
         message: What the status leaves unsaid, such as that the time ran out.
         seconds: The time that the solve took.
     """
@@ -104,6 +105,7 @@ class Result:
     lower_bound: float
     layer: Any = field(default=None, repr=False)
     history: tuple[Step, ...] = field(default=(), repr=False)
+    tuned: bool = False
     message: str = ""
     seconds: float = 0.0
 

@@ -61,7 +61,7 @@ def read_basis(solved: WorkingSet, z: Float[np.ndarray, " columns"]) -> tuple[Ba
     unique = activity.strict
     open_rows = basis.active[:height] & np.isinf(model.sides[:height])
     if (
-        not isinstance(model, Simplex)
+        type(model) is not Simplex
         or open_rows.any()
         or basis.active.sum() != (basis.sides == 0).sum()
     ):
@@ -94,7 +94,9 @@ def _settle(solved: WorkingSet, basis: Basis) -> tuple[Basis, bool]:
     if chosen is None:
         return basis, False
     basis, superbasic = chosen
-    unique = bool(solved.program.smoothing) or _hold_flat(conditions, basis, superbasic)
+    unique = bool(frame.curvature(solved.program, basis.goal)) or _hold_flat(
+        conditions, basis, superbasic
+    )
     return _newton(conditions, basis, bounds), unique
 
 
@@ -120,9 +122,8 @@ def _independent(
     limited = np.stack([basis.sides == -1, basis.sides == 1]) | fixed
     tangent.set_bounds(np.where(limited, 0, [[-np.inf], [np.inf]]))
     tangent.set_objective(pull + reduced, 1.0)
-    order = np.argsort(jacobian.rows, kind="stable")
     sides = np.where(basis.active, 0, np.inf)
-    tangent.add_rows(Entries(*(field[order] for field in jacobian)), sides, np.ones(height), equal)
+    tangent.add_rows(jacobian.by_row(), sides, np.ones(height), equal)
     defined = frame.definitions(conditions.layout)
     tangent.start_from(*defined[:, ~fixed[defined[0]]])
     if tangent.solve().code != Code.SUCCESSFUL:

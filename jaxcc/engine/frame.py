@@ -189,6 +189,7 @@ def column_bounds(
             lower[place.t.part] = 0
         bounds[:, place.t.indices[~live | (block.threshold == "zero")]] = 0
         if block.A is not None:
+            lower[place.beta.part] = 0 if block.curved else -np.inf
             bounds[:, place.beta.indices[~live | (block.premium == 0)]] = 0
             if block.order == 1:
                 bounds[:, place.sizes.indices[np.repeat(~_has_norms(block), block.b.shape[1])]] = 0

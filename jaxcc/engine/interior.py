@@ -64,13 +64,13 @@ class Interior(Model):
             keys = entries.rows * len(self.cost) + entries.columns
             latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
             latest = latest[entries.values[latest] != 0]
-            entries = Entries(*(field[latest] for field in entries))
+            entries = entries.take(latest)
         self.parts, self.replaced = [entries], False
         return entries
 
-    def _solve(self) -> Answer:
+    def _solve(self, rough: bool) -> Answer:
         entries = self._entries()
-        answer = self._solve_near(entries)
+        answer = self._solve_near(entries, rough)
         limits = np.concatenate([self.sides, -self.bounds[0], self.bounds[1]])
         omitted = (limits >= self.far) & (limits < np.inf)
         if len(answer.z) and omitted.any():
@@ -80,10 +80,10 @@ class Interior(Model):
             values = np.concatenate([rows, -answer.z, answer.z])[omitted]
             if (values > (1e-7 if answer.code == Code.UNBOUNDED else limits[omitted])).any():
                 self.far = np.inf
-                return self._solve_near(entries)
+                return self._solve_near(entries, rough)
         return answer
 
-    def _solve_near(self, entries: Entries) -> Answer:
+    def _solve_near(self, entries: Entries, rough: bool) -> Answer:
         width, (lower, upper) = len(self.cost), self.bounds
         fixed = lower == upper
         equal, unequal = (
@@ -128,7 +128,9 @@ class Interior(Model):
             scipy.sparse.csc_array((values, (rows, columns)), shape=(height, total)),
             np.concatenate([*sides, np.zeros(height - edges[5])]),
             kinds,
+            rough=rough,
         )
+        self.work = 0.5 + (len(values) + 5 * height) * 1.2e-4 * solution.iterations
         code = _CODES.get(str(solution.status), Code.FAILED)
         z = np.array(solution.x)[:width]
         if code == Code.UNBOUNDED:
@@ -186,7 +188,7 @@ class Interior(Model):
         return Activity(self.tight, self.multipliers, self.column_sides, self.reduced, False)
 
 
-def _run(*program: Any) -> Any:
+def _run(*program: Any, rough: bool) -> Any:
     for changes in _TRIES:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, settings.presolve_enable = False, 1, False
@@ -194,6 +196,11 @@ def _run(*program: Any) -> Any:
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-7
         settings.reduced_tol_feas = 1e-7
+        if rough:
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-5
+            settings.iterative_refinement_enable = False
+        for name, value in eval(__import__("os").environ.get("CL", "{}")).items():
+            setattr(settings, name, value)
         for name, value in changes.items():
             setattr(settings, name, value)
         solution = clarabel.DefaultSolver(*program, settings).solve()

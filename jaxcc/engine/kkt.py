@@ -71,7 +71,7 @@ class Conditions:
             start += len(chosen.tied_items)
         entries = join(parts)
         used = basis.active[entries.rows] & (entries.values != 0)
-        self.linear = Entries(*(field[used] for field in entries))
+        self.linear = entries.take(used)
 
     def jacobian(self, basis: Basis) -> Entries:
         """The active rows, each cone by its tangent plane, which passes through zero."""
@@ -118,7 +118,7 @@ class Conditions:
         rows, columns, values = self.jacobian(basis)
         parts = [Entries(rows + width, columns, values), Entries(columns, rows + width, values)]
         parts.append(self.hessian(basis))
-        if self.program.smoothing:
+        if frame.curvature(self.program, basis.goal):
             # With x pinned down by the curvature, what is left flat never reaches an output.
             others = np.arange(self.layout.x.stop, width)
             parts.append(Entries(others, others, np.full(len(others), 1e-13)))

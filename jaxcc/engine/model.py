@@ -42,6 +42,8 @@ class Model(abc.ABC):
     def __init__(self) -> None:
         self.column_scales, self.row_scales = np.zeros(0), np.zeros(0)
         self.cost_scale = 1.0
+        self.work = 0.0
+        """What the last solve took, in the units of `Meter`."""
         # In the solver's units:
         self.bounds, self.cost = np.zeros((2, 0)), np.zeros(0)
         self.sides, self.equal = np.zeros(0), np.zeros(0, bool)
@@ -113,8 +115,9 @@ class Model(abc.ABC):
         self.curvature = curvature * self.column_scales[:length] ** 2 / scale
         self._set_cost(np.arange(len(cost)))
 
-    def solve(self) -> Answer:
-        answer = self._solve()
+    def solve(self, rough: bool = False) -> Answer:
+        """Solves the program, to a few digits only if `rough` and if that is quicker."""
+        answer = self._solve(rough)
         return Answer(answer.code, answer.z * self.column_scales) if len(answer.z) else answer
 
     def activity(self) -> Activity:
@@ -150,7 +153,7 @@ class Model(abc.ABC):
     def _set_cost(self, columns: np.ndarray) -> None: ...
 
     @abc.abstractmethod
-    def _solve(self) -> Answer: ...
+    def _solve(self, rough: bool) -> Answer: ...
 
     @abc.abstractmethod
     def _activity(self) -> Activity: ...

@@ -9,6 +9,7 @@ NumPy arrays in the engine, and JAX arrays where the layers take derivatives.
 """
 
 import enum
+import math
 from types import ModuleType
 from typing import Any, Literal, NamedTuple
 
@@ -144,6 +145,14 @@ def bonferroni_block(xp: ModuleType, chance: Any, log_shares: Float[Array, " M"]
     if chance.A is None:
         return _block("quantile", chance, counts, premium, ones, uncertain)
     return _block("separate", chance, _at_least_one(xp, counts), premium, ones, uncertain)
+
+
+def most_unsafe(chance: Any) -> int:
+    """How many samples a safe decision can leave unsafe."""
+    count = float(tail_count(np, chance.epsilon, len(chance.samples)))
+    return min(
+        math.floor(count) if chance.theta == 0 else math.ceil(count) - 1, len(chance.samples) - 1
+    )
 
 
 def default_log_w(xp: ModuleType, chance: Any) -> Float[Array, " M"]:

@@ -7,8 +7,9 @@ from jaxtyping import Bool, Float, Int
 
 from .._tail import norms
 from .program import Block
+from .ranking import smallest
 
-_CHUNK = 2**23
+_CHUNK = 2**24
 
 
 class Tails(NamedTuple):
@@ -32,11 +33,8 @@ def worst_samples(
     step, indices, values = max(_CHUNK // len(block.samples), 1), [], []
     for start in range(0, len(block.b), step):
         chunk = block.b[start : start + step] @ block.samples.T
-        worst = np.argpartition(chunk, depth - 1, axis=1)[:, :depth]
-        least = np.take_along_axis(chunk, worst, 1)
-        order = np.argsort(least, axis=1)
-        indices.append(np.take_along_axis(worst, order, 1))
-        values.append(np.take_along_axis(least, order, 1))
+        indices.append(smallest(chunk, depth))
+        values.append(np.take_along_axis(chunk, indices[-1], 1))
     return np.concatenate(indices), np.concatenate(values)
 
 

@@ -21,6 +21,12 @@ class Entries(NamedTuple):
     columns: Int[np.ndarray, " n"]
     values: Float[np.ndarray, " n"]
 
+    def take(self, chosen: np.ndarray) -> "Entries":
+        return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+    def by_row(self) -> "Entries":
+        return self.take(np.argsort(self.rows, kind="stable"))
+
 
 class Units(NamedTuple):
     """Typical sizes: of x, of the polyhedron's rows, of each block's margins, and of the cost."""

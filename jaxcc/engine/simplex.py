@@ -15,6 +15,8 @@ _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
     "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+    **eval(__import__("os").environ.get("HI", "{}")),
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
@@ -98,7 +100,7 @@ class Simplex(Model):
         self.refused |= not np.isfinite(self.cost).all()
         self._check(self.highs.changeColsCost(len(columns), columns, self.cost[columns]))
 
-    def _solve(self) -> Answer:
+    def _solve(self, rough: bool) -> Answer:
         if self.refused:
             return Answer(Code.FAILED)
         self.highs.run()
@@ -110,6 +112,8 @@ class Simplex(Model):
                 self.highs.setOptionValue(name, value)
             self.highs.run()
         status = self.highs.getModelStatus()
+        steps = max(self.highs.getInfoValue("simplex_iteration_count")[1], 0)
+        self.work = (self.highs.getNumNz() + len(self.cost)) * (2.5e-4 + 5e-6 * steps)
         if status == _Status.kOptimal:
             self.solution = self.highs.getSolution()
             self.z = np.array(self.solution.col_value)

@@ -10,7 +10,7 @@ from .basis import read_basis
 from .frame import Goal
 from .kkt import Basis
 from .program import LEVELS, TIE_BREAK, Code, Program
-from .working_set import WorkingSet
+from .working_set import Meter, WorkingSet
 
 _FAINT = (1e-3, 1e-5, 1e-7)
 """Weights for a second objective. A small enough one picks among the optima of the first."""
@@ -31,7 +31,8 @@ class Outcome(NamedTuple):
 class Solver:
     """Solves programs that share their data, each warm from the one before."""
 
-    def __init__(self) -> None:
+    def __init__(self, meter: Meter | None = None):
+        self._meter = meter or Meter()
         self._sets: dict[int, WorkingSet] = {}
 
     def solve(
@@ -54,27 +55,35 @@ class Solver:
         main = program._replace(blocks=tuple(b for b in program.blocks if b.level != TIE_BREAK))
         tied = len(main.blocks) < len(program.blocks)
         goal = Goal(cost=1.0) if program.budget is None else Goal(violation=1.0)
-        outcome = self._run(main, goal, with_basis or tied, guess)
+        outcome = self._run(main, goal, with_basis, guess)
         if outcome.code == Code.UNBOUNDED and floored:
             return self._run(main, goal._replace(floored=True), with_basis)
         if outcome.code == Code.INFEASIBLE and program.elastic:
-            least = Goal(shortfall=1.0)
-            return self._among_optima(main, least, goal, self._run(main, least, True), with_basis)
-        if tied and outcome.ok and not (good_enough and good_enough(outcome.x)):
-            return self._among_optima(program, goal, Goal(tie_break=1.0), outcome, with_basis)
-        return outcome
+            stages = main, Goal(shortfall=1.0), goal
+            outcome = self._run(main, stages[1], with_basis)
+        elif tied:
+            stages = program, goal, Goal(tie_break=1.0)
+        else:
+            return outcome
+        if not outcome.ok or outcome.unique or (good_enough and good_enough(outcome.x)):
+            return outcome
+        return self._among_optima(*stages, outcome, with_basis)
 
     def _run(
         self, program: Program, goal: Goal, with_basis: bool, guess: np.ndarray | None = None
     ) -> Outcome:
         count = len(program.blocks)
         if count not in self._sets:
-            self._sets[count] = WorkingSet(program)
+            self._sets[count] = WorkingSet(program, self._meter)
         working = self._sets[count]
         answer = working.solve(program, goal, guess)
         if answer.code != Code.SUCCESSFUL:
             return Outcome(answer.code)
-        basis, unique = read_basis(working, answer.z) if with_basis else (None, False)
+        basis, unique = None, False
+        if with_basis:
+            basis, unique = read_basis(working, answer.z)
+        elif program.budget is not None:
+            unique = working.model.activity().strict
         z = answer.z if basis is None else basis.z
         x = np.clip(z[working.layout.x.part], program.lower, program.upper) + 0.0
         return Outcome(answer.code, x, z[working.layout.levels.part], basis, unique)
@@ -83,8 +92,6 @@ class Solver:
         self, program: Program, first: Goal, second: Goal, best: Outcome, with_basis: bool
     ) -> Outcome:
         """The least `second` among the optima of `first`, of which `best` is one."""
-        if not best.ok or best.unique and not program.smoothing:
-            return best
         working = self._sets.get(len(program.blocks))
         guess = best.x if working is None else None
         units = next(iter(self._sets.values())).goal_units()

@@ -20,7 +20,9 @@ from .model import Activity, Model
 from .pieces import ZERO
 from .program import Block
 from .scaling import Entries
-from .scan import Pairs, Pinning, Scanner, join_pairs, ranks_within
+from .pinning import Pinning
+from .ranking import ranks_within
+from .scan import Pairs, Scanner, join_pairs
 
 _TOLERANCE = 1e-11
 
@@ -144,7 +146,7 @@ class Tail:
             self.model.set_sides(self.rows, self._pair_rows(self.items, self.pieces)[2])
         before = self.risk.values
         self.risk, self.risk_sides = self._risk_rows()
-        self.model.set_entries(Entries(*(field[self.risk.values != before] for field in self.risk)))
+        self.model.set_entries(self.risk.take(self.risk.values != before))
         self.model.set_sides(self.place.risk_rows.indices, self.risk_sides)
 
     def selection(

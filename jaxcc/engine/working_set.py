@@ -15,15 +15,25 @@ from .layout import Layout
 from .model import Answer, Model
 from .program import Block, Code, Program
 from .quantiles import Quantiles
+from .ranking import smallest
 from .scaling import Entries, Units, find_units, join, spread_indices
-from .scan import Scanner, pin
+from .pinning import pin
+from .scan import Scanner
 from .simplex import Simplex
 from .tail import Tail
+from .tangents import Tangents
 
 _THINNING = 8
 """The guess comes from the same program on one sample in this many."""
 _MOST_RESTARTS = 6
+_MOST_CUTTING_ROUNDS = 80
 _MOST_ROUNDS = 1000
+
+
+class Meter:
+    """Counts work in a way that repeats exactly. A unit takes roughly a millisecond."""
+
+    work = 0.0
 
 
 class WorkingSet:
@@ -32,7 +42,12 @@ class WorkingSet:
     They may differ in weights, slopes, θ, budget, clearance and goal.
     """
 
-    def __init__(self, program: Program, units: Units | None = None):
+    def __init__(self, program: Program, meter: Meter, units: Units | None = None):
+        self.meter = meter
+        self.pass_work = sum(
+            len(block.samples) * (len(block.b0) + 8) * (1 + block.b.shape[1] / 50) * 2e-6
+            for block in program.blocks
+        )
         self.layout, self.units = Layout(program), units or find_units(program)
         self.scanners = {
             index: Scanner(block)
@@ -44,10 +59,13 @@ class WorkingSet:
             for index, block in enumerate(program.blocks)
             if block.kind == "quantile"
         }
-        self.built = False
+        self.built, self.cutting = False, True
         self.x: Float[np.ndarray, " L"] | None = None
 
-    def solve(self, program: Program, goal: Goal, guess: np.ndarray | None = None) -> Answer:
+    def solve(
+        self, program: Program, goal: Goal, guess: np.ndarray | None = None, rough: bool = False
+    ) -> Answer:
+        """Solves `program`. A `rough` solve stops at the first point that makes a good guess."""
         if _plainly_infeasible(program):
             return Answer(Code.INFEASIBLE)
         if guess is None and self._reusable(program):
@@ -55,85 +73,100 @@ class WorkingSet:
         else:
             guess = self.x if guess is None else guess
             self._build(program, goal, self._guess(program, goal) if guess is None else guess)
-        answer = self._refine()
+        answer = self._refine(rough, _MOST_RESTARTS)
         if answer.code == Code.UNBOUNDED:
             # A ray alone does not show that there is a point to start from.
             self.model.set_objective(np.zeros(self.layout.width), 1.0)
-            code = self._refine(may_restart=False).code
-            answer = Answer(Code.UNBOUNDED if code == Code.SUCCESSFUL else code)
-        self.built = answer.code in (Code.SUCCESSFUL, Code.INFEASIBLE)
+            code = self._refine(rough=False, restarts=0).code
+            answer, self.built = Answer(Code.UNBOUNDED if code == Code.SUCCESSFUL else code), False
         if answer.code == Code.SUCCESSFUL:
             self.x = np.clip(answer.z[self.layout.x.part], program.lower, program.upper)
         return answer
 
-    def _refine(self, may_restart: bool = True) -> Answer:
-        restarts = _MOST_RESTARTS if may_restart else 0
-        for _ in range(_MOST_ROUNDS):
-            answer, tails = self.model.solve(), self.tails.values()
+    def _refine(self, rough: bool, restarts: int) -> Answer:
+        for round_number in range(_MOST_ROUNDS):
+            model, tails = self.model, self.tails.values()
+            scaffolded = any(len(tail.scaffold_rows) for tail in tails)
+            # Clarabel cannot resume, so with wide scaffolds its solve only finds a better guess.
+            scouting = isinstance(model, Interior) and self.wide and scaffolded and restarts > 0
+            answer = model.solve(rough=rough or scouting)
+            self.meter.work += 0.4 + model.work + self.pass_work * bool(tails)
             if answer.code in (Code.INFEASIBLE, Code.FAILED):
+                self.built &= answer.code == Code.INFEASIBLE and not scaffolded
                 if any([tail.take_down() for tail in tails]):
                     continue
                 return answer
-            ray = answer.code == Code.UNBOUNDED
-            broken = [tail.broken(answer.z, ray) for tail in tails]
-            room, leaned = self._room(), False
-            if not ray and any(len(tail.scaffold_rows) for tail in tails):
-                tight = self.model.tight_rows()
-                far = sum(len(pairs.items) for pairs in broken) > 2 * room
-                if restarts and (far or any(tight[tail.wall_rows].any() for tail in tails)):
+            ray, x = answer.code == Code.UNBOUNDED, answer.z[self.layout.x.part]
+            leaned = False
+            if scaffolded and not ray:
+                tight = model.tight_rows()
+                walled = any(tight[tail.wall_rows].any() for tail in tails)
+                if rough and not walled:
+                    return answer
+                if restarts and (walled or scouting):
                     restarts -= 1
-                    self._build(self.program, self.goal, answer.z[self.layout.x.part])
+                    self._build(self.program, self.goal, x, wide=walled)
                     continue
                 leaned = any([tail.take_down(tight) for tail in tails])
-            if not leaned and not any(len(pairs.items) for pairs in broken):
+            broken = [tail.broken(answer.z, ray) for tail in tails]
+            cut = isinstance(model, Tangents) and model.cut(answer.z)
+            if not (leaned or cut or any(len(pairs.items) for pairs in broken)):
                 return answer
+            if cut and restarts and not ray and round_number >= _MOST_CUTTING_ROUNDS:
+                self.cutting = False
+                self._build(self.program, self.goal, x)
+                continue
+            room = max((len(model.sides) - self.layout.height) // 3, 64)
             for tail, pairs in zip(tails, broken, strict=True):
                 tail.open(tail.worst(pairs, room))
+        self.built = False
         return Answer(Code.FAILED)
-
-    def _room(self) -> int:
-        """How many pairs a round may open: enough to double the model."""
-        return max(len(self.model.sides) - self.layout.height, 32)
 
     def _guess(self, program: Program, goal: Goal) -> np.ndarray | None:
         thinned = tuple(_thinned(block) for block in program.blocks)
         if all(new is old for new, old in zip(thinned, program.blocks, strict=True)):
             return None
         program = program._replace(blocks=thinned)
-        smaller = WorkingSet(program, self.units)
-        if smaller.solve(program, goal._replace(floored=True)).code == Code.INFEASIBLE:
-            smaller.solve(program._replace(elastic=True), Goal(shortfall=1.0))
+        smaller = WorkingSet(program, self.meter, self.units)
+        if smaller.solve(program, goal._replace(floored=True), rough=True).code == Code.INFEASIBLE:
+            smaller.solve(program._replace(elastic=True), Goal(shortfall=1.0), rough=True)
         return smaller.x
 
-    def _build(self, program: Program, goal: Goal, guess: np.ndarray | None) -> None:
+    def _new_model(self, program: Program) -> Model:
+        cones = frame.cones(program, self.layout)
+        if not cones and not program.smoothing:
+            return Simplex()
+        # Tangents close in fast on a cone of few dimensions, and many cones take many rounds.
+        few_dimensions = all(len(cone.directions) <= 10 for cone in cones)
+        if self.cutting and not program.smoothing and len(cones) >= 16 and few_dimensions:
+            return Tangents(cones)
+        return Interior(cones)
+
+    def _build(
+        self, program: Program, goal: Goal, guess: np.ndarray | None, wide: bool = True
+    ) -> None:
         layout, self.program, self.tails = self.layout, program, {}
+        self.built, self.wide = True, wide
+        self.meter.work += 2 + 4 * self.pass_work
         self.weights = [block.w for block in program.blocks]
         for index, scanner in self.scanners.items():
             scanner.block = block = program.blocks[index]
-            pinning = pin(scanner, *_lifted(scanner, program, guess), _is_long(block))
-            self.tails[index] = Tail(
-                scanner, layout.places[index], layout, pinning, program.elastic
-            )
-        entries = join(
-            [frame.matrix(program, layout), *(tail.risk for tail in self.tails.values())]
-        )
-        order = np.argsort(entries.rows, kind="stable")
-        cones = frame.cones(program, layout)
-        self.model: Model = Interior(cones) if cones or program.smoothing else Simplex()
+            pinning = pin(scanner, *_lifted(scanner, program, guess), _is_long(block), wide)
+            place = layout.places[index]
+            self.tails[index] = Tail(scanner, place, layout, pinning, program.elastic)
+        risks = [tail.risk for tail in self.tails.values()]
+        entries = join([frame.matrix(program, layout), *risks])
+        self.model: Model = self._new_model(program)
         column_scales, row_scales = frame.scales(program, layout, self.units)
         self.model.add_columns(column_scales)
         self._set_goal(goal)
-        self.model.add_rows(
-            Entries(*(field[order] for field in entries)),
-            self._sides(),
-            row_scales,
-            frame.equalities(layout),
-        )
+        entries = entries.by_row()
+        self.model.add_rows(entries, self._sides(), row_scales, frame.equalities(layout))
         if isinstance(self.model, Simplex):
             self.model.start_from(*frame.definitions(layout))
         for tail in self.tails.values():
             tail.attach(self.model)
-        self.most_rows = 2 * len(self.model.sides) + 100
+        self.most_rows = (2 if isinstance(self.model, Interior) else 4) * len(self.model.sides) + 50
 
     def _reusable(self, program: Program) -> bool:
         if not self.built or program.elastic != self.program.elastic:
@@ -210,11 +243,16 @@ def _tail_size(block: Block) -> float:
     return float(block.counts[block.uncertain[: len(block.counts)].argmax()]) - given_up
 
 
+def _freedom(block: Block) -> float:
+    """In how many directions a group's margins can move."""
+    return min(block.b.size / block.groups, block.a.shape[1])
+
+
 def _is_long(block: Block) -> bool:
     """Whether the tail is too long to open whole."""
     if block.A is None:
         return _tail_size(block) > max(4 * len(block.b0), 60)
-    return _tail_size(block) > max(min(block.b.size, block.a.shape[1]) / block.groups, 20)
+    return _tail_size(block) > max(_freedom(block), 20)
 
 
 def _thinned(block: Block) -> Block:
@@ -225,7 +263,7 @@ def _thinned(block: Block) -> Block:
     if block.A is None:
         if _tail_size(block) < max(8 * len(block.b0), 200):
             return block
-    elif size < _THINNING * max(min(block.b.shape[1], block.a.shape[1]), 12):
+    elif _tail_size(block) < 2 * max(_freedom(block), 12):
         return block
     kept = np.arange(size) if block.slopes is None else np.flatnonzero(block.slopes)
     counts = block.counts - (size - len(kept))
@@ -250,7 +288,7 @@ def _lifted(
         values = scanner.margins(np.zeros(len(block.b0)), None, probes)
         share = max(_tail_size(block), 0) / len(block.samples) / block.uncertain.sum()
         rank = min(int(share * len(probes)), len(probes) - 1)
-        return -np.partition(values, rank, axis=1)[:, rank], None
+        return -values[np.arange(len(values)), smallest(values, rank + 1)[:, rank]], None
     x = np.clip(0, program.lower, program.upper) if x is None else x
     directions, offsets = affine_margins(block, x)
     return block.w * offsets, None if block.A is None else block.w[:, None] * directions

@@ -1,0 +1,167 @@
+"""Seeded families of problems, as keyword arguments in plain NumPy.
+
+Nothing here imports jaxcc at load, so that a peer can read them in its own environment.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+Spec = dict[str, Any]
+
+
+def build(spec: Spec) -> Any:
+    import jaxcc
+
+    return jaxcc.Problem(**spec | {"chance": jaxcc.ChanceConstraint(**spec["chance"])})
+
+
+def transport(
+    size: int,
+    factories: int = 5,
+    centres: int = 50,
+    seed: int = 0,
+    theta: float = 0.01,
+    sparse: bool = False,
+) -> Spec:
+    """Ship from factories so that supply covers the demand at every centre."""
+    rng = np.random.default_rng(seed)
+    sources, sinks = rng.uniform(0, 10, (factories, 1, 2)), rng.uniform(0, 10, (centres, 2))
+    mean, capacity = rng.uniform(0, 10, centres), rng.uniform(0, 1, factories)
+    demand = rng.uniform(0.8, 1.2, (size, centres))
+    demand *= mean
+    shipped = scipy.sparse.kron(scipy.sparse.eye_array(factories), np.ones((1, centres)), "csr")
+    return {
+        "cost": np.linalg.norm(sources - sinks, axis=2).ravel(),
+        "chance": {
+            "samples": demand,
+            "a": -np.tile(np.eye(centres), factories),
+            "b": -np.eye(centres),
+            "epsilon": 0.1,
+            "theta": theta,
+        },
+        "lower": 0.0,
+        "A_ub": shipped if sparse else shipped.toarray(),
+        "b_ub": capacity / capacity.sum() * 1.5 * mean.sum(),
+    }
+
+
+def individual(size: int, assets: int = 50, seed: int = 0) -> Spec:
+    """Invest the least for which the payoff exceeds 1."""
+    rng = np.random.default_rng(seed)
+    payoffs = rng.uniform(1, 1.1, assets) + rng.normal(size=(size, assets)) * rng.uniform(
+        0.05, 0.3, assets
+    )
+    payoffs += 0.05 * rng.normal(size=(size, 1))
+    chance = {"samples": payoffs, "A": -np.eye(assets), "b0": -1.0, "epsilon": 0.1, "theta": 0.01}
+    return {"cost": rng.uniform(0.9, 1.1, assets), "chance": chance, "lower": 0.0}
+
+
+def dispatch(size: int, units: int = 12, farms: int = 6, lines: int = 38, seed: int = 0) -> Spec:
+    """Energy, reserves and an affine response to wind, within reserve and line limits.
+
+    x is each unit's output, its reserves up and down, and its response to each farm.
+    """
+    rng = np.random.default_rng(seed)
+    length, one = units * (3 + farms), np.eye(units)
+    response = np.zeros((units, length, farms))
+    response[:, 3 * units :] = (
+        np.kron(one, np.eye(farms)).reshape(units, farms, -1).transpose(0, 2, 1)
+    )
+    output, up, down = (np.eye(units, length, k * units) for k in range(3))
+    by_unit, by_farm = (
+        rng.uniform(-0.3, 0.3, (lines, units)),
+        rng.uniform(-0.3, 0.3, (lines, farms)),
+    )
+    capacity, price = rng.uniform(1, 3, units), rng.uniform(10, 30, units)
+    flow, flow_response = by_unit @ output, np.einsum("lu,uxk->lxk", by_unit, response)
+    usual, room = by_unit @ (0.6 * capacity), rng.uniform(0.4, 1.5, lines)
+    errors = rng.normal(size=(size, farms)) @ (0.1 * np.eye(farms) + 0.02)
+    return {
+        "cost": np.concatenate([price, 0.3 * price, 0.2 * price, np.zeros(units * farms)]),
+        "chance": {
+            "samples": errors,
+            "a": np.vstack([-up, -down, flow, -flow]),
+            "A": np.concatenate([response, -response, flow_response, -flow_response]),
+            "b": np.vstack([np.zeros((2 * units, farms)), -by_farm, by_farm]),
+            "b0": np.concatenate([np.zeros(2 * units), room + usual, room - usual]),
+            "epsilon": 0.05,
+            "theta": 0.001,
+        },
+        "lower": np.repeat([0.0, -1.0], [3 * units, units * farms]),
+        "upper": np.concatenate([capacity, 0.2 * capacity, 0.2 * capacity, np.ones(units * farms)]),
+        "A_ub": np.vstack([output + up, down - output]),
+        "b_ub": np.concatenate([capacity, np.zeros(units)]),
+        "A_eq": np.vstack([output.sum(0), response.sum(0).T]),
+        "b_eq": np.concatenate([[0.6 * capacity.sum()], -np.ones(farms)]),
+    }
+
+
+def _rows(data: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    return data[rng.choice(len(data), size, replace=False)]
+
+
+def wind(
+    size: int,
+    seed: int,
+    errors: np.ndarray | None = None,
+    epsilon: float = 0.1,
+    theta: float = 0.001,
+) -> Spec:
+    """Buy the cheapest reserves that cover the forecast errors of 7 farms at once."""
+    rng = np.random.default_rng(seed)
+    if errors is None:
+        errors = 0.09 * (rng.standard_t(5, (size, 7)) + 0.8 * rng.standard_t(5, (size, 1)))
+    chance = {"a": -np.eye(7), "b": np.eye(7), "epsilon": epsilon, "theta": theta}
+    return {
+        "cost": rng.permutation([1, 1.5, 2, 3, 4, 8, 20]),
+        "chance": chance | {"samples": _rows(errors, size, rng)},
+        "lower": 0.0,
+        "upper": 2.0,
+    }
+
+
+def portfolio(size: int, seed: int, returns: np.ndarray | None = None, norm: float = 1) -> Spec:
+    """Minimise the value-at-risk of 10 stocks, from daily returns in per cent."""
+    rng = np.random.default_rng(seed)
+    if returns is None:
+        returns = rng.standard_t(4, (size, 20)) * rng.uniform(0.7, 2, 20) + 0.7 * rng.standard_t(
+            4, (size, 1)
+        )
+    samples = _rows(returns, size, rng)[:, rng.choice(returns.shape[1], 10, replace=False)]
+    loss = np.eye(11)[10]
+    chance = {"a": -loss, "A": -np.eye(11, 10), "epsilon": 0.07, "theta": 0.01, "norm": norm}
+    return {
+        "cost": loss,
+        "chance": chance | {"samples": samples},
+        "lower": 0.0,
+        "upper": 1 + 19 * loss,
+        "A_eq": [1 - loss],
+        "b_eq": [1.0],
+    }
+
+
+def knapsack(size: int, seed: int, items: int = 50) -> Spec:
+    """Pack the most value, in fractions, under uncertain weights."""
+    rng = np.random.default_rng(seed)
+    mean = np.exp(rng.normal(2.8, 1.2, items))
+    weights = np.maximum(mean * (1 + 0.15 * rng.normal(size=(size, items))), 0)
+    chance = {"A": np.eye(items), "b0": 0.5 * mean.sum(), "epsilon": 0.1, "theta": 0.05, "norm": 1}
+    return {
+        "cost": -mean * rng.uniform(5, 20, items),
+        "chance": chance | {"samples": weights},
+        "lower": 0.0,
+        "upper": 1.0,
+    }
+
+
+CASES = {
+    "transport-5x10-100": lambda: transport(100, centres=10),
+    "transport-100": lambda: transport(100),
+    "transport-1000": lambda: transport(1000),
+    "transport-10000": lambda: transport(10_000),
+    "individual-10000": lambda: individual(10_000),
+    "dispatch-1000": lambda: dispatch(1000),
+    "sparse-1000": lambda: transport(1000, factories=100, centres=200, sparse=True),
+}

@@ -1,0 +1,165 @@
+"""Picks a method, runs it, and returns the certified result."""
+
+import dataclasses
+import math
+import numbers
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._checks import as_number
+from ._methods import METHODS
+from .layers.also_x import AlsoXLayer
+from .layers.base import AbstractLayer
+from .layers.bonferroni import BonferroniLayer
+from .layers.cvar import CVaRLayer
+from .problem import Problem, on_host
+from .result import Result, Solution, Status
+from .search import auto
+from .search.backoff import Decision, Unbounded, decide
+from .search.bisection import Bisection
+from .search.bounds import Bound, relax
+from .search.effort import Effort
+
+STEPS = 200
+
+LAYERS: dict[str, Callable[[], AbstractLayer]] = {
+    "cvar": CVaRLayer,
+    "bonferroni": BonferroniLayer,
+    "also_x": AlsoXLayer,
+    "also_x_sharp": lambda: AlsoXLayer(sharp=True),
+}
+
+
+def solve(
+    problem: Problem, method: str = "auto", *, tune: bool = False, time_limit: float | None = None
+) -> Result:
+    """Finds a certified decision.
+
+    Args:
+        method: "auto" takes the best of the approximations, tuning and slope search. The others
+            are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact".
+        tune: Whether to tune the weights of an approximation. "slopes" then also starts from the
+            tuned decisions, as "auto" always does.
+        time_limit: In seconds. It is checked between convex solves, and the first one always runs.
+    """
+    check_method(method)
+    effort = Effort(checked_time_limit(time_limit))
+    problem = on_host(problem)
+    if method in LAYERS:
+        return _run_layer(LAYERS[method](), problem, effort, (None, STEPS, None) if tune else None)
+    if method == "exact":
+        from .search import exact
+
+        if reason := exact.obstacle(problem):
+            raise ValueError(reason)
+        return _run(method, problem, effort, lambda bound: exact.search(problem, bound, effort))
+    tune = tune or method == "auto"
+    return _run(method, problem, effort, lambda bound: auto.search(problem, bound, effort, tune))
+
+
+def tune(
+    layer: AbstractLayer,
+    problem: Problem,
+    *,
+    optimizer: Any = None,
+    steps: int = STEPS,
+    loss: Callable[[Solution], Any] | None = None,
+) -> Result:
+    """Tunes a layer's weights by gradient, and certifies the decision of the best ones.
+
+    It is never worse than its start, works its way out of an infeasible one, and stops when
+    progress does. `Result.layer` has the tuned weights.
+
+    Args:
+        optimizer: Any Optax transformation. It acts on the log-weights, and defaults to Adam.
+        steps: The most steps to take.
+        loss: A function of the layer's `Solution`, to minimise in place of the cost or, for
+            `AlsoXLayer`, of θ − max_radius.
+    """
+    if not isinstance(layer, AbstractLayer):
+        raise ValueError(f"layer is {layer!r}; expected a layer such as jaxcc.CVaRLayer().")
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps < 0:
+        raise ValueError(f"steps is {steps!r}; expected a whole number ≥ 0.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer is {optimizer!r}; expected one such as optax.adam(0.1).")
+    if loss is not None and not callable(loss):
+        raise ValueError(f"loss is {loss!r}; expected a function of a Solution.")
+    return _run_layer(layer._on_host(), on_host(problem), Effort(), (optimizer, int(steps), loss))
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method is {method!r}; expected one of {', '.join(METHODS)}.")
+
+
+def checked_time_limit(time_limit: Any) -> float | None:
+    if time_limit is None:
+        return None
+    return as_number("time_limit", time_limit, "a number of seconds ≥ 0, or None", least=0)
+
+
+def method_of(layer: AbstractLayer) -> str:
+    if isinstance(layer, AlsoXLayer):
+        return "also_x_sharp" if layer.sharp else "also_x"
+    return "cvar" if isinstance(layer, CVaRLayer) else "bonferroni"
+
+
+def _run_layer(
+    layer: AbstractLayer, problem: Problem, effort: Effort, tuning: tuple | None
+) -> Result:
+    layer = layer.init(problem)
+
+    def search(bound: Bound) -> tuple[Decision | None, float]:
+        if tuning:
+            from .search.tuning import tune_weights
+
+            return tune_weights(problem, layer, bound.value, effort, *tuning), bound.value
+        if isinstance(layer, AlsoXLayer):
+            return Bisection(problem, layer, bound.value, effort).run(), bound.value
+        return decide(problem, layer, effort.solver()), bound.value
+
+    result = _run(method_of(layer), problem, effort, search)
+    return dataclasses.replace(result, layer=result.layer or layer, tuned=bool(tuning))
+
+
+def _run(
+    method: str,
+    problem: Problem,
+    effort: Effort,
+    search: Callable[[Bound], tuple[Decision | None, float]],
+) -> Result:
+    bound = relax(problem, effort)
+    try:
+        decision, lower = (None, math.inf) if bound.value == math.inf else search(bound)
+    except Unbounded:
+        return report(method, None, -math.inf, effort, unbounded=True)
+    return report(method, decision, lower, effort)
+
+
+def report(
+    method: str, decision: Decision | None, lower: float, effort: Effort, unbounded: bool = False
+) -> Result:
+    common: dict[str, Any] = {
+        "method": method,
+        "history": tuple(effort.history),
+        "message": "The time limit cut the search short." if effort.timed_out else "",
+        "seconds": time.monotonic() - effort.start,
+    }
+    if decision is None:
+        status = Status.infeasible if lower == math.inf else Status.not_found
+        status = Status.unbounded if unbounded else status
+        return Result(None, None, status, certificate=None, lower_bound=lower, **common)
+    lower = min(lower, decision.value)
+    closed = decision.value - lower <= 1e-6 * abs(decision.value)
+    return Result(
+        np.array(decision.x),
+        decision.value,
+        Status.optimal if closed else Status.certified,
+        certificate=decision.certificate,
+        lower_bound=lower,
+        layer=decision.layer,
+        **common,
+    )

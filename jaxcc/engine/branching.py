@@ -1,0 +1,214 @@
+"""Runs a mixed-integer program on HiGHS or, for cones and implications, on SCIP."""
+
+import math
+import operator
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from .._extras import require
+from .._tail import norms
+from .frame import Cone
+from .mip import MixedInteger
+from .simplex import new_highs
+
+_GAP = 1e-7
+
+
+class Branched(NamedTuple):
+    """The best point found, if any, and a bound that is inf if there is none to find."""
+
+    z: Float[np.ndarray, " columns"] | None
+    bound: float
+
+
+def needs_scip(mip: MixedInteger) -> bool:
+    return bool(mip.cones or mip.implications)
+
+
+def branch(
+    mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable[[], Any]
+) -> Branched:
+    """Solves `mip` from the values `start` of its binaries. `tick` is called while it runs."""
+    solve = _on_scip if needs_scip(mip) else _on_highs
+    z, bound = solve(mip, start, min(max(seconds, 0.0), 1e9), tick)
+    return Branched(
+        None if z is None else z * mip.model.column_scales, bound * mip.model.cost_scale
+    )
+
+
+def _interruptibly(
+    run: Callable[[], Any], stop: Callable[[], Any], tick: Callable[[], Any]
+) -> None:
+    """Runs a solver in a thread, since Python sees Ctrl-C only between its own steps."""
+    done = threading.Event()
+
+    def work() -> None:
+        try:
+            run()
+        finally:
+            done.set()
+
+    threading.Thread(target=work, daemon=True).start()
+    try:
+        while not done.wait(0.1):
+            tick()
+    except BaseException:
+        stop()
+        done.wait(0.7)
+        raise
+
+
+def _on_highs(
+    mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable
+) -> tuple[Any, float]:
+    highs = new_highs(
+        {
+            "output_flag": False,
+            "time_limit": seconds,
+            "mip_rel_gap": _GAP,
+            "mip_abs_gap": 1e-9,
+            "mip_feasibility_tolerance": 1e-8,
+            "primal_feasibility_tolerance": 1e-9,
+        }
+    )
+    binaries, stopping = mip.binaries, threading.Event()
+    if mip.model.refused or highs.passModel(mip.model.highs.getLp()) == highspy.HighsStatus.kError:
+        return None, -math.inf
+    highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
+    if start is not None and len(binaries):
+        highs.setSolution(len(binaries), binaries, start.astype(float))
+
+    def poll(event: Any) -> None:
+        if stopping.is_set():
+            event.interrupt()
+
+    highs.cbMipInterrupt.subscribe(poll)
+    _interruptibly(highs.run, stopping.set, tick)
+    status, info, kinds = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
+    if status == kinds.kInfeasible:
+        return None, math.inf
+    found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    z = np.array(highs.getSolution().col_value) if found else None
+    if not len(binaries):
+        return z, info.objective_function_value if status == kinds.kOptimal else -math.inf
+    return z, info.mip_dual_bound if status in (kinds.kOptimal, kinds.kTimeLimit) else -math.inf
+
+
+def _on_scip(
+    mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable
+) -> tuple[Any, float]:
+    purpose = "The exact program of a cone, or of an individual constraint on an unbounded x,"
+    scip = require("pyscipopt", "scip", purpose)
+    model, source = scip.Model(), mip.model
+    model.hideOutput()
+    binary = np.isin(np.arange(len(source.cost)), mip.binaries)
+    z = [
+        model.addVar(
+            vtype="B" if whole else "C", lb=max(lower, -1e20), ub=min(upper, 1e20), obj=cost
+        )
+        for whole, lower, upper, cost in zip(binary, *source.bounds, source.cost, strict=True)
+    ]
+    stored = source.highs.getLp().a_matrix_
+    by_column = stored.format_ == highspy.MatrixFormat.kColwise
+    matrix = (scipy.sparse.csc_array if by_column else scipy.sparse.csr_array)(
+        (stored.value_, stored.index_, stored.start_), shape=(len(source.sides), len(z))
+    ).tocsr()
+    guards = {
+        row: (z[column], bool(when))
+        for rows, columns, when in mip.implications
+        for row, column in zip(rows, columns, strict=True)
+    }
+    for row in np.flatnonzero(source.sides < 1e20):
+        part, side = slice(*matrix.indptr[row : row + 2]), float(source.sides[row])
+        terms = zip(matrix.data[part].tolist(), matrix.indices[part], strict=True)
+        total = scip.quicksum(value * z[column] for value, column in terms)
+        if row in guards:
+            model.addConsIndicator(total <= side, guards[row][0], activeone=guards[row][1])
+        else:
+            model.addCons(total == side if source.equal[row] else total <= side)
+    for cone in mip.cones:
+        ratios = source.column_scales[cone.directions] / source.column_scales[cone.beta]
+        g = [
+            ratio * z[column]
+            for ratio, column in zip(ratios.tolist(), cone.directions, strict=True)
+        ]
+        if cone.order == 2:
+            model.addCons(scip.sqrt(scip.quicksum(entry * entry for entry in g)) <= z[cone.beta])
+        else:
+            model.includeConshdlr(
+                _tangent_handler(scip, cone, ratios, z),
+                f"norm{cone.row}",
+                "A p-norm",
+                enfopriority=-1,
+                chckpriority=-1,
+                sepafreq=1,
+                needscons=False,
+            )
+    if start is not None:
+        partial = model.createPartialSol()
+        for column, value in zip(mip.binaries, start, strict=True):
+            model.setSolVal(partial, z[column], float(value))
+        model.addSol(partial)
+    model.setParams(
+        {
+            "limits/time": seconds,
+            "limits/gap": _GAP,
+            "numerics/feastol": 1e-7,
+            "misc/catchctrlc": False,
+            "heuristics/completesol/maxunknownrate": 1.0,
+        }
+    )
+    _interruptibly(model.optimizeNogil, model.interruptSolve, tick)
+    if model.getStatus() == "infeasible":
+        return None, math.inf
+    found = np.array([model.getVal(column) for column in z]) if model.getNSols() else None
+    bounded = (
+        model.getStatus() in ("optimal", "gaplimit", "timelimit") and model.getDualbound() > -1e19
+    )
+    return found, model.getDualbound() if bounded else -math.inf
+
+
+def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
+    """Enforces a p-norm by tangents. SCIP's own powers would hide that it is convex."""
+    g, beta, results = [z[column] for column in cone.directions], z[cone.beta], scip.SCIP_RESULT
+
+    class Handler(scip.Conshdlr):
+        def slopes(self, solution: Any, tolerance: float) -> np.ndarray | None:
+            values = ratios * [self.model.getSolVal(solution, column) for column in g]
+            length = norms(np, values, cone.order)
+            if length <= self.model.getSolVal(solution, beta) + tolerance * max(length, 1):
+                return None
+            return ratios * np.sign(values) * (np.abs(values) / length) ** (cone.order - 1)
+
+        def cut(self, tolerance: float, otherwise: Any) -> dict:
+            if (slopes := self.slopes(None, tolerance)) is None:
+                return {"result": otherwise}
+            self.model.addCons(scip.quicksum(map(operator.mul, slopes.tolist(), g)) <= beta)
+            return {"result": results.CONSADDED}
+
+        def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict:
+            feasible = self.slopes(solution, 3e-7) is None
+            return {"result": results.FEASIBLE if feasible else results.INFEASIBLE}
+
+        def consenfolp(self, *_: Any) -> dict:
+            return self.cut(3e-7, results.FEASIBLE)
+
+        def consenfops(self, *_: Any) -> dict:
+            return {"result": results.SOLVELP}
+
+        def conssepalp(self, *_: Any) -> dict:
+            return self.cut(1e-2, results.DIDNOTFIND)
+
+        def conslock(self, constraint: Any, kind: Any, up: int, down: int) -> None:
+            for column in (*g, beta):
+                self.model.addVarLocksType(
+                    self.model.getTransformedVar(column), kind, up + down, up + down
+                )
+
+    return Handler()

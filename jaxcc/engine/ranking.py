@@ -1,0 +1,40 @@
+"""Finding the smallest entries of long rows, which is most of the engine's work on the samples."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+def smallest(values: Float[np.ndarray, "m n"], count: int) -> Int[np.ndarray, "m count"]:
+    """The places of each row's `count` smallest values, in increasing order of value."""
+    height, width = values.shape
+    rows = np.arange(height)[:, None]
+    if count == 1:
+        return values.argmin(1)[:, None]
+    if values.size > 2048 and width >= 8 * count:
+        # A partition costs 30 times a minimum. The minima of disjoint sets of places are
+        # distinct entries, so the count-th of them is a cut that keeps enough, and few more.
+        sets = 2 * count
+        minima = values[:, : width - width % sets].reshape(height, -1, sets).min(1)
+        cuts = np.partition(minima, count - 1, axis=1)[:, count - 1, None]
+        kept = np.flatnonzero(~(values > cuts))
+        owners, places = np.divmod(kept, width)
+        slots = np.arange(len(kept)) - np.searchsorted(owners, np.arange(height))[owners]
+        shortlist = np.full((height, slots.max() + 1), np.nan)
+        shortlist[owners, slots] = values[owners, places]
+        origins = np.zeros(shortlist.shape, int)
+        origins[owners, slots] = places
+        np.minimum(shortlist, np.finfo(float).max, out=shortlist)
+        shortlist[np.isnan(shortlist)] = np.inf
+        return origins[rows, np.argsort(shortlist, axis=1)[:, :count]]
+    near = np.argpartition(values, count - 1, axis=1)[:, :count]
+    return near[rows, np.argsort(values[rows, near], axis=1)]
+
+
+def ranks_within(
+    labels: Int[np.ndarray, " n"], keys: Float[np.ndarray, " n"]
+) -> Int[np.ndarray, " n"]:
+    """The place of each entry among those with its label, by increasing key."""
+    order = np.lexsort((keys, labels))
+    ordered, ranks = labels[order], np.empty(len(labels), int)
+    ranks[order] = np.arange(len(labels)) - np.searchsorted(ordered, ordered)
+    return ranks

@@ -1,0 +1,102 @@
+"""ALSO-X: the smallest budget at which the subproblem's decision passes Theorem 1."""
+
+import math
+
+import numpy as np
+
+from ..engine.scaling import find_units
+from ..layers.also_x import AlsoXLayer
+from ..layers.cvar import CVaRLayer
+from ..problem import Problem
+from .backoff import Decision, Unbounded, accept, cheapest, decide
+from .effort import Effort, progress
+
+_PROBES = 4
+_PROBES_WITHOUT_A_DECISION = 24
+
+
+class Bisection:
+    """Tries budgets for one layer, and keeps the cheapest decision that was accepted."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        layer: AlsoXLayer,
+        lower_bound: float,
+        effort: Effort,
+        tolerance: float = 1e-7,
+    ):
+        self.tolerance = tolerance
+        self.problem, self.lower_bound, self.effort = problem, lower_bound, effort
+        self.solver = effort.solver()
+        self.best: Decision | None = None
+        self.ceiling = math.inf
+        self.use(layer)
+        self.unit = find_units(self.program).cost
+
+    def use(self, layer: AlsoXLayer) -> None:
+        self.layer = layer
+        self.program = layer._program(np, self.problem, math.inf)._replace(elastic=False)
+
+    def run(self) -> Decision | None:
+        with progress("bisection") as self.bar:
+            self._find_ceiling()
+            if self.best:
+                self.narrow()
+            # Acceptance is not monotone in the budget, so there may be more to find below.
+            top = self.best.value if self.best else self.ceiling
+            if top < math.inf:
+                bottom = max(self.lower_bound, top - 100 * (abs(top) + self.unit))
+                count = _PROBES if self.best else _PROBES_WITHOUT_A_DECISION
+                budgets = np.linspace(bottom, top, count, endpoint=False)
+                if any(not self.effort.spent and self.accepts(budget) for budget in budgets):
+                    self.narrow()
+        return self.best
+
+    def accepts(self, budget: float) -> bool:
+        found: list[Decision | None] = [None]
+
+        def is_safe(x: np.ndarray) -> bool:
+            found[0] = accept(self.problem, x, self.layer)
+            return found[0] is not None
+
+        program = self.program._replace(budget=budget)
+        outcome = self.solver.solve(program, floored=True, good_enough=is_safe)
+        if outcome.ok and not found[0]:
+            is_safe(outcome.x)
+        if outcome.ok and budget == math.inf:
+            self.ceiling = float(self.problem.cost @ outcome.x)
+        self.best = cheapest(self.best, found[0])
+        self.effort.record("bisection", budget, found[0] is not None)
+        self.bar.update()
+        return found[0] is not None
+
+    def narrow(self) -> None:
+        """Bisects below the best decision."""
+        assert self.best
+        low, high, step = self.lower_bound, self.best.value, abs(self.best.value) + self.unit
+        while low == -math.inf and not self.effort.spent:
+            if step > 1e12 * self.unit + 1e3 * abs(self.ceiling) * (self.ceiling < math.inf):
+                raise Unbounded
+            if self.accepts(high - step):
+                high, step = min(high - step, self.best.value), 4 * step
+            else:
+                low = high - step
+        while (
+            high - low > self.tolerance * max(abs(high), 1e-3 * self.unit) and not self.effort.spent
+        ):
+            middle = (low + high) / 2
+            if self.accepts(middle):
+                high = min(middle, self.best.value)
+            else:
+                low = middle
+
+    def _find_ceiling(self) -> None:
+        """CVaR's cost is a close first budget, and for ALSO-X# its decision is a minimiser."""
+        cvar = CVaRLayer()._replace(log_weights=self.layer.log_weights, blocks=self.layer.blocks)
+        if safe := decide(self.problem, cvar, self.effort.solver()):
+            if self.layer.sharp:
+                self.best = safe._replace(layer=self.layer)
+            self.accepts(safe.value)
+        if not self.best:
+            self.accepts(math.inf)

@@ -1,0 +1,77 @@
+"""Lower bounds on the cost of every safe decision, from relaxations."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certificate.enclosure import Enclosure
+from ..engine.program import Block, Code, Program, bonferroni_block, make_program, most_unsafe
+from ..problem import ChanceConstraint, Problem
+from .effort import Effort
+
+_MOST_PROBES = 25
+
+
+class Bound(NamedTuple):
+    """The optimum of a relaxation: inf if no decision is safe, and −inf if nothing is known."""
+
+    value: float
+    program: Program
+
+
+def relax(problem: Problem, effort: Effort) -> Bound:
+    """Each condition alone at the full ε, wherever that is convex.
+
+    With ε ≤ 1/N it is convex even with `A`, and it is the exact problem (Corollaries 1 and 2).
+    """
+    program = make_program(problem, map(_relaxed, problem.chance))
+    return Bound(_least_cost(program, effort), program)
+
+
+def probe(problem: Problem, bound: Bound, x: np.ndarray, effort: Effort) -> Bound:
+    """A stronger bound for constraints with `A`, if they allow few unsafe samples.
+
+    If k samples may be unsafe, one of any k + 1 is at least θ/ε from the unsafe set. The samples
+    that are worst at a good decision `x` are tried, one at a time.
+    """
+    value = bound.value
+    for index, chance in enumerate(problem.chance):
+        count = most_unsafe(chance) + 1
+        if chance.A is None or not 1 < count * len(chance.b0) <= _MOST_PROBES:
+            continue
+        blocks, least = list(bound.program.blocks), math.inf
+        whole = bonferroni_block(np, chance, None)
+        for sample in np.argsort(Enclosure(chance, x).signed)[:count][::-1]:
+            blocks[index] = whole._replace(
+                samples=chance.samples[[sample]], counts=np.ones(len(chance.b0))
+            )
+            program = bound.program._replace(blocks=tuple(blocks))
+            least = -math.inf if effort.spent else min(least, _least_cost(program, effort))
+            if least <= value:
+                break
+        value = max(value, least)
+    return bound._replace(value=value)
+
+
+def _relaxed(chance: ChanceConstraint) -> Block:
+    block = bonferroni_block(np, chance, None)
+    if chance.A is None or most_unsafe(chance) == 0:
+        return block
+    # A condition that has no part in `A` is still linear. The others are left out.
+    moving = chance.A.any((1, 2))
+    return block._replace(
+        kind="quantile",
+        A=None,
+        a=block.a * ~moving[:, None],
+        b=block.b * ~moving[:, None],
+        b0=np.where(moving, 1.0, block.b0),
+        uncertain=block.uncertain & ~moving,
+    )
+
+
+def _least_cost(program: Program, effort: Effort) -> float:
+    outcome = effort.solver().solve(program)
+    if outcome.ok:
+        return float(program.cost @ outcome.x)
+    return math.inf if outcome.code == Code.INFEASIBLE else -math.inf

@@ -1,0 +1,49 @@
+"""How much a search may do, what it has done, and its progress bar."""
+
+import math
+import time
+from typing import Any
+
+from tqdm import tqdm
+
+from ..engine.solver import Solver
+from ..engine.working_set import Meter
+from ..result import Step
+
+
+class Effort:
+    """The clock and the work that one solve's searches share.
+
+    Work is the engine's count, not time, so that without a time limit results repeat exactly.
+    """
+
+    def __init__(self, time_limit: float | None = None):
+        self.start = time.monotonic()
+        self.deadline = math.inf if time_limit is None else self.start + time_limit
+        self.meter, self.work_limit = Meter(), math.inf
+        self.history: list[Step] = []
+        self.timed_out = False
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    @property
+    def spent(self) -> bool:
+        self.timed_out |= self.seconds_left <= 0
+        return self.timed_out or self.meter.work >= self.work_limit
+
+    def allow(self, work: float) -> None:
+        """Lets the next search do this much more work."""
+        self.work_limit = self.meter.work + work
+
+    def solver(self) -> Solver:
+        return Solver(self.meter)
+
+    def record(self, stage: str, value: float, accepted: bool) -> None:
+        self.history.append(Step(stage, float(value), bool(accepted)))
+
+
+def progress(description: str, total: float | None = None, **options: Any) -> tqdm:
+    """A bar on standard error, if that is a terminal."""
+    return tqdm(desc=description, total=total, disable=None, leave=False, **options)

@@ -1,0 +1,105 @@
+"""The exact optimum: branch on which samples are unsafe, then certify the best choice."""
+
+import math
+import time
+
+import equinox as eqx
+import numpy as np
+
+from .._tail import uncertain_conditions
+from ..certificate.enclosure import Enclosure
+from ..engine.branching import Branched, branch
+from ..engine.mip import MixedInteger, OutOfTime
+from ..engine.program import most_unsafe
+from ..layers.cvar import CVaRLayer
+from ..problem import Problem
+from . import auto
+from .backoff import Decision, cheapest, decide
+from .bounds import Bound
+from .effort import Effort, progress
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why the problem has no exact form, if it has none."""
+    for index, chance in enumerate(_without_zero_A(problem).chance):
+        count = uncertain_conditions(chance.b, chance.A).sum()
+        if chance.A is not None and count > 1:
+            return (
+                f"No exact form is known for M > 1 conditions with A, and chance[{index}] has "
+                f"{count}. Method 'exact' expects A=None or one condition; use 'auto'."
+            )
+    return None
+
+
+def search(problem: Problem, bound: Bound, effort: Effort) -> tuple[Decision | None, float]:
+    """`solve_exactly`, started from the best heuristic decision."""
+    deadline = effort.deadline
+    # Most of a short time limit goes to the bound, which only branching can raise.
+    effort.deadline = min(deadline, time.monotonic() + effort.seconds_left / 2)
+    start, lower = auto.search(problem, bound, effort, tune=False)
+    effort.deadline, effort.timed_out = deadline, False
+    effort.allow(math.inf)
+    if (start and start.value - lower <= 1e-7 * abs(start.value)) or effort.spent:
+        return start, lower
+    best, branched = solve_exactly(problem, start, effort)
+    effort.timed_out |= effort.seconds_left <= 0
+    return best, max(lower, branched)
+
+
+def solve_exactly(
+    problem: Problem, start: Decision | None, effort: Effort
+) -> tuple[Decision | None, float]:
+    """The best decision, and a lower bound."""
+    plain = _without_zero_A(problem)
+    layer = CVaRLayer(slopes=np.ones(sum(len(c.samples) for c in problem.chance))).init(plain)
+    program, limits = layer._program(np, plain), [most_unsafe(c) for c in problem.chance]
+    best, bound = start, -math.inf
+    # The program counts a margin of zero as safe. If its optimum needs that, ask for clearance.
+    for clearance in (0.0, 1e-6):
+        try:
+            ceiling = best.value if best else math.inf
+            mip = MixedInteger(
+                program._replace(clearance=clearance), limits, ceiling, lambda: effort.spent
+            )
+        except OutOfTime:
+            break
+        found = _branch(problem, mip, best, effort)
+        if found.bound == -math.inf and found.z is None and not effort.spent:
+            # Unbounded or infeasible. Any point settles which, through its slopes.
+            mip.model.set_objective(np.zeros(mip.layout.width), 1.0)
+            found = _branch(problem, mip, None, effort)
+            found = found._replace(bound=math.inf if found.bound == math.inf else -math.inf)
+        if not clearance and not (best and found.bound == math.inf):
+            bound = found.bound
+        if found.z is None:
+            break
+        slopes = [np.ones(len(chance.samples)) for chance in problem.chance]
+        for kappa, (samples, binaries) in zip(slopes, mip.marks, strict=True):
+            kappa[samples] = found.z[binaries] < 0.5
+        chosen = layer._replace(slopes=np.concatenate(slopes))
+        decision = decide(problem, chosen, effort.solver(), guess=found.z[mip.layout.x.part])
+        effort.record("branching", decision.value if decision else math.inf, decision is not None)
+        best = cheapest(best, decision)
+        if decision or effort.spent:
+            break
+    return best, bound
+
+
+def _branch(
+    problem: Problem, mip: MixedInteger, start: Decision | None, effort: Effort
+) -> Branched:
+    marked = None
+    if start:
+        pairs = zip(problem.chance, mip.marks, strict=True)
+        marked = np.concatenate(
+            [Enclosure(c, start.x).signed[samples] <= 0 for c, (samples, _) in pairs]
+        )
+    with progress("branch and bound", bar_format="{desc}: {elapsed}") as bar:
+        return branch(mip, marked, effort.seconds_left, bar.refresh)
+
+
+def _without_zero_A(problem: Problem) -> Problem:
+    for index, chance in enumerate(problem.chance):
+        if chance.A is not None and not chance.A.any():
+            problem = eqx.tree_at(lambda p, index=index: p.chance[index].A, problem, None)
+    return problem

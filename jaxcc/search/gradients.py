@@ -1,0 +1,98 @@
+"""The compiled parts of a tuning step. The solve itself runs before them, warm, on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from .. import risk
+from .._tail import Array
+from ..engine.kkt import Basis
+from ..engine.program import Program
+from ..layers import implicit
+from ..layers.lagrangian import lagrangian, summarise
+from ..layers.protocol import Call, solution, traced_program
+from ..problem import Problem
+from ..result import Solution
+
+Loss = Callable[[Solution], Array]
+
+
+def _program(logs: Float[Array, " M"], call: Call) -> Program:
+    """The call's program at `logs`, with the norm term of a CVaR row without `A` held fixed.
+
+    That term is a maximum with its kink at w*. Tuning caps the weights in its place.
+    """
+    program = traced_program((call[0]._replace(log_weights=logs), *call[1:]))
+    if program.budget is not None:
+        return program
+    blocks = list(program.blocks)
+    for index, own in enumerate(jnp.split(logs, np.cumsum(call[0].blocks)[:-1])):
+        block = blocks[index]
+        if block.kind == "joint" and block.A is None:
+            # What the block divided the weights by, to make the largest 1.
+            largest = own[jnp.where(block.uncertain, own, -jnp.inf).argmax()]
+            rescaling = jnp.exp(jax.lax.stop_gradient(largest) - largest)
+            blocks[index] = block._replace(reach=jax.lax.stop_gradient(block.reach) * rescaling)
+    return program._replace(blocks=tuple(blocks))
+
+
+@jax.jit
+def optimum_gradient(logs: Float[Array, " M"], call: Call, basis: Basis) -> Float[Array, " M"]:
+    """The gradient of whatever the solve minimised: the cost, or else the shortfall."""
+
+    def at_solution(logs: Array) -> Array:
+        program = _program(logs, call)._replace(elastic=True)
+        summaries = [
+            summarise(*pair) for pair in zip(program.blocks, basis.selections, strict=True)
+        ]
+        return lagrangian(jnp.concatenate([basis.z, basis.multipliers]), program, summaries, basis)
+
+    return jax.grad(at_solution)(logs)
+
+
+def _score(loss: Loss | None, found: Solution, call: Call) -> Array:
+    if loss is not None:
+        return loss(found)
+    return found.value if call[2] is None else _radius_deficit(call[1], found.x)
+
+
+def _radius_deficit(problem: Problem, x: Array) -> Array:
+    return jnp.array([chance.theta - risk.max_radius(chance, x) for chance in problem.chance]).max()
+
+
+@eqx.filter_jit
+def loss_and_gradient(
+    logs: Array, call: Call, basis: Basis, loss: Loss | None
+) -> tuple[Array, Array]:
+    def score(logs: Array) -> Array:
+        current = (call[0]._replace(log_weights=logs), *call[1:])
+        parts = implicit.outputs(current, _program(logs, call), basis)
+        return _score(loss, solution(jnp.array(0), *parts, logs.dtype), call)
+
+    return jax.value_and_grad(score)(logs)
+
+
+class Stepper:
+    """An Optax transformation, with the extra arguments that line searches ask for."""
+
+    def __init__(self, optimizer: optax.GradientTransformation, loss: Loss | None):
+        transformation = optax.with_extra_args_support(optimizer)
+
+        def update(
+            logs: Array, value: Array, gradient: Array, state: Any, call: Call
+        ) -> tuple[Array, Any]:
+            def evaluate(logs: Array) -> Array:
+                found = call[0]._replace(log_weights=logs, throw=False)._solve(*call[1:])
+                return jnp.where(found.ok, _score(loss, found, call), jnp.inf)
+
+            return transformation.update(
+                gradient, state, logs, value=value, grad=gradient, value_fn=evaluate
+            )
+
+        self.init, self.update = jax.jit(transformation.init), jax.jit(update)

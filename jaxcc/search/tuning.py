@@ -1,0 +1,220 @@
+"""Gradient descent on a layer's log-weights."""
+
+import functools
+import math
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from .._tail import uncertain_conditions
+from ..engine.basis import padded
+from ..engine.program import SHORTFALL, Code, default_log_w
+from ..layers.also_x import AlsoXLayer
+from ..layers.base import AbstractLayer
+from ..layers.cvar import CVaRLayer
+from ..layers.protocol import Call
+from ..problem import Problem
+from .backoff import Decision, accept, cheapest, decide
+from .bisection import Bisection
+from .effort import Effort, progress
+from .gradients import Loss, Stepper, loss_and_gradient, optimum_gradient
+
+_PATIENCE = 6
+"""After this many steps without progress, go back to the best weights with shorter steps."""
+_SHORTEST = 1 / 20
+_PROGRESS = 1e-5
+_WIDEST = 60.0
+"""The largest difference between two log-weights."""
+
+
+class Trial(NamedTuple):
+    """Weights, tried. Trials compare by `blocker` first and by `loss` among equals."""
+
+    blocker: float
+    loss: float
+    logs: Float[np.ndarray, " M"]
+    gradient: Float[np.ndarray, " M"]
+
+    def beats(self, other: "Trial", margin: float) -> bool:
+        mine, theirs = (
+            (self.blocker, other.blocker)
+            if self.blocker != other.blocker
+            else (self.loss, other.loss)
+        )
+        return mine < (theirs - margin * abs(theirs) if theirs < math.inf else theirs)
+
+
+class Objective(Protocol):
+    layer: Any
+    call: Call
+
+    def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial: ...
+
+
+def tune_weights(
+    problem: Problem,
+    layer: AbstractLayer,
+    lower_bound: float,
+    effort: Effort,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    loss: Loss | None,
+) -> Decision | None:
+    """The certified decision of the best weights found, starting from those of `layer`."""
+    layer = layer.init(problem)
+    tunable = any(uncertain_conditions(c.b, c.A).sum() > 1 for c in problem.chance)
+    stepper = _default_stepper() if optimizer is None else Stepper(optimizer, loss)
+    with jax.enable_x64():
+        if isinstance(layer, AlsoXLayer):
+            bisection = Bisection(problem, layer, lower_bound, effort)
+            bisection.run()
+            if tunable and (bisection.best or bisection.ceiling < math.inf):
+                _descend(
+                    _BelowBudget(bisection, loss), stepper, steps, _caps(problem, layer), effort
+                )
+            return bisection.best
+        objective, caps = _Cost(problem, layer, loss, effort), _caps(problem, layer)
+        trials = _descend(objective, stepper, steps * tunable, caps, effort)
+        default = layer._replace(log_weights=None).init(problem)
+        if steps and trials[-1].blocker and not np.allclose(default.log_weights, layer.log_weights):
+            objective.layer = default
+            trials = _descend(objective, stepper, steps, caps, effort)
+    for trial in reversed(trials):
+        tuned = layer._replace(log_weights=trial.logs)
+        if not trial.blocker and (decision := decide(problem, tuned, objective.solver)):
+            if loss or layer.smoothing:
+                return decision
+            # Backing off must not undo a small gain.
+            return cheapest(decide(problem, layer, effort.solver()), decision)
+    # Nothing was feasible, or the program is unbounded, which this call reports.
+    return decide(problem, layer, objective.solver)
+
+
+@functools.cache
+def _default_stepper() -> Stepper:
+    # The norm is taken out first, so that the steps do not depend on the unit of the cost.
+    return Stepper(
+        optax.chain(optax.normalize_by_update_norm(eps=1e-300), optax.adam(0.2, b1=0.7)), None
+    )
+
+
+def _descend(
+    objective: Objective, stepper: Stepper, steps: int, caps: list, effort: Effort
+) -> list[Trial]:
+    """The start, and then each trial that was the best so far."""
+    trial = objective(objective.layer.log_weights)
+    records, state, length, idle = [trial], None, 1.0, 0
+    with progress("tuning", steps) as bar:
+        for _ in range(steps):
+            if idle >= _PATIENCE or not trial.gradient.any():
+                trial, state, length, idle = records[-1], None, length / 2.5, 0
+            if length < _SHORTEST or not trial.gradient.any() or effort.spent:
+                break
+            ceiling = _ceiling(trial.logs, caps)
+            gradient = np.where(
+                (trial.logs >= ceiling - 1e-12) & (trial.gradient < 0), 0, trial.gradient
+            )
+            state = stepper.init(trial.logs) if state is None else state
+            value = trial.loss if math.isfinite(trial.loss) else trial.blocker
+            update, state = stepper.update(trial.logs, value, gradient, state, objective.call)
+            step = np.nan_to_num(length * np.asarray(update), posinf=_WIDEST, neginf=-_WIDEST)
+            trial = objective(np.minimum(trial.logs + np.clip(step, -_WIDEST, _WIDEST), ceiling))
+            idle = 0 if trial.beats(records[-1], _PROGRESS) else idle + 1
+            if trial.beats(records[-1], 1e-12):
+                records.append(trial)
+            bar.set_postfix(best=records[-1].loss, refresh=False)
+            bar.update()
+    return records
+
+
+def _caps(problem: Problem, layer: AbstractLayer) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """For each block, its uncertain conditions and, where weights are capped, w*."""
+    capped = isinstance(layer, CVaRLayer)
+    return [
+        (uncertain_conditions(c.b, c.A), default_log_w(np, c) if capped and c.A is None else None)
+        for c in problem.chance
+    ]
+
+
+def _ceiling(logs: np.ndarray, caps: list) -> Float[np.ndarray, " M"]:
+    """The weights at which w_m‖b_m‖* reaches its block's present maximum."""
+    parts, start = [], 0
+    for uncertain, natural in caps:
+        own, start = logs[start : start + len(uncertain)], start + len(uncertain)
+        free = natural is None or not uncertain.any()
+        parts.append(
+            np.where(uncertain, np.inf if free else natural + (own - natural)[uncertain].max(), own)
+        )
+    return np.concatenate(parts)
+
+
+def _finite(gradient: Any) -> np.ndarray:
+    return np.nan_to_num(np.asarray(gradient), posinf=0, neginf=0)
+
+
+class _Cost:
+    """The cost or the user's loss. While the program is infeasible, its shortfall blocks both."""
+
+    def __init__(self, problem: Problem, layer: AbstractLayer, loss: Loss | None, effort: Effort):
+        self.problem, self.layer, self.loss, self.effort = problem, layer, loss, effort
+        self.solver, self.elastic = effort.solver(), False
+        self.call = jax.device_put((layer._replace(elastic=False, backend="auto"), problem, None))
+
+    def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial:
+        program = self.layer._replace(log_weights=logs, elastic=self.elastic)._program(
+            np, self.problem
+        )
+        outcome = self.solver.solve(program, with_basis=True, good_enough=lambda x: True)
+        if outcome.code == Code.INFEASIBLE and not self.elastic:
+            self.elastic = True
+            return self(logs)
+        blocker, value, gradient = math.inf, math.inf, np.zeros(len(logs))
+        if outcome.basis is not None:
+            basis, blocker = padded(program, outcome.basis), max(outcome.levels[SHORTFALL], 0)
+            if blocker or not (self.loss or program.smoothing):
+                value = math.inf if blocker else program.cost @ outcome.x
+                gradient = optimum_gradient(logs, self.call, basis)
+            else:
+                value, gradient = loss_and_gradient(logs, self.call, basis, self.loss)
+        value = math.inf if math.isnan(value) else float(value)
+        self.effort.record("tuning", value, not blocker)
+        return Trial(blocker, value, logs, _finite(gradient))
+
+
+class _BelowBudget:
+    """How far from safe ALSO-X's decision is, at a budget just under the best accepted one."""
+
+    def __init__(self, bisection: Bisection, loss: Loss | None):
+        self.bisection, self.loss, self.layer = bisection, loss, bisection.layer
+        plain = self.layer._replace(elastic=False, backend="auto")
+        self.call = jax.device_put((plain, bisection.problem, np.zeros(())))
+
+    def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial:
+        search = self.bisection
+        search.use(self.layer._replace(log_weights=logs))
+        program = search.program._replace(budget=self._budget())
+        outcome = search.solver.solve(program, with_basis=True, floored=True)
+        if outcome.ok and (decision := accept(search.problem, outcome.x, search.layer)):
+            search.best = cheapest(search.best, decision)
+            search.narrow()
+            program = program._replace(budget=self._budget())
+            outcome = search.solver.solve(program, with_basis=True, floored=True)
+        value, gradient = math.inf, np.zeros(len(logs))
+        if outcome.basis is not None:
+            self.call = (*self.call[:2], np.array(program.budget))
+            value, gradient = loss_and_gradient(
+                logs, self.call, padded(program, outcome.basis), self.loss
+            )
+        cost = search.best.value if search.best else math.inf
+        search.effort.record("tuning", cost, search.best is not None)
+        return Trial(cost, float(value), logs, _finite(gradient))
+
+    def _budget(self) -> float:
+        search = self.bisection
+        if not search.best:
+            return search.ceiling
+        room = min(search.best.value - search.lower_bound, abs(search.best.value) + search.unit)
+        return search.best.value - 2e-3 * room
