@@ -20,21 +20,45 @@ if TYPE_CHECKING:
     from .certificate import certify as certify
     from ._solve import solve as solve
     from ._solve import tune as tune
+    from ._compare import compare as compare
+    from ._compare import Comparison as Comparison
+    from ._calibrate import calibrate as calibrate
+    from ._calibrate import Calibration as Calibration
+    from ._batch import certify_batch as certify_batch
+    from ._batch import solve_batch as solve_batch
+    from .io.problem_file import load as load
+    from .io.result_file import save_result as save_result
+    from .io.result_file import load_decision as load_decision
+    from .io.result_file import load_layer as load_layer
+    from .forms import supply_covers_demand as supply_covers_demand
+    from .forms import return_meets_target as return_meets_target
 
 # Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
 _HOMES = {
     "AlsoXLayer": "layers.also_x",
     "BonferroniLayer": "layers.bonferroni",
     "CVaRLayer": "layers.cvar",
+    "Calibration": "_calibrate",
     "Certificate": "certificate",
     "ChanceConstraint": "problem",
+    "Comparison": "_compare",
     "LayerStatus": "result",
     "Problem": "problem",
     "Result": "result",
     "Solution": "result",
     "Status": "result",
+    "calibrate": "_calibrate",
     "certify": "certificate",
+    "certify_batch": "_batch",
+    "compare": "_compare",
+    "load": "io.problem_file",
+    "load_decision": "io.result_file",
+    "load_layer": "io.result_file",
+    "return_meets_target": "forms",
+    "save_result": "io.result_file",
     "solve": "_solve",
+    "solve_batch": "_batch",
+    "supply_covers_demand": "forms",
     "tune": "_solve",
 }
 _SUBMODULES = ("cvx", "plots", "risk")

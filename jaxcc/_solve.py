@@ -7,8 +7,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ._checks import as_number
 from ._methods import METHODS
 from .layers.also_x import AlsoXLayer
@@ -55,9 +53,9 @@ def solve(
 
         if reason := exact.obstacle(problem):
             raise ValueError(reason)
-        return _run(method, problem, effort, lambda bound: exact.search(problem, bound, effort))
+        return run(method, problem, effort, lambda bound: exact.search(problem, bound, effort))
     tune = tune or method == "auto"
-    return _run(method, problem, effort, lambda bound: auto.search(problem, bound, effort, tune))
+    return run(method, problem, effort, lambda bound: auto.search(problem, bound, effort, tune))
 
 
 def tune(
@@ -79,8 +77,7 @@ def tune(
         loss: A function of the layer's `Solution`, to minimise in place of the cost or, for
             `AlsoXLayer`, of θ − max_radius.
     """
-    if not isinstance(layer, AbstractLayer):
-        raise ValueError(f"layer is {layer!r}; expected a layer such as jaxcc.CVaRLayer().")
+    check_is_layer(layer)
     if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps < 0:
         raise ValueError(f"steps is {steps!r}; expected a whole number ≥ 0.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -88,6 +85,11 @@ def tune(
     if loss is not None and not callable(loss):
         raise ValueError(f"loss is {loss!r}; expected a function of a Solution.")
     return _run_layer(layer._on_host(), on_host(problem), Effort(), (optimizer, int(steps), loss))
+
+
+def check_is_layer(layer: Any) -> None:
+    if not isinstance(layer, AbstractLayer):
+        raise ValueError(f"layer is {layer!r}; expected a layer such as jaxcc.CVaRLayer().")
 
 
 def check_method(method: Any) -> None:
@@ -99,12 +101,6 @@ def checked_time_limit(time_limit: Any) -> float | None:
     if time_limit is None:
         return None
     return as_number("time_limit", time_limit, "a number of seconds ≥ 0, or None", least=0)
-
-
-def method_of(layer: AbstractLayer) -> str:
-    if isinstance(layer, AlsoXLayer):
-        return "also_x_sharp" if layer.sharp else "also_x"
-    return "cvar" if isinstance(layer, CVaRLayer) else "bonferroni"
 
 
 def _run_layer(
@@ -121,11 +117,11 @@ def _run_layer(
             return Bisection(problem, layer, bound.value, effort).run(), bound.value
         return decide(problem, layer, effort.solver()), bound.value
 
-    result = _run(method_of(layer), problem, effort, search)
+    result = run(layer._method, problem, effort, search)
     return dataclasses.replace(result, layer=result.layer or layer, tuned=bool(tuning))
 
 
-def _run(
+def run(
     method: str,
     problem: Problem,
     effort: Effort,
@@ -142,24 +138,28 @@ def _run(
 def report(
     method: str, decision: Decision | None, lower: float, effort: Effort, unbounded: bool = False
 ) -> Result:
-    common: dict[str, Any] = {
-        "method": method,
-        "history": tuple(effort.history),
-        "message": "The time limit cut the search short." if effort.timed_out else "",
-        "seconds": time.monotonic() - effort.start,
-    }
-    if decision is None:
-        status = Status.infeasible if lower == math.inf else Status.not_found
-        status = Status.unbounded if unbounded else status
-        return Result(None, None, status, certificate=None, lower_bound=lower, **common)
-    lower = min(lower, decision.value)
-    closed = decision.value - lower <= 1e-6 * abs(decision.value)
+    x, value, certificate, layer = decision or (None,) * 4
     return Result(
-        np.array(decision.x),
-        decision.value,
-        Status.optimal if closed else Status.certified,
-        certificate=decision.certificate,
-        lower_bound=lower,
-        layer=decision.layer,
-        **common,
+        x=x,
+        value=value,
+        method=method,
+        certificate=certificate,
+        layer=layer,
+        history=tuple(effort.history),
+        message="The time limit cut the search short." if effort.timed_out else "",
+        seconds=time.monotonic() - effort.start,
+        **with_bound(value, lower, Status.unbounded if unbounded else Status.not_found),
     )
+
+
+def with_bound(value: float | None, lower: float, otherwise: Status) -> dict[str, Any]:
+    """The status and lower bound of a result. `otherwise` is the status if nothing is known."""
+    if value is None:
+        return {
+            "status": Status.infeasible if lower == math.inf else otherwise,
+            "lower_bound": lower,
+        }
+    # A bound holds to the solver's tolerance, and a certified decision exactly.
+    lower = -math.inf if lower == math.inf else min(lower, value)
+    closed = value - lower <= 1e-6 * abs(value)
+    return {"status": Status.optimal if closed else Status.certified, "lower_bound": lower}

@@ -56,7 +56,7 @@ class ChanceConstraint(eqx.Module):
         norm: float = 2,
         names: Iterable[str] | None = None,
     ):
-        self.samples = _as_samples(samples)
+        self.samples = as_samples(samples)
         size, width = self.samples.shape
         self.a, self.b, self.b0, self.A = _as_conditions(size, width, a=a, b=b, b0=b0, A=A)
         self.epsilon = as_scalar("epsilon", epsilon)
@@ -180,11 +180,11 @@ def _check_polyhedron(problem: Problem) -> None:
         )
 
 
-def _as_samples(value: Any) -> Float[Array, "N K"]:
-    samples = as_floats("samples", value)
+def as_samples(value: Any, name: str = "samples") -> Float[Array, "N K"]:
+    samples = as_floats(name, value)
     if samples.ndim not in (1, 2) or samples.size == 0:
         raise ValueError(
-            f"samples has shape {samples.shape}; expected (N, K), with at least one sample "
+            f"{name} has shape {samples.shape}; expected (N, K), with at least one sample "
             "and one column."
         )
     return samples[:, None] if samples.ndim == 1 else samples

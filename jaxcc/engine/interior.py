@@ -138,8 +138,8 @@ class Interior(Model):
         if code != Code.SUCCESSFUL:
             return Answer(code)
         duals, slacks = np.array(solution.z), np.array(solution.s)
-        self.multipliers = np.where(places >= 0, duals[places], 0)
-        self.tight = self.equal | (self.multipliers > np.abs(slacks[places]))
+        self.row_duals = np.where(places >= 0, duals[places], 0)
+        self.tight = self.equal | (self.row_duals > np.abs(slacks[places]))
         for cone, head in zip(self.cones, heads, strict=True):
             self._read_cone(cone, z, duals[head:])
         self.reduced, self.column_sides = np.zeros(width), np.zeros(width, int)
@@ -182,10 +182,13 @@ class Interior(Model):
             multiplier += duals[2 : 1 + 3 * len(cone.directions) : 3].sum()
         ratios = self.column_scales[cone.directions] / self.column_scales[cone.beta]
         slack = z[cone.beta] - norms(np, ratios * z[cone.directions], cone.order)
-        self.multipliers[cone.row], self.tight[cone.row] = multiplier, multiplier > slack
+        self.row_duals[cone.row], self.tight[cone.row] = multiplier, multiplier > slack
+
+    def _multipliers(self) -> np.ndarray:
+        return self.row_duals
 
     def _activity(self) -> Activity:
-        return Activity(self.tight, self.multipliers, self.column_sides, self.reduced, False)
+        return Activity(self.tight, self.row_duals, self.column_sides, self.reduced, False)
 
 
 def _run(*program: Any, rough: bool) -> Any:

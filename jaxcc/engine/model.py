@@ -120,6 +120,9 @@ class Model(abc.ABC):
         answer = self._solve(rough)
         return Answer(answer.code, answer.z * self.column_scales) if len(answer.z) else answer
 
+    def multipliers(self) -> Float[np.ndarray, " rows"]:
+        return self._multipliers() * self.cost_scale / self.row_scales
+
     def activity(self) -> Activity:
         scaled = self._activity()
         return scaled._replace(
@@ -154,6 +157,9 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def _solve(self, rough: bool) -> Answer: ...
+
+    @abc.abstractmethod
+    def _multipliers(self) -> np.ndarray: ...
 
     @abc.abstractmethod
     def _activity(self) -> Activity: ...

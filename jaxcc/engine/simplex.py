@@ -137,8 +137,11 @@ class Simplex(Model):
             return Answer(Code.FAILED)
         return Answer(Code.UNBOUNDED, np.array(highs.getSolution().col_value))
 
+    def _multipliers(self) -> np.ndarray:
+        return -np.array(self.solution.row_dual)
+
     def _activity(self) -> Activity:
-        multipliers, reduced = -np.array(self.solution.row_dual), np.array(self.solution.col_dual)
+        multipliers, reduced = self._multipliers(), np.array(self.solution.col_dual)
         (lower, upper), basic, tight = self.bounds, self._basic(), self.tight_rows()
         sides = np.where(self.z == lower, -1, np.where(self.z == upper, 1, HELD))
         fixed = lower == upper

@@ -69,13 +69,18 @@ class Solver:
             return outcome
         return self._among_optima(*stages, outcome, with_basis)
 
+    def prices(self) -> list[Float[np.ndarray, " M"]]:
+        """For each block, what a unit more of each margin would have saved in the last solve."""
+        multipliers = self._last.model.multipliers()
+        return [multipliers[place.y_rows.part] for place in self._last.layout.places]
+
     def _run(
         self, program: Program, goal: Goal, with_basis: bool, guess: np.ndarray | None = None
     ) -> Outcome:
         count = len(program.blocks)
         if count not in self._sets:
             self._sets[count] = WorkingSet(program, self._meter)
-        working = self._sets[count]
+        working = self._last = self._sets[count]
         answer = working.solve(program, goal, guess)
         if answer.code != Code.SUCCESSFUL:
             return Outcome(answer.code)

@@ -53,6 +53,10 @@ class AlsoXLayer(AbstractLayer):
         """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
         return self._shares()
 
+    @property
+    def _method(self) -> str:
+        return "also_x_sharp" if self.sharp else "also_x"
+
     def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
         return default_log_w(xp, chance) if self.sharp else super()._default_logs(xp, chance)
 

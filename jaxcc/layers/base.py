@@ -106,6 +106,11 @@ class AbstractLayer(eqx.Module):
     def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
         return xp.zeros(len(chance.b0))
 
+    @property
+    @abc.abstractmethod
+    def _method(self) -> str:
+        """The name of the method of `jaxcc.solve` that this layer serves."""
+
     @abc.abstractmethod
     def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]: ...
 

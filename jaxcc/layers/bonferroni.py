@@ -43,5 +43,9 @@ class BonferroniLayer(AbstractLayer):
         """The shares of ε, summing to 1 in each constraint once `init` has seen them."""
         return self._shares()
 
+    @property
+    def _method(self) -> str:
+        return "bonferroni"
+
     def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
         return [bonferroni_block(xp, *pair) for pair in zip(problem.chance, logs, strict=True)]

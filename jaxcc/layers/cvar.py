@@ -50,6 +50,10 @@ class CVaRLayer(AbstractLayer):
         """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
         return self._shares()
 
+    @property
+    def _method(self) -> str:
+        return "cvar"
+
     def _check_values(self) -> None:
         super()._check_values()
         if (slopes := concrete(self.slopes)) is not None:

@@ -20,13 +20,14 @@ from .slopes import SlopeSearch
 _DESCENT_WORK = 300
 _START_WORK = 150
 _EXPLORING_WORK = 2500
+_SHORT_WORK = 40
 _SETTLED = 1e-7
 
 
 def search(
-    problem: Problem, bound: Bound, effort: Effort, tune: bool
+    problem: Problem, bound: Bound, effort: Effort, tune: bool, short: bool = False
 ) -> tuple[Decision | None, float]:
-    """The best decision, and a lower bound."""
+    """The best decision, and a lower bound. A `short` search explores only a little."""
     best, slopes = None, SlopeSearch(problem, effort)
 
     def settled() -> bool:
@@ -41,11 +42,11 @@ def search(
             slopes.start_from(decision.x if decision else None)
         if effort.timed_out:
             break
-    effort.allow(_EXPLORING_WORK)
+    effort.allow(_SHORT_WORK if short else _EXPLORING_WORK)
     slopes.explore(bound.value)
     best = cheapest(best, slopes.decision())
     effort.allow(_DESCENT_WORK)
-    if best and not settled():
+    if best and not settled() and not short:
         bound = probe(problem, bound, best.x, effort)
     effort.allow(math.inf)
     return best, bound.value

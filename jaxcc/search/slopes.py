@@ -4,11 +4,10 @@ Every choice gives a safe convex program, and by Propositions 4 and 9 one of the
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._tail import affine_margins, norms
 from ..engine.program import SHORTFALL, Block, Code, most_unsafe
@@ -17,85 +16,89 @@ from ..layers.cvar import CVaRLayer
 from ..problem import Problem
 from .backoff import Decision, decide
 from .effort import Effort, progress
+from .kicks import Neighbourhood, P
 
 _GAIN = 1e-9
+Blocks = tuple[Block, ...]
 
 
 class Point(NamedTuple):
-    """A choice of slopes and weights, solved. `rank` is its shortfall and then its cost."""
+    """A choice of slopes and weights, solved."""
 
-    rank: tuple[float, float]
+    shortfall: float
+    cost: float
     x: Float[np.ndarray, " L"]
-    blocks: tuple[Block, ...]
+    prices: list[Float[np.ndarray, " M"]]
+    blocks: Blocks
 
     def beats(self, other: "Point | None") -> bool:
         if other is None:
             return True
-        index = int(self.rank[0] == other.rank[0])
-        return self.rank[index] < other.rank[index] - _GAIN * abs(other.rank[index])
+        if self.shortfall != other.shortfall:
+            return self.shortfall < (1 - _GAIN) * other.shortfall
+        return self.cost < other.cost - _GAIN * abs(other.cost)
 
 
 class SlopeSearch:
     def __init__(self, problem: Problem, effort: Effort):
-        self.problem, self.effort, self.solver = problem, effort, effort.solver()
-        sizes = [len(chance.samples) for chance in problem.chance]
-        self.layer = CVaRLayer(slopes=np.ones(sum(sizes))).init(problem)
+        self.problem, self.effort = problem, effort
+        self.solver, self.elastic_solver = effort.solver(), effort.solver()
+        size = sum(len(chance.samples) for chance in problem.chance)
+        self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
         self.program = self.layer._program(np, problem)
         self.limits = [most_unsafe(chance) for chance in problem.chance]
-        self.rng = np.random.default_rng(0)
-        self.view = None
-        self.elastic = effort.solver()
-        self.seen: dict[int, Point | None] = {}
-        self.records: list[Point] = []
-        """Each point that was the best so far."""
-        self.starts: list[Point] = []
-
-    @property
-    def best(self) -> Point | None:
-        return self.records[-1] if self.records else None
+        self.seen: set[int] = set()
+        self.best: Point | None = None
+        self.runner_up: Point | None = None
 
     def start_from(self, x: Float[np.ndarray, " L"] | None) -> None:
-        """Descends from the samples that are unsafe at x, or from giving up none."""
-        blocks = self.program.blocks if x is None else self._fitted(x, self.program.blocks)
-        if point := self._descend(self._solve(blocks, x)):
-            self.starts.append(point)
+        """Descends from giving up the samples that are unsafe at x, or none."""
+        self._descend(self.program.blocks if x is None else self._fitted(x, self.program.blocks), x)
+
+    def explore(self, lower_bound: float) -> None:
+        """Kicks the present point and descends, until many kicks in a row find nothing better."""
+        blocks = self.program.blocks
+        movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
+        if not movable or not self.best:
+            return
+        rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
+        near: dict[int, Neighbourhood] = {}
+        with progress("slope search") as bar:
+            while idle < P["pat"] and not self.effort.spent:
+                before, index = self.best, movable[rng.integers(len(movable))]
+                if not before.shortfall and before.cost - lower_bound <= _GAIN * abs(before.cost):
+                    break
+                if index not in near:
+                    near[index] = self._neighbourhood(current, index)
+                # When small moves have run dry, take a large one whatever it costs.
+                far, blocks = stale >= P["stale"], current.blocks
+                point = self._descend(
+                    (*blocks[:index], near[index].kick(rng, far), *blocks[index + 1 :])
+                )
+                stale += 1
+                if point and (far or point.beats(current)):
+                    current, stale, near = point, 0, {}
+                if stale == P["stale"] and rng.random() < P["home"]:
+                    current, near = self.best, {}
+                idle = idle + 1 if self.best is before else 0
+                bar.update()
 
     def decision(self) -> Decision | None:
-        for point in reversed(self.records):
-            layer = self.layer._replace(
-                log_weights=np.log(np.concatenate([block.w for block in point.blocks])),
-                slopes=np.concatenate([block.slopes for block in point.blocks]),
-            ).init(self.problem)
-            if not point.rank[0] and (decision := decide(self.problem, layer, self.solver)):
-                return decision
+        for point in (self.best, self.runner_up):
+            if point and not point.shortfall and (found := self._decide(point.blocks)):
+                return found
         return None
 
-    def _solve(self, blocks: tuple[Block, ...], guess: np.ndarray | None = None) -> Point | None:
-        key = hash(tuple(np.flatnonzero(b.slopes == 0).tobytes() + b.w.tobytes() for b in blocks))
-        if key in self.seen:
-            self.effort.meter.work += 0.1
-            return self.seen[key]
-        feasible = self.best is not None and not self.best.rank[0]
-        program = self.program._replace(blocks=blocks)
-        outcome = self.solver.solve(program, guess=guess)
-        if outcome.code == Code.UNBOUNDED:
-            self.records.append(Point((0.0, -math.inf), np.zeros(0), blocks))
-            self.decision()
-            self.records.pop()
-        if outcome.code == Code.INFEASIBLE and not feasible:
-            outcome = self.elastic.solve(program._replace(elastic=True), good_enough=lambda x: True)
-        point = None
-        if outcome.ok:
-            rank = max(float(outcome.levels[SHORTFALL]), 0.0), float(program.cost @ outcome.x)
-            point = Point(rank, outcome.x, blocks)
-            if point.beats(self.best):
-                self.records.append(point)
-                self.effort.record("slopes", math.inf if rank[0] else rank[1], not rank[0])
-        self.seen[key] = point
-        return point
+    def _decide(self, blocks: Blocks) -> Decision | None:
+        layer = self.layer._replace(
+            log_weights=np.log(np.concatenate([block.w for block in blocks])),
+            slopes=np.concatenate([block.slopes for block in blocks]),
+        )
+        return decide(self.problem, layer.init(self.problem), self.solver)
 
-    def _descend(self, point: Point | None) -> Point | None:
-        """Gives up exactly the unsafe samples and solves again, while that pays."""
+    def _descend(self, blocks: Blocks, guess: np.ndarray | None = None) -> Point | None:
+        """Solves, gives up exactly the unsafe samples, and solves again while that pays."""
+        point = self._solve(blocks, guess)
         while point and not self.effort.spent:
             following = self._solve(self._fitted(point.x, point.blocks))
             if not following or not following.beats(point):
@@ -103,12 +106,45 @@ class SlopeSearch:
             point = following
         return point
 
-    def _fitted(self, x: np.ndarray, blocks: tuple[Block, ...]) -> tuple[Block, ...]:
+    def _solve(self, blocks: Blocks, guess: np.ndarray | None = None) -> Point | None:
+        """The point of `blocks`, or None if it has none or has been seen before."""
+        self.effort.meter.work += (
+            0.2 + sum(len(block.samples) * len(block.b0) for block in blocks) * 5e-6
+        )
+        key = hash(tuple(np.packbits(b.slopes == 0).tobytes() + b.w.tobytes() for b in blocks))
+        if key in self.seen:
+            return None
+        self.seen.add(key)
+        program, solver = self.program._replace(blocks=blocks), self.solver
+        outcome = solver.solve(program, guess=guess)
+        if outcome.code == Code.UNBOUNDED:
+            self._decide(blocks)  # This raises if the ray is safe.
+        if outcome.code == Code.INFEASIBLE and (not self.best or self.best.shortfall):
+            program, solver = program._replace(elastic=True), self.elastic_solver
+            outcome = solver.solve(program, good_enough=lambda x: True)
+        if not outcome.ok:
+            return None
+        shortfall, cost = (
+            max(float(outcome.levels[SHORTFALL]), 0.0),
+            float(program.cost @ outcome.x),
+        )
+        point = Point(shortfall, cost, outcome.x, solver.prices(), blocks)
+        if point.beats(self.best):
+            self.best, self.runner_up = point, self.best
+            self.effort.record("slopes", math.inf if shortfall else cost, not shortfall)
+        return point
+
+    def _fitted(self, x: np.ndarray, blocks: Blocks) -> Blocks:
+        """The slopes and weights at which the convex constraint is Theorem 1 at x."""
         fitted = []
         for block, limit in zip(blocks, self.limits, strict=True):
-            distances = _distances(block, x).min(0)
-            count = limit if block.premium[0] == 0 else min(np.count_nonzero(distances < 0), limit)
-            block = _giving_up(block, distances, count)
+            distances, slopes = _distances(block, x).min(0), np.ones(len(block.samples))
+            unsafe = np.flatnonzero(distances < 0)
+            # At θ = 0 giving up a safe sample costs nothing.
+            if len(unsafe) > limit or block.premium[0] == 0:
+                unsafe = smallest(distances[None], limit + 1)[0, :limit]
+            slopes[unsafe] = 0
+            block = block._replace(slopes=slopes)
             if block.A is not None and block.uncertain.sum() > 1:
                 lengths = _lengths(block, x)
                 block = block._replace(
@@ -117,139 +153,21 @@ class SlopeSearch:
             fitted.append(block)
         return tuple(fitted)
 
-    def explore(self, patience: int) -> None:
-        """Kicks and descents, until `patience` of them in a row find nothing better."""
-        movable = [
-            j for j, b in enumerate(self.program.blocks) if self.limits[j] and b.uncertain.any()
-        ]
-        if not movable or not self.best:
-            return
-        current, idle, stale = self.best, 0, 0
-        with progress("slope search") as bar:
-            while idle < patience and not self.effort.spent:
-                before, index = self.best, self.rng.choice(movable)
-                blocks = list(current.blocks)
-                far = stale > P["stale"]
-                blocks[index] = self._kick(blocks[index], self.limits[index], current.x, far)
-                point = self._descend(self._solve(tuple(blocks)))
-                stale += 1
-                if point and (far or point.beats(current)):
-                    current, stale = point, 0
-                if stale == P["stale"] and self.rng.random() < P["home"]:
-                    current = self.best
-                idle = idle + 1 if self.best is before else 0
-                bar.update()
-
-    def _kick(self, block: Block, limit: int, x: np.ndarray, far: bool) -> Block:
-        rng = self.rng
-        if self.view is None or self.view[0] is not x or self.view[1] is not block:
-            self.view = (x, block, _distances(block, x))
-        distances = self.view[2]
-        span = max(limit, 2)
-        moves = math.ceil(
-            span ** rng.uniform(0.4, P["far"]) if far else span ** (rng.random() * P["span"]) - 0.5
-        )
-        slopes = block.slopes.copy()
-        live = np.flatnonzero(block.uncertain)
-        given = np.flatnonzero(slopes == 0)
-        count = len(given)
-        restore = min(moves, count)
-        target = count
-        if block.premium[0] > 0 and rng.random() < P["count"]:
-            target = int(
-                np.clip(count + rng.choice([-1, 1]) * rng.integers(1, moves + 1), 0, limit)
-            )
-            if rng.random() < 0.5:
-                restore = 0
-        restore = max(restore, count - target)
-        left = restore
-        while left:
-            given = np.flatnonzero(slopes == 0)
-            own = distances[:, given]
-            if len(live) == 1:
-                order = np.argsort(-own[live[0]])
-                pick = given[
-                    order[
-                        min(rng.geometric(P["g1"] * P["g2"] ** far) - 1, rng.integers(len(order)))
-                    ]
-                ]
-                slopes[pick] = 1
-                left -= 1
-                continue
-            owners = own.argmin(0)
-            m = rng.choice(owners) if rng.random() < 0.5 else rng.choice(np.unique(owners))
-            r = left if rng.random() < P["whole"] else rng.integers(1, left + 1)
-            if rng.random() < P["any"]:
-                mine = np.flatnonzero(owners == m)
-            else:
-                mine = (
-                    np.flatnonzero(own[m] < 0)
-                    if (own[m] < 0).any()
-                    else np.flatnonzero(owners == m)
-                )
-            pick = given[
-                mine[
-                    np.argsort(
-                        -own[m, mine]
-                        + (rng.random() < P["jit"])
-                        * rng.normal(size=len(mine))
-                        * own[m, mine].std()
-                    )[:r]
-                ]
-            ]
-            slopes[pick] = 1
-            left -= len(pick)
-        left = target - (count - restore)
-        free = block.slopes > 0
-        while left:
-            r = (
-                1
-                if len(live) == 1
-                else left
-                if rng.random() < P["whole"]
-                else rng.integers(1, left + 1)
-            )
-            m = rng.choice(live)
-            row = np.where(free, distances[m], np.inf)
-            if not free.any():
-                break
-            if len(live) == 1:
-                depth = min(
-                    int(max(limit - count, 0) + min(len(x), block.b.shape[1]) * 0.7 + 3),
-                    int(free.sum()),
-                )
-                pick = smallest(row[None], depth)[0][
-                    [min(rng.integers(depth), rng.integers(depth))]
-                ]
-            else:
-                pick = smallest(row[None], min(r, int(free.sum())))[0]
-            slopes[pick] = 0
-            free[pick] = False
-            left -= len(pick)
-        return block._replace(slopes=slopes)
-
-
-P = dict(
-    stale=40, home=0.5, span=0.5, count=0.4, far=1, whole=0.7, any=0.5, jit=0.2, g1=0.3, g2=0.5
-) | eval(__import__("os").environ.get("P", "{}"))
+    def _neighbourhood(self, point: Point, index: int) -> Neighbourhood:
+        block = point.blocks[index]
+        prices = point.prices[index] * _lengths(block, point.x)
+        return Neighbourhood(block, _distances(block, point.x), prices, self.limits[index])
 
 
 def _lengths(block: Block, x: np.ndarray) -> Float[np.ndarray, " M"]:
+    """‖g_m‖*, kept away from zero."""
     lengths = norms(np, affine_margins(block, x)[0], block.order)
     floor = 1e-3 * lengths.max() if block.A is not None else 0
     return np.where(lengths > floor, lengths, floor or 1.0)
 
 
 def _distances(block: Block, x: np.ndarray) -> Float[np.ndarray, "M N"]:
-    directions, offsets = affine_margins(block, x)
-    lengths = _lengths(block, x)
+    (directions, offsets), lengths = affine_margins(block, x), _lengths(block, x)
     distances = (directions / lengths[:, None]) @ block.samples.T
     distances += np.where(block.uncertain, offsets / lengths, np.inf)[:, None]
     return distances
-
-
-def _giving_up(block: Block, distances: Float[np.ndarray, " N"], count: int) -> Block:
-    slopes = np.ones(len(distances))
-    if count:
-        slopes[smallest(distances[None], count)[0]] = 0
-    return block if np.array_equal(slopes, block.slopes) else block._replace(slopes=slopes)

@@ -54,6 +54,11 @@ class Objective(Protocol):
     def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial: ...
 
 
+def has_weights(problem: Problem) -> bool:
+    """Whether weights make a difference, which takes two uncertain conditions in a constraint."""
+    return any(uncertain_conditions(chance.b, chance.A).sum() > 1 for chance in problem.chance)
+
+
 def tune_weights(
     problem: Problem,
     layer: AbstractLayer,
@@ -65,7 +70,9 @@ def tune_weights(
 ) -> Decision | None:
     """The certified decision of the best weights found, starting from those of `layer`."""
     layer = layer.init(problem)
-    tunable = any(uncertain_conditions(c.b, c.A).sum() > 1 for c in problem.chance)
+    tunable = steps > 0 and has_weights(problem)
+    if not tunable and not isinstance(layer, AlsoXLayer):
+        return decide(problem, layer, effort.solver())
     stepper = _default_stepper() if optimizer is None else Stepper(optimizer, loss)
     with jax.enable_x64():
         if isinstance(layer, AlsoXLayer):
@@ -77,9 +84,9 @@ def tune_weights(
                 )
             return bisection.best
         objective, caps = _Cost(problem, layer, loss, effort), _caps(problem, layer)
-        trials = _descend(objective, stepper, steps * tunable, caps, effort)
+        trials = _descend(objective, stepper, steps, caps, effort)
         default = layer._replace(log_weights=None).init(problem)
-        if steps and trials[-1].blocker and not np.allclose(default.log_weights, layer.log_weights):
+        if trials[-1].blocker and not np.allclose(default.log_weights, layer.log_weights):
             objective.layer = default
             trials = _descend(objective, stepper, steps, caps, effort)
     for trial in reversed(trials):

@@ -1,0 +1,53 @@
+"""What a cell's text is: a number in either decimal convention, a date, or neither."""
+
+import re
+
+_SYMBOLS = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None, "\u200e": None})
+_GROUPING = " \u00a0\u202f\u2009'’"
+
+
+def _pattern(mark: str, other: str) -> re.Pattern:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+|\d+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("", "", "," + _GROUPING),
+    ",": str.maketrans(",", ".", "." + _GROUPING),
+}
+_INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_MISSING = re.compile(
+    r"[-?.]*|n/?a|n\.a\.?|[+-]?nan|nat|null|none|missing|<na>|#[a-z/0]+[!?]?", re.IGNORECASE
+)
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[+-]\d\d:?\d\d))?"
+_DAY = (
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}[-/](?:\d\d|w\d\d|q\d)"
+    rf"|(?:\d{{1,2}}[-. ]+)?{_MONTH}[-, ]+(?:\d{{1,2}}[-, ]+)?\d{{2,4}}"
+)
+_DATE = re.compile(rf"(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME}", re.IGNORECASE)
+
+
+def clean(cell: str) -> str:
+    return cell.strip() if cell.isascii() else cell.translate(_SYMBOLS).strip()
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """The value of a clean cell with the decimal mark `mark`, if it has one."""
+    if _NUMBER[mark].fullmatch(cell):
+        return float(cell.translate(_PLAIN[mark]))
+    return float(cell) if _INFINITE.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def is_date(cell: str) -> bool:
+    return _DATE.fullmatch(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell could be a name: it is no number, no date and no mark for a missing value."""
+    return not (is_number(cell) or is_date(cell) or _MISSING.fullmatch(cell))
