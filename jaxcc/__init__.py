@@ -7,31 +7,31 @@ if TYPE_CHECKING:
     from . import cvx as cvx
     from . import plots as plots
     from . import risk as risk
+    from ._batch import certify_batch as certify_batch
+    from ._batch import solve_batch as solve_batch
+    from ._calibrate import Calibration as Calibration
+    from ._calibrate import calibrate as calibrate
+    from ._compare import Comparison as Comparison
+    from ._compare import compare as compare
+    from ._solve import solve as solve
+    from ._solve import tune as tune
+    from .certificate import Certificate as Certificate
+    from .certificate import certify as certify
+    from .forms import return_meets_target as return_meets_target
+    from .forms import supply_covers_demand as supply_covers_demand
+    from .io.problem_file import load as load
+    from .io.result_file import load_decision as load_decision
+    from .io.result_file import load_layer as load_layer
+    from .io.result_file import save_result as save_result
     from .layers.also_x import AlsoXLayer as AlsoXLayer
     from .layers.bonferroni import BonferroniLayer as BonferroniLayer
     from .layers.cvar import CVaRLayer as CVaRLayer
-    from .certificate import Certificate as Certificate
     from .problem import ChanceConstraint as ChanceConstraint
-    from .result import LayerStatus as LayerStatus
     from .problem import Problem as Problem
+    from .result import LayerStatus as LayerStatus
     from .result import Result as Result
     from .result import Solution as Solution
     from .result import Status as Status
-    from .certificate import certify as certify
-    from ._solve import solve as solve
-    from ._solve import tune as tune
-    from ._compare import compare as compare
-    from ._compare import Comparison as Comparison
-    from ._calibrate import calibrate as calibrate
-    from ._calibrate import Calibration as Calibration
-    from ._batch import certify_batch as certify_batch
-    from ._batch import solve_batch as solve_batch
-    from .io.problem_file import load as load
-    from .io.result_file import save_result as save_result
-    from .io.result_file import load_decision as load_decision
-    from .io.result_file import load_layer as load_layer
-    from .forms import supply_covers_demand as supply_covers_demand
-    from .forms import return_meets_target as return_meets_target
 
 # Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
 _HOMES = {

@@ -14,6 +14,7 @@ from ._solve import check_is_layer, report, run
 from .certificate import Certificate, judge
 from .layers.also_x import AlsoXLayer
 from .layers.base import AbstractLayer
+from .layers.formulation import layer_on_host
 from .problem import Problem, check_is_problem, on_host
 from .result import Result, Solution
 from .search.backoff import decide
@@ -60,7 +61,7 @@ def solve_batch(layer: AbstractLayer, problem: Problem, budget: Any = None) -> l
     def solve(member: dict) -> Result:
         effort, method = Effort(), layer._method
         try:
-            own, checked = member["layer"]._on_host(), on_host(member["problem"])
+            own, checked = layer_on_host(member["layer"]), on_host(member["problem"])
             limit = None if budget is None else float(member["budget"])
             if limit != limit:
                 raise ValueError("budget is NaN; expected a number.")

@@ -13,6 +13,7 @@ from .layers.also_x import AlsoXLayer
 from .layers.base import AbstractLayer
 from .layers.bonferroni import BonferroniLayer
 from .layers.cvar import CVaRLayer
+from .layers.formulation import layer_on_host
 from .problem import Problem, on_host
 from .result import Result, Solution, Status
 from .search import auto
@@ -84,7 +85,9 @@ def tune(
         raise ValueError(f"optimizer is {optimizer!r}; expected one such as optax.adam(0.1).")
     if loss is not None and not callable(loss):
         raise ValueError(f"loss is {loss!r}; expected a function of a Solution.")
-    return _run_layer(layer._on_host(), on_host(problem), Effort(), (optimizer, int(steps), loss))
+    return _run_layer(
+        layer_on_host(layer), on_host(problem), Effort(), (optimizer, int(steps), loss)
+    )
 
 
 def check_is_layer(layer: Any) -> None:

@@ -135,23 +135,28 @@ def check_is_problem(problem: Any) -> None:
         raise ValueError(f"problem is a {type(problem).__name__}; expected a jaxcc.Problem.")
 
 
-def on_host(problem: Problem) -> Problem:
-    """The problem in NumPy float64, checked again because tracers and `tree_at` skip the checks.
+def widened(tree: Any) -> Any:
+    """Every float array in the widest type that its library offers, but for each epsilon.
 
-    Each epsilon keeps its own type, which says how near to a whole number εN must be.
+    That keeps its own type, which says how near to a whole number εN must be.
     """
+
+    def widen(path: tuple, leaf: Array) -> Array:
+        narrow = leaf.dtype.kind == "f" and getattr(path[-1], "name", "") != "epsilon"
+        return leaf.astype(float, copy=False) if narrow else leaf
+
+    return jax.tree.map_with_path(widen, tree)
+
+
+def on_host(problem: Problem) -> Problem:
+    """The problem in NumPy float64, checked again because tracers and `tree_at` skip the checks."""
     check_is_problem(problem)
     if is_traced(problem):
         raise ValueError(
             "problem holds tracers; decisions are certified outside jit, vmap and grad. "
             "Inside them, use a layer."
         )
-    epsilons = {id(chance.epsilon) for chance in problem.chance}
-
-    def widen(leaf: Any) -> np.ndarray:
-        return np.asarray(leaf, None if id(leaf) in epsilons else np.float64)
-
-    problem = jax.tree.map(widen, problem)
+    problem = widened(jax.tree.map(np.asarray, problem))
     if problem.cost.ndim != 1 or any(chance.samples.ndim != 2 for chance in problem.chance):
         raise ValueError(
             "problem has batch axes; expected one problem. Use jax.vmap with a layer, or "

@@ -18,7 +18,6 @@ from .model import HELD
 from .pieces import ZERO, reference_type
 from .program import Block, Code, Program
 from .quantiles import Tails
-from .scaling import Entries
 from .simplex import Simplex
 from .tail import Selection
 from .working_set import WorkingSet

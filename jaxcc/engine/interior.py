@@ -202,8 +202,6 @@ def _run(*program: Any, rough: bool) -> Any:
         if rough:
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-5
             settings.iterative_refinement_enable = False
-        for name, value in eval(__import__("os").environ.get("CL", "{}")).items():
-            setattr(settings, name, value)
         for name, value in changes.items():
             setattr(settings, name, value)
         solution = clarabel.DefaultSolver(*program, settings).solve()

@@ -15,7 +15,7 @@ from . import frame
 from .frame import Cone, Goal
 from .layout import Layout, Place
 from .program import Block, Code, Program
-from .quantiles import worst_samples
+from .quantiles import worst_samples, worst_values
 from .scaling import Entries, find_units, spread_indices
 from .simplex import Simplex
 
@@ -131,8 +131,8 @@ class MixedInteger:
         """The form of Ho-Nguyen, Kılınç-Karzan, Küçükyavuz and Lee, which needs no bound on x."""
         live = np.flatnonzero(block.uncertain)
         _check_size(len(live) * limit)
-        indices, values = (part[live] for part in worst_samples(block, limit + 1))
-        values *= block.w[live, None]
+        indices = worst_samples(block, limit + 1)[live]
+        values = worst_values(block, limit + 1)[live] * block.w[live, None]
         quantiles, y, t = values[:, -1], place.y.start + live, place.t.start
         rows, ranks = np.nonzero(values < quantiles[:, None])
         samples, slots = np.unique(indices[rows, ranks], return_inverse=True)

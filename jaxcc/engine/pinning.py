@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._threads import parallel_map
 from .frame import live_groups
 from .pieces import ZERO, reference_type
 from .ranking import ranks_within, smallest
@@ -36,7 +37,7 @@ def pin(
     """Without `scaffolded` every neighbour is a plain one. Without `wide`, only the nearest are."""
     block = scanner.block
     size, count, live = len(block.samples), len(block.b0), live_groups(block)
-    parts = [scanner.least(scanner.margins(y, g, part), part) for part in scanner.chunks(size)]
+    parts = scanner.by_chunk(lambda part: scanner.least(scanner.margins(y, g, part), part), size)
     least = np.concatenate(parts, axis=1)
     pinned = np.minimum(block.counts.astype(int), size - 1)
     if block.threshold != "free":
@@ -62,13 +63,13 @@ def pin(
 
     movable = inside if block.slopes is None else inside & (block.slopes[samples] > 0)
     numbers = np.bincount(best[movable], minlength=count)
-    density = 2
+    density = 2 + int(0.04 * np.sqrt(numbers.sum() / count))
     if block.A is not None:
         freedom = min(block.a.shape[1], count + block.b.size)
         density += int(1.5 * freedom / max(np.count_nonzero(numbers), 1))
     depths = np.where(numbers > 0, numbers + density, 1)
     if scaffolded and not wide:
-        depths = np.minimum(depths, 3 * density // 2 + 1)
+        depths, scaffolded = np.minimum(depths, 2 * density), False
     elif scaffolded:
         depths += numbers + 2 * numbers.sum() // count
     depths = np.minimum(depths, size) * block.uncertain
@@ -95,13 +96,16 @@ def _two_best(
     if block.kind != "joint" or len(block.b0) == 1:
         return groups, rivals, heights
     best, gaps = np.empty(len(samples), int), np.empty(len(samples))
-    for part in scanner.chunks(len(samples)):
+
+    def compare(part: slice) -> None:
         margins = scanner.margins(y, g, samples[part])
         places = np.arange(margins.shape[1])
         best[part] = margins.argmin(0)
         least, margins[best[part], places] = margins[best[part], places], np.inf
         rivals[part] = margins.argmin(0)
         gaps[part] = margins[rivals[part], places] - least
+
+    scanner.by_chunk(compare, len(samples))
     if block.slopes is not None:
         gaps *= block.slopes[samples]
     closer = (gaps < heights) & block.uncertain[rivals]
@@ -129,16 +133,21 @@ def _entering(
     ladder: Float[np.ndarray, " depth"],
 ) -> Pairs:
     """For each condition, the items that it would take over next as its margins fall."""
-    block, found = scanner.block, []
+    block = scanner.block
     size, count, joint = len(block.samples), len(block.b0), block.kind == "joint"
-    groups, samples = np.nonzero(reference != ZERO)
-    owners, step = reference[groups, samples].astype(int), max(_CHUNK // size, 1)
-    for start in range(0, count, step):
+    if block.slopes is not None:
+        levels[:, block.slopes == 0] = -np.inf
+    groups, samples = np.divmod(np.flatnonzero(reference != ZERO), size)
+    owners, step = (
+        reference[groups, samples].astype(int),
+        max((_CHUNK if scanner.kept is None else _CHUNK // 64) // size, 1),
+    )
+
+    def nearest(start: int) -> Pairs:
         part = slice(start, start + step)
         gaps = scanner.margins(y, g, conditions=part)
         if block.slopes is not None:
             gaps *= block.slopes
-            gaps[:, block.slopes == 0] = np.inf
         gaps -= levels if joint else levels[part]
         own = (owners >= start) & (owners < start + step)
         gaps[owners[own] - start, samples[own]] = np.inf
@@ -146,5 +155,6 @@ def _entering(
         rows, ranks = np.nonzero((np.arange(len(ladder)) < depths[part, None]) & (ladder > 0))
         chosen, pieces = order[rows, ranks], rows + start
         pairs = Pairs(chosen if joint else pieces * size + chosen, pieces, ladder[ranks])
-        found.append(pairs.take(gaps[rows, chosen] < np.inf))
-    return join_pairs(found)
+        return pairs.take(gaps[rows, chosen] < np.inf)
+
+    return join_pairs(parallel_map(nearest, range(0, count, step), scanner.threaded))

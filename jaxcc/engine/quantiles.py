@@ -1,5 +1,6 @@
 """Bonferroni's η: the least offset at which a condition alone passes Theorem 1."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._tail import norms
 from .program import Block
-from .ranking import smallest
+from .ranking import smallest, smallest_values
 
 _CHUNK = 2**24
 
@@ -26,23 +27,26 @@ class Tails(NamedTuple):
     whole: Int[np.ndarray, " M"]
 
 
-def worst_samples(
-    block: Block, depth: int
-) -> tuple[Int[np.ndarray, "M n"], Float[np.ndarray, "M n"]]:
-    """For each condition, the `depth` samples with the least b_m·ξ and those values, in order."""
-    step, indices, values = max(_CHUNK // len(block.samples), 1), [], []
-    for start in range(0, len(block.b), step):
-        chunk = block.b[start : start + step] @ block.samples.T
-        indices.append(smallest(chunk, depth))
-        values.append(np.take_along_axis(chunk, indices[-1], 1))
-    return np.concatenate(indices), np.concatenate(values)
+def _by_condition(choose: Callable, block: Block, depth: int) -> np.ndarray:
+    step = max(_CHUNK // len(block.samples), 1)
+    chunks = (block.b[start : start + step] for start in range(0, len(block.b), step))
+    return np.concatenate([choose(b @ block.samples.T, depth) for b in chunks])
+
+
+def worst_samples(block: Block, depth: int) -> Int[np.ndarray, "M depth"]:
+    """For each condition, the samples with the least b_m·ξ, in order."""
+    return _by_condition(smallest, block, depth)
+
+
+def worst_values(block: Block, depth: int) -> Float[np.ndarray, "M depth"]:
+    return _by_condition(smallest_values, block, depth)
 
 
 class Quantiles:
     """Keeps each condition's worst samples in order, so that new shares of ε cost little."""
 
     def __init__(self) -> None:
-        self.values = np.zeros((0, 0))
+        self.values, self.indices = np.zeros((0, 0)), np.zeros((0, 0), int)
 
     def floors(self, block: Block) -> Float[np.ndarray, " M"]:
         size = len(block.samples)
@@ -51,7 +55,7 @@ class Quantiles:
         self.whole = np.minimum(self.whole, depth - 1)
         if depth > self.values.shape[1]:
             room = 2 if self.values.size else 1
-            self.indices, self.values = worst_samples(block, min(room * depth, size))
+            self.values = worst_values(block, min(room * depth, size))
         values = self.values[:, :depth]
         if block.premium[0] == 0:
             self.unsafe = self.whole
@@ -67,6 +71,8 @@ class Quantiles:
         return roots.min(1)
 
     def tails(self, block: Block) -> Tails:
+        if self.indices.shape != self.values.shape:
+            self.indices = worst_samples(block, self.values.shape[1])
         places = np.arange(self.values.shape[1])
         inside = (places >= self.unsafe[:, None]) & (places < self.whole[:, None])
         members = np.zeros((len(block.b), len(block.samples)), bool)

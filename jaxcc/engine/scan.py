@@ -1,17 +1,18 @@
 """Passes over the samples of a block, to find the pins that a solution breaks."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._threads import parallel_map
 from .pieces import ZERO
 from .program import Block
 
-_CHUNK = 2**16
-_KEPT = 2**21
-"""Up to this many margins, those of a block without `A` are computed only once."""
+_CHUNK = 2**18
+_KEPT = 2**22
+"""Without `A`, b·ξ is computed once if it has at most this many entries, or twice the samples'."""
 _NEVER = 1e300
 
 
@@ -35,8 +36,12 @@ class Scanner:
 
     def __init__(self, block: Block):
         self.kept = None
-        if block.A is None and len(block.b0) * len(block.samples) <= _KEPT:
+        if block.A is None and len(block.b0) * len(block.samples) <= max(
+            _KEPT, 2 * block.samples.size
+        ):
             self.kept = block.b @ block.samples.T
+        # A matrix product has threads of its own.
+        self.threaded = self.kept is not None and self.kept.size > 16 * _CHUNK
         self.block = block
 
     def margins(
@@ -62,9 +67,10 @@ class Scanner:
         least = margins.min(0, keepdims=True) if self.block.kind == "joint" else margins
         return least if self.block.slopes is None else least * self.block.slopes[samples]
 
-    def chunks(self, size: int) -> Iterator[slice]:
+    def by_chunk(self, function: Callable[[slice], Any], size: int) -> list[Any]:
         step = max(_CHUNK // len(self.block.b0), 256)
-        return (slice(start, min(start + step, size)) for start in range(0, size, step))
+        parts = (slice(start, min(start + step, size)) for start in range(0, size, step))
+        return parallel_map(function, parts, self.threaded)
 
     def broken(
         self,
@@ -78,8 +84,10 @@ class Scanner:
 
         They are each such item's best piece, and each condition's worst such item.
         """
-        block, size, found = self.block, len(self.block.samples), []
-        for part in self.chunks(size):
+        block, size = self.block, len(self.block.samples)
+
+        def scan(part: slice) -> Pairs:
+            found = []
             margins, own = self.margins(y, g, part), reference[:, part].ravel()
             length = margins.shape[1]
             best = (t[:, None] - self.least(margins, part)).ravel()
@@ -107,4 +115,6 @@ class Scanner:
             found.append(
                 Pairs(items, np.where(best > 0, pieces, ZERO), np.maximum(best, 0) - modelled)
             )
-        return join_pairs(found)
+            return join_pairs(found)
+
+        return join_pairs(self.by_chunk(scan, size))

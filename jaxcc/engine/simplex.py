@@ -15,8 +15,6 @@ _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
     "simplex_scale_strategy": 0,
-    "simplex_dual_edge_weight_strategy": 1,
-    **eval(__import__("os").environ.get("HI", "{}")),
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
@@ -38,9 +36,12 @@ def new_highs(options: dict[str, Any]) -> highspy.Highs:
 
 
 class Simplex(Model):
-    def __init__(self) -> None:
+    def __init__(self, plain_pricing: bool = False):
+        """`plain_pricing` is Dantzig's rule, which beats Devex on a short tail with sparse rows."""
         super().__init__()
-        self.highs = new_highs(_OPTIONS)
+        self.highs = new_highs(
+            _OPTIONS | {"simplex_dual_edge_weight_strategy": int(not plain_pricing)}
+        )
         self.refused = False
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:

@@ -18,10 +18,10 @@ from .frame import live_groups
 from .layout import Layout, Place
 from .model import Activity, Model
 from .pieces import ZERO
-from .program import Block
-from .scaling import Entries
 from .pinning import Pinning
+from .program import Block
 from .ranking import ranks_within
+from .scaling import Entries
 from .scan import Pairs, Scanner, join_pairs
 
 _TOLERANCE = 1e-11

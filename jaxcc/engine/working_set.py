@@ -13,11 +13,11 @@ from .frame import Goal
 from .interior import Interior
 from .layout import Layout
 from .model import Answer, Model
+from .pinning import pin
 from .program import Block, Code, Program
 from .quantiles import Quantiles
 from .ranking import smallest
-from .scaling import Entries, Units, find_units, join, spread_indices
-from .pinning import pin
+from .scaling import Units, find_units, join, spread_indices
 from .scan import Scanner
 from .simplex import Simplex
 from .tail import Tail
@@ -87,40 +87,57 @@ class WorkingSet:
         for round_number in range(_MOST_ROUNDS):
             model, tails = self.model, self.tails.values()
             scaffolded = any(len(tail.scaffold_rows) for tail in tails)
-            # Clarabel cannot resume, so with wide scaffolds its solve only finds a better guess.
-            scouting = isinstance(model, Interior) and self.wide and scaffolded and restarts > 0
+            # Clarabel cannot resume, so with scaffolds its solve only finds a better guess.
+            scouting = isinstance(model, Interior) and scaffolded and restarts > 0
             answer = model.solve(rough=rough or scouting)
             self.meter.work += 0.4 + model.work + self.pass_work * bool(tails)
+            first, self.fresh = self.fresh, False
             if answer.code in (Code.INFEASIBLE, Code.FAILED):
                 self.built &= answer.code == Code.INFEASIBLE and not scaffolded
                 if any([tail.take_down() for tail in tails]):
                     continue
                 return answer
             ray, x = answer.code == Code.UNBOUNDED, answer.z[self.layout.x.part]
-            leaned = False
-            if scaffolded and not ray:
-                tight = model.tight_rows()
-                walled = any(tight[tail.wall_rows].any() for tail in tails)
-                if rough and not walled:
-                    return answer
-                if restarts and (walled or scouting):
-                    restarts -= 1
-                    self._build(self.program, self.goal, x, wide=walled)
-                    continue
-                leaned = any([tail.take_down(tight) for tail in tails])
-            broken = [tail.broken(answer.z, ray) for tail in tails]
-            cut = isinstance(model, Tangents) and model.cut(answer.z)
-            if not (leaned or cut or any(len(pairs.items) for pairs in broken)):
+            tight = model.tight_rows() if scaffolded and not ray else None
+            walled = tight is not None and any(tight[tail.wall_rows].any() for tail in tails)
+            if rough and not ray and not walled and scaffolded:
                 return answer
-            if cut and restarts and not ray and round_number >= _MOST_CUTTING_ROUNDS:
-                self.cutting = False
-                self._build(self.program, self.goal, x)
-                continue
-            room = max((len(model.sides) - self.layout.height) // 3, 64)
+            broken = [] if walled and restarts else [tail.broken(answer.z, ray) for tail in tails]
+            count, rows = (
+                sum(len(pairs.items) for pairs in broken),
+                len(model.sides) - self.layout.height,
+            )
+            if restarts and not ray:
+                centre, wide = None, True
+                if walled or (first and scaffolded and self._rebuilding_pays(count, rows)):
+                    centre = x
+                elif scouting:
+                    centre, wide = x, False
+                elif not scaffolded and not self.wide and count > 2 * rows:
+                    # The optimum has moved far from a model that only knew its old surroundings.
+                    centre = self.centre
+                elif isinstance(model, Tangents) and round_number >= _MOST_CUTTING_ROUNDS:
+                    centre, self.cutting = x, False
+                if centre is not None:
+                    restarts -= 1
+                    self._build(self.program, self.goal, centre, wide)
+                    continue
+            leaned = tight is not None and any([tail.take_down(tight) for tail in tails])
+            cut = isinstance(model, Tangents) and model.cut(answer.z)
+            if not (leaned or cut or count):
+                return answer
+            # Within scaffolds the broken pairs are near, and otherwise most may be an overshoot.
+            room = 4 * rows if tight is not None else max(rows // 4, 64)
             for tail, pairs in zip(tails, broken, strict=True):
                 tail.open(tail.worst(pairs, room))
         self.built = False
         return Answer(Code.FAILED)
+
+    def _rebuilding_pays(self, broken: int, rows: int) -> bool:
+        """Whether pinning afresh at the solution is less work than opening the broken pairs."""
+        if isinstance(self.model, Interior):
+            return broken > rows / 2
+        return 5e-5 * broken * (rows + broken) > 2 + 4 * self.pass_work + 2e-5 * rows**2
 
     def _guess(self, program: Program, goal: Goal) -> np.ndarray | None:
         thinned = tuple(_thinned(block) for block in program.blocks)
@@ -135,7 +152,13 @@ class WorkingSet:
     def _new_model(self, program: Program) -> Model:
         cones = frame.cones(program, self.layout)
         if not cones and not program.smoothing:
-            return Simplex()
+            return Simplex(
+                all(
+                    block.A is None and not _is_long(block)
+                    for block in program.blocks
+                    if block.groups
+                )
+            )
         # Tangents close in fast on a cone of few dimensions, and many cones take many rounds.
         few_dimensions = all(len(cone.directions) <= 10 for cone in cones)
         if self.cutting and not program.smoothing and len(cones) >= 16 and few_dimensions:
@@ -146,7 +169,7 @@ class WorkingSet:
         self, program: Program, goal: Goal, guess: np.ndarray | None, wide: bool = True
     ) -> None:
         layout, self.program, self.tails = self.layout, program, {}
-        self.built, self.wide = True, wide
+        self.built, self.fresh, self.wide, self.centre = True, True, wide, guess
         self.meter.work += 2 + 4 * self.pass_work
         self.weights = [block.w for block in program.blocks]
         for index, scanner in self.scanners.items():

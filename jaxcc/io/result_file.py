@@ -17,6 +17,7 @@ from ..layers.also_x import AlsoXLayer
 from ..layers.base import AbstractLayer, as_vector
 from ..layers.bonferroni import BonferroniLayer
 from ..layers.cvar import CVaRLayer
+from ..layers.formulation import layer_on_host, replaced
 from ..result import Result
 from .arrays import Loaded, read_array
 from .source import Source, plain_name
@@ -79,7 +80,7 @@ def result_record(result: Result) -> dict[str, Any]:
 def _layer_record(layer: AbstractLayer) -> dict[str, Any]:
     return {
         "kind": layer._method,
-        "weights": layer._shares(),
+        "weights": layer._shares,
         "log_weights": layer.log_weights,
         "blocks": layer.blocks,
         "slopes": getattr(layer, "slopes", None),
@@ -134,7 +135,7 @@ def load_layer(path: str | os.PathLike) -> AbstractLayer:
             as_vector("log_weights", record["log_weights"]),
             tuple(map(int, record["blocks"])),
         )
-        return layer._replace(log_weights=logs, blocks=blocks)._on_host()
+        return layer_on_host(replaced(layer, log_weights=logs, blocks=blocks))
     except (KeyError, TypeError, ValueError) as error:
         raise source.error(f"its layer is damaged: {error}") from None
 

@@ -9,7 +9,7 @@ from .._tail import Array
 from ..engine.program import TIE_BREAK, VIOLATION, Block, Threshold, default_log_w, joint_block
 from ..problem import ChanceConstraint, Problem, as_scalar
 from ..result import Solution
-from .base import AbstractLayer
+from .base import AbstractLayer, solve
 
 
 class AlsoXLayer(AbstractLayer):
@@ -46,24 +46,26 @@ class AlsoXLayer(AbstractLayer):
     def __call__(self, problem: Problem, budget: Any) -> Solution:
         budget = as_scalar("budget", budget)
         check_not_nan("budget", budget)
-        return self._solve(problem, budget)
+        return solve(self, problem, budget)
 
     @property
     def w(self) -> Float[Array, " M"] | None:
         """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
-        return self._shares()
+        return self._shares
 
     @property
     def _method(self) -> str:
         return "also_x_sharp" if self.sharp else "also_x"
 
-    def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
-        return default_log_w(xp, chance) if self.sharp else super()._default_logs(xp, chance)
+    @staticmethod
+    def _default_logs(xp: ModuleType, layer: Any, chance: ChanceConstraint) -> Float[Array, " M"]:
+        return default_log_w(xp, chance) if layer.sharp else xp.zeros(len(chance.b0))
 
-    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
+    @staticmethod
+    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]:
         pairs = list(zip(problem.chance, logs, strict=True))
-        threshold: Threshold = "nonnegative" if self.sharp else "zero"
+        threshold: Threshold = "nonnegative" if layer.sharp else "zero"
         blocks = [joint_block(xp, *pair, threshold=threshold, level=VIOLATION) for pair in pairs]
-        if not self.smoothing:
+        if not layer.smoothing:
             blocks += [joint_block(xp, *pair, level=TIE_BREAK) for pair in pairs]
         return blocks

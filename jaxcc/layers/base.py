@@ -1,29 +1,32 @@
 """What the layers share: log-weights, options, and the call that solves a problem."""
 
 import abc
-import copy
 import math
 from types import ModuleType
 from typing import Any, Self
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import as_floats, is_traced, namespace
+from .._arrays import as_floats, namespace
 from .._checks import as_number, check_entries, concrete
 from .._tail import Array, uncertain_conditions
-from ..engine.program import Block, Program, make_program
+from ..engine.program import Block
 from ..problem import ChanceConstraint, Problem, check_is_problem
 from ..result import Solution
 from . import native
+from .formulation import replaced, split_logs
 
 _NO_SHARE = -69.0
 """The log-weight, 1e-30, of a condition with no uncertainty: still positive, and no share."""
 
 
 class AbstractLayer(eqx.Module):
+    """A subclass says what its blocks are. Its hooks are static, since they run in every solve
+    and Equinox wraps each bound method in a new module."""
+
     log_weights: Float[Array, " M"] | None
     blocks: tuple[int, ...] | None = eqx.field(static=True)
     smoothing: float = eqx.field(static=True)
@@ -49,20 +52,15 @@ class AbstractLayer(eqx.Module):
         """The layer with its default weights filled in and its blocks known, ready to train."""
         check_is_problem(problem)
         xp, joined = namespace(self, problem), []
-        for chance, logs in zip(problem.chance, self._split_logs(xp, problem), strict=True):
+        for chance, logs in zip(problem.chance, split_logs(xp, self, problem), strict=True):
             uncertain = uncertain_conditions(chance.b, chance.A)
             uncertain = uncertain | ~uncertain.any()
             largest = xp.where(uncertain, logs, -xp.inf).max()
             joined.append(xp.where(uncertain, logs - largest, _NO_SHARE))
         sizes = tuple(len(chance.b0) for chance in problem.chance)
-        return self._replace(log_weights=xp.concatenate(joined), blocks=sizes)
+        return replaced(self, log_weights=xp.concatenate(joined), blocks=sizes)
 
-    def _replace(self, **fields: Any) -> Self:
-        layer = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(layer, name, value)
-        return layer
-
+    @property
     def _shares(self) -> Float[Array, " M"] | None:
         logs = self.log_weights
         if logs is None:
@@ -72,56 +70,29 @@ class AbstractLayer(eqx.Module):
         weights = [xp.exp(block - block.max(-1, keepdims=True)) for block in blocks]
         return xp.concatenate([block / block.sum(-1, keepdims=True) for block in weights], -1)
 
-    def _split_logs(self, xp: ModuleType, problem: Problem) -> list[Array]:
-        if self.log_weights is None:
-            return [self._default_logs(xp, chance) for chance in problem.chance]
-        sizes = [len(chance.b0) for chance in problem.chance]
-        return split(xp, self._weights_name, self.log_weights, sizes, "conditions")
-
-    def _program(self, xp: ModuleType, problem: Problem, budget: Array | None = None) -> Program:
-        blocks = self._blocks(xp, problem, self._split_logs(xp, problem))
-        options = {"budget": budget, "smoothing": self.smoothing, "elastic": self.elastic}
-        return make_program(problem, blocks, **options)
-
-    def _on_host(self) -> Self:
-        """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
-        if is_traced(self):
-            raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
-        layer = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self)
-        layer._check_values()
-        return layer
-
-    def _check_values(self) -> None:
-        if (logs := concrete(self.log_weights)) is not None:
-            check_entries(f"log {self._weights_name}", logs, np.isfinite(logs), "a finite number")
-
-    def _solve(self, problem: Problem, budget: Array | None = None) -> Solution:
-        check_is_problem(problem)
-        if self.backend == "cvxpylayers":
-            from . import second_opinion
-
-            return second_opinion.solve((self, problem, budget))
-        return native.solve((self, problem, budget))
-
-    def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
-        return xp.zeros(len(chance.b0))
-
     @property
     @abc.abstractmethod
     def _method(self) -> str:
         """The name of the method of `jaxcc.solve` that this layer serves."""
 
+    @staticmethod
     @abc.abstractmethod
-    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]: ...
+    def _default_logs(
+        xp: ModuleType, layer: Any, chance: ChanceConstraint
+    ) -> Float[Array, " M"]: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]: ...
 
 
-def split(xp: ModuleType, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:
-    if joined.shape != (sum(sizes),):
-        raise ValueError(
-            f"{name} has shape {joined.shape}; expected ({sum(sizes)},), one number for each of "
-            f"the problem's {of}."
-        )
-    return xp.split(xp.asarray(joined, dtype=float), np.cumsum(sizes)[:-1])
+def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:
+    check_is_problem(problem)
+    if layer.backend == "cvxpylayers":
+        from . import second_opinion
+
+        return second_opinion.solve((layer, problem, budget))
+    return native.solve((layer, problem, budget))
 
 
 def as_vector(name: str, value: Any) -> Array:
@@ -134,6 +105,6 @@ def as_vector(name: str, value: Any) -> Array:
 def _as_logs(name: str, weights: Any) -> Array:
     vector = as_vector(name, weights)
     if (values := concrete(vector)) is None:
-        return jax.numpy.log(vector)
+        return jnp.log(vector)
     check_entries(name, values, (values > 0) & (values < np.inf), "a positive, finite weight")
     return np.log(values.astype(np.float64))

@@ -5,9 +5,9 @@ from jaxtyping import Float
 
 from .._tail import Array
 from ..engine.program import Block, bonferroni_block
-from ..problem import Problem
+from ..problem import ChanceConstraint, Problem
 from ..result import Solution
-from .base import AbstractLayer
+from .base import AbstractLayer, solve
 
 
 class BonferroniLayer(AbstractLayer):
@@ -36,16 +36,21 @@ class BonferroniLayer(AbstractLayer):
         self._configure(weights, smoothing, backend, throw, elastic)
 
     def __call__(self, problem: Problem) -> Solution:
-        return self._solve(problem)
+        return solve(self, problem)
 
     @property
     def weights(self) -> Float[Array, " M"] | None:
         """The shares of ε, summing to 1 in each constraint once `init` has seen them."""
-        return self._shares()
+        return self._shares
 
     @property
     def _method(self) -> str:
         return "bonferroni"
 
-    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
+    @staticmethod
+    def _default_logs(xp: ModuleType, layer: Any, chance: ChanceConstraint) -> Float[Array, " M"]:
+        return xp.zeros(len(chance.b0))
+
+    @staticmethod
+    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]:
         return [bonferroni_block(xp, *pair) for pair in zip(problem.chance, logs, strict=True)]

@@ -3,12 +3,12 @@ from typing import Any, ClassVar
 
 from jaxtyping import Float
 
-from .._checks import check_entries, concrete
 from .._tail import Array
 from ..engine.program import Block, default_log_w, joint_block
 from ..problem import ChanceConstraint, Problem
 from ..result import Solution
-from .base import AbstractLayer, as_vector, split
+from .base import AbstractLayer, as_vector, solve
+from .formulation import check_layer, split
 
 
 class CVaRLayer(AbstractLayer):
@@ -40,33 +40,30 @@ class CVaRLayer(AbstractLayer):
     ):
         self._configure(w, smoothing, backend, throw, elastic)
         self.slopes = None if slopes is None else as_vector("slopes", slopes)
-        self._check_values()
+        check_layer(self)
 
     def __call__(self, problem: Problem) -> Solution:
-        return self._solve(problem)
+        return solve(self, problem)
 
     @property
     def w(self) -> Float[Array, " M"] | None:
         """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
-        return self._shares()
+        return self._shares
 
     @property
     def _method(self) -> str:
         return "cvar"
 
-    def _check_values(self) -> None:
-        super()._check_values()
-        if (slopes := concrete(self.slopes)) is not None:
-            check_entries("slopes", slopes, (slopes >= 0) & (slopes <= 1), "a number in [0, 1]")
-
-    def _default_logs(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
+    @staticmethod
+    def _default_logs(xp: ModuleType, layer: Any, chance: ChanceConstraint) -> Float[Array, " M"]:
         return default_log_w(xp, chance)
 
-    def _blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
+    @staticmethod
+    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]:
         slopes: list[Array] = [None] * len(logs)
-        if self.slopes is not None:
+        if layer.slopes is not None:
             sizes = [len(chance.samples) for chance in problem.chance]
-            slopes = split(xp, "slopes", self.slopes, sizes, "samples")
+            slopes = split(xp, "slopes", layer.slopes, sizes, "samples")
         return [
             joint_block(xp, chance, log_w, slopes=kappa)
             for chance, log_w, kappa in zip(problem.chance, logs, slopes, strict=True)

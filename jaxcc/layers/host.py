@@ -2,9 +2,7 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tail import Array
+from .._threads import parallel_map
 
 _SMALL = 4096
 
@@ -145,10 +144,5 @@ def _run_batch(
         by_subject.setdefault(tuple(i % n for i, n in zip(index, own, strict=True)), []).append(
             index
         )
-    with ThreadPoolExecutor(_cores()) as pool:
-        list(pool.map(run, by_subject.values()))
+    parallel_map(run, by_subject.values())
     return found
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -11,9 +11,11 @@ from jaxtyping import Float
 from .._tail import Array
 from ..engine.kkt import Basis, Conditions
 from ..engine.program import SHORTFALL, VIOLATION, Program
+from ..problem import widened
 from . import host
+from .formulation import formulate
 from .lagrangian import anchors, lagrangian, summarise
-from .protocol import Call, host_program
+from .protocol import Call
 
 
 def outputs(call: Call, program: Program, basis: Basis) -> tuple[Array, Array, Array]:
@@ -82,12 +84,9 @@ def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _solve_on_host(known: tuple[Call, Basis], sides: list[np.ndarray]) -> list[np.ndarray]:
-    call, basis = known
-    if not basis.active.any():
+    if not known[1].active.any():
         return sides
-    basis = jax.tree.map(
-        lambda leaf: leaf.astype(float) if leaf.dtype == np.float32 else leaf, basis
-    )
+    call, basis = widened(known)
     with np.errstate(all="ignore"):
-        solve = Conditions(host_program(call), basis).factor(basis)
+        solve = Conditions(formulate(np, *call), basis).factor(basis)
         return list(solve(np.stack(sides, axis=1).astype(float)).T)

@@ -11,8 +11,9 @@ from .._arrays import as_result, is_traced, result_type
 from .._checks import check_not_nan
 from .._tail import Array
 from ..engine.program import Code, Program
-from ..problem import Problem, on_host
+from ..problem import Problem, on_host, widened
 from ..result import LayerStatus, Solution
+from .formulation import formulate, layer_on_host
 
 Call: TypeAlias = tuple[Any, Problem, Array | None]
 """A layer, a problem and a budget or None."""
@@ -25,7 +26,7 @@ def host_program(call: Call) -> Program:
     layer, problem, budget = call
     check_not_nan("budget", budget)
     budget = None if budget is None else np.asarray(budget, np.float64)
-    return layer._on_host()._program(np, on_host(problem), budget)
+    return formulate(np, layer_on_host(layer), on_host(problem), budget)
 
 
 def traced_program(call: Call, ok: Array | bool = True) -> Program:
@@ -37,13 +38,7 @@ def traced_program(call: Call, ok: Array | bool = True) -> Program:
     def mask(leaf: Array) -> Array:
         return jnp.where(ok, leaf, 0.5)
 
-    layer, problem, budget = jax.tree.map(mask, call)
-    # Each epsilon keeps its own type, which says how near to a whole number εN must be.
-    epsilons = {id(chance.epsilon) for chance in problem.chance}
-    layer, problem, budget = jax.tree.map(
-        lambda leaf: leaf if id(leaf) in epsilons else leaf.astype(float), (layer, problem, budget)
-    )
-    return layer._program(jnp, problem, budget)
+    return formulate(jnp, *widened(jax.tree.map(mask, call)))
 
 
 def float_type(call: Call) -> np.dtype:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..certificate import Certificate, judge
 from ..engine.program import Code, Program
 from ..engine.solver import Solver
+from ..layers.formulation import formulate
 from ..problem import Problem
 
 _CLEARANCES = (0.0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
@@ -45,7 +46,7 @@ def decide(
     guess: np.ndarray | None = None,
 ) -> Decision | None:
     """The certified decision of a layer whose arrays are on the host."""
-    program = layer._program(np, problem, budget)._replace(elastic=False)
+    program = formulate(np, layer, problem, budget)._replace(elastic=False)
     return back_off(problem, program, solver, layer, guess)
 
 

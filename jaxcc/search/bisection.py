@@ -7,6 +7,7 @@ import numpy as np
 from ..engine.scaling import find_units
 from ..layers.also_x import AlsoXLayer
 from ..layers.cvar import CVaRLayer
+from ..layers.formulation import formulate, replaced
 from ..problem import Problem
 from .backoff import Decision, Unbounded, accept, cheapest, decide
 from .effort import Effort, progress
@@ -36,7 +37,7 @@ class Bisection:
 
     def use(self, layer: AlsoXLayer) -> None:
         self.layer = layer
-        self.program = layer._program(np, self.problem, math.inf)._replace(elastic=False)
+        self.program = formulate(np, layer, self.problem, math.inf)._replace(elastic=False)
 
     def run(self) -> Decision | None:
         with progress("bisection") as self.bar:
@@ -93,7 +94,7 @@ class Bisection:
 
     def _find_ceiling(self) -> None:
         """CVaR's cost is a close first budget, and for ALSO-X# its decision is a minimiser."""
-        cvar = CVaRLayer()._replace(log_weights=self.layer.log_weights, blocks=self.layer.blocks)
+        cvar = replaced(CVaRLayer(), log_weights=self.layer.log_weights, blocks=self.layer.blocks)
         if safe := decide(self.problem, cvar, self.effort.solver()):
             if self.layer.sharp:
                 self.best = safe._replace(layer=self.layer)

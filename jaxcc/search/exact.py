@@ -12,6 +12,7 @@ from ..engine.branching import Branched, branch
 from ..engine.mip import MixedInteger, OutOfTime
 from ..engine.program import most_unsafe
 from ..layers.cvar import CVaRLayer
+from ..layers.formulation import formulate, replaced
 from ..problem import Problem
 from . import auto
 from .backoff import Decision, cheapest, decide
@@ -52,7 +53,7 @@ def solve_exactly(
     """The best decision, and a lower bound."""
     plain = _without_zero_A(problem)
     layer = CVaRLayer(slopes=np.ones(sum(len(c.samples) for c in problem.chance))).init(plain)
-    program, limits = layer._program(np, plain), [most_unsafe(c) for c in problem.chance]
+    program, limits = formulate(np, layer, plain), [most_unsafe(c) for c in problem.chance]
     best, bound = start, -math.inf
     # The program counts a margin of zero as safe. If its optimum needs that, ask for clearance.
     for clearance in (0.0, 1e-6):
@@ -76,7 +77,7 @@ def solve_exactly(
         slopes = [np.ones(len(chance.samples)) for chance in problem.chance]
         for kappa, (samples, binaries) in zip(slopes, mip.marks, strict=True):
             kappa[samples] = found.z[binaries] < 0.5
-        chosen = layer._replace(slopes=np.concatenate(slopes))
+        chosen = replaced(layer, slopes=np.concatenate(slopes))
         decision = decide(problem, chosen, effort.solver(), guess=found.z[mip.layout.x.part])
         effort.record("branching", decision.value if decision else math.inf, decision is not None)
         best = cheapest(best, decision)

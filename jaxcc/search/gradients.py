@@ -15,6 +15,8 @@ from .._tail import Array
 from ..engine.kkt import Basis
 from ..engine.program import Program
 from ..layers import implicit
+from ..layers.base import solve
+from ..layers.formulation import replaced
 from ..layers.lagrangian import lagrangian, summarise
 from ..layers.protocol import Call, solution, traced_program
 from ..problem import Problem
@@ -28,7 +30,7 @@ def _program(logs: Float[Array, " M"], call: Call) -> Program:
 
     That term is a maximum with its kink at w*. Tuning caps the weights in its place.
     """
-    program = traced_program((call[0]._replace(log_weights=logs), *call[1:]))
+    program = traced_program((replaced(call[0], log_weights=logs), *call[1:]))
     if program.budget is not None:
         return program
     blocks = list(program.blocks)
@@ -71,7 +73,7 @@ def loss_and_gradient(
     logs: Array, call: Call, basis: Basis, loss: Loss | None
 ) -> tuple[Array, Array]:
     def score(logs: Array) -> Array:
-        current = (call[0]._replace(log_weights=logs), *call[1:])
+        current = (replaced(call[0], log_weights=logs), *call[1:])
         parts = implicit.outputs(current, _program(logs, call), basis)
         return _score(loss, solution(jnp.array(0), *parts, logs.dtype), call)
 
@@ -88,7 +90,7 @@ class Stepper:
             logs: Array, value: Array, gradient: Array, state: Any, call: Call
         ) -> tuple[Array, Any]:
             def evaluate(logs: Array) -> Array:
-                found = call[0]._replace(log_weights=logs, throw=False)._solve(*call[1:])
+                found = solve(replaced(call[0], log_weights=logs, throw=False), *call[1:])
                 return jnp.where(found.ok, _score(loss, found, call), jnp.inf)
 
             return transformation.update(

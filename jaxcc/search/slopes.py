@@ -13,6 +13,7 @@ from .._tail import affine_margins, norms
 from ..engine.program import SHORTFALL, Block, Code, most_unsafe
 from ..engine.ranking import smallest
 from ..layers.cvar import CVaRLayer
+from ..layers.formulation import formulate, replaced
 from ..problem import Problem
 from .backoff import Decision, decide
 from .effort import Effort, progress
@@ -45,7 +46,7 @@ class SlopeSearch:
         self.solver, self.elastic_solver = effort.solver(), effort.solver()
         size = sum(len(chance.samples) for chance in problem.chance)
         self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
-        self.program = self.layer._program(np, problem)
+        self.program = formulate(np, self.layer, problem)
         self.limits = [most_unsafe(chance) for chance in problem.chance]
         self.seen: set[int] = set()
         self.best: Point | None = None
@@ -90,7 +91,8 @@ class SlopeSearch:
         return None
 
     def _decide(self, blocks: Blocks) -> Decision | None:
-        layer = self.layer._replace(
+        layer = replaced(
+            self.layer,
             log_weights=np.log(np.concatenate([block.w for block in blocks])),
             slopes=np.concatenate([block.slopes for block in blocks]),
         )

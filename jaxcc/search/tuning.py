@@ -15,6 +15,7 @@ from ..engine.program import SHORTFALL, Code, default_log_w
 from ..layers.also_x import AlsoXLayer
 from ..layers.base import AbstractLayer
 from ..layers.cvar import CVaRLayer
+from ..layers.formulation import replaced
 from ..layers.protocol import Call
 from ..problem import Problem
 from .backoff import Decision, accept, cheapest, decide
@@ -85,12 +86,12 @@ def tune_weights(
             return bisection.best
         objective, caps = _Cost(problem, layer, loss, effort), _caps(problem, layer)
         trials = _descend(objective, stepper, steps, caps, effort)
-        default = layer._replace(log_weights=None).init(problem)
+        default = replaced(layer, log_weights=None).init(problem)
         if trials[-1].blocker and not np.allclose(default.log_weights, layer.log_weights):
             objective.layer = default
             trials = _descend(objective, stepper, steps, caps, effort)
     for trial in reversed(trials):
-        tuned = layer._replace(log_weights=trial.logs)
+        tuned = replaced(layer, log_weights=trial.logs)
         if not trial.blocker and (decision := decide(problem, tuned, objective.solver)):
             if loss or layer.smoothing:
                 return decision
@@ -168,10 +169,10 @@ class _Cost:
     def __init__(self, problem: Problem, layer: AbstractLayer, loss: Loss | None, effort: Effort):
         self.problem, self.layer, self.loss, self.effort = problem, layer, loss, effort
         self.solver, self.elastic = effort.solver(), False
-        self.call = jax.device_put((layer._replace(elastic=False, backend="auto"), problem, None))
+        self.call = jax.device_put((replaced(layer, elastic=False, backend="auto"), problem, None))
 
     def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial:
-        program = self.layer._replace(log_weights=logs, elastic=self.elastic)._program(
+        program = replaced(self.layer, log_weights=logs, elastic=self.elastic)._program(
             np, self.problem
         )
         outcome = self.solver.solve(program, with_basis=True, good_enough=lambda x: True)
@@ -196,12 +197,12 @@ class _BelowBudget:
 
     def __init__(self, bisection: Bisection, loss: Loss | None):
         self.bisection, self.loss, self.layer = bisection, loss, bisection.layer
-        plain = self.layer._replace(elastic=False, backend="auto")
+        plain = replaced(self.layer, elastic=False, backend="auto")
         self.call = jax.device_put((plain, bisection.problem, np.zeros(())))
 
     def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial:
         search = self.bisection
-        search.use(self.layer._replace(log_weights=logs))
+        search.use(replaced(self.layer, log_weights=logs))
         program = search.program._replace(budget=self._budget())
         outcome = search.solver.solve(program, with_basis=True, floored=True)
         if outcome.ok and (decision := accept(search.problem, outcome.x, search.layer)):

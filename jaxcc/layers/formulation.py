@@ -1,0 +1,68 @@
+"""From a layer and a problem to the engine's program, in NumPy or in JAX."""
+
+import copy
+import itertools
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._arrays import is_traced
+from .._checks import check_entries, concrete
+from .._tail import Array
+from ..engine.program import Program, make_program
+from ..problem import Problem
+
+Layer = TypeVar("Layer")
+
+
+def formulate(xp: ModuleType, layer: Any, problem: Problem, budget: Array | None = None) -> Program:
+    blocks = layer._blocks(xp, layer, problem, split_logs(xp, layer, problem))
+    return make_program(
+        problem, blocks, budget=budget, smoothing=layer.smoothing, elastic=layer.elastic
+    )
+
+
+def replaced(layer: Layer, **fields: Any) -> Layer:
+    """A copy with other fields. Unlike `eqx.tree_at`, this reaches the static ones."""
+    layer = copy.copy(layer)
+    for name, value in fields.items():
+        object.__setattr__(layer, name, value)
+    return layer
+
+
+def layer_on_host(layer: Layer) -> Layer:
+    """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
+    if is_traced(layer):
+        raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
+    layer = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), layer)
+    check_layer(layer)
+    return layer
+
+
+def check_layer(layer: Any) -> None:
+    if (logs := concrete(layer.log_weights)) is not None:
+        check_entries(f"log {layer._weights_name}", logs, np.isfinite(logs), "a finite number")
+    if (slopes := concrete(getattr(layer, "slopes", None))) is not None:
+        check_entries("slopes", slopes, (slopes >= 0) & (slopes <= 1), "a number in [0, 1]")
+
+
+def split_logs(xp: ModuleType, layer: Any, problem: Problem) -> list[Array]:
+    if layer.log_weights is None:
+        return [layer._default_logs(xp, layer, chance) for chance in problem.chance]
+    sizes = [len(chance.b0) for chance in problem.chance]
+    return split(xp, layer._weights_name, layer.log_weights, sizes, "conditions")
+
+
+def split(xp: ModuleType, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:
+    if joined.shape != (sum(sizes),):
+        raise ValueError(
+            f"{name} has shape {joined.shape}; expected ({sum(sizes)},), one number for each of "
+            f"the problem's {of}."
+        )
+    joined = xp.asarray(joined, dtype=float)
+    return [
+        joined[end - size : end]
+        for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)
+    ]
