@@ -133,7 +133,7 @@ def calibrate(
             chosen, result = theta, found
             break
         too_large.append(theta)
-    if not too_large and _decide(problem, method) is None:
+    if not too_large and not _finds(problem, method):
         too_large.append(_thetas(problem))
     level = f"{100 * confidence:g}% confidence"
     if chosen is not None:
@@ -179,9 +179,7 @@ def largest_theta(
     radii = radii if radii.any() else _units(problem)
 
     def finds(factor: float) -> bool:
-        with contextlib.suppress(Unbounded):
-            return _decide(with_theta(problem, factor * radii), method) is not None
-        return True
+        return _finds(with_theta(problem, factor * radii), method)
 
     if not finds(0):
         return None
@@ -255,6 +253,12 @@ def _decide(problem: Problem, method: str) -> Float[np.ndarray, " L"] | None:
     if result.status == Status.unbounded:
         raise Unbounded
     return result.x
+
+
+def _finds(problem: Problem, method: str) -> bool:
+    with contextlib.suppress(Unbounded):
+        return _decide(problem, method) is not None
+    return True
 
 
 def _cross_validate(

@@ -96,7 +96,25 @@ def _settle(solved: WorkingSet, basis: Basis) -> tuple[Basis, bool]:
     unique = bool(frame.curvature(solved.program, basis.goal)) or _hold_flat(
         conditions, basis, superbasic
     )
-    return _newton(conditions, basis, bounds), unique
+    polished = _newton(conditions, basis, bounds)
+    # At a degenerate point the active set may be wrong, and then the solver's own point stands.
+    gain = conditions.gradient(basis) @ ((basis.z - polished.z) / basis.column_scales)
+    within = (
+        np.maximum(bounds[0] - polished.z, polished.z - bounds[1]) < 1e-10 * basis.column_scales
+    ).all()
+    sound = within and gain > -1e-6 and _excess(solved, conditions, polished.z, sides) < 1e-10
+    return polished if sound else basis, unique
+
+
+def _excess(solved: WorkingSet, conditions: Conditions, z: np.ndarray, sides: np.ndarray) -> float:
+    """The most by which z breaks a row of the full program, in the solver's units."""
+    rows, columns, values = conditions.frame
+    excess = np.bincount(rows, values * z[columns], len(sides)) - sides
+    for cone in conditions.cones:
+        excess[cone.row] = norms(np, z[cone.directions], cone.order) - z[cone.beta]
+    for tail in solved.tails.values():
+        excess[tail.place.risk_rows.part] = tail.true_risk(z)
+    return float((excess / solved.model.row_scales[: len(sides)]).max())
 
 
 def _independent(

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float
 
 from .._extras import require
@@ -114,11 +113,7 @@ def _on_scip(
         )
         for whole, lower, upper, cost in zip(binary, *source.bounds, source.cost, strict=True)
     ]
-    stored = source.highs.getLp().a_matrix_
-    by_column = stored.format_ == highspy.MatrixFormat.kColwise
-    matrix = (scipy.sparse.csc_array if by_column else scipy.sparse.csr_array)(
-        (stored.value_, stored.index_, stored.start_), shape=(len(source.sides), len(z))
-    ).tocsr()
+    matrix = source.matrix()
     guards = {
         row: (z[column], bool(when))
         for rows, columns, when in mip.implications

@@ -51,7 +51,8 @@ class Conditions:
         self.sides = np.zeros(len(basis.active))
         if sides is not None:
             self.sides[: len(sides)] = np.where(np.isfinite(sides), sides, 0)
-        parts, start = [frame.matrix(program, self.layout)], self.layout.height
+        self.frame = frame.matrix(program, self.layout)
+        parts, start = [self.frame], self.layout.height
         for block, place, chosen in zip(
             program.blocks, self.layout.places, basis.selections, strict=True
         ):

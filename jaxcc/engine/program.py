@@ -147,6 +147,19 @@ def bonferroni_block(xp: ModuleType, chance: Any, log_shares: Float[Array, " M"]
     return _block("separate", chance, _at_least_one(xp, counts), premium, ones, uncertain)
 
 
+def plainly_infeasible(program: Program) -> bool:
+    """A side of −∞, or more zero slopes than θ = 0 allows unsafe samples."""
+    if program.budget == -np.inf or (program.b_ub == -np.inf).any():
+        return True
+    return any(
+        block.slopes is not None
+        and block.premium[0] == 0
+        and block.uncertain.any()
+        and np.count_nonzero(block.slopes == 0) > block.counts[0]
+        for block in program.blocks
+    )
+
+
 def most_unsafe(chance: Any) -> int:
     """How many samples a safe decision can leave unsafe."""
     count = float(tail_count(np, chance.epsilon, len(chance.samples)))

@@ -4,6 +4,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy.sparse
 from jaxtyping import Bool, Int
 
 from .model import HELD, Activity, Answer, Model
@@ -56,6 +57,14 @@ class Simplex(Model):
         basis.col_status, basis.row_status = by_side[column_sides], by_side[row_sides]
         basis.alien = False
         self._check(self.highs.setBasis(basis))
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """The rows, in the solver's units."""
+        stored = self.highs.getLp().a_matrix_
+        by_column = stored.format_ == highspy.MatrixFormat.kColwise
+        kind = scipy.sparse.csc_array if by_column else scipy.sparse.csr_array
+        parts = (stored.value_, stored.index_, stored.start_)
+        return kind(parts, shape=(len(self.sides), len(self.cost))).tocsr()
 
     def tight_rows(self) -> Bool[np.ndarray, " rows"]:
         tight = np.ones(len(self.sides), bool)

@@ -103,6 +103,23 @@ class Tail:
         keys = self._keys(pairs.items, pairs.pieces)
         return pairs.take(new & (known[np.searchsorted(known, keys)] != keys))
 
+    def true_risk(self, z: Float[np.ndarray, " width"]) -> Float[np.ndarray, " G"]:
+        """The risk rows at z, with every item on its best piece."""
+        block, place, scanner = self.block, self.place, self.scanner
+        y, t, level = z[place.y.part], z[place.t.part], z[self.layout.levels.start + block.level]
+        g = None if block.A is None else z[place.g.part].reshape(block.b.shape)
+
+        def total(part: slice) -> np.ndarray:
+            return np.maximum(t[:, None] - scanner.least(scanner.margins(y, g, part), part), 0).sum(
+                1
+            )
+
+        beta = block.reach if block.A is None else z[place.beta.part]
+        risk = sum(scanner.by_chunk(total, len(block.samples))) + block.counts * (
+            block.premium * beta - t - level
+        )
+        return np.where(live_groups(block), risk, 0)
+
     def worst(self, pairs: Pairs, most: int) -> Pairs:
         """At most about `most` pairs, the most broken of each piece first."""
         if len(pairs.items) <= most:

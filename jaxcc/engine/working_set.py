@@ -14,7 +14,7 @@ from .interior import Interior
 from .layout import Layout
 from .model import Answer, Model
 from .pinning import pin
-from .program import Block, Code, Program
+from .program import Block, Code, Program, plainly_infeasible
 from .quantiles import Quantiles
 from .ranking import smallest
 from .scaling import Units, find_units, join, spread_indices
@@ -66,7 +66,7 @@ class WorkingSet:
         self, program: Program, goal: Goal, guess: np.ndarray | None = None, rough: bool = False
     ) -> Answer:
         """Solves `program`. A `rough` solve stops at the first point that makes a good guess."""
-        if _plainly_infeasible(program):
+        if plainly_infeasible(program):
             return Answer(Code.INFEASIBLE)
         if guess is None and self._reusable(program):
             self._update(program, goal)
@@ -243,19 +243,6 @@ class WorkingSet:
         self.model.set_bounds(frame.column_bounds(program, layout, goal, self.model.column_scales))
         cost = frame.linear_cost(program, layout, weights)
         self.model.set_objective(cost, scale, curvature, len(program.cost))
-
-
-def _plainly_infeasible(program: Program) -> bool:
-    """A side of −∞, or more zero slopes than θ = 0 allows unsafe samples."""
-    if program.budget == -np.inf or (program.b_ub == -np.inf).any():
-        return True
-    return any(
-        block.slopes is not None
-        and block.premium[0] == 0
-        and block.uncertain.any()
-        and np.count_nonzero(block.slopes == 0) > block.counts[0]
-        for block in program.blocks
-    )
 
 
 def _tail_size(block: Block) -> float:

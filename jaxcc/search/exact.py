@@ -32,6 +32,12 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
+def exact_layer(problem: Problem) -> tuple[CVaRLayer, Problem]:
+    """The layer and problem whose program the exact one extends."""
+    plain = _without_zero_A(problem)
+    return CVaRLayer(slopes=np.ones(sum(len(c.samples) for c in plain.chance))).init(plain), plain
+
+
 def search(problem: Problem, bound: Bound, effort: Effort) -> tuple[Decision | None, float]:
     """`solve_exactly`, started from the best heuristic decision."""
     deadline = effort.deadline
@@ -51,8 +57,7 @@ def solve_exactly(
     problem: Problem, start: Decision | None, effort: Effort
 ) -> tuple[Decision | None, float]:
     """The best decision, and a lower bound."""
-    plain = _without_zero_A(problem)
-    layer = CVaRLayer(slopes=np.ones(sum(len(c.samples) for c in problem.chance))).init(plain)
+    layer, plain = exact_layer(problem)
     program, limits = formulate(np, layer, plain), [most_unsafe(c) for c in problem.chance]
     best, bound = start, -math.inf
     # The program counts a margin of zero as safe. If its optimum needs that, ask for clearance.

@@ -1,4 +1,7 @@
-"""Random changes to the set of samples that a block gives up."""
+"""Random changes to the set of samples that a block gives up.
+
+The odds between the kinds of move were chosen on the benchmark families, at seeds below 100.
+"""
 
 import math
 
@@ -7,19 +10,6 @@ from jaxtyping import Bool, Float
 
 from ..engine.program import Block
 from ..engine.ranking import smallest
-
-P = dict(
-    stale=30,
-    home=0.5,
-    span=0.6,
-    count=0.4,
-    tilt=0.5,
-    greedy=0.7,
-    noise=0.4,
-    whole=0.7,
-    pat=400,
-    big=0.15,
-) | eval(__import__("os").environ.get("P", "{}"))
 
 
 class Neighbourhood:
@@ -55,12 +45,12 @@ class Neighbourhood:
     def kick(self, rng: np.random.Generator, far: bool) -> Block:
         """The block with some samples taken back and others given up: few, or many if `far`."""
         count, span = int(self.given_up.sum()), max(self.limit, 2)
-        power = rng.uniform(0.5, 1) if far or rng.random() < P["big"] else rng.uniform(0, P["span"])
+        power = rng.uniform(0.5, 1) if far or rng.random() < 0.15 else rng.uniform(0, 0.6)
         moves, target = math.ceil(span**power - 0.5), count
-        if self.block.premium[0] > 0 and (rng.random() < P["count"] or not count):
+        if self.block.premium[0] > 0 and (rng.random() < 0.4 or not count):
             change = rng.choice([-1, 1]) * (1 if rng.random() < 0.5 else rng.integers(1, moves + 1))
             target = min(max(count + change, 0), self.limit)
-        if self.freedom and rng.random() < P["tilt"]:
+        if self.freedom and rng.random() < 0.5:
             given_up = self._tilt(rng, moves, target)
         else:
             given_up = self.given_up.copy()
@@ -95,8 +85,8 @@ class Neighbourhood:
         self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int
     ) -> None:
         """A condition's worst samples at a time: mostly those that save the most for their number."""
-        greedy = not self.freedom and rng.random() < P["greedy"]
-        prices = self.prices * np.exp(P["noise"] * rng.normal(size=len(self.prices)))
+        greedy = not self.freedom and rng.random() < 0.7
+        prices = self.prices * np.exp(0.4 * rng.normal(size=len(self.prices)))
         # Samples just taken back stay out of it, or else the greedy choice would undo the move.
         barred = self.given_up & ~given_up
         while count:
@@ -145,4 +135,4 @@ class Neighbourhood:
 
 
 def _portion(rng: np.random.Generator, count: int) -> int:
-    return count if rng.random() < P["whole"] else int(rng.integers(1, count + 1))
+    return count if rng.random() < 0.7 else int(rng.integers(1, count + 1))

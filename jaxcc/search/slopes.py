@@ -17,9 +17,12 @@ from ..layers.formulation import formulate, replaced
 from ..problem import Problem
 from .backoff import Decision, decide
 from .effort import Effort, progress
-from .kicks import Neighbourhood, P
+from .kicks import Neighbourhood
 
 _GAIN = 1e-9
+_STALE = 30
+"""After this many small moves without gain, the next is a large one, taken whatever it costs."""
+_PATIENCE = 300
 Blocks = tuple[Block, ...]
 
 
@@ -65,21 +68,20 @@ class SlopeSearch:
         rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
         with progress("slope search") as bar:
-            while idle < P["pat"] and not self.effort.spent:
+            while idle < _PATIENCE and not self.effort.spent:
                 before, index = self.best, movable[rng.integers(len(movable))]
                 if not before.shortfall and before.cost - lower_bound <= _GAIN * abs(before.cost):
                     break
                 if index not in near:
                     near[index] = self._neighbourhood(current, index)
-                # When small moves have run dry, take a large one whatever it costs.
-                far, blocks = stale >= P["stale"], current.blocks
+                far, blocks = stale >= _STALE, current.blocks
                 point = self._descend(
                     (*blocks[:index], near[index].kick(rng, far), *blocks[index + 1 :])
                 )
                 stale += 1
                 if point and (far or point.beats(current)):
                     current, stale, near = point, 0, {}
-                if stale == P["stale"] and rng.random() < P["home"]:
+                if stale == _STALE and rng.random() < 0.5:
                     current, near = self.best, {}
                 idle = idle + 1 if self.best is before else 0
                 bar.update()

@@ -1,0 +1,158 @@
+"""Chance constraints for a model of your own in CVXPY.
+
+Each function takes a `ChanceConstraint` and an affine expression for x, and returns a list of
+constraints. A solver's optimum lies on the boundary, to its tolerance: to have it certified, pass
+a `margin` a little above that tolerance, by which every condition must then hold.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import cvxpy as cp
+import equinox as eqx
+import numpy as np
+
+from . import risk
+from ._arrays import namespace
+from ._checks import as_number, check_shape
+from ._tail import Array, uncertain_conditions
+from .engine.mip import MixedInteger
+from .engine.program import Block, most_unsafe
+from .layers.bonferroni import BonferroniLayer
+from .layers.cvar import CVaRLayer
+from .layers.formulation import formulate
+from .layers.literal import norm_rows
+from .problem import ChanceConstraint, Problem, on_host
+from .search import exact as _exact
+
+__all__ = ["Constraints", "bonferroni", "cvar", "exact"]
+
+
+class Constraints(list):
+    """CVXPY constraints, DPP in one parameter that carries the weights.
+
+    Attributes:
+        parameter: The `cvxpy.Parameter`, which starts at the weights that were given.
+        parameter_value: Maps weights to the parameter's value, differentiably in JAX.
+    """
+
+    def __init__(
+        self, rows: Iterable, parameter: cp.Parameter, parameter_value: Callable[[Any], Array]
+    ):
+        super().__init__(rows)
+        self.parameter, self.parameter_value = parameter, parameter_value
+
+
+def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0) -> Constraints:
+    """The worst-case CVaR constraint. Its parameter is `w`, scaled so that the largest is 1."""
+    problem, x = _alone(chance, x, margin)
+
+    def parameter_value(w: Any) -> Array:
+        layer = CVaRLayer(_no_parameter("w", w))
+        return formulate(namespace(layer), layer, problem).blocks[0].w
+
+    block = formulate(np, CVaRLayer(), problem).blocks[0]
+    scale = cp.Parameter(len(block.b0), nonneg=True, value=parameter_value(w))
+    y, g, rows = _lifted(block, x)
+    if len(live := np.flatnonzero(block.uncertain)):
+        t, beta, s = cp.Variable(), cp.Variable(), cp.Variable(len(block.samples), nonneg=True)
+        for m in live:
+            rows.append(s >= t - scale[m] * (block.samples @ g[m] + y[m]))
+            rows += norm_rows(scale[m] * g[m], block.order, beta)
+        rows.append(cp.sum(s) / block.counts[0] + block.premium[0] * beta <= t)
+    return Constraints(rows, scale, parameter_value)
+
+
+def bonferroni(
+    chance: ChanceConstraint, x: Any, weights: Any = None, *, margin: float = 0.0
+) -> Constraints:
+    """Each condition with its share of ε.
+
+    Its parameter is each condition's η or, where `A` is given, its ε_m.
+    """
+    problem, x = _alone(chance, x, margin)
+    chance = problem.chance[0]
+    block = formulate(np, BonferroniLayer(), problem).blocks[0]
+
+    def parameter_value(weights: Any) -> Array:
+        shares = BonferroniLayer(_no_parameter("weights", weights)).init(problem).weights
+        epsilons = chance.epsilon * shares
+        return risk.worst_case_var(chance, epsilons) if chance.A is None else epsilons
+
+    parameter = cp.Parameter(len(block.b0), value=np.asarray(parameter_value(weights)))
+    y, g, rows = _lifted(block, x)
+    for m in np.flatnonzero(uncertain_conditions(chance.b, chance.A)):
+        if chance.A is None:
+            rows.append(y[m] >= parameter[m])
+            continue
+        t, beta, s = cp.Variable(), cp.Variable(), cp.Variable(len(block.samples), nonneg=True)
+        rows += [s >= t - block.samples @ g[m] - y[m], *norm_rows(g[m], block.order, beta)]
+        rows.append(cp.sum(s) / s.size + float(chance.theta) * beta <= parameter[m] * t)
+    return Constraints(rows, parameter, parameter_value)
+
+
+def exact(
+    chance: ChanceConstraint, x: Any, *, lower: Any = None, upper: Any = None, margin: float = 0.0
+) -> list:
+    """The chance constraint itself, with binary variables (Propositions 1 and 2).
+
+    With `A`, its constants come from the bounds `lower` and `upper` on x, which it also imposes.
+    """
+    problem, x = _alone(chance, x, margin, lower=lower, upper=upper)
+    if reason := _exact.obstacle(problem):
+        raise ValueError(reason)
+    program = formulate(np, *_exact.exact_layer(problem))
+    mip = MixedInteger(program, [most_unsafe(problem.chance[0])], np.inf, lambda: False)
+    if mip.implications:
+        raise ValueError(
+            "lower and upper leave x unbounded; expected finite bounds, since chance has A."
+        )
+    model, matrix = mip.model, mip.model.matrix()
+    z, scales = cp.Variable(len(model.cost)), model.column_scales
+    low, high = np.isfinite(model.bounds)
+    limited = ~model.equal & np.isfinite(model.sides)
+    rows = [z[mip.layout.x.part] == cp.multiply(1 / scales[mip.layout.x.part], x)]
+    rows += [z[low] >= model.bounds[0, low], z[high] <= model.bounds[1, high]]
+    rows.append(matrix[model.equal] @ z == model.sides[model.equal])
+    rows += [matrix[limited] @ z <= model.sides[limited]] if limited.any() else []
+    if len(mip.binaries):
+        rows.append(z[mip.binaries] == cp.Variable(len(mip.binaries), boolean=True))
+    for cone in mip.cones:
+        g = cp.multiply(scales[cone.directions] / scales[cone.beta], z[cone.directions])
+        rows += norm_rows(g, cone.order, z[cone.beta])
+    return rows
+
+
+def _alone(
+    chance: ChanceConstraint, x: Any, margin: float, **bounds: Any
+) -> tuple[Problem, cp.Expression]:
+    """The constraint, less the margin, as a problem without a cost; and x as a vector."""
+    x = cp.hstack(x) if isinstance(x, list | tuple) else x
+    if not isinstance(x, cp.Expression) or not x.is_affine() or x.ndim > 1:
+        raise ValueError(f"x is {x!r}; expected an affine CVXPY expression of shape (L,).")
+    x = cp.reshape(x, (x.size,), order="C")
+    if not isinstance(chance, ChanceConstraint):
+        raise ValueError(f"chance is a {type(chance).__name__}; expected one ChanceConstraint.")
+    if chance.a is not None:
+        check_shape("x", x, chance.a.shape[1:], "(L,)")
+    margin = as_number("margin", margin, "a number ≥ 0", least=0)
+    lowered = eqx.tree_at(lambda c: c.b0, chance, np.asarray(chance.b0, float) - margin)
+    return on_host(Problem(np.zeros(x.size), lowered, **bounds)), x
+
+
+def _no_parameter(name: str, weights: Any) -> Any:
+    if isinstance(weights, cp.Expression):
+        raise ValueError(
+            f"{name} is a CVXPY expression; expected numbers. Use the result's `parameter`."
+        )
+    return weights
+
+
+def _lifted(block: Block, x: cp.Expression) -> tuple[cp.Variable, list, list]:
+    """Variables for the offsets and directions, which keep products DPP whatever x holds."""
+    y, g = cp.Variable(len(block.b0)), list(map(cp.Constant, block.b))
+    rows = [y == block.b0 - block.a @ x, *(y[m] >= 0 for m in np.flatnonzero(~block.uncertain))]
+    if block.A is not None:
+        g = [cp.Variable(block.b.shape[1]) for _ in g]
+        rows += [own == b - A.T @ x for own, b, A in zip(g, block.b, block.A, strict=True)]
+    return y, g, rows
