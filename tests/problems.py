@@ -1,6 +1,7 @@
 """Seeded problems of every kind, small enough for the literal programs."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 
@@ -78,3 +79,34 @@ def restate(original, **changes):
     """A constraint or a problem, built again with some arguments changed."""
     fields = {field.name: getattr(original, field.name) for field in dataclasses.fields(original)}
     return type(original)(**fields | changes)
+
+
+AWKWARD = ("heavy", "sorted", "repeated", "equal", "integer", "collinear", "offset")
+
+
+def awkward_problem(seed, kind, data, size, epsilon, norm=2, theta=None):
+    """A random problem on samples that are hard for a working set."""
+    problem, rng = random_problem(seed, kind, norm, size, theta=theta), np.random.default_rng(seed)
+    constraints = []
+    for chance in problem.chance:
+        samples, changes = chance.samples, {}
+        if data == "heavy":
+            samples = 0.2 * rng.standard_t(1.5, samples.shape)
+        elif data == "sorted":
+            samples = np.sort(samples, axis=0)
+        elif data == "repeated":
+            samples = samples[rng.integers(5, size=size) % size]
+        elif data == "equal":
+            samples = samples[np.zeros(size, int)]
+        elif data == "integer":
+            samples = np.round(samples)
+        elif data == "collinear":
+            samples = samples[:, :1] * np.arange(samples.shape[1])
+        elif chance.A is None:
+            samples, changes = samples + 1e4, {"b0": chance.b0 - 1e4 * chance.b.sum(1)}
+        with warnings.catch_warnings(action="ignore"):
+            radius = chance.theta * min(5 * epsilon, 1)
+            constraints.append(
+                restate(chance, samples=samples, epsilon=epsilon, theta=radius, **changes)
+            )
+    return restate(problem, chance=constraints)

@@ -15,11 +15,10 @@ from . import frame
 from .kkt import Basis, Conditions
 from .layout import Layout, most_ties
 from .model import HELD
-from .pieces import ZERO, reference_type
+from .pieces import ZERO, Selection, reference_type
 from .program import Block, Code, Program
 from .quantiles import Tails
 from .simplex import Simplex
-from .tail import Selection
 from .working_set import WorkingSet
 
 _APEX = 1e-7
@@ -113,7 +112,14 @@ def _excess(solved: WorkingSet, conditions: Conditions, z: np.ndarray, sides: np
     for cone in conditions.cones:
         excess[cone.row] = norms(np, z[cone.directions], cone.order) - z[cone.beta]
     for tail in solved.tails.values():
-        excess[tail.place.risk_rows.part] = tail.true_risk(z)
+        block, place = tail.block, tail.place
+        t, level = z[place.t.part], z[solved.layout.levels.start + block.level]
+        g = None if block.A is None else z[place.g.part].reshape(block.b.shape)
+        beta = block.reach if g is None else z[place.beta.part]
+        risk = tail.scanner.total(z[place.y.part], g, t) + block.counts * (
+            block.premium * beta - t - level
+        )
+        excess[place.risk_rows.part] = np.where(frame.live_groups(block), risk, 0)
     return float((excess / solved.model.row_scales[: len(sides)]).max())
 
 

@@ -15,10 +15,10 @@ from scipy.sparse.linalg import splu
 from .._tail import norms
 from . import frame, pieces
 from .layout import Layout
+from .pieces import Selection
 from .program import Program
 from .quantiles import Tails
 from .scaling import Entries, join
-from .tail import Selection
 
 
 class Basis(NamedTuple):

@@ -26,6 +26,14 @@ def reference_type(block: Block) -> type:
     return np.int8 if len(block.b0) < 2**7 else np.int32
 
 
+class Selection(NamedTuple):
+    """The piece that each item lies on, and the pieces that tie with these."""
+
+    reference: Int[np.ndarray, "G N"]
+    tied_items: Int[np.ndarray, " T"]
+    tied_pieces: Int[np.ndarray, " T"]
+
+
 class Fold(NamedTuple):
     """Sums over the items pinned to each condition: of 1, of κ and of κξ."""
 

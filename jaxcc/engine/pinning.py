@@ -8,33 +8,42 @@ from jaxtyping import Float, Int
 from .._threads import parallel_map
 from .frame import live_groups
 from .pieces import ZERO, reference_type
+from .program import Block
 from .ranking import ranks_within, smallest
+from .scaling import spread_indices
 from .scan import Pairs, Scanner, join_pairs
 
 _CHUNK = 2**24
+_PROBES = 256
+
+
+class Reach(NamedTuple):
+    """How much of the guess's surroundings a model gets.
+
+    Attributes:
+        long: The tails are too long to open whole.
+        scaffolded: Pairs further off stand in for many. Otherwise only the nearest are opened.
+        detail: A factor on how many pairs are opened.
+    """
+
+    long: bool
+    scaffolded: bool = True
+    detail: float = 1.0
 
 
 class Pinning(NamedTuple):
     """Each item's reference piece at a guess, and the pieces that are next to take over.
 
-    Attributes:
-        neighbours: Their values say how many items each pair stands for.
-        walls: The furthest neighbours, weighted so that a solution does not run past them.
+    The value of each of the `neighbours` says how many items it stands for.
     """
 
     reference: Int[np.ndarray, "G N"]
     neighbours: Pairs
-    walls: Pairs
 
 
 def pin(
-    scanner: Scanner,
-    y: Float[np.ndarray, " M"],
-    g: Float[np.ndarray, "M K"] | None,
-    scaffolded: bool,
-    wide: bool,
+    scanner: Scanner, y: Float[np.ndarray, " M"], g: Float[np.ndarray, "M K"] | None, reach: Reach
 ) -> Pinning:
-    """Without `scaffolded` every neighbour is a plain one. Without `wide`, only the nearest are."""
     block = scanner.block
     size, count, live = len(block.samples), len(block.b0), live_groups(block)
     parts = scanner.by_chunk(lambda part: scanner.least(scanner.margins(y, g, part), part), size)
@@ -63,24 +72,37 @@ def pin(
 
     movable = inside if block.slopes is None else inside & (block.slopes[samples] > 0)
     numbers = np.bincount(best[movable], minlength=count)
-    density = 2 + int(0.04 * np.sqrt(numbers.sum() / count))
-    if block.A is not None:
-        freedom = min(block.a.shape[1], count + block.b.size)
-        density += int(1.5 * freedom / max(np.count_nonzero(numbers), 1))
-    depths = np.where(numbers > 0, numbers + density, 1)
-    if scaffolded and not wide:
-        depths, scaffolded = np.minimum(depths, 2 * density), False
-    elif scaffolded:
-        depths += numbers + 2 * numbers.sum() // count
-    depths = np.minimum(depths, size) * block.uncertain
+    density, depths = _extent(block, numbers, reach)
+    scaffolded = reach.long and reach.scaffolded
     ladder = _ladder(depths.max(), density if scaffolded else size)
     ranks = ranks_within(best[movable], gaps[movable])
     weights = np.append(ladder, 0)[np.minimum(ranks, len(ladder))]
-    leaving = Pairs(items[movable], rivals[movable], weights).take(weights > 0)
-    entering = _entering(scanner, y, g, np.minimum(least, t[:, None]), reference, depths, ladder)
-    walls = entering.take((np.diff(entering.pieces, append=-1) != 0) & scaffolded)
-    walls = walls._replace(values=np.full(len(walls.items), float(max(pinned.max(), 2))))
-    return Pinning(reference, join_pairs([entering, leaving, boundary]), walls)
+    neighbours = [Pairs(items[movable], rivals[movable], weights).take(weights > 0), boundary]
+    levels = np.minimum(least, t[:, None])
+    if block.slopes is not None:
+        levels[:, block.slopes == 0] = -np.inf
+    neighbours.append(_entering(scanner, y, g, levels, reference, depths, ladder))
+    if scaffolded:
+        neighbours.append(_distant(scanner, y, g, levels, reference, depths, density))
+    return Pinning(reference, join_pairs(neighbours))
+
+
+def _extent(
+    block: Block, numbers: Int[np.ndarray, " M"], reach: Reach
+) -> tuple[int, Int[np.ndarray, " M"]]:
+    """How many pairs to open for each doubling of rank, and each condition's last rank."""
+    count = len(numbers)
+    density = 2 + 0.04 * np.sqrt(numbers.sum() / count)
+    if block.A is not None:
+        freedom = min(block.a.shape[1], count + block.b.size)
+        density += (1.5 * freedom + 16 * reach.long) / max(np.count_nonzero(numbers), 1)
+    density = int(density * reach.detail)
+    depths = np.where(numbers > 0, numbers + density, 1)
+    if reach.long and reach.scaffolded:
+        depths += np.minimum(numbers.sum() // count, 2**14)
+    elif reach.long:
+        depths = np.minimum(depths, 2 * density)
+    return density, np.minimum(depths, len(block.samples)) * block.uncertain
 
 
 def _two_best(
@@ -135,8 +157,6 @@ def _entering(
     """For each condition, the items that it would take over next as its margins fall."""
     block = scanner.block
     size, count, joint = len(block.samples), len(block.b0), block.kind == "joint"
-    if block.slopes is not None:
-        levels[:, block.slopes == 0] = -np.inf
     groups, samples = np.divmod(np.flatnonzero(reference != ZERO), size)
     owners, step = (
         reference[groups, samples].astype(int),
@@ -158,3 +178,31 @@ def _entering(
         return pairs.take(gaps[rows, chosen] < np.inf)
 
     return join_pairs(parallel_map(nearest, range(0, count, step), scanner.threaded))
+
+
+def _distant(
+    scanner: Scanner,
+    y: np.ndarray,
+    g: np.ndarray | None,
+    levels: Float[np.ndarray, "G N"],
+    reference: Int[np.ndarray, "G N"],
+    depths: Int[np.ndarray, " M"],
+    density: int,
+) -> Pairs:
+    """Scaffolds for all the items beyond `depths`, ranked on a subsample."""
+    block, size = scanner.block, len(scanner.block.samples)
+    probes = spread_indices(size, _PROBES)
+    conditions, stride = np.arange(len(block.b0))[:, None], size / len(probes)
+    gaps = scanner.margins(y, g, probes)
+    if block.slopes is not None:
+        gaps *= block.slopes[probes]
+    gaps -= levels[:, probes]
+    gaps[reference[:, probes] == conditions] = np.inf
+    order, ladder = np.argsort(gaps, axis=1), _ladder(len(probes), max(density // 4, 1))
+    pieces, ranks = np.nonzero(
+        (ladder > 0) & (np.arange(1, len(probes) + 1) * stride > depths[:, None])
+    )
+    chosen = order[pieces, ranks]
+    items = probes[chosen] + size * pieces * (block.kind != "joint")
+    usable = (gaps[pieces, chosen] < np.inf) & block.uncertain[pieces]
+    return Pairs(items, pieces, ladder[ranks] * stride).take(usable)

@@ -23,7 +23,7 @@ class Pairs(NamedTuple):
     pieces: Int[np.ndarray, " n"]
     values: Float[np.ndarray, " n"]
 
-    def take(self, chosen: np.ndarray) -> "Pairs":
+    def take(self, chosen: np.ndarray | slice) -> "Pairs":
         return Pairs(self.items[chosen], self.pieces[chosen], self.values[chosen])
 
 
@@ -71,6 +71,16 @@ class Scanner:
         step = max(_CHUNK // len(self.block.b0), 256)
         parts = (slice(start, min(start + step, size)) for start in range(0, size, step))
         return parallel_map(function, parts, self.threaded)
+
+    def total(
+        self, y: np.ndarray, g: np.ndarray | None, t: Float[np.ndarray, " G"]
+    ) -> Float[np.ndarray, " G"]:
+        """The sum of every item's best piece."""
+
+        def add(part: slice) -> np.ndarray:
+            return np.maximum(t[:, None] - self.least(self.margins(y, g, part), part), 0).sum(1)
+
+        return np.sum(self.by_chunk(add, len(self.block.samples)), axis=0)
 
     def broken(
         self,

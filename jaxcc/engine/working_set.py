@@ -13,7 +13,7 @@ from .frame import Goal
 from .interior import Interior
 from .layout import Layout
 from .model import Answer, Model
-from .pinning import pin
+from .pinning import Reach, pin
 from .program import Block, Code, Program, plainly_infeasible
 from .quantiles import Quantiles
 from .ranking import smallest
@@ -25,7 +25,7 @@ from .tangents import Tangents
 
 _THINNING = 8
 """The guess comes from the same program on one sample in this many."""
-_MOST_RESTARTS = 6
+_MOST_RESTARTS = 20
 _MOST_CUTTING_ROUNDS = 80
 _MOST_ROUNDS = 1000
 
@@ -59,7 +59,9 @@ class WorkingSet:
             for index, block in enumerate(program.blocks)
             if block.kind == "quantile"
         }
-        self.built, self.cutting = False, True
+        self.built = False
+        self.cutting: bool | None = None
+        """Whether cones go to `Tangents`, once the other solver has been found wanting."""
         self.x: Float[np.ndarray, " L"] | None = None
 
     def solve(
@@ -70,9 +72,11 @@ class WorkingSet:
             return Answer(Code.INFEASIBLE)
         if guess is None and self._reusable(program):
             self._update(program, goal)
+            self.rounds, self.centre = 0, self.centre if self.x is None else self.x
         else:
             guess = self.x if guess is None else guess
-            self._build(program, goal, self._guess(program, goal) if guess is None else guess)
+            guess = self._guess(program, goal) if guess is None else guess
+            self._build(program, goal, guess, Reach(any(map(_is_long, program.blocks))))
         answer = self._refine(rough, _MOST_RESTARTS)
         if answer.code == Code.UNBOUNDED:
             # A ray alone does not show that there is a point to start from.
@@ -84,60 +88,73 @@ class WorkingSet:
         return answer
 
     def _refine(self, rough: bool, restarts: int) -> Answer:
-        for round_number in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             model, tails = self.model, self.tails.values()
             scaffolded = any(len(tail.scaffold_rows) for tail in tails)
             # Clarabel cannot resume, so with scaffolds its solve only finds a better guess.
             scouting = isinstance(model, Interior) and scaffolded and restarts > 0
             answer = model.solve(rough=rough or scouting)
             self.meter.work += 0.4 + model.work + self.pass_work * bool(tails)
-            first, self.fresh = self.fresh, False
+            self.rounds += 1
             if answer.code in (Code.INFEASIBLE, Code.FAILED):
                 self.built &= answer.code == Code.INFEASIBLE and not scaffolded
                 if any([tail.take_down() for tail in tails]):
                     continue
-                return answer
-            ray, x = answer.code == Code.UNBOUNDED, answer.z[self.layout.x.part]
-            tight = model.tight_rows() if scaffolded and not ray else None
-            walled = tight is not None and any(tight[tail.wall_rows].any() for tail in tails)
-            if rough and not ray and not walled and scaffolded:
-                return answer
-            broken = [] if walled and restarts else [tail.broken(answer.z, ray) for tail in tails]
-            count, rows = (
-                sum(len(pairs.items) for pairs in broken),
-                len(model.sides) - self.layout.height,
-            )
-            if restarts and not ray:
-                centre, wide = None, True
-                if walled or (first and scaffolded and self._rebuilding_pays(count, rows)):
-                    centre = x
-                elif scouting:
-                    centre, wide = x, False
-                elif not scaffolded and not self.wide and count > 2 * rows:
-                    # The optimum has moved far from a model that only knew its old surroundings.
-                    centre = self.centre
-                elif isinstance(model, Tangents) and round_number >= _MOST_CUTTING_ROUNDS:
-                    centre, self.cutting = x, False
-                if centre is not None:
-                    restarts -= 1
-                    self._build(self.program, self.goal, centre, wide)
+                if answer.code == Code.FAILED and self._switch_solver():
                     continue
+                return answer
+            ray = answer.code == Code.UNBOUNDED
+            broken = [tail.broken(answer.z, ray) for tail in tails]
+            count = sum(len(each.leaders) for each in broken)
+            restart = self._restart(answer, count, scaffolded) if restarts else None
+            if rough and scaffolded and not ray and not (restart and restart[1].scaffolded):
+                return answer
+            if restart:
+                restarts -= 1
+                self._build(self.program, self.goal, *restart)
+                continue
+            tight = model.tight_rows() if scaffolded and not ray else None
             leaned = tight is not None and any([tail.take_down(tight) for tail in tails])
             cut = isinstance(model, Tangents) and model.cut(answer.z)
             if not (leaned or cut or count):
                 return answer
-            # Within scaffolds the broken pairs are near, and otherwise most may be an overshoot.
-            room = 4 * rows if tight is not None else max(rows // 4, 64)
-            for tail, pairs in zip(tails, broken, strict=True):
-                tail.open(tail.worst(pairs, room))
+            if cut and self.rounds >= _MOST_CUTTING_ROUNDS and self._switch_solver():
+                continue
+            # Among scaffolds the broken pairs are near, and otherwise most may be an overshoot.
+            room = 4 * self._rows if tight is not None else max(self._rows // 4, 64)
+            for tail, each in zip(tails, broken, strict=True):
+                tail.open(each, room)
         self.built = False
         return Answer(Code.FAILED)
 
-    def _rebuilding_pays(self, broken: int, rows: int) -> bool:
-        """Whether pinning afresh at the solution is less work than opening the broken pairs."""
+    @property
+    def _rows(self) -> int:
+        return len(self.model.sides) - self.layout.height
+
+    def _restart(
+        self, answer: Answer, broken: int, scaffolded: bool
+    ) -> tuple[np.ndarray | None, Reach] | None:
+        """Where and how to pin afresh, if that is less work than opening the broken pairs."""
+        x, rows, reach = answer.z[self.layout.x.part], self._rows, self.reach
+        finer = Reach(True, True, reach.detail * 1.2)
+        if not scaffolded or answer.code == Code.UNBOUNDED:
+            # The optimum is far from all that the model knows, so x says little.
+            lost = broken > max(2 * rows, 2000 if not reach.long else 0) and self.rounds > (
+                0 if reach.long else 2
+            )
+            return (self.centre, finer) if lost and not (reach.long and reach.scaffolded) else None
         if isinstance(self.model, Interior):
-            return broken > rows / 2
-        return 5e-5 * broken * (rows + broken) > 2 + 4 * self.pass_work + 2e-5 * rows**2
+            return x, finer if broken > rows / 2 else reach._replace(scaffolded=False)
+        pays = 5e-5 * broken * (rows + broken) > 2 + 4 * self.pass_work + 2e-5 * rows**2
+        return (x, finer) if pays else None
+
+    def _switch_solver(self) -> bool:
+        """Hands the cones to the other solver, once."""
+        if self.cutting is not None or self.program.smoothing or type(self.model) is Simplex:
+            return False
+        self.cutting = isinstance(self.model, Interior)
+        self._build(self.program, self.goal, self.centre, self.reach._replace(scaffolded=True))
+        return True
 
     def _guess(self, program: Program, goal: Goal) -> np.ndarray | None:
         thinned = tuple(_thinned(block) for block in program.blocks)
@@ -152,29 +169,23 @@ class WorkingSet:
     def _new_model(self, program: Program) -> Model:
         cones = frame.cones(program, self.layout)
         if not cones and not program.smoothing:
-            return Simplex(
-                all(
-                    block.A is None and not _is_long(block)
-                    for block in program.blocks
-                    if block.groups
-                )
-            )
+            return Simplex(not self.reach.long and all(block.A is None for block in program.blocks))
         # Tangents close in fast on a cone of few dimensions, and many cones take many rounds.
         few_dimensions = all(len(cone.directions) <= 10 for cone in cones)
-        if self.cutting and not program.smoothing and len(cones) >= 16 and few_dimensions:
-            return Tangents(cones)
-        return Interior(cones)
+        cutting = len(cones) >= 16 and few_dimensions if self.cutting is None else self.cutting
+        return Tangents(cones) if cutting and not program.smoothing else Interior(cones)
 
-    def _build(
-        self, program: Program, goal: Goal, guess: np.ndarray | None, wide: bool = True
-    ) -> None:
+    def _may_switch(self) -> bool:
+        return isinstance(self.model, Interior) and not self.program.smoothing
+
+    def _build(self, program: Program, goal: Goal, guess: np.ndarray | None, reach: Reach) -> None:
         layout, self.program, self.tails = self.layout, program, {}
-        self.built, self.fresh, self.wide, self.centre = True, True, wide, guess
+        self.built, self.rounds, self.reach, self.centre = True, 0, reach, guess
         self.meter.work += 2 + 4 * self.pass_work
         self.weights = [block.w for block in program.blocks]
         for index, scanner in self.scanners.items():
             scanner.block = block = program.blocks[index]
-            pinning = pin(scanner, *_lifted(scanner, program, guess), _is_long(block), wide)
+            pinning = pin(scanner, *_lifted(scanner, program, guess), reach)
             place = layout.places[index]
             self.tails[index] = Tail(scanner, place, layout, pinning, program.elastic)
         risks = [tail.risk for tail in self.tails.values()]
@@ -201,7 +212,8 @@ class WorkingSet:
                 return False
             if block.w is not old.w and np.abs(np.log(block.w / w)).max() > 3:
                 return False
-        return len(self.model.sides) <= self.most_rows
+        follows = all(tail.can_follow(program.blocks[j]) for j, tail in self.tails.items())
+        return follows and len(self.model.sides) <= self.most_rows
 
     def _update(self, program: Program, goal: Goal) -> None:
         old, self.program = self.program, program
@@ -247,8 +259,8 @@ class WorkingSet:
 
 def _tail_size(block: Block) -> float:
     """Roughly how many samples are neither safe with room to spare nor given up."""
-    if block.threshold == "zero":
-        return 0.1 * len(block.samples)
+    if block.threshold != "free":
+        return max(0.1 * len(block.samples), block.counts[0] * (block.threshold != "zero"))
     given_up = 0 if block.slopes is None else np.count_nonzero(block.slopes == 0)
     return float(block.counts[block.uncertain[: len(block.counts)].argmax()]) - given_up
 
@@ -260,6 +272,8 @@ def _freedom(block: Block) -> float:
 
 def _is_long(block: Block) -> bool:
     """Whether the tail is too long to open whole."""
+    if not block.groups:
+        return False
     if block.A is None:
         return _tail_size(block) > max(4 * len(block.b0), 60)
     return _tail_size(block) > max(_freedom(block), 20)

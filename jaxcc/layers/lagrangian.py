@@ -12,11 +12,10 @@ from .._tail import Array, norms
 from ..engine import frame
 from ..engine.kkt import Basis
 from ..engine.layout import Layout, Place
-from ..engine.pieces import ZERO
+from ..engine.pieces import ZERO, Selection
 from ..engine.program import SHORTFALL, Block, Program
 from ..engine.quantiles import Tails
 from ..engine.scaling import entries_of
-from ..engine.tail import Selection
 
 
 class Summary(NamedTuple):
