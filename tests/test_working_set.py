@@ -1,0 +1,113 @@
+"""The working set gives the full program's value, on data chosen to upset it."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxcc
+from benchmarks import families
+from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
+from jaxcc.engine.model import Model
+from jaxcc.engine.solver import Solver
+from jaxcc.layers.formulation import formulate
+
+from . import literal
+from .problems import AWKWARD, KINDS, NORMS, awkward_problem, example, random_problem, restate
+from .support import approx
+
+awkward = st.builds(
+    awkward_problem,
+    seed=st.integers(0, 9999),
+    kind=st.sampled_from(KINDS),
+    data=st.sampled_from(AWKWARD),
+    size=st.sampled_from([1, 7, 300, 1500]),
+    epsilon=st.sampled_from([1e-3, 0.1, 0.3, 0.9]),
+    norm=st.sampled_from(NORMS[:3]),
+    theta=st.sampled_from([None, 0.0, 1.0]),
+)
+
+
+def value(solution):
+    if solution.status == LayerStatus.infeasible:
+        return np.inf
+    return float(solution.value)
+
+
+@settings(max_examples=60)
+@given(awkward)
+def test_cvar(problem):
+    assert value(CVaRLayer(throw=False)(problem)) == approx(literal.cvar(problem), rel=1e-6)
+
+
+@given(awkward)
+def test_bonferroni(problem):
+    assert value(BonferroniLayer(throw=False)(problem)) == approx(
+        literal.bonferroni(problem), rel=1e-5
+    )
+
+
+@given(awkward, st.booleans(), st.floats(-12, 0))
+def test_also_x(problem, sharp, budget):
+    expected = literal.also_x(problem, budget, sharp=sharp)[0]
+    assert value(AlsoXLayer(sharp=sharp, throw=False)(problem, budget)) == approx(
+        expected, rel=1e-6, abs=1e-7
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_either_side_of_infeasible(kind):
+    problem = random_problem(0, kind, 1, 3000)
+    least = float(CVaRLayer()(problem).value)
+    for slack, expected in ((1e-7, approx(least, rel=1e-9)), (-1e-7, np.inf)):
+        rows = {
+            "A_ub": np.vstack([problem.A_ub, problem.cost]),
+            "b_ub": [*problem.b_ub, least + slack],
+        }
+        assert value(CVaRLayer(throw=False)(restate(problem, **rows))) == expected
+
+
+def test_many_small_cones():
+    problem = families.build(families.dispatch(40, units=4, farms=3, lines=6))
+    assert CVaRLayer()(problem).value == approx(literal.cvar(problem), rel=1e-7)
+    assert BonferroniLayer()(problem).value == approx(literal.bonferroni(problem), rel=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("data", ["heavy", "integer"])
+def test_warm_solves_equal_cold_ones(kind, data):
+    problem, rng, solver = (
+        awkward_problem(0, kind, data, 900, 0.2),
+        np.random.default_rng(0),
+        Solver(),
+    )
+    for spread in (0, 0.05, 0.5, 3, 0.05):
+        w = np.exp(spread * rng.normal(size=sum(len(c.b0) for c in problem.chance)))
+        layer = CVaRLayer(w, slopes=rng.random(900 * len(problem.chance)) > 0.01)
+        warm = solver.solve(formulate(np, layer, problem))
+        assert problem.cost @ warm.x == approx(layer(problem).value, rel=1e-7)
+
+
+def whole_number_demand():
+    spec = families.transport(50_000, centres=10)
+    spec["chance"]["samples"] = np.round(3 * spec["chance"]["samples"]) / 3
+    return families.build(spec)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: families.build(families.transport(50_000, centres=10)),
+        lambda: families.build(families.individual(50_000, assets=10)),
+        lambda: example(4, 100_000),
+        whole_number_demand,
+    ],
+)
+def test_a_large_problem_gets_few_rows_and_a_tight_constraint(make, monkeypatch):
+    problem, heights, solve = make(), [], Model.solve
+    monkeypatch.setattr(
+        Model, "solve", lambda self, **k: heights.append(len(self.sides)) or solve(self, **k)
+    )
+    result = jaxcc.solve(problem, "cvar")
+    assert max(heights) < 3000
+    assert jaxcc.risk.worst_case_cvar(problem.chance[0], result.x) == approx(0, abs=1e-8)
