@@ -36,9 +36,11 @@ def result_type(samples: list[Array], *inputs: Any) -> np.dtype:
 
 def as_result(value: Array, dtype: Any) -> Array:
     """A JAX array, unless that would round a float64 computed outside the transformations."""
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        return np.asarray(value, dtype)
-    return value.astype(dtype) if is_traced(value) else jax.device_put(np.asarray(value, dtype))
+    if is_traced(value):
+        return value.astype(dtype)
+    value = np.asarray(value, dtype)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value) if jax.dtypes.canonicalize_dtype(dtype) == dtype else value
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:

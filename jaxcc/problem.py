@@ -1,5 +1,6 @@
 """What the user states: chance constraints, a polyhedron and a cost."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -68,7 +69,7 @@ class ChanceConstraint(eqx.Module):
             warnings.warn(
                 f"epsilon is {level:g}. It is the probability of violation, not of safety: "
                 f"to be safe with probability {level:g}, pass epsilon={1 - level:g}.",
-                stacklevel=3,
+                stacklevel=_callers_depth(),
             )
 
 
@@ -166,6 +167,14 @@ def on_host(problem: Problem) -> Problem:
     for chance in problem.chance:
         check_chance(chance)
     return problem
+
+
+def _callers_depth() -> int:
+    """The `stacklevel` of the first frame outside jaxcc and Equinox."""
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxcc.", "equinox.")):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 def _check_polyhedron(problem: Problem) -> None:

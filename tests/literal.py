@@ -99,7 +99,7 @@ def smallest_sum(values, count):
 def eta(chance, m, epsilon):
     """The line search of Section 3, with Theorem 1 as its test."""
     values, size = chance.samples @ chance.b[m], len(chance.samples)
-    count = round(epsilon * size, 9)
+    count = round(epsilon * size, 13)
     budget = chance.theta * size * np.linalg.norm(chance.b[m], dual(chance.norm))
     low, high = -values.max() - 1, -values.min() + budget / count + 1
     for _ in range(80):

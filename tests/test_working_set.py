@@ -83,9 +83,10 @@ def test_warm_solves_equal_cold_ones(kind, data):
     )
     for spread in (0, 0.05, 0.5, 3, 0.05):
         w = np.exp(spread * rng.normal(size=sum(len(c.b0) for c in problem.chance)))
-        layer = CVaRLayer(w, slopes=rng.random(900 * len(problem.chance)) > 0.01)
+        layer = CVaRLayer(w, slopes=rng.random(900 * len(problem.chance)) > 0.01, throw=False)
         warm = solver.solve(formulate(np, layer, problem))
-        assert problem.cost @ warm.x == approx(layer(problem).value, rel=1e-7)
+        found = problem.cost @ warm.x if warm.ok else np.inf
+        assert found == approx(value(layer(problem)), rel=1e-7)
 
 
 def whole_number_demand():

@@ -65,7 +65,12 @@ class Conditions:
             ties = np.flatnonzero(basis.active[start : start + len(chosen.tied_items)])
             items = chosen.tied_items[ties]
             columns, values, self.sides[start + ties] = pieces.pair_rows(
-                block, place, items, chosen.tied_pieces[ties], chosen.reference.ravel()[items]
+                block,
+                place,
+                items,
+                chosen.tied_pieces[ties],
+                chosen.reference.ravel()[items],
+                pieces.own_means(block, items),
             )
             rows = np.repeat(start + ties, columns.shape[1])
             parts += [risk, Entries(rows, columns.ravel(), values.ravel())]

@@ -8,6 +8,7 @@ is pinned to a reference piece, and these fold into one linear term.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float, Int
 
 from .frame import group_of
@@ -18,7 +19,7 @@ from .scaling import Entries
 ZERO = -1
 """The index of the zero piece. The other pieces have the index of their condition."""
 
-_CHUNK = 2**18
+_DENSE = 2**15
 
 
 def reference_type(block: Block) -> type:
@@ -35,26 +36,47 @@ class Selection(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """Sums over the items pinned to each condition: of 1, of κ and of κξ."""
+    """For each of some sets of items, such as those pinned to each condition, the sums of 1, of κ and of κξ."""
 
     number: Float[np.ndarray, " M"]
     mass: Float[np.ndarray, " M"]
     moment: Float[np.ndarray, "M K"]
 
 
+class Means(NamedTuple):
+    """For each of some sets of items, the means of κ and of κξ."""
+
+    slopes: Float[np.ndarray, " n"]
+    samples: Float[np.ndarray, "n K"]
+
+
+def own_means(block: Block, items: Int[np.ndarray, " n"]) -> Means:
+    """The means of items that are each alone."""
+    indices = items % len(block.samples)
+    if block.slopes is None:
+        return Means(np.ones(len(items)), block.samples[indices])
+    return Means(block.slopes[indices], block.slopes[indices, None] * block.samples[indices])
+
+
+def sums(
+    block: Block, items: Int[np.ndarray, " n"], labels: Int[np.ndarray, " n"], count: int
+) -> Fold:
+    """The sums over the items with each label."""
+    indices = items % len(block.samples)
+    slopes = np.ones(len(items)) if block.slopes is None else block.slopes[indices]
+    if count * len(items) < _DENSE:
+        moment = ((labels == np.arange(count)[:, None]) * slopes) @ block.samples[indices]
+    else:
+        members = scipy.sparse.coo_array(
+            (slopes, (labels, indices)), shape=(count, len(block.samples))
+        )
+        moment = members @ block.samples
+    return Fold(np.bincount(labels, None, count), np.bincount(labels, slopes, count), moment)
+
+
 def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
-    count = len(block.b0)
     items = np.flatnonzero(reference != ZERO)
-    conditions, samples = reference.ravel()[items], items % len(block.samples)
-    slopes = np.ones(len(items)) if block.slopes is None else block.slopes[samples]
-    moment, step = np.zeros(block.b.shape), max(_CHUNK // count, 64)
-    for start in range(0, len(items), step):
-        part = slice(start, start + step)
-        members = (conditions[part] == np.arange(count)[:, None]) * slopes[part]
-        moment += members @ block.samples[samples[part]]
-    return Fold(
-        np.bincount(conditions, None, count), np.bincount(conditions, slopes, count), moment
-    )
+    return sums(block, items, reference.ravel()[items], len(block.b0))
 
 
 def risk_rows(
@@ -85,26 +107,24 @@ def pair_rows(
     items: Int[np.ndarray, " n"],
     pieces: Int[np.ndarray, " n"],
     references: Int[np.ndarray, " n"],
+    means: Means,
     support: np.ndarray | None = None,
 ) -> tuple[Int[np.ndarray, "n width"], Float[np.ndarray, "n width"], Float[np.ndarray, " n"]]:
     """Columns, values and sides of the rows piece − reference ≤ 0. Unused values are zero.
 
     `support` marks the entries of g that can differ from zero.
     """
-    groups, indices = np.divmod(items, len(block.samples))
     both = np.stack([pieces, references], axis=1)
     signs = (both != ZERO) * np.array([-1.0, 1.0])
-    sloped = signs if block.slopes is None else signs * block.slopes[indices, None]
     both = np.maximum(both, 0)
-    columns = [place.t.start + groups[:, None], place.y.start + both]
-    values = [-signs.sum(1, keepdims=True), sloped]
-    samples = block.samples[indices]
+    columns = [place.t.start + items[:, None] // len(block.samples), place.y.start + both]
+    values = [-signs.sum(1, keepdims=True), signs * means.slopes[:, None]]
     if block.A is None:
-        constants = np.einsum("npk,nk->np", block.b[both], samples)
-        sides = -(sloped * block.w[both] * constants).sum(1)
+        constants = np.einsum("npk,nk->np", block.b[both], means.samples)
+        sides = -(signs * block.w[both] * constants).sum(1)
     else:
         sides, shape = np.zeros(len(items)), (len(items), 2 * block.b.shape[1])
-        entries = sloped[:, :, None] * samples[:, None]
+        entries = signs[:, :, None] * means.samples[:, None]
         columns.append(place.g.indices.reshape(block.b.shape)[both].reshape(shape))
         values.append((entries if support is None else entries * support[both]).reshape(shape))
     return np.concatenate(columns, axis=1), np.concatenate(values, axis=1), sides

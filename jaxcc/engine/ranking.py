@@ -56,3 +56,14 @@ def ranks_within(
     ordered, ranks = labels[order], np.empty(len(labels), int)
     ranks[order] = np.arange(len(labels)) - np.searchsorted(ordered, ordered)
     return ranks
+
+
+def label_equal(*keys: np.ndarray) -> Int[np.ndarray, " n"]:
+    """Labels from 0, equal where all the keys are."""
+    order = np.lexsort(keys)
+    starts = np.zeros(len(order), bool)
+    for key in keys:
+        starts[1:] |= key[order[1:]] != key[order[:-1]]
+    labels = np.empty(len(order), int)
+    labels[order] = np.cumsum(starts)
+    return labels

@@ -1,6 +1,6 @@
 """Passes over the samples of a block, to find the pins that a solution breaks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +27,10 @@ class Pairs(NamedTuple):
         return Pairs(self.items[chosen], self.pieces[chosen], self.values[chosen])
 
 
-def join_pairs(parts: list[Pairs]) -> Pairs:
+_NONE = Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
+def join_pairs(parts: Sequence[Pairs]) -> Pairs:
     return parts[0] if len(parts) == 1 else Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -89,15 +92,15 @@ class Scanner:
         t: Float[np.ndarray, " G"],
         reference: Int[np.ndarray, "G N"],
         allowance: Float[np.ndarray, "G N"],
-    ) -> Pairs:
+    ) -> tuple[Pairs, Pairs]:
         """Pieces that beat their item's reference by more than its allowance.
 
-        They are each such item's best piece, and each condition's worst such item.
+        The first are each such item's best piece. The second are each condition's worst item.
         """
         block, size = self.block, len(self.block.samples)
 
-        def scan(part: slice) -> Pairs:
-            found = []
+        def scan(part: slice) -> tuple[Pairs, Pairs]:
+            others = _NONE
             margins, own = self.margins(y, g, part), reference[:, part].ravel()
             length = margins.shape[1]
             best = (t[:, None] - self.least(margins, part)).ravel()
@@ -119,12 +122,12 @@ class Scanner:
                 excess = t - margins - modelled
                 worst, everyone = excess.argmax(1), np.arange(len(excess))
                 extra = Pairs(items[worst], everyone, excess[everyone, worst])
-                found.append(
-                    extra.take((extra.values > 0) & (pieces[worst] != everyone) & block.uncertain)
+                others = extra.take(
+                    (extra.values > 0) & (pieces[worst] != everyone) & block.uncertain
                 )
-            found.append(
-                Pairs(items, np.where(best > 0, pieces, ZERO), np.maximum(best, 0) - modelled)
-            )
-            return join_pairs(found)
+            return Pairs(
+                items, np.where(best > 0, pieces, ZERO), np.maximum(best, 0) - modelled
+            ), others
 
-        return join_pairs(self.by_chunk(scan, size))
+        best, others = zip(*self.by_chunk(scan, size), strict=True)
+        return join_pairs(best), join_pairs(others)

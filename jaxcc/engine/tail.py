@@ -1,8 +1,10 @@
 """The samples of one block inside a model: most of them pinned, a few open.
 
-An open item has a slack s ≥ 0 in its risk row, and a row piece − reference ≤ s for each open
-piece. That is a relaxation, and it is exact where no other piece is higher. Items whose rows are
-identical, as in repeated or whole-number data, share one slack, weighted by their number.
+Open items come in bundles, most of them of one item. A bundle has a slack s ≥ 0, which counts in
+its risk row once for each member, and a row piece − reference ≤ s for each of its open pieces, at
+the members' mean. That is a relaxation. It is exact where no other piece is higher and the
+members agree on their best piece, so a bundle is split when they do not. Bundles keep the model
+small where thousands of samples tie: in repeated or whole-number data, and where g is zero.
 
 A scaffold is an open pair that stands for many like it. Scaffolds give the model the rough shape
 of the full program away from the guess, so that a solve lands near the optimum and does not
@@ -18,28 +20,33 @@ from . import pieces
 from .frame import live_groups
 from .layout import Layout, Place
 from .model import Activity, Model
-from .pieces import ZERO, Selection
+from .pieces import ZERO, Means, Selection
 from .pinning import Pinning
 from .program import Block
-from .ranking import ranks_within
+from .ranking import label_equal, ranks_within
 from .scaling import Entries
 from .scan import Pairs, Scanner, join_pairs
 
 _TOLERANCE = 1e-11
-_WORTH_MERGING = 48
-_CHUNK = 2**14
+_WORTH_BUNDLING = 48
 
 
 class Broken(NamedTuple):
-    """Pairs to open, in classes with identical rows. `leaders` has the first of each class."""
+    """Pieces that rise above the model.
 
-    pairs: Pairs
-    classes: Int[np.ndarray, " n"]
-    leaders: Int[np.ndarray, " classes"]
+    Attributes:
+        best: The best piece of each item that the model has too low.
+        labels: Equal for those of `best` that look alike, and counting from 0.
+        others: Further pieces of the same items, which may save a round.
+    """
 
+    best: Pairs
+    labels: Int[np.ndarray, " n"]
+    others: Pairs
 
-def _unmerged(pairs: Pairs) -> Broken:
-    return Broken(pairs, *[np.arange(len(pairs.items))] * 2)
+    @property
+    def kinds(self) -> int:
+        return int(self.labels.max(initial=-1)) + 1
 
 
 class Tail:
@@ -53,12 +60,12 @@ class Tail:
         self.fold = pieces.fold(block, self.reference)
         self.risk, self.risk_sides = self._risk_rows()
         none = np.zeros(0, int)
-        # An entry for each open pair.
-        self.items, self.pieces, self.rows = none, none, none
+        self.bundle_of = np.full(self.reference.size, -1, np.int32)
         self.open_items, self.scaffold_rows = none, none
-        self.slack_of = np.zeros(self.reference.size, np.int32)
-        """Each item's slack column, or 0."""
-        self.shared = False
+        # For each bundle: its slack column, its size and one of its items.
+        self.slacks, self.sizes, self.leaders = none, none, none
+        # For each row: its place in the model, its bundle and its piece.
+        self.rows, self.bundles, self.pieces = none, none, none
 
     def attach(self, model: Model) -> None:
         """Opens the neighbours of the guess in a model that has the frame."""
@@ -69,81 +76,98 @@ class Tail:
         self.allowance[:] = _TOLERANCE * self.t_scales[:, None]
         neighbours = self.pinning.neighbours
         single = neighbours.take(neighbours.values == 1)
-        self._open_alone(
-            single.take(np.unique(self._keys(single.items, single.pieces), return_index=True)[1])
-        )
-        scaffolds = neighbours.take(neighbours.values > 1)
-        if len(scaffolds.items):
-            slacks = self._add_slacks(scaffolds.items, scaffolds.values)
-            self.scaffold_rows = self._add_rows(scaffolds.items, scaffolds.pieces, slacks)
+        self._open_alone(single.take(np.unique(self._keys(*single[:2]), return_index=True)[1]))
+        items, chosen, weights = neighbours.take(neighbours.values > 1)
+        if len(items):
+            slacks, means = self._add_slacks(items, weights), pieces.own_means(self.block, items)
+            self.scaffold_rows = self._add_rows(items, chosen, means, slacks)
 
     def broken(self, z: Float[np.ndarray, " columns"], ray: bool) -> Broken:
-        """The pieces, not yet open, that rise above the model at the point or along the ray z."""
-        block, place, items = self.block, self.place, self.open_items
+        """What the model has too low at the point z, or along the ray z."""
+        block, place, slacks = self.block, self.place, z[self.slacks]
         g = None
         if block.A is not None:
             g = z[place.g.part].reshape(block.b.shape)
         elif ray:
             g = np.zeros(block.b.shape)
-        tolerances = _TOLERANCE * self.t_scales[items // len(block.samples)]
-        self.allowance.ravel()[items] = z[self.slack_of[items]] + tolerances
-        pairs = self.scanner.broken(
+        tolerances = _TOLERANCE * self.t_scales[self.leaders // len(block.samples)]
+        # The members of a larger bundle are judged by their total, further down.
+        allowances = np.where(self.sizes == 1, slacks, 0) + tolerances
+        self.allowance.ravel()[self.open_items] = allowances[self.bundle_of[self.open_items]]
+        best, others = self.scanner.broken(
             z[place.y.part], g, z[place.t.part], self.reference, self.allowance
         )
-        if not len(pairs.items):
-            return _unmerged(pairs)
-        new = pairs.pieces != self.reference.ravel()[pairs.items]
-        known = np.sort(np.append(self._keys(self.items, self.pieces), np.iinfo(int).max))
-        keys = self._keys(pairs.items, pairs.pieces)
-        return self._merged(pairs.take(new & (known[np.searchsorted(known, keys)] != keys)))
-
-    def open(self, broken: Broken, most: int) -> None:
-        """Opens up to `most` classes, the most broken of each piece first."""
-        (pairs, classes, leaders), chosen = broken, np.ones(len(broken.leaders), bool)
-        if len(leaders) > most:
-            items, own, excess = pairs.take(leaders)
-            kinds = np.where(own == ZERO, -1 - self.reference.ravel()[items].astype(int), own)
-            chosen[np.argpartition(ranks_within(kinds, -excess), most)[most:]] = False
-        if self.shared or len(leaders) < len(classes):
-            kept = chosen[classes]
-            self._open_together(pairs.take(kept), classes[kept])
+        if not len(best.items):
+            return Broken(best, best.items, others)
+        best, shared = (
+            best.take(best.pieces != self.reference.ravel()[best.items]),
+            self._shared(best.items).any(),
+        )
+        others = others.take(
+            (others.pieces != self.reference.ravel()[others.items]) & ~self._shared(others.items)
+        )
+        if not shared:
+            best = best.take(~self._is_open(best))
         else:
-            self._open_alone(pairs.take(leaders[chosen]))
+            # The last place gathers the items that are not open.
+            owners, count = self.bundle_of[best.items], len(self.sizes) + 1
+            totals = np.bincount(owners % count, best.values, count)[:-1]
+            exact = np.append(
+                (totals <= self.sizes * (slacks + tolerances)) & (self.sizes > 1), False
+            )
+            kinds = label_equal(owners, best.pieces)
+            unanimous = np.bincount(kinds)[kinds] == np.append(self.sizes, 0)[owners]
+            best = best.take(~exact[owners] & ~(unanimous & self._is_open(best)))
+        labels = np.arange(len(best.items))
+        if shared or len(labels) >= _WORTH_BUNDLING:
+            labels = label_equal(best.values, *self._identity(best))
+        return Broken(best, labels, others.take(~self._is_open(others)))
+
+    def open(self, broken: Broken, room: int) -> None:
+        """Opens about `room` rows, for the most broken of each piece first."""
+        best, labels, others = broken
+        if broken.kinds > room:
+            first = np.unique(labels, return_index=True)[1]
+            items, chosen, excess = best.take(first)
+            sources = np.where(
+                chosen == ZERO, -1 - self.reference.ravel()[items].astype(int), chosen
+            )
+            ranks = ranks_within(sources, -excess)
+            later = np.ones(len(first), bool)
+            later[np.argpartition(ranks, room)[:room]] = False
+            if broken.kinds > 16 * room or self._shared(items[later]).any():
+                # So many would take too long one by one, and go in coarse bundles.
+                coarse = np.where(later, ranks * room // len(first), -1 - np.arange(len(first)))
+                labels = label_equal(coarse[labels], *self._identity(best))
+            else:
+                best, labels = best.take(~later[labels]), labels[~later[labels]]
+        if self._shared(best.items).any() or len(np.unique(labels)) < len(labels):
+            self._open_together(best, label_equal(labels))
+            self._open_alone(others.take(~self._shared(others.items)))
+        else:
+            self._open_alone(join_pairs([best, others]))
 
     def take_down(self, touched: Bool[np.ndarray, " rows"] | None = None) -> bool:
         """Removes the touched scaffolds, or all of them. Says whether there were any."""
         standing = self.scaffold_rows
         gone = np.ones(len(standing), bool) if touched is None else touched[standing]
-        if gone.any():
-            self.model.set_sides(standing[gone], np.inf)
-            self.scaffold_rows = standing[~gone]
+        self.model.set_sides(standing[gone], np.inf)
+        self.scaffold_rows = standing[~gone]
         return bool(gone.any())
-
-    def can_follow(self, block: Block) -> bool:
-        """Whether `update` would leave the rows of items that share a slack identical."""
-        if not self.shared:
-            return True
-        return np.array_equal(block.w, self.block.w) and np.array_equal(
-            block.slopes, self.block.slopes
-        )
 
     def update(self, block: Block) -> None:
         """Follows a change of the weights, slopes, counts or premium."""
         old, self.block, self.scanner.block = self.block, block, block
         if block.slopes is not old.slopes:
-            moved = block.slopes != old.slopes
+            moved = np.flatnonzero(block.slopes != old.slopes)
             if (self.reference[0, moved] != ZERO).any():
                 self.fold = pieces.fold(block, self.reference)
-            if (changed := moved[self.items]).any():
-                rows, pairs = self.rows[changed], (self.items[changed], self.pieces[changed])
-                columns, values, sides = self._pair_rows(block, *pairs)
-                differ = values != self._pair_rows(old, *pairs)[1]
-                self.model.set_entries(
-                    Entries(rows[differ.nonzero()[0]], columns[differ], values[differ])
-                )
-                self.model.set_sides(rows, sides)
+            self._rewrite(self.bundle_of[moved])
         if block.A is None and block.w is not old.w and not np.array_equal(block.w, old.w):
-            self.model.set_sides(self.rows, self._pair_rows(block, self.items, self.pieces)[2])
+            sides = self._pair_rows(
+                self.leaders[self.bundles], self.pieces, self._means(self.bundles)
+            )[2]
+            self.model.set_sides(self.rows, sides)
         before = self.risk.values
         self.risk, self.risk_sides = self._risk_rows()
         self.model.set_entries(self.risk.take(self.risk.values != before))
@@ -153,102 +177,131 @@ class Tail:
         self, activity: Activity
     ) -> tuple[Selection, Float[np.ndarray, " T"], np.ndarray]:
         """The active pieces, the multipliers of the ties, and the groups with slack to spare."""
-        resting = self.open_items[activity.sides[self.slack_of[self.open_items]] != 0]
-        tight = activity.tight[self.rows]
-        active = join_pairs(
-            [
-                Pairs(
-                    resting,
-                    self.reference.ravel()[resting],
-                    activity.reduced_costs[self.slack_of[resting]],
-                ),
-                Pairs(
-                    self.items[tight], self.pieces[tight], activity.multipliers[self.rows[tight]]
-                ),
-            ]
+        resting, tight = np.flatnonzero(activity.sides[self.slacks]), activity.tight[self.rows]
+        own = self.reference.ravel()[self.leaders]
+        bundles = np.concatenate([resting, self.bundles[tight]])
+        chosen = np.concatenate([own[resting], self.pieces[tight]])
+        shares = np.concatenate(
+            [activity.reduced_costs[self.slacks[resting]], activity.multipliers[self.rows[tight]]]
         )
-        leading = ranks_within(active.items, -active.values) == 0
+        leading = ranks_within(bundles, -shares) == 0
+        own[bundles[leading]] = chosen[leading]
         reference = self.reference.copy()
-        reference.ravel()[active.items[leading]] = active.pieces[leading]
-        ties, spare = active.take(~leading), np.zeros(0, int)
-        if self.shared:
-            keys = self._keys(self.slack_of[ties.items].astype(int), ties.pieces)
-            ties = ties.take(np.unique(keys, return_index=True)[1])
-        if leading.sum() < len(self.open_items):
-            spare = np.setdiff1d(self.open_items, active.items) // len(self.block.samples)
-        return Selection(reference, ties.items, ties.pieces), ties.values, spare
-
-    def _merged(self, pairs: Pairs) -> Broken:
-        if not len(pairs.items) or (len(pairs.items) < _WORTH_MERGING and not self.shared):
-            return _unmerged(pairs)
-        # An item's best piece comes after its other ones.
-        best = pairs.take(len(pairs.items) - 1 - np.unique(pairs.items[::-1], return_index=True)[1])
-        hashes = []
-        for start in range(0, len(best.items), _CHUNK):
-            items, chosen, _ = best.take(np.s_[start : start + _CHUNK])
-            hashes.append(
-                _row_hashes(*self._pair_rows(self.block, items, chosen), self.slack_of[items])
-            )
-        _, leaders, classes = np.unique(
-            np.concatenate(hashes), return_index=True, return_inverse=True
+        reference.ravel()[self.open_items] = own[self.bundle_of[self.open_items]]
+        spare = self.leaders[np.bincount(bundles, minlength=len(own)) == 0] // len(
+            self.block.samples
         )
-        if not self.shared and 2 * len(leaders) > len(classes):
-            return _unmerged(pairs)
-        return Broken(best, classes, leaders)
+        return (
+            Selection(reference, self.leaders[bundles[~leading]], chosen[~leading]),
+            shares[~leading],
+            spare,
+        )
+
+    def _shared(self, items: np.ndarray) -> Bool[np.ndarray, " n"]:
+        return np.append(self.sizes, 0)[self.bundle_of[items]] > 1
+
+    def _is_open(self, pairs: Pairs) -> Bool[np.ndarray, " n"]:
+        known = np.sort(np.append(self._keys(self.bundles, self.pieces), np.iinfo(int).max))
+        keys = self._keys(self.bundle_of[pairs.items].astype(int), pairs.pieces)
+        return known[np.searchsorted(known, keys)] == keys
+
+    def _identity(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """What the members of a new bundle must have in common."""
+        references = self.reference.ravel()[pairs.items]
+        groups = pairs.items // len(self.block.samples)
+        return self._keys(self._keys(groups, references), pairs.pieces), self.bundle_of[pairs.items]
+
+    def _keys(self, numbers: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        return numbers * (len(self.block.b0) + 1) + chosen + 1
 
     def _open_alone(self, pairs: Pairs) -> None:
-        if not len(pairs.items):
-            return
-        new = np.unique(pairs.items[self.slack_of[pairs.items] == 0])
-        if len(new):
-            self.slack_of[new] = self._add_slacks(new, np.ones(len(new)))
+        if len(pairs.items):
+            new = np.unique(pairs.items[self.bundle_of[pairs.items] < 0])
+            self.bundle_of[new] = self._add_bundles(new, np.ones(len(new), int))
             self.open_items = np.concatenate([self.open_items, new])
-        self._record(pairs, self._add_rows(pairs.items, pairs.pieces, self.slack_of[pairs.items]))
+            self._add_pieces(self.bundle_of[pairs.items], pairs.pieces)
 
-    def _open_together(self, pairs: Pairs, classes: np.ndarray) -> None:
-        """A class gets a slack of its own unless it is all that its present one stands for."""
-        if not len(classes):
-            return
-        _, leaders, classes, sizes = np.unique(
-            classes, return_index=True, return_inverse=True, return_counts=True
+    def _open_together(self, pairs: Pairs, labels: np.ndarray) -> None:
+        """Makes a bundle of each label. One that leaves a bundle takes its pieces along."""
+        _, first, sizes = np.unique(labels, return_index=True, return_counts=True)
+        before = self.bundle_of[pairs.items]
+        sources, count = before[first].astype(int), len(self.sizes)
+        # Where every member would leave, the first label stays.
+        emptied = np.append(np.bincount(before[before >= 0], minlength=count) == self.sizes, False)
+        leaves = ~(emptied[sources] & (ranks_within(sources, first) == 0))
+        targets = sources.copy()
+        targets[leaves] = self._add_bundles(pairs.items[first[leaves]], sizes[leaves])
+        self.bundle_of[pairs.items] = targets[labels]
+        self.open_items = np.concatenate([self.open_items, pairs.items[before < 0]])
+        self.sizes = np.bincount(self.bundle_of[self.open_items])
+        self.leaders[self.bundle_of[self.open_items]] = self.open_items
+        split = leaves & (sources >= 0)
+        thinned = np.unique(sources[split])
+        risk_rows = self.place.risk_rows.start + self.leaders[thinned] // len(self.block.samples)
+        self.model.set_entries(
+            Entries(risk_rows, self.slacks[thinned], self.sizes[thinned].astype(float))
         )
-        before, width = self.slack_of[pairs.items], len(self.model.cost)
-        users = np.bincount(self.slack_of[self.open_items], minlength=width)
-        slacks = before[leaders].astype(int)
-        splits = users[slacks] != sizes
-        self.shared = True
-        if splits.any():
-            left = users - np.bincount(before[splits[classes]], minlength=width)
-            thinned = leaders[splits & (slacks > 0)]
-            risk_rows = self.place.risk_rows.start + pairs.items[thinned] // len(self.block.samples)
-            self.model.set_entries(
-                Entries(risk_rows, before[thinned], left[before[thinned]].astype(float))
-            )
-            slacks[splits] = self._add_slacks(
-                pairs.items[leaders[splits]], sizes[splits].astype(float)
-            )
-            self.slack_of[pairs.items] = slacks[classes]
-            self.open_items = np.concatenate([self.open_items, pairs.items[before == 0]])
-            # The pieces that such items had open already need rows on the new slack.
-            moved = np.flatnonzero(self.slack_of[self.items] >= width)
-            keys = self._keys(self.slack_of[self.items[moved]].astype(int), self.pieces[moved])
-            _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
-            if len(first):
-                items = self.items[moved[first]]
-                self.rows[moved] = self._add_rows(
-                    items, self.pieces[moved[first]], self.slack_of[items]
-                )[copies]
-        self._record(
-            pairs, self._add_rows(pairs.items[leaders], pairs.pieces[leaders], slacks)[classes]
-        )
+        self._rewrite(thinned)
+        heirs, inherited = np.nonzero(sources[split, None] == self.bundles)
+        self._add_pieces(targets[split][heirs], self.pieces[inherited])
+        wanted = pairs.take(first)
+        new = ~self._is_open(wanted)
+        self._add_pieces(targets[new], wanted.pieces[new])
 
-    def _record(self, pairs: Pairs, rows: np.ndarray) -> None:
-        self.items = np.concatenate([self.items, pairs.items])
-        self.pieces = np.concatenate([self.pieces, pairs.pieces])
-        self.rows = np.concatenate([self.rows, rows])
+    def _add_bundles(self, leaders: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        added = len(self.sizes) + np.arange(len(sizes))
+        if len(added):
+            self.slacks = np.concatenate(
+                [self.slacks, self._add_slacks(leaders, sizes.astype(float))]
+            )
+            self.sizes, self.leaders = (
+                np.concatenate([self.sizes, sizes]),
+                np.concatenate([self.leaders, leaders]),
+            )
+        return added
 
-    def _keys(self, items: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        return items * (len(self.block.b0) + 1) + chosen + 1
+    def _add_pieces(self, bundles: np.ndarray, chosen: np.ndarray) -> None:
+        if len(bundles):
+            rows = self._add_rows(
+                self.leaders[bundles], chosen, self._means(bundles), self.slacks[bundles]
+            )
+            self.rows, self.pieces = (
+                np.concatenate([self.rows, rows]),
+                np.concatenate([self.pieces, chosen]),
+            )
+            self.bundles = np.concatenate([self.bundles, bundles])
+
+    def _rewrite(self, bundles: np.ndarray) -> None:
+        """Brings the rows of some bundles up to date with their members."""
+        stale = np.zeros(len(self.sizes) + 1, bool)
+        stale[bundles] = True
+        if (stale := stale[self.bundles]).any():
+            rows, bundles, chosen = self.rows[stale], self.bundles[stale], self.pieces[stale]
+            leaders = self.leaders[bundles]
+            columns, values, sides = self._pair_rows(leaders, chosen, self._means(bundles))
+            ones = Means(np.ones(len(rows)), np.ones((len(rows), self.block.b.shape[1])))
+            used = self._pair_rows(leaders, chosen, ones)[1] != 0
+            used[:, 0] = False  # The entry of t never changes.
+            self.model.set_entries(Entries(rows[used.nonzero()[0]], columns[used], values[used]))
+            self.model.set_sides(rows, sides)
+
+    def _means(self, bundles: np.ndarray) -> Means:
+        means = pieces.own_means(self.block, self.leaders[bundles])
+        if (large := self.sizes[bundles] > 1).any():
+            wanted, owners = np.unique(bundles[large]), self.bundle_of[self.open_items]
+            members = np.isin(owners, wanted)
+            _, masses, moments = pieces.sums(
+                self.block,
+                self.open_items[members],
+                np.searchsorted(wanted, owners[members]),
+                len(wanted),
+            )
+            places, sizes = np.searchsorted(wanted, bundles[large]), self.sizes[bundles[large]]
+            means.slopes[large], means.samples[large] = (
+                masses[places] / sizes,
+                moments[places] / sizes[:, None],
+            )
+        return means
 
     def _risk_rows(self) -> tuple[Entries, Float[np.ndarray, " G"]]:
         entries, sides = pieces.risk_rows(
@@ -257,10 +310,12 @@ class Tail:
         return entries, np.where(live_groups(self.block), sides, np.inf)
 
     def _pair_rows(
-        self, block: Block, items: np.ndarray, chosen: np.ndarray
+        self, items: np.ndarray, chosen: np.ndarray, means: Means
     ) -> tuple[np.ndarray, ...]:
         references = self.reference.ravel()[items]
-        return pieces.pair_rows(block, self.place, items, chosen, references, self.support)
+        return pieces.pair_rows(
+            self.block, self.place, items, chosen, references, means, self.support
+        )
 
     def _add_slacks(self, items: np.ndarray, weights: np.ndarray) -> np.ndarray:
         groups = items // len(self.block.samples)
@@ -268,8 +323,10 @@ class Tail:
             self.t_scales[groups], self.place.risk_rows.start + groups, weights
         )
 
-    def _add_rows(self, items: np.ndarray, chosen: np.ndarray, slacks: np.ndarray) -> np.ndarray:
-        columns, values, sides = self._pair_rows(self.block, items, chosen)
+    def _add_rows(
+        self, items: np.ndarray, chosen: np.ndarray, means: Means, slacks: np.ndarray
+    ) -> np.ndarray:
+        columns, values, sides = self._pair_rows(items, chosen, means)
         columns = np.concatenate([columns, slacks[:, None]], axis=1)
         values = np.concatenate([values, np.full((len(slacks), 1), -1.0)], axis=1)
         rows = np.repeat(np.arange(len(slacks)), columns.shape[1])
@@ -278,12 +335,3 @@ class Tail:
         )
         scales = np.maximum(scales, self.model.column_scales[slacks])
         return self.model.add_rows(Entries(rows, columns.ravel(), values.ravel()), sides, scales)
-
-
-def _row_hashes(*parts: np.ndarray) -> np.ndarray:
-    """64 bits for each row of numbers, mixed as in SplitMix64."""
-    bits = (np.column_stack(parts) + 0.0).view(np.uint64)
-    bits += np.arange(1, bits.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return (bits ^ (bits >> np.uint64(31))).sum(1)

@@ -25,7 +25,7 @@ from .tangents import Tangents
 
 _THINNING = 8
 """The guess comes from the same program on one sample in this many."""
-_MOST_RESTARTS = 20
+_MOST_RESTARTS = 12
 _MOST_CUTTING_ROUNDS = 80
 _MOST_ROUNDS = 1000
 
@@ -88,6 +88,7 @@ class WorkingSet:
         return answer
 
     def _refine(self, rough: bool, restarts: int) -> Answer:
+        fewest = np.inf
         for _ in range(_MOST_ROUNDS):
             model, tails = self.model, self.tails.values()
             scaffolded = any(len(tail.scaffold_rows) for tail in tails)
@@ -105,12 +106,15 @@ class WorkingSet:
                 return answer
             ray = answer.code == Code.UNBOUNDED
             broken = [tail.broken(answer.z, ray) for tail in tails]
-            count = sum(len(each.leaders) for each in broken)
+            count = sum(each.kinds for each in broken)
             restart = self._restart(answer, count, scaffolded) if restarts else None
             if rough and scaffolded and not ray and not (restart and restart[1].scaffolded):
                 return answer
             if restart:
-                restarts -= 1
+                # Where thousands tie at the optimum, no guess is good enough and bundles take over.
+                stalled = restart[1].scaffolded and count >= 0.8 * fewest
+                restarts = restarts // 4 if stalled else restarts - 1
+                fewest = min(count, fewest) if scaffolded else fewest
                 self._build(self.program, self.goal, *restart)
                 continue
             tight = model.tight_rows() if scaffolded and not ray else None
@@ -121,7 +125,8 @@ class WorkingSet:
             if cut and self.rounds >= _MOST_CUTTING_ROUNDS and self._switch_solver():
                 continue
             # Among scaffolds the broken pairs are near, and otherwise most may be an overshoot.
-            room = 4 * self._rows if tight is not None else max(self._rows // 4, 64)
+            near = tight is not None and count <= 3 * self._rows
+            room = count if near else max(self._rows // 8, 64)
             for tail, each in zip(tails, broken, strict=True):
                 tail.open(each, room)
         self.built = False
@@ -212,8 +217,7 @@ class WorkingSet:
                 return False
             if block.w is not old.w and np.abs(np.log(block.w / w)).max() > 3:
                 return False
-        follows = all(tail.can_follow(program.blocks[j]) for j, tail in self.tails.items())
-        return follows and len(self.model.sides) <= self.most_rows
+        return len(self.model.sides) <= self.most_rows
 
     def _update(self, program: Program, goal: Goal) -> None:
         old, self.program = self.program, program

@@ -105,6 +105,8 @@ def as_vector(name: str, value: Any) -> Array:
 def _as_logs(name: str, weights: Any) -> Array:
     vector = as_vector(name, weights)
     if (values := concrete(vector)) is None:
-        return jnp.log(vector)
+        # Bad weights become NaN, and so `invalid`, without spoiling the derivative.
+        valid = (vector > 0) & (vector < np.inf)
+        return jnp.where(valid, jnp.log(jnp.where(valid, vector, 1)), np.nan)
     check_entries(name, values, (values > 0) & (values < np.inf), "a positive, finite weight")
     return np.log(values.astype(np.float64))

@@ -62,6 +62,6 @@ def solution(code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dt
         for index in range(1, len(_STATUSES)):
             status = LayerStatus.where(code == index, _STATUSES[index], status)
     else:
-        xp, status, ok = np, _STATUSES[int(code)], as_result(ok, np.dtype(bool))
+        xp, status = np, _STATUSES[int(code)]
     x, value, shortfall = (as_result(xp.where(ok, v, np.nan), dtype) for v in (x, value, shortfall))
-    return Solution(x, value, status, ok, shortfall)
+    return Solution(x, value, status, as_result(ok, np.dtype(bool)), shortfall)

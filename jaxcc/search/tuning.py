@@ -15,7 +15,7 @@ from ..engine.program import SHORTFALL, Code, default_log_w
 from ..layers.also_x import AlsoXLayer
 from ..layers.base import AbstractLayer
 from ..layers.cvar import CVaRLayer
-from ..layers.formulation import replaced
+from ..layers.formulation import formulate, replaced
 from ..layers.protocol import Call
 from ..problem import Problem
 from .backoff import Decision, accept, cheapest, decide
@@ -172,8 +172,8 @@ class _Cost:
         self.call = jax.device_put((replaced(layer, elastic=False, backend="auto"), problem, None))
 
     def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial:
-        program = replaced(self.layer, log_weights=logs, elastic=self.elastic)._program(
-            np, self.problem
+        program = formulate(
+            np, replaced(self.layer, log_weights=logs, elastic=self.elastic), self.problem
         )
         outcome = self.solver.solve(program, with_basis=True, good_enough=lambda x: True)
         if outcome.code == Code.INFEASIBLE and not self.elastic:
