@@ -219,7 +219,9 @@ def test_a_float32_batch_gets_certified_decisions(x64_off):
     def make(theta):
         return restate(PROBLEM, chance=restate(PROBLEM.chance[0], theta=theta))
 
-    problems = jax.vmap(jax.vmap(make))(jnp.array([[0.4, 0.5, 0.6, 0.7], [0.8, 0.9, 1e3, -1]]))
+    problems = jax.vmap(jax.vmap(make))(
+        jnp.array([[0.04, 0.05, 0.06, 0.07], [0.08, 0.09, 1e3, -1]])
+    )
     layer = CVaRLayer(throw=False)
     solutions = jax.vmap(jax.vmap(layer))(problems)
     certificates, results = (

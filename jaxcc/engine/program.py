@@ -117,8 +117,7 @@ def joint_block(
 ) -> Block:
     """The worst-case CVaR or, with the threshold "zero", the worst-case expected violation."""
     size, uncertain = len(chance.samples), uncertain_conditions(chance.b, chance.A)
-    log_w = xp.where(uncertain, log_w, -xp.inf)
-    w = xp.exp(xp.where(uncertain, log_w - log_w[log_w.argmax()], 0))
+    w = _relative(xp, log_w, uncertain)
     counts = xp.full(1, float(size))
     if threshold != "zero":
         counts = tail_count(xp, chance.epsilon, size)[None]
@@ -137,8 +136,7 @@ def bonferroni_block(xp: ModuleType, chance: Any, log_shares: Float[Array, " M"]
     size, uncertain = len(chance.samples), uncertain_conditions(chance.b, chance.A)
     shares = ones = xp.ones(len(chance.b0))
     if log_shares is not None:
-        log_shares = xp.where(uncertain, log_shares, -xp.inf)
-        shares = xp.exp(xp.where(uncertain, log_shares - log_shares[log_shares.argmax()], 0))
+        shares = _relative(xp, log_shares, uncertain)
         shares = shares / xp.where(uncertain.any(), (shares * uncertain).sum(), 1)
     counts = tail_count(xp, chance.epsilon, size, shares)
     premium = chance.theta * size / counts
@@ -174,6 +172,12 @@ def default_log_w(xp: ModuleType, chance: Any) -> Float[Array, " M"]:
         return xp.zeros(len(chance.b0))
     lengths = norms(xp, chance.b, dual_order(chance.norm))
     return -xp.log(xp.where(lengths > 0, lengths, 1))
+
+
+def _relative(xp: ModuleType, logs: Array, uncertain: Array) -> Array:
+    """Weights whose largest is 1 and whose least is still a float32. Certain conditions get 1."""
+    largest = logs[xp.where(uncertain, logs, -xp.inf).argmax()]
+    return xp.exp(xp.where(uncertain, xp.maximum(logs - largest, -80), 0))
 
 
 def _at_least_one(xp: ModuleType, counts: Array) -> Array:

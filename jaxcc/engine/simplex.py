@@ -113,6 +113,10 @@ class Simplex(Model):
     def _solve(self, rough: bool) -> Answer:
         if self.refused:
             return Answer(Code.FAILED)
+        # Far more steps than a solve needs, so that cycling ends in a second try.
+        self.highs.setOptionValue(
+            "simplex_iteration_limit", 1000 + 5 * (len(self.sides) + len(self.cost))
+        )
         self.highs.run()
         for options in _SECOND_TRIES:
             if self.highs.getModelStatus() in _SETTLED:

@@ -137,6 +137,7 @@ class Tail:
             later[np.argpartition(ranks, room)[:room]] = False
             if broken.kinds > 16 * room or self._shared(items[later]).any():
                 # So many would take too long one by one, and go in coarse bundles.
+                ranks = ranks_within(label_equal(*self._identity(best.take(first))), -excess)
                 coarse = np.where(later, ranks * room // len(first), -1 - np.arange(len(first)))
                 labels = label_equal(coarse[labels], *self._identity(best))
             else:

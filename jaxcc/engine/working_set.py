@@ -26,6 +26,7 @@ from .tangents import Tangents
 _THINNING = 8
 """The guess comes from the same program on one sample in this many."""
 _MOST_RESTARTS = 12
+_MOST_LEANING_ROUNDS = 8
 _MOST_CUTTING_ROUNDS = 80
 _MOST_ROUNDS = 1000
 
@@ -118,14 +119,15 @@ class WorkingSet:
                 self._build(self.program, self.goal, *restart)
                 continue
             tight = model.tight_rows() if scaffolded and not ray else None
-            leaned = tight is not None and any([tail.take_down(tight) for tail in tails])
+            touched = tight if self.rounds <= _MOST_LEANING_ROUNDS else None
+            leaned = tight is not None and any([tail.take_down(touched) for tail in tails])
             cut = isinstance(model, Tangents) and model.cut(answer.z)
             if not (leaned or cut or count):
                 return answer
             if cut and self.rounds >= _MOST_CUTTING_ROUNDS and self._switch_solver():
                 continue
             # Among scaffolds the broken pairs are near, and otherwise most may be an overshoot.
-            near = tight is not None and count <= 3 * self._rows
+            near = tight is not None and count <= self._rows * (3 if restarts else 0.5)
             room = count if near else max(self._rows // 8, 64)
             for tail, each in zip(tails, broken, strict=True):
                 tail.open(each, room)

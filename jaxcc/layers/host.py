@@ -104,9 +104,14 @@ def call(
     )
     packed = jax.pure_callback(callback, outputs, *operands, vmap_method="expand_dims")
     # Under `shard_map` a callback's outputs count as equal on every device, which makes
-    # gradients silently wrong. Selecting by the inputs lets them vary as those do.
-    varying = sum(flat.ravel()[:1].astype(bool).sum() for part in operands for flat in part) > 0
-    return results.unpack([jnp.where(varying, flat, flat) for flat in packed])
+    # gradients silently wrong.
+    return results.unpack(vary_with(operands, packed))
+
+
+def vary_with(source: Any, tree: Any) -> Any:
+    """`tree`, marked as varying over the `shard_map` axes that `source` does. XLA removes this."""
+    flag = sum(leaf.ravel()[:1].astype(bool).sum() for leaf in jax.tree.leaves(source)) > 0
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 
 
 def _run_batch(

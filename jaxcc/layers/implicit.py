@@ -26,7 +26,8 @@ def outputs(call: Call, program: Program, basis: Basis) -> tuple[Array, Array, A
         b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks
     )
     data = (program._replace(blocks=blocks), summaries)
-    known = jax.lax.stop_gradient((call, basis))
+    # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
+    known = jax.lax.stop_gradient((host.vary_with(basis.z, call), basis))
     unknowns, length = _unknowns(data, known), len(program.cost)
     x, levels = unknowns[:length], unknowns[length:]
     if program.budget is not None:

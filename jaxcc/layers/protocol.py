@@ -49,7 +49,9 @@ def checked(code: Array, throw: bool) -> Array:
     """The code of a solve. With `throw`, using it raises unless the solve succeeded."""
     messages = [LayerStatus[status] for status in _STATUSES]
     if is_traced(code):
-        return eqx.branched_error_if(code, code != 0, code, messages) if throw else code
+        # The check rides on a constant, since it cannot carry what varies under `shard_map`.
+        zero = jnp.zeros((), code.dtype)
+        return code + eqx.branched_error_if(zero, code != 0, code, messages) if throw else code
     if throw and code != Code.SUCCESSFUL:
         raise eqx.EquinoxRuntimeError(messages[int(code)])
     return code

@@ -1,0 +1,133 @@
+"""The cvxpylayers back end against the engine, and the constraints for users' own models."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cvxpylayers.jax import CvxpyLayer
+
+import jaxcc
+from jaxcc import BonferroniLayer, CVaRLayer, LayerStatus, cvx
+
+from . import literal
+from .problems import KINDS, example, random_problem, restate
+from .support import approx
+from .test_derivatives import make_call, outputs
+from .test_transformations import POINT, score, solver
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "norm", "options"),
+    [
+        ("cvar", "several", 2, {}),
+        ("cvar", "joint", 2, {"smoothing": 0.3}),
+        ("bonferroni", "several", 1, {}),
+        ("ties", "joint", 2, {}),
+        ("sharp", "individual", 3, {}),
+    ],
+)
+def test_the_back_ends_agree_in_every_input(name, kind, norm, options):
+    problem = random_problem(6, kind, norm)
+    both = jax.jit(jax.value_and_grad(lambda call: 1e-12 * outputs(call) @ np.arange(1.0, 7)))
+    ours, theirs = (
+        both(make_call(name, problem, backend=backend, **options))
+        for backend in ("auto", "cvxpylayers")
+    )
+    for one, other in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
+        np.testing.assert_allclose(1e12 * one, 1e12 * other, rtol=1e-4, atol=1e-3)
+
+
+def test_the_second_back_end_has_a_real_status_under_vmap(x64_off):
+    points = np.array([POINT, [1, 1, 1, 1e3], [1, 1, 1, -1]], np.float32)
+
+    def run(backend):
+        solve = solver(CVaRLayer, backend=backend, throw=False)
+        return jax.jit(jax.vmap(jax.grad(lambda p: (score(s := solve(p)), s), has_aux=True)))(
+            points
+        )
+
+    gradients, solutions = run("cvxpylayers")
+    assert solutions.x.dtype == np.float32
+    assert (solutions.status == LayerStatus.infeasible)[1] and (
+        solutions.status == LayerStatus.invalid
+    )[2]
+    np.testing.assert_allclose(gradients, run("auto")[0], atol=1e-3)
+
+
+def test_the_second_back_end_outside_jit(x64_off):
+    elastic = CVaRLayer(backend="cvxpylayers", elastic=True)(restate(example(1), cost=[1, 1]))
+    assert elastic.x.dtype == np.float64
+    assert [*elastic.x, elastic.shortfall] == approx([0.5, 0.5, 0.21], abs=1e-6)
+    with pytest.raises(RuntimeError, match="unbounded"):
+        BonferroniLayer([9, 1], backend="cvxpylayers")(restate(example(1), cost=[1, -1]))
+
+
+def optimum(problem, make):
+    x = cp.Variable(4)
+    rows = literal.polyhedron(problem, x) + [
+        row for chance in problem.chance for row in make(chance, x)
+    ]
+    assert cp.Problem(cp.Minimize(0), rows).is_dpp()
+    return literal.minimise(problem.cost @ x, rows, x)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("norm", [1, 2, 3])
+def test_convex_constraints(kind, norm):
+    problem = random_problem(0, kind, norm)
+    assert optimum(problem, cvx.cvar)[0] == approx(CVaRLayer()(problem).value, rel=1e-6)
+    assert optimum(problem, cvx.bonferroni)[0] == approx(BonferroniLayer()(problem).value, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "norm", "theta"),
+    [("joint", 2, 0.01), ("joint", 2, 0.0), ("individual", 1, 0.01), ("individual", 2, 0.01)],
+)
+def test_exact_constraints(kind, norm, theta):
+    problem = random_problem(3, kind, norm, size=7, epsilon=0.35, theta=theta)
+    bounds = {"lower": problem.lower, "upper": problem.upper} if kind == "individual" else {}
+    value, x = optimum(problem, lambda chance, x: cvx.exact(chance, x, margin=1e-5, **bounds))
+    assert value == approx(literal.brute_force(problem), rel=1e-4)
+    assert literal.passes(problem, x)
+
+
+def test_errors():
+    chance, x = random_problem(0, "individual").chance[0], cp.Variable(4)
+    for call, message in [
+        (lambda: cvx.exact(chance, x), "leave x unbounded"),
+        (lambda: cvx.cvar(chance, cp.square(x)), "affine"),
+        (lambda: cvx.cvar(chance, x[:3]), "x has shape"),
+        (lambda: cvx.cvar(chance, x, cp.Parameter(1)), "`parameter`"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_whole_number_decisions():
+    chance, x = (
+        jaxcc.supply_covers_demand(np.arange(20) / 2, epsilon=0.2, theta=0.01),
+        cp.Variable(integer=True),
+    )
+    assert literal.minimise(x, cvx.exact(chance, x)) == 9
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("make", [cvx.cvar, cvx.bonferroni])
+def test_a_cvxpy_layer_is_tuned_and_then_certified(make):
+    problem, x = example(4), cp.Variable(1)
+    rows = make(problem.chance[0], x, margin=1e-6)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), rows)
+    layer = CvxpyLayer(
+        model, [rows.parameter], [x], solver="DIFFCP", solver_args={"solve_method": "Clarabel"}
+    )
+
+    def decide(logs):
+        return layer(rows.parameter_value(jnp.exp(logs)))[0][0]
+
+    logs = jnp.array([0.0, 0.1])
+    start = decide(logs)
+    for _ in range(2):
+        logs += 0.15 * jnp.sign(jax.grad(decide)(logs))
+    assert decide(logs) > start + 2e-3
+    assert jaxcc.certify(problem, [decide(logs)])

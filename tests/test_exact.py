@@ -1,0 +1,118 @@
+"""The mixed-integer program, against brute force."""
+
+import math
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxcc
+from jaxcc.problem import on_host
+from jaxcc.search.effort import Effort
+from jaxcc.search.exact import solve_exactly
+
+from . import literal
+from .problems import NORMS, awkward_problem, random_problem, restate
+from .support import approx
+
+
+def check(problem):
+    expected, result = literal.brute_force(problem), jaxcc.solve(problem, "exact")
+    alone, bound = solve_exactly(on_host(problem), None, Effort())
+    assert [result.value, alone.value, bound] == approx([expected] * 3, rel=2e-6)
+    assert result.status == "optimal" and literal.passes(problem, result.x)
+    for method in ("cvar", "slopes"):
+        assert jaxcc.solve(problem, method).lower_bound <= expected + 1e-7
+
+
+@pytest.mark.parametrize("theta", [0.0, 0.01])
+@pytest.mark.parametrize(
+    ("kind", "norm"), [("joint", 2), *(("individual", norm) for norm in NORMS)]
+)
+def test_equals_brute_force(kind, norm, theta):
+    check(random_problem(3, kind, norm, size=7, epsilon=0.35, theta=theta))
+
+
+@pytest.mark.parametrize("theta", [0.0, 0.01])
+def test_several_constraints_and_a_whole_tail(theta):
+    check(random_problem(1, "several", 1, size=5, epsilon=0.2 if theta == 0 else 0.4, theta=theta))
+
+
+def test_repeated_samples():
+    check(awkward_problem(2, "joint", "integer", 8, 0.3))
+
+
+@pytest.mark.parametrize("with_A", [False, True])
+def test_x_without_bounds(with_A):
+    samples = np.random.default_rng(0).normal(size=(8, 2))
+    rows = (
+        {"a": [0, 0, -1], "A": -np.eye(3, 2)} if with_A else {"a": [[0, 0, -1]] * 2, "b": np.eye(2)}
+    )
+    chance = jaxcc.ChanceConstraint(samples, **rows, epsilon=0.3, theta=0.02, norm=1)
+    check(jaxcc.Problem([0, 0, 1], chance, A_eq=[[1, 1, 0]], b_eq=[1]))
+
+
+def test_the_closure_is_not_mistaken_for_the_problem():
+    # Giving up the first sample puts the second on the boundary, where x cannot move off it.
+    chance = jaxcc.ChanceConstraint(
+        [[2, 0], [1, 3], [0, 0]], a=-np.eye(2), b=-np.eye(2), epsilon=0.34, theta=0
+    )
+    problem = jaxcc.Problem([1, 0.1], chance, lower=0, upper=[3, 3])
+    assert jaxcc.solve(problem, "exact").value == approx(2, rel=1e-6)
+
+
+def test_an_A_of_zeros_has_an_exact_form():
+    problem = random_problem(3, "joint", size=7, epsilon=0.35)
+    chance = problem.chance[0]
+    padded = restate(problem, chance=restate(chance, A=np.zeros((3, 4, chance.b.shape[1]))))
+    assert jaxcc.solve(padded, "exact").value == approx(jaxcc.solve(problem, "exact").value)
+
+
+def test_at_the_time_limit_it_keeps_its_decision_and_bound():
+    from benchmarks import families
+
+    result = jaxcc.solve(families.build(families.wind(1000, 0)), "exact", time_limit=1)
+    assert result.status == "certified" and "time limit" in result.message
+    assert -math.inf < result.lower_bound < result.value
+
+
+def test_a_missing_scip_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyscipopt", None)
+    with pytest.raises(ImportError, match=r"jaxcc\[scip\]"):
+        jaxcc.solve(random_problem(3, "individual", size=7, epsilon=0.35), "exact")
+
+
+INTERRUPTED = """
+import signal, sys
+from benchmarks import families
+from jaxcc.engine import branching
+from jaxcc.problem import on_host
+from jaxcc.search.effort import Effort
+from jaxcc.search.exact import solve_exactly
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+wait = branching._interruptibly
+branching._interruptibly = lambda run, stop, _: wait(run, stop, lambda: print("branching", flush=True))
+try:
+    solve_exactly(on_host(families.build(eval(sys.argv[1]))), None, Effort())
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+@pytest.mark.parametrize(
+    "problem", ["families.wind(1000, 0)", "families.portfolio(500, 0, norm=2)"]
+)
+def test_ctrl_c_stops_a_search_that_would_not_end(problem):
+    command = [sys.executable, "-c", INTERRUPTED, problem]
+    options = {"cwd": Path(__file__).parents[1], "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, **options) as child:
+        try:
+            assert child.stdout.readline() == b"branching\n"
+            child.send_signal(signal.SIGINT)
+            assert child.wait(60) == 130
+        finally:
+            child.kill()
