@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._batch import solve_batch as solve_batch
     from ._calibrate import Calibration as Calibration
     from ._calibrate import calibrate as calibrate
+    from ._calibrate import largest_theta as largest_theta
     from ._compare import Comparison as Comparison
     from ._compare import compare as compare
     from ._solve import solve as solve
@@ -51,6 +52,7 @@ _HOMES = {
     "certify": "certificate",
     "certify_batch": "_batch",
     "compare": "_compare",
+    "largest_theta": "_calibrate",
     "load": "io.problem_file",
     "load_decision": "io.result_file",
     "load_layer": "io.result_file",

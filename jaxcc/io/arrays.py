@@ -19,6 +19,7 @@ _ALWAYS_LABELS = re.compile(
 _OFTEN_LABELS = re.compile(
     r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|period|sample|scenario|datum"
 )
+_TOTALS = re.compile(r"(grand |sub)?total|sum(me)?\b|mean\b|average", re.IGNORECASE)
 _SIMPLE = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
 _NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".mat", ".h5", ".feather", ".zip")
 
@@ -42,18 +43,17 @@ def read_array(
         raise source.error("has no rows of numbers.")
     across = vector and len(found.rows) == 1
     chosen = _choose(source, found, field, None if across else 1 if vector else width)
-    if field == "samples":
-        _check_first_row(source, found, chosen)
     mark = source.decimal or _decimal_mark(source, found, chosen)
     values = np.column_stack([_numbers(source, found, k, mark, field) for k in chosen])
+    if field == "samples":
+        _check_first_row(source, found, chosen)
+        _check_no_totals(source, found, chosen, values)
     others = [
         k
         for k in range(len(found.columns))
         if k not in chosen and (found.header or any(found.columns[k]))
     ]
-    parts = [
-        f"{len(values):,} row{'s' * (len(values) > 1)} from the column{'s' * (len(chosen) > 1)} {_listed(found, chosen)}"
-    ]
+    parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {_listed(found, chosen)}"]
     parts += [f"left out {_listed(found, others)}"] * bool(others) + found.remarks
     labels = [found.header[k] for k in chosen] if found.header else None
     if vector and not across:
@@ -132,7 +132,7 @@ def _cell_error(source: Source, table: Table, row: int, column: int, message: st
 def _choose(source: Source, table: Table, field: str, width: int | None) -> list[int]:
     if source.columns:
         return [_find(source, table, name) for name in source.columns]
-    chosen = [k for k in range(len(table.columns)) if not _is_label(source, table, k)]
+    chosen = [k for k in range(len(table.columns)) if not _is_label(table, k)]
     # A counter or a column of words may be meant as data, so it goes only if there is one too many.
     for k in list(chosen):
         surplus = len(chosen) > width if width else k == chosen[0] and _is_words(table.columns[k])
@@ -165,7 +165,7 @@ def _find(source: Source, table: Table, name: str) -> int:
     return found[0]
 
 
-def _is_label(source: Source, table: Table, k: int) -> bool:
+def _is_label(table: Table, k: int) -> bool:
     """Whether a column is surely no data: empty and unnamed, an index, or dates."""
     column, name = table.columns[k], table.header[k] if table.header else ""
     indexed = table.header is not None and _ALWAYS_LABELS.fullmatch(plain_name(name))
@@ -173,24 +173,23 @@ def _is_label(source: Source, table: Table, k: int) -> bool:
         return bool(indexed)
     if not any(column):
         return not name
-    dated = 2 * sum(map(cells.is_date, column[:200])) > len(column[:200])
-    if dated or indexed:
-        _check_no_totals(source, table, k)
-    return bool(dated or indexed)
+    return bool(indexed) or 2 * sum(map(cells.is_date, column[:200])) > len(column[:200])
 
 
-def _check_no_totals(source: Source, table: Table, k: int) -> None:
-    """A word among dates or counts marks a row that is no sample."""
-    column = table.columns[k]
-    if (
-        isinstance(column, list)
-        and not _is_words(column[:-1] or ["x"])
-        and cells.is_word(column[-1])
-    ):
-        message = (
-            f"found {column[-1]!r} among dates or row numbers. If this row is a total, remove it."
-        )
-        raise _cell_error(source, table, len(column) - 1, k, message)
+def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np.ndarray) -> None:
+    """A last row of totals would count as an extreme sample."""
+    above, last = values[:-1], values[-1]
+    summed = (
+        above.any(1).sum() >= 5
+        and last.any()
+        and np.allclose(above.sum(0), last, rtol=1e-9, atol=0)
+    )
+    for k, column in enumerate(table.columns):
+        if k not in chosen and isinstance(column, list) and _TOTALS.match(column[-1]):
+            chosen, summed = [k], True
+    if summed:
+        message = "this row looks like totals, and not like a sample. Remove it, or move it up."
+        raise _cell_error(source, table, len(above), chosen[0], message)
 
 
 def _is_words(column: list[str] | np.ndarray) -> bool:

@@ -49,9 +49,7 @@ def read_text(source: Source, width: int | None) -> Table:
     except csv.Error as error:
         raise source.error(f"row {reader.line_num}: the quotes do not pair up ({error}).") from None
     # In a single column, a pair of quotes is an empty cell and not an empty row.
-    quoted = {
-        text.count("\n", 0, found.start()) + 1 for found in re.finditer(r'(?m)^""$', text[: 2**26])
-    }
+    quoted = {number for number, row in rows if row == [""]} if '\n""\n' in f"\n{text}\n" else set()
     table = arrange(source, rows, quoted)
     table.delimiter = delimiter
     return table
@@ -72,24 +70,23 @@ def _delimiter(source: Source, text: str, width: int | None) -> str:
     for candidate in "\t;|":
         if most_have(re.escape(candidate)):
             return candidate
-    numbers = [line for line in lines if not re.search("[a-df-zA-DF-Z]", line)]
-    if len(numbers) > 1 and all(
-        cells.to_number(cells.clean(line), ",") is not None for line in numbers
+    if source.decimal == "," or (
+        (width == 1 or len(source.columns or ()) == 1) and _is_one_column(text)
     ):
-        named = source.columns is not None
-        heading = re.search(r"(?m)^(.*)\n+[-+ ]*\d", text[: 2**16])
-        two_names = (
-            heading is not None
-            and "," in heading[1]
-            and cells.is_word(heading[1].split(",")[-1].strip())
-        )
-        if source.decimal == "," or (
-            not two_names and (width == 1 or (named and len(source.columns or ()) == 1))
-        ):
-            return "\0"
+        return ";"
     if not most_have(",") and most_have(r"\d +[-+.\d]") and width != 1:
         return " "
     return ","
+
+
+def _is_one_column(text: str) -> bool:
+    """Whether every comma is a decimal mark: all lines are numbers, under at most one name."""
+    lines = [cells.clean(line) for line in text[: 2**16].split("\n") if line.strip()][:_HEAD]
+    numeric = [cells.to_number(line, ",") is not None for line in lines]
+    first = numeric.index(True) if any(numeric) else 0
+    return 2 * sum(numeric[first:]) > len(numeric[first:]) and not (
+        first and "," in lines[first - 1]
+    )
 
 
 def arrange(source: Source, rows: list[Row], kept: set[int] | None = None) -> Table:
@@ -156,38 +153,27 @@ def _header_place(source: Source, rows: list[Row]) -> int | None:
                 return place
     if source.header:
         return _first_data_place(rows)
-    start = next(
-        (k for k in range(width) if any(any(row[k : k + 1]) for _, row in rows[-_HEAD:])), 0
-    )
+    # The data may stand to the right of empty columns.
+    indent = min(next((k for k, cell in enumerate(row) if cell), 0) for _, row in rows[-_HEAD:])
     found = None
     for place, (number, row) in enumerate(head):
-        words = [cell for cell in row if cell]
-        spans = len(words) >= width - start - 1 and (
-            _extent(row) >= width or len(row) == width - 1 > 1
-        )
-        # A data frame's default names are 0, 1, 2, … after an empty one for its index.
-        counted = (
-            not row[0]
-            and len(row) > 1
-            and words == [str(k) for k in range(len(words))]
-            and start == 0
-        )
-        if words and spans and (counted or all(map(cells.is_word, words))):
+        if _is_header(row[indent:], width - indent):
             if found is not None and not _is_title(head[found], number):
                 break
             found = place
-        elif (
-            found is not None
-            and _is_title(head[found], number)
-            and not any(map(cells.is_number, words))
-        ):
-            continue
-        elif found is not None or not (words and cells.is_word(words[0])) or _extent(row) >= width:
-            if found is not None or not _is_title((number, row), number + 1):
-                break
-            if not any(map(cells.is_word, words[:1])):
-                break
+        elif _extent(row) >= width or not cells.is_word(next(filter(None, row), "")):
+            break
     return found
+
+
+def _is_header(row: list[str], width: int) -> bool:
+    """Whether a row names every column, but for an index column, which may go without."""
+    names = [cell for cell in row if cell]
+    if not names or len(names) < width - 1 or (_extent(row) < width and len(row) != width - 1):
+        return False
+    # A data frame's default names are 0, 1, 2, …
+    counted = not row[0] and names == [str(k) for k in range(len(names))]
+    return counted or (all(map(cells.is_word, names)) and (len(row) > 1 or width == 1))
 
 
 def _is_title(candidate: Row, following: int) -> bool:
