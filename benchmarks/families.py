@@ -156,12 +156,14 @@ def knapsack(size: int, seed: int, items: int = 50) -> Spec:
     }
 
 
-CASES = {
-    "transport-5x10-100": lambda: transport(100, centres=10),
-    "transport-100": lambda: transport(100),
-    "transport-1000": lambda: transport(1000),
-    "transport-10000": lambda: transport(10_000),
-    "individual-10000": lambda: individual(10_000),
-    "dispatch-1000": lambda: dispatch(1000),
-    "sparse-1000": lambda: transport(1000, factories=100, centres=200, sparse=True),
-}
+def case_named(name: str) -> Spec:
+    """A speed benchmark's problem, from a name such as "transport-1000"."""
+    family, size = name.split("-")
+    makers: dict[str, Any] = {
+        "transport": transport,
+        "small": lambda size: transport(size, centres=10),
+        "sparse": lambda size: transport(size, factories=100, centres=200, sparse=True),
+        "individual": individual,
+        "dispatch": dispatch,
+    }
+    return makers[family](int(size))

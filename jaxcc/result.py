@@ -75,11 +75,13 @@ class Step(NamedTuple):
         stage: The search that made it, such as "tuning" or "bisection".
         value: The cost, loss or budget that was tried. It is infinite if nothing was found.
         accepted: Whether the step gave a decision that the search could use.
+        seconds: When it ended, counted from the start of the solve.
     """
 
     stage: str
     value: float
     accepted: bool
+    seconds: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,9 @@ class Effort:
         return Solver(self.meter)
 
     def record(self, stage: str, value: float, accepted: bool) -> None:
-        self.history.append(Step(stage, float(value), bool(accepted)))
+        self.history.append(
+            Step(stage, float(value), bool(accepted), time.monotonic() - self.start)
+        )
 
 
 def progress(description: str, total: float | None = None, **options: Any) -> tqdm:

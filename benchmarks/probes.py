@@ -1,0 +1,137 @@
+"""The speed benchmark's parts that have no peer. Each runs in a fresh process."""
+
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcc
+
+from .families import build, portfolio, transport, wind
+from .peers import jaxcc_layer, peak_memory, weights
+
+
+def median_time(function: Callable[[int], Any], calls: int) -> float:
+    times = []
+    for index in range(calls):
+        start = time.perf_counter()
+        jax.block_until_ready(function(index))
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def million(quick: bool) -> None:
+    spec, values = transport(10**4 if quick else 10**6), []
+    demand, b = spec["chance"]["samples"], spec["chance"]["b"]
+
+    def one_pass(_: int) -> None:
+        np.partition((demand @ b.T + 1.0).min(1), len(demand) // 10)
+
+    unit = median_time(one_pass, 7)
+    for order in ("shuffled", "sorted"):
+        if order == "sorted":
+            demand[:] = demand[np.argsort(demand[:, 0])]
+        problem = build(spec)
+        results = [jaxcc.solve(problem, "cvar") for _ in range(3)]
+        values.append(results[0].value)
+        assert results[0].certificate and np.isclose(values[0], values[-1], rtol=1e-9)
+        first, median = results[0].seconds, np.median([result.seconds for result in results])
+        print(
+            f"{order}: {median:.2f} s = {median / unit:.1f} passes of {unit:.2f} s; first {first:.2f} s"
+        )
+        del problem, results
+    print(f"peak {peak_memory():,.0f} MiB")
+
+
+def warm(quick: bool) -> None:
+    for size in (100,) if quick else (1000, 10_000):
+        _warm(transport(size), 3 if quick else 15)
+
+
+def _warm(spec: dict, calls: int) -> None:
+    problem = build(spec)
+    budget = jaxcc.solve(problem, "also_x").value
+    searches = {
+        "tuning": (
+            lambda: jaxcc.solve(problem, "cvar", tune=True),
+            lambda w: jaxcc.CVaRLayer(w)(problem),
+        ),
+        "bisection": (
+            lambda: jaxcc.solve(problem, "also_x"),
+            lambda w: jaxcc.AlsoXLayer(w)(problem, budget),
+        ),
+    }
+    for name, (search, layer) in searches.items():
+        assert search().certificate
+        step = np.median(np.diff([step.seconds for step in search().history]))
+        cold = median_time(lambda index, layer=layer: layer(weights(spec, index)), calls)
+        size = len(problem.chance[0].samples)
+        print(
+            f"N = {size:,}: a {name} step {1e3 * step:.1f} ms = {step / cold:.2f} of a cold solve"
+        )
+
+
+def batch(quick: bool) -> None:
+    for size in (100,) if quick else (100, 1000, 10_000):
+        _batch(transport(size), 4 if quick else 64)
+
+
+def _batch(spec: dict, members: int) -> None:
+    problem = jax.device_put(build(spec))
+    one = jax.value_and_grad(lambda w, problem: (jaxcc.CVaRLayer(w)(problem).x ** 2).sum())
+    single, together = jax.jit(one), jax.jit(jax.vmap(one, (0, None)))
+
+    def inputs(index: int) -> np.ndarray:
+        return np.array([weights(spec, members * index + k) for k in range(members)])
+
+    def loop(index: int) -> list:
+        return [jax.block_until_ready(single(w, problem)) for w in inputs(index)]
+
+    np.testing.assert_allclose(
+        [gradient for _, gradient in loop(0)], together(inputs(0), problem)[1], atol=1e-8
+    )
+    pairs = [
+        (median_time(lambda _: loop(k), 1), median_time(lambda _: together(inputs(k), problem), 1))
+        for k in range(1, 6)
+    ]  # noqa: B023
+    looped, mapped = np.median(pairs, axis=0)
+    print(
+        f"N = {len(spec['chance']['samples']):,}: loop {looped:.2f} s, vmap {mapped:.2f} s, {looped / mapped:.2f} ×"
+    )
+
+
+def memory(quick: bool) -> None:
+    spec = transport(100, centres=10)
+    call, peaks = jaxcc_layer(spec), []
+    for index in range(calls := 100 if quick else 10_000):
+        call(weights(spec, index))
+        peaks.append(peak_memory())
+    print(
+        f"peak {peaks[calls // 10]:.1f} MiB after {calls // 10:,} calls, {peaks[-1]:.1f} MiB after {calls:,}"
+    )
+
+
+def responsiveness(quick: bool) -> None:
+    command = [sys.executable, "-m", "jaxcc", "--help"]
+    print(f"--help: {median_time(lambda _: subprocess.check_output(command), 5):.2f} s")
+    for name, spec in {"HiGHS": wind(500, 0), "SCIP": portfolio(500, 0, norm=2)}.items():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        problem, wait = build(spec), 1 if quick else 12
+        threading.Timer(wait, signal.raise_signal, [signal.SIGINT]).start()
+        start = time.perf_counter()
+        try:
+            jaxcc.solve(problem, "exact")
+        except KeyboardInterrupt:
+            print(f"Ctrl-C on {name}: {time.perf_counter() - start - wait:.2f} s")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    probes = {probe.__name__: probe for probe in (million, warm, batch, memory, responsiveness)}
+    probes[sys.argv[1]]("quick" in sys.argv)
