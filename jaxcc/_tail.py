@@ -60,6 +60,25 @@ def uncertain_conditions(b: Array, A: Array | None) -> Array:
     return uncertain if A is None else uncertain | (A != 0).any((-2, -1))
 
 
+def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """`directions @ samples.T`, in pieces that BLAS runs on one thread unless there is much to do.
+
+    Waking its threads costs more than a modest product, and far more when the cores are busy.
+    """
+    size, step = len(samples), max(2**18 // directions.size, 16)
+    if size <= step or size * directions.size > 2**28:
+        return directions @ samples.T
+    product, whole = np.empty((len(directions), size)), size - size % step
+    pieces = product[:, :whole].reshape(len(directions), -1, step).transpose(1, 0, 2)
+    np.matmul(
+        directions,
+        samples[:whole].reshape(-1, step, samples.shape[1]).transpose(0, 2, 1),
+        out=pieces,
+    )
+    product[:, whole:] = directions @ samples[whole:].T
+    return product
+
+
 def affine_margins(chance: Any, x: Array) -> tuple[Array, Array]:
     """The directions (M, K) and offsets (M,) for which the margins are `directions·ξ + offsets`."""
     directions = chance.b if chance.A is None else chance.b - x @ chance.A

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._tail import affine_margins, dual_order, norms
+from .._tail import affine_margins, dual_order, norms, project
 from ..problem import ChanceConstraint
 from . import rational
 
@@ -43,7 +43,7 @@ class Enclosure:
         return self._exact[index]
 
     def by_condition(self, samples: Float[np.ndarray, "n K"]) -> Float[np.ndarray, "m n"]:
-        distances = self.normals @ samples.T
+        distances = project(self.normals, samples)
         distances += self.offsets[:, None]
         return distances
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._tail import norms
+from .._tail import norms, project
 from .program import Block
 from .ranking import smallest, smallest_values
 
@@ -30,7 +30,7 @@ class Tails(NamedTuple):
 def _by_condition(choose: Callable, block: Block, depth: int) -> np.ndarray:
     step = max(_CHUNK // len(block.samples), 1)
     chunks = (block.b[start : start + step] for start in range(0, len(block.b), step))
-    return np.concatenate([choose(b @ block.samples.T, depth) for b in chunks])
+    return np.concatenate([choose(project(b, block.samples), depth) for b in chunks])
 
 
 def worst_samples(block: Block, depth: int) -> Int[np.ndarray, "M depth"]:

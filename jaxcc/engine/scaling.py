@@ -7,7 +7,7 @@ import scipy.sparse
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import connected_components
 
-from .._tail import Array
+from .._tail import Array, project
 from .program import Block, Program
 
 _SWEEPS = 6
@@ -106,7 +106,7 @@ def _typical_rows(block: Block) -> tuple[Float[np.ndarray, "M L"], Float[np.ndar
     probes = block.samples[spread_indices(len(block.samples), _PROBES)]
     # The median premium, since one tiny share of ε must not set the units for all.
     premium = np.sort(block.premium)[len(block.premium) // 2]
-    values = block.b @ probes.T
+    values = project(block.b, probes)
     mean = values.mean(1)
     noise = np.abs(values - mean[:, None]).mean(1) + premium * np.abs(block.b).max(1)
     mean += block.b0

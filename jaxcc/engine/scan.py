@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._tail import project
 from .._threads import parallel_map
 from .pieces import ZERO
 from .program import Block
@@ -42,9 +43,8 @@ class Scanner:
         if block.A is None and len(block.b0) * len(block.samples) <= max(
             _KEPT, 2 * block.samples.size
         ):
-            self.kept = block.b @ block.samples.T
-        # A matrix product has threads of its own.
-        self.threaded = self.kept is not None and self.kept.size > 16 * _CHUNK
+            self.kept = project(block.b, block.samples)
+        self.threaded = len(block.b0) * len(block.samples) > 16 * _CHUNK
         self.block = block
 
     def margins(
@@ -59,9 +59,9 @@ class Scanner:
         if g is None and self.kept is not None:
             values = self.kept[conditions, samples] * w
         else:
-            values = (w * block.b[conditions] if g is None else g[conditions]) @ block.samples[
-                samples
-            ].T
+            values = project(
+                w * block.b[conditions] if g is None else g[conditions], block.samples[samples]
+            )
         values += np.where(block.uncertain, y, _NEVER)[conditions, None]
         return values
 

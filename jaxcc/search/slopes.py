@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._tail import affine_margins, norms
+from .._tail import affine_margins, norms, project
 from ..engine.program import SHORTFALL, Block, Code, most_unsafe
 from ..engine.ranking import smallest
 from ..layers.cvar import CVaRLayer
@@ -172,6 +172,6 @@ def _lengths(block: Block, x: np.ndarray) -> Float[np.ndarray, " M"]:
 
 def _distances(block: Block, x: np.ndarray) -> Float[np.ndarray, "M N"]:
     (directions, offsets), lengths = affine_margins(block, x), _lengths(block, x)
-    distances = (directions / lengths[:, None]) @ block.samples.T
+    distances = project(directions / lengths[:, None], block.samples)
     distances += np.where(block.uncertain, offsets / lengths, np.inf)[:, None]
     return distances

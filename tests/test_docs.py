@@ -1,0 +1,96 @@
+"""Every sample in the manual, each example and the benchmarks' quick path."""
+
+import importlib.util
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import jaxcc
+from benchmarks import speed
+from examples import dispatch, learn_wind, paper, portfolio
+from jaxcc.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:diffcp")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, x64_off):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            Path("configs/page.toml").write_text(code)
+            assert jaxcc.solve(jaxcc.load("configs/page.toml"), "cvar").certificate
+        else:
+            for program, *arguments in (
+                shlex.split(line, comments=True) for line in code.splitlines()
+            ):
+                assert (
+                    main(arguments) == 0
+                    if program == "jaxcc"
+                    else f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+                )
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_api_page_has_every_export():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in jaxcc.__all__:
+        assert getattr(jaxcc, name) and f"`{name}" in text
+
+
+def test_learn_wind(x64_off):
+    results = learn_wind.main(["--small"])
+    assert all(0 < cost < 100 and rate < 0.5 for ((cost, rate),) in results.values())
+    assert Path("learn_wind.png").exists()
+
+
+def test_learn_wind_joins_its_files_in_time():
+    Path("m.csv").write_text("id,date,a\n1,20,0.1\n2,10,0.2\n3,30,0.3")
+    Path("f.csv").write_text("id,date,a\n2,10,1.5\n1,20,0.5")
+    assert [part.ravel().tolist() for part in learn_wind.read("m.csv", "f.csv")] == [
+        [1, 0.5],
+        [0.2, 0.1],
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_dispatch():
+    costs = dispatch.main(["--small"])
+    assert costs["gradient"] <= costs["alternating"] < costs["equal weights"]
+    assert Path("dispatch.png").exists()
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("skfolio"), reason="needs skfolio's data")
+def test_portfolio():
+    rates = portfolio.main(["--small"])
+    assert 0 < rates["cvar"] < 0.5 and Path("portfolio.png").exists()
+
+
+def test_paper():
+    tables = paper.main(["--small"]).values()
+    assert [[r.method for r in table[:3] if r.x is not None] for table in tables] == [
+        ["also_x"],
+        ["cvar", "also_x"],
+        ["also_x"],
+        ["cvar", "bonferroni"],
+    ]
+
+
+def test_the_speed_benchmark_agrees_with_a_peer(capsys, monkeypatch):
+    monkeypatch.setitem(speed.CASES, "small-100", ("sfla",))
+    speed.main(["--quick", "--only", "peers"])
+    assert re.search(r"\| sfla \| [\d.]+ \|", capsys.readouterr().out)
