@@ -43,7 +43,8 @@ def million(quick: bool) -> None:
         assert results[0].certificate and np.isclose(values[0], values[-1], rtol=1e-9)
         first, median = results[0].seconds, np.median([result.seconds for result in results])
         print(
-            f"{order}: {median:.2f} s = {median / unit:.1f} passes of {unit:.2f} s; first {first:.2f} s"
+            f"{order}: {median:.2f} s = {median / unit:.1f} passes of {unit:.2f} s; "
+            f"first {first:.2f} s"
         )
         del problem, results
     print(f"peak {peak_memory():,.0f} MiB")
@@ -96,14 +97,9 @@ def _batch(spec: dict, members: int) -> None:
     np.testing.assert_allclose(
         [gradient for _, gradient in loop(0)], together(inputs(0), problem)[1], atol=1e-8
     )
-    pairs = [
-        (median_time(lambda _: loop(k), 1), median_time(lambda _: together(inputs(k), problem), 1))
-        for k in range(1, 6)
-    ]  # noqa: B023
-    looped, mapped = np.median(pairs, axis=0)
-    print(
-        f"N = {len(spec['chance']['samples']):,}: loop {looped:.2f} s, vmap {mapped:.2f} s, {looped / mapped:.2f} ×"
-    )
+    looped, mapped = median_time(loop, 5), median_time(lambda k: together(inputs(k), problem), 5)
+    size = len(spec["chance"]["samples"])
+    print(f"N = {size:,}: loop {looped:.2f} s, vmap {mapped:.2f} s, {looped / mapped:.2f} ×")
 
 
 def memory(quick: bool) -> None:
@@ -113,7 +109,8 @@ def memory(quick: bool) -> None:
         call(weights(spec, index))
         peaks.append(peak_memory())
     print(
-        f"peak {peaks[calls // 10]:.1f} MiB after {calls // 10:,} calls, {peaks[-1]:.1f} MiB after {calls:,}"
+        f"peak {peaks[calls // 10]:.1f} MiB after {calls // 10:,} calls, "
+        f"{peaks[-1]:.1f} MiB after {calls:,}"
     )
 
 

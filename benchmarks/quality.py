@@ -59,14 +59,16 @@ def against_exact(seeds: int, errors: np.ndarray | None, returns: np.ndarray | N
         gaps, seconds, first = np.transpose(found)
         quality = f"{gaps.mean():.3%} | {gaps.max():.3%} | {np.mean(gaps <= 1e-6):.0%}"
         print(
-            f"| {family} | {len(gaps)} | {quality} | {np.median(seconds):.2f} | {first.max():.1f} |",
+            f"| {family} | {len(gaps)} | {quality} | {np.median(seconds):.2f} | "
+            f"{first.max():.1f} |",
             flush=True,
         )
 
 
 def against_the_mip(sizes: list[int], patience: float, errors: np.ndarray | None) -> None:
     print(
-        f"\n| Wind | auto, limit 5 s | Its time, s | MIP alone, {patience:g} s | Its bound |\n|---|--:|--:|--:|--:|"
+        f"\n| Wind | auto, limit 5 s | Its time, s | MIP alone, {patience:g} s | Its bound |\n"
+        "|---|--:|--:|--:|--:|"
     )
     for size in sizes:
         problem = families.build(families.wind(size, FIRST_SEED, errors))

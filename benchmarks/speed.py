@@ -95,7 +95,8 @@ def against_peers(options: argparse.Namespace) -> dict[str, dict[int, float]]:
                 )
                 continue
             ratio = found["median"] / figures["jaxcc"]["median"]
-            cells = f"{1e3 * found['median']:,.1f} | {ratio:,.1f} | {found['first']:.1f} | {found['memory']:,.0f}"
+            cells = f"{1e3 * found['median']:,.1f} | {ratio:,.1f} | {found['first']:.1f}"
+            cells += f" | {found['memory']:,.0f}"
             print(f"| {case} | {peer} | {cells} | {found['difference']:.0e} |", flush=True)
             if case.startswith("transport") and peer != "jaxcc":
                 curves.setdefault(peer, {})[int(case.split("-")[1])] = found["median"]

@@ -74,7 +74,7 @@ def decision_loss(network, forecast, shortfall):
 
 
 def prediction_loss(network, forecast, shortfall):
-    """The continuous ranked probability score, which is the absolute error of a set of scenarios."""
+    """The continuous ranked probability score: the absolute error of a set of scenarios."""
     scenarios = network(forecast)
     return (
         jnp.abs(scenarios - shortfall).mean() - jnp.abs(scenarios - scenarios[:, None]).mean() / 2
@@ -150,7 +150,8 @@ def main(argv=None):
     ax = Figure(figsize=(6.5, 4), layout="constrained").add_subplot()
     for name, (costs, rates) in ((name, rows.T) for name, rows in results.items()):
         print(
-            f"{name:18} cost {costs.mean():.2f} ± {costs.std():.2f}   violation {rates.mean():.1%} ± {rates.std():.1%}"
+            f"{name:18} cost {costs.mean():.2f} ± {costs.std():.2f}   "
+            f"violation {rates.mean():.1%} ± {rates.std():.1%}"
         )
         ax.plot(rates, costs, "o", label=name)
     ax.axvline(EPSILON, color="grey", ls="--", label="ε")

@@ -59,7 +59,8 @@ def main(argv=None):
         held = np.repeat(decisions, holding, axis=0)
         earned, floor = (later * held[:, :-1]).sum(1), held[:, -1]
         rates[method] = np.mean(earned <= floor)
-        title = f"{method}: certified value-at-risk {-floor.mean():.2f}%, broken on {rates[method]:.1%} of later days"
+        title = f"{method}: certified value-at-risk {-floor.mean():.2f}%, "
+        title += f"broken on {rates[method]:.1%} of later days"
         print(title)
         ax.scatter(
             np.arange(len(later)), earned, 3, np.where(earned <= floor, "tab:red", "tab:grey")

@@ -98,5 +98,7 @@ def _map(function: Callable[[dict], Any], tree: dict) -> list[Any]:
     ]
     results = np.empty(batch, object)
     for index in progress("batch", results.size, iterable=np.ndindex(batch), delay=1):
-        results[index] = function(structure.unflatten([leaf[(*index, ...)] for leaf in leaves]))
+        results[index] = function(
+            jax.tree.unflatten(structure, [leaf[(*index, ...)] for leaf in leaves])
+        )
     return results.tolist()

@@ -137,7 +137,8 @@ def calibrate(
         too_large.append(_thetas(problem))
     level = f"{100 * confidence:g}% confidence"
     if chosen is not None:
-        message = f"theta = {_report.numbers(chosen)} is the smallest whose held-out violation is at most epsilon with {level}."
+        message = f"theta = {_report.numbers(chosen)} is the smallest whose held-out "
+        message += f"violation is at most epsilon with {level}."
     else:
         needed = math.ceil(math.log(1 - confidence) / math.log(1 - epsilon.min()))
         message = (
@@ -201,7 +202,10 @@ def largest_theta(
 def too_large_note(method: str, largest: Any) -> str:
     if largest is None:
         return f"Method {method!r} finds no decision even at theta = 0."
-    return f"Above theta = {_report.numbers(largest)}, theta is too large for method {method!r} to find a decision."
+    return (
+        f"theta is too large for method {method!r}: it finds a decision only up to "
+        f"theta = {_report.numbers(largest)}."
+    )
 
 
 def with_theta(problem: Problem, thetas: Float[np.ndarray, " J"]) -> Problem:

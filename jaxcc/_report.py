@@ -80,10 +80,12 @@ def describe_certificate(certificate: Certificate) -> str:
             certificate.violation_probability[index],
             certificate.max_radius[index],
         )
+        which = f" {index}" if len(constraints) > 1 else ""
+        verdict = "holds" if probability <= float(chance.epsilon) else "FAILS"
         lines += [
-            f"Chance constraint{f' {index}' * (len(constraints) > 1)}, on {len(chance.samples):,} samples: "
-            + ("holds" if probability <= chance.epsilon else "FAILS"),
-            f"  worst-case violation probability {number(probability, 4)} (epsilon = {chance.epsilon:g})",
+            f"Chance constraint{which}, on {len(chance.samples):,} samples: {verdict}",
+            f"  worst-case violation probability {number(probability, 4)} "
+            f"(epsilon = {chance.epsilon:g})",
             f"  largest safe radius {number(radius, 4)} (theta = {chance.theta:g})",
         ]
         if binding := binding_conditions(certificate, index):
@@ -101,7 +103,8 @@ def describe(result: Result) -> str:
     if result.x is None or result.certificate is None:
         return "\n".join(filter(None, [*lines, _WITHOUT_A_DECISION[result.status], result.message]))
     lines.append(
-        f"Cost: {number(result.value, 8)} (lower bound {number(result.lower_bound, 8)}, gap {percent(result.gap)})"
+        f"Cost: {number(result.value, 8)} "
+        f"(lower bound {number(result.lower_bound, 8)}, gap {percent(result.gap)})"
     )
     lines += [result.message] * bool(result.message)
     names, x = result.certificate._problem.names, result.x

@@ -1,6 +1,7 @@
 """Picks a method, runs it, and returns the certified result."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import time
@@ -24,11 +25,11 @@ from .search.effort import Effort
 
 STEPS = 200
 
-LAYERS: dict[str, Callable[[], AbstractLayer]] = {
+LAYERS: dict[str, Callable[..., AbstractLayer]] = {
     "cvar": CVaRLayer,
     "bonferroni": BonferroniLayer,
     "also_x": AlsoXLayer,
-    "also_x_sharp": lambda: AlsoXLayer(sharp=True),
+    "also_x_sharp": functools.partial(AlsoXLayer, sharp=True),
 }
 
 

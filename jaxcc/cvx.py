@@ -150,7 +150,8 @@ def _no_parameter(name: str, weights: Any) -> Any:
 
 def _lifted(block: Block, x: cp.Expression) -> tuple[cp.Variable, list, list]:
     """Variables for the offsets and directions, which keep products DPP whatever x holds."""
-    y, g = cp.Variable(len(block.b0)), list(map(cp.Constant, block.b))
+    y = cp.Variable(len(block.b0))
+    g: list[cp.Expression] = [cp.Constant(b) for b in block.b]
     rows = [y == block.b0 - block.a @ x, *(y[m] >= 0 for m in np.flatnonzero(~block.uncertain))]
     if block.A is not None:
         g = [cp.Variable(block.b.shape[1]) for _ in g]

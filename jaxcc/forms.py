@@ -23,7 +23,8 @@ def supply_covers_demand(
     supply = identity if supply is None else as_floats("supply", supply)
     if supply.ndim not in (1, 2) or (len(supply) if supply.ndim == 2 else 1) != len(identity):
         raise ValueError(
-            f"supply has shape {supply.shape}; expected (M, L) with M = {len(identity)}, the columns of demand."
+            f"supply has shape {supply.shape}; expected (M, L) with M = {len(identity)}, "
+            "the columns of demand."
         )
     return ChanceConstraint(
         samples, a=-supply, b=-identity, epsilon=epsilon, theta=theta, norm=norm, names=names

@@ -36,7 +36,8 @@ def run(capsys):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, jaxcc.cli as c\ntry: c.main(['--help'])\nfinally: print('numpy' in sys.modules)"
+    script = "import sys, jaxcc.cli as c\ntry: c.main(['--help'])\n"
+    script += "finally: print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("False\n")
 
 

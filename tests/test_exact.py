@@ -95,7 +95,8 @@ from jaxcc.search.exact import solve_exactly
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 wait = branching._interruptibly
-branching._interruptibly = lambda run, stop, _: wait(run, stop, lambda: print("branching", flush=True))
+tick = lambda: print("branching", flush=True)
+branching._interruptibly = lambda run, stop, _: wait(run, stop, tick)
 try:
     solve_exactly(on_host(families.build(eval(sys.argv[1]))), None, Effort())
 except KeyboardInterrupt:

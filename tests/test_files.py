@@ -21,7 +21,8 @@ DATED = FRAME.set_index(pd.date_range("2025-01-01", periods=3, freq="h"))
 
 
 def load(folder, samples='"s.csv"', extra="", width=2):
-    text = f"cost = [1]\n[[chance]]\nsamples = {samples}\nepsilon = 0.1\ntheta = 0\nb = {[1] * width}\n{extra}"
+    text = f"cost = [1]\n[[chance]]\nsamples = {samples}\nepsilon = 0.1\ntheta = 0\n"
+    text += f"b = {[1] * width}\n{extra}"
     (folder / "p.toml").write_text(text, encoding="utf-8")
     return jaxcc.load(folder / "p.toml").chance[0].samples
 

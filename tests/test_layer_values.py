@@ -182,7 +182,7 @@ def test_statuses(layer, A):
         assert solution.status == status
         assert np.isnan(solution.x).all() != bool(solution.ok)
         if not solution.ok:
-            with pytest.raises(RuntimeError, match="infeasible|unbounded"):
+            with pytest.raises(RuntimeError, match=r"infeasible|unbounded"):
                 layer()(problem)
 
 

@@ -1,4 +1,4 @@
-"""Reads the basis off a solved working set.
+"""Reads the basis off a solved relaxation.
 
 A simplex basis serves as it is. An interior point has none: it gets an independent set of active
 rows from a small linear program, and then Newton steps that bring it to full precision.
@@ -18,19 +18,20 @@ from .model import HELD
 from .pieces import ZERO, Selection, reference_type
 from .program import Block, Code, Program
 from .quantiles import Tails
+from .relaxation import Relaxation
 from .simplex import Simplex
-from .working_set import WorkingSet
 
 _APEX = 1e-7
 _NEWTON_STEPS = 6
 
 
-def read_basis(solved: WorkingSet, z: Float[np.ndarray, " columns"]) -> tuple[Basis, bool]:
+def read_basis(solved: Relaxation, z: Float[np.ndarray, " columns"]) -> tuple[Basis, bool]:
     """The basis of the solution `z`, and whether x is known to be the only optimum."""
     model, layout, program = solved.model, solved.layout, solved.program
     activity, height = model.activity(), layout.height
     active, multipliers = [activity.tight[:height].copy()], [activity.multipliers[:height]]
-    row_scales, selections = [model.row_scales[:height]], []
+    row_scales = [model.row_scales[:height]]
+    selections: list[Selection | Tails] = []
     for index, (block, place) in enumerate(zip(program.blocks, layout.places, strict=True)):
         if index in solved.quantiles:
             selections.append(solved.quantiles[index].tails(block))
@@ -73,7 +74,7 @@ def read_basis(solved: WorkingSet, z: Float[np.ndarray, " columns"]) -> tuple[Ba
     return basis._replace(multipliers=basis.multipliers * basis.active), unique
 
 
-def _settle(solved: WorkingSet, basis: Basis) -> tuple[Basis, bool]:
+def _settle(solved: Relaxation, basis: Basis) -> tuple[Basis, bool]:
     model, width, height = solved.model, solved.layout.width, solved.layout.height
     bounds = model.bounds[:, :width] * basis.column_scales
     bounds[:, solved.layout.x.part] = solved.program.lower, solved.program.upper
@@ -105,7 +106,7 @@ def _settle(solved: WorkingSet, basis: Basis) -> tuple[Basis, bool]:
     return polished if sound else basis, unique
 
 
-def _excess(solved: WorkingSet, conditions: Conditions, z: np.ndarray, sides: np.ndarray) -> float:
+def _excess(solved: Relaxation, conditions: Conditions, z: np.ndarray, sides: np.ndarray) -> float:
     """The most by which z breaks a row of the full program, in the solver's units."""
     rows, columns, values = conditions.frame
     excess = np.bincount(rows, values * z[columns], len(sides)) - sides
@@ -270,5 +271,7 @@ def _empty_selection(block: Block, room: int) -> Selection | Tails:
         return Tails(
             np.broadcast_to(False, (count, size)), np.zeros(count, int), np.zeros(count, int)
         )
-    reference = np.broadcast_to(np.array(ZERO, reference_type(block)), (block.groups, size))
+    reference: np.ndarray = np.broadcast_to(
+        np.array(ZERO, reference_type(block)), (block.groups, size)
+    )
     return Selection(reference, np.zeros(room, int), np.full(room, ZERO))

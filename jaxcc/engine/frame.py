@@ -72,7 +72,7 @@ def cones(program: Program, layout: Layout) -> list[Cone]:
             groups = group_of(block)
             found += [
                 Cone(place.norm_rows.start + m, betas[groups[m]], directions[m], block.order)
-                for m in np.flatnonzero(_has_norms(block))
+                for m in np.flatnonzero(_has_norms(block)).tolist()
             ]
     return found
 

@@ -56,7 +56,11 @@ class Interior(Model):
     def _set_sides(self, rows: np.ndarray) -> None:
         """Nothing to pass on: `_solve` reads the sides, bounds and costs where they are."""
 
-    _set_bounds = _set_cost = _set_sides
+    def _set_bounds(self, columns: np.ndarray) -> None:
+        """As for the sides."""
+
+    def _set_cost(self, columns: np.ndarray) -> None:
+        """As for the sides."""
 
     def _entries(self) -> Entries:
         entries = join(self.parts)
@@ -144,9 +148,9 @@ class Interior(Model):
             self._read_cone(cone, z, duals[head:])
         self.reduced, self.column_sides = np.zeros(width), np.zeros(width, int)
         for start, columns, side in ((edges[3], above, -1), (edges[4], below, 1)):
-            part = slice(start, start + len(columns))
-            active = duals[part] > slacks[part]
-            self.reduced[columns[active]] = -side * duals[part][active]
+            span = slice(start, start + len(columns))
+            active = duals[span] > slacks[span]
+            self.reduced[columns[active]] = -side * duals[span][active]
             self.column_sides[columns[active]] = side
         self.reduced[held] = -duals[edges[1] : edges[2]]
         self.column_sides[held] = np.where(self.reduced[held] < 0, 1, -1)

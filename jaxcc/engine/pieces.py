@@ -36,7 +36,7 @@ class Selection(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """For each of some sets of items, such as those pinned to each condition, the sums of 1, of κ and of κξ."""
+    """The sums of 1, κ and κξ over sets of items, such as those pinned to each condition."""
 
     number: Float[np.ndarray, " M"]
     mass: Float[np.ndarray, " M"]
@@ -89,6 +89,7 @@ def risk_rows(
     parts.append((rows[groups], place.y.indices, -folded.mass))
     if elastic or block.level != SHORTFALL:
         parts.append((rows, np.full(len(rows), layout.levels.start + block.level), -block.counts))
+    sides: np.ndarray
     if block.A is None:
         sides = np.bincount(groups, block.w * (block.b * folded.moment).sum(1))
         sides -= block.counts * block.premium * block.reach

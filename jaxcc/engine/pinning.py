@@ -66,7 +66,7 @@ def pin(
         scanner, y, g, groups, samples, t[groups] - least[groups, samples]
     )
     items = groups * size + samples
-    reference = np.full((block.groups, size), ZERO, reference_type(block))
+    reference: np.ndarray = np.full((block.groups, size), ZERO, reference_type(block))
     reference.ravel()[items[inside]] = best[inside]
     boundary = Pairs(items, best, np.ones(len(items))).take(~inside)
 

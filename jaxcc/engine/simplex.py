@@ -40,7 +40,7 @@ class Simplex(Model):
     def __init__(self, plain_pricing: bool = False):
         """`plain_pricing` is Dantzig's rule, which beats Devex on a short tail with sparse rows."""
         super().__init__()
-        self.highs = new_highs(
+        self.highs: Any = new_highs(
             _OPTIONS | {"simplex_dual_edge_weight_strategy": int(not plain_pricing)}
         )
         self.refused = False
@@ -53,7 +53,7 @@ class Simplex(Model):
         column_sides = np.where(finite[0], 0, np.where(finite[1], 1, 2))
         row_sides = np.full(len(self.sides), 3)
         column_sides[columns], row_sides[rows] = 3, 0
-        basis = highspy.HighsBasis()
+        basis: Any = highspy.HighsBasis()
         basis.col_status, basis.row_status = by_side[column_sides], by_side[row_sides]
         basis.alien = False
         self._check(self.highs.setBasis(basis))

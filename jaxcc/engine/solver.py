@@ -80,26 +80,25 @@ class Solver:
         count = len(program.blocks)
         if count not in self._sets:
             self._sets[count] = WorkingSet(program, self._meter)
-        working = self._last = self._sets[count]
-        answer = working.solve(program, goal, guess)
+        answer = self._sets[count].solve(program, goal, guess)
         if answer.code != Code.SUCCESSFUL:
             return Outcome(answer.code)
+        solved = self._last = self._sets[count].relaxation
         basis, unique = None, False
         if with_basis:
-            basis, unique = read_basis(working, answer.z)
+            basis, unique = read_basis(solved, answer.z)
         elif program.budget is not None:
-            unique = working.model.activity().strict
+            unique = solved.model.activity().strict
         z = answer.z if basis is None else basis.z
-        x = np.clip(z[working.layout.x.part], program.lower, program.upper) + 0.0
-        return Outcome(answer.code, x, z[working.layout.levels.part], basis, unique)
+        x = np.clip(z[solved.layout.x.part], program.lower, program.upper) + 0.0
+        return Outcome(answer.code, x, z[solved.layout.levels.part], basis, unique)
 
     def _among_optima(
         self, program: Program, first: Goal, second: Goal, best: Outcome, with_basis: bool
     ) -> Outcome:
         """The least `second` among the optima of `first`, of which `best` is one."""
-        working = self._sets.get(len(program.blocks))
-        guess = best.x if working is None else None
-        units = next(iter(self._sets.values())).goal_units()
+        guess = None if len(program.blocks) in self._sets else best.x
+        units = self._last.goal_units()
         units[1 + TIE_BREAK] = units[TIE_BREAK]
         unit, level = units @ first.weights, first.weights[1:]
         target = level @ best.levels

@@ -12,11 +12,9 @@ from jaxtyping import Float
 
 from .._arrays import as_floats
 from .._report import binding_conditions, guarantee
+from .._solve import LAYERS
 from ..certificate import Certificate
-from ..layers.also_x import AlsoXLayer
 from ..layers.base import AbstractLayer, as_vector
-from ..layers.bonferroni import BonferroniLayer
-from ..layers.cvar import CVaRLayer
 from ..layers.formulation import layer_on_host, replaced
 from ..result import Result
 from .arrays import Loaded, read_array
@@ -89,7 +87,7 @@ def _layer_record(layer: AbstractLayer) -> dict[str, Any]:
 
 
 def save_result(result: Result, path: str | os.PathLike) -> None:
-    """Writes the decision, its certificate and its weights. The file appears whole or not at all."""
+    """Writes the decision, its certificate and its weights. The file is never half written."""
     text, path = to_json(result_record(result)) + "\n", Path(path).resolve()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
@@ -110,7 +108,7 @@ def _read_record(source: Source) -> dict[str, Any]:
     record = record if isinstance(record, dict) else {"x": record}
     if record.get("version", VERSION) != VERSION:
         raise source.error(
-            f"has format version {record['version']!r}; this jaxcc reads version {VERSION}. Upgrade jaxcc."
+            f"has format version {record['version']!r}; expected {VERSION}. Upgrade jaxcc."
         )
     return record
 
@@ -122,19 +120,10 @@ def load_layer(path: str | os.PathLike) -> AbstractLayer:
     if not record:
         raise source.error("holds no layer.")
     try:
-        kind, smoothing, layer = record["kind"], record["smoothing"], None
-        if kind == "cvar":
-            layer = CVaRLayer(slopes=record["slopes"], smoothing=smoothing)
-        elif kind == "bonferroni":
-            layer = BonferroniLayer(smoothing=smoothing)
-        else:
-            layer = AlsoXLayer(
-                sharp={"also_x": False, "also_x_sharp": True}[kind], smoothing=smoothing
-            )
-        logs, blocks = (
-            as_vector("log_weights", record["log_weights"]),
-            tuple(map(int, record["blocks"])),
-        )
+        options = {"slopes": record["slopes"]} if record["kind"] == "cvar" else {}
+        layer = LAYERS[record["kind"]](smoothing=record["smoothing"], **options)
+        logs = as_vector("log_weights", record["log_weights"])
+        blocks = tuple(map(int, record["blocks"]))
         return layer_on_host(replaced(layer, log_weights=logs, blocks=blocks))
     except (KeyError, TypeError, ValueError) as error:
         raise source.error(f"its layer is damaged: {error}") from None

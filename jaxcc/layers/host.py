@@ -23,7 +23,8 @@ class _Packing:
     """
 
     def __init__(self, tree: Any):
-        leaves, self.structure = jax.tree.flatten(tree)
+        leaves = jax.tree.leaves(tree)
+        self.structure = jax.tree.structure(tree)
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.sizes = [math.prod(shape) for shape in self.shapes]
         groups: dict[tuple[np.dtype, int], list[int]] = {}
@@ -59,7 +60,7 @@ class _Packing:
             for index in members:
                 leaves[index] = flat[start : start + self.sizes[index]].reshape(self.shapes[index])
                 start += self.sizes[index]
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 _CASTING: dict[Any, dict[str, str]] = {np: {"casting": "unsafe"}, jnp: {}}

@@ -79,7 +79,7 @@ def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     data, known = primals
     unknowns, value = _unknowns(data, known), _least_cost(data, known)
     _, change = eqx.filter_jvp(
-        lambda data: lagrangian(unknowns, *data, known[1]), (data,), tangents[:1]
+        lambda data: lagrangian(unknowns, data[0], data[1], known[1]), (data,), tangents[:1]
     )
     return value, jnp.zeros_like(value) if change is None else change
 

@@ -43,12 +43,12 @@ class Form(NamedTuple):
     relaxed: bool
 
 
-def norm_rows(vector: cp.Expression, order: float, bound: cp.Expression) -> list:
+def norm_rows(vector: cp.Expression, order: Any, bound: cp.Expression) -> list:
     """‖vector‖ ≤ bound, in second-order cones, which every conic solver has."""
     if order in (1, 2, math.inf):
         return [cp.norm(vector, order) <= bound]
     # The norm falls as its order grows, so rounding the order down errs on the safe side.
-    inverse = Fraction(1 / order).limit_denominator(1024)
+    inverse: Any = Fraction(1 / order).limit_denominator(1024)
     if abs(inverse - 1 / order) > 1e-12:
         inverse = Fraction(math.ceil(2**20 / order), 2**20)
     with warnings.catch_warnings(action="ignore"):
@@ -135,7 +135,7 @@ class Literal:
                 self.problem.solve(solver=cp.CLARABEL, warm_start=False, **_TOLERANCES)
         except cp.SolverError:
             return Code.FAILED, np.zeros(LEVELS)
-        return _CODES.get(self.problem.status, Code.FAILED), self.levels.value
+        return _CODES.get(self.problem.status, Code.FAILED), np.asarray(self.levels.value)
 
     @functools.cached_property
     def layer(self) -> Any:

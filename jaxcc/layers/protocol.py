@@ -1,13 +1,13 @@
 """What every back end does before and after a solve: checks, masking, statuses and float types."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import as_result, is_traced, result_type
+from .._arrays import as_result, is_traced, namespace, result_type
 from .._checks import check_not_nan
 from .._tail import Array
 from ..engine.program import Code, Program
@@ -47,7 +47,7 @@ def float_type(call: Call) -> np.dtype:
 
 def checked(code: Array, throw: bool) -> Array:
     """The code of a solve. With `throw`, using it raises unless the solve succeeded."""
-    messages = [LayerStatus[status] for status in _STATUSES]
+    messages = [cast(Any, LayerStatus)[status] for status in _STATUSES]
     if is_traced(code):
         # The check rides on a constant, since it cannot carry what varies under `shard_map`.
         zero = jnp.zeros((), code.dtype)
@@ -58,12 +58,12 @@ def checked(code: Array, throw: bool) -> Array:
 
 
 def solution(code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dtype) -> Solution:
-    ok = code == Code.SUCCESSFUL.value
+    ok, xp = code == Code.SUCCESSFUL.value, namespace(code)
     if is_traced(code):
-        xp, status = jnp, _STATUSES[0]
+        status = _STATUSES[0]
         for index in range(1, len(_STATUSES)):
             status = LayerStatus.where(code == index, _STATUSES[index], status)
     else:
-        xp, status = np, _STATUSES[int(code)]
+        status = _STATUSES[int(code)]
     x, value, shortfall = (as_result(xp.where(ok, v, np.nan), dtype) for v in (x, value, shortfall))
     return Solution(x, value, status, as_result(ok, np.dtype(bool)), shortfall)

@@ -59,22 +59,21 @@ class Shape(NamedTuple):
 def solve(call: Call) -> Solution:
     dtype, throw = float_type(call), call[0].throw
     if is_traced(call):
-        code, *parts = _solve(call, throw)
-        return solution(code, *parts, dtype)
+        code, x, value, shortfall = _solve(call, throw)
+        return solution(code, x, value, shortfall, dtype)
     host_program(call)
     with jax.enable_x64():
-        code, *parts = map(np.asarray, _solve(call, False))
-    return solution(checked(code, throw), *parts, dtype)
+        code, x, value, shortfall = map(np.asarray, _solve(call, False))
+    return solution(checked(code, throw), x, value, shortfall, dtype)
 
 
 @eqx.filter_jit
 def _solve(call: Call, throw: bool) -> tuple[Array, ...]:
     outline = traced_program(call)
     blocks = len(outline.blocks)
+    rows = len(outline.b_ub) + len(outline.b_eq)
     blank = Scales(
-        *map(
-            np.ones, (len(outline.cost), len(outline.b_ub) + len(outline.b_eq), (), blocks, blocks)
-        )
+        *(np.ones(shape) for shape in [outline.cost.shape, (rows,), (), (blocks,), (blocks,)])
     )
     code, scales = host.call(
         functools.partial(_inspect, blank), host.like((np.array(0), blank)), call
@@ -208,8 +207,8 @@ def _on_host(shape: Shape, reverse: bool, subject: tuple, queries: list) -> list
             nothing = (np.array(code), np.zeros(len(values["cost"])), np.zeros(LEVELS))
             return [jax.tree.map(np.zeros_like, values) if reverse else nothing] * len(queries)
         factors = _factors(shape, weights)
-        inputs = _weighted(shape, values, weights)
-        inputs = [jnp.asarray(inputs[name]) for name in program.parameters]
+        weighted = _weighted(shape, values, weights)
+        inputs = [jnp.asarray(weighted[name]) for name in program.parameters]
         if not reverse:
             return [(np.array(0), *map(np.asarray, program.layer(*inputs)))]
         # diffcp's default, LSQR, stops at about four digits.
@@ -259,7 +258,7 @@ def _settle(
             if name in values
         ),
         tuple(
-            literal.BlockForm(*block, tuple(mask))
+            literal.BlockForm._make((*block, tuple(mask)))
             for block, mask in zip(shape.blocks, uncertain, strict=True)
         ),
         shape.smoothed,

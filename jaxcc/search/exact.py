@@ -105,7 +105,8 @@ def _branch(
 
 
 def _without_zero_A(problem: Problem) -> Problem:
-    for index, chance in enumerate(problem.chance):
-        if chance.A is not None and not chance.A.any():
-            problem = eqx.tree_at(lambda p, index=index: p.chance[index].A, problem, None)
-    return problem
+    constraints = tuple(
+        chance if chance.A is None or chance.A.any() else eqx.tree_at(lambda c: c.A, chance, None)
+        for chance in problem.chance
+    )
+    return eqx.tree_at(lambda p: p.chance, problem, constraints)

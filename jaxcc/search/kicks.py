@@ -84,7 +84,7 @@ class Neighbourhood:
     def _give_up(
         self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int
     ) -> None:
-        """A condition's worst samples at a time: mostly those that save the most for their number."""
+        """A condition's worst samples at a time: mostly those that save the most per sample."""
         greedy = not self.freedom and rng.random() < 0.7
         prices = self.prices * np.exp(0.4 * rng.normal(size=len(self.prices)))
         # Samples just taken back stay out of it, or else the greedy choice would undo the move.

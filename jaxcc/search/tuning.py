@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -87,7 +88,7 @@ def tune_weights(
         objective, caps = _Cost(problem, layer, loss, effort), _caps(problem, layer)
         trials = _descend(objective, stepper, steps, caps, effort)
         default = replaced(layer, log_weights=None).init(problem)
-        if trials[-1].blocker and not np.allclose(default.log_weights, layer.log_weights):
+        if trials[-1].blocker and not eqx.tree_equal(default, layer, atol=1e-9):
             objective.layer = default
             trials = _descend(objective, stepper, steps, caps, effort)
     for trial in reversed(trials):
