@@ -8,6 +8,7 @@ import scipy.sparse
 from jaxtyping import Bool
 
 from .._tail import norms
+from .._threads import out_of_turn
 from .frame import Cone
 from .model import Activity, Answer, Model
 from .program import Code
@@ -208,7 +209,7 @@ def _run(*program: Any, rough: bool) -> Any:
             settings.iterative_refinement_enable = False
         for name, value in changes.items():
             setattr(settings, name, value)
-        solution = clarabel.DefaultSolver(*program, settings).solve()
+        solution = out_of_turn(clarabel.DefaultSolver(*program, settings).solve)
         if str(solution.status) in _CODES:
             break
     return solution

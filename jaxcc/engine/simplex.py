@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Int
 
+from .._threads import out_of_turn
 from .model import HELD, Activity, Answer, Model
 from .program import Code
 from .scaling import Entries
@@ -117,7 +118,7 @@ class Simplex(Model):
         self.highs.setOptionValue(
             "simplex_iteration_limit", 1000 + 5 * (len(self.sides) + len(self.cost))
         )
-        self.highs.run()
+        out_of_turn(self.highs.run)
         for options in _SECOND_TRIES:
             if self.highs.getModelStatus() in _SETTLED:
                 break

@@ -13,6 +13,7 @@ from .._tail import Array
 from .._threads import parallel_map
 
 _SMALL = 4096
+_IN_TURNS = 2**18
 
 
 class _Packing:
@@ -150,5 +151,5 @@ def _run_batch(
         by_subject.setdefault(tuple(i % n for i, n in zip(index, own, strict=True)), []).append(
             index
         )
-    parallel_map(run, by_subject.values())
+    parallel_map(run, by_subject.values(), in_turns=sum(subjects.sizes) < _IN_TURNS)
     return found
