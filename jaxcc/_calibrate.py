@@ -107,6 +107,8 @@ def calibrate(
         raise ValueError(f"folds is {folds!r}; expected a whole number from 2 to N = {fewest}.")
     if not 0 < as_number("confidence", confidence, "a number between 0 and 1", least=0) < 1:
         raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1.")
+    if solve(problem, "cvar").status == Status.unbounded:
+        raise ValueError("problem is unbounded; expected bounds on x, from lower and upper.")
     grid, sizes = (
         _grid(problem, thetas),
         np.array([len(chance.samples) for chance in problem.chance]),
@@ -202,6 +204,8 @@ def largest_theta(
 def too_large_note(method: str, largest: Any) -> str:
     if largest is None:
         return f"Method {method!r} finds no decision even at theta = 0."
+    if np.isinf(largest).any():
+        return f"Method {method!r} finds no decision on some folds, though it does on all samples."
     return (
         f"theta is too large for method {method!r}: it finds a decision only up to "
         f"theta = {_report.numbers(largest)}."

@@ -16,7 +16,7 @@ from . import risk
 from ._arrays import namespace
 from ._checks import as_number, check_shape
 from ._tail import Array, uncertain_conditions
-from .engine.mip import MixedInteger
+from .engine.mip import MixedInteger, NoConstants
 from .engine.program import Block, most_unsafe
 from .layers.bonferroni import BonferroniLayer
 from .layers.cvar import CVaRLayer
@@ -102,11 +102,13 @@ def exact(
     if reason := _exact.obstacle(problem):
         raise ValueError(reason)
     program = formulate(np, *_exact.exact_layer(problem))
-    mip = MixedInteger(program, [most_unsafe(problem.chance[0])], np.inf, lambda: False)
-    if mip.implications:
+    try:
+        mip = MixedInteger(program, [most_unsafe(problem.chance[0])], np.inf, lambda: False)
+    except NoConstants:
         raise ValueError(
-            "lower and upper leave x unbounded; expected finite bounds, since chance has A."
-        )
+            "lower and upper leave x unbounded, or nearly so; expected bounds of the size of x, "
+            "since chance has A."
+        ) from None
     model, matrix = mip.model, mip.model.matrix()
     z, scales = cp.Variable(len(model.cost)), model.column_scales
     low, high = np.isfinite(model.bounds)

@@ -146,6 +146,8 @@ def widened(tree: Any) -> Any:
         narrow = leaf.dtype.kind == "f" and getattr(path[-1], "name", "") != "epsilon"
         return leaf.astype(float, copy=False) if narrow else leaf
 
+    if all(leaf.dtype != np.float32 for leaf in jax.tree.leaves(tree)):
+        return tree
     return jax.tree.map_with_path(widen, tree)
 
 
@@ -157,7 +159,9 @@ def on_host(problem: Problem) -> Problem:
             "problem holds tracers; decisions are certified outside jit, vmap and grad. "
             "Inside them, use a layer."
         )
-    problem = widened(jax.tree.map(np.asarray, problem))
+    if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem)):
+        problem = jax.tree.map(np.asarray, problem)
+    problem = widened(problem)
     if problem.cost.ndim != 1 or any(chance.samples.ndim != 2 for chance in problem.chance):
         raise ValueError(
             "problem has batch axes; expected one problem. Use jax.vmap with a layer, or "

@@ -4,12 +4,14 @@ import math
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxcc
+from jaxcc.engine import branching
 from jaxcc.problem import on_host
 from jaxcc.search.effort import Effort
 from jaxcc.search.exact import solve_exactly
@@ -53,6 +55,22 @@ def test_x_without_bounds(with_A):
     )
     chance = jaxcc.ChanceConstraint(samples, **rows, epsilon=0.3, theta=0.02, norm=1)
     check(jaxcc.Problem([0, 0, 1], chance, A_eq=[[1, 1, 0]], b_eq=[1]))
+
+
+@pytest.mark.parametrize("far", [1e7, np.inf])
+@pytest.mark.parametrize(("norm", "theta"), [(1, 0.0), (2, 0.05), (3, 0.05)])
+def test_no_usable_big_m(far, norm, theta):
+    problem = random_problem(3, "individual", norm, size=7, epsilon=0.35, theta=theta)
+    chance = restate(problem.chance[0], A=4 * problem.chance[0].A)
+    check(jaxcc.Problem(-chance.a[0], chance, lower=[-far, -far, 0, 0], upper=[far, far, 1, 1]))
+
+
+def test_solves_share_their_threads():
+    """SCIP crashes the process on its 64th thread."""
+    threads = set()
+    for _ in range(100):
+        branching._interruptibly(lambda: threads.add(threading.current_thread()), print, print)
+    assert len(threads) <= 32
 
 
 def test_the_closure_is_not_mistaken_for_the_problem():

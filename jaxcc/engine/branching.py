@@ -1,9 +1,12 @@
-"""Runs a mixed-integer program on HiGHS or, for cones and implications, on SCIP."""
+"""Runs a mixed-integer program on HiGHS or, for cones, on SCIP."""
 
+import contextlib
+import ctypes
 import math
 import operator
 import threading
 from collections.abc import Callable
+from concurrent import futures
 from typing import Any, NamedTuple
 
 import highspy
@@ -17,6 +20,8 @@ from .mip import MixedInteger
 from .simplex import new_highs
 
 _GAP = 1e-7
+_WORKERS = futures.ThreadPoolExecutor(32)
+"""Threads are reused, since SCIP crashes on the 64th that solves a nonlinear program."""
 
 
 class Branched(NamedTuple):
@@ -26,15 +31,11 @@ class Branched(NamedTuple):
     bound: float
 
 
-def needs_scip(mip: MixedInteger) -> bool:
-    return bool(mip.cones or mip.implications)
-
-
 def branch(
     mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable[[], Any]
 ) -> Branched:
     """Solves `mip` from the values `start` of its binaries. `tick` is called while it runs."""
-    solve = _on_scip if needs_scip(mip) else _on_highs
+    solve = _on_scip if mip.cones else _on_highs
     z, bound = solve(mip, start, min(max(seconds, 0.0), 1e9), tick)
     return Branched(
         None if z is None else z * mip.model.column_scales, bound * mip.model.cost_scale
@@ -45,22 +46,15 @@ def _interruptibly(
     run: Callable[[], Any], stop: Callable[[], Any], tick: Callable[[], Any]
 ) -> None:
     """Runs a solver in a thread, since Python sees Ctrl-C only between its own steps."""
-    done = threading.Event()
-
-    def work() -> None:
-        try:
-            run()
-        finally:
-            done.set()
-
-    threading.Thread(target=work, daemon=True).start()
+    running = _WORKERS.submit(run)
     try:
-        while not done.wait(0.1):
+        while not futures.wait([running], 0.1).done:
             tick()
     except BaseException:
         stop()
-        done.wait(0.7)
+        futures.wait([running], 0.7)
         raise
+    # The solver's own error, if any, shows in its status.
 
 
 def _on_highs(
@@ -102,10 +96,14 @@ def _on_highs(
 def _on_scip(
     mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable
 ) -> tuple[Any, float]:
-    purpose = "The exact program of a cone, or of an individual constraint on an unbounded x,"
+    purpose = "The exact program of a cone"
     scip = require("pyscipopt", "scip", purpose)
     model, source = scip.Model(), mip.model
     model.hideOutput()
+    # CVXPY routes SCIP's errors through Python, for the whole process, which crashes in a solve
+    # that runs without the GIL.
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL(scip.scip.__file__).SCIPmessageSetErrorPrintingDefault()
     binary = np.isin(np.arange(len(source.cost)), mip.binaries)
     z = [
         model.addVar(
@@ -114,19 +112,11 @@ def _on_scip(
         for whole, lower, upper, cost in zip(binary, *source.bounds, source.cost, strict=True)
     ]
     matrix = source.matrix()
-    guards = {
-        row: (z[column], bool(when))
-        for rows, columns, when in mip.implications
-        for row, column in zip(rows, columns, strict=True)
-    }
     for row in np.flatnonzero(source.sides < 1e20):
         part, side = slice(*matrix.indptr[row : row + 2]), float(source.sides[row])
         terms = zip(matrix.data[part].tolist(), matrix.indices[part], strict=True)
         total = scip.quicksum(value * z[column] for value, column in terms)
-        if row in guards:
-            model.addConsIndicator(total <= side, guards[row][0], activeone=guards[row][1])
-        else:
-            model.addCons(total == side if source.equal[row] else total <= side)
+        model.addCons(total == side if source.equal[row] else total <= side)
     for cone in mip.cones:
         ratios = source.column_scales[cone.directions] / source.column_scales[cone.beta]
         g = [
@@ -154,7 +144,7 @@ def _on_scip(
         {
             "limits/time": seconds,
             "limits/gap": _GAP,
-            "numerics/feastol": 1e-7,
+            "numerics/feastol": 2e-8,
             "misc/catchctrlc": False,
             "heuristics/completesol/maxunknownrate": 1.0,
         }
@@ -188,11 +178,11 @@ def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
             return {"result": results.CONSADDED}
 
         def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict:
-            feasible = self.slopes(solution, 3e-7) is None
+            feasible = self.slopes(solution, 6e-8) is None
             return {"result": results.FEASIBLE if feasible else results.INFEASIBLE}
 
         def consenfolp(self, *_: Any) -> dict:
-            return self.cut(3e-7, results.FEASIBLE)
+            return self.cut(6e-8, results.FEASIBLE)
 
         def consenfops(self, *_: Any) -> dict:
             return {"result": results.SOLVELP}

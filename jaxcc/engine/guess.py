@@ -8,7 +8,7 @@ from .ranking import smallest
 from .scaling import spread_indices
 from .scan import Scanner
 
-_THINNING = 8
+_THINNING = 4
 
 
 def _tail_size(block: Block) -> float:

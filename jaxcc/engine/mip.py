@@ -5,7 +5,6 @@ marked. The frame of the convex programs supplies the polyhedron, y, g, t and th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,14 +19,11 @@ from .scaling import Entries, find_units, spread_indices
 from .simplex import Simplex
 
 MAX_ROWS = 2 * 10**6
+_LARGEST_CONSTANT = 1e5
 
 
-class Implications(NamedTuple):
-    """Rows that hold only while a binary has a given value, because no constant bounds them."""
-
-    rows: Int[np.ndarray, " n"]
-    binaries: Int[np.ndarray, " n"]
-    when: int
+class NoConstants(Exception):
+    """The polyhedron and the ceiling leave a margin or the norm term without a usable bound."""
 
 
 class OutOfTime(Exception):
@@ -49,7 +45,6 @@ class MixedInteger:
         self.layout = layout = Layout(program)
         self.out_of_time, units = out_of_time, find_units(program)
         self.cones: list[Cone] = frame.cones(program, layout)
-        self.implications: list[Implications] = []
         self.marks: list[tuple[np.ndarray, np.ndarray]] = []
         """For each block, the samples that may be marked and their binaries."""
         columns, rows = frame.scales(program, layout, units)
@@ -119,12 +114,9 @@ class MixedInteger:
             self._add_sum(columns, values, -radius * reach, unit)
         else:
             self._add_sum(np.append(columns, place.beta.start), np.append(values, radius), 0, unit)
-        big = highest if highest < np.inf else 0.0
-        rows = self._add_rows(
-            [(t, 1), (slacks, -1), (binaries, big)], np.full(len(samples), big), unit
+        self._add_rows(
+            [(t, 1), (slacks, -1), (binaries, highest)], np.full(len(samples), highest), unit
         )
-        if highest == np.inf:
-            self.implications.append(Implications(rows, binaries, 1))
         return binaries, slacks
 
     def _add_joint(self, block: Block, place: Place, limit: int) -> None:
@@ -154,17 +146,14 @@ class MixedInteger:
         binaries, slacks = self._add_marks(
             block, place, limit, np.arange(len(block.samples)), reach
         )
-        endless = np.isinf(depths)
         terms = [
             (place.t.start, 1),
             (y, -1),
             (slacks, -1),
-            (binaries, -np.where(endless, 0, depths)),
+            (binaries, -depths),
         ]
         terms += [(column, -values) for column, values in zip(g, block.samples.T, strict=True)]
-        rows = self._add_rows(terms, np.zeros(len(depths)), self.model.column_scales[y])
-        if endless.any():
-            self.implications.append(Implications(rows[endless], binaries[endless], 0))
+        self._add_rows(terms, np.zeros(len(depths)), self.model.column_scales[y])
 
     def _columns(self, block: Block, place: Place) -> tuple[int, Int[np.ndarray, " K"]]:
         """y and g of the one uncertain condition."""
@@ -181,15 +170,18 @@ class MixedInteger:
             [sign * self._largest([column], [sign]) for column in g] for sign in (1.0, -1.0)
         )
         extent = np.maximum(np.abs(low), np.abs(high))
-        depths = np.array([self._largest(np.append(g, y), -np.append(row, 1)) for row in samples])
         if not np.isfinite(extent).all():
-            return np.maximum(depths, 0), np.inf
+            raise NoConstants
+        depths = np.array([self._largest(np.append(g, y), -np.append(row, 1)) for row in samples])
         # One of any k + 1 samples is safe, and no margin is far below that one's.
         others = samples[spread_indices(len(samples), max(4 * limit + 4, 500))]
         for index, row in enumerate(samples):
             self._check_time()
             spans = np.maximum((others - row) * high, (others - row) * low).sum(1)
             depths[index] = min(depths[index], np.partition(spans, limit)[limit])
+        # Beyond this, the solvers' tolerance on a binary would switch its row off.
+        if depths.max() > _LARGEST_CONSTANT * self.model.column_scales[y]:
+            raise NoConstants
         return np.maximum(depths, 0), float(norms(np, extent, block.order))
 
     def _largest(self, columns: np.ndarray | list, values: np.ndarray | list) -> float:

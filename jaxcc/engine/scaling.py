@@ -11,7 +11,7 @@ from .._tail import Array, project
 from .program import Block, Program
 
 _SWEEPS = 6
-_PROBES = 128
+_PROBES = 64
 
 
 class Entries(NamedTuple):

@@ -21,8 +21,13 @@ _OPTIONS = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
 }
+_PIVOTING = {
+    "dual": {"simplex_dual_edge_weight_strategy": 1},
+    "dantzig": {"simplex_dual_edge_weight_strategy": 0},
+    "primal": {"simplex_strategy": 4},
+}
 _SECOND_TRIES: tuple[dict[str, Any], ...] = (
-    {"simplex_scale_strategy": 2},
+    {"simplex_scale_strategy": 2, "simplex_strategy": 1},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8},
     {"presolve": "off", "simplex_strategy": 4},
 )
@@ -38,12 +43,9 @@ def new_highs(options: dict[str, Any]) -> highspy.Highs:
 
 
 class Simplex(Model):
-    def __init__(self, plain_pricing: bool = False):
-        """`plain_pricing` is Dantzig's rule, which beats Devex on a short tail with sparse rows."""
+    def __init__(self, pivoting: str = "dual"):
         super().__init__()
-        self.highs: Any = new_highs(
-            _OPTIONS | {"simplex_dual_edge_weight_strategy": int(not plain_pricing)}
-        )
+        self.highs: Any = new_highs(_OPTIONS | _PIVOTING[pivoting])
         self.refused = False
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:

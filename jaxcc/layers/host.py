@@ -12,7 +12,7 @@ import numpy as np
 from .._tail import Array
 from .._threads import parallel_map
 
-_SMALL = 4096
+_SMALL = 2**14
 _IN_TURNS = 2**18
 
 

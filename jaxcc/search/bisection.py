@@ -47,12 +47,18 @@ class Bisection:
             # Acceptance is not monotone in the budget, so there may be more to find below.
             top = self.best.value if self.best else self.ceiling
             if top < math.inf:
-                bottom = max(self.lower_bound, top - 100 * (abs(top) + self.unit))
-                count = _PROBES if self.best else _PROBES_WITHOUT_A_DECISION
-                budgets = np.linspace(bottom, top, count, endpoint=False)
-                if any(not self.effort.spent and self.accepts(budget) for budget in budgets):
+                if any(not self.effort.spent and self.accepts(each) for each in self._probes(top)):
                     self.narrow()
         return self.best
+
+    def _probes(self, top: float) -> np.ndarray:
+        """Budgets below `top`, evenly spread and, without a decision, also ever further apart."""
+        bottom = max(self.lower_bound, top - 100 * (abs(top) + self.unit))
+        if self.best:
+            return np.linspace(bottom, top, _PROBES, endpoint=False)
+        even = np.linspace(bottom, top, _PROBES_WITHOUT_A_DECISION, endpoint=False)
+        growing = bottom + self.unit * 4.0 ** np.arange(-2, 14)
+        return np.union1d(even, growing[growing < even[1]])
 
     def accepts(self, budget: float) -> bool:
         found: list[Decision | None] = [None]
@@ -83,9 +89,10 @@ class Bisection:
                 high, step = min(high - step, self.best.value), 4 * step
             else:
                 low = high - step
-        while (
-            high - low > self.tolerance * max(abs(high), 1e-3 * self.unit) and not self.effort.spent
-        ):
+        # Relative to the cost or, where that has a large constant part, to the bracket.
+        size = max(min(abs(high), high - low), 1e-3 * self.unit)
+        resolution = max(self.tolerance * size, 1e-14 * abs(high))
+        while high - low > resolution and not self.effort.spent:
             middle = (low + high) / 2
             if self.accepts(middle):
                 high = min(middle, self.best.value)

@@ -1,5 +1,6 @@
 """The exact optimum: branch on which samples are unsafe, then certify the best choice."""
 
+import contextlib
 import math
 import time
 
@@ -9,7 +10,7 @@ import numpy as np
 from .._tail import uncertain_conditions
 from ..certificate.enclosure import Enclosure
 from ..engine.branching import Branched, branch
-from ..engine.mip import MixedInteger, OutOfTime
+from ..engine.mip import MixedInteger, NoConstants, OutOfTime
 from ..engine.program import most_unsafe
 from ..layers.cvar import CVaRLayer
 from ..layers.formulation import formulate, replaced
@@ -17,6 +18,7 @@ from ..problem import Problem
 from . import auto
 from .backoff import Decision, cheapest, decide
 from .bounds import Bound
+from .disjunction import branch_on_samples
 from .effort import Effort, progress
 
 
@@ -46,7 +48,7 @@ def search(problem: Problem, bound: Bound, effort: Effort) -> tuple[Decision | N
     start, lower = auto.search(problem, bound, effort, tune=False)
     effort.deadline, effort.timed_out = deadline, False
     effort.allow(math.inf)
-    if (start and start.value - lower <= 1e-7 * abs(start.value)) or effort.spent:
+    if _closed(start, lower, 1e-7) or effort.spent:
         return start, lower
     best, branched = solve_exactly(problem, start, effort)
     effort.timed_out |= effort.seconds_left <= 0
@@ -59,36 +61,49 @@ def solve_exactly(
     """The best decision, and a lower bound."""
     layer, plain = exact_layer(problem)
     program, limits = formulate(np, layer, plain), [most_unsafe(c) for c in problem.chance]
-    best, bound = start, -math.inf
-    # The program counts a margin of zero as safe. If its optimum needs that, ask for clearance.
-    for clearance in (0.0, 1e-6):
-        try:
-            ceiling = best.value if best else math.inf
+    try:
+        ceiling = start.value if start else math.inf
+        mip = MixedInteger(program, limits, ceiling, lambda: effort.spent)
+    except OutOfTime:
+        return start, -math.inf
+    except NoConstants:
+        return branch_on_samples(problem, layer, program, limits, start, effort)
+    found = _branch(problem, mip, start, effort)
+    best = cheapest(start, _decision(problem, layer, mip, found, effort))
+    bound = -math.inf if best and found.bound == math.inf else found.bound
+    if bound == math.inf or _closed(best, bound, 1e-5) or effort.spent:
+        return best, bound
+    # The solver has failed or cannot tell unbounded from infeasible, or its optimum has a margin
+    # of exactly zero, which it counts as safe.
+    if found.z is not None:
+        with contextlib.suppress(OutOfTime, NoConstants):
             mip = MixedInteger(
-                program._replace(clearance=clearance), limits, ceiling, lambda: effort.spent
+                program._replace(clearance=1e-6), limits, ceiling, lambda: effort.spent
             )
-        except OutOfTime:
-            break
-        found = _branch(problem, mip, best, effort)
-        if found.bound == -math.inf and found.z is None and not effort.spent:
-            # Unbounded or infeasible. Any point settles which, through its slopes.
-            mip.model.set_objective(np.zeros(mip.layout.width), 1.0)
-            found = _branch(problem, mip, None, effort)
-            found = found._replace(bound=math.inf if found.bound == math.inf else -math.inf)
-        if not clearance and not (best and found.bound == math.inf):
-            bound = found.bound
-        if found.z is None:
-            break
-        slopes = [np.ones(len(chance.samples)) for chance in problem.chance]
-        for kappa, (samples, binaries) in zip(slopes, mip.marks, strict=True):
-            kappa[samples] = found.z[binaries] < 0.5
-        chosen = replaced(layer, slopes=np.concatenate(slopes))
-        decision = decide(problem, chosen, effort.solver(), guess=found.z[mip.layout.x.part])
-        effort.record("branching", decision.value if decision else math.inf, decision is not None)
-        best = cheapest(best, decision)
-        if decision or effort.spent:
-            break
-    return best, bound
+            clear = _branch(problem, mip, best, effort)
+            best = cheapest(best, _decision(problem, layer, mip, clear, effort))
+        return best, bound
+    best, other = branch_on_samples(problem, layer, program, limits, best, effort)
+    return best, max(bound, other)
+
+
+def _closed(best: Decision | None, bound: float, gap: float) -> bool:
+    return best is not None and best.value - bound <= gap * abs(best.value)
+
+
+def _decision(
+    problem: Problem, layer: CVaRLayer, mip: MixedInteger, found: Branched, effort: Effort
+) -> Decision | None:
+    """The certified decision of the slopes that the binaries chose."""
+    if found.z is None:
+        return None
+    slopes = [np.ones(len(chance.samples)) for chance in problem.chance]
+    for kappa, (samples, binaries) in zip(slopes, mip.marks, strict=True):
+        kappa[samples] = found.z[binaries] < 0.5
+    chosen = replaced(layer, slopes=np.concatenate(slopes))
+    decision = decide(problem, chosen, effort.solver(), guess=found.z[mip.layout.x.part])
+    effort.record("branching", decision.value if decision else math.inf, decision is not None)
+    return decision
 
 
 def _branch(
