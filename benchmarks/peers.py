@@ -91,7 +91,8 @@ def jaxcc_layer(spec: Spec, name: str = "CVaRLayer") -> Call:
 
     import jaxcc
 
-    # The transport problem's optimum is near 800.
+    # On the transport problem, the optimum is near 800 and Bonferroni needs a smaller θ.
+    spec["chance"]["theta"] /= 10 if name == "BonferroniLayer" else 1
     kind, budget = getattr(jaxcc, name), [780.0] * (name == "AlsoXLayer")
     return _differentiated(
         lambda w, problem: kind(w)(problem, *budget).x, spec, True, jax.device_put(build(spec))

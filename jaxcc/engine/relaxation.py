@@ -144,9 +144,11 @@ class Relaxation:
     def _new_model(self, cutting: bool | None) -> Model:
         program, cones = self.program, frame.cones(self.program, self.layout)
         if not cones and not program.smoothing:
-            # Measured: with sparse rows, each of these takes half of the default's time.
-            if len(program.cost) > 2000 or any(block.A is not None for block in program.blocks):
+            # Each is the quickest of HiGHS's rules on the benchmark problems of its kind.
+            if any(block.A is not None for block in program.blocks):
                 return Simplex()
+            if len(program.cost) > 2000:
+                return Simplex("steepest")
             return Simplex("primal" if self.reach.long else "dantzig")
         if cutting is None:
             # Tangents close in fast on a cone of few dimensions, and many cones take many rounds.

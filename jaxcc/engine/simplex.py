@@ -24,6 +24,7 @@ _OPTIONS = {
 _PIVOTING = {
     "dual": {"simplex_dual_edge_weight_strategy": 1},
     "dantzig": {"simplex_dual_edge_weight_strategy": 0},
+    "steepest": {"simplex_dual_edge_weight_strategy": 2},
     "primal": {"simplex_strategy": 4},
 }
 _SECOND_TRIES: tuple[dict[str, Any], ...] = (

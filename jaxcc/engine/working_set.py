@@ -130,7 +130,13 @@ class WorkingSet:
         if count:
             # Among scaffolds the broken pairs are near, and otherwise most may be an overshoot.
             near = among_scaffolds and count <= now.open_rows * (3 if self.restarts else 0.5)
-            room = count if near else max(now.open_rows // 8, 64)
+            room = (
+                count
+                if near
+                else max(
+                    now.open_rows // 8, 64, sum(len(tail.block.b0) for tail in now.tails.values())
+                )
+            )
             for tail, each in zip(now.tails.values(), broken, strict=True):
                 tail.open(each, room)
         return bool(leaned or cut or count)

@@ -46,9 +46,9 @@ class Bisection:
                 self.narrow()
             # Acceptance is not monotone in the budget, so there may be more to find below.
             top = self.best.value if self.best else self.ceiling
-            if top < math.inf:
-                if any(not self.effort.spent and self.accepts(each) for each in self._probes(top)):
-                    self.narrow()
+            probes = self._probes(top) if top < math.inf else ()
+            if any(not self.effort.spent and self.accepts(each) for each in probes):
+                self.narrow()
         return self.best
 
     def _probes(self, top: float) -> np.ndarray:
