@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -79,6 +80,14 @@ def _warm(spec: dict, calls: int) -> None:
 
 
 def batch(quick: bool) -> None:
+    def busy(_: int) -> None:
+        for _ in range(20):
+            np.sort(numbers)
+
+    numbers = np.random.default_rng(0).random(10**5)
+    with ThreadPoolExecutor(2) as pool:
+        ceiling = 2 * median_time(busy, 5) / median_time(lambda _: list(pool.map(busy, [0, 1])), 5)
+    print(f"two threads that only sort: {ceiling:.2f} ×")
     for size in (100,) if quick else (100, 1000, 10_000):
         _batch(transport(size), 4 if quick else 64)
 

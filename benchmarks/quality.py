@@ -17,8 +17,8 @@ from jaxcc.search.exact import solve_exactly
 
 from . import families
 
-FIRST_SEED = 1000
-"""The search was developed on seeds below 100."""
+FIRST_SEED = 2000
+"""The search was developed on seeds below this."""
 
 
 def problems(

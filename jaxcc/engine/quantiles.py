@@ -55,7 +55,7 @@ class Quantiles:
         self.whole = np.minimum(self.whole, depth - 1)
         if depth > self.values.shape[1]:
             room = 2 if self.values.size else 1
-            self.values = worst_values(block, min(room * depth, size))
+            self._sort(block, min(room * depth, size))
         values = self.values[:, :depth]
         if block.premium[0] == 0:
             self.unsafe = self.whole
@@ -69,6 +69,14 @@ class Quantiles:
         np.divide(budgets[:, None] - sums, masses, out=roots, where=masses > 0)
         self.unsafe = roots.argmin(1)
         return roots.min(1)
+
+    def _sort(self, block: Block, depth: int) -> None:
+        """Derivatives need the samples' places too, which cost little more in a short tail."""
+        if depth * len(block.b) > len(block.samples):
+            self.values = worst_values(block, depth)
+        else:
+            self.indices = worst_samples(block, depth)
+            self.values = np.einsum("mnk,mk->mn", block.samples[self.indices], block.b)
 
     def tails(self, block: Block) -> Tails:
         if self.indices.shape != self.values.shape:

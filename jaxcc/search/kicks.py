@@ -1,15 +1,19 @@
-"""Random changes to the set of samples that a block gives up.
+"""Changes to the set of samples that a block gives up.
 
-The odds between the kinds of move were chosen on the benchmark families, at seeds below 100.
+The odds between the kinds of move were chosen on the benchmark families, at seeds below 2,000.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..engine.program import Block
 from ..engine.ranking import smallest
+
+
+_SIMPLE = 10
 
 
 class Neighbourhood:
@@ -42,6 +46,27 @@ class Neighbourhood:
         self.ordered = np.take_along_axis(self.distances, self.order, 1)
         self.given_up = block.slopes[self.samples] == 0
 
+    def simple_moves(self) -> Iterator[Block]:
+        """One sample more, one fewer, then one for another: the moves that chance must not miss."""
+        tail = self.limit - int(self.given_up.sum()) + 1
+        depth = tail + self.freedom // 2 if self.freedom else 1
+        by_price = self.order[np.argsort(-self.prices)]
+        kept = np.concatenate([row[~self.given_up[row]][:depth] for row in by_price[:_SIMPLE]])
+        kept = list(dict.fromkeys(kept.tolist()))[:_SIMPLE]
+        unsafe = np.flatnonzero(self.given_up)
+        unsafe = unsafe[np.argsort(-self.distances[:, unsafe].min(0))][:_SIMPLE]
+        swaps = sorted(np.ndindex(len(kept), len(unsafe)), key=sum)[: 3 * _SIMPLE]
+        moves = [[place] for place in (*(kept if tail > 1 else ()), *unsafe)]
+        for move in moves + [[kept[i], unsafe[j]] for i, j in swaps]:
+            given_up = self.given_up.copy()
+            given_up[move] ^= True
+            yield self._block(given_up)
+
+    def _block(self, given_up: Bool[np.ndarray, " n"]) -> Block:
+        slopes = np.ones(len(self.block.samples))
+        slopes[self.samples[given_up]] = 0
+        return self.block._replace(slopes=slopes)
+
     def kick(self, rng: np.random.Generator, far: bool) -> Block:
         """The block with some samples taken back and others given up: few, or many if `far`."""
         count, span = int(self.given_up.sum()), max(self.limit, 2)
@@ -59,9 +84,7 @@ class Neighbourhood:
             )
             self._take_back(rng, given_up, taken)
             self._give_up(rng, given_up, target - count + taken)
-        slopes = np.ones(len(self.block.samples))
-        slopes[self.samples[given_up]] = 0
-        return self.block._replace(slopes=slopes)
+        return self._block(given_up)
 
     def _take_back(
         self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int

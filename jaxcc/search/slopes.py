@@ -4,6 +4,7 @@ Every choice gives a safe convex program, and by Propositions 4 and 9 one of the
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class SlopeSearch:
         self._descend(self.program.blocks if x is None else self._fitted(x, self.program.blocks), x)
 
     def explore(self, lower_bound: float) -> None:
-        """Kicks the present point and descends, until many kicks in a row find nothing better."""
+        """Tries simple moves at each new best point and then random ones, until many have failed."""
         blocks = self.program.blocks
         movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
         if not movable or not self.best:
@@ -69,15 +70,18 @@ class SlopeSearch:
         near: dict[int, Neighbourhood] = {}
         with progress("slope search") as bar:
             while idle < _PATIENCE and not self.effort.spent:
-                before, index = self.best, movable[rng.integers(len(movable))]
+                before = self.best
                 if not before.shortfall and before.cost - lower_bound <= _GAIN * abs(before.cost):
                     break
-                if index not in near:
-                    near[index] = self._neighbourhood(current, index)
-                far, blocks = stale >= _STALE, current.blocks
-                point = self._descend(
-                    (*blocks[:index], near[index].kick(rng, far), *blocks[index + 1 :])
-                )
+                if not idle:
+                    current, near, simple = before, {}, self._simple_moves(before, movable)
+                far, trial = False, next(simple, None)
+                if trial is None:
+                    far, index = stale >= _STALE, movable[rng.integers(len(movable))]
+                    if index not in near:
+                        near[index] = self._neighbourhood(current, index)
+                    trial = _with_block(current.blocks, index, near[index].kick(rng, far))
+                point = self._descend(trial)
                 stale += 1
                 if point and (far or point.beats(current)):
                     current, stale, near = point, 0, {}
@@ -85,6 +89,11 @@ class SlopeSearch:
                     current, near = self.best, {}
                 idle = idle + 1 if self.best is before else 0
                 bar.update()
+
+    def _simple_moves(self, point: Point, movable: list[int]) -> Iterator[Blocks]:
+        for index in movable:
+            for block in self._neighbourhood(point, index).simple_moves():
+                yield _with_block(point.blocks, index, block)
 
     def decision(self) -> Decision | None:
         for point in (self.best, self.runner_up):
@@ -161,6 +170,10 @@ class SlopeSearch:
         block = point.blocks[index]
         prices = point.prices[index] * _lengths(block, point.x)
         return Neighbourhood(block, _distances(block, point.x), prices, self.limits[index])
+
+
+def _with_block(blocks: Blocks, index: int, block: Block) -> Blocks:
+    return (*blocks[:index], block, *blocks[index + 1 :])
 
 
 def _lengths(block: Block, x: np.ndarray) -> Float[np.ndarray, " M"]:
