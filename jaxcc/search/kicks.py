@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float
 from ..engine.program import Block
 from ..engine.ranking import smallest
 
-
 _SIMPLE = 10
 
 

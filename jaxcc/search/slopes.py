@@ -61,7 +61,7 @@ class SlopeSearch:
         self._descend(self.program.blocks if x is None else self._fitted(x, self.program.blocks), x)
 
     def explore(self, lower_bound: float) -> None:
-        """Tries simple moves at each new best point and then random ones, until many have failed."""
+        """Tries simple moves at each new best point and then random ones, until many fail."""
         blocks = self.program.blocks
         movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
         if not movable or not self.best:
