@@ -3,6 +3,7 @@
 Every choice gives a safe convex program, and by Propositions 4 and 9 one of them is exact.
 """
 
+import heapq
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,7 +24,8 @@ from .kicks import Neighbourhood
 _GAIN = 1e-9
 _STALE = 30
 """After this many small moves without gain, the next is a large one, taken whatever it costs."""
-_PATIENCE = 300
+_PATIENCE, _PATIENCE_WITH_A = 280, 400
+_CHAMPIONS = 6
 Blocks = tuple[Block, ...]
 
 
@@ -53,6 +55,9 @@ class SlopeSearch:
         self.program = formulate(np, self.layer, problem)
         self.limits = [most_unsafe(chance) for chance in problem.chance]
         self.seen: set[int] = set()
+        self.champions: dict[tuple[int, ...], Point] = {}
+        """The best point for each number of samples given up. These often lie in other basins."""
+        self.moves: dict[tuple[int, ...], Iterator[Blocks]] = {}
         self.best: Point | None = None
         self.runner_up: Point | None = None
 
@@ -61,34 +66,47 @@ class SlopeSearch:
         self._descend(self.program.blocks if x is None else self._fitted(x, self.program.blocks), x)
 
     def explore(self, lower_bound: float) -> None:
-        """Tries simple moves at each new best point and then random ones, until many fail."""
+        """Tries simple moves at the champions, and otherwise random ones, until many fail."""
         blocks = self.program.blocks
         movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
         if not movable or not self.best:
             return
         rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
+        patience = _PATIENCE if all(block.A is None for block in blocks) else _PATIENCE_WITH_A
         with progress("slope search") as bar:
-            while idle < _PATIENCE and not self.effort.spent:
+            while idle < patience and not self.effort.spent:
                 before = self.best
                 if not before.shortfall and before.cost - lower_bound <= _GAIN * abs(before.cost):
                     break
-                if not idle:
-                    current, near, simple = before, {}, self._simple_moves(before, movable)
-                far, trial = False, next(simple, None)
-                if trial is None:
+                if trial := self._simple_move(movable):
+                    self._descend(trial)
+                else:
                     far, index = stale >= _STALE, movable[rng.integers(len(movable))]
                     if index not in near:
                         near[index] = self._neighbourhood(current, index)
-                    trial = _with_block(current.blocks, index, near[index].kick(rng, far))
-                point = self._descend(trial)
-                stale += 1
-                if point and (far or point.beats(current)):
-                    current, stale, near = point, 0, {}
-                if stale == _STALE and rng.random() < 0.5:
-                    current, near = self.best, {}
-                idle = idle + 1 if self.best is before else 0
+                    point = self._descend(
+                        _with_block(current.blocks, index, near[index].kick(rng, far))
+                    )
+                    stale += 1
+                    if point and (far or point.beats(current)):
+                        current, stale, near = point, 0, {}
+                    if stale == _STALE and rng.random() < 0.5:
+                        current, near = self.best, {}
+                idle += 1
+                if self.best is not before:
+                    current, idle, stale, near = self.best, 0, 0, {}
                 bar.update()
+
+    def _simple_move(self, movable: list[int]) -> Blocks | None:
+        """The next untried simple move from one of the best few champions."""
+        leaders = heapq.nsmallest(_CHAMPIONS, self.champions.items(), lambda item: item[1][:2])
+        for counts, point in leaders:
+            if counts not in self.moves:
+                self.moves[counts] = self._simple_moves(point, movable)
+            if move := next(self.moves[counts], None):
+                return move
+        return None
 
     def _simple_moves(self, point: Point, movable: list[int]) -> Iterator[Blocks]:
         for index in movable:
@@ -142,6 +160,10 @@ class SlopeSearch:
             float(program.cost @ outcome.x),
         )
         point = Point(shortfall, cost, outcome.x, solver.prices(), blocks)
+        counts = tuple(int(np.count_nonzero(block.slopes == 0)) for block in blocks)
+        if point.beats(self.champions.get(counts)):
+            self.champions[counts] = point
+            self.moves.pop(counts, None)
         if point.beats(self.best):
             self.best, self.runner_up = point, self.best
             self.effort.record("slopes", math.inf if shortfall else cost, not shortfall)
