@@ -50,8 +50,8 @@ class Neighbourhood:
         tail = self.limit - int(self.given_up.sum()) + 1
         depth = tail + self.freedom // 2 if self.freedom else 1
         by_price = self.order[np.argsort(-self.prices)]
-        kept = np.concatenate([row[~self.given_up[row]][:depth] for row in by_price[:_SIMPLE]])
-        kept = list(dict.fromkeys(kept.tolist()))[:_SIMPLE]
+        nearest = np.concatenate([row[~self.given_up[row]][:depth] for row in by_price[:_SIMPLE]])
+        kept = list(dict.fromkeys(nearest.tolist()))[:_SIMPLE]
         unsafe = np.flatnonzero(self.given_up)
         unsafe = unsafe[np.argsort(-self.distances[:, unsafe].min(0))][:_SIMPLE]
         swaps = sorted(np.ndindex(len(kept), len(unsafe)), key=sum)[: 3 * _SIMPLE]
