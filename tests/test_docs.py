@@ -23,7 +23,8 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:diffcp")
+# cvxpylayers asks for float64 even with x64 off.
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype:UserWarning:cvxpylayers")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, x64_off):
     text, names = page.read_text(encoding="utf-8"), {}
