@@ -7,6 +7,7 @@ from ._report import label, number, numbers, percent, table
 from ._solve import LAYERS, check_method, checked_time_limit, solve, with_bound
 from .problem import Problem, on_host
 from .result import Result, Status
+from .search.bounds import standing
 from .search.effort import progress
 
 EXACT_SECONDS = 30.0
@@ -60,11 +61,18 @@ def compare(
             results.append(
                 Result(None, None, Status.not_found, method, None, bound, message=str(error))
             )
-    bound = max(result.lower_bound for result in results)
+    least = min((result.value for result in results if result.value is not None), default=None)
+    bounds = [result.lower_bound for result in results]
+    bound = max(bounds if least is None else [standing(each, least) for each in bounds])
     return Comparison(
-        dataclasses.replace(result, **with_bound(result.value, bound, result.status))
+        dataclasses.replace(result, **with_bound(result.value, bound, _otherwise(result)))
         for result in results
     )
+
+
+def _otherwise(result: Result) -> Status:
+    """The status of a result without a decision, if the best bound does not make it infeasible."""
+    return Status.unbounded if result.status == Status.unbounded else Status.not_found
 
 
 def _everything(problem: Problem, time_limit: float | None) -> list[tuple[str, bool, float | None]]:

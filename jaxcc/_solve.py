@@ -10,6 +10,7 @@ from typing import Any
 
 from ._checks import as_number
 from ._methods import METHODS
+from .engine.meter import LOGGER
 from .layers.also_x import AlsoXLayer
 from .layers.base import AbstractLayer
 from .layers.bonferroni import BonferroniLayer
@@ -20,7 +21,7 @@ from .result import Result, Solution, Status
 from .search import auto
 from .search.backoff import Decision, Unbounded, decide
 from .search.bisection import Bisection
-from .search.bounds import Bound, relax
+from .search.bounds import Bound, relax, standing
 from .search.effort import Effort
 
 STEPS = 200
@@ -43,7 +44,7 @@ def solve(
             are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact".
         tune: Whether to tune the weights of an approximation. "slopes" then also starts from the
             tuned decisions, as "auto" always does.
-        time_limit: In seconds. It is checked between convex solves, and the first one always runs.
+        time_limit: In seconds. Every solver stops within a second of it.
     """
     check_method(method)
     effort = Effort(checked_time_limit(time_limit))
@@ -143,6 +144,12 @@ def report(
     method: str, decision: Decision | None, lower: float, effort: Effort, unbounded: bool = False
 ) -> Result:
     x, value, certificate, layer = decision or (None,) * 4
+    stats, notes = effort.meter.stats(), list(effort.notes)
+    if effort.timed_out or effort.meter.cut_short:
+        notes.append("The time limit cut the search short.")
+    if stats["failures"] and decision is None and lower < math.inf and not unbounded:
+        notes.append("A solver failed, most often on data whose magnitudes differ too much.")
+    LOGGER.info("Solved by %s: %s", method, stats)
     return Result(
         x=x,
         value=value,
@@ -150,7 +157,8 @@ def report(
         certificate=certificate,
         layer=layer,
         history=tuple(effort.history),
-        message="The time limit cut the search short." if effort.timed_out else "",
+        message=" ".join(notes),
+        stats=stats,
         seconds=time.monotonic() - effort.start,
         **with_bound(value, lower, Status.unbounded if unbounded else Status.not_found),
     )
@@ -163,7 +171,6 @@ def with_bound(value: float | None, lower: float, otherwise: Status) -> dict[str
             "status": Status.infeasible if lower == math.inf else otherwise,
             "lower_bound": lower,
         }
-    # A bound holds to the solver's tolerance, and a certified decision exactly.
-    lower = -math.inf if lower == math.inf else min(lower, value)
+    lower = standing(lower, value)
     closed = value - lower <= 1e-6 * abs(value)
     return {"status": Status.optimal if closed else Status.certified, "lower_bound": lower}

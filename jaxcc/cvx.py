@@ -109,8 +109,9 @@ def exact(
             "lower and upper leave x unbounded, or nearly so; expected bounds of the size of x, "
             "since chance has A."
         ) from None
-    model, matrix = mip.model, mip.model.matrix()
-    z, scales = cp.Variable(len(model.cost)), model.column_scales
+    scales = mip.model.column_scales
+    model, matrix = mip.model.scaled(), mip.matrix()
+    z = cp.Variable(len(model.cost))
     low, high = np.isfinite(model.bounds)
     limited = ~model.equal & np.isfinite(model.sides)
     rows = [z[mip.layout.x.part] == cp.multiply(1 / scales[mip.layout.x.part], x)]

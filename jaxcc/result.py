@@ -46,6 +46,7 @@ class Solution(eqx.Module):
         status: A `LayerStatus`.
         ok: Whether the status is `successful`.
         shortfall: By how much an elastic layer had to relax its constraints; otherwise 0.
+        inexact: Whether the derivatives of `x` had to be damped or guessed.
     """
 
     x: Float[Array, " L"]
@@ -53,6 +54,7 @@ class Solution(eqx.Module):
     status: LayerStatus
     ok: Bool[Array, ""]
     shortfall: Float[Array, ""]
+    inexact: Bool[Array, ""] = False
 
 
 class Status(enum.StrEnum):
@@ -97,6 +99,8 @@ class Result:
         tuned: Whether the layer's weights were tuned.
         message: What the status leaves unsaid, such as that the time ran out.
         seconds: The time that the solve took.
+        stats: What the solve did: its solver calls, rounds and retries, and the largest residuals
+            and duality gap of an optimum that it accepted.
     """
 
     x: Float[np.ndarray, " L"] | None
@@ -110,6 +114,11 @@ class Result:
     tuned: bool = False
     message: str = ""
     seconds: float = 0.0
+    stats: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles have no stats.
+        self.__dict__.update({"stats": {}} | state)
 
     def __post_init__(self) -> None:
         if self.x is not None and not self.certificate:

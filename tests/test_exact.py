@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcc
-from jaxcc.engine import branching
+from jaxcc.engine.watch import watched
 from jaxcc.problem import on_host
 from jaxcc.search.effort import Effort
 from jaxcc.search.exact import solve_exactly
@@ -69,7 +69,7 @@ def test_solves_share_their_threads():
     """SCIP crashes the process on its 64th thread."""
     threads = set()
     for _ in range(100):
-        branching._interruptibly(lambda: threads.add(threading.current_thread()), print, print)
+        watched(lambda: threads.add(threading.current_thread()), print)
     assert len(threads) <= 32
 
 
@@ -112,9 +112,9 @@ from jaxcc.search.effort import Effort
 from jaxcc.search.exact import solve_exactly
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-wait = branching._interruptibly
+wait = branching.watched
 tick = lambda: print("branching", flush=True)
-branching._interruptibly = lambda run, stop, _: wait(run, stop, tick)
+branching.watched = lambda run, stop, deadline, _: wait(run, stop, deadline, tick)
 try:
     solve_exactly(on_host(families.build(eval(sys.argv[1]))), None, Effort())
 except KeyboardInterrupt:

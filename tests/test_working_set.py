@@ -105,9 +105,9 @@ def whole_number_demand():
     ],
 )
 def test_a_large_problem_gets_few_rows_and_a_tight_constraint(make, monkeypatch):
-    problem, heights, solve = make(), [], Model.solve
+    problem, heights, solve = make(), [], Model.propose
     monkeypatch.setattr(
-        Model, "solve", lambda self, **k: heights.append(len(self.sides)) or solve(self, **k)
+        Model, "propose", lambda self, **k: heights.append(len(self.sides)) or solve(self, **k)
     )
     result = jaxcc.solve(problem, "cvar")
     assert max(heights) < 3000

@@ -6,16 +6,13 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float
 
 from .._arrays import as_floats, is_traced
 from .._checks import check_finite, check_shape
 from ..problem import ChanceConstraint, Problem, on_host
-from . import rational, worst_case
+from . import polyhedron, rational, worst_case
 from .enclosure import ROUNDING, Enclosure, to_float
-
-DOMAIN_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +65,10 @@ def certify(problem: Problem, x: Any) -> Certificate:
 def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
     """`certify`, for a problem that has been through `on_host` and a finite float64 `x`."""
     safe, probabilities, radii = zip(*(_judge_chance(c, x) for c in problem.chance), strict=True)
-    violation, inside = _domain_violation(problem, x)
+    violation, inside, neighbour = polyhedron.locate(problem, x)
+    if neighbour is not None and all(safe):
+        # Dust is let pass only if the decision does not live on it.
+        inside = all(_judge_chance(chance, neighbour)[0] for chance in problem.chance)
     return Certificate(
         all(safe) and inside,
         np.array(probabilities),
@@ -126,25 +126,3 @@ def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction
     doubtful = np.flatnonzero(~unsafe & (enclosure.signed <= last + 3 * enclosure.error))
     settled, unit = enclosure.settle(doubtful)
     return rational.sum_smallest([0] * int(unsafe.sum()) + sorted(settled), count) * unit
-
-
-def _domain_violation(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[float, bool]:
-    """The largest violation, and whether each is small beside the terms of its own row."""
-    size = np.abs(x)
-    floor = min(size.max(), 1.0)
-    excesses = [np.maximum(problem.lower - x, x - problem.upper)]
-    scales = [size + floor]
-    with np.errstate(over="ignore", invalid="ignore"):
-        for matrix, excess in (
-            (problem.A_ub, problem.A_ub @ x - problem.b_ub),
-            (problem.A_eq, np.abs(problem.A_eq @ x - problem.b_eq)),
-        ):
-            if len(excess):
-                entries = abs(matrix)
-                largest = entries.max(1)
-                largest = largest.toarray() if scipy.sparse.issparse(largest) else largest
-                excesses.append(excess)
-                scales.append(entries @ size + floor * largest.ravel())
-    excess, scale = np.concatenate(excesses), np.concatenate(scales)
-    inside = ((excess <= DOMAIN_TOLERANCE * scale) & (excess < np.inf)).all()
-    return float(excess.max(initial=0)) + 0.0, bool(inside)

@@ -1,32 +1,27 @@
-"""Reads the basis off a solved relaxation.
-
-A simplex basis serves as it is. An interior point has none: it gets an independent set of active
-rows from a small linear program, and then Newton steps that bring it to full precision.
-"""
+"""Reads the basis off a solved relaxation, and lays it out in the fixed shapes that JAX needs."""
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 from jaxtyping import Float
-from scipy.sparse.linalg import splu
 
 from .._tail import norms
-from . import frame
-from .kkt import Basis, Conditions
+from .kkt import Basis
 from .layout import Layout, most_ties
 from .model import HELD
 from .pieces import ZERO, Selection, reference_type
-from .program import Block, Code, Program
+from .polish import settle
+from .program import Block, Program
 from .quantiles import Tails
 from .relaxation import Relaxation
 from .simplex import Simplex
 
-_APEX = 1e-7
-_NEWTON_STEPS = 6
 
+def read_basis(
+    solved: Relaxation, z: Float[np.ndarray, " columns"], smoothing: float
+) -> tuple[Basis, bool] | None:
+    """The basis of the solution `z`, and whether x is known to be the only optimum.
 
-def read_basis(solved: Relaxation, z: Float[np.ndarray, " columns"]) -> tuple[Basis, bool]:
-    """The basis of the solution `z`, and whether x is known to be the only optimum."""
+    A simplex basis serves as it is. For any other, and for `smoothing` and None, see `settle`.
+    """
     model, layout, program = solved.model, solved.layout, solved.program
     activity, height = model.activity(), layout.height
     active, multipliers = [activity.tight[:height].copy()], [activity.multipliers[:height]]
@@ -64,7 +59,9 @@ def read_basis(solved: Relaxation, z: Float[np.ndarray, " columns"]) -> tuple[Ba
         or open_rows.any()
         or basis.active.sum() != (basis.sides == 0).sum()
     ):
-        basis, unique = _settle(solved, basis)
+        if (settled := settle(solved, basis, smoothing)) is None:
+            return None
+        basis, unique = settled
     for block, place in zip(program.blocks, layout.places, strict=True):
         if block.A is not None and block.premium[0] == 0:
             # β is idle at θ = 0, but its true value is the derivative in θ.
@@ -72,150 +69,6 @@ def read_basis(solved: Relaxation, z: Float[np.ndarray, " columns"]) -> tuple[Ba
             basis.z[place.beta.part] = lengths.reshape(block.groups, -1).max(1)
             basis.sides[place.beta.part] = HELD
     return basis._replace(multipliers=basis.multipliers * basis.active), unique
-
-
-def _settle(solved: Relaxation, basis: Basis) -> tuple[Basis, bool]:
-    model, width, height = solved.model, solved.layout.width, solved.layout.height
-    bounds = model.bounds[:, :width] * basis.column_scales
-    bounds[:, solved.layout.x.part] = solved.program.lower, solved.program.upper
-    sides = model.sides[:height] * model.row_scales[:height]
-    conditions = Conditions(solved.program, basis, sides)
-    limited = np.isfinite(sides)
-    for cone in conditions.cones:
-        limited[cone.row] = True
-        if basis.active[cone.row] and basis.z[cone.beta] < _APEX * basis.column_scales[cone.beta]:
-            # The norm has no gradient at zero, and keeps g there.
-            columns = np.append(cone.directions, cone.beta)
-            bounds[:, columns], basis.sides[columns], basis.active[cone.row] = 0, -1, False
-    basis.active[:height] &= limited
-    basis.sides[basis.sides == HELD] = 0
-    chosen = _independent(conditions, basis, bounds[0] == bounds[1])
-    if chosen is None:
-        return basis, False
-    basis, superbasic = chosen
-    unique = bool(frame.curvature(solved.program, basis.goal)) or _hold_flat(
-        conditions, basis, superbasic
-    )
-    polished = _newton(conditions, basis, bounds)
-    # At a degenerate point the active set may be wrong, and then the solver's own point stands.
-    gain = conditions.gradient(basis) @ ((basis.z - polished.z) / basis.column_scales)
-    within = (
-        np.maximum(bounds[0] - polished.z, polished.z - bounds[1]) < 1e-10 * basis.column_scales
-    ).all()
-    sound = within and gain > -1e-6 and _excess(solved, conditions, polished.z, sides) < 1e-10
-    return polished if sound else basis, unique
-
-
-def _excess(solved: Relaxation, conditions: Conditions, z: np.ndarray, sides: np.ndarray) -> float:
-    """The most by which z breaks a row of the full program, in the solver's units."""
-    rows, columns, values = conditions.frame
-    excess = np.bincount(rows, values * z[columns], len(sides)) - sides
-    for cone in conditions.cones:
-        excess[cone.row] = norms(np, z[cone.directions], cone.order) - z[cone.beta]
-    for tail in solved.tails.values():
-        block, place = tail.block, tail.place
-        t, level = z[place.t.part], z[solved.layout.levels.start + block.level]
-        g = None if block.A is None else z[place.g.part].reshape(block.b.shape)
-        beta = block.reach if g is None else z[place.beta.part]
-        risk = tail.scanner.total(z[place.y.part], g, t) + block.counts * (
-            block.premium * beta - t - level
-        )
-        excess[place.risk_rows.part] = np.where(frame.live_groups(block), risk, 0)
-    return float((excess / solved.model.row_scales[: len(sides)]).max())
-
-
-def _independent(
-    conditions: Conditions, basis: Basis, fixed: np.ndarray
-) -> tuple[Basis, np.ndarray] | None:
-    """An independent set of active rows and bounds that still balances the objective.
-
-    It is the simplex basis of the program's tangent at the solution. The second result is the
-    columns that it leaves free beyond those it determines.
-    """
-    jacobian, width, height = conditions.jacobian(basis), len(basis.z), len(basis.active)
-    equal = np.zeros(height, bool)
-    equal[: conditions.layout.height] = frame.equalities(conditions.layout)
-    # The cost is what the multipliers balance exactly, so that rounding leaves no ray.
-    scaled = basis.multipliers * basis.row_scales / basis.cost_scale
-    scaled = np.where(equal, scaled, np.maximum(scaled, 0))
-    pull = -np.bincount(jacobian.columns, jacobian.values * scaled[jacobian.rows], width)
-    reduced = conditions.gradient(basis) - pull
-    reduced = np.where(fixed, reduced, np.maximum(-basis.sides * reduced, 0) * -basis.sides)
-    tangent = Simplex()
-    tangent.add_columns(np.ones(width))
-    limited = np.stack([basis.sides == -1, basis.sides == 1]) | fixed
-    tangent.set_bounds(np.where(limited, 0, [[-np.inf], [np.inf]]))
-    tangent.set_objective(pull + reduced, 1.0)
-    sides = np.where(basis.active, 0, np.inf)
-    tangent.add_rows(jacobian.by_row(), sides, np.ones(height), equal)
-    defined = frame.definitions(conditions.layout)
-    tangent.start_from(*defined[:, ~fixed[defined[0]]])
-    if tangent.solve().code != Code.SUCCESSFUL:
-        return None
-    activity = tangent.activity()
-    superbasic = activity.sides == HELD
-    basis = basis._replace(
-        sides=np.where(superbasic, 0, activity.sides),
-        active=activity.tight & basis.active,
-        multipliers=activity.multipliers * basis.cost_scale / basis.row_scales,
-    )
-    return basis, np.flatnonzero(superbasic)
-
-
-def _hold_flat(conditions: Conditions, basis: Basis, superbasic: np.ndarray) -> bool:
-    """Holds the free columns that no curvature determines. Says whether none of them moves x."""
-    if not len(superbasic):
-        return True
-    width, height = len(basis.z), len(basis.active)
-    rows, columns, values = conditions.jacobian(basis)
-    jacobian = scipy.sparse.csr_array((values, (rows, columns)), shape=(height, width))[
-        basis.active
-    ].tocsc()
-    basic = np.setdiff1d(np.flatnonzero(basis.sides == 0), superbasic)
-    directions = np.zeros((width, len(superbasic)))
-    directions[superbasic, np.arange(len(superbasic))] = 1
-    if len(basic):
-        directions[basic] = -splu(jacobian[:, basic]).solve(jacobian[:, superbasic].toarray())
-    directions /= np.abs(directions).max(0)
-    rows, columns, values = conditions.hessian(basis)
-    # The square root, because the curvature of a general norm spans many magnitudes.
-    diagonal = np.sqrt(np.bincount(rows, np.abs(values) * (rows == columns), width))
-    values = values / np.where(diagonal > 0, diagonal, 1)[rows]
-    bending = scipy.sparse.csr_array((values, (rows, columns)), shape=(width, width)) @ directions
-    triangle, order = scipy.linalg.qr(bending, mode="r", pivoting=True)
-    rank = int((np.abs(np.diag(triangle)) > 1e-7).sum())
-    basis.sides[superbasic[order[rank:]]] = HELD
-    mix = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
-    flat = directions[:, order[rank:]] - directions[:, order[:rank]] @ mix
-    return bool(np.abs(flat[conditions.layout.x.part]).max(initial=0) < 1e-7)
-
-
-def _newton(conditions: Conditions, start: Basis, bounds: Float[np.ndarray, "2 width"]) -> Basis:
-    """The exact solution of the active set, or `start` if that lies elsewhere."""
-    width, height = len(start.z), len(start.active)
-    z = np.where(start.sides == -1, bounds[0], np.where(start.sides == 1, bounds[1], start.z))
-    basis = start._replace(z=z)
-    for _ in range(_NEWTON_STEPS):
-        rows, columns, values = conditions.jacobian(basis)
-        scaled = basis.multipliers * basis.row_scales / basis.cost_scale
-        balance = conditions.gradient(basis) + np.bincount(columns, values * scaled[rows], width)
-        excess = np.bincount(rows, values * (basis.z / basis.column_scales)[columns], height)
-        excess -= conditions.sides / basis.row_scales
-        balance, excess = balance * (basis.sides == 0), excess * basis.active
-        residual = np.concatenate(
-            [balance * basis.cost_scale / basis.column_scales, excess * basis.row_scales]
-        )
-        step = conditions.factor(basis)(-residual[:, None])[:, 0]
-        basis = basis._replace(
-            z=basis.z + step[:width], multipliers=basis.multipliers + step[width:]
-        )
-        x = conditions.layout.x.part
-        size = basis.column_scales[x] + np.abs(start.z[x])
-        if not (np.abs(basis.z[x] - start.z[x]) < 1e-2 * size).all():
-            break
-        if (np.abs(step[x]) < 1e-9 * size).all():
-            return basis
-    return start
 
 
 def padded(program: Program, basis: Basis | None) -> Basis:
@@ -239,6 +92,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
         np.ones(width),
         np.ones(height),
         np.ones(()),
+        centres=tuple(np.zeros(block.b.shape[1]) for block in program.blocks),
     )
     if basis is None:
         return full._replace(selections=tuple(selections))
@@ -262,7 +116,13 @@ def padded(program: Program, basis: Basis | None) -> Basis:
         getattr(full, name)[new] = getattr(basis, name)[old]
     for name in ("z", "sides", "column_scales"):
         getattr(full, name)[: len(basis.z)] = getattr(basis, name)
-    return full._replace(selections=tuple(selections), goal=basis.goal, cost_scale=basis.cost_scale)
+    return full._replace(
+        selections=tuple(selections),
+        goal=basis.goal,
+        cost_scale=basis.cost_scale,
+        inexact=np.array(basis.inexact | (full.active.sum() < basis.active.sum())),
+        centres=basis.centres + full.centres[len(basis.centres) :],
+    )
 
 
 def _empty_selection(block: Block, room: int) -> Selection | Tails:

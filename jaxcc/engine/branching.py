@@ -1,12 +1,12 @@
-"""Runs a mixed-integer program on HiGHS or, for cones, on SCIP."""
+"""Runs a mixed-integer program on HiGHS or, for cones, on SCIP. What they say is unchecked."""
 
 import contextlib
 import ctypes
 import math
 import operator
 import threading
+import time
 from collections.abc import Callable
-from concurrent import futures
 from typing import Any, NamedTuple
 
 import highspy
@@ -15,13 +15,14 @@ from jaxtyping import Float
 
 from .._extras import require
 from .._tail import norms
-from .frame import Cone
+from .cones import Cone
+from .highs import Status, load, new_highs
 from .mip import MixedInteger
-from .simplex import new_highs
+from .watch import watched
 
-_GAP = 1e-7
-_WORKERS = futures.ThreadPoolExecutor(32)
-"""Threads are reused, since SCIP crashes on the 64th that solves a nonlinear program."""
+GAP = 1e-7
+_OVERTIME = 0.3
+"""A solver that is this many seconds past its own time limit is left to stop by itself."""
 
 
 class Branched(NamedTuple):
@@ -31,74 +32,74 @@ class Branched(NamedTuple):
     bound: float
 
 
+def check_solver_is_installed(mip: MixedInteger) -> None:
+    if mip.cones:
+        _scip()
+
+
 def branch(
     mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable[[], Any]
 ) -> Branched:
     """Solves `mip` from the values `start` of its binaries. `tick` is called while it runs."""
     solve = _on_scip if mip.cones else _on_highs
-    z, bound = solve(mip, start, min(max(seconds, 0.0), 1e9), tick)
+    mip.model.meter.solver_calls += 1
+    z, bound = solve(mip, start, time.monotonic() + min(seconds, 1e9), tick)
     return Branched(
         None if z is None else z * mip.model.column_scales, bound * mip.model.cost_scale
     )
 
 
-def _interruptibly(
-    run: Callable[[], Any], stop: Callable[[], Any], tick: Callable[[], Any]
-) -> None:
-    """Runs a solver in a thread, since Python sees Ctrl-C only between its own steps."""
-    running = _WORKERS.submit(run)
-    try:
-        while not futures.wait([running], 0.1).done:
-            tick()
-    except BaseException:
-        stop()
-        futures.wait([running], 0.7)
-        raise
-    # The solver's own error, if any, shows in its status.
+def _scip() -> Any:
+    return require("pyscipopt", "scip", "The exact program of a cone")
 
 
 def _on_highs(
-    mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable
+    mip: MixedInteger, start: np.ndarray | None, deadline: float, tick: Callable
 ) -> tuple[Any, float]:
     highs = new_highs(
         {
-            "output_flag": False,
-            "time_limit": seconds,
-            "mip_rel_gap": _GAP,
+            "time_limit": max(deadline - time.monotonic(), 0.0),
+            "mip_rel_gap": GAP,
             "mip_abs_gap": 1e-9,
             "mip_feasibility_tolerance": 1e-8,
             "primal_feasibility_tolerance": 1e-9,
         }
     )
     binaries, stopping = mip.binaries, threading.Event()
-    if mip.model.refused or highs.passModel(mip.model.highs.getLp()) == highspy.HighsStatus.kError:
+    if not load(highs, mip.model.scaled()):
         return None, -math.inf
     highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
-    if start is not None and len(binaries):
+    if start is not None:
         highs.setSolution(len(binaries), binaries, start.astype(float))
+    latest = None
 
     def poll(event: Any) -> None:
         if stopping.is_set():
             event.interrupt()
 
+    def note(event: Any) -> None:
+        nonlocal latest
+        latest = np.array(event.data_out.mip_solution)
+
     highs.cbMipInterrupt.subscribe(poll)
-    _interruptibly(highs.run, stopping.set, tick)
-    status, info, kinds = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
-    if status == kinds.kInfeasible:
+    highs.cbMipImprovingSolution.subscribe(note)
+    if watched(highs.run, stopping.set, deadline + _OVERTIME, tick) is None:
+        return latest, -math.inf
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status == Status.kMemoryLimit:
+        raise MemoryError("HiGHS ran out of memory.")
+    if status == Status.kInfeasible:
         return None, math.inf
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     z = np.array(highs.getSolution().col_value) if found else None
-    if not len(binaries):
-        return z, info.objective_function_value if status == kinds.kOptimal else -math.inf
-    return z, info.mip_dual_bound if status in (kinds.kOptimal, kinds.kTimeLimit) else -math.inf
+    return z, info.mip_dual_bound if status in (Status.kOptimal, Status.kTimeLimit) else -math.inf
 
 
 def _on_scip(
-    mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable
+    mip: MixedInteger, start: np.ndarray | None, deadline: float, tick: Callable
 ) -> tuple[Any, float]:
-    purpose = "The exact program of a cone"
-    scip = require("pyscipopt", "scip", purpose)
-    model, source = scip.Model(), mip.model
+    scip, source, units = _scip(), mip.model.scaled(), mip.model.column_scales
+    model = scip.Model()
     model.hideOutput()
     # CVXPY routes SCIP's errors through Python, for the whole process, which crashes in a solve
     # that runs without the GIL.
@@ -111,14 +112,16 @@ def _on_scip(
         )
         for whole, lower, upper, cost in zip(binary, *source.bounds, source.cost, strict=True)
     ]
-    matrix = source.matrix()
+    matrix = mip.matrix()
     for row in np.flatnonzero(source.sides < 1e20):
+        if time.monotonic() >= deadline:
+            return None, -math.inf
         part, side = slice(*matrix.indptr[row : row + 2]), float(source.sides[row])
         terms = zip(matrix.data[part].tolist(), matrix.indices[part], strict=True)
         total = scip.quicksum(value * z[column] for value, column in terms)
         model.addCons(total == side if source.equal[row] else total <= side)
     for cone in mip.cones:
-        ratios = source.column_scales[cone.directions] / source.column_scales[cone.beta]
+        ratios = units[cone.directions] / units[cone.beta]
         g = [
             ratio * z[column]
             for ratio, column in zip(ratios.tolist(), cone.directions, strict=True)
@@ -142,20 +145,27 @@ def _on_scip(
         model.addSol(partial)
     model.setParams(
         {
-            "limits/time": seconds,
-            "limits/gap": _GAP,
+            "limits/time": max(deadline - time.monotonic(), 0.0),
+            "limits/gap": GAP,
             "numerics/feastol": 2e-8,
             "misc/catchctrlc": False,
             "heuristics/completesol/maxunknownrate": 1.0,
         }
     )
-    _interruptibly(model.optimizeNogil, model.interruptSolve, tick)
-    if model.getStatus() == "infeasible":
+
+    def solve() -> str:
+        model.optimizeNogil()
+        return model.getStatus()
+
+    status = watched(solve, model.interruptSolve, deadline + _OVERTIME, tick)
+    if status is None:
+        return None, -math.inf
+    if status == "memlimit":
+        raise MemoryError("SCIP ran out of memory.")
+    if status == "infeasible":
         return None, math.inf
     found = np.array([model.getVal(column) for column in z]) if model.getNSols() else None
-    bounded = (
-        model.getStatus() in ("optimal", "gaplimit", "timelimit") and model.getDualbound() > -1e19
-    )
+    bounded = status in ("optimal", "gaplimit", "timelimit") and model.getDualbound() > -1e19
     return found, model.getDualbound() if bounded else -math.inf
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .cones import Cone
 from .layout import Layout, Place
 from .program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Block, Program
 from .scaling import Entries, Units, entries_of, join, typical
@@ -26,15 +27,6 @@ class Goal(NamedTuple):
     @property
     def weights(self) -> Float[np.ndarray, " 4"]:
         return np.array(self[: 1 + LEVELS], float)
-
-
-class Cone(NamedTuple):
-    """‖z[directions]‖_order ≤ z[beta], which is the frame's row `row`."""
-
-    row: int
-    beta: int
-    directions: Int[np.ndarray, " K"]
-    order: float
 
 
 def curvature(program: Program, weights: Float[np.ndarray, " 4"]) -> float:
@@ -149,14 +141,14 @@ def equalities(layout: Layout) -> Bool[np.ndarray, " height"]:
     return equal
 
 
-def right_sides(program: Program, layout: Layout, units: Units) -> Float[np.ndarray, " height"]:
+def right_sides(program: Program, layout: Layout) -> Float[np.ndarray, " height"]:
     """Each row is at most, or equal to, its side. Rows that depend on the samples are left open."""
     sides = np.full(layout.height, np.inf)
     sides[layout.ub_rows.part], sides[layout.eq_rows.part] = program.b_ub, program.b_eq
     if program.budget is not None:
         sides[layout.budget_row] = program.budget
-    for block, place, unit in zip(program.blocks, layout.places, units.margins, strict=False):
-        sides[place.y_rows.part] = block.b0 - program.clearance * unit
+    for block, place in zip(program.blocks, layout.places, strict=True):
+        sides[place.y_rows.part] = block.b0
         if block.level != TIE_BREAK:
             sides[place.floor_rows.start + np.flatnonzero(~block.uncertain)] = 0
         if block.A is not None:

@@ -1,5 +1,6 @@
 """Cone and quadratic programs on Clarabel, which starts afresh each time."""
 
+import threading
 from typing import Any
 
 import clarabel
@@ -9,13 +10,16 @@ from jaxtyping import Bool
 
 from .._tail import norms
 from .._threads import out_of_turn
-from .frame import Cone
+from .cones import Cone, Cones
+from .evidence import Statement
+from .meter import Meter
 from .model import Activity, Answer, Model
 from .program import Code
 from .scaling import Entries, join
+from .watch import watched
 
 _Status = clarabel.SolverStatus
-_CODES = {
+_CLAIMS = {
     str(_Status.Solved): Code.SUCCESSFUL,
     str(_Status.AlmostSolved): Code.SUCCESSFUL,
     str(_Status.PrimalInfeasible): Code.INFEASIBLE,
@@ -23,80 +27,64 @@ _CODES = {
     str(_Status.DualInfeasible): Code.UNBOUNDED,
     str(_Status.AlmostDualInfeasible): Code.UNBOUNDED,
 }
-_TRIES: tuple[dict[str, Any], ...] = (
-    {},
-    {"equilibrate_enable": False, "max_step_fraction": 0.9},
-    {"max_step_fraction": 0.7, "static_regularization_constant": 1e-10, "max_iter": 400},
-)
+_SETTINGS = {
+    "verbose": False,
+    "max_threads": 1,
+    "presolve_enable": False,
+    "direct_solve_method": "qdldl",
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
+    **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7),
+}
+_ROUGH = {
+    "iterative_refinement_enable": False,
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-5),
+}
+_SCEPTICAL = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
+_REMEDIES: dict[str, dict[str, Any]] = {
+    "without equilibration": {"equilibrate_enable": False, "max_step_fraction": 0.9},
+    "with stricter tests": _SCEPTICAL,
+    "with short steps": {
+        "max_step_fraction": 0.7,
+        "static_regularization_constant": 1e-10,
+        "max_iter": 400,
+    },
+    "with little regularisation": _SCEPTICAL | {"static_regularization_constant": 1e-12},
+}
 _FAR = 1e7
 """Bounds and sides beyond this stall the method, so they are left out until they are broken."""
+_UNWATCHED_ENTRIES = 5000
 
 
 class Interior(Model):
-    def __init__(self, cones: list[Cone]):
-        super().__init__()
-        self.cones = cones
-        self.parts: list[Entries] = []
-        self.replaced = False
-        self.far = _FAR
+    remedies = tuple(_REMEDIES)
+    pivots = False
+
+    def __init__(self, meter: Meter, cones: Cones):
+        super().__init__(meter, cones)
+        self.tight = np.zeros(0, bool)
 
     def tight_rows(self) -> Bool[np.ndarray, " rows"]:
         return self.tight
 
-    def _add_columns(self, columns: np.ndarray, entries: Entries | None) -> None:
-        if entries is not None:
-            self.parts.append(entries)
+    def _solve(self, remedy: str | None, rough: bool) -> Answer:
+        program = self.scaled().without_constants()
+        settings = _SETTINGS | (_REMEDIES[remedy] if remedy else _ROUGH if rough else {})
+        limits = np.concatenate([program.sides, -program.bounds[0], program.bounds[1]])
+        numbers = program.matrix.values, program.cost, program.curvature, np.minimum(limits, 0)
+        if not all(np.isfinite(each).all() for each in numbers):
+            return Answer(Code.FAILED)
+        # If the claim breaks a limit that was left out, the check sends it back in other units.
+        return self._solve_near(program, settings)
 
-    def _add_rows(self, rows: np.ndarray, entries: Entries) -> None:
-        self.parts.append(entries)
-
-    def _set_entries(self, entries: Entries) -> None:
-        self.parts.append(entries)
-        self.replaced = True
-
-    def _set_sides(self, rows: np.ndarray) -> None:
-        """Nothing to pass on: `_solve` reads the sides, bounds and costs where they are."""
-
-    def _set_bounds(self, columns: np.ndarray) -> None:
-        """As for the sides."""
-
-    def _set_cost(self, columns: np.ndarray) -> None:
-        """As for the sides."""
-
-    def _entries(self) -> Entries:
-        entries = join(self.parts)
-        if self.replaced:
-            keys = entries.rows * len(self.cost) + entries.columns
-            latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
-            latest = latest[entries.values[latest] != 0]
-            entries = entries.take(latest)
-        self.parts, self.replaced = [entries], False
-        return entries
-
-    def _solve(self, rough: bool) -> Answer:
-        entries = self._entries()
-        answer = self._solve_near(entries, rough)
-        limits = np.concatenate([self.sides, -self.bounds[0], self.bounds[1]])
-        omitted = (limits >= self.far) & (limits < np.inf)
-        if len(answer.z) and omitted.any():
-            rows = np.bincount(
-                entries.rows, entries.values * answer.z[entries.columns], len(self.sides)
-            )
-            values = np.concatenate([rows, -answer.z, answer.z])[omitted]
-            if (values > (1e-7 if answer.code == Code.UNBOUNDED else limits[omitted])).any():
-                self.far = np.inf
-                return self._solve_near(entries, rough)
-        return answer
-
-    def _solve_near(self, entries: Entries, rough: bool) -> Answer:
-        width, (lower, upper) = len(self.cost), self.bounds
+    def _solve_near(self, program: Statement, settings: dict[str, Any]) -> Answer:
+        entries, width, (lower, upper) = program.matrix, len(self.cost), program.bounds
         fixed = lower == upper
         equal, unequal = (
             np.flatnonzero(self.equal),
-            np.flatnonzero(~self.equal & (self.sides < self.far)),
+            np.flatnonzero(~self.equal & (program.sides < _FAR)),
         )
         held = np.flatnonzero(fixed)
-        above, below = (np.flatnonzero(~fixed & (side < self.far)) for side in (-lower, upper))
+        above, below = (np.flatnonzero(~fixed & (side < _FAR)) for side in (-lower, upper))
         # Clarabel's rows are: equalities, fixed columns, inequalities, bounds, cones.
         edges = np.cumsum([0, *map(len, (equal, held, unequal, above, below))])
         places = np.full(len(self.sides), -1)
@@ -111,41 +99,43 @@ class Interior(Model):
             parts.append(
                 Entries(start + np.arange(len(columns)), columns, np.full(len(columns), sign))
             )
-        sides = [self.sides[equal], lower[held], self.sides[unequal], -lower[above], upper[below]]
+        sides = [program.sides[equal], lower[held], program.sides[unequal]]
+        sides += [-lower[above], upper[below]]
         kinds = [clarabel.ZeroConeT(edges[2]), clarabel.NonnegativeConeT(edges[5] - edges[2])]
         height, total, heads = edges[5], width, []
-        for cone in self.cones:
+        for cone in self.cones.each:
             heads.append(height)
             part, more, total = self._cone_rows(cone, height, total)
             parts.append(part)
             kinds += more
             height = part.rows.max() + 1
         rows, columns, values = join(parts)
-        diagonal = np.zeros(total)
-        diagonal[: len(self.curvature)] = self.curvature
-        curved = np.flatnonzero(diagonal)
-        solution = _run(
+        curved = np.flatnonzero(program.curvature)
+        solution = self._run(
             scipy.sparse.csc_array(
-                (diagonal[curved], curved, np.searchsorted(curved, np.arange(total + 1))),
+                (program.curvature[curved], curved, np.searchsorted(curved, np.arange(total + 1))),
                 shape=(total, total),
             ),
-            np.concatenate([self.cost, np.zeros(total - width)]),
+            np.concatenate([program.cost, np.zeros(total - width)]),
             scipy.sparse.csc_array((values, (rows, columns)), shape=(height, total)),
             np.concatenate([*sides, np.zeros(height - edges[5])]),
             kinds,
-            rough=rough,
+            changes=settings,
         )
-        self.work = 0.5 + (len(values) + 5 * height) * 1.2e-4 * solution.iterations
-        code = _CODES.get(str(solution.status), Code.FAILED)
-        z = np.array(solution.x)[:width]
+        if solution is None:
+            return Answer(Code.FAILED)
+        self.meter.work += 0.5 + (len(values) + 5 * height) * 1.2e-4 * solution.iterations
+        code = _CLAIMS.get(str(solution.status), Code.FAILED)
+        z, duals, slacks = np.array(solution.x)[:width], np.array(solution.z), np.array(solution.s)
         if code == Code.UNBOUNDED:
             return Answer(code, z / np.abs(z).max())
-        if code != Code.SUCCESSFUL:
-            return Answer(code)
-        duals, slacks = np.array(solution.z), np.array(solution.s)
         self.row_duals = np.where(places >= 0, duals[places], 0)
+        if code == Code.INFEASIBLE:
+            return Answer(code, y=self.row_duals)
+        if code == Code.FAILED:
+            return Answer(code, z)
         self.tight = self.equal | (self.row_duals > np.abs(slacks[places]))
-        for cone, head in zip(self.cones, heads, strict=True):
+        for cone, head in zip(self.cones.each, heads, strict=True):
             self._read_cone(cone, z, duals[head:])
         self.reduced, self.column_sides = np.zeros(width), np.zeros(width, int)
         for start, columns, side in ((edges[3], above, -1), (edges[4], below, 1)):
@@ -153,9 +143,23 @@ class Interior(Model):
             active = duals[span] > slacks[span]
             self.reduced[columns[active]] = -side * duals[span][active]
             self.column_sides[columns[active]] = side
-        self.reduced[held] = -duals[edges[1] : edges[2]]
+        rows, columns, values = self.scaled().matrix
+        pull = np.bincount(columns, values * self.row_duals[rows], width)
+        self.reduced[held] = (program.cost + program.curvature * z + pull)[held]
         self.column_sides[held] = np.where(self.reduced[held] < 0, 1, -1)
-        return Answer(code, z)
+        return Answer(code, z, self.row_duals)
+
+    def _run(self, *program: Any, changes: dict[str, Any]) -> Any:
+        """Clarabel's solution, or None if the deadline came first."""
+        settings, stopping = clarabel.DefaultSettings(), threading.Event()
+        for name, value in (changes | {"time_limit": max(self.meter.seconds_left, 0)}).items():
+            setattr(settings, name, value)
+        self.meter.solver_calls += 1
+        solver = clarabel.DefaultSolver(*program, settings)
+        if program[2].nnz <= _UNWATCHED_ENTRIES:
+            return out_of_turn(solver.solve)
+        solver.set_termination_callback(lambda _: stopping.is_set())
+        return out_of_turn(lambda: watched(solver.solve, stopping.set, self.meter.deadline))
 
     def _cone_rows(self, cone: Cone, height: int, width: int) -> tuple[Entries, list, int]:
         """A cone's rows from `height` on, their kinds, and the width with its helper columns."""
@@ -189,27 +193,5 @@ class Interior(Model):
         slack = z[cone.beta] - norms(np, ratios * z[cone.directions], cone.order)
         self.row_duals[cone.row], self.tight[cone.row] = multiplier, multiplier > slack
 
-    def _multipliers(self) -> np.ndarray:
-        return self.row_duals
-
     def _activity(self) -> Activity:
         return Activity(self.tight, self.row_duals, self.column_sides, self.reduced, False)
-
-
-def _run(*program: Any, rough: bool) -> Any:
-    for changes in _TRIES:
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads, settings.presolve_enable = False, 1, False
-        settings.direct_solve_method = "qdldl"
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-7
-        settings.reduced_tol_feas = 1e-7
-        if rough:
-            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-5
-            settings.iterative_refinement_enable = False
-        for name, value in changes.items():
-            setattr(settings, name, value)
-        solution = out_of_turn(clarabel.DefaultSolver(*program, settings).solve)
-        if str(solution.status) in _CODES:
-            break
-    return solution

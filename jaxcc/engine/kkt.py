@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
-from scipy.sparse.linalg import splu
 
 from .._tail import norms
 from . import frame, pieces
@@ -18,7 +17,12 @@ from .layout import Layout
 from .pieces import Selection
 from .program import Program
 from .quantiles import Tails
+from .region import factorise
 from .scaling import Entries, join
+
+LEAST_RIDGE = 1e-13
+"""In the solver's units. Below it, rounding would swamp derivatives along a face of optima."""
+_DAMPING = 1e-6
 
 
 class Basis(NamedTuple):
@@ -29,6 +33,8 @@ class Basis(NamedTuple):
         active: The rows and ties that hold with equality. They are linearly independent.
         goal: The weights of the objective that was minimised.
         column_scales, row_scales, cost_scale: Typical sizes, for a well-conditioned solve.
+        inexact: Whether the derivatives of x rest on a guess or on a damped solve.
+        centres: For each block, what was taken from its samples. z is in terms of what is left.
     """
 
     z: Float[np.ndarray, " width"]
@@ -40,6 +46,15 @@ class Basis(NamedTuple):
     column_scales: Float[np.ndarray, " width"]
     row_scales: Float[np.ndarray, " rows"]
     cost_scale: Float[np.ndarray, ""]
+    inexact: Bool[np.ndarray, ""] = np.array(False)
+    centres: tuple[Float[np.ndarray, " K"], ...] = ()
+
+
+class Factor(NamedTuple):
+    """`solve` takes columns of right sides, in the user's units. `damped` if it was singular."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    damped: bool
 
 
 class Conditions:
@@ -93,8 +108,21 @@ class Conditions:
         values = values * basis.column_scales[columns] / basis.row_scales[rows]
         return Entries(*(field[basis.active[rows]] for field in (rows, columns, values)))
 
+    def ridge(self, basis: Basis) -> float:
+        """The smoothing in the solver's units."""
+        size = np.median(basis.column_scales[self.layout.x.part])
+        return float(frame.curvature(self.program, basis.goal) * size**2 / basis.cost_scale)
+
+    def _curvature(self, basis: Basis) -> float:
+        if not self.program.smoothing or not frame.curvature(
+            self.program._replace(smoothing=1), basis.goal
+        ):
+            return 0.0
+        size = np.median(basis.column_scales[self.layout.x.part])
+        return float(max(self.ridge(basis), LEAST_RIDGE) * basis.cost_scale / size**2)
+
     def hessian(self, basis: Basis) -> Entries:
-        curvature = frame.curvature(self.program, basis.goal)
+        curvature = self._curvature(basis)
         x = np.arange(len(self.program.cost) if curvature else 0)
         parts = [Entries(x, x, np.full(len(x), curvature))]
         for cone in self.cones:
@@ -113,27 +141,27 @@ class Conditions:
     def gradient(self, basis: Basis) -> Float[np.ndarray, " width"]:
         """The gradient of the objective."""
         gradient, x = frame.linear_cost(self.program, self.layout, basis.goal), self.layout.x.part
-        gradient[x] += frame.curvature(self.program, basis.goal) * basis.z[x]
+        gradient[x] += self._curvature(basis) * basis.z[x]
         return gradient * basis.column_scales / basis.cost_scale
 
-    def factor(self, basis: Basis) -> Callable[[np.ndarray], np.ndarray]:
-        """A function that solves the system for columns of right sides, in the user's units."""
+    def factor(self, basis: Basis) -> Factor:
         width = len(basis.z)
         taking_part = np.concatenate([basis.sides == 0, basis.active])
         chosen, places = np.flatnonzero(taking_part), np.cumsum(taking_part) - 1
         rows, columns, values = self.jacobian(basis)
         parts = [Entries(rows + width, columns, values), Entries(columns, rows + width, values)]
         parts.append(self.hessian(basis))
-        if frame.curvature(self.program, basis.goal):
+        if self._curvature(basis):
             # With x pinned down by the curvature, what is left flat never reaches an output.
             others = np.arange(self.layout.x.stop, width)
-            parts.append(Entries(others, others, np.full(len(others), 1e-13)))
+            flat = 1e-10 * np.clip(self.ridge(basis), LEAST_RIDGE, 1e-3)
+            parts.append(Entries(others, others, np.full(len(others), flat)))
         rows, columns, values = join(parts)
         used = taking_part[rows] & taking_part[columns]
         matrix = scipy.sparse.csc_array(
             (values[used], (places[rows[used]], places[columns[used]])), shape=(len(chosen),) * 2
         )
-        inverse = _invert(matrix, np.where(chosen < width, 1, -1))
+        inverse, damped = _invert(matrix, np.where(chosen < width, 1, -1))
         scales = np.concatenate([basis.column_scales, basis.cost_scale / basis.row_scales])[
             chosen, None
         ]
@@ -143,20 +171,20 @@ class Conditions:
             solution[chosen] = scales * inverse(scales / basis.cost_scale * sides[chosen])
             return solution
 
-        return solve
+        return Factor(solve, damped)
 
 
-def _invert(matrix: scipy.sparse.csc_array, signs: np.ndarray) -> Callable:
+def _invert(matrix: scipy.sparse.csc_array, signs: np.ndarray) -> Factor:
     if not len(signs):
-        return lambda sides: sides
-    try:
-        return splu(matrix).solve
-    except RuntimeError:
-        pass
+        return Factor(lambda sides: sides, False)
+    if solve := factorise(matrix):
+        return Factor(solve, False)
     # Singular, which only a kink can cause. Two damped solves around the matrix leave out its
     # null space, where one would multiply it by the inverse of the damping.
-    damped = splu(scipy.sparse.csc_array(matrix + scipy.sparse.diags_array(1e-6 * signs)))
-    return lambda sides: damped.solve(matrix @ damped.solve(sides))
+    damped = factorise(scipy.sparse.csc_array(matrix + scipy.sparse.diags_array(_DAMPING * signs)))
+    if damped is None:
+        return Factor(lambda sides: np.full(sides.shape, np.nan), True)
+    return Factor(lambda sides: damped(matrix @ damped(sides)), True)
 
 
 def _norm_derivatives(g: Float[np.ndarray, " K"], order: float) -> tuple[np.ndarray, np.ndarray]:

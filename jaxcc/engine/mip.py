@@ -7,16 +7,20 @@ marked. The frame of the convex programs supplies the polyhedron, y, g, t and th
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float, Int
 
 from .._tail import norms
 from . import frame
-from .frame import Cone, Goal
+from .cones import Cones
+from .frame import Goal
 from .layout import Layout, Place
-from .program import Block, Code, Program
+from .meter import Meter
+from .preparation import Preparation
+from .program import Block, Program
 from .quantiles import worst_samples, worst_values
-from .scaling import Entries, find_units, spread_indices
-from .simplex import Simplex
+from .scaling import Entries, spread_indices
+from .tangents import Tangents
 
 MAX_ROWS = 2 * 10**6
 _LARGEST_CONSTANT = 1e5
@@ -39,21 +43,29 @@ class MixedInteger:
         out_of_time: Asked while constants are derived.
     """
 
+    @np.errstate(all="ignore")
     def __init__(
-        self, program: Program, limits: list[int], ceiling: float, out_of_time: Callable[[], bool]
+        self,
+        program: Program,
+        limits: list[int],
+        ceiling: float,
+        out_of_time: Callable[[], bool],
+        meter: Meter | None = None,
     ):
+        prepare = Preparation(program)
+        program, units = prepare(program), prepare.units
         self.layout = layout = Layout(program)
-        self.out_of_time, units = out_of_time, find_units(program)
-        self.cones: list[Cone] = frame.cones(program, layout)
+        self.ceiling, self.out_of_time = ceiling, out_of_time
+        self.cones = frame.cones(program, layout)
         self.marks: list[tuple[np.ndarray, np.ndarray]] = []
         """For each block, the samples that may be marked and their binaries."""
         columns, rows = frame.scales(program, layout, units)
         slack = 1e-6 * (abs(ceiling) + units.cost)
         capped = program._replace(budget=ceiling + slack)
-        self.model = model = Simplex()
+        self.model = model = Tangents(meter or Meter(), Cones(self.cones), relaxation=True)
         model.add_columns(columns)
         model.set_bounds(frame.column_bounds(program, layout, Goal(cost=1.0), columns))
-        sides = frame.right_sides(capped, layout, units)
+        sides = frame.right_sides(capped, layout)
         model.add_rows(frame.matrix(capped, layout).by_row(), sides, rows, frame.equalities(layout))
         parts = list(zip(program.blocks, layout.places, limits, strict=True))
         constants = [
@@ -70,6 +82,11 @@ class MixedInteger:
                 self._add_individual(block, place, limit, *derived)
         model.set_objective(frame.linear_cost(program, layout, Goal(cost=1.0).weights), units.cost)
         self.binaries = np.concatenate([binaries for _, binaries in self.marks])
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """The rows, in the solver's units."""
+        (rows, columns, values), sides, _, _, cost = self.model.scaled()[:5]
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(sides), len(cost)))
 
     def _add_rows(
         self, terms: list[tuple], sides: np.ndarray, scale: float | np.ndarray
@@ -104,7 +121,7 @@ class MixedInteger:
             model.add_columns(np.ones(len(samples))),
             model.add_columns(np.full(len(samples), unit)),
         )
-        bounds = model.bounds * model.column_scales
+        bounds = model.bounds.copy()
         bounds[1, binaries], bounds[1, slacks], bounds[1, t] = 1, highest, highest
         model.set_bounds(bounds)
         self.marks.append((samples, binaries))
@@ -191,10 +208,8 @@ class MixedInteger:
         cost[columns] = values
         unit = float(np.abs(cost * self.model.column_scales).max())
         self.model.set_objective(-cost, unit)
-        answer = self.model.solve()
-        if answer.code == Code.SUCCESSFUL:
-            return float(cost @ answer.z) + 1e-7 * unit
-        return 0.0 if answer.code == Code.INFEASIBLE else np.inf
+        largest = -self.model.lower_bound(self.model.solve())
+        return 0.0 if largest == -np.inf else largest + 1e-7 * unit
 
     def _check_time(self) -> None:
         if self.out_of_time():

@@ -81,7 +81,6 @@ class Program(NamedTuple):
 
     Attributes:
         elastic: Whether the blocks and the budget may be relaxed by the level `SHORTFALL`.
-        clearance: Every margin is lowered by this share of its typical size.
     """
 
     cost: Float[Array, " L"]
@@ -95,15 +94,20 @@ class Program(NamedTuple):
     budget: Float[Array, ""] | None = None
     smoothing: float = 0.0
     elastic: bool = False
-    clearance: float = 0.0
 
 
 def make_program(problem: Any, blocks: Any, **options: Any) -> Program:
     """The cost and polyhedron of `problem`, with the given blocks."""
     names = ("cost", "lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq")
-    return Program._make(
-        (*(getattr(problem, name) for name in names), tuple(blocks), None, 0.0, False, 0.0)
-    )._replace(**options)
+    return Program(
+        **{name: getattr(problem, name) for name in names}, blocks=tuple(blocks), **options
+    )
+
+
+def with_clearance(program: Program, amounts: list[Float[np.ndarray, " M"]]) -> Program:
+    """The program in which each block's margins have to exceed `amounts`, and not just zero."""
+    pairs = zip(program.blocks, amounts, strict=True)
+    return program._replace(blocks=tuple(b._replace(b0=b.b0 - amount) for b, amount in pairs))
 
 
 def joint_block(

@@ -6,10 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from . import frame
+from .cones import Cones
 from .frame import Goal
 from .guess import lifted
 from .interior import Interior
 from .layout import Layout
+from .meter import Meter
 from .model import Model
 from .pinning import Reach, pin
 from .program import Program
@@ -28,13 +30,14 @@ class Data(NamedTuple):
     units: Units
     scanners: dict[int, Scanner]
     quantiles: dict[int, Quantiles]
+    meter: Meter
 
 
-def prepare(program: Program, units: Units) -> Data:
+def prepare(program: Program, units: Units, meter: Meter) -> Data:
     blocks = list(enumerate(program.blocks))
     scanners = {j: Scanner(block) for j, block in blocks if frame.live_groups(block).any()}
     quantiles = {j: Quantiles() for j, block in blocks if block.kind == "quantile"}
-    return Data(Layout(program), units, scanners, quantiles)
+    return Data(Layout(program), units, scanners, quantiles, meter)
 
 
 class Relaxation:
@@ -59,8 +62,10 @@ class Relaxation:
             self.tails[index] = Tail(
                 scanner, layout.places[index], layout, pinning, program.elastic
             )
-        self.model = model = self._new_model(cutting)
+        self.model = model = self._new_model(data.meter, cutting)
         column_scales, row_scales = frame.scales(program, layout, self.units)
+        self.goal_units = np.append(self.units.cost, column_scales[layout.levels.part])
+        """The typical sizes of the cost and of the levels."""
         model.add_columns(column_scales)
         self._set_goal(goal)
         entries = join(
@@ -85,10 +90,6 @@ class Relaxation:
         """Removes the touched scaffolds, or all of them. Says whether there were any."""
         return sum(tail.take_down(touched) for tail in self.tails.values()) > 0
 
-    def goal_units(self) -> Float[np.ndarray, " 4"]:
-        """The typical sizes of the cost and of the levels."""
-        return np.append(self.units.cost, self.model.column_scales[self.layout.levels.part])
-
     def can_become(self, program: Program) -> bool:
         """Whether `update` can make this a model of `program`, and one that is still lean."""
         for block, old, w in zip(
@@ -106,7 +107,7 @@ class Relaxation:
 
     def update(self, program: Program, goal: Goal) -> None:
         old, self.program = self.program, program
-        same_sides = (program.budget, program.clearance) == (old.budget, old.clearance)
+        same_sides = program.budget == old.budget
         for index, (block, before) in enumerate(zip(program.blocks, old.blocks, strict=True)):
             if block is before:
                 continue
@@ -114,14 +115,14 @@ class Relaxation:
                 self.model.set_entries(frame.weight_entries(block, self.layout.places[index]))
             if index in self.tails:
                 self.tails[index].update(block)
-            same_sides &= index not in self.quantiles
+            same_sides &= index not in self.quantiles and block.b0 is before.b0
         if not same_sides:
             self.model.set_sides(np.arange(self.layout.height), self._sides())
-        if goal != self.goal:
+        if goal != self.goal or program.smoothing != old.smoothing:
             self._set_goal(goal)
 
     def _sides(self) -> Float[np.ndarray, " height"]:
-        sides = frame.right_sides(self.program, self.layout, self.units)
+        sides = frame.right_sides(self.program, self.layout)
         for tail in self.tails.values():
             sides[tail.place.risk_rows.part] = tail.risk_sides
         for index, quantiles in self.quantiles.items():
@@ -133,7 +134,7 @@ class Relaxation:
     def _set_goal(self, goal: Goal) -> None:
         program, layout, self.goal, weights = self.program, self.layout, goal, goal.weights
         curvature = frame.curvature(program, weights)
-        terms = (weights * self.goal_units())[weights > 0]
+        terms = (weights * self.goal_units)[weights > 0]
         # Between a goal and its faint tie-break, so that the tolerances suit both.
         scale = np.sqrt(terms.max()) * np.sqrt(terms.min())
         scale = max(scale, curvature * float(np.median(self.units.x)) ** 2) if curvature else scale
@@ -141,16 +142,17 @@ class Relaxation:
         cost = frame.linear_cost(program, layout, weights)
         self.model.set_objective(cost, scale, curvature, len(program.cost))
 
-    def _new_model(self, cutting: bool | None) -> Model:
+    def _new_model(self, meter: Meter, cutting: bool | None) -> Model:
         program, cones = self.program, frame.cones(self.program, self.layout)
         if not cones and not program.smoothing:
             # Each is the quickest of HiGHS's rules on the benchmark problems of its kind.
             if any(block.A is not None for block in program.blocks):
-                return Simplex()
+                return Simplex(meter)
             if len(program.cost) > 2000:
-                return Simplex("steepest")
-            return Simplex("primal" if self.reach.long else "dantzig")
+                return Simplex(meter, "steepest")
+            return Simplex(meter, "primal" if self.reach.long else "dantzig")
         if cutting is None:
             # Tangents close in fast on a cone of few dimensions, and many cones take many rounds.
             cutting = len(cones) >= 16 and all(len(cone.directions) <= 10 for cone in cones)
-        return Tangents(cones) if cutting and not program.smoothing else Interior(cones)
+        kind = Tangents if cutting and not program.smoothing else Interior
+        return kind(meter, Cones(cones))

@@ -37,6 +37,14 @@ class Units(NamedTuple):
     cost: float
 
 
+class Scales(NamedTuple):
+    """The units in which a solver sees the columns, the rows and the cost."""
+
+    columns: Float[np.ndarray, " columns"]
+    rows: Float[np.ndarray, " rows"]
+    cost: float
+
+
 def entries_of(matrix: Array) -> Entries:
     if isinstance(matrix, np.ndarray):
         places = np.flatnonzero(matrix != 0)

@@ -4,56 +4,68 @@ from typing import Any
 
 import highspy
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Int
 
-from .._threads import out_of_turn
+from . import highs
+from .cones import NO_CONES, Cones
+from .evidence import Statement
+from .highs import Status
+from .meter import Meter
 from .model import HELD, Activity, Answer, Model
 from .program import Code
-from .scaling import Entries
+from .scaling import Entries, join
 
-_Status = highspy.HighsModelStatus
 _OPTIONS = {
-    "output_flag": False,
+    "solver": "simplex",
     "presolve": "off",
+    "simplex_strategy": 1,
     "simplex_scale_strategy": 0,
-    "small_matrix_value": 1e-12,
+    "simplex_dual_edge_weight_strategy": 1,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
 }
-_PIVOTING = {
-    "dual": {"simplex_dual_edge_weight_strategy": 1},
+_PIVOTING: dict[str, dict[str, Any]] = {
+    "dual": {},
     "dantzig": {"simplex_dual_edge_weight_strategy": 0},
     "steepest": {"simplex_dual_edge_weight_strategy": 2},
     "primal": {"simplex_strategy": 4},
 }
-_SECOND_TRIES: tuple[dict[str, Any], ...] = (
-    {"simplex_scale_strategy": 2, "simplex_strategy": 1},
-    {"presolve": "on", "primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8},
-    {"presolve": "off", "simplex_strategy": 4},
-)
-_SETTLED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded)
-
-
-def new_highs(options: dict[str, Any]) -> highspy.Highs:
-    highs = highspy.Highs()
-    for name, value in options.items():
-        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-            raise RuntimeError(f"HiGHS does not accept the option {name} = {value}.")
-    return highs
+_REMEDIES: dict[str, dict[str, Any]] = {
+    "from scratch": {"simplex_dual_edge_weight_strategy": -1},
+    "with HiGHS's scaling": {"simplex_dual_edge_weight_strategy": -1, "simplex_scale_strategy": 2},
+    "by the primal method": {"simplex_strategy": 4},
+    "with presolve": {
+        "presolve": "on",
+        "simplex_scale_strategy": 2,
+        "primal_feasibility_tolerance": 1e-8,
+        "dual_feasibility_tolerance": 1e-8,
+    },
+    "by an interior point": {"solver": "ipm"},
+}
+_INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
+_CRAWLED = (Status.kTimeLimit, Status.kIterationLimit)
+_CRAWL_SECONDS = 0.5
+_CRAWL_PER_SIZE = 1e-8
+"""A first try crawls if it takes longer than the above, plus this for each row times each entry."""
+_CRAWL_RATIO = 4
+"""A warm one also does if it takes this many times as long as all the solves before it."""
 
 
 class Simplex(Model):
-    def __init__(self, pivoting: str = "dual"):
-        super().__init__()
-        self.highs: Any = new_highs(_OPTIONS | _PIVOTING[pivoting])
-        self.refused = False
+    remedies = tuple(_REMEDIES)
+    pivots = True
+
+    def __init__(self, meter: Meter, pivoting: str = "dual", cones: Cones = NO_CONES):
+        super().__init__(meter, cones)
+        self.options = _OPTIONS | _PIVOTING[pivoting]
+        self.highs: Any = highs.new_highs(self.options)
+        self.refused, self.warm, self.retried = False, False, False
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
         """Makes free columns basic in place of the equalities that define them, for good."""
         status = highspy.HighsBasisStatus
         by_side = np.array([status.kLower, status.kUpper, status.kZero, status.kBasic], object)
-        finite = np.isfinite(self.bounds)
+        finite = np.abs(self.bounds / self.column_scales) < highs.INFINITE
         column_sides = np.where(finite[0], 0, np.where(finite[1], 1, 2))
         row_sides = np.full(len(self.sides), 3)
         column_sides[columns], row_sides[rows] = 3, 0
@@ -61,14 +73,6 @@ class Simplex(Model):
         basis.col_status, basis.row_status = by_side[column_sides], by_side[row_sides]
         basis.alien = False
         self._check(self.highs.setBasis(basis))
-
-    def matrix(self) -> scipy.sparse.csr_array:
-        """The rows, in the solver's units."""
-        stored = self.highs.getLp().a_matrix_
-        by_column = stored.format_ == highspy.MatrixFormat.kColwise
-        kind = scipy.sparse.csc_array if by_column else scipy.sparse.csr_array
-        parts = (stored.value_, stored.index_, stored.start_)
-        return kind(parts, shape=(len(self.sides), len(self.cost))).tocsr()
 
     def tight_rows(self) -> Bool[np.ndarray, " rows"]:
         tight = np.ones(len(self.sides), bool)
@@ -83,87 +87,138 @@ class Simplex(Model):
         self.refused |= status == highspy.HighsStatus.kError
 
     def _add_columns(self, columns: np.ndarray, entries: Entries | None) -> None:
-        count = len(columns)
-        rows, values = (columns[:0], self.cost[:0]) if entries is None else entries[::2]
+        count, zeros = len(columns), np.zeros(len(columns))
+        rows, values = (columns[:0], zeros[:0]) if entries is None else self._scaled(entries)[::2]
         starts = np.arange(count) if len(rows) else np.zeros(count, int)
-        cost, (lower, upper) = self.cost[columns], self.bounds[:, columns].copy()
-        self._check(self.highs.addCols(count, cost, lower, upper, len(rows), starts, rows, values))
+        self._check(
+            self.highs.addCols(count, zeros, zeros, zeros + np.inf, len(rows), starts, rows, values)
+        )
 
     def _row_bounds(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sides = self.sides[rows]
+        sides = self.sides[rows] / self.row_scales[rows]
         return np.where(self.equal[rows], sides, -np.inf), sides
 
     def _add_rows(self, rows: np.ndarray, entries: Entries) -> None:
-        starts, bounds = np.searchsorted(entries.rows, rows), self._row_bounds(rows)
-        self._check(self.highs.addRows(len(rows), *bounds, len(entries.rows), starts, *entries[1:]))
+        owners, columns, values = self._scaled(entries)
+        self.refused |= not np.isfinite(values).all()
+        starts, bounds = np.searchsorted(owners, rows), self._row_bounds(rows)
+        self._check(self.highs.addRows(len(rows), *bounds, len(values), starts, columns, values))
 
     def _set_entries(self, entries: Entries) -> None:
-        # Unlike the other calls, `changeCoeff` takes any value.
-        self.refused |= not np.abs(entries.values).max() < 1e15
-        for entry in zip(*(field.tolist() for field in entries), strict=True):
-            self.highs.changeCoeff(*entry)
+        entries = self._scaled(entries)
+        # Unlike the other calls, `changeCoeff` takes any value, and any place.
+        self.refused |= not np.abs(entries.values).max() < highs.LARGEST_ENTRY
+        if not self.refused:
+            for entry in zip(*(field.tolist() for field in entries), strict=True):
+                self.highs.changeCoeff(*entry)
 
     def _set_sides(self, rows: np.ndarray) -> None:
         self._check(self.highs.changeRowsBounds(len(rows), rows, *self._row_bounds(rows)))
 
     def _set_bounds(self, columns: np.ndarray) -> None:
-        lower, upper = self.bounds[:, columns].copy()
+        lower, upper = (side[columns] / self.column_scales[columns] for side in self.bounds)
         self._check(self.highs.changeColsBounds(len(columns), columns, lower, upper))
 
     def _set_cost(self, columns: np.ndarray) -> None:
-        self.refused |= not np.isfinite(self.cost).all()
-        self._check(self.highs.changeColsCost(len(columns), columns, self.cost[columns]))
+        cost = self.cost[columns] * self.column_scales[columns] / self.cost_scale
+        self.refused |= not np.isfinite(cost).all()
+        self._check(self.highs.changeColsCost(len(columns), columns, cost))
 
-    def _solve(self, rough: bool) -> Answer:
+    def _reload(self) -> None:
+        self.refused, self.warm = not highs.load(self.highs, self.scaled()), False
+
+    def _solve(self, remedy: str | None, rough: bool) -> Answer:
         if self.refused:
             return Answer(Code.FAILED)
-        # Far more steps than a solve needs, so that cycling ends in a second try.
-        self.highs.setOptionValue(
-            "simplex_iteration_limit", 1000 + 5 * (len(self.sides) + len(self.cost))
-        )
-        out_of_turn(self.highs.run)
-        for options in _SECOND_TRIES:
-            if self.highs.getModelStatus() in _SETTLED:
-                break
-            self.highs.clearSolver()
-            for name, value in options.items():
-                self.highs.setOptionValue(name, value)
-            self.highs.run()
-        status = self.highs.getModelStatus()
-        steps = max(self.highs.getInfoValue("simplex_iteration_count")[1], 0)
-        self.work = (self.highs.getNumNz() + len(self.cost)) * (2.5e-4 + 5e-6 * steps)
-        if status == _Status.kOptimal:
+        self.retried = remedy is not None
+        status = self._first_try() if remedy is None else self._retry(_REMEDIES[remedy])
+        self.warm = status in (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
+        if status == Status.kOptimal:
             self.solution = self.highs.getSolution()
-            self.z = np.array(self.solution.col_value)
-            return Answer(Code.SUCCESSFUL, self.z)
-        if status == _Status.kUnbounded:
-            return self._ray()
-        return Answer(Code.INFEASIBLE if status == _Status.kInfeasible else Code.FAILED)
+            return Answer(Code.SUCCESSFUL, *_point(self.solution))
+        if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible):
+            if (ray := self._ray()) is not None:
+                return Answer(Code.UNBOUNDED, ray)
+        # HiGHS gives up with a ray when its own test of that ray fails, which ours may not.
+        if status in _INFEASIBLE or (status == Status.kUnknown and self._has_dual_ray()):
+            return Answer(Code.INFEASIBLE)
+        reached = np.array(self.highs.getSolution().col_value)
+        self.highs.clearSolver()
+        # Where a solve crawled, its units are not to blame.
+        telling = status not in _CRAWLED and len(reached) == len(self.cost)
+        return Answer(Code.FAILED, reached if telling else reached[:0])
 
-    def _ray(self) -> Answer:
-        """The steepest direction, within the unit box, along which the program stays feasible."""
-        program = self.highs.getLp()
-        program.col_lower_, program.col_upper_ = np.where(
-            np.abs(self.bounds) < 1e20, 0, [[-1.0], [1.0]]
+    def _first_try(self) -> Status:
+        patience = _CRAWL_PER_SIZE * len(self.sides) * (self.highs.getNumNz() + len(self.cost))
+        if self.warm:
+            patience = min(patience, _CRAWL_RATIO * self.highs.getRunTime())
+        return highs.run(self.highs, self.meter, _CRAWL_SECONDS + patience)
+
+    def _retry(self, options: dict[str, Any]) -> Status:
+        self.highs.clearSolver()
+        highs.set_options(self.highs, _OPTIONS | options)
+        status = highs.run(self.highs, self.meter)
+        highs.set_options(self.highs, self.options)
+        return status
+
+    def _has_dual_ray(self) -> bool:
+        return self.highs.getDualRayExist()[1]
+
+    def _farkas(self) -> Answer:
+        """HiGHS's dual ray at first. On a retry, the multipliers of the least violation."""
+        if not self.retried and self._has_dual_ray():
+            return Answer(Code.INFEASIBLE, y=-self.highs.getDualRay()[2])
+        program = self.scaled()
+        width, height, equal = len(self.cost), len(self.sides), np.flatnonzero(self.equal)
+        mirror = program.matrix.take(self.equal[program.matrix.rows])
+        mirror = Entries(
+            height + np.searchsorted(equal, mirror.rows), mirror.columns, -mirror.values
         )
-        program.row_lower_ = np.where(self.equal, 0, -np.inf)
-        program.row_upper_ = np.where(self.sides < 1e20, 0, np.inf)
-        highs = new_highs(_OPTIONS)
-        highs.passModel(program)
-        highs.run()
-        if highs.getModelStatus() != _Status.kOptimal or highs.getObjectiveValue() >= 0:
+        rows = np.arange(height + len(equal))
+        violation = Entries(rows, np.full(len(rows), width), np.full(len(rows), -1.0))
+        found = self._side_solve(
+            program._replace(
+                matrix=join([program.matrix, mirror, violation]),
+                sides=np.append(program.sides, -program.sides[equal]),
+                equal=np.zeros(len(rows), bool),
+                bounds=np.append(program.bounds, [[0], [np.inf]], axis=1),
+                cost=np.append(np.zeros(width), 1.0),
+            )
+        )
+        if found is None:
             return Answer(Code.FAILED)
-        return Answer(Code.UNBOUNDED, np.array(highs.getSolution().col_value))
+        z, y = found
+        y[equal] -= y[height:]
+        return Answer(Code.INFEASIBLE, z[:width], y[:height])
 
-    def _multipliers(self) -> np.ndarray:
-        return -np.array(self.solution.row_dual)
+    def _ray(self) -> np.ndarray | None:
+        """The steepest direction, within the unit box, along which the program stays feasible."""
+        program = self.scaled()
+        found = self._side_solve(
+            program._replace(
+                sides=np.where(program.sides < highs.INFINITE, 0, np.inf),
+                bounds=np.where(np.abs(program.bounds) < highs.INFINITE, 0, [[-1.0], [1.0]]),
+            )
+        )
+        return found[0] if found is not None and program.cost @ found[0] < 0 else None
+
+    def _side_solve(self, program: Statement) -> tuple[np.ndarray, np.ndarray] | None:
+        """The optimum of another program, and its multipliers."""
+        other = highs.new_highs(_OPTIONS | _REMEDIES["from scratch"])
+        solved = highs.load(other, program) and highs.run(other, self.meter) == Status.kOptimal
+        return _point(other.getSolution()) if solved else None
 
     def _activity(self) -> Activity:
-        multipliers, reduced = self._multipliers(), np.array(self.solution.col_dual)
-        (lower, upper), basic, tight = self.bounds, self._basic(), self.tight_rows()
-        sides = np.where(self.z == lower, -1, np.where(self.z == upper, 1, HELD))
+        (z, multipliers), reduced = _point(self.solution), np.array(self.solution.col_dual)
+        (lower, upper), basic = self.bounds / self.column_scales, self._basic()
+        tight = self.tight_rows()
+        sides = np.where(z == lower, -1, np.where(z == upper, 1, HELD))
         fixed = lower == upper
         sides[fixed & (reduced < 0)] = 1
         sides[basic[basic >= 0]] = 0
         slack = np.concatenate([multipliers[tight & ~self.equal], reduced[(sides != 0) & ~fixed]])
         return Activity(tight, multipliers, sides, reduced, bool((np.abs(slack) > 1e-9).all()))
+
+
+def _point(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(solution.col_value), -np.array(solution.row_dual)

@@ -6,22 +6,36 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from . import frame
 from .basis import read_basis
+from .evidence import PROOF
 from .frame import Goal
 from .kkt import Basis
-from .program import LEVELS, TIE_BREAK, Code, Program
-from .working_set import Meter, WorkingSet
+from .meter import Meter
+from .preparation import Preparation
+from .program import LEVELS, TIE_BREAK, VIOLATION, Code, Program
+from .scaling import Units
+from .working_set import WorkingSet
 
-_FAINT = (1e-3, 1e-5, 1e-7)
+_FAINT = (1e-3, 1e-5, 1e-7, 1e-10, 1e-14)
 """Weights for a second objective. A small enough one picks among the optima of the first."""
+_RIDGES = (1e-2, 1e-4, 1e-6)
+"""Stand-ins for a smoothing too small for a solver to see, in units of the objective."""
 
 
 class Outcome(NamedTuple):
+    """A checked result. If the program is unbounded, x is a feasible point.
+
+    Attributes:
+        bound: The dual value, if it was asked for: no feasible x has a lower objective.
+    """
+
     code: Code
     x: Float[np.ndarray, " L"] = np.zeros(0)
     levels: Float[np.ndarray, " 3"] = np.zeros(LEVELS)
     basis: Basis | None = None
     unique: bool = False
+    bound: float = -np.inf
 
     @property
     def ok(self) -> bool:
@@ -33,14 +47,17 @@ class Solver:
 
     def __init__(self, meter: Meter | None = None):
         self._meter = meter or Meter()
-        self._sets: dict[int, WorkingSet] = {}
+        self._sets: dict[int, tuple[Preparation, WorkingSet]] = {}
 
+    # Overflow makes a check fail, and so ends in a status.
+    @np.errstate(all="ignore")
     def solve(
         self,
         program: Program,
         *,
         guess: Float[np.ndarray, " L"] | None = None,
         with_basis: bool = False,
+        with_bound: bool = False,
         floored: bool = False,
         good_enough: Callable[[np.ndarray], bool] | None = None,
     ) -> Outcome:
@@ -49,19 +66,19 @@ class Solver:
         Args:
             guess: Start near this x, and not from the last solve.
             with_basis: Find what derivatives need, and refine a cone program's solution.
+            with_bound: Find a lower bound on the cost, for a program that only minimises that.
             floored: Stop a level that falls without end once every x is safe.
             good_enough: Ties are not broken at an x that passes this test.
         """
-        main = program._replace(blocks=tuple(b for b in program.blocks if b.level != TIE_BREAK))
-        tied = len(main.blocks) < len(program.blocks)
+        main = _without_tie_break(program)
         goal = Goal(cost=1.0) if program.budget is None else Goal(violation=1.0)
-        outcome = self._run(main, goal, with_basis, guess)
-        if outcome.code == Code.UNBOUNDED and floored:
+        outcome = self._run(main, goal, with_basis, guess, with_bound)
+        if outcome.code == Code.UNBOUNDED and floored and program.budget is not None:
             return self._run(main, goal._replace(floored=True), with_basis)
         if outcome.code == Code.INFEASIBLE and program.elastic:
             stages = main, Goal(shortfall=1.0), goal
             outcome = self._run(main, stages[1], with_basis)
-        elif tied:
+        elif len(main.blocks) < len(program.blocks):
             stages = program, goal, Goal(tie_break=1.0)
         else:
             return outcome
@@ -71,35 +88,60 @@ class Solver:
 
     def prices(self) -> list[Float[np.ndarray, " M"]]:
         """For each block, what a unit more of each margin would have saved in the last solve."""
-        multipliers = self._last.model.multipliers()
-        return [multipliers[place.y_rows.part] for place in self._last.layout.places]
+        return [self._multipliers[place.y_rows.part] for place in self._last.layout.places]
 
-    def _run(
-        self, program: Program, goal: Goal, with_basis: bool, guess: np.ndarray | None = None
-    ) -> Outcome:
+    @np.errstate(all="ignore")
+    def units(self, program: Program) -> Units:
+        return self._set(_without_tie_break(program))[0].units
+
+    def _set(self, program: Program) -> tuple[Preparation, WorkingSet]:
         count = len(program.blocks)
         if count not in self._sets:
-            self._sets[count] = WorkingSet(program, self._meter)
-        answer = self._sets[count].solve(program, goal, guess)
+            prepare = Preparation(program)
+            self._sets[count] = prepare, WorkingSet(prepare(program), self._meter, prepare.units)
+        return self._sets[count]
+
+    def _run(
+        self,
+        program: Program,
+        goal: Goal,
+        with_basis: bool,
+        guess: np.ndarray | None = None,
+        with_bound: bool = False,
+    ) -> Outcome:
+        if self._meter.out_of_time():
+            return Outcome(Code.FAILED)
+        prepare, working_set = self._set(program)
+        prepared, basis, unique = prepare(program), None, False
+        ridges = _ridges(prepared, goal, working_set) if with_basis else [program.smoothing]
+        for ridge in ridges:
+            answer = working_set.solve(prepared._replace(smoothing=ridge), goal, guess)
+            if answer.code != Code.SUCCESSFUL or not with_basis:
+                break
+            if reading := read_basis(working_set.relaxation, answer.z, program.smoothing):
+                basis, unique = reading[0]._replace(centres=prepare.centres), reading[1]
+                break
+            guess = None
         if answer.code != Code.SUCCESSFUL:
-            return Outcome(answer.code)
-        solved = self._last = self._sets[count].relaxation
-        basis, unique = None, False
-        if with_basis:
-            basis, unique = read_basis(solved, answer.z)
-        elif program.budget is not None:
+            bound = np.inf if answer.code == Code.INFEASIBLE else -np.inf
+            return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)
+        solved = self._last = working_set.relaxation
+        self._multipliers = answer.y
+        self._largest_margin = max(np.abs(answer.z[p.y.part]).max() for p in solved.layout.places)
+        if not with_basis and program.budget is not None:
             unique = solved.model.activity().strict
         z = answer.z if basis is None else basis.z
-        x = np.clip(z[solved.layout.x.part], program.lower, program.upper) + 0.0
-        return Outcome(answer.code, x, z[solved.layout.levels.part], basis, unique)
+        x = np.clip(z[solved.layout.x.part], prepared.lower, prepared.upper) + 0.0
+        bound = solved.model.lower_bound(answer) if with_bound else -np.inf
+        return Outcome(answer.code, x, z[solved.layout.levels.part], basis, unique, bound)
 
     def _among_optima(
         self, program: Program, first: Goal, second: Goal, best: Outcome, with_basis: bool
     ) -> Outcome:
         """The least `second` among the optima of `first`, of which `best` is one."""
         guess = None if len(program.blocks) in self._sets else best.x
-        units = self._last.goal_units()
-        units[1 + TIE_BREAK] = units[TIE_BREAK]
+        units = self._last.goal_units.copy()
+        units[1 + TIE_BREAK] = units[1 + VIOLATION]
         unit, level = units @ first.weights, first.weights[1:]
         target = level @ best.levels
         for faint in _FAINT:
@@ -108,7 +150,29 @@ class Solver:
             outcome = self._run(program, goal, with_basis, guess)
             if outcome.code == Code.UNBOUNDED:
                 outcome = self._run(program, goal._replace(floored=True), with_basis, best.x)
-            if outcome.ok and level @ outcome.levels <= target + 1e-9 * (unit + abs(target)):
+            # The levels are differences of margins, and carry their rounding.
+            allowed = 1e-9 * (unit + abs(target)) + PROOF * self._largest_margin
+            if outcome.ok and level @ outcome.levels <= target + allowed:
                 return outcome
             guess = None
-        return best
+        self._meter.retry("ties left unbroken", "no second objective kept the first one's value")
+        if best.basis is None:
+            return best
+        return best._replace(basis=best.basis._replace(inexact=np.array(True)))
+
+
+def _without_tie_break(program: Program) -> Program:
+    return program._replace(blocks=tuple(b for b in program.blocks if b.level != TIE_BREAK))
+
+
+def _ridges(program: Program, goal: Goal, working_set: WorkingSet) -> list[float]:
+    """The smoothings to solve with, until one has the active set of the last, the program's own."""
+    if not frame.curvature(program, goal.weights):
+        return [program.smoothing]
+    layout, units = working_set.data.layout, working_set.data.units
+    objective = units.cost
+    if program.budget is not None:
+        objective = frame.scales(program, layout, units)[0][layout.levels.start + VIOLATION]
+    ridges = np.array(_RIDGES) * objective / np.median(units.x) ** 2
+    visible = program.smoothing >= ridges[1]
+    return [*ridges[(ridges > program.smoothing) & ~visible].tolist(), program.smoothing]

@@ -24,10 +24,12 @@ from .pieces import ZERO, Means, Selection
 from .pinning import Pinning
 from .program import Block
 from .ranking import label_equal, ranks_within
-from .scaling import Entries
+from .scaling import Entries, spread_indices
 from .scan import Pairs, Scanner, join_pairs
 
 _TOLERANCE = 1e-11
+_OVERSIZED = 1e-3
+_FAR = 1e5
 _WORTH_BUNDLING = 48
 
 
@@ -57,6 +59,7 @@ class Tail:
         self.block = block = scanner.block
         self.pinning, self.reference = pinning, pinning.reference
         self.support = None if block.A is None else (block.b != 0) | block.A.any(1)
+        self.sample_sizes = np.abs(block.samples[spread_indices(len(block.samples), 16)]).mean(0)
         self.fold = pieces.fold(block, self.reference)
         self.risk, self.risk_sides = self._risk_rows()
         none = np.zeros(0, int)
@@ -69,11 +72,8 @@ class Tail:
 
     def attach(self, model: Model) -> None:
         """Opens the neighbours of the guess in a model that has the frame."""
-        self.model = model
-        self.t_scales = model.column_scales[self.place.t.part]
-        self.piece_scales = np.append(model.column_scales[self.place.y.part], 0)
-        self.allowance = np.empty(self.reference.shape)
-        self.allowance[:] = _TOLERANCE * self.t_scales[:, None]
+        self.model, self.nominal = model, model.column_scales
+        self.allowance, self.tolerances = np.empty(self.reference.shape), np.zeros(0)
         neighbours = self.pinning.neighbours
         single = neighbours.take(neighbours.values == 1)
         self._open_alone(single.take(np.unique(self._keys(*single[:2]), return_index=True)[1]))
@@ -90,7 +90,8 @@ class Tail:
             g = z[place.g.part].reshape(block.b.shape)
         elif ray:
             g = np.zeros(block.b.shape)
-        tolerances = _TOLERANCE * self.t_scales[self.leaders // len(block.samples)]
+        self._fit_tolerances(z, g)
+        tolerances = self.tolerances[self.leaders // len(block.samples)]
         # The members of a larger bundle are judged by their total, further down.
         allowances = np.where(self.sizes == 1, slacks, 0) + tolerances
         self.allowance.ravel()[self.open_items] = allowances[self.bundle_of[self.open_items]]
@@ -148,6 +149,11 @@ class Tail:
         else:
             self._open_alone(join_pairs([best, others]))
 
+    def cancels(self, z: Float[np.ndarray, " columns"]) -> bool:
+        """Whether an item is pinned so far from its best piece that its slack costs digits."""
+        t = self.place.t.start + self.leaders // len(self.block.samples)
+        return bool((z[self.slacks] > _FAR * (np.abs(z[t]) + self.nominal[t])).any())
+
     def take_down(self, touched: Bool[np.ndarray, " rows"] | None = None) -> bool:
         """Removes the touched scaffolds, or all of them. Says whether there were any."""
         standing = self.scaffold_rows
@@ -197,6 +203,19 @@ class Tail:
             shares[~leading],
             spare,
         )
+
+    def _fit_tolerances(self, z: np.ndarray, g: np.ndarray | None) -> None:
+        """Follows the model's units or, where the solution is far smaller than those, itself."""
+        place, block = self.place, self.block
+        units = self.model.column_scales[place.t.part]
+        if (np.abs(z[place.t.part]) < _OVERSIZED * units).any():
+            sizes = np.abs(z[place.y.part])
+            sizes += np.abs(block.w[:, None] * block.b if g is None else g) @ self.sample_sizes
+            sizes = np.where(sizes > 0, sizes, np.inf).reshape(block.groups, -1).min(1)
+            units = np.where(sizes < _OVERSIZED * units, np.maximum(sizes, 1e-12 * units), units)
+        if not np.array_equal(_TOLERANCE * units, self.tolerances):
+            self.tolerances = _TOLERANCE * units
+            self.allowance[:] = self.tolerances[:, None]
 
     def _shared(self, items: np.ndarray) -> Bool[np.ndarray, " n"]:
         return np.append(self.sizes, 0)[self.bundle_of[items]] > 1
@@ -320,9 +339,8 @@ class Tail:
 
     def _add_slacks(self, items: np.ndarray, weights: np.ndarray) -> np.ndarray:
         groups = items // len(self.block.samples)
-        return self.model.add_columns(
-            self.t_scales[groups], self.place.risk_rows.start + groups, weights
-        )
+        scales = self.model.column_scales[self.place.t.start + groups]
+        return self.model.add_columns(scales, self.place.risk_rows.start + groups, weights)
 
     def _add_rows(
         self, items: np.ndarray, chosen: np.ndarray, means: Means, slacks: np.ndarray
@@ -331,8 +349,7 @@ class Tail:
         columns = np.concatenate([columns, slacks[:, None]], axis=1)
         values = np.concatenate([values, np.full((len(slacks), 1), -1.0)], axis=1)
         rows = np.repeat(np.arange(len(slacks)), columns.shape[1])
-        scales = np.maximum(
-            self.piece_scales[chosen], self.piece_scales[self.reference.ravel()[items]]
-        )
+        by_piece = np.append(self.model.column_scales[self.place.y.part], 0)
+        scales = np.maximum(by_piece[chosen], by_piece[self.reference.ravel()[items]])
         scales = np.maximum(scales, self.model.column_scales[slacks])
         return self.model.add_rows(Entries(rows, columns.ravel(), values.ravel()), sides, scales)

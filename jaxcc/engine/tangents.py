@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._tail import norms
-from .frame import Cone
+from .cones import NO_CONES, Cones
+from .meter import Meter
 from .model import Activity
 from .scaling import Entries
 from .simplex import Simplex
@@ -13,45 +13,33 @@ _TOLERANCE = 2e-9
 
 
 class Tangents(Simplex):
-    def __init__(self, cones: list[Cone]):
-        super().__init__()
-        self.cone_rows = np.array([cone.row for cone in cones])
-        self.betas = np.array([cone.beta for cone in cones])
-        # Shorter cones repeat their first column, with a factor of zero.
-        width = max(len(cone.directions) for cone in cones)
-        self.directions = np.array([np.resize(cone.directions, width) for cone in cones])
-        self.present = np.arange(width) < np.array([[len(cone.directions)] for cone in cones])
-        self.orders = np.array([cone.order for cone in cones])
+    """An optimum is checked against the cones, unless the program serves as their `relaxation`."""
+
+    def __init__(self, meter: Meter, cones: Cones, relaxation: bool = False):
+        super().__init__(meter, cones=NO_CONES if relaxation else cones)
+        self.outer = cones
         self.cut_rows, self.cut_cones = np.zeros(0, int), np.zeros(0, int)
 
-    def cut(self, z: Float[np.ndarray, " columns"]) -> bool:
+    def cut(self, z: Float[np.ndarray, " columns"], tolerance: float = _TOLERANCE) -> bool:
         """Adds a tangent to each cone that z lies outside. Says whether there were any."""
-        g, lengths = z[self.directions] * self.present, np.empty(len(self.betas))
-        for order in set(self.orders.tolist()):
-            lengths[self.orders == order] = norms(np, g[self.orders == order], order)
-        scales = self.column_scales[self.betas]
-        excess = (lengths - z[self.betas]) / scales
-        broken = np.flatnonzero((excess > _TOLERANCE) & (lengths > 0))
+        (rows, columns, values), betas = self.outer.tangents(z), self.outer.betas
+        excess = np.bincount(rows, values * z[columns], len(betas))
+        outside = (excess > tolerance * self.column_scales[betas]) & (excess + z[betas] > 0)
+        broken, used = np.flatnonzero(outside), outside[rows]
         if not len(broken):
             return False
-        ratios = g[broken] / lengths[broken, None]
-        slopes = np.sign(ratios) * np.abs(ratios) ** (self.orders[broken, None] - 1)
-        columns = np.column_stack([self.directions[broken], self.betas[broken]])
-        values = np.column_stack([slopes, -np.ones(len(broken))])
-        rows = np.repeat(np.arange(len(broken)), columns.shape[1])
+        cuts = Entries(np.searchsorted(broken, rows[used]), columns[used], values[used])
         added = self.add_rows(
-            Entries(rows, columns.ravel(), values.ravel()), np.zeros(len(broken)), scales[broken]
+            cuts.by_row(), np.zeros(len(broken)), self.column_scales[betas[broken]]
         )
         self.cut_rows = np.concatenate([self.cut_rows, added])
         self.cut_cones = np.concatenate([self.cut_cones, broken])
         return True
 
     def activity(self) -> Activity:
-        found, count = super().activity(), len(self.betas)
-        found.tight[self.cone_rows] = (
-            np.bincount(self.cut_cones, found.tight[self.cut_rows], count) > 0
-        )
-        found.multipliers[self.cone_rows] = np.bincount(
-            self.cut_cones, found.multipliers[self.cut_rows], count
+        found, rows = super().activity(), self.outer.rows
+        found.tight[rows] = np.bincount(self.cut_cones, found.tight[self.cut_rows], len(rows)) > 0
+        found.multipliers[rows] = np.bincount(
+            self.cut_cones, found.multipliers[self.cut_rows], len(rows)
         )
         return found._replace(strict=False)

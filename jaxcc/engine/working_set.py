@@ -10,11 +10,12 @@ from jaxtyping import Float
 from .frame import Goal
 from .guess import is_long, thinned
 from .interior import Interior
+from .meter import Meter
 from .model import Answer
 from .pinning import Reach
 from .program import Code, Program, plainly_infeasible
 from .relaxation import Relaxation, prepare
-from .scaling import Units, find_units
+from .scaling import Units
 from .simplex import Simplex
 from .tail import Broken
 from .tangents import Tangents
@@ -23,24 +24,19 @@ _MOST_RESTARTS = 12
 _MOST_LEANING_ROUNDS = 8
 _MOST_CUTTING_ROUNDS = 80
 _MOST_ROUNDS = 1000
-
-
-class Meter:
-    """Counts work in a way that repeats exactly. A unit takes roughly a millisecond."""
-
-    work = 0.0
+_LOPSIDED = 1e5
 
 
 class WorkingSet:
     """Solves a run of programs with the same data, each from where the last one ended.
 
-    They may differ in weights, slopes, θ, budget, clearance and goal.
+    They may differ in weights, slopes, θ, b0, budget, smoothing and goal.
     """
 
     relaxation: Relaxation
 
-    def __init__(self, program: Program, meter: Meter, units: Units | None = None):
-        self.data, self.meter = prepare(program, units or find_units(program)), meter
+    def __init__(self, program: Program, meter: Meter, units: Units):
+        self.data, self.meter = prepare(program, units, meter), meter
         self.pass_work = sum(
             len(block.samples) * (len(block.b0) + 8) * (1 + block.b.shape[1] / 50) * 2e-6
             for block in program.blocks
@@ -53,10 +49,16 @@ class WorkingSet:
     def solve(
         self, program: Program, goal: Goal, guess: np.ndarray | None = None, rough: bool = False
     ) -> Answer:
-        """Solves `program`. A `rough` solve stops at the first point that makes a good guess."""
+        """The checked answer to `program`. If that is unbounded, z is a feasible point.
+
+        A `rough` solve stops at the first point that makes a good guess, and checks nothing.
+        """
         if plainly_infeasible(program):
-            return Answer(Code.INFEASIBLE)
+            return Answer(Code.INFEASIBLE, checked=True)
+        if self.meter.out_of_time():
+            return Answer(Code.FAILED, checked=True)
         self.rounds, self.restarts, self.fewest_broken = 0, _MOST_RESTARTS, np.inf
+        self.repinned = False
         if guess is None and self.reusable and self.relaxation.can_become(program):
             self.relaxation.update(program, goal)
             self.relaxation.centre = self.x
@@ -69,8 +71,8 @@ class WorkingSet:
             # A ray alone does not show that there is a point to start from.
             self.relaxation.model.set_objective(np.zeros(layout.width), 1.0)
             self.restarts = 0
-            code, self.reusable = self._refine(rough=False).code, False
-            return Answer(Code.UNBOUNDED if code == Code.SUCCESSFUL else code)
+            start, self.reusable = self._refine(rough=False), False
+            return start._replace(code=Code.UNBOUNDED) if start.code == Code.SUCCESSFUL else start
         if answer.code == Code.SUCCESSFUL:
             self.x = np.clip(answer.z[layout.x.part], program.lower, program.upper)
         return answer
@@ -92,30 +94,67 @@ class WorkingSet:
         self.meter.work += 2 + 4 * self.pass_work
 
     def _refine(self, rough: bool) -> Answer:
+        answer = None
         for _ in range(_MOST_ROUNDS):
             now = self.relaxation
-            # Clarabel cannot resume, so with scaffolds its solve only finds a better guess.
-            scouting = isinstance(now.model, Interior) and now.scaffolded and self.restarts > 0
-            answer = now.model.solve(rough=rough or scouting)
-            self.meter.work += 0.4 + now.model.work + self.pass_work * bool(now.tails)
-            self.rounds += 1
-            if answer.code in (Code.INFEASIBLE, Code.FAILED):
-                # Only a model without scaffolds is a relaxation, and proves anything.
-                self.reusable &= answer.code == Code.INFEASIBLE and not now.scaffolded
-                if now.take_down() or (answer.code == Code.FAILED and self._switch_solver()):
-                    continue
+            answer = answer or self._propose(rough)
+            if self.meter.cut_short:
+                break
+            if self._improve(answer, rough):
+                answer = None
+            elif answer.checked or rough:
                 return answer
-            ray = answer.code == Code.UNBOUNDED
-            broken = [tail.broken(answer.z, ray) for tail in now.tails.values()]
-            restart = self._restart(answer, sum(each.kinds for each in broken))
-            if rough and now.scaffolded and not ray and not (restart and restart[1].scaffolded):
-                return answer
-            if restart:
-                self._build(now.program, now.goal, *restart)
-            elif not self._extend(answer, broken):
-                return answer
+            else:
+                claim, answer = answer, now.model.confirm(answer)
+                if answer.code == Code.SUCCESSFUL and answer.z is claim.z:
+                    return answer
+        else:
+            self.meter.fail(f"row generation did not end in {_MOST_ROUNDS} rounds")
         self.reusable = False
-        return Answer(Code.FAILED)
+        return Answer(Code.FAILED, checked=True)
+
+    def _propose(self, rough: bool) -> Answer:
+        now = self.relaxation
+        # Clarabel cannot resume, so with scaffolds its solve only finds a better guess.
+        scouting = isinstance(now.model, Interior) and now.scaffolded and self.restarts > 0
+        self.meter.work += 0.4 + self.pass_work * bool(now.tails)
+        self.meter.rounds += 1
+        self.rounds += 1
+        return now.model.propose(rough=rough or scouting)
+
+    def _improve(self, answer: Answer, rough: bool) -> bool:
+        """Changes the model unless `answer` holds for the full program. Says whether it did."""
+        now = self.relaxation
+        if answer.code in (Code.INFEASIBLE, Code.FAILED):
+            # Only a model without scaffolds is a relaxation, and proves anything.
+            self.reusable &= not now.scaffolded
+            failed = answer.code == Code.FAILED and answer.checked
+            self.reusable &= not failed
+            return now.take_down() or (failed and self._switch_solver())
+        ray = answer.code == Code.UNBOUNDED
+        broken = [tail.broken(answer.z, ray) for tail in now.tails.values()]
+        restart = self._restart(answer, sum(each.kinds for each in broken))
+        if rough and now.scaffolded and not ray and not (restart and restart[1].scaffolded):
+            return False
+        if not (restart or ray or self.repinned) and any(
+            tail.cancels(answer.z) for tail in now.tails.values()
+        ):
+            self.meter.retry("pinned afresh", "the first guess was too far off for full precision")
+            self.repinned, restart = True, (answer.z[now.layout.x.part], now.reach)
+        if restart:
+            self._build(now.program, now.goal, *restart)
+            return True
+        return self._extend(answer, broken) or (self._is_lopsided(answer) and self._switch_solver())
+
+    def _is_lopsided(self, answer: Answer) -> bool:
+        """Whether an interior point's cost has a term so large that its gap hides the others."""
+        model = self.relaxation.model
+        if answer.code != Code.SUCCESSFUL or not isinstance(model, Interior):
+            return False
+        part = self.data.layout.x.part
+        terms, units = np.abs(model.cost[part] * answer.z[part]), np.abs(model.cost[part])
+        units = (units * self.data.units.x)[units > 0]
+        return len(units) > 1 and terms.max() > _LOPSIDED * np.quantile(units, 0.25, method="lower")
 
     def _extend(self, answer: Answer, broken: list[Broken]) -> bool:
         """Adds what the answer breaks and removes what it leans on. Says whether there was any."""
@@ -171,5 +210,6 @@ class WorkingSet:
         if self.cutting is not None or now.program.smoothing or type(now.model) is Simplex:
             return False
         self.cutting = isinstance(now.model, Interior)
+        self.meter.retry("by the other solver", "the cones' first solver did not settle them")
         self._build(now.program, now.goal, now.centre, now.reach._replace(scaffolded=True))
         return True

@@ -1,6 +1,6 @@
 """Derivatives of a solution, from its optimality conditions. One rule serves every input."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,24 +10,37 @@ from jaxtyping import Float
 
 from .._tail import Array
 from ..engine.kkt import Basis, Conditions
+from ..engine.meter import LOGGER
+from ..engine.preparation import centred
 from ..engine.program import SHORTFALL, VIOLATION, Program
 from ..problem import widened
-from . import host
+from . import host, precision
 from .formulation import formulate
-from .lagrangian import anchors, lagrangian, summarise
+from .lagrangian import anchors, lagrangian, summarised
 from .protocol import Call
 
 
-def outputs(call: Call, program: Program, basis: Basis) -> tuple[Array, Array, Array]:
+class Known(NamedTuple):
+    """What the host needs to solve the optimality conditions again."""
+
+    call: Call
+    remainders: list[Array | None]
+    basis: Basis
+
+
+def outputs(
+    call: Call, program: Program, basis: Basis, remainders: list[Array | None] | None = None
+) -> tuple[Array, Array, Array]:
     """x, the value and the shortfall at `basis`, differentiable in the arrays of `program`."""
-    summaries = [summarise(*pair) for pair in zip(program.blocks, basis.selections, strict=True)]
+    remainders = remainders or [None] * len(jax.tree.leaves(call))
+    program, summaries = summarised(program, basis, precision.of_samples(call, remainders))
     # The summaries stand for the samples from here on, but the layout needs their number.
     blocks = tuple(
         b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks
     )
     data = (program._replace(blocks=blocks), summaries)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
-    known = jax.lax.stop_gradient((host.vary_with(basis.z, call), basis))
+    known = jax.lax.stop_gradient(Known(*host.vary_with(basis.z, (call, remainders)), basis))
     unknowns, length = _unknowns(data, known), len(program.cost)
     x, levels = unknowns[:length], unknowns[length:]
     if program.budget is not None:
@@ -47,14 +60,14 @@ def _residual(unknowns: Array, data: tuple, basis: Basis) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _unknowns(data: tuple, known: tuple[Call, Basis]) -> Float[Array, " unknowns"]:
-    return jnp.concatenate([known[1].z, known[1].multipliers])
+def _unknowns(data: tuple, known: Known) -> Float[Array, " unknowns"]:
+    return jnp.concatenate([known.basis.z, known.basis.multipliers])
 
 
 @_unknowns.def_jvp
 def _unknowns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     data, known = primals
-    unknowns, basis = _unknowns(data, known), known[1]
+    unknowns, basis = _unknowns(data, known), known.basis
     _, push = eqx.filter_jvp(lambda data: _residual(unknowns, data, basis), (data,), tangents[:1])
     if push is None:
         return unknowns, jnp.zeros_like(unknowns)
@@ -69,8 +82,8 @@ def _unknowns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @eqx.filter_custom_jvp
-def _least_cost(data: tuple, known: tuple[Call, Basis]) -> Float[Array, ""]:
-    return data[0].cost @ known[1].z[: len(data[0].cost)]
+def _least_cost(data: tuple, known: Known) -> Float[Array, ""]:
+    return data[0].cost @ known.basis.z[: len(data[0].cost)]
 
 
 @_least_cost.def_jvp
@@ -79,15 +92,23 @@ def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     data, known = primals
     unknowns, value = _unknowns(data, known), _least_cost(data, known)
     _, change = eqx.filter_jvp(
-        lambda data: lagrangian(unknowns, data[0], data[1], known[1]), (data,), tangents[:1]
+        lambda data: lagrangian(unknowns, data[0], data[1], known.basis), (data,), tangents[:1]
     )
     return value, jnp.zeros_like(value) if change is None else change
 
 
-def _solve_on_host(known: tuple[Call, Basis], sides: list[np.ndarray]) -> list[np.ndarray]:
-    if not known[1].active.any():
+def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
+    if not known.basis.active.any():
         return sides
-    call, basis = widened(known)
+    call, basis = widened((precision.restored(known.call, known.remainders), known.basis))
     with np.errstate(all="ignore"):
-        solve = Conditions(formulate(np, *call), basis).factor(basis)
+        program = formulate(np, *call)
+        blocks = tuple(
+            centred(np, *pair) for pair in zip(program.blocks, basis.centres, strict=True)
+        )
+        solve, damped = Conditions(program._replace(blocks=blocks), basis).factor(basis)
+        if damped:
+            LOGGER.warning(
+                "A layer's optimality conditions are singular: its derivative is damped."
+            )
         return list(solve(np.stack(sides, axis=1).astype(float)).T)

@@ -1,5 +1,7 @@
 """The Lagrangian of a program at its basis, in JAX. Its rows mirror the engine's layout."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from ..engine import frame
 from ..engine.kkt import Basis
 from ..engine.layout import Layout, Place
 from ..engine.pieces import ZERO, Selection
+from ..engine.preparation import centred
 from ..engine.program import SHORTFALL, Block, Program
 from ..engine.quantiles import Tails
 from ..engine.scaling import entries_of
@@ -29,7 +32,22 @@ class Summary(NamedTuple):
     tied_references: Array
 
 
-def summarise(block: Block, chosen: Selection | Tails) -> Summary | Float[Array, " M"]:
+def summarised(
+    program: Program, basis: Basis, remainders: Sequence[Array | None] = (None,)
+) -> tuple[Program, list]:
+    """The program about the centres that it was solved at, and each block's summary.
+
+    `remainders` has, for each chance constraint, what was rounded off its samples.
+    """
+    blocks = []
+    for block, centre, rest in zip(program.blocks, basis.centres, itertools.cycle(remainders)):
+        block = centred(jnp, block, centre)
+        blocks.append(block if rest is None else block._replace(samples=block.samples + rest))
+    summaries = [_summary(*pair) for pair in zip(blocks, basis.selections, strict=True)]
+    return program._replace(blocks=tuple(blocks)), summaries
+
+
+def _summary(block: Block, chosen: Selection | Tails) -> Summary | Float[Array, " M"]:
     """A block's `Summary`, or Bonferroni's η."""
     if isinstance(chosen, Tails):
         fraction = jnp.where(block.premium[0] > 0, block.counts - chosen.whole, 1)

@@ -57,7 +57,9 @@ def checked(code: Array, throw: bool) -> Array:
     return code
 
 
-def solution(code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dtype) -> Solution:
+def solution(
+    code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dtype, inexact: Array = False
+) -> Solution:
     ok, xp = code == Code.SUCCESSFUL.value, namespace(code)
     if is_traced(code):
         status = _STATUSES[0]
@@ -66,4 +68,5 @@ def solution(code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dt
     else:
         status = _STATUSES[int(code)]
     x, value, shortfall = (as_result(xp.where(ok, v, np.nan), dtype) for v in (x, value, shortfall))
-    return Solution(x, value, status, as_result(ok, np.dtype(bool)), shortfall)
+    ok, inexact = (as_result(flag, np.dtype(bool)) for flag in (ok, ok & inexact))
+    return Solution(x, value, status, ok, shortfall, inexact)

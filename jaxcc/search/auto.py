@@ -31,7 +31,7 @@ def search(
     best, slopes = None, SlopeSearch(problem, effort)
 
     def settled() -> bool:
-        return best is not None and best.value - bound.value <= _SETTLED * abs(best.value)
+        return best is not None and abs(best.value - bound.value) <= _SETTLED * abs(best.value)
 
     for number, decision in enumerate(_starts(problem, bound, effort, tune)):
         best = cheapest(best, decision)

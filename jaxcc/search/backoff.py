@@ -1,12 +1,14 @@
 """From an optimum on the boundary to a decision that passes Theorem 1."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._tail import affine_margins
 from ..certificate import Certificate, judge
-from ..engine.program import Code, Program
+from ..engine.program import Block, Code, Program, with_clearance
 from ..engine.solver import Solver
 from ..layers.formulation import formulate
 from ..problem import Problem
@@ -14,6 +16,10 @@ from ..problem import Problem
 _CLEARANCES = (0.0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 _CHEAP_TO_SETTLE = 10**5
 """With more numbers than this in the tails, start clear of the rational arithmetic."""
+_VISIBLE = 1e-8
+_LEEWAY = 100
+_PROBES = 16
+_MOST_FAILURES = 2
 
 
 class Decision(NamedTuple):
@@ -61,19 +67,34 @@ def back_off(
     tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
     pending = list(_CLEARANCES if tails < _CHEAP_TO_SETTLE else (1e-10, *_CLEARANCES[3:]))
     polish = bool(program.smoothing) or any(block.curved for block in program.blocks)
-    tried = []
+    tried, units, x = [], solver.units(program).margins, None
     while pending:
-        tried.append(pending.pop(0))
-        tightened = program._replace(clearance=tried[-1])
+        tried.append(share := pending.pop(0))
+        # The blocks that break ALSO-X's ties repeat the others.
+        pairs = zip(program.blocks, itertools.cycle(units))
+        tightened = with_clearance(program, [_clearance(share, *pair, x) for pair in pairs])
         outcome = solver.solve(tightened, guess=guess, with_basis=polish, floored=True)
-        guess = None
+        guess, x = None, outcome.x if len(outcome.x) else x
         if outcome.ok and (decision := accept(problem, outcome.x, layer)):
             return decision
-        if outcome.code == Code.UNBOUNDED:
-            # Only clearance shows that the ray is safe, and not just on the boundary.
-            if tried[-1] >= 1e-7:
-                raise Unbounded
-            pending = [1e-7]
-        elif outcome.code == Code.INFEASIBLE:
+        # A ray proves the problem unbounded only if it starts from a safe decision.
+        if outcome.code == Code.UNBOUNDED and share and accept(problem, outcome.x):
+            raise Unbounded
+        if outcome.code == Code.INFEASIBLE:
             pending = [0.0] if tried == [1e-10] else []
+        elif outcome.code == Code.FAILED and len(tried) >= _MOST_FAILURES and x is None:
+            break
     return None
+
+
+def _clearance(
+    share: float, block: Block, units: Float[np.ndarray, " M"], x: np.ndarray | None
+) -> Float[np.ndarray, " M"]:
+    """A share of each margin's unit, once that is brought near the size of its terms at x."""
+    if x is None:
+        return share * units
+    terms = np.abs(block.b0) + np.abs(block.a) @ np.abs(x)
+    terms += np.abs(affine_margins(block, x)[0]) @ np.abs(block.samples[:_PROBES]).mean(0)
+    # Terms that are only a solver's noise would never give enough, so large shares ignore them.
+    most = np.where((terms > 0) & (share < _VISIBLE), terms * _LEEWAY, np.inf)
+    return share * np.clip(units, terms / _LEEWAY, most)

@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
-from ..engine.scaling import find_units
 from ..layers.also_x import AlsoXLayer
 from ..layers.cvar import CVaRLayer
 from ..layers.formulation import formulate, replaced
 from ..problem import Problem
-from .backoff import Decision, Unbounded, accept, cheapest, decide
+from .backoff import Decision, accept, cheapest, decide
 from .effort import Effort, progress
+from .slopes import SlopeSearch
 
 _PROBES = 4
 _PROBES_WITHOUT_A_DECISION = 24
+_ENDLESS = 1e12
+"""A fall of this many units of cost suggests a ray. At its square the search ends without one."""
 
 
 class Bisection:
@@ -31,9 +33,9 @@ class Bisection:
         self.problem, self.lower_bound, self.effort = problem, lower_bound, effort
         self.solver = effort.solver()
         self.best: Decision | None = None
-        self.ceiling = math.inf
+        self.ceiling, self._looked_for_a_ray = math.inf, False
         self.use(layer)
-        self.unit = find_units(self.program).cost
+        self.unit = self.solver.units(self.program).cost
 
     def use(self, layer: AlsoXLayer) -> None:
         self.layer = layer
@@ -83,21 +85,32 @@ class Bisection:
         assert self.best
         low, high, step = self.lower_bound, self.best.value, abs(self.best.value) + self.unit
         while low == -math.inf and not self.effort.spent:
-            if step > 1e12 * self.unit + 1e3 * abs(self.ceiling) * (self.ceiling < math.inf):
-                raise Unbounded
+            if step > _ENDLESS * self.unit and not self._looked_for_a_ray:
+                self._look_for_a_ray()
+            if step > _ENDLESS**2 * self.unit:
+                return
             if self.accepts(high - step):
                 high, step = min(high - step, self.best.value), 4 * step
             else:
                 low = high - step
-        # Relative to the cost or, where that has a large constant part, to the bracket.
-        size = max(min(abs(high), high - low), 1e-3 * self.unit)
-        resolution = max(self.tolerance * size, 1e-14 * abs(high))
-        while high - low > resolution and not self.effort.spent:
+        bottom = low
+        while high - low > self._resolution(bottom, high) and not self.effort.spent:
             middle = (low + high) / 2
             if self.accepts(middle):
                 high = min(middle, self.best.value)
             else:
                 low = middle
+
+    def _resolution(self, bottom: float, high: float) -> float:
+        """Relative to the cost or, where that has a large constant part, to the bracket."""
+        size = max(min(abs(high), high - bottom), 1e-3 * self.unit)
+        return max(self.tolerance * size, 1e-14 * abs(high))
+
+    def _look_for_a_ray(self) -> None:
+        """Raises `Unbounded` if the slopes of the best decision give a safe ray."""
+        assert self.best
+        self._looked_for_a_ray = True
+        SlopeSearch(self.problem, self.effort).start_from(self.best.x)
 
     def _find_ceiling(self) -> None:
         """CVaR's cost is a close first budget, and for ALSO-X# its decision is a minimiser."""

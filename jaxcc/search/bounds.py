@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..certificate.enclosure import Enclosure
-from ..engine.program import Block, Code, Program, bonferroni_block, make_program, most_unsafe
+from ..certificate.polyhedron import DOMAIN_TOLERANCE
+from ..engine.meter import LOGGER
+from ..engine.program import Block, Program, bonferroni_block, make_program, most_unsafe
 from ..problem import ChanceConstraint, Problem
 from .effort import Effort
 
@@ -27,6 +29,19 @@ def relax(problem: Problem, effort: Effort) -> Bound:
     """
     program = make_program(problem, map(_relaxed, problem.chance))
     return Bound(_least_cost(program, effort), program)
+
+
+def standing(bound: float, value: float) -> float:
+    """`bound`, unless a certified decision that costs `value` contradicts it.
+
+    A decision may use the polyhedron's allowance, and so be below a true bound by that much.
+    """
+    if bound <= value + DOMAIN_TOLERANCE * abs(value):
+        return min(bound, value)
+    LOGGER.warning(
+        "A certified cost of %r contradicts the bound %r, which is dropped.", value, bound
+    )
+    return -math.inf
 
 
 def probe(problem: Problem, bound: Bound, x: np.ndarray, effort: Effort) -> Bound:
@@ -71,7 +86,4 @@ def _relaxed(chance: ChanceConstraint) -> Block:
 
 
 def _least_cost(program: Program, effort: Effort) -> float:
-    outcome = effort.solver().solve(program)
-    if outcome.ok:
-        return float(program.cost @ outcome.x)
-    return math.inf if outcome.code == Code.INFEASIBLE else -math.inf
+    return effort.solver().solve(program, with_bound=True).bound

@@ -42,12 +42,12 @@ def branch_on_samples(
         while queue and not beaten(queue[0][0]) and not effort.spent:
             bound, _, node = heapq.heappop(queue)
             blocks = tuple(map(_part, program.blocks, node))
-            outcome = effort.solver().solve(program._replace(blocks=blocks))
+            outcome = effort.solver().solve(program._replace(blocks=blocks), with_bound=True)
             bar.update()
             if outcome.code == Code.INFEASIBLE:
                 continue
             x = outcome.x if outcome.ok else None
-            bound = bound if x is None else float(program.cost @ x)
+            bound = max(bound, outcome.bound)
             if choice := _next_sample(problem, node, limits, x):
                 index, sample = choice
                 may_give_up = sum(not slope for slope in node[index].values()) < limits[index]

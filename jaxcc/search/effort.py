@@ -6,9 +6,12 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..engine.meter import Meter
 from ..engine.solver import Solver
-from ..engine.working_set import Meter
 from ..result import Step
+
+GRACE = 0.7
+"""Solvers may run this many seconds past the time limit, to turn what was found into a decision."""
 
 
 class Effort:
@@ -20,8 +23,9 @@ class Effort:
     def __init__(self, time_limit: float | None = None):
         self.start = time.monotonic()
         self.deadline = math.inf if time_limit is None else self.start + time_limit
-        self.meter, self.work_limit = Meter(), math.inf
+        self.meter, self.work_limit = Meter(self.deadline + GRACE), math.inf
         self.history: list[Step] = []
+        self.notes: list[str] = []
         self.timed_out = False
 
     @property

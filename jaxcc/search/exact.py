@@ -9,17 +9,20 @@ import numpy as np
 
 from .._tail import uncertain_conditions
 from ..certificate.enclosure import Enclosure
-from ..engine.branching import Branched, branch
+from ..engine.branching import Branched
 from ..engine.mip import MixedInteger, NoConstants, OutOfTime
-from ..engine.program import most_unsafe
+from ..engine.program import most_unsafe, with_clearance
+from ..engine.tree import branch_and_bound
 from ..layers.cvar import CVaRLayer
 from ..layers.formulation import formulate, replaced
 from ..problem import Problem
 from . import auto
 from .backoff import Decision, cheapest, decide
-from .bounds import Bound
+from .bounds import Bound, standing
 from .disjunction import branch_on_samples
 from .effort import Effort, progress
+
+_CLEARANCE = 1e-6
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -63,23 +66,23 @@ def solve_exactly(
     program, limits = formulate(np, layer, plain), [most_unsafe(c) for c in problem.chance]
     try:
         ceiling = start.value if start else math.inf
-        mip = MixedInteger(program, limits, ceiling, lambda: effort.spent)
+        mip = MixedInteger(program, limits, ceiling, lambda: effort.spent, effort.meter)
     except OutOfTime:
         return start, -math.inf
     except NoConstants:
         return branch_on_samples(problem, layer, program, limits, start, effort)
     found = _branch(problem, mip, start, effort)
     best = cheapest(start, _decision(problem, layer, mip, found, effort))
-    bound = -math.inf if best and found.bound == math.inf else found.bound
+    bound = standing(found.bound, best.value) if best else found.bound
     if bound == math.inf or _closed(best, bound, 1e-5) or effort.spent:
         return best, bound
     # The solver has failed or cannot tell unbounded from infeasible, or its optimum has a margin
     # of exactly zero, which it counts as safe.
     if found.z is not None:
         with contextlib.suppress(OutOfTime, NoConstants):
-            mip = MixedInteger(
-                program._replace(clearance=1e-6), limits, ceiling, lambda: effort.spent
-            )
+            units = effort.solver().units(program).margins
+            cleared = with_clearance(program, [_CLEARANCE * unit for unit in units])
+            mip = MixedInteger(cleared, limits, ceiling, lambda: effort.spent, effort.meter)
             clear = _branch(problem, mip, best, effort)
             best = cheapest(best, _decision(problem, layer, mip, clear, effort))
         return best, bound
@@ -88,7 +91,7 @@ def solve_exactly(
 
 
 def _closed(best: Decision | None, bound: float, gap: float) -> bool:
-    return best is not None and best.value - bound <= gap * abs(best.value)
+    return best is not None and best.value - standing(bound, best.value) <= gap * abs(best.value)
 
 
 def _decision(
@@ -116,7 +119,7 @@ def _branch(
             [Enclosure(c, start.x).signed[samples] <= 0 for c, (samples, _) in pairs]
         )
     with progress("branch and bound", bar_format="{desc}: {elapsed}") as bar:
-        return branch(mip, marked, effort.seconds_left, bar.refresh)
+        return branch_and_bound(mip, marked, lambda: effort.seconds_left, lambda: bar.update(0))
 
 
 def _without_zero_A(problem: Problem) -> Problem:

@@ -17,7 +17,7 @@ from ..engine.program import Program
 from ..layers import implicit
 from ..layers.base import solve
 from ..layers.formulation import replaced
-from ..layers.lagrangian import lagrangian, summarise
+from ..layers.lagrangian import lagrangian, summarised
 from ..layers.protocol import Call, solution, traced_program
 from ..problem import Problem
 from ..result import Solution
@@ -49,10 +49,7 @@ def optimum_gradient(logs: Float[Array, " M"], call: Call, basis: Basis) -> Floa
     """The gradient of whatever the solve minimised: the cost, or else the shortfall."""
 
     def at_solution(logs: Array) -> Array:
-        program = _program(logs, call)._replace(elastic=True)
-        summaries = [
-            summarise(*pair) for pair in zip(program.blocks, basis.selections, strict=True)
-        ]
+        program, summaries = summarised(_program(logs, call)._replace(elastic=True), basis)
         return lagrangian(jnp.concatenate([basis.z, basis.multipliers]), program, summaries, basis)
 
     return jax.grad(at_solution)(logs)

@@ -1,0 +1,75 @@
+"""Whether a decision is in the polyhedron, to the one tolerance that the certificate has."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from .._tail import Array
+from ..problem import Problem
+from .enclosure import ROUNDING
+
+DOMAIN_TOLERANCE = 1e-8
+_SPARE_ROUNDINGS = 4
+
+
+class Location(NamedTuple):
+    """Where a decision lies.
+
+    Attributes:
+        violation: The most by which it breaks a bound or a row.
+        inside: Whether that is tolerated.
+        neighbour: If it is tolerated only as a point next to another in the polyhedron, that one.
+    """
+
+    violation: float
+    inside: bool
+    neighbour: Float[np.ndarray, " L"] | None = None
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def locate(problem: Problem, x: Float[np.ndarray, " L"]) -> Location:
+    excess, allowance = _excess(problem, x)
+    violation, within = float(excess.max(initial=0)) + 0.0, np.clip(x, problem.lower, problem.upper)
+    if (x == within).all() and (excess <= allowance).all():
+        return Location(violation, violation < np.inf)
+    # A limit of zero has no term to take a share of, and solvers leave dust around it.
+    dust = DOMAIN_TOLERANCE * min(np.abs(x).max(), 1.0)
+    limits = np.concatenate([problem.lower, problem.upper, problem.b_ub, problem.b_eq])
+    reach = np.concatenate([np.ones(2 * len(x)), *map(_least_entries, _matrices(problem))])
+    if violation < np.inf and (excess <= allowance + dust * reach * (limits == 0)).all():
+        swept = np.clip(np.where(np.abs(x) <= dust, 0, x), problem.lower, problem.upper)
+        for neighbour in (within, swept):
+            if np.less_equal(*_excess(problem, neighbour)).all():
+                return Location(violation, True, neighbour)
+    return Location(violation, False)
+
+
+def _matrices(problem: Problem) -> tuple[Array, Array]:
+    return problem.A_ub, problem.A_eq
+
+
+def _excess(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[np.ndarray, np.ndarray]:
+    """By how much x breaks each bound and row, and by how much it may."""
+    size = np.abs(x)
+    excess = [problem.lower - x, x - problem.upper, problem.A_ub @ x - problem.b_ub]
+    excess.append(np.abs(problem.A_eq @ x - problem.b_eq))
+    allowance = [DOMAIN_TOLERANCE * size] * 2
+    # An entry at its bound is exact. If it switches a big-M, its term must not excuse the others.
+    free = size * ((x > problem.lower) & (x < problem.upper))
+    for matrix in _matrices(problem):
+        if matrix.shape[0]:
+            entries = abs(matrix)
+            roundings = (entries != 0) @ (size > 0).astype(float) + _SPARE_ROUNDINGS
+            allowance.append(
+                DOMAIN_TOLERANCE * (entries @ free) + roundings * ROUNDING / 2 * (entries @ size)
+            )
+    return np.concatenate(excess), np.nan_to_num(np.concatenate(allowance), posinf=0)
+
+
+def _least_entries(matrix: Array) -> Float[np.ndarray, " rows"]:
+    """The size of each row's smallest nonzero entry."""
+    entries, least = scipy.sparse.coo_array(matrix), np.full(matrix.shape[0], np.inf)
+    np.minimum.at(least, entries.coords[0], np.abs(entries.data))
+    return np.where(least < np.inf, least, 0)

@@ -1,0 +1,42 @@
+"""Carries NumPy's float64 through JAX with x64 off, which would round it to float32."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._tail import Array
+
+
+def remainders(tree: Any) -> list[Array | None]:
+    """For each leaf, what JAX is about to round away, if anything.
+
+    ε goes without, since its own type says how near to a whole number εN must be.
+    """
+    narrowing = jax.dtypes.canonicalize_dtype(np.float64) != np.float64
+
+    def remainder(path: tuple, leaf: Any) -> Array | None:
+        wide = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 and leaf.size > 0
+        if not (narrowing and wide) or getattr(path[-1], "name", "") == "epsilon":
+            return None
+        with np.errstate(all="ignore"):
+            rest = leaf - leaf.astype(np.float32)
+            return np.where(np.isfinite(rest), rest, 0).astype(np.float32)
+
+    return [remainder(*pair) for pair in jax.tree.leaves_with_path(tree)]
+
+
+def restored(tree: Any, rests: list[Array | None]) -> Any:
+    """On the host, `tree` with its remainders put back, which gives 48 of the 53 bits."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(
+        leaf if rest is None else np.asarray(np.add(leaf, rest, dtype=np.float64))
+        for leaf, rest in zip(leaves, rests, strict=True)
+    )
+
+
+def of_samples(call: Any, rests: list[Array | None]) -> list[Array | None]:
+    """The remainders of each chance constraint's samples."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(call))
+    pairs = zip(paths, rests, strict=True)
+    return [rest for path, rest in pairs if getattr(path[-1], "name", "") == "samples"]
