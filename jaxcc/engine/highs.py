@@ -16,11 +16,14 @@ INFINITE = 1e20
 LARGEST_ENTRY = 1e15
 
 _UNWATCHED_SECONDS = 1.0
+_LEAST_ENTRY, _USUAL_LEAST_ENTRY = 1e-12, 1e-9
+"""HiGHS has one option for the entries that it drops from the matrix and from its proofs of
+infeasibility. With the lower value it keeps rounding noise in a proof, rejects it, and crawls."""
 
 
 def new_highs(options: dict[str, Any]) -> highspy.Highs:
     highs = highspy.Highs()
-    set_options(highs, {"output_flag": False, "small_matrix_value": 1e-12} | options)
+    set_options(highs, {"output_flag": False} | options)
     return highs
 
 
@@ -36,6 +39,8 @@ def load(highs: Any, program: Statement) -> bool:
     (rows, columns, values), height = program.matrix.by_row(), len(program.sides)
     none, starts = np.zeros(0, int), np.searchsorted(rows, np.arange(height))
     low = np.where(program.equal, program.sides, -np.inf)
+    least = np.abs(values[np.abs(values) > _LEAST_ENTRY]).min(initial=1) / 2
+    set_options(highs, {"small_matrix_value": np.clip(least, _LEAST_ENTRY, _USUAL_LEAST_ENTRY)})
     statuses = (
         highs.addCols(len(program.cost), program.cost, *program.bounds.copy(), 0, none, none, none),
         highs.addRows(height, low, program.sides, len(rows), starts, columns, values),

@@ -57,6 +57,7 @@ _UNWATCHED_ENTRIES = 5000
 
 class Interior(Model):
     remedies = tuple(_REMEDIES)
+    refines = False
     pivots = False
 
     def __init__(self, meter: Meter, cones: Cones):

@@ -18,7 +18,7 @@ from .rescaling import rescaled
 from .scaling import Entries, Scales, join
 
 _NOTHING = np.zeros(0)
-_FASTIDIOUS_TRIES = 3
+_FASTIDIOUS_TRIES = 4
 """For this many tries, a solver that can be exactly complementary has to be."""
 _DOUBTS = {
     Code.SUCCESSFUL: "an optimum did not pass the check of its residuals and duality gap",
@@ -67,6 +67,8 @@ class Model(abc.ABC):
 
     remedies: ClassVar[tuple[str, ...]]
     """The names of the solver's other ways to run, in the order in which they are tried."""
+    refines: ClassVar[bool]
+    """Whether the first of them only goes on from a near optimum, in the same units."""
     pivots: ClassVar[bool]
     """Whether the solver's optima are vertices, with every multiplier zero or its row tight."""
 
@@ -202,8 +204,11 @@ class Model(abc.ABC):
             self._tries = 0
             self.meter.fail(_DOUBTS[claim.code])
             return Answer(Code.FAILED, checked=True)
+        refining = self.refines and not self._tries
+        if refining and claim.code != Code.SUCCESSFUL:
+            refining, self._tries = False, 1
         name = remedy = self.remedies[self._tries]
-        if len(claim.z) or len(claim.y) or self._tries:
+        if not refining and (len(claim.z) or len(claim.y) or self._tries > self.refines):
             self.rescale(rescaled(self.statement(), *claim[:3], self.scales, self.pivots))
             name, self._rescaled = f"rescaled, {remedy}", True
         self._tries += 1

@@ -83,7 +83,9 @@ def pin(
         levels[:, block.slopes == 0] = -np.inf
     neighbours.append(_entering(scanner, y, g, levels, reference, depths, ladder))
     if scaffolded:
-        neighbours.append(_distant(scanner, y, g, levels, reference, depths, density))
+        # These are for every condition, so they share what only the binding ones share above.
+        shared = _extent(block, np.maximum(numbers, 1), reach)[0]
+        neighbours.append(_distant(scanner, y, g, levels, reference, depths, shared))
     return Pinning(reference, join_pairs(neighbours))
 
 

@@ -30,7 +30,9 @@ _PIVOTING: dict[str, dict[str, Any]] = {
     "steepest": {"simplex_dual_edge_weight_strategy": 2},
     "primal": {"simplex_strategy": 4},
 }
+_REFINED = "with tighter tolerances"
 _REMEDIES: dict[str, dict[str, Any]] = {
+    _REFINED: {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     "from scratch": {"simplex_dual_edge_weight_strategy": -1},
     "with HiGHS's scaling": {"simplex_dual_edge_weight_strategy": -1, "simplex_scale_strategy": 2},
     "by the primal method": {"simplex_strategy": 4},
@@ -48,11 +50,13 @@ _CRAWL_SECONDS = 0.5
 _CRAWL_PER_SIZE = 1e-8
 """A first try crawls if it takes longer than the above, plus this for each row times each entry."""
 _CRAWL_RATIO = 4
-"""A warm one also does if it takes this many times as long as all the solves before it."""
+"""A warm one also does if it takes this many times as long as all the solves before it.
+Each retry gets this many times as long as the try before."""
 
 
 class Simplex(Model):
     remedies = tuple(_REMEDIES)
+    refines = True
     pivots = True
 
     def __init__(self, meter: Meter, pivoting: str = "dual", cones: Cones = NO_CONES):
@@ -130,8 +134,8 @@ class Simplex(Model):
     def _solve(self, remedy: str | None, rough: bool) -> Answer:
         if self.refused:
             return Answer(Code.FAILED)
-        self.retried = remedy is not None
-        status = self._first_try() if remedy is None else self._retry(_REMEDIES[remedy])
+        self.retried = remedy not in (None, _REFINED)
+        status = self._first_try() if remedy is None else self._retry(remedy)
         self.warm = status in (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
         if status == Status.kOptimal:
             self.solution = self.highs.getSolution()
@@ -139,8 +143,9 @@ class Simplex(Model):
         if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible):
             if (ray := self._ray()) is not None:
                 return Answer(Code.UNBOUNDED, ray)
-        # HiGHS gives up with a ray when its own test of that ray fails, which ours may not.
-        if status in _INFEASIBLE or (status == Status.kUnknown and self._has_dual_ray()):
+        # It is mostly infeasible programs that HiGHS gives up on, or crawls on even from scratch.
+        suspect = status in _CRAWLED if self.retried else status == Status.kUnknown
+        if status in _INFEASIBLE or (suspect and (self.retried or self._has_dual_ray())):
             return Answer(Code.INFEASIBLE)
         reached = np.array(self.highs.getSolution().col_value)
         self.highs.clearSolver()
@@ -148,16 +153,24 @@ class Simplex(Model):
         telling = status not in _CRAWLED and len(reached) == len(self.cost)
         return Answer(Code.FAILED, reached if telling else reached[:0])
 
+    def _patience(self) -> float:
+        return _CRAWL_PER_SIZE * len(self.sides) * (self.highs.getNumNz() + len(self.cost))
+
     def _first_try(self) -> Status:
-        patience = _CRAWL_PER_SIZE * len(self.sides) * (self.highs.getNumNz() + len(self.cost))
+        patience = self._patience()
         if self.warm:
             patience = min(patience, _CRAWL_RATIO * self.highs.getRunTime())
         return highs.run(self.highs, self.meter, _CRAWL_SECONDS + patience)
 
-    def _retry(self, options: dict[str, Any]) -> Status:
-        self.highs.clearSolver()
-        highs.set_options(self.highs, _OPTIONS | options)
-        status = highs.run(self.highs, self.meter)
+    def _retry(self, remedy: str) -> Status:
+        if remedy == _REFINED:
+            # This factorises the basis afresh, without the errors that its updates have gathered.
+            self.highs.setBasis(self.highs.getBasis())
+        else:
+            self.highs.clearSolver()
+        highs.set_options(self.highs, _OPTIONS | _REMEDIES[remedy])
+        seconds = (_CRAWL_SECONDS + self._patience()) * _CRAWL_RATIO ** self.remedies.index(remedy)
+        status = highs.run(self.highs, self.meter, seconds)
         highs.set_options(self.highs, self.options)
         return status
 
