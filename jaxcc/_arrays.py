@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -11,10 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from ._checks import check_entries
 from ._tail import Array
 
 MAX_ENTRIES = 10**9
 """The most numbers in any dense array, the N × M margins included."""
+
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+_WHOLE_IN_FLOAT32, _WHOLE_IN_FLOAT64 = 2**24, 2**53
+"""Every whole number below these is a float of that type."""
 
 
 def is_traced(*trees: Any) -> bool:
@@ -62,12 +68,47 @@ def as_floats(name: str, value: Any) -> Array:
     try:
         array = _convert(value)
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    if array.dtype in (np.float32, np.float64):
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from error
+    if array.dtype in _FLOATS:
         return array
-    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4:
+    if is_narrow(array):
         return array.astype(np.float32)
+    # With x64 off, JAX would round large integers to float32.
+    if isinstance(array, jax.Array) and not is_traced(array):
+        wide = np.asarray(array, np.float64)
+        if np.abs(wide).max(initial=0) > _WHOLE_IN_FLOAT32:
+            return wide
     return array.astype(float)
+
+
+def as_exact_floats(name: str, value: Any) -> Array:
+    """Like `as_floats`, but it refuses a number that it would have to round."""
+    floats = as_floats(name, value)
+    if is_float_array(value) or is_traced(floats):
+        return floats
+    given = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    rounded = np.asarray(floats, np.float64)
+    large = np.isfinite(rounded) & (np.abs(rounded) >= _WHOLE_IN_FLOAT64)
+    if not np.can_cast(given.dtype, np.float64) or large.any():
+        # Python compares an integer with a float exactly, and NumPy does not.
+        given = np.array(value if isinstance(value, list | tuple) else given, object)
+        exact = [int(entry) if isinstance(entry, np.integer) else entry for entry in given.flat]
+        same = np.array(exact, object).reshape(given.shape) == rounded.astype(object)
+        check_entries(name, given, same | np.isnan(rounded), "a number that float64 holds exactly")
+    return floats
+
+
+def is_float_array(value: Any) -> bool:
+    """Whether `value` is what `as_floats` returns."""
+    return (type(value) is np.ndarray or isinstance(value, jax.Array)) and value.dtype in _FLOATS
+
+
+def is_narrow(value: Any) -> bool:
+    """Whether `value` has a float type with less than the 32 bits that we compute with."""
+    dtype = getattr(value, "dtype", None)
+    return (
+        isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    )
 
 
 def _convert(value: Any) -> Array:
@@ -118,13 +159,14 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def as_matrix(name: str, value: Any) -> Array:
-    """Like `as_floats`, but a sparse matrix stays sparse."""
+def as_matrix(name: str, value: Any, convert: Callable[[str, Any], Array] = as_floats) -> Array:
+    """Like `convert`, but a sparse matrix stays sparse."""
     if not scipy.sparse.issparse(value) or value.ndim != 2:
-        return as_floats(name, value)
+        return convert(name, value)
     if value.dtype.kind == "c":
         raise ValueError(f"{name} must hold real numbers: found values of type {value.dtype}")
-    matrix = ConstantMatrix(value, dtype=np.float64, copy=True)
+    matrix = ConstantMatrix(value, copy=True)
+    matrix.data = convert(f"{name}.data", matrix.data).astype(np.float64, copy=False)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._arrays import as_floats, is_traced
-from ._checks import check_shape
+from ._arrays import as_exact_floats, as_floats, is_traced
+from ._checks import InvalidValue, check_shape
+from ._labels import aligned
 from ._solve import check_is_layer, report, run
 from .certificate import Certificate, judge
 from .layers.also_x import AlsoXLayer
 from .layers.base import AbstractLayer
 from .layers.formulation import layer_on_host
-from .problem import Problem, check_is_problem, on_host
+from .problem import Problem, check_is_problem, normalized, on_host
 from .result import Result, Solution
 from .search.backoff import decide
 from .search.effort import Effort, progress
@@ -31,7 +32,8 @@ def certify_batch(problem: Problem, x: Any) -> list[Any]:
     axes, as `jax.vmap` makes them. A member with NaN or with bad data is not certified.
     """
     check_is_problem(problem)
-    x = as_floats("x", x.x if isinstance(x, Solution) else x)
+    problem, x = normalized(problem), x.x if isinstance(x, Solution) else x
+    x = as_exact_floats("x", aligned("x", x, problem.names))
     check_shape("x", x, (*x.shape[:-1], problem.cost.shape[-1]), "(..., L)")
 
     def certify(member: dict) -> Certificate:
@@ -39,7 +41,7 @@ def certify_batch(problem: Problem, x: Any) -> list[Any]:
         try:
             if np.isfinite(decision).all():
                 return judge(on_host(member["problem"]), decision)
-        except ValueError:
+        except InvalidValue:
             pass
         unknown = np.full(len(problem.chance), np.nan)
         return Certificate(False, unknown, unknown, math.nan, False, member["problem"], decision)

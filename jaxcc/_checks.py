@@ -11,6 +11,10 @@ import scipy.sparse
 from ._tail import Array
 
 
+class InvalidValue(ValueError):
+    """A number that cannot be used, such as NaN or a negative radius. Not a wrong shape or type."""
+
+
 def check_shape(name: str, array: Array, shape: tuple[int, ...], symbols: str) -> None:
     if tuple(array.shape) != shape:
         raise ValueError(f"{name} has shape {tuple(array.shape)}; expected {symbols} = {shape}.")
@@ -21,8 +25,8 @@ def check_entries(name: str, values: Array, valid: Array, expected: str) -> None
     if not valid.all():
         index = tuple(int(i) for i in np.argwhere(~valid)[0])
         place = f"[{', '.join(map(str, index))}]" if index else ""
-        found = "NaN" if np.isnan(values[index]) else values[index]
-        raise ValueError(f"{name}{place} is {found}; expected {expected}.")
+        found = "NaN" if values[index] != values[index] else values[index]
+        raise InvalidValue(f"{name}{place} is {found!s}; expected {expected}.")
 
 
 def concrete(array: Array | None) -> np.ndarray | None:
@@ -53,14 +57,16 @@ def as_number(name: str, value: Any, expected: str, least: float) -> float:
     return float(number)
 
 
-def as_names(names: Iterable[str] | str | None, count: int, of: str) -> tuple[str, ...] | None:
+def as_names(names: Iterable[str] | str | None, of: str) -> tuple[str, ...] | None:
     if names is None:
         return None
     if not isinstance(names, Iterable):
-        raise ValueError(f"names is {names!r}; expected one name for each of the {count} {of}.")
-    labels = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(labels) != count:
+        raise ValueError(f"names is {names!r}; expected one name for each of the {of}.")
+    return (names,) if isinstance(names, str) else tuple(map(str, names))
+
+
+def check_name_count(names: tuple[str, ...] | None, count: int, of: str) -> None:
+    if names is not None and len(names) != count:
         raise ValueError(
-            f"names has {len(labels)} entries; expected one for each of the {count} {of}."
+            f"names has {len(names)} entries; expected one for each of the {count} {of}."
         )
-    return labels

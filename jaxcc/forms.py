@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from ._arrays import as_floats
+from ._checks import as_names
+from ._labels import StandIn, aligned, column_labels, labels_of, matching_order
 from .problem import ChanceConstraint, as_samples, as_scalar
 
 
@@ -15,19 +17,37 @@ def supply_covers_demand(
 
     Args:
         demand: Samples, of shape (N, M). A data frame's columns become the names.
-        supply: Shape (M, L). By default x is the supply itself.
+        supply: Shape (M, L). By default x is the supply itself, and has the same labels.
     """
-    names = getattr(demand, "columns", None) if names is None else names
+    names, columns = as_names(names, "conditions"), column_labels(demand)
     samples = as_samples(demand, "demand")
+    if columns and (order := matching_order("demand", columns, names)):
+        samples, columns = samples.take(np.array(order), 1), names
+    places = columns or names or labels_of(supply, -2)
     identity = np.eye(samples.shape[1])
-    supply = identity if supply is None else as_floats("supply", supply)
+    if supply is None:
+        supply, decisions = identity, places
+    else:
+        rows, decisions = labels_of(supply, -2), labels_of(supply, -1)
+        by_name = matching_order("supply", rows, names)
+        supply = aligned("supply", supply, names if by_name else places, decisions)
+        supply = as_floats("supply", supply)
+    if names is None:
+        names = places or getattr(demand, "columns", None)
     if supply.ndim not in (1, 2) or (len(supply) if supply.ndim == 2 else 1) != len(identity):
         raise ValueError(
             f"supply has shape {supply.shape}; expected (M, L) with M = {len(identity)}, "
             "the columns of demand."
         )
     return ChanceConstraint(
-        samples, a=-supply, b=-identity, epsilon=epsilon, theta=theta, norm=norm, names=names
+        samples,
+        a=-supply,
+        b=-identity,
+        epsilon=epsilon,
+        theta=theta,
+        norm=norm,
+        names=names,
+        _decisions=decisions,
     )
 
 
@@ -37,11 +57,13 @@ def return_meets_target(
     """A portfolio's return exceeds a target: returns·x > target.
 
     Args:
-        returns: Samples, of shape (N, K).
+        returns: Samples, of shape (N, K). A data frame's columns label the holdings.
         target: A number. Without one, the target is a decision too: x has K + 1 entries, the
             holdings and then the target.
     """
-    samples = as_samples(returns, "returns")
+    samples, decisions = as_samples(returns, "returns"), column_labels(returns)
+    if decisions and target is None:
+        decisions += (StandIn("target"),)
     width = samples.shape[1]
     length = width + (target is None)
     b0 = 0.0 if target is None else -as_scalar("target", target)
@@ -55,4 +77,5 @@ def return_meets_target(
         theta=theta,
         norm=norm,
         names=["return above target"],
+        _decisions=decisions,
     )

@@ -1,6 +1,7 @@
 """What the user states: chance constraints, a polyhedron and a cost."""
 
 import inspect
+import operator
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,16 +11,28 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import as_floats, as_matrix, check_size, is_traced, namespace
+from ._arrays import (
+    as_floats,
+    as_matrix,
+    check_size,
+    is_float_array,
+    is_narrow,
+    is_traced,
+    namespace,
+)
 from ._checks import (
+    InvalidValue,
     as_names,
     as_number,
     check_entries,
     check_finite,
+    check_name_count,
     check_not_nan,
     check_shape,
     concrete,
 )
+from ._labels import Names, aligned, column_labels, first_labels, labels_of, matching_order
+from ._modules import Module, replaced, with_float_arrays
 from ._tail import Array
 
 MAX_DECISIONS = 10**7
@@ -31,7 +44,7 @@ class ChanceConstraint(eqx.Module):
 
     With one condition the leading axis of `a`, `b`, `b0` and `A` may be left out, and with one
     uncertain quantity `samples` may be a vector. What is left out is zero. `names` labels the
-    conditions.
+    conditions. Labelled input is matched to them, and to the columns of `samples`, by label.
     """
 
     samples: Float[Array, "N K"]
@@ -43,6 +56,8 @@ class ChanceConstraint(eqx.Module):
     theta: Float[Array, ""]
     norm: float = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    # The labels of the axis L, kept until a Problem or a labelled x has to be matched to them.
+    _decisions: Names = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,14 +71,27 @@ class ChanceConstraint(eqx.Module):
         theta: Any,
         norm: float = 2,
         names: Iterable[str] | None = None,
+        _decisions: Names = None,
     ):
         self.samples = as_samples(samples)
         size, width = self.samples.shape
-        self.a, self.b, self.b0, self.A = _as_conditions(size, width, a=a, b=b, b0=b0, A=A)
-        self.epsilon = as_scalar("epsilon", epsilon)
+        columns = column_labels(samples) or first_labels((b, -1), (A, -1))
+        names = as_names(names, "conditions")
+        conditions = names or first_labels((a, -2), (b, -2), (b0, -1), (A, -3))
+        self._decisions = decisions = _decisions or first_labels((a, -1), (A, -2))
+        self.a, self.b, self.b0, self.A = _as_conditions(
+            size,
+            width,
+            a=aligned("a", a, conditions, decisions),
+            b=aligned("b", b, conditions, columns),
+            b0=aligned("b0", b0, conditions),
+            A=aligned("A", A, conditions, decisions, columns),
+        )
+        self.epsilon = as_scalar("epsilon", _without_allowance(epsilon))
         self.theta = as_scalar("theta", theta)
         self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
-        self.names = as_names(names, len(self.b0), "conditions")
+        check_name_count(names, len(self.b0), "conditions")
+        self.names = conditions
         check_chance(self)
         if (level := concrete(self.epsilon)) is not None and level > 0.5:
             warnings.warn(
@@ -72,13 +100,18 @@ class ChanceConstraint(eqx.Module):
                 stacklevel=_callers_depth(),
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of version 0.1.0 have no labels.
+        vars(self).update({"_decisions": None} | state)
+
 
 class Problem(eqx.Module):
     """Minimise cost·x over lower ≤ x ≤ upper, A_ub x ≤ b_ub and A_eq x = b_eq, subject to
     `chance`: one `ChanceConstraint` or a sequence of them, stored as a tuple.
 
     Bounds are scalars or vectors and default to free. `A_ub` and `A_eq` may be SciPy sparse, and
-    are then constants. `names` labels the entries of x.
+    are then constants. `names` labels the entries of x, and labelled input is matched to them.
+    Without `names`, the first labelled input supplies them.
     """
 
     cost: Float[Array, " L"]
@@ -104,20 +137,34 @@ class Problem(eqx.Module):
         b_eq: Any = None,
         names: Iterable[str] | None = None,
     ):
-        self.cost = as_floats("cost", cost)
+        constraints, names = _as_constraints(chance), as_names(names, "entries of cost")
+        self.names = decisions = (
+            names
+            or labels_of(cost, -1)
+            or next((tuple(map(str, c._decisions)) for c in constraints if c._decisions), None)
+            or first_labels((lower, -1), (upper, -1), (A_ub, -1), (A_eq, -1))
+        )
+        self.cost = as_floats("cost", aligned("cost", cost, decisions))
         if self.cost.ndim != 1 or not 0 < self.cost.size <= MAX_DECISIONS:
             raise ValueError(
                 f"cost has shape {self.cost.shape}; expected (L,), with L from 1 to the size "
                 f"limit of {MAX_DECISIONS:,}."
             )
         length = self.cost.size
-        self.chance = _as_constraints(chance, length)
+        check_name_count(names, length, "entries of cost")
+        self.chance = tuple(_in_order(_fit_length(each, length), decisions) for each in constraints)
+        lower, upper = aligned("lower", lower, decisions), aligned("upper", upper, decisions)
         self.lower = _as_vector("lower", -np.inf if lower is None else lower, length, "(L,)")
         self.upper = _as_vector("upper", np.inf if upper is None else upper, length, "(L,)")
-        self.A_ub, self.b_ub = _as_rows("A_ub", A_ub, "b_ub", b_ub, length)
-        self.A_eq, self.b_eq = _as_rows("A_eq", A_eq, "b_eq", b_eq, length)
-        self.names = as_names(names, length, "entries of cost")
+        self.A_ub, self.b_ub = _as_rows("A_ub", A_ub, "b_ub", b_ub, length, decisions)
+        self.A_eq, self.b_eq = _as_rows("A_eq", A_eq, "b_eq", b_eq, length, decisions)
         _check_polyhedron(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # In pickles of version 0.1.0, the constraints do not know the problem's names.
+        if self.names and not any(chance._decisions for chance in self.chance):
+            vars(self)["chance"] = tuple(_in_order(chance, self.names) for chance in self.chance)
 
 
 def check_chance(chance: ChanceConstraint) -> None:
@@ -136,14 +183,50 @@ def check_is_problem(problem: Any) -> None:
         raise ValueError(f"problem is a {type(problem).__name__}; expected a jaxcc.Problem.")
 
 
+def normalized(problem: Problem) -> Problem:
+    """The problem in the types and the order that its constructor gives, with the same numbers.
+
+    PyTree operations and `eqx.tree_at` skip the constructor, and can leave anything in a field.
+    """
+    by_decision = dict.fromkeys(("cost", "lower", "upper", "A_ub", "A_eq"), (problem.names,))
+    problem = with_float_arrays(problem, {**by_decision, "b_ub": (), "b_eq": ()})
+    for name in ("A_ub", "A_eq"):
+        # As a list, a matrix without rows has lost its width.
+        if getattr(problem, name).shape == (0,):
+            problem = replaced(problem, **{name: np.zeros((0, problem.cost.shape[-1]))})
+    problem = _filled(_filled(problem, "lower", "cost", -1), "upper", "cost", -1)
+    problem = _filled(_filled(problem, "b_ub", "A_ub", -2), "b_eq", "A_eq", -2)
+    constraints = tuple(_in_order(normalized_chance(c), problem.names) for c in problem.chance)
+    same = all(map(operator.is_, constraints, problem.chance))
+    return problem if same else replaced(problem, chance=constraints)
+
+
+def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
+    """`normalized`, for one constraint."""
+    if not is_float_array(chance.epsilon):
+        chance = replaced(chance, epsilon=_without_allowance(chance.epsilon))
+    conditions, decisions = chance.names, chance._decisions
+    axes: dict[str, tuple[Names, ...]] = {
+        "samples": (),
+        "a": (conditions, decisions),
+        "b": (conditions, None),
+        "b0": (conditions,),
+        "A": (conditions, decisions, None),
+        "epsilon": (),
+        "theta": (),
+    }
+    return _filled(with_float_arrays(chance, axes), "b0", "b", -2)
+
+
 def widened(tree: Any) -> Any:
     """Every float array in the widest type that its library offers, but for each epsilon.
 
-    That keeps its own type, which says how near to a whole number εN must be.
+    That keeps its own type, which says how near to a whole number εN must be. A problem in the
+    tree must be `normalized`.
     """
 
     def widen(path: tuple, leaf: Array) -> Array:
-        narrow = leaf.dtype.kind == "f" and getattr(path[-1], "name", "") != "epsilon"
+        narrow = leaf.dtype == np.float32 and getattr(path[-1], "name", "") != "epsilon"
         return leaf.astype(float, copy=False) if narrow else leaf
 
     if all(leaf.dtype != np.float32 for leaf in jax.tree.leaves(tree)):
@@ -159,6 +242,7 @@ def on_host(problem: Problem) -> Problem:
             "problem holds tracers; decisions are certified outside jit, vmap and grad. "
             "Inside them, use a layer."
         )
+    problem = normalized(problem)
     if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem)):
         problem = jax.tree.map(np.asarray, problem)
     problem = widened(problem)
@@ -192,14 +276,14 @@ def _check_polyhedron(problem: Problem) -> None:
         check_entries("upper", upper, upper > -np.inf, "a number or inf")
     if lower is not None and upper is not None and (lower > upper).any():
         index = int(np.argmax(lower > upper))
-        raise ValueError(
+        raise InvalidValue(
             f"lower[{index}] is {lower[index]}, above upper[{index}] = {upper[index]}; "
             "expected lower ≤ upper."
         )
 
 
 def as_samples(value: Any, name: str = "samples") -> Float[Array, "N K"]:
-    samples = as_floats(name, value)
+    samples = as_floats(name, aligned(name, value, column_labels(value)))
     if samples.ndim not in (1, 2) or samples.size == 0:
         raise ValueError(
             f"{name} has shape {samples.shape}; expected (N, K), with at least one sample "
@@ -213,6 +297,25 @@ def as_scalar(name: str, value: Any) -> Float[Array, ""]:
     if scalar.ndim:
         raise ValueError(f"{name} has shape {scalar.shape}; expected a single number.")
     return scalar
+
+
+def _without_allowance(epsilon: Any) -> Any:
+    """A half-precision ε in float64, so that εN counts as whole only where it is."""
+    return (
+        np.asarray(epsilon, np.float64)
+        if is_narrow(epsilon) and not is_traced(epsilon)
+        else epsilon
+    )
+
+
+def _filled(module: Module, name: str, like: str, axis: int) -> Module:
+    """A single number in the field `name`, repeated along an axis of the field `like`."""
+    value = getattr(module, name)
+    if value.ndim:
+        return module
+    return replaced(
+        module, **{name: _as_vector(name, value, getattr(module, like).shape[axis], "")}
+    )
 
 
 def _as_vector(name: str, value: Any, length: int, symbols: str) -> Array:
@@ -249,12 +352,23 @@ def _as_conditions(size: int, width: int, **given: Any) -> tuple[Array, Array, A
     return a, b, _as_vector("b0", arrays.get("b0", 0.0), count, "(M,)"), A
 
 
-def _as_constraints(given: Any, length: int) -> tuple[ChanceConstraint, ...]:
+def _as_constraints(given: Any) -> tuple[ChanceConstraint, ...]:
     constraints = tuple(given) if isinstance(given, Iterable) else (given,)
     if not constraints or not all(isinstance(each, ChanceConstraint) for each in constraints):
         found = ", ".join(sorted({type(each).__name__ for each in constraints})) or "nothing"
         raise ValueError(f"chance holds {found}; expected one or more ChanceConstraint.")
-    return tuple(_fit_length(chance, length) for chance in constraints)
+    return constraints
+
+
+def _in_order(chance: ChanceConstraint, decisions: Names) -> ChanceConstraint:
+    """The constraint with its axis L in the order of `decisions`, and labelled with them."""
+    if decisions is None or chance._decisions == decisions:
+        return chance
+    if places := matching_order("chance", chance._decisions, decisions):
+        assert chance.a is not None
+        A = None if chance.A is None else chance.A.take(np.array(places), -2)
+        chance = replaced(chance, a=chance.a.take(np.array(places), -1), A=A)
+    return replaced(chance, _decisions=decisions)
 
 
 def _fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
@@ -271,13 +385,16 @@ def _fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
     return chance
 
 
-def _as_rows(name: str, matrix: Any, side: str, values: Any, length: int) -> tuple[Array, Array]:
+def _as_rows(
+    name: str, matrix: Any, side: str, values: Any, length: int, decisions: Names
+) -> tuple[Array, Array]:
     if matrix is None and values is None:
         return np.zeros((0, length)), np.zeros(0)
     if matrix is None or values is None:
         missing, present = (name, side) if matrix is None else (side, name)
         raise ValueError(f"{missing} is missing; expected it beside {present}.")
-    matrix = as_matrix(name, matrix)
+    values = aligned(side, values, labels_of(matrix, -2))
+    matrix = as_matrix(name, aligned(name, matrix, decisions))
     if matrix.ndim == 1:
         matrix = matrix[None] if matrix.size else matrix.reshape(0, length)
     if matrix.ndim != 2 or matrix.shape[1] != length:

@@ -10,29 +10,33 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import as_floats, as_result, namespace, result_type
+from ._arrays import as_exact_floats, as_result, namespace, result_type
 from ._checks import check_entries, check_finite, check_shape, concrete
+from ._labels import aligned
 from ._tail import Array, affine_margins, dual_order, norms, tail_count, uncertain_conditions
-from .problem import ChanceConstraint
+from .problem import ChanceConstraint, normalized_chance
 
 __all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar", "worst_case_var"]
 
 
 def distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
     """Each sample's distance to the unsafe set: max(0, min_m h_im / ‖g_m‖*)."""
+    chance = _as_chance(chance)
     return _finish(_distances(namespace(chance, x), chance, x), chance, x)
 
 
 def max_radius(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
     """The sum of the εN smallest distances, over N. For θ > 0, x is safe iff this is ≥ θ."""
-    xp, size = namespace(chance, x), _size(chance)
+    chance = _as_chance(chance)
+    xp, size = namespace(chance, x), len(chance.samples)
     total = _sum_smallest(xp, _distances(xp, chance, x), tail_count(xp, chance.epsilon, size))
     return _finish(total / size, chance, x)
 
 
 def violation_probability(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
     """The largest probability that x is unsafe, over the Wasserstein ball."""
-    xp, size = namespace(chance, x), _size(chance)
+    chance = _as_chance(chance)
+    xp, size = namespace(chance, x), len(chance.samples)
     ordered = xp.sort(_distances(xp, chance, x))
     budget = _wide(xp, chance).theta * size
     moved = xp.cumsum(ordered) <= budget
@@ -51,7 +55,8 @@ def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Ar
     summing to 1. A condition with no uncertainty has no weight: it makes the result infinite if
     it is violated, and has no effect otherwise.
     """
-    xp, size = namespace(chance, x, w), _size(chance)
+    chance = _as_chance(chance)
+    xp, size = namespace(chance, x, w), len(chance.samples)
     margins, lengths = _margins(xp, chance, x)
     uncertain = uncertain_conditions(chance.b, chance.A)
     if w is None:
@@ -73,7 +78,8 @@ def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"
 
     Condition m alone holds at that level iff a_m·x ≤ b0_m − η_m (strictly, if θ = 0).
     """
-    xp, size = namespace(chance, epsilons), _size(chance)
+    chance = _as_chance(chance)
+    xp, size = namespace(chance, epsilons), len(chance.samples)
     if chance.A is not None:
         raise ValueError("chance has A; worst_case_var expects uncertainty in b alone.")
     levels = _per_condition(xp, "epsilons", epsilons, chance, 1, "a number between 0 and 1")
@@ -92,17 +98,13 @@ def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"
     return _finish(xp.where(budgets > 0, positive, at_zero), chance, epsilons)
 
 
-def _check_is_chance(chance: Any) -> None:
+def _as_chance(chance: Any) -> ChanceConstraint:
     if not isinstance(chance, ChanceConstraint):
         raise ValueError(
             f"chance is a {type(chance).__name__}; expected one ChanceConstraint, "
             "such as problem.chance[0]."
         )
-
-
-def _size(chance: ChanceConstraint) -> int:
-    _check_is_chance(chance)
-    return len(chance.samples)
+    return normalized_chance(chance)
 
 
 def _wide(xp: ModuleType, tree: Any) -> Any:
@@ -116,7 +118,7 @@ def _finish(value: Array, chance: ChanceConstraint, *inputs: Any) -> Array:
 def _per_condition(
     xp: ModuleType, name: str, value: Any, chance: ChanceConstraint, below: float, expected: str
 ) -> Float[Array, " M"]:
-    array = as_floats(name, value)
+    array = as_exact_floats(name, aligned(name, value, chance.names))
     if (values := concrete(array)) is not None:
         check_entries(name, values, (values > 0) & (values < below), expected)
     array = xp.broadcast_to(array, chance.b0.shape) if array.ndim == 0 else xp.asarray(array)
@@ -128,8 +130,7 @@ def _margins(
     xp: ModuleType, chance: ChanceConstraint, x: Any
 ) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
     """The margins h and the dual norms of the directions."""
-    _check_is_chance(chance)
-    x = as_floats("x", x)
+    x = as_exact_floats("x", aligned("x", x, chance._decisions))
     check_finite("x", x)
     if chance.a is not None:
         check_shape("x", x, chance.a.shape[1:], "(L,)")

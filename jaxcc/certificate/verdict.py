@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import as_floats, is_traced
+from .._arrays import as_exact_floats, is_traced
 from .._checks import check_finite, check_shape
+from .._labels import aligned
 from ..problem import ChanceConstraint, Problem, on_host
 from . import polyhedron, rational, worst_case
 from .enclosure import ROUNDING, Enclosure, to_float
@@ -54,7 +55,8 @@ class Certificate:
 
 def certify(problem: Problem, x: Any) -> Certificate:
     """Checks the decision `x` by Theorem 1, exactly, for the numbers as they are stored."""
-    problem, x = on_host(problem), as_floats("x", x)
+    problem = on_host(problem)
+    x = as_exact_floats("x", aligned("x", x, problem.names))
     if is_traced(x):
         raise ValueError("x is a tracer; certify outside jit, vmap and grad, or use jaxcc.risk.")
     check_shape("x", x, problem.cost.shape, "(L,)")

@@ -12,22 +12,26 @@ from jaxtyping import Float
 
 from .._arrays import as_floats, namespace
 from .._checks import as_number, check_entries, concrete
+from .._labels import Names, labels_of
+from .._modules import float64_in_numpy, replaced
 from .._tail import Array, uncertain_conditions
 from ..engine.program import Block
-from ..problem import ChanceConstraint, Problem, check_is_problem
+from ..problem import ChanceConstraint, Problem, check_is_problem, normalized
 from ..result import Solution
 from . import native
-from .formulation import replaced, split_logs
+from .formulation import normalized_layer, split_logs, weight_order
 
 _NO_SHARE = -69.0
 """The log-weight, 1e-30, of a condition with no uncertainty: still positive, and no share."""
 
 
+@float64_in_numpy("log_weights")
 class AbstractLayer(eqx.Module):
     """A subclass says what its blocks are. Its hooks are static, since they run in every solve
     and Equinox wraps each bound method in a new module."""
 
     log_weights: Float[Array, " M"] | None
+    _labels: Names = eqx.field(static=True)
     blocks: tuple[int, ...] | None = eqx.field(static=True)
     smoothing: float = eqx.field(static=True)
     backend: str = eqx.field(static=True)
@@ -45,20 +49,29 @@ class AbstractLayer(eqx.Module):
         if self.smoothing == math.inf:
             raise ValueError("smoothing is inf; expected a finite number ≥ 0.")
         self.log_weights = None if weights is None else _as_logs(self._weights_name, weights)
+        self._labels = labels_of(weights, -1)
         self.blocks, self.backend = None, backend
         self.throw, self.elastic = bool(throw), bool(elastic)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of version 0.1.0 have no labels.
+        vars(self).update({"_labels": None} | state)
 
     def init(self, problem: Problem) -> Self:
         """The layer with its default weights filled in and its blocks known, ready to train."""
         check_is_problem(problem)
-        xp, joined = namespace(self, problem), []
-        for chance, logs in zip(problem.chance, split_logs(xp, self, problem), strict=True):
+        layer, problem = normalized_layer(self), normalized(problem)
+        xp, joined = namespace(layer, problem), []
+        for chance, logs in zip(problem.chance, split_logs(xp, layer, problem), strict=True):
             uncertain = uncertain_conditions(chance.b, chance.A)
             uncertain = uncertain | ~uncertain.any()
             largest = xp.where(uncertain, logs, -xp.inf).max()
             joined.append(xp.where(uncertain, logs - largest, _NO_SHARE))
         sizes = tuple(len(chance.b0) for chance in problem.chance)
-        return replaced(self, log_weights=xp.concatenate(joined), blocks=sizes)
+        labels = layer._labels
+        if labels and (places := weight_order(layer, problem)):
+            labels = tuple(labels[place] for place in places)
+        return replaced(layer, log_weights=xp.concatenate(joined), blocks=sizes, _labels=labels)
 
     @property
     def _shares(self) -> Float[Array, " M"] | None:
@@ -88,6 +101,7 @@ class AbstractLayer(eqx.Module):
 
 def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:
     check_is_problem(problem)
+    layer, problem = normalized_layer(layer), normalized(problem)
     if layer.backend == "cvxpylayers":
         from . import second_opinion
 

@@ -3,6 +3,7 @@ from typing import Any, ClassVar
 
 from jaxtyping import Float
 
+from .._modules import float64_in_numpy
 from .._tail import Array
 from ..engine.program import Block, default_log_w, joint_block
 from ..problem import ChanceConstraint, Problem
@@ -11,6 +12,7 @@ from .base import AbstractLayer, as_vector, solve
 from .formulation import check_layer, split
 
 
+@float64_in_numpy("slopes")
 class CVaRLayer(AbstractLayer):
     """Minimises the cost while the worst-case CVaR of max_m −w_m h_m stays at or below zero.
 

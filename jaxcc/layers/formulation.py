@@ -1,6 +1,5 @@
 """From a layer and a problem to the engine's program, in NumPy or in JAX."""
 
-import copy
 import itertools
 from types import ModuleType
 from typing import Any, TypeVar
@@ -10,6 +9,9 @@ import numpy as np
 
 from .._arrays import is_traced
 from .._checks import check_entries, concrete
+from .._labels import joined_order
+from .._modules import replaced as replaced
+from .._modules import with_float_arrays
 from .._tail import Array
 from ..engine.program import Program, make_program
 from ..problem import Problem
@@ -24,19 +26,16 @@ def formulate(xp: ModuleType, layer: Any, problem: Problem, budget: Array | None
     )
 
 
-def replaced(layer: Layer, **fields: Any) -> Layer:
-    """A copy with other fields. Unlike `eqx.tree_at`, this reaches the static ones."""
-    layer = copy.copy(layer)
-    for name, value in fields.items():
-        object.__setattr__(layer, name, value)
-    return layer
+def normalized_layer(layer: Layer) -> Layer:
+    """The layer with float arrays for weights and slopes, whatever an update left there."""
+    return with_float_arrays(layer, {"log_weights": (), "slopes": ()})
 
 
 def layer_on_host(layer: Layer) -> Layer:
     """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
     if is_traced(layer):
         raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
-    layer = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), layer)
+    layer = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), normalized_layer(layer))
     check_layer(layer)
     return layer
 
@@ -52,7 +51,21 @@ def split_logs(xp: ModuleType, layer: Any, problem: Problem) -> list[Array]:
     if layer.log_weights is None:
         return [layer._default_logs(xp, layer, chance) for chance in problem.chance]
     sizes = [len(chance.b0) for chance in problem.chance]
-    return split(xp, layer._weights_name, layer.log_weights, sizes, "conditions")
+    logs = layer.log_weights
+    if places := weight_order(layer, problem):
+        logs = logs.take(np.array(places), -1)
+    return split(xp, layer._weights_name, logs, sizes, "conditions")
+
+
+def weight_order(layer: Any, problem: Problem) -> list[int] | None:
+    """The place among a layer's labelled weights of each condition of the problem."""
+    if layer._labels is None:
+        return None
+    blocks = [chance.names or ("",) * len(chance.b0) for chance in problem.chance]
+    names = tuple(itertools.chain(*blocks))
+    if names == layer._labels or len(names) != len(layer._labels):
+        return None
+    return joined_order(layer._weights_name, layer._labels, blocks)
 
 
 def split(xp: ModuleType, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:

@@ -1,0 +1,104 @@
+"""What is saved with Equinox, Orbax or pickle comes back whole."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+import scipy.sparse
+
+import jaxcc
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def make_problem(scale=1.0, **rows):
+    chance = jaxcc.ChanceConstraint(
+        scale * np.arange(20.0).reshape(10, 2),
+        a=-np.eye(2),
+        b=-np.eye(2),
+        epsilon=0.2,
+        theta=0.01,
+        names=["town", "port"],
+    )
+    return jaxcc.Problem([1, 2], chance, names=["old", "new"], **rows)
+
+
+SPARSE = {"A_eq": scipy.sparse.csr_array([[1.0, -1]]), "b_eq": 0}
+LAYERS = [jaxcc.CVaRLayer(slopes=np.ones(10)), jaxcc.BonferroniLayer(), jaxcc.AlsoXLayer([1, 2])]
+
+
+@pytest.fixture(params=[False, True], ids=["x32", "x64"])
+def either_mode(request):
+    with jax.enable_x64(request.param):
+        yield
+
+
+def by_equinox(saved, template, folder):
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, saved)
+    file.seek(0)
+    return eqx.tree_deserialise_leaves(file, template)
+
+
+def by_orbax(saved, template, folder):
+    # Orbax refuses empty arrays, such as the rows of a problem that has none.
+    filled, empty = eqx.partition(template, lambda leaf: leaf.size > 0)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "saved", eqx.filter(saved, lambda leaf: leaf.size > 0))
+        checkpointer.wait_until_finished()
+        return eqx.combine(checkpointer.restore(folder / "saved", filled), empty)
+
+
+def by_pickle(saved, template, folder):
+    return copy.deepcopy(pickle.loads(pickle.dumps(saved)))
+
+
+def assert_same(found, expected):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+@pytest.mark.parametrize("restore", [by_equinox, by_orbax, by_pickle])
+def test_round_trips(restore, either_mode, tmp_path):
+    layers = [layer.init(make_problem()) for layer in LAYERS]
+    trained = jax.jit(lambda tree: jax.tree.map(lambda leaf: 0.9 * leaf, tree))(layers)
+
+    def others(scale):
+        problems = [make_problem(scale), make_problem(scale, **SPARSE)]
+        return problems, jax.device_put(problems), layers[0](problems[0])
+
+    saved = (layers, trained, others(1.0))
+    assert_same(restore(saved, (layers, layers, others(2.0)), tmp_path), saved)
+
+
+def test_layers_stay_in_numpy_float64(x64_off):
+    layer = jaxcc.CVaRLayer().init(make_problem())
+    restored = by_equinox(jax.device_put(layer), layer, None)
+    for array in (layer.w, restored.w, restored(make_problem()).x):
+        assert type(array) is np.ndarray and array.dtype == np.float64
+
+
+def test_a_result_is_pickled_with_its_certificate():
+    result = jaxcc.solve(make_problem(**SPARSE), "cvar")
+    found = by_pickle(result, None, None)
+    assert str(found) == str(result) and found.certificate.violation_by_condition().any()
+    assert_same(found.layer, result.layer)
+
+
+def test_files_of_the_first_release(x64_off):
+    problem = make_problem(**SPARSE)
+    layer = jaxcc.CVaRLayer([1, 3], slopes=np.ones(10)).init(problem)
+    old = pickle.loads((FIXTURES / "objects_v1.pickle").read_bytes())
+    assert_same((old["problem"], old["layer"]), (problem, layer))
+    assert jaxcc.certify(problem, old["result"].x) and "new" in str(old["result"])
+    assert old["result"].layer(old["problem"]).ok
+    blank = jaxcc.CVaRLayer(slopes=np.zeros(10)).init(problem)
+    template = (make_problem(2.0, **SPARSE), blank, blank)
+    leaves = eqx.tree_deserialise_leaves(FIXTURES / "leaves_v1.eqx", template)
+    assert_same(leaves, (problem, layer, jax.device_put(layer)))
