@@ -102,7 +102,7 @@ def _certify(arguments: Namespace, file: ProblemFile) -> Output:
     try:
         certificate = certify(file.problem, x := decision.values)
     except ValueError as error:
-        raise ValueError(f"{arguments.decision}: {error}") from None
+        raise ValueError(f"{arguments.decision}: {error}") from error
     value = float(file.problem.cost @ x)
 
     def record() -> dict[str, Any]:

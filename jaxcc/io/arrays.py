@@ -3,15 +3,17 @@
 import contextlib
 import difflib
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .._arrays import as_floats
+from .._labels import Names, labelled, plain_name
 from . import cells, formats
 from .grid import Table, read_text
-from .source import Source, plain_name
+from .source import Source
 
 _ALWAYS_LABELS = re.compile(
     r"|#|id|idx|index|unnamed:?\d+|date|datetime|timestamp|level\d|indexlevel\d"
@@ -25,11 +27,10 @@ _NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".mat", ".h5", ".feathe
 
 
 class Loaded(NamedTuple):
-    """An array, a line that says what was read, and its columns' or rows' names if it has any."""
+    """An array, which carries the labels that its file has, and a line that says what was read."""
 
     values: Any
     note: str
-    labels: list[str] | None = None
 
 
 def read_array(
@@ -42,7 +43,13 @@ def read_array(
     if not len(found.rows):
         raise source.error("has no rows of numbers.")
     across = vector and len(found.rows) == 1
-    chosen = _choose(source, found, field, None if across else 1 if vector else width)
+    try:
+        chosen = _choose(source, found, field, None if across else 1 if vector else width)
+    except ValueError:
+        # In a header or among labels, a formula is the likelier cause.
+        _check_saved(source, found, range(len(found.columns)))
+        raise
+    _check_saved(source, found, chosen)
     mark = source.decimal or _decimal_mark(source, found, chosen)
     values = np.column_stack([_numbers(source, found, k, mark, field) for k in chosen])
     if field == "samples":
@@ -55,13 +62,12 @@ def read_array(
     ]
     parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {_listed(found, chosen)}"]
     parts += [f"left out {_listed(found, others)}"] * bool(others) + found.remarks
-    labels = [found.header[k] for k in chosen] if found.header else None
-    if vector and not across:
-        labels = next(
-            (list(found.columns[k]) for k in others if isinstance(found.columns[k], list)), None
-        )
     note = f"{field}: {source.path.name}, {'; '.join(parts)}"
-    return Loaded(values.ravel() if vector else values, note, labels)
+    columns = _unless_default(tuple(found.header[k] for k in chosen)) if found.header else None
+    rows = None if field == "samples" else _row_labels(source, found, others)
+    if vector:
+        return Loaded(labelled(values.ravel(), columns if len(chosen) > 1 else rows), note)
+    return Loaded(labelled(values, rows, columns), note)
 
 
 def _read(source: Source, field: str, width: int | None) -> Any:
@@ -70,25 +76,48 @@ def _read(source: Source, field: str, width: int | None) -> Any:
         raise source.error(
             f"{suffix} files are not read; expected CSV, TSV, xlsx, Parquet, npy or npz."
         )
-    try:
-        if suffix in (".npy", ".npz"):
-            return formats.read_numpy(source, field)
-        if suffix in (".xlsx", ".xlsm"):
-            return formats.read_xlsx(source)
-        if suffix in (".parquet", ".pq"):
-            return formats.read_parquet(source)
-        return read_text(source, width)
-    except ImportError:
-        raise
-    except Exception as error:
-        # Each library has errors of its own for a damaged file.
-        if str(error).startswith(str(source.path)):
-            raise
-        if "pickle" in str(error) or "Python objects" in str(error):
-            raise source.error(
-                "holds pickled objects, which are never loaded; expected numbers."
-            ) from None
-        raise source.error(f"cannot be read as {suffix or 'text'}: {error}") from None
+    if suffix in (".npy", ".npz"):
+        return formats.read_numpy(source, field)
+    if suffix in (".xlsx", ".xlsm"):
+        return formats.read_xlsx(source)
+    if suffix in (".parquet", ".pq"):
+        return formats.read_parquet(source)
+    return read_text(source, width)
+
+
+def _row_labels(source: Source, table: Table, others: list[int]) -> Names:
+    """Of the columns that hold no data, the one with the most names, or else the first of words."""
+    ranked = []
+    for k in others:
+        labels = tuple(map(str, table.columns[k]))
+        distinct = {plain_name(label) for label in labels}
+        known = len(distinct & source.names)
+        words = isinstance(table.columns[k], list) and any(map(cells.is_word, table.columns[k]))
+        indexed = (_is_label(table, k) or _may_be_label(table, k)) and _unless_default(labels)
+        unique = len(set(labels)) == len(labels)
+        # A column of categories, which repeat, labels nothing unless they are names.
+        if known == len(labels) or ((words or indexed) and (unique or known)):
+            ranked.append((known, words, -k, labels))
+    if not ranked:
+        return None
+    _, _, place, labels = max(ranked)
+    _check_saved(source, table, [-place])
+    return labels
+
+
+def _unless_default(labels: tuple[str, ...]) -> Names:
+    """A data frame without labels is saved with 0, 1, 2, …"""
+    return None if labels == tuple(map(str, range(len(labels)))) else labels
+
+
+def _check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
+    for k in columns:
+        if isinstance(column := table.columns[k], list) and cells.UNSAVED in column:
+            message = (
+                f"found {cells.UNSAVED}. Open the file in a spreadsheet program and save it, or "
+                "put the value in its place."
+            )
+            raise _cell_error(source, table, column.index(cells.UNSAVED), k, message)
 
 
 def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
@@ -228,11 +257,11 @@ def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
 
 
 def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
-    """The mark of the first cell that can be read in only one way."""
+    """The mark of the first cell of text that can be read in only one way."""
     doubtful = None
     for k in chosen:
         for row, cell in enumerate(table.columns[k] if isinstance(table.columns[k], list) else ()):
-            if "," in cell or "." in cell:
+            if ("," in cell or "." in cell) and not isinstance(cell, cells.Number):
                 readings = [mark for mark in ".," if cells.to_number(cell, mark) is not None]
                 if len(readings) == 1:
                     return readings[0]

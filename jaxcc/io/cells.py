@@ -1,5 +1,6 @@
 """What a cell's text is: a number in either decimal convention, a date, or neither."""
 
+import math
 import re
 
 _SYMBOLS = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None, "\u200e": None})
@@ -29,12 +30,22 @@ _DAY = (
 _DATE = re.compile(rf"(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME}", re.IGNORECASE)
 
 
+class Number(str):
+    """A cell that its file stores as a number. Its text is Python's, whatever the decimal mark."""
+
+
+UNSAVED = Number("a formula without a saved value")
+"""It counts as a number, so that its row and its column are not passed over."""
+
+
 def clean(cell: str) -> str:
     return cell.strip() if cell.isascii() else cell.translate(_SYMBOLS).strip()
 
 
 def to_number(cell: str, mark: str) -> float | None:
     """The value of a clean cell with the decimal mark `mark`, if it has one."""
+    if isinstance(cell, Number):
+        return math.nan if cell is UNSAVED else float(cell)
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
     return float(cell) if _INFINITE.fullmatch(cell) else None

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._labels import plain_name
 from . import cells
-from .source import Source, plain_name
+from .source import Source
 
 Row = tuple[int, list[str]]
 """A row's number in its file, from 1, and its cells."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._labels import labels_of, plain_name
 from ..problem import ChanceConstraint, Problem
 from .arrays import read_array
 from .source import Source
@@ -62,17 +63,21 @@ class _Reader:
         self.source = Source(path)
         self.notes: list[str] = []
         self.paths = [path]
+        self.names: set[str] = set()
 
     def read(self) -> ProblemFile:
+        text = self.source.text(MAX_PROBLEM_BYTES)
         try:
-            table = tomllib.loads(self.source.text(MAX_PROBLEM_BYTES))
-        except (tomllib.TOMLDecodeError, RecursionError, OSError) as error:
-            raise self.source.error(f"cannot be read as a TOML problem file: {error}") from None
+            table = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise self.source.error(f"cannot be read as a TOML problem file: {error}") from error
         self._check_keys(table, _PROBLEM_KEYS, ("cost", "chance"), "")
         blocks = table.pop("chance")
         blocks = [blocks] if isinstance(blocks, dict) else blocks
         if not isinstance(blocks, list) or not all(isinstance(block, dict) for block in blocks):
             raise self.source.error(f"chance is {blocks!r}; expected [[chance]] tables.")
+        for part in (table, *blocks):
+            self._learn(part.get("names"))
         cost = self._value("cost", table.pop("cost"))
         length = (
             len(cost) if isinstance(cost, list | np.ndarray) and np.ndim(cost[:1]) == 1 else None
@@ -112,7 +117,7 @@ class _Reader:
         try:
             return kind(**arguments)
         except ValueError as error:
-            raise self.source.error(f"{place}{error}") from None
+            raise self.source.error(f"{place}{error}") from error
 
     def _value(self, key: str, value: Any, width: int | None = None) -> Any:
         if isinstance(value, bool):
@@ -125,7 +130,14 @@ class _Reader:
         loaded = read_array(source, key, width, vector=key in _VECTORS)
         self.notes.append(loaded.note)
         self.paths.append(source.path)
+        for axis in (-2, -1):
+            self._learn(labels_of(loaded.values, axis))
         return loaded.values
+
+    def _learn(self, names: Any) -> None:
+        """Keeps names, by which the labels of the next files are found."""
+        if isinstance(names, list | tuple):
+            self.names.update(plain_name(str(name)) for name in names)
 
     def _source(self, key: str, options: dict) -> Source:
         self._check_keys(options, tuple(_SOURCE_TYPES), ("path",), f"{key}: ")
@@ -147,7 +159,7 @@ class _Reader:
         if "columns" in options:
             options["columns"] = tuple(options["columns"])
         path = self.source.path.parent / options.pop("path").replace("\\", "/")
-        return Source(path, **options)
+        return Source(path, names=frozenset(self.names), **options)
 
     def _check_keys(
         self, table: dict, valid: tuple[str, ...], needed: tuple[str, ...], place: str

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import secrets
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,17 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import as_floats
+from .._checks import as_names
+from .._labels import Names, aligned, labelled, plain_name
+from .._modules import replaced
 from .._report import binding_conditions, guarantee
 from .._solve import LAYERS
 from ..certificate import Certificate
 from ..layers.base import AbstractLayer, as_vector
-from ..layers.formulation import layer_on_host, replaced
+from ..layers.formulation import layer_on_host
 from ..result import Result
 from .arrays import Loaded, read_array
-from .source import Source, plain_name
+from .source import Source
 
 FORMAT, VERSION = "jaxcc-result", 1
 
@@ -104,7 +108,7 @@ def _read_record(source: Source) -> dict[str, Any]:
     try:
         record = json.loads(source.text())
     except (json.JSONDecodeError, RecursionError) as error:
-        raise source.error(f"is not valid JSON: {error}") from None
+        raise source.error(f"is not valid JSON: {error}") from error
     record = record if isinstance(record, dict) else {"x": record}
     if record.get("version", VERSION) != VERSION:
         raise source.error(
@@ -126,17 +130,22 @@ def load_layer(path: str | os.PathLike) -> AbstractLayer:
         blocks = tuple(map(int, record["blocks"]))
         return layer_on_host(replaced(layer, log_weights=logs, blocks=blocks))
     except (KeyError, TypeError, ValueError) as error:
-        raise source.error(f"its layer is damaged: {error}") from None
+        raise source.error(f"its layer is damaged: {error}") from error
 
 
-def load_decision(path: str | os.PathLike) -> Float[np.ndarray, " L"]:
-    """The x of a saved result, or the numbers of any supported file with one row or column."""
-    return read_decision(path).values
+def load_decision(
+    path: str | os.PathLike, names: Iterable[str] | None = None
+) -> Float[np.ndarray, " L"]:
+    """The x of a saved result, or the numbers of any supported file with one row or column.
+
+    A file's labels are matched to `names`. Without `names`, the array is in the file's order and
+    carries them, for `certify` and `risk` to match.
+    """
+    return read_decision(path, as_names(names, "decisions")).values
 
 
-def read_decision(path: str | os.PathLike, names: tuple[str, ...] | None = None) -> Loaded:
-    """A decision, in the order of `names` if the file labels its entries with them."""
-    source = Source(Path(path))
+def read_decision(path: str | os.PathLike, names: Names = None) -> Loaded:
+    source = Source(Path(path), names=frozenset(map(plain_name, names or ())))
     source.check_size(2**33)
     with source.path.open("rb") as file:
         start = file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
@@ -144,20 +153,12 @@ def read_decision(path: str | os.PathLike, names: tuple[str, ...] | None = None)
         record = _read_record(source)
         if record.get("x") is None:
             raise source.error(f"holds no decision; its status is {record.get('status')!r}.")
-        labels = record.get("names") if isinstance(record.get("names"), list) else None
-        found = Loaded(
-            as_floats(f"{source.path}: x", record["x"]), f"x: {source.path.name}", labels
-        )
+        x, saved = as_floats(f"{source.path}: x", record["x"]), record.get("names")
+        labels = tuple(map(str, saved)) if isinstance(saved, list) else None
+        fits = labels and x.shape == (len(labels),)
+        found = Loaded(labelled(x, labels) if fits else x, f"x: {source.path.name}")
     else:
         found = read_array(source, "x", vector=True)
-    wanted, given = (
-        [plain_name(str(name)) for name in each or ()] for each in (names, found.labels)
-    )
-    if (
-        wanted
-        and sorted(wanted) == sorted(given)
-        and len(set(given)) == found.values.size == len(given)
-    ):
-        places = {name: place for place, name in enumerate(given)}
-        return found._replace(values=found.values[[places[name] for name in wanted]])
-    return found
+    if names is None:
+        return found
+    return found._replace(values=aligned(f"{source.path}: x", found.values, names))

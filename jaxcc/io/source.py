@@ -1,14 +1,33 @@
 """A file to read, the options that settle what it leaves open, and its text."""
 
 import codecs
+import contextlib
 import gzip
-import unicodedata
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+from .._labels import plain_name
 
 MAX_TEXT_BYTES = 2**30
 """For text files and spreadsheets, packed or unpacked."""
 MAX_BINARY_BYTES = 2**33
+
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    SyntaxError,
+    NotImplementedError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+"""What the libraries raise for a damaged file."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,6 +49,7 @@ class Source:
         decimal: The decimal mark, "." or ",".
         sheet: The worksheet of a spreadsheet.
         key: The array in an npz file.
+        names: The names that its labels may be, in plain spelling. They help to find the labels.
     """
 
     path: Path
@@ -38,9 +58,23 @@ class Source:
     decimal: str | None = None
     sheet: str | None = None
     key: str | None = None
+    names: frozenset[str] = frozenset()
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{self.path}: {message}")
+
+    @contextlib.contextmanager
+    def reading(self, *also: type[Exception]) -> Iterator[None]:
+        """Blames the file for a library's errors. Our own code stays outside, so its bugs show."""
+        damage: tuple[type[Exception], ...] = (*_DAMAGE, *also)
+        try:
+            yield
+        except damage as error:
+            if "pickle" in str(error) or "Python objects" in str(error):
+                message = "holds pickled objects, which are never loaded; expected numbers."
+            else:
+                message = f"cannot be read as {self.path.suffix.lower() or 'text'}: {error}"
+            raise self.error(message) from error
 
     def check_size(self, limit: int, size: int | None = None) -> None:
         """Checks the size on disk, or else a given unpacked one."""
@@ -55,12 +89,13 @@ class Source:
     def text(self, limit: int = MAX_TEXT_BYTES) -> str:
         """The file's text, with every kind of line end as a newline."""
         self.check_size(limit)
-        if self.path.suffix.lower() != ".gz":
-            data = self.path.read_bytes()
-        else:
-            with gzip.open(self.path) as packed:
-                data = packed.read(limit + 1)
-            self.check_size(limit, len(data))
+        with self.reading():
+            if self.path.suffix.lower() == ".gz":
+                with gzip.open(self.path) as file:
+                    data = file.read(limit + 1)
+            else:
+                data = self.path.read_bytes()
+        self.check_size(limit, len(data))
         text = self._decode(data).lstrip("\ufeff").rstrip("\x1a")
         if "\0" in text:
             raise self.error("holds binary data; expected text.")
@@ -77,14 +112,12 @@ class Source:
             if marked:
                 raise self.error(f"is not valid {marked} at byte {error.start}.") from None
         # A code page changes names but never numbers, so take one that spells the wanted names.
-        for page in _CODE_PAGES + _MORE_CODE_PAGES:
+        columns = [plain_name(name) for name in self.columns or ()]
+        names = [name for name in self.names if not name.isascii()]
+
+        def spelled(page: str) -> tuple[bool, int]:
             head = plain_name(data[: 2**16].decode(page, "replace"))
-            if all(plain_name(name) in head for name in self.columns or ()):
-                return data.decode(page, "replace")
-        return data.decode(_CODE_PAGES[0], "replace")
+            return all(name in head for name in columns), sum(name in head for name in names)
 
-
-def plain_name(name: str) -> str:
-    """A name without its letter case, spaces and underscores."""
-    folded = unicodedata.normalize("NFKC", name).casefold()
-    return "".join(letter for letter in folded if letter.isprintable() and letter not in " _")
+        pages = _CODE_PAGES + _MORE_CODE_PAGES
+        return data.decode(max(pages, key=spelled) if columns or names else pages[0], "replace")
