@@ -29,10 +29,12 @@ def supply_covers_demand(
         supply, decisions = identity, places
     else:
         rows, decisions = labels_of(supply, -2), labels_of(supply, -1)
+        # Where the names are not the columns of demand, the rows may go by either.
         by_name = matching_order("supply", rows, names)
         supply = aligned("supply", supply, names if by_name else places, decisions)
         supply = as_floats("supply", supply)
     if names is None:
+        # Even a data frame's default columns name the conditions.
         names = places or getattr(demand, "columns", None)
     if supply.ndim not in (1, 2) or (len(supply) if supply.ndim == 2 else 1) != len(identity):
         raise ValueError(

@@ -301,11 +301,9 @@ def as_scalar(name: str, value: Any) -> Float[Array, ""]:
 
 def _without_allowance(epsilon: Any) -> Any:
     """A half-precision ε in float64, so that εN counts as whole only where it is."""
-    return (
-        np.asarray(epsilon, np.float64)
-        if is_narrow(epsilon) and not is_traced(epsilon)
-        else epsilon
-    )
+    if is_narrow(epsilon) and not is_traced(epsilon):
+        return np.asarray(epsilon, np.float64)
+    return epsilon
 
 
 def _filled(module: Module, name: str, like: str, axis: int) -> Module:
@@ -313,9 +311,8 @@ def _filled(module: Module, name: str, like: str, axis: int) -> Module:
     value = getattr(module, name)
     if value.ndim:
         return module
-    return replaced(
-        module, **{name: _as_vector(name, value, getattr(module, like).shape[axis], "")}
-    )
+    length = getattr(module, like).shape[axis]
+    return replaced(module, **{name: namespace(value).full(length, value)})
 
 
 def _as_vector(name: str, value: Any, length: int, symbols: str) -> Array:
