@@ -15,7 +15,7 @@ from ._solve import check_is_layer, report, run
 from .certificate import Certificate, judge
 from .layers.also_x import AlsoXLayer
 from .layers.base import AbstractLayer
-from .layers.formulation import layer_on_host
+from .layers.formulation import layer_on_host, normalized_layer
 from .problem import Problem, check_is_problem, normalized, on_host
 from .result import Result, Solution
 from .search.backoff import decide
@@ -66,8 +66,8 @@ def solve_batch(layer: AbstractLayer, problem: Problem, budget: Any = None) -> l
             own, checked = layer_on_host(member["layer"]), on_host(member["problem"])
             limit = None if budget is None else float(member["budget"])
             if limit != limit:
-                raise ValueError("budget is NaN; expected a number.")
-        except ValueError as error:
+                raise InvalidValue("budget is NaN; expected a number.")
+        except InvalidValue as error:
             return dataclasses.replace(report(method, None, -math.inf, effort), message=str(error))
         own = own.init(checked)
         return run(
@@ -77,6 +77,7 @@ def solve_batch(layer: AbstractLayer, problem: Problem, budget: Any = None) -> l
             lambda bound: (decide(checked, own, effort.solver(), limit), bound.value),
         )
 
+    layer, problem = normalized_layer(layer), normalized(problem)
     budget = None if budget is None else as_floats("budget", budget)
     return _map(solve, {"layer": layer, "problem": problem, "budget": budget})
 

@@ -15,14 +15,16 @@ from .cones import Cones
 from .region import ULP, Fit, Region, fit, mend
 from .scaling import Entries, Scales, join
 
-RESIDUAL = 1e-9
-"""An optimum may break a row, or leave a reduced cost, by this share of the terms involved."""
+PRIMAL_RESIDUAL = 1e-8
+"""An optimum may break a row by this share of its terms, as a certified decision may."""
+DUAL_RESIDUAL = 1e-9
+"""The reduced cost that an optimum may leave, as a share of its terms."""
 GAP = 1e-7
 """The most duality gap of an optimum, as a share of the terms of its cost."""
 PROOF = 1e-13
 """The residual in a lower bound, a Farkas certificate or a ray. It is that of rounding alone."""
 
-_NOISE_ULPS = 4
+_NOISE_ULPS = 2
 _LEAST_COST = 1e-3
 """A cost near zero is measured against this share of the smallest unit of its terms."""
 _NEAR_BOUND = 100
@@ -75,7 +77,7 @@ class Optimum(NamedTuple):
 
     @property
     def proved(self) -> bool:
-        return self.primal_residual <= RESIDUAL and self.gap <= GAP
+        return self.primal_residual <= PRIMAL_RESIDUAL and self.gap <= GAP
 
 
 class Prices(NamedTuple):
@@ -94,7 +96,7 @@ def optimum(
     A residual can hide a real violation among large terms that cancel. If `wary`, z is therefore
     repaired down to rounding, after which the gap shows what the violation had gained.
     """
-    point = mend(program.region, z, scales.columns, PROOF if wary else RESIDUAL)
+    point = mend(program.region, z, scales.columns, PROOF if wary else PRIMAL_RESIDUAL)
     z = z if np.array_equal(z, point.point) else point.point
     gradient = program.cost + program.curvature * z
     if not gradient.any():
@@ -104,14 +106,14 @@ def optimum(
     size = max(size, _LEAST_COST * units[units > 0].min(initial=np.inf))
 
     def judged(found: Prices) -> Optimum:
-        gap = _gap(program, point, found, RESIDUAL)
-        share = max(gap.total - gap.noise, 0) / size if gap.total < math.inf else math.inf
+        gap = _gap(program, point, found, DUAL_RESIDUAL)
+        share = gap.total / size if gap.total < math.inf else math.inf
         return Optimum(z, found.y, point.residual, gap.residual, share, gap.complementary)
 
     first = judged(prices(program, gradient, y))
     if first.complementary and first.gap <= GAP:
         return first
-    second = judged(_mended(program, gradient, y, z, scales, RESIDUAL))
+    second = judged(_mended(program, gradient, y, z, scales, DUAL_RESIDUAL))
     return second if second.gap <= max(first.gap, GAP) else first
 
 
@@ -178,7 +180,7 @@ def _transpose(program: Statement, y: Float[np.ndarray, " rows"]) -> Entries:
 
 
 class _Gap(NamedTuple):
-    """The cost at a point less the dual value, and the rounding error of that difference."""
+    """The cost at a point less the dual value, beyond rounding, and what rounding may add."""
 
     total: float
     noise: float
@@ -193,11 +195,12 @@ def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Ga
     small = sizes <= tolerance * terms
     by_column = sizes @ np.where(small, np.minimum(room, np.abs(z)), room)
     priced = np.flatnonzero(y)
-    weights, slack, row_terms = np.abs(y[priced]), np.abs(point.slack[priced]), point.terms[priced]
+    weights, slack = np.abs(y[priced]), np.abs(point.slack[priced])
+    rounding = _NOISE_ULPS * ULP * point.terms[priced]
     unbalanced = small & (room > 0) & (sizes > 0)
     return _Gap(
-        float(by_column + weights @ slack),
-        _NOISE_ULPS * ULP * float(weights @ row_terms),
+        float(by_column + weights @ np.maximum(slack - rounding, 0)),
+        float(2 * weights @ rounding),
         float((sizes[unbalanced] / terms[unbalanced]).max(initial=0)),
         bool((small | (room == 0)).all()),
     )

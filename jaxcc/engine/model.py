@@ -218,7 +218,9 @@ class Model(abc.ABC):
     def lower_bound(self, answer: Answer) -> float:
         """What a checked answer proves of the least cost, in a program without curvature."""
         if answer.code == Code.SUCCESSFUL:
-            return evidence.lower_bound(self.statement(), answer.z, answer.y, self.scales)
+            return evidence.lower_bound(
+                self.statement().without_constants(), answer.z, answer.y, self.scales
+            )
         return np.inf if answer.code == Code.INFEASIBLE else -np.inf
 
     def rescale(self, scales: Scales) -> None:

@@ -124,9 +124,9 @@ def _feasible(
         nothing,
         Cones(conditions.cones),
     )
-    found = mend(rest.region, z, scales, evidence.RESIDUAL)
+    found = mend(rest.region, z, scales, evidence.PRIMAL_RESIDUAL)
     near = (np.abs(found.point - z) <= _CONVERGED * (scales + np.abs(z))).all()
-    return found.point if near and found.residual <= evidence.RESIDUAL else None
+    return found.point if near and found.residual <= evidence.PRIMAL_RESIDUAL else None
 
 
 def _signs_hold(conditions: Conditions, basis: Basis, bounds: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ points and rays are all judged here.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -21,7 +21,7 @@ _SWEEPS = 8
 _PROJECTIONS = 4
 _NEAR = 1e-2
 """Rows with more slack than this, relatively, take no part in a projection."""
-_DAMPING = 1e-14
+_DAMPING = 1e-12
 
 
 class Region(NamedTuple):
@@ -133,16 +133,19 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
         format="csc",
     )
     wanted = ((np.clip(found.values, low, high) - found.values) / lengths)[chosen]
-    solve = factorise(system)
+    # It is quasi-definite, so any order of the diagonal serves, and the sparsest is far quicker.
+    solve = factorise(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
     if solve is None:
         return point
     return point + weights * solve(np.concatenate([np.zeros(width), wanted]))[:width]
 
 
-def factorise(matrix: scipy.sparse.csc_array) -> Callable[[np.ndarray], np.ndarray] | None:
+def factorise(
+    matrix: scipy.sparse.csc_array, **options: Any
+) -> Callable[[np.ndarray], np.ndarray] | None:
     """A function that solves the system, or None if it is singular."""
     try:
-        return splu(matrix).solve
+        return splu(matrix, **options).solve
     except RuntimeError as error:
         if "singular" not in str(error):
             raise

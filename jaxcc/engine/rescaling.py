@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .evidence import PROOF, RESIDUAL, Statement, prices
+from .evidence import PROOF, DUAL_RESIDUAL, Statement, prices
 from .program import Code
 from .region import fit
 from .scaling import Scales, largest_by
@@ -13,6 +13,7 @@ _WIDEST_ENTRY = 1e6
 """The most that a matrix entry or a cost of a column in use may be, in the solver's units."""
 _DEAREST = 1e3
 _DUST = 1e-7
+_NEGLIGIBLE = 1e-9
 _VISIBLE = 1e-3
 """A reduced cost that the solver overlooked is made this large."""
 
@@ -86,7 +87,7 @@ def _fitted(program: Statement, z: np.ndarray, old: Scales) -> tuple[np.ndarray,
     sized = (sizes > 0) & (sizes < np.inf)
     noticed = 1 / largest_by(columns, values / np.where(sized, sizes, np.inf)[rows], len(z))
     idle = np.where(noticed < np.inf, np.minimum(noticed, old.columns * _WIDEST_ENTRY), old.columns)
-    units = np.where(np.abs(z) > RESIDUAL * idle, np.abs(z), idle)
+    units = np.where(np.abs(z) > _NEGLIGIBLE * idle, np.abs(z), idle)
     largest = largest_by(rows, values * units[columns], height)
     return units, np.where(sized, np.minimum(sizes, largest * _WIDEST_ENTRY), largest)
 
@@ -100,7 +101,9 @@ def _cost_scale(
         return sizes.max()
     scale = sizes[z != 0].max(initial=0) or sizes[sizes > 0].min(initial=np.inf)
     _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
-    loose = (np.abs(reduced) > RESIDUAL * terms) & (z != np.where(reduced > 0, *program.bounds))
+    loose = (np.abs(reduced) > DUAL_RESIDUAL * terms) & (
+        z != np.where(reduced > 0, *program.bounds)
+    )
     if not (overlooked := (np.abs(reduced) * units)[loose].max(initial=0)):
         return scale
     # A cost at a bound enters no multiplier, and so can be far larger without harm.

@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from .._arrays import is_traced
+from .._checks import InvalidValue
 from ..engine.basis import padded
 from ..engine.kkt import Basis
 from ..engine.program import SHORTFALL, VIOLATION, Code, Program
@@ -36,7 +37,7 @@ def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
     def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[np.ndarray, Basis]]:
         try:
             program = host_program(precision.restored(*subject))
-        except ValueError:
+        except InvalidValue:
             return [(np.array(Code.INVALID), blank)]
         outcome = _run(program)
         basis = padded(program, outcome.basis)
