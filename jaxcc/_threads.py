@@ -1,11 +1,11 @@
 """A parallel map for work that releases the GIL, as NumPy's loops and both solvers do."""
 
+import collections
 import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -23,19 +23,43 @@ def parallel_map(
 
     `in_turns` lets one thread run at a time, but for what is `out_of_turn`. That suits work on
     small arrays, where passing the GIL on at every NumPy call costs more than it gains.
+
+    The first error is raised once the items in progress have ended, and Ctrl-C at once. After
+    either, no further item starts. The threads last for one call, so a fork inherits no pool.
     """
-    if not worthwhile or hasattr(_local, "turn"):
-        return [function(item) for item in items]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    waiting = collections.deque(enumerate(items))
+    workers = min(_cores(), len(waiting)) if worthwhile and not hasattr(_local, "turn") else 1
+    if workers <= 1:
+        return [function(item) for _, item in waiting]
+    answers: list[Any] = [None] * len(waiting)
+    errors: list[BaseException] = []
     turn = threading.Lock() if in_turns else None
+    # Not `Thread.join`, which when interrupted can mark a running thread as ended.
+    finished = threading.Semaphore(0)
 
-    def run(item: Item) -> Answer:
+    def work() -> None:
         _local.turn = turn
-        with turn or contextlib.nullcontext():
-            return function(item)
+        try:
+            while entry := _take(waiting):
+                index, item = entry
+                with turn or contextlib.nullcontext():
+                    answers[index] = function(item)
+        except BaseException as error:
+            waiting.clear()
+            errors.append(error)
+        finally:
+            finished.release()
 
-    with ThreadPoolExecutor(cores) as pool:
-        return list(pool.map(run, items))
+    try:
+        for _ in range(workers):
+            threading.Thread(target=work).start()
+        for _ in range(workers):
+            finished.acquire()
+    finally:
+        waiting.clear()
+    if errors:
+        raise errors[0]
+    return answers
 
 
 def out_of_turn(function: Callable[[], Answer]) -> Answer:
@@ -47,3 +71,14 @@ def out_of_turn(function: Callable[[], Answer]) -> Answer:
         return function()
     finally:
         turn.acquire()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _take(waiting: collections.deque[tuple[int, Item]]) -> tuple[int, Item] | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
