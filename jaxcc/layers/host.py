@@ -2,12 +2,14 @@
 
 import functools
 import math
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from .._tail import Array
 from .._threads import parallel_map
@@ -20,7 +22,7 @@ class _Packing:
     """Joins a PyTree's small leaves by type, because each buffer costs tens of microseconds.
 
     Float64 travels as pairs of uint32. Callbacks run on other threads, where `jax.enable_x64`
-    does not reach and it would silently become float32.
+    does not reach and `pure_callback` would silently make it float32.
     """
 
     def __init__(self, tree: Any):
@@ -95,16 +97,27 @@ def call(
     """`function(subject, [query])[0]`, run on the host with NumPy arrays.
 
     Under `vmap` the subjects run in threads, and each gets all of its queries in one call.
+    `function` must not run JAX, which could wait for the very thread that it is called on.
     """
     # The barrier stops XLA from folding large constants at compile time.
     subject, query = jax.lax.optimization_barrier(jax.lax.stop_gradient((subject, query)))
     subjects, queries, results = _Packing(subject), _Packing(query), _Packing(shapes)
     operands = subjects.pack(jnp, subject), queries.pack(jnp, query)
     outputs = results.buffers()
-    callback = functools.partial(
-        _run_batch, function, subjects, queries, results, operands[0][0].ndim, outputs
+    rank = operands[0][0].ndim
+
+    def callback(*buffers: list[Array]) -> list[np.ndarray]:
+        try:
+            return _run_batch(function, subjects, queries, results, rank, outputs, *buffers)
+        except Exception as error:
+            # XLA passes on an error's text, and would drop the errors that caused it.
+            raise RuntimeError(traceback.format_exc()) from error
+
+    packed = jax.lax.platform_dependent(
+        *operands,
+        cpu=functools.partial(_through_buffers, callback, outputs),
+        default=functools.partial(jax.pure_callback, callback, outputs, vmap_method="expand_dims"),
     )
-    packed = jax.pure_callback(callback, outputs, *operands, vmap_method="expand_dims")
     # Under `shard_map` a callback's outputs count as equal on every device, which makes
     # gradients silently wrong.
     return results.unpack(vary_with(operands, packed))
@@ -113,7 +126,28 @@ def call(
 def vary_with(source: Any, tree: Any) -> Any:
     """`tree`, marked as varying over the `shard_map` axes that `source` does. XLA removes this."""
     flag = sum(leaf.ravel()[:1].astype(bool).sum() for leaf in jax.tree.leaves(source)) > 0
-    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
+    # Not `jnp.where`, which returns an empty array unmarked.
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
+def _through_buffers(
+    callback: Callable[..., list[np.ndarray]],
+    outputs: list[jax.ShapeDtypeStruct],
+    *operands: list[Array],
+) -> list[Array]:
+    """`jax.pure_callback` for the CPU, the one platform whose buffers NumPy can read.
+
+    There `pure_callback` itself can deadlock: it leaves the copying of large operands to the pool
+    of threads that it occupies.
+    """
+
+    def fill(_context: Any, targets: list[Any], *buffers: list[Any]) -> None:
+        # Copies, since XLA frees its buffers while a traceback or a thread may still hold a view.
+        answers = callback(*jax.tree.map(lambda buffer: np.asarray(buffer).copy(), buffers))
+        for target, answer in zip(targets, answers, strict=True):
+            np.asarray(target)[...] = answer
+
+    return buffer_callback(fill, outputs, vmap_method="expand_dims")(*operands)
 
 
 def _run_batch(
