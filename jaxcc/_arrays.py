@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ._checks import check_entries
+from ._fork import jax_is_usable
 from ._tail import Array
 
 MAX_ENTRIES = 10**9
@@ -41,10 +42,15 @@ def result_type(samples: list[Array], *inputs: Any) -> np.dtype:
 
 
 def as_result(value: Array, dtype: Any) -> Array:
-    """A JAX array, unless that would round a float64 computed outside the transformations."""
+    """A JAX array, unless that would round a float64 computed outside the transformations.
+
+    Where a fork has left JAX unusable it stays NumPy, since computing with it would hang.
+    """
     if is_traced(value):
         return value.astype(dtype)
     value = np.asarray(value, dtype)
+    if not jax_is_usable():
+        return value
     with jax.ensure_compile_time_eval():
         return jax.device_put(value) if jax.dtypes.canonicalize_dtype(dtype) == dtype else value
 

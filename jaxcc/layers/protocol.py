@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import as_result, is_traced, namespace, result_type
 from .._checks import check_not_nan
+from .._fork import jax_is_usable, require_jax
 from .._tail import Array
 from ..engine.program import Code, Program
 from ..problem import Problem, on_host, widened
@@ -19,6 +20,16 @@ Call: TypeAlias = tuple[Any, Problem, Array | None]
 """A layer, a problem and a budget or None."""
 
 _STATUSES = [getattr(LayerStatus, code.name.lower()) for code in Code]
+
+
+class _HostStatus(type(LayerStatus.successful)):  # type: ignore[misc]
+    """A status that compares in NumPy. Equinox's own run JAX, which can hang after a fork."""
+
+    def __eq__(self, other: Any) -> Any:
+        return np.bool_(LayerStatus[self] == LayerStatus[other])  # type: ignore[misc]
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
 
 
 def host_program(call: Call) -> Program:
@@ -42,6 +53,9 @@ def traced_program(call: Call, ok: Array | bool = True) -> Program:
 
 
 def float_type(call: Call) -> np.dtype:
+    """The type of a call's results. Back ends ask before they compile anything."""
+    if is_traced(call):
+        require_jax("A layer under jit, vmap or grad")
     return result_type([chance.samples for chance in call[1].chance], call)
 
 
@@ -60,13 +74,16 @@ def checked(code: Array, throw: bool) -> Array:
 def solution(
     code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dtype, inexact: Array = False
 ) -> Solution:
-    ok, xp = code == Code.SUCCESSFUL.value, namespace(code)
+    # Under `grad` without `jit` the code is concrete, and the rest is traced.
+    ok, xp = code == Code.SUCCESSFUL.value, namespace(code, x, value, shortfall)
     if is_traced(code):
         status = _STATUSES[0]
         for index in range(1, len(_STATUSES)):
             status = LayerStatus.where(code == index, _STATUSES[index], status)
     else:
         status = _STATUSES[int(code)]
+        if not jax_is_usable():
+            status = _HostStatus(status._value, LayerStatus)
     x, value, shortfall = (as_result(xp.where(ok, v, np.nan), dtype) for v in (x, value, shortfall))
     ok, inexact = (as_result(flag, np.dtype(bool)) for flag in (ok, ok & inexact))
     return Solution(x, value, status, ok, shortfall, inexact)
