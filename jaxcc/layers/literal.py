@@ -1,6 +1,5 @@
 """A layer's program with all of its rows, in CVXPY, with every array as a parameter."""
 
-import functools
 import math
 import warnings
 from fractions import Fraction
@@ -9,15 +8,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ..engine.program import LEVELS, SHORTFALL, TIE_BREAK, Code
+from ..engine.program import LEVELS, SHORTFALL, TIE_BREAK
 
-_TOLERANCES = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-_CODES = {
-    cp.OPTIMAL: Code.SUCCESSFUL,
-    cp.OPTIMAL_INACCURATE: Code.SUCCESSFUL,
-    cp.INFEASIBLE: Code.INFEASIBLE,
-    cp.UNBOUNDED: Code.UNBOUNDED,
-}
+_LEAST_TIE_BREAK = -1e3
+"""In units of the margins. Without a floor, what breaks ties could fall without end."""
 
 
 class BlockForm(NamedTuple):
@@ -32,12 +26,12 @@ class Form(NamedTuple):
     """All that shapes the program, and so the key under which it is kept.
 
     Attributes:
-        finite: For the bounds, `b_ub` and the budget, the entries that are finite.
+        limits: For the bounds, `b_ub` and the budget, the entries that get a row.
         relaxed: Whether the shortfall may be above zero.
     """
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    finite: tuple[tuple[str, tuple[int, ...]], ...]
+    limits: tuple[tuple[str, tuple[int, ...]], ...]
     blocks: tuple[BlockForm, ...]
     smoothed: bool
     relaxed: bool
@@ -61,8 +55,7 @@ class Literal:
             form,
             {name: cp.Parameter(shape) for name, shape in form.shapes if 0 not in shape},
         )
-        p, finite = self.parameters, {name: list(places) for name, places in form.finite}
-        p["goal"] = cp.Parameter(LEVELS)
+        p, limits = self.parameters, {name: list(places) for name, places in form.limits}
         self.x, self.levels = x, levels = cp.Variable(p["cost"].size), cp.Variable(LEVELS)
         self.shortfall = levels[SHORTFALL] if form.relaxed else 0
         rows = [levels[SHORTFALL] >= 0] if form.relaxed else []
@@ -72,9 +65,9 @@ class Literal:
         if "budget" in p:
             sides["budget"] = p["spending"] @ x - p["leeway"] * self.shortfall
         rows += [
-            side[finite[name]] <= p[name][finite[name]]
+            side[limits[name]] <= p[name][limits[name]]
             for name, side in sides.items()
-            if finite[name]
+            if limits[name]
         ]
         if "A_eq" in p:
             rows.append(p["A_eq"] @ x == p["b_eq"])
@@ -83,7 +76,7 @@ class Literal:
         used = {block.level for block in form.blocks if any(block.uncertain)} - {SHORTFALL}
         rows += [levels[k] == 0 for k in range(LEVELS) if k not in used and (k or not form.relaxed)]
         if TIE_BREAK in used:
-            rows.append(levels[TIE_BREAK] >= -1e3)
+            rows.append(levels[TIE_BREAK] >= _LEAST_TIE_BREAK)
         objective = p["cost"] @ x + p["goal"] @ levels
         if form.smoothed:
             objective += cp.sum_squares(cp.multiply(p["curvature"], x)) / 2
@@ -125,30 +118,3 @@ class Literal:
             rows.append(p("share")[group] * cp.sum(s) - t + premium <= p("relief") * level)
             rows += {"free": [], "zero": [t == 0], "nonnegative": [t >= 0]}[block.threshold]
         return rows
-
-    def status(self, values: dict[str, np.ndarray]) -> tuple[Code, np.ndarray]:
-        """The status, which cvxpylayers does not report, and the levels."""
-        for name, parameter in self.parameters.items():
-            parameter.value = values[name]
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                self.problem.solve(solver=cp.CLARABEL, warm_start=False, **_TOLERANCES)
-        except cp.SolverError:
-            return Code.FAILED, np.zeros(LEVELS)
-        return _CODES.get(self.problem.status, Code.FAILED), np.asarray(self.levels.value)
-
-    @functools.cached_property
-    def layer(self) -> Any:
-        from cvxpylayers.jax import CvxpyLayer
-
-        with warnings.catch_warnings(action="ignore"):
-            return CvxpyLayer(
-                self.problem,
-                list(self.parameters.values()),
-                [self.x, self.levels],
-                solver="DIFFCP",
-                solver_args={"solve_method": "Clarabel", **_TOLERANCES},
-            )
-
-
-build = functools.lru_cache(maxsize=16)(Literal)

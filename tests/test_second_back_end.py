@@ -1,0 +1,112 @@
+"""What the back end "cvxpylayers" believes, and what it does not."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcc
+from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
+from jaxcc.layers import cone_program, literal_solve
+
+from .problems import restate
+from .scenarios import LOADS, plant
+from .support import approx
+
+PLANT = plant(LOADS.astype(float), [3, 4.25])
+LAYER = CVaRLayer(backend="cvxpylayers", throw=False)
+SOLVE = cone_program.solve_only
+
+
+def not_a_number(A, b, c, cones, **options):
+    return [part * np.nan for part in SOLVE(A, b, c, cones, **options)]
+
+
+def as_cheap_but_infeasible(A, b, c, cones, **options):
+    z, duals, slacks = SOLVE(A, b, c, cones, **options)
+    first, second = np.flatnonzero(c)
+    z[[first, second]] += c[second], -c[first]
+    return z, duals, slacks
+
+
+def feasible_but_dear(A, b, c, cones, **options):
+    c[np.flatnonzero(c)[0]] *= 100
+    return SOLVE(A, b, c, cones, **options)
+
+
+@pytest.mark.parametrize("solver", [not_a_number, as_cheap_but_infeasible, feasible_but_dear])
+def test_a_wrong_answer_is_a_failure(solver, monkeypatch):
+    assert LAYER(PLANT).ok
+    monkeypatch.setattr(cone_program, "solve_only", solver)
+    solution = LAYER(PLANT)
+    assert solution.status == LayerStatus.failed and np.isnan(solution.x).all()
+
+
+def test_an_answer_beyond_a_limit_that_was_left_out_is_a_failure(monkeypatch):
+    monkeypatch.setattr(literal_solve, "_FAR", -1.0)
+    capped = restate(PLANT, upper=[np.asarray(CVaRLayer()(PLANT).x)[0] - 0.1, np.inf])
+    assert CVaRLayer()(capped).ok
+    assert LAYER(capped).status == LayerStatus.failed
+
+
+@pytest.mark.parametrize("far", [1e8, 1e12, 1e20, 1e30])
+def test_far_limits_change_nothing(far):
+    limited = restate(PLANT, lower=-far, upper=far, A_ub=[[1, 2]], b_ub=[far])
+    assert LAYER(limited).x == approx(CVaRLayer()(PLANT).x, rel=1e-7)
+
+
+def test_a_limit_of_1e20_is_none():
+    falling = restate(PLANT, cost=[-1, 1])
+    assert LAYER(restate(falling, upper=1e20)).status == LayerStatus.unbounded
+    assert LAYER(restate(falling, A_ub=[[1, 0]], b_ub=[1e20])).status == LayerStatus.unbounded
+    assert LAYER(restate(falling, upper=1e12)).status != LayerStatus.unbounded
+    also_x = AlsoXLayer(backend="cvxpylayers", sharp=True, throw=False)
+    assert also_x(PLANT, 1e20).status == also_x(PLANT, np.inf).status
+
+
+@pytest.mark.parametrize("penalty", [1e4, 1e8, 1e12])
+def test_a_penalty_never_gives_a_dear_success(penalty):
+    def buy(cost):
+        supply = np.ones(len(cost))
+        chance = jaxcc.supply_covers_demand(LOADS[:, 0], supply=supply, epsilon=0.2, theta=0.02)
+        return LAYER(jaxcc.Problem(cost, chance, lower=0, upper=50))
+
+    found = buy([7, 3, penalty, penalty, penalty])
+    assert found.status == LayerStatus.failed or found.value == approx(buy([3]).value, rel=1e-5)
+
+
+def test_a_ridge_that_dwarfs_the_cost():
+    cheap = restate(PLANT, cost=1e-9 * PLANT.cost)
+    ours, theirs = (
+        CVaRLayer(smoothing=1, elastic=True, backend=name)(cheap)
+        for name in ("auto", "cvxpylayers")
+    )
+    assert theirs.x == approx(ours.x, rel=1e-4)
+
+
+@pytest.mark.parametrize("place", ["solve_only", "solve_and_derivative", "parse_args"])
+def test_a_bug_is_no_status(place, monkeypatch):
+    def broken(*data, **options):
+        raise ValueError("a bug")
+
+    cone_program._cached.cache_clear()
+    monkeypatch.setattr(cone_program, place, broken)
+    with pytest.raises(RuntimeError, match="ValueError: a bug"):
+        jax.block_until_ready(jax.grad(lambda problem: LAYER(problem).x.sum())(PLANT))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("kind", [CVaRLayer, BonferroniLayer])
+def test_the_host_makes_no_jax_array(kind, x64, monkeypatch):
+    answer, made = literal_solve.literal_parameters, []
+
+    def watched(*arguments):
+        with jax.enable_x64(x64), jax.transfer_guard("disallow_explicit"):
+            made.append(answer(*arguments))
+        return made[-1]
+
+    monkeypatch.setattr(literal_solve, "literal_parameters", watched)
+    layer = kind(backend="cvxpylayers")
+    with jax.enable_x64(x64):
+        gradient = jax.grad(lambda problem: layer(problem).x.sum())(PLANT)
+    assert gradient.chance[0].samples.sum(0) == approx([1, 1], rel=1e-4)
+    assert made and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(made))
