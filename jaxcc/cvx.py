@@ -5,17 +5,21 @@ constraints. A solver's optimum lies on the boundary, to its tolerance: to have 
 a `margin` a little above that tolerance, by which every condition must then hold.
 """
 
+import copy
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
 import equinox as eqx
 import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from jaxtyping import Float
 
 from . import risk
 from ._arrays import namespace
 from ._checks import as_number, check_shape
-from ._tail import Array, uncertain_conditions
+from ._tail import Array, norms, uncertain_conditions
 from .engine.mip import MixedInteger, NoConstants
 from .engine.program import Block, most_unsafe
 from .layers.bonferroni import BonferroniLayer
@@ -42,15 +46,26 @@ class Constraints(list):
         super().__init__(rows)
         self.parameter, self.parameter_value = parameter, parameter_value
 
+    def __deepcopy__(self, memo: dict) -> "Constraints":
+        rows, parameter = copy.deepcopy((list(self), self.parameter), memo)
+        for row in rows:
+            _forget_compiled_forms(row)
+        return Constraints(rows, parameter, self.parameter_value)
+
+    def __getstate__(self) -> tuple[dict[str, Any], int]:
+        return vars(self), ID_COUNTER.count
+
+    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
+        attributes, ids_used = state
+        vars(self).update(attributes)
+        # CVXPY tells variables apart by number, and in another process would reuse these ones'.
+        ID_COUNTER.count = max(ID_COUNTER.count, ids_used)
+
 
 def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0) -> Constraints:
     """The worst-case CVaR constraint. Its parameter is `w`, scaled so that the largest is 1."""
     problem, x = _alone(chance, x, margin)
-
-    def parameter_value(w: Any) -> Array:
-        layer = CVaRLayer(_no_parameter("w", w))
-        return formulate(namespace(layer), layer, problem).blocks[0].w
-
+    parameter_value = functools.partial(_scaling_factors, problem)
     block = formulate(np, CVaRLayer(), problem).blocks[0]
     scale = cp.Parameter(len(block.b0), nonneg=True, value=parameter_value(w))
     y, g, rows = _lifted(block, x)
@@ -58,7 +73,10 @@ def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0
         t, beta, s = cp.Variable(), cp.Variable(), cp.Variable(len(block.samples), nonneg=True)
         for m in live:
             rows.append(s >= t - scale[m] * (block.samples @ g[m] + y[m]))
-            rows += norm_rows(scale[m] * g[m], block.order, beta)
+            if block.A is None:
+                rows.append(scale[m] * norms(np, block.b[m], block.order) <= beta)
+            else:
+                rows += norm_rows(scale[m] * g[m], block.order, beta)
         rows.append(cp.sum(s) / block.counts[0] + block.premium[0] * beta <= t)
     return Constraints(rows, scale, parameter_value)
 
@@ -73,12 +91,7 @@ def bonferroni(
     problem, x = _alone(chance, x, margin)
     chance = problem.chance[0]
     block = formulate(np, BonferroniLayer(), problem).blocks[0]
-
-    def parameter_value(weights: Any) -> Array:
-        shares = BonferroniLayer(_no_parameter("weights", weights)).init(problem).weights
-        epsilons = chance.epsilon * shares
-        return risk.worst_case_var(chance, epsilons) if chance.A is None else epsilons
-
+    parameter_value = functools.partial(_bonferroni_levels, problem)
     parameter = cp.Parameter(len(block.b0), value=np.asarray(parameter_value(weights)))
     y, g, rows = _lifted(block, x)
     for m in np.flatnonzero(uncertain_conditions(chance.b, chance.A)):
@@ -141,6 +154,26 @@ def _alone(
     margin = as_number("margin", margin, "a number ≥ 0", least=0)
     lowered = eqx.tree_at(lambda c: c.b0, chance, np.asarray(chance.b0, float) - margin)
     return on_host(Problem(np.zeros(x.size), lowered, **bounds)), x
+
+
+def _forget_compiled_forms(node: Any) -> None:
+    """CVXPY numbers a copy's variables anew, but keeps forms with the old numbers, and crashes."""
+    for name in [name for name in vars(node) if name.endswith("canonical_form")]:
+        delattr(node, name)
+    for argument in node.args:
+        _forget_compiled_forms(argument)
+
+
+def _scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:
+    layer = CVaRLayer(_no_parameter("w", w))
+    return formulate(namespace(layer), layer, problem).blocks[0].w
+
+
+def _bonferroni_levels(problem: Problem, weights: Any) -> Float[Array, " M"]:
+    chance = problem.chance[0]
+    shares = BonferroniLayer(_no_parameter("weights", weights)).init(problem).weights
+    epsilons = chance.epsilon * shares
+    return risk.worst_case_var(chance, epsilons) if chance.A is None else epsilons
 
 
 def _no_parameter(name: str, weights: Any) -> Any:

@@ -1,5 +1,8 @@
 """The cvxpylayers back end against the engine, and the constraints for users' own models."""
 
+import copy
+import pickle
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,7 @@ from jaxcc import BonferroniLayer, CVaRLayer, LayerStatus, cvx
 
 from . import literal
 from .problems import KINDS, example, random_problem, restate
+from .processes import run_python
 from .support import approx
 from .test_derivatives import make_call, outputs
 from .test_transformations import POINT, score, solver
@@ -131,3 +135,64 @@ def test_a_cvxpy_layer_is_tuned_and_then_certified(make):
         logs += 0.15 * jnp.sign(jax.grad(decide)(logs))
     assert decide(logs) > start + 2e-3
     assert jaxcc.certify(problem, [decide(logs)])
+
+
+def orders(norm):
+    """Three overlapping needs, which two products cover."""
+    rng = np.random.default_rng(5)
+    a, b = -np.array([[1, 0], [0, 1], [1, 1]]), -rng.uniform(0.5, 2, (3, 4))
+    samples = rng.uniform(2, 6, (25, 4))
+    return jaxcc.ChanceConstraint(samples, a=a, b=b, epsilon=0.2, theta=0.05, norm=norm)
+
+
+@pytest.mark.parametrize("norm", [1, 1.5, 2, 3, np.inf])
+@pytest.mark.parametrize(
+    ("make", "layer"), [(cvx.cvar, CVaRLayer), (cvx.bonferroni, BonferroniLayer)]
+)
+def test_without_A_the_constraints_are_linear(make, layer, norm):
+    problem, weights = jaxcc.Problem([2, 3], orders(norm)), [1, 0.4, 0.7]
+    x, whole = cp.Variable(2), cp.Variable(2, integer=True)
+    rows = make(problem.chance[0], x)
+    model = cp.Problem(cp.Minimize(problem.cost @ x), rows)
+    assert model.is_dpp()
+    assert model.solve(cp.HIGHS) == approx(layer()(problem).value, rel=1e-6)
+    rows.parameter.value = np.asarray(rows.parameter_value(weights))
+    assert model.solve(cp.HIGHS) == approx(layer(weights)(problem).value, rel=1e-6)
+    rows = make(problem.chance[0], whole, margin=1e-4)
+    cp.Problem(cp.Minimize(problem.cost @ whole), rows).solve(cp.HIGHS)
+    assert jaxcc.certify(problem, whole.value).certified
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+@pytest.mark.parametrize("make", [cvx.cvar, cvx.bonferroni])
+@pytest.mark.parametrize("kind", ["joint", "joint_A"])
+def test_copied_constraints_still_work(kind, make, duplicate):
+    def least(x, rows):
+        return cp.Problem(cp.Minimize(problem.cost @ x), [*rows, cp.abs(x) <= 9]).solve(cp.CLARABEL)
+
+    problem, x, weights = random_problem(0, kind), cp.Variable(4), [1, 0.3, 0.6]
+    rows = make(problem.chance[0], x)
+    before = least(x, rows)
+    other_x, other = duplicate((x, rows))
+    assert isinstance(other, cvx.Constraints) and len(other) == len(rows)
+    other.parameter.value = np.asarray(other.parameter_value(weights))
+    assert least(other_x, other) == approx(least(x, make(problem.chance[0], x, weights)))
+    assert least(x, rows) == approx(before) != least(other_x, other)
+
+
+def test_constraints_work_in_another_process(tmp_path):
+    # Both processes are new, so both number their variables from the same start.
+    file = str(tmp_path / "rows.pickle")
+    start = "import pickle, sys, cvxpy as cp, jaxcc\n"
+    save = """
+x, demand = cp.Variable(2), [[1, 4], [2, 3], [5, 1], [3, 3]]
+rows = jaxcc.cvx.cvar(jaxcc.supply_covers_demand(demand, epsilon=0.25, theta=0), x)
+with open(sys.argv[1], "wb") as file: pickle.dump((x, rows), file)
+"""
+    load = """
+with open(sys.argv[1], "rb") as file: x, rows = pickle.load(file)
+spare = cp.Variable(2)
+print(cp.Problem(cp.Minimize(cp.sum(x + spare)), [*rows, spare >= 1]).solve(cp.HIGHS))
+"""
+    run_python("-c", start + save, file)
+    assert float(run_python("-c", start + load, file)) == approx(5 + 4 + 2)
