@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+OLDEST ?= .venv/oldest
 
-.PHONY: demo test lint check-install
+.PHONY: demo test test-oldest lint check-install
+.DELETE_ON_ERROR:
 
 demo: $(VENV)/installed
 	$(BIN)/jaxcc solve configs/reserves.toml --method cvar --tune
@@ -12,6 +14,10 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n auto --dist worksteal
 
+# In an environment of its own, where pip may only install each lower bound itself.
+test-oldest: $(OLDEST)/pins.txt
+	PIP_CONSTRAINT=$(abspath $<) $(MAKE) test VENV=$(OLDEST)
+
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -19,6 +25,10 @@ lint: $(VENV)/installed-dev
 
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
+
+$(OLDEST)/pins.txt: pyproject.toml .ci/lower_bounds.py
+	mkdir -p $(@D)
+	$(PYTHON) .ci/lower_bounds.py > $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
