@@ -1,6 +1,7 @@
 """The crossing to the host: threads, forks, platforms, errors, and JAX without `jit`."""
 
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +54,16 @@ def test_a_batch_that_the_compiler_shards(both_modes):
     sharding = NamedSharding(Mesh(jax.devices()[:2], "batch"), PartitionSpec("batch"))
     found = jax.jit(jax.vmap(doubled))(jax.device_put(batch, sharding))
     np.testing.assert_array_equal(found, 2 * batch)
+
+
+def test_a_batch_stops_once_ctrl_c_has_ended_the_program(monkeypatch):
+    function, batch = jax.jit(jax.vmap(doubled)), np.ones((4, 3), np.float32)
+    # An interactive session lives on after Ctrl-C.
+    monkeypatch.setattr(sys, "last_value", KeyboardInterrupt(), raising=False)
+    assert (function(batch) == 2).all()
+    monkeypatch.setattr(threading.main_thread(), "is_alive", lambda: False)
+    with pytest.raises(RuntimeError, match="KeyboardInterrupt"):
+        jax.jit(jax.vmap(doubled))(batch[:3]).block_until_ready()
 
 
 def test_the_host_may_keep_its_arrays():

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import sys
+import threading
 import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -174,6 +176,8 @@ def _run_batch(
         ]
 
     def run(indices: list[tuple[int, ...]]) -> None:
+        if _ended_by_ctrl_c():
+            raise KeyboardInterrupt
         asked = [queries.unpack(at(query, index)) for index in indices]
         answers = function(subjects.unpack(at(subject, indices[0])), asked)
         for index, answer in zip(indices, answers, strict=True):
@@ -187,3 +191,9 @@ def _run_batch(
         )
     parallel_map(run, by_subject.values(), in_turns=sum(subjects.sizes) < _IN_TURNS)
     return found
+
+
+def _ended_by_ctrl_c() -> bool:
+    """Ctrl-C does not reach XLA's threads, and the process cannot exit until they are done."""
+    uncaught = getattr(sys, "last_value", None)
+    return isinstance(uncaught, KeyboardInterrupt) and not threading.main_thread().is_alive()
