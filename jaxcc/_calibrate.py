@@ -174,7 +174,7 @@ def largest_theta(
 
     It is None if there is none even at θ = 0, and inf if there seems to be no limit. Several
     constraints' radii are scaled together, and come back as an array. At the time limit, the
-    answer is the largest found so far.
+    answer is the largest found so far, or None if there is none yet.
     """
     check_method(method)
     problem, effort = on_host(problem), Effort(checked_time_limit(time_limit))
@@ -182,7 +182,7 @@ def largest_theta(
     radii = radii if radii.any() else _units(problem)
 
     def finds(factor: float) -> bool:
-        return _finds(with_theta(problem, factor * radii), method)
+        return _finds(with_theta(problem, factor * radii), method, max(effort.seconds_left, 0))
 
     if not finds(0):
         return None
@@ -247,25 +247,27 @@ def _grid(problem: Problem, thetas: Any) -> Float[np.ndarray, "T J"]:
     return np.unique(np.broadcast_to(given.reshape(len(given), -1), (len(given), count)), axis=0)
 
 
-def _decide(problem: Problem, method: str) -> Float[np.ndarray, " L"] | None:
+def _decide(
+    problem: Problem, method: str, seconds: float = math.inf
+) -> Float[np.ndarray, " L"] | None:
     """The method's decision, with a short search in place of the long one."""
     if method in ("auto", "slopes"):
-        bound = relax(problem, effort := Effort())
+        bound = relax(problem, effort := Effort(seconds))
         decision = (
             None
             if bound.value == math.inf
             else auto.search(problem, bound, effort, False, short=True)[0]
         )
         return decision.x if decision else None
-    result = solve(problem, method)
+    result = solve(problem, method, time_limit=seconds)
     if result.status == Status.unbounded:
         raise Unbounded
     return result.x
 
 
-def _finds(problem: Problem, method: str) -> bool:
+def _finds(problem: Problem, method: str, seconds: float = math.inf) -> bool:
     with contextlib.suppress(Unbounded):
-        return _decide(problem, method) is not None
+        return _decide(problem, method, seconds) is not None
     return True
 
 

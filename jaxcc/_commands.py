@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import time
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -75,8 +76,11 @@ def _solve(arguments: Namespace, file: ProblemFile) -> Output:
     if failed and any(chance.theta > 0 for chance in problem.chance):
         left = None if limit is None else max(limit - result.seconds, 0)
         quick = "auto" if method == "exact" else method
+        started = time.monotonic()
         extra["largest_theta"] = largest = largest_theta(problem, quick, time_limit=left)
         note = "Without tuning: " * result.tuned + too_large_note(quick, largest)
+        if left is not None and time.monotonic() - started >= left:
+            note = f"The time limit cut short the search for a theta that works. So far: {note}"
         result = dataclasses.replace(result, message=note)
     if arguments.out:
         save_result(result, arguments.out)

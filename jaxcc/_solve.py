@@ -23,6 +23,7 @@ from .search.backoff import Decision, Unbounded, decide
 from .search.bisection import Bisection
 from .search.bounds import Bound, relax, standing
 from .search.effort import Effort
+from .search.tuning import tune_weights
 
 STEPS = 200
 
@@ -115,8 +116,6 @@ def _run_layer(
 
     def search(bound: Bound) -> tuple[Decision | None, float]:
         if tuning:
-            from .search.tuning import tune_weights
-
             return tune_weights(problem, layer, bound.value, effort, *tuning), bound.value
         if isinstance(layer, AlsoXLayer):
             return Bisection(problem, layer, bound.value, effort).run(), bound.value

@@ -4,7 +4,6 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 # The tests compile hundreds of small programs and run each a few times.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -20,11 +19,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture
-def x64_off():
+def _in_mode(x64):
+    jax.config.update("jax_enable_x64", x64)
+    yield x64
     jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def x64_on():
+    yield from _in_mode(True)
+
+
+@pytest.fixture(params=[False, True], ids=["x32", "x64"])
+def x64(request):
+    """Runs a test in JAX's default mode, and again with x64 on."""
+    yield from _in_mode(request.param)
 
 
 @pytest.fixture

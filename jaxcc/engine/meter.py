@@ -16,6 +16,8 @@ class Meter:
         self.deadline, self.work = deadline, 0.0
         self.cut_short = False
         """Whether the deadline has stopped a solver, or kept one from starting."""
+        self.longest_solve = 0.0
+        """In seconds, for a whole program."""
         self.solver_calls, self.rounds, self.failures = 0, 0, 0
         self.retries: Counter[str] = Counter()
         self.primal_residual, self.dual_residual, self.duality_gap = 0.0, 0.0, 0.0

@@ -62,7 +62,7 @@ def _centre(block: Block) -> Float[np.ndarray, " K"]:
     return np.where(far, median, 0).astype(np.float32).astype(float)
 
 
-def _limits(program: Program, units: Units | None) -> dict[str, np.ndarray]:
+def _limits(program: Program, units: Units | None) -> dict[str, Array]:
     """Those of `lower`, `upper` and `b_ub` that have a finite entry which stands for no limit."""
     found = {}
     x, rows = (0, 0) if units is None else (units.x, units.rows[: len(program.b_ub)])

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .evidence import PROOF, DUAL_RESIDUAL, Statement, prices
+from .evidence import DUAL_RESIDUAL, PROOF, Statement, prices
 from .program import Code
 from .region import fit
 from .scaling import Scales, largest_by
@@ -35,10 +35,9 @@ def rescaled(
         z = _onward(program, z, y, old)
     z = np.clip(z, *program.bounds)
     # Halfway, since units that follow a lopsided point fully would make small entries vanish.
-    columns, rows = (
-        np.sqrt(_near(new, before) * before)
-        for new, before in zip(_fitted(program.without_constants(), z, old), old, strict=False)
-    )
+    columns, rows = _fitted(program.without_constants(), z, old)
+    columns = np.sqrt(_near(columns, old.columns) * old.columns)
+    rows = np.sqrt(_near(rows, old.rows) * old.rows)
     cost = _cost_scale(program, code, z, y, columns)
     _shrink_dear(program, z, columns, cost)
     return Scales(columns, rows, float(_near(cost, old.cost)))

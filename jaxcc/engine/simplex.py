@@ -45,6 +45,7 @@ _REMEDIES: dict[str, dict[str, Any]] = {
     "by an interior point": {"solver": "ipm"},
 }
 _INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
+_UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 _CRAWLED = (Status.kTimeLimit, Status.kIterationLimit)
 _CRAWL_SECONDS = 0.5
 _CRAWL_PER_SIZE = 1e-8
@@ -140,9 +141,8 @@ class Simplex(Model):
         if status == Status.kOptimal:
             self.solution = self.highs.getSolution()
             return Answer(Code.SUCCESSFUL, *_point(self.solution))
-        if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible):
-            if (ray := self._ray()) is not None:
-                return Answer(Code.UNBOUNDED, ray)
+        if status in _UNBOUNDED and (ray := self._ray()) is not None:
+            return Answer(Code.UNBOUNDED, ray)
         # It is mostly infeasible programs that HiGHS gives up on, or crawls on even from scratch.
         suspect = status in _CRAWLED if self.retried else status == Status.kUnknown
         if status in _INFEASIBLE or (suspect and (self.retried or self._has_dual_ray())):

@@ -1,5 +1,6 @@
 """Solves a layer's program, with the second stages that ties and elastic programs need."""
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -111,7 +112,7 @@ class Solver:
     ) -> Outcome:
         if self._meter.out_of_time():
             return Outcome(Code.FAILED)
-        prepare, working_set = self._set(program)
+        started, (prepare, working_set) = time.monotonic(), self._set(program)
         prepared, basis, unique = prepare(program), None, False
         ridges = _ridges(prepared, goal, working_set) if with_basis else [program.smoothing]
         for ridge in ridges:
@@ -122,6 +123,7 @@ class Solver:
                 basis, unique = reading[0]._replace(centres=prepare.centres), reading[1]
                 break
             guess = None
+        self._meter.longest_solve = max(self._meter.longest_solve, time.monotonic() - started)
         if answer.code != Code.SUCCESSFUL:
             bound = np.inf if answer.code == Code.INFEASIBLE else -np.inf
             return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)

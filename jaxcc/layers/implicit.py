@@ -40,7 +40,8 @@ def outputs(
     )
     data = (program._replace(blocks=blocks), summaries)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
-    known = jax.lax.stop_gradient(Known(*host.vary_with(basis.z, (call, remainders)), basis))
+    call, remainders = host.vary_with(basis.z, (call, remainders))
+    known = jax.lax.stop_gradient(Known(call, remainders, basis))
     unknowns, length = _unknowns(data, known), len(program.cost)
     x, levels = unknowns[:length], unknowns[length:]
     if program.budget is not None:

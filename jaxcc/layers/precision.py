@@ -29,10 +29,12 @@ def remainders(tree: Any) -> list[Array | None]:
 def restored(tree: Any, rests: list[Array | None]) -> Any:
     """On the host, `tree` with its remainders put back, which gives 48 of the 53 bits."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
+    pairs = zip(leaves, rests, strict=True)
+    whole = [
         leaf if rest is None else np.asarray(np.add(leaf, rest, dtype=np.float64))
-        for leaf, rest in zip(leaves, rests, strict=True)
-    )
+        for leaf, rest in pairs
+    ]
+    return jax.tree.unflatten(structure, whole)
 
 
 def of_samples(call: Any, rests: list[Array | None]) -> list[Array | None]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import is_traced
+from .._checks import InvalidValue
 from .._tail import Array
 from ..engine.program import SHORTFALL, VIOLATION, Code, Program
 from ..problem import ChanceConstraint, on_host
@@ -43,7 +44,7 @@ def _solve_traced(call: Call, dtype: np.dtype) -> Solution:
     def solve_on_host(call: Call, _: list) -> list[Answer]:
         try:
             program = host_program(call)
-        except ValueError:
+        except InvalidValue:
             return [invalid]
         return [checked_answer(program, _host_chances(call))]
 

@@ -6,6 +6,7 @@ The allowances are in the engine's units of work, so effort stays bounded as N g
 import math
 from collections.abc import Iterator
 
+from .._fork import jax_is_usable
 from ..engine.program import most_unsafe
 from ..layers.also_x import AlsoXLayer
 from ..layers.bonferroni import BonferroniLayer
@@ -16,6 +17,7 @@ from .bisection import Bisection
 from .bounds import Bound, probe
 from .effort import Effort
 from .slopes import SlopeSearch
+from .tuning import has_weights, tune_weights
 
 _DESCENT_WORK = 300
 _START_WORK = 150
@@ -72,9 +74,9 @@ def _starts(
         effort.allow(_START_WORK)
         layer = AlsoXLayer(sharp=sharp).init(problem)
         yield noted(name, Bisection(problem, layer, bound.value, effort, tolerance=1e-3).run())
-    if tune:
-        from .tuning import tune_weights
-
+    if tune and has_weights(problem) and not jax_is_usable():
+        effort.notes.append("Tuning was left out, since JAX cannot run in this forked process.")
+    elif tune:
         for name, start in (("cvar", cvar), ("bonferroni", bonferroni)):
             effort.allow(_START_WORK)
             yield noted(name, tune_weights(problem, start, bound.value, effort, None, 60, None))

@@ -2,16 +2,21 @@
 
 import math
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 from ..engine.meter import Meter
 from ..engine.solver import Solver
+from ..engine.watch import watched
 from ..result import Step
 
 GRACE = 0.7
 """Solvers may run this many seconds past the time limit, to turn what was found into a decision."""
+_RESERVED_SOLVES = 1.5
+
+Answer = TypeVar("Answer")
 
 
 class Effort:
@@ -34,12 +39,23 @@ class Effort:
 
     @property
     def spent(self) -> bool:
-        self.timed_out |= self.seconds_left <= 0
+        # Where solves are long, the last one must leave time to turn its point into a decision.
+        reserve = max(_RESERVED_SOLVES * self.meter.longest_solve - GRACE, 0)
+        self.timed_out |= self.seconds_left <= reserve
         return self.timed_out or self.meter.work >= self.work_limit
 
     def allow(self, work: float) -> None:
         """Lets the next search do this much more work."""
         self.work_limit = self.meter.work + work
+
+    def in_time(self, step: Callable[[], Answer]) -> Answer | None:
+        """Runs what cannot be stopped, such as a compilation. At the time limit it is left behind,
+        and the answer is None."""
+        if self.deadline == math.inf:
+            return step()
+        answer = watched(step, lambda: None, self.deadline) if self.seconds_left > 0 else None
+        self.timed_out |= answer is None
+        return answer
 
     def solver(self) -> Solver:
         return Solver(self.meter)

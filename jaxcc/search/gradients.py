@@ -1,5 +1,6 @@
 """The compiled parts of a tuning step. The solve itself runs before them, warm, on the host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -45,7 +46,7 @@ def _program(logs: Float[Array, " M"], call: Call) -> Program:
 
 
 @jax.jit
-def optimum_gradient(logs: Float[Array, " M"], call: Call, basis: Basis) -> Float[Array, " M"]:
+def _optimum_gradient(logs: Float[Array, " M"], call: Call, basis: Basis) -> Float[Array, " M"]:
     """The gradient of whatever the solve minimised: the cost, or else the shortfall."""
 
     def at_solution(logs: Array) -> Array:
@@ -66,7 +67,7 @@ def _radius_deficit(problem: Problem, x: Array) -> Array:
 
 
 @eqx.filter_jit
-def loss_and_gradient(
+def _loss_and_gradient(
     logs: Array, call: Call, basis: Basis, loss: Loss | None
 ) -> tuple[Array, Array]:
     def score(logs: Array) -> Array:
@@ -77,7 +78,7 @@ def loss_and_gradient(
     return jax.value_and_grad(score)(logs)
 
 
-class Stepper:
+class _Stepper:
     """An Optax transformation, with the extra arguments that line searches ask for."""
 
     def __init__(self, optimizer: optax.GradientTransformation, loss: Loss | None):
@@ -95,3 +96,39 @@ class Stepper:
             )
 
         self.init, self.update = jax.jit(transformation.init), jax.jit(update)
+
+
+@functools.cache
+def _default_stepper() -> _Stepper:
+    # The norm is taken out first, so that the steps do not depend on the unit of the cost.
+    adam = optax.chain(optax.normalize_by_update_norm(eps=1e-300), optax.adam(0.2, b1=0.7))
+    return _Stepper(adam, None)
+
+
+class Gradients:
+    """All that tuning asks of JAX. Each method turns x64 on itself, and so runs on any thread."""
+
+    def __init__(self, optimizer: optax.GradientTransformation | None, loss: Loss | None):
+        self.loss = loss
+        self._stepper = _default_stepper() if optimizer is None else _Stepper(optimizer, loss)
+
+    def placed(self, call: Call) -> Call:
+        with jax.enable_x64():
+            return jax.device_put(call)
+
+    def of_optimum(self, logs: Array, call: Call, basis: Basis) -> Float[np.ndarray, " M"]:
+        with jax.enable_x64():
+            return np.asarray(_optimum_gradient(logs, call, basis))
+
+    def of_loss(self, logs: Array, call: Call, basis: Basis) -> tuple[float, np.ndarray]:
+        with jax.enable_x64():
+            value, gradient = _loss_and_gradient(logs, call, basis, self.loss)
+            return float(value), np.asarray(gradient)
+
+    def step(
+        self, logs: Array, value: float, gradient: Array, state: Any, call: Call
+    ) -> tuple[Array, Any]:
+        """The optimizer's update and its next state. A state of None starts it afresh."""
+        with jax.enable_x64():
+            state = self._stepper.init(logs) if state is None else state
+            return self._stepper.update(logs, value, gradient, state, call)

@@ -2,14 +2,12 @@
 
 import functools
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-import equinox as eqx
-import jax
 import numpy as np
-import optax
 from jaxtyping import Float
 
+from .._fork import require_jax
 from .._tail import uncertain_conditions
 from ..engine.basis import padded
 from ..engine.program import SHORTFALL, Code, default_log_w
@@ -22,7 +20,9 @@ from ..problem import Problem
 from .backoff import Decision, accept, cheapest, decide
 from .bisection import Bisection
 from .effort import Effort, progress
-from .gradients import Loss, Stepper, loss_and_gradient, optimum_gradient
+
+if TYPE_CHECKING:
+    from .gradients import Gradients, Loss
 
 _PATIENCE = 6
 """After this many steps without progress, go back to the best weights with shorter steps."""
@@ -66,52 +66,52 @@ def tune_weights(
     layer: AbstractLayer,
     lower_bound: float,
     effort: Effort,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Any,
     steps: int,
-    loss: Loss | None,
+    loss: "Loss | None",
 ) -> Decision | None:
     """The certified decision of the best weights found, starting from those of `layer`."""
     layer = layer.init(problem)
     tunable = steps > 0 and has_weights(problem)
     if not tunable and not isinstance(layer, AlsoXLayer):
         return decide(problem, layer, effort.solver())
-    stepper = _default_stepper() if optimizer is None else Stepper(optimizer, loss)
-    with jax.enable_x64():
-        if isinstance(layer, AlsoXLayer):
-            bisection = Bisection(problem, layer, lower_bound, effort)
-            bisection.run()
-            if tunable and (bisection.best or bisection.ceiling < math.inf):
-                _descend(
-                    _BelowBudget(bisection, loss), stepper, steps, _caps(problem, layer), effort
-                )
-            return bisection.best
-        objective, caps = _Cost(problem, layer, loss, effort), _caps(problem, layer)
-        trials = _descend(objective, stepper, steps, caps, effort)
-        default = replaced(layer, log_weights=None).init(problem)
-        if trials[-1].blocker and not eqx.tree_equal(default, layer, atol=1e-9):
-            objective.layer = default
-            trials = _descend(objective, stepper, steps, caps, effort)
+    if tunable:
+        require_jax("Tuning")
+    # The untuned decision comes first, since loading and compiling may use up the time.
+    if isinstance(layer, AlsoXLayer):
+        bisection = Bisection(problem, layer, lower_bound, effort)
+        bisection.run()
+        tunable &= bool(bisection.best) or bisection.ceiling < math.inf
+        if tunable and (steer := effort.in_time(lambda: _gradients(optimizer, loss))):
+            _descend(_BelowBudget(bisection, steer), steer, steps, _caps(problem, layer), effort)
+        return bisection.best
+    untuned = decide(problem, layer, effort.solver())
+    if not (steer := effort.in_time(lambda: _gradients(optimizer, loss))):
+        return untuned
+    objective, caps = _Cost(problem, layer, steer, effort), _caps(problem, layer)
+    trials = _descend(objective, steer, steps, caps, effort)
+    default: Any = replaced(layer, log_weights=None).init(problem)
+    if trials[-1].blocker and np.abs(default.log_weights - layer.log_weights).max() > 1e-9:
+        objective.layer = default
+        trials = _descend(objective, steer, steps, caps, effort)
     for trial in reversed(trials):
         tuned = replaced(layer, log_weights=trial.logs)
         if not trial.blocker and (decision := decide(problem, tuned, objective.solver)):
             if loss or layer.smoothing:
                 return decision
             # Backing off must not undo a small gain.
-            return cheapest(decide(problem, layer, effort.solver()), decision)
-    # Nothing was feasible, or the program is unbounded, which this call reports.
-    return decide(problem, layer, objective.solver)
+            return cheapest(untuned, decision)
+    return untuned
 
 
-@functools.cache
-def _default_stepper() -> Stepper:
-    # The norm is taken out first, so that the steps do not depend on the unit of the cost.
-    return Stepper(
-        optax.chain(optax.normalize_by_update_norm(eps=1e-300), optax.adam(0.2, b1=0.7)), None
-    )
+def _gradients(optimizer: Any, loss: Any) -> "Gradients":
+    from .gradients import Gradients
+
+    return Gradients(optimizer, loss)
 
 
 def _descend(
-    objective: Objective, stepper: Stepper, steps: int, caps: list, effort: Effort
+    objective: Objective, steer: "Gradients", steps: int, caps: list, effort: Effort
 ) -> list[Trial]:
     """The start, and then each trial that was the best so far."""
     trial = objective(objective.layer.log_weights)
@@ -126,9 +126,11 @@ def _descend(
             gradient = np.where(
                 (trial.logs >= ceiling - 1e-12) & (trial.gradient < 0), 0, trial.gradient
             )
-            state = stepper.init(trial.logs) if state is None else state
             value = trial.loss if math.isfinite(trial.loss) else trial.blocker
-            update, state = stepper.update(trial.logs, value, gradient, state, objective.call)
+            ask = functools.partial(steer.step, trial.logs, value, gradient, state, objective.call)
+            if not (stepped := effort.in_time(ask)):
+                break
+            update, state = stepped
             step = np.nan_to_num(length * np.asarray(update), posinf=_WIDEST, neginf=-_WIDEST)
             trial = objective(np.minimum(trial.logs + np.clip(step, -_WIDEST, _WIDEST), ceiling))
             idle = 0 if trial.beats(records[-1], _PROGRESS) else idle + 1
@@ -167,10 +169,10 @@ def _finite(gradient: Any) -> np.ndarray:
 class _Cost:
     """The cost or the user's loss. While the program is infeasible, its shortfall blocks both."""
 
-    def __init__(self, problem: Problem, layer: AbstractLayer, loss: Loss | None, effort: Effort):
-        self.problem, self.layer, self.loss, self.effort = problem, layer, loss, effort
+    def __init__(self, problem: Problem, layer: AbstractLayer, steer: "Gradients", effort: Effort):
+        self.problem, self.layer, self.steer, self.effort = problem, layer, steer, effort
         self.solver, self.elastic = effort.solver(), False
-        self.call = jax.device_put((replaced(layer, elastic=False, backend="auto"), problem, None))
+        self.call = steer.placed((replaced(layer, elastic=False, backend="auto"), problem, None))
 
     def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial:
         program = formulate(
@@ -183,11 +185,12 @@ class _Cost:
         blocker, value, gradient = math.inf, math.inf, np.zeros(len(logs))
         if outcome.basis is not None:
             basis, blocker = padded(program, outcome.basis), max(outcome.levels[SHORTFALL], 0)
-            if blocker or not (self.loss or program.smoothing):
+            if blocker or not (self.steer.loss or program.smoothing):
                 value = math.inf if blocker else program.cost @ outcome.x
-                gradient = optimum_gradient(logs, self.call, basis)
+                found = self.effort.in_time(lambda: self.steer.of_optimum(logs, self.call, basis))
+                gradient = gradient if found is None else found
             else:
-                value, gradient = loss_and_gradient(logs, self.call, basis, self.loss)
+                value, gradient = self.steer.of_loss(logs, self.call, basis)
         value = math.inf if math.isnan(value) else float(value)
         self.effort.record("tuning", value, not blocker)
         return Trial(blocker, value, logs, _finite(gradient))
@@ -196,10 +199,10 @@ class _Cost:
 class _BelowBudget:
     """How far from safe ALSO-X's decision is, at a budget just under the best accepted one."""
 
-    def __init__(self, bisection: Bisection, loss: Loss | None):
-        self.bisection, self.loss, self.layer = bisection, loss, bisection.layer
+    def __init__(self, bisection: Bisection, steer: "Gradients"):
+        self.bisection, self.steer, self.layer = bisection, steer, bisection.layer
         plain = replaced(self.layer, elastic=False, backend="auto")
-        self.call = jax.device_put((plain, bisection.problem, np.zeros(())))
+        self.call = steer.placed((plain, bisection.problem, np.zeros(())))
 
     def __call__(self, logs: Float[np.ndarray, " M"]) -> Trial:
         search = self.bisection
@@ -214,9 +217,9 @@ class _BelowBudget:
         value, gradient = math.inf, np.zeros(len(logs))
         if outcome.basis is not None:
             self.call = (*self.call[:2], np.array(program.budget))
-            value, gradient = loss_and_gradient(
-                logs, self.call, padded(program, outcome.basis), self.loss
-            )
+            basis = padded(program, outcome.basis)
+            found = search.effort.in_time(lambda: self.steer.of_loss(logs, self.call, basis))
+            value, gradient = found or (value, gradient)
         cost = search.best.value if search.best else math.inf
         search.effort.record("tuning", cost, search.best is not None)
         return Trial(cost, float(value), logs, _finite(gradient))
