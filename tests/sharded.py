@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxcc
 
 from .problems import random_problem, restate
+from .support import by_mode
 
 
 def check(kind):
@@ -36,18 +37,18 @@ def check(kind):
     by_w, by_samples = jax.jit(jax.grad(total, (0, 1)))(w, spread)
     expected = jax.jit(jax.grad(loss, (0, 1)))(w, samples)
     assert min(np.abs(part).max() for part in expected) > 1e-3
-    np.testing.assert_allclose(by_w.addressable_data(0), expected[0], rtol=1e-10)
+    np.testing.assert_allclose(by_w.addressable_data(0), expected[0], rtol=by_mode(1e-10))
     for shard in by_samples.addressable_shards:
-        np.testing.assert_allclose(shard.data, expected[1][shard.index], atol=1e-10)
+        np.testing.assert_allclose(shard.data, expected[1][shard.index], atol=by_mode(1e-10))
 
 
 if __name__ == "__main__":
     address = f"127.0.0.1:{sys.argv[1]}"
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", sys.argv[2] == "1")
     jax.distributed.initialize(
         address,
         2,
-        int(sys.argv[2]),
+        int(sys.argv[3]),
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
     )

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -5,3 +6,8 @@ import pytest
 def approx(expected, **tolerances):
     """`pytest.approx`, which cannot take a JAX array as the expected value."""
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
+
+
+def by_mode(wide, narrow=1e-5):
+    """`wide` with x64 on, and otherwise `narrow`, which by default is a tolerance for float32."""
+    return wide if jax.config.jax_enable_x64 else narrow

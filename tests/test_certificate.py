@@ -106,7 +106,7 @@ def test_the_worst_case_distribution_is_in_the_ball_and_attains_the_bound(kind, 
 
 @pytest.mark.parametrize("kind", KINDS[:3])
 @pytest.mark.parametrize("norm", NORMS)
-def test_closed_forms(kind, norm):
+def test_closed_forms(kind, norm, x64_on):
     problem = random_problem(2, kind, norm)
     chance, x = problem.chance[0], 1.1 * jaxcc.solve(problem, "cvar").x
     certificate, w = certify(problem, x), np.arange(1, len(chance.b0) + 1) / 5
@@ -122,7 +122,7 @@ def test_closed_forms(kind, norm):
 
 
 @pytest.mark.parametrize("theta", [0.0, 1e-4, 0.3])
-def test_worst_case_var(theta):
+def test_worst_case_var(theta, x64_on):
     chance, levels = (
         random_problem(3, "joint", 3, theta=theta).chance[0],
         np.array([0.01, 0.1, 0.25]),
@@ -132,7 +132,7 @@ def test_worst_case_var(theta):
     np.testing.assert_allclose(jax.jit(risk.worst_case_var)(chance, levels), expected, rtol=1e-9)
 
 
-def test_closed_forms_are_differentiable():
+def test_closed_forms_are_differentiable(x64_on):
     problem, plain = random_problem(2, "joint_A", 3), random_problem(3, "joint").chance[0]
     chance, x = problem.chance[0], jaxcc.solve(problem, "cvar").x
     for function in (
@@ -145,3 +145,35 @@ def test_closed_forms_are_differentiable():
     check_grads(
         jax.jit(risk.worst_case_var), (plain, np.array([0.01, 0.11, 0.25])), 1, ["rev"], eps=1e-7
     )
+
+
+def plant(row, side, switch, supply=(-1, 0)):
+    """x is a plant's output and its switch, within `switch`. It takes 6 to cover the demand."""
+    chance = ChanceConstraint([4.0, 5.0], a=supply, b=[-1], epsilon=0.3, theta=0.1)
+    bounds = {"lower": [0, switch[0]], "upper": [100, switch[1]]}
+    return jaxcc.Problem([1, 0], chance, A_ub=[row], b_ub=[side], **bounds)
+
+
+@pytest.mark.parametrize("big", [1e6, 1e9, 1e12])
+def test_a_big_m_row_gets_no_slack(big):
+    assert certify(plant([1, -big], 0, (0, 1)), [6, 6 / big])
+    for problem, x in (
+        (plant([1, -big], 0, (0, 1)), [6, 0]),
+        (plant([1, -big], 0, (0, 1)), [6, 5.99 / big]),
+        (plant([1, -big], 0, (0, 0)), [6, 6 / big]),
+        (plant([1, big], big + 5.9, (0, 1)), [6, 1]),
+        (plant([1, big], big, (1, 1)), [6, 1 - 6 / big]),
+    ):
+        certificate = certify(problem, x)
+        assert not certificate and not certificate.in_domain
+
+
+def test_dust_passes_unless_the_decision_lives_on_it():
+    assert certify(plant([0, 1], 0, (0, 1)), [6, 1e-12])
+    assert certify(plant([0, 1], 0, (0, 1)), [6, -1e-12])
+    assert not certify(plant([0, 1], 0, (0, 1)), [6, 1e-6])
+    assert not certify(plant([0, 1], 0, (0, 1), supply=(-1, -1e12)), [1, 1e-11])
+
+
+def test_decimals_at_their_bounds_may_round():
+    assert certify(plant([0.001, 0.2], 0.3, (1, 1)), [100, 1])

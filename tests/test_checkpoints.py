@@ -33,12 +33,6 @@ SPARSE = {"A_eq": scipy.sparse.csr_array([[1.0, -1]]), "b_eq": 0}
 LAYERS = [jaxcc.CVaRLayer(slopes=np.ones(10)), jaxcc.BonferroniLayer(), jaxcc.AlsoXLayer([1, 2])]
 
 
-@pytest.fixture(params=[False, True], ids=["x32", "x64"])
-def either_mode(request):
-    with jax.enable_x64(request.param):
-        yield
-
-
 def by_equinox(saved, template, folder):
     file = io.BytesIO()
     eqx.tree_serialise_leaves(file, saved)
@@ -65,7 +59,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("restore", [by_equinox, by_orbax, by_pickle])
-def test_round_trips(restore, either_mode, tmp_path):
+def test_round_trips(restore, x64, tmp_path):
     layers = [layer.init(make_problem()) for layer in LAYERS]
     trained = jax.jit(lambda tree: jax.tree.map(lambda leaf: 0.9 * leaf, tree))(layers)
 
@@ -77,7 +71,7 @@ def test_round_trips(restore, either_mode, tmp_path):
     assert_same(restore(saved, (layers, layers, others(2.0)), tmp_path), saved)
 
 
-def test_layers_stay_in_numpy_float64(x64_off):
+def test_layers_stay_in_numpy_float64():
     layer = jaxcc.CVaRLayer().init(make_problem())
     restored = by_equinox(jax.device_put(layer), layer, None)
     for array in (layer.w, restored.w, restored(make_problem()).x):
@@ -91,7 +85,7 @@ def test_a_result_is_pickled_with_its_certificate():
     assert_same(found.layer, result.layer)
 
 
-def test_files_of_the_first_release(x64_off):
+def test_files_of_the_first_release():
     problem = make_problem(**SPARSE)
     layer = jaxcc.CVaRLayer([1, 3], slopes=np.ones(10)).init(problem)
     old = pickle.loads((FIXTURES / "objects_v1.pickle").read_bytes())

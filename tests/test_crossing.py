@@ -16,12 +16,6 @@ from .processes import run_python
 from .scenarios import BACKENDS, LOADS, PRICES, plant, spending
 
 
-@pytest.fixture(params=[False, True], ids=["x32", "x64"])
-def both_modes(request):
-    with jax.enable_x64(request.param):
-        yield
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork and CPU affinity")
 @pytest.mark.parametrize("name", ["one_core", "several_threads", "forks", "fork_before_import"])
 def test_nothing_hangs(name):
@@ -43,13 +37,13 @@ def test_only_the_cpu_hands_over_raw_buffers(monkeypatch):
         assert ("xla_buffer_python" in text) == (platform == "cpu") == ("cosine" not in text)
 
 
-def test_the_way_for_other_platforms_gives_the_same(both_modes, monkeypatch):
+def test_the_way_for_other_platforms_gives_the_same(x64, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
     batch = jnp.arange(6.0).reshape(2, 3) / 7
     np.testing.assert_array_equal(jax.jit(jax.vmap(doubled))(batch), 2 * batch)
 
 
-def test_a_batch_that_the_compiler_shards(both_modes):
+def test_a_batch_that_the_compiler_shards(x64):
     batch = jnp.arange(12.0).reshape(4, 3) / 7
     sharding = NamedSharding(Mesh(jax.devices()[:2], "batch"), PartitionSpec("batch"))
     found = jax.jit(jax.vmap(doubled))(jax.device_put(batch, sharding))
@@ -90,7 +84,7 @@ def test_an_error_on_the_host_surfaces_with_its_cause(error, batch):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_grad_without_jit(backend, both_modes):
+def test_grad_without_jit(backend, x64):
     def loss(loads):
         return spending(backend, loads)
 

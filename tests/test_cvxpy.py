@@ -42,7 +42,7 @@ def test_the_back_ends_agree_in_every_input(name, kind, norm, options):
         np.testing.assert_allclose(1e12 * one, 1e12 * other, rtol=1e-4, atol=1e-3)
 
 
-def test_the_second_back_end_has_a_real_status_under_vmap(x64_off):
+def test_the_second_back_end_has_a_real_status_under_vmap():
     points = np.array([POINT, [1, 1, 1, 1e3], [1, 1, 1, -1]], np.float32)
 
     def run(backend):
@@ -59,7 +59,7 @@ def test_the_second_back_end_has_a_real_status_under_vmap(x64_off):
     np.testing.assert_allclose(gradients, run("auto")[0], atol=1e-3)
 
 
-def test_the_second_back_end_outside_jit(x64_off):
+def test_the_second_back_end_outside_jit():
     elastic = CVaRLayer(backend="cvxpylayers", elastic=True)(restate(example(1), cost=[1, 1]))
     assert elastic.x.dtype == np.float64
     assert [*elastic.x, elastic.shortfall] == approx([0.5, 0.5, 0.21], abs=1e-6)

@@ -13,15 +13,18 @@ from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer
 from .problems import KINDS, example, random_problem, restate
 from .support import approx
 
+pytestmark = pytest.mark.usefixtures("x64")
+
 
 def outputs(call):
     layer, *arguments = call
     solution = layer(*arguments)
-    return jnp.append(solution.x, jnp.array([solution.value, solution.shortfall]))
+    xp = np if isinstance(solution.x, np.ndarray) else jnp
+    return xp.append(solution.x, xp.array([solution.value, solution.shortfall]))
 
 
 def check_every_input(call, tolerance, step=1e-6):
-    """Moves each array in a random direction of its own."""
+    """Moves each array in a random direction of its own, in NumPy's float64."""
     rng, (leaves, structure) = np.random.default_rng(0), jax.tree.flatten(call)
     jacobians = jax.tree.leaves(jax.jit(jax.jacrev(outputs))(call))
     assert max(np.abs(jacobian).max(initial=0) for jacobian in jacobians) > 1e-3

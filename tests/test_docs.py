@@ -26,7 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
 # cvxpylayers asks for float64 even with x64 off.
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype:UserWarning:cvxpylayers")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, x64_off):
+def test_page(page):
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
         if language == "python":
@@ -53,7 +53,7 @@ def test_the_api_page_has_every_export():
         assert getattr(jaxcc, name) and f"`{name}" in text
 
 
-def test_learn_wind(x64_off):
+def test_learn_wind():
     results = learn_wind.main(["--small"])
     assert all(0 < cost < 100 and rate < 0.5 for ((cost, rate),) in results.values())
     assert Path("learn_wind.png").exists()

@@ -11,6 +11,8 @@ from . import literal
 from .problems import KINDS, NORMS, example, random_problem, restate
 from .support import approx
 
+pytestmark = pytest.mark.usefixtures("x64")
+
 every_kind = pytest.mark.parametrize("kind", KINDS)
 every_norm = pytest.mark.parametrize("norm", NORMS)
 every_layer = pytest.mark.parametrize("layer", [CVaRLayer, BonferroniLayer])
@@ -197,7 +199,7 @@ def test_elastic_gives_the_least_violation_at_the_least_cost():
     assert feasible.value == approx(-0.975)
 
 
-def test_float64_survives_with_x64_off(x64_off):
+def test_float64_survives_in_either_mode():
     solution = CVaRLayer()(example(4))
     assert solution.x.dtype == np.float64
     assert solution.value == approx(-0.975, rel=1e-14)

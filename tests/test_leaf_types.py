@@ -37,7 +37,7 @@ CASTS = {
 
 
 @pytest.mark.parametrize("cast", CASTS)
-def test_the_same_numbers_give_the_same_answers(cast, x64_off):
+def test_the_same_numbers_give_the_same_answers(cast):
     problem = jax.tree.map(CASTS[cast], PROBLEM)
     assert not jaxcc.certify(problem, [2049]) and jaxcc.certify(problem, [2049.001])
     assert list(map(bool, jaxcc.certify_batch(problem, [[2049], [2049.001]]))) == [False, True]
@@ -46,7 +46,7 @@ def test_the_same_numbers_give_the_same_answers(cast, x64_off):
     assert jax.jit(lambda w: jaxcc.CVaRLayer(w)(problem).x)(np.ones(1)) == approx([2049])
 
 
-def test_narrow_tracers(x64_off):
+def test_narrow_tracers():
     @jax.jit
     def decide(problem):
         return jaxcc.CVaRLayer()(jax.tree.map(CASTS["float16"], problem)).x
@@ -81,7 +81,7 @@ def test_numbers_that_float64_cannot_hold_are_refused(value):
             call()
 
 
-def test_large_jax_integers_are_not_rounded(x64_off):
+def test_large_jax_integers_are_not_rounded():
     chance = jaxcc.supply_covers_demand(jnp.array([2**24 + 1]), epsilon=0.1, theta=0)
     problem = jaxcc.Problem([1], chance)
     assert not jaxcc.certify(problem, [2**24 + 0.5]) and jaxcc.certify(problem, [2**60])

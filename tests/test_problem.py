@@ -132,7 +132,7 @@ def test_short_forms():
     assert not individual.a.any() and not individual.b.any()
 
 
-def test_input_is_copied_and_stays_float64(x64_off):
+def test_input_is_copied_and_stays_float64():
     samples = np.full((5, 2), 0.1)
     chance = ChanceConstraint(**GOOD | {"samples": samples})
     samples[:] = 0

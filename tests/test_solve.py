@@ -49,9 +49,9 @@ def test_every_decision_passes_theorem_1_in_rationals(problem):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_x64_flag_changes_nothing(method, request):
     problem = example(2) if method == "also_x" else example(4)
-    wide = jaxcc.solve(problem, method)
-    request.getfixturevalue("x64_off")
     narrow = jaxcc.solve(problem, method)
+    request.getfixturevalue("x64_on")
+    wide = jaxcc.solve(problem, method)
     assert narrow.x.dtype == np.float64 and literal.passes(problem, narrow.x)
     np.testing.assert_array_equal(narrow.x, wide.x)
 
@@ -110,7 +110,7 @@ def test_tuning_recovers_example_1():
     ("layer", "best"),
     [(CVaRLayer(), -0.9857), (BonferroniLayer(), -0.9856), (BonferroniLayer([1, 99]), -0.9856)],
 )
-def test_tuning_example_4(layer, best, x64_off):
+def test_tuning_example_4(layer, best):
     result = jaxcc.tune(layer, example(4))
     assert result.value == approx(best, abs=5e-4)
     assert len(result.history) < 150

@@ -17,7 +17,9 @@ from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
 
 from . import literal, sharded
 from .problems import example, random_problem, restate
-from .support import approx
+from .support import approx, by_mode
+
+pytestmark = pytest.mark.usefixtures("x64")
 
 PROBLEM = random_problem(6, "joint")
 POINT = np.array([0.9, 1.2, 0.7, 0.02])
@@ -36,13 +38,14 @@ def solver(kind, problem=PROBLEM, **options):
 
 
 def score(solution):
-    return jnp.sin(solution.x).sum() + solution.value
+    xp = np if isinstance(solution.x, np.ndarray) else jnp
+    return xp.sin(solution.x).sum() + solution.value
 
 
 def differences(function, point, step=1e-6):
-    return np.array(
-        [function(point + h) - function(point - h) for h in step * np.eye(len(point))]
-    ) / (2 * step)
+    with jax.enable_x64():
+        changes = [function(point + h) - function(point - h) for h in step * np.eye(len(point))]
+        return np.array(changes) / (2 * step)
 
 
 @every_layer
@@ -65,7 +68,7 @@ def test_every_mode_of_differentiation(kind):
         jax.jit(jax.jacfwd(loss)),
         eqx.filter_jit(eqx.filter_grad(looped)),
     ):
-        np.testing.assert_allclose(found(jnp.asarray(POINT)), expected, atol=1e-5)
+        np.testing.assert_allclose(found(jnp.asarray(POINT)), expected, by_mode(1e-7), atol=1e-5)
     assert jax.jit(lambda p: jax.jvp(loss, (p,), (POINT,))[1])(POINT) == approx(
         expected @ POINT, abs=1e-5
     )
@@ -102,9 +105,9 @@ def test_nested_vmap_keeps_failures_apart(kind):
     failed = invalid | infeasible
     assert np.isnan(solutions.x[failed]).all() and (gradients[failed] == 0).all()
     for index in ((0, 0), (0, 2), (1, 1)):
-        np.testing.assert_allclose(solutions.x[index], solve(points[index]).x, atol=1e-12)
+        np.testing.assert_allclose(solutions.x[index], solve(points[index]).x, atol=by_mode(1e-12))
         np.testing.assert_allclose(
-            gradients[index], differences(lambda p: loss(p)[0], points[index]), atol=1e-5
+            gradients[index], differences(lambda p: loss(p)[0], points[index]), by_mode(1e-7), 1e-5
         )
 
 
@@ -119,7 +122,7 @@ def test_nan_data_in_one_member_leaves_shared_gradients_clean():
     gradient = eqx.filter_jit(eqx.filter_grad(total))
     both, twice = (gradient(layer, np.stack([b, other])).log_weights for other in (b * np.nan, b))
     assert np.abs(both).max() > 0
-    np.testing.assert_allclose(2 * both, twice)
+    np.testing.assert_allclose(2 * both, twice, by_mode(1e-7))
 
 
 @pytest.mark.parametrize("use", [lambda s: s.x, lambda s: s.ok, None])
@@ -135,12 +138,9 @@ def test_a_failure_raises_under_jit(use):
 
 
 @every_layer
-@pytest.mark.parametrize("x64", [True, False])
-def test_float32(kind, x64, request):
+def test_float32(kind):
     expected = solver(kind)(POINT).x
     narrow = jax.tree.map(lambda leaf: leaf.astype(np.float32), PROBLEM)
-    if not x64:
-        request.getfixturevalue("x64_off")
     solve, point = solver(kind, narrow), POINT.astype(np.float32)
     x, gradient = jax.jit(lambda p: (solve(p).x, jax.grad(lambda p: score(solve(p)))(p)))(point)
     assert x.dtype == gradient.dtype == solve(point).value.dtype == np.float32
@@ -156,7 +156,7 @@ def test_float32(kind, x64, request):
     )
 
 
-def test_x64_as_a_context(x64_off):
+def test_x64_as_a_context():
     with jax.enable_x64():
         x = jax.jit(jax.vmap(lambda point: solver(CVaRLayer)(point).x))(POINT[None])
         np.testing.assert_allclose(x[0], solver(CVaRLayer)(POINT).x, rtol=1e-14)
@@ -167,9 +167,9 @@ def test_linear_in_the_cotangent(kind):
     pull = jax.jit(
         lambda cotangent: jax.vjp(lambda point: solver(kind)(point).x, POINT)[1](cotangent)[0]
     )
-    for scale in (1e-200, 1e-12, 1e200):
+    for scale in (by_mode(1e-200, 1e-25), 1e-12, by_mode(1e200, 1e25)):
         np.testing.assert_allclose(
-            pull(scale * np.arange(4)) / scale, pull(np.arange(4.0)), rtol=1e-9, atol=1e-12
+            pull(scale * np.arange(4)) / scale, pull(np.arange(4.0)), by_mode(1e-9), by_mode(1e-12)
         )
 
 
@@ -215,7 +215,7 @@ def test_the_shortfall_trains_its_way_out_of_infeasibility():
     assert layer.weights.sum() == approx(1)
 
 
-def test_a_float32_batch_gets_certified_decisions(x64_off):
+def test_a_batch_gets_certified_decisions():
     def make(theta):
         return restate(PROBLEM, chance=restate(PROBLEM.chance[0], theta=theta))
 
@@ -253,8 +253,8 @@ def test_shard_map_on_two_devices(kind):
     sharded.check(kind)
 
 
-def test_shard_map_across_two_processes(unused_port):
-    command = [sys.executable, "-m", "tests.sharded", str(unused_port)]
+def test_shard_map_across_two_processes(unused_port, x64):
+    command = [sys.executable, "-m", "tests.sharded", str(unused_port), str(int(x64))]
     root = Path(__file__).parents[1]
     workers = [
         subprocess.Popen([*command, rank], cwd=root, stdout=subprocess.PIPE, text=True)

@@ -89,16 +89,16 @@ class Tree:
             self.tick()
 
     def try_binaries(self, values: Float[np.ndarray, " binaries"]) -> None:
-        self._keep(self._solve(dict(enumerate(values.tolist()))))
+        self._keep(self._solve(dict(enumerate(values.tolist())))[0])
 
     def _beaten(self, bound: float) -> bool:
         return self.ceiling < math.inf and bound >= self.ceiling - GAP * abs(self.ceiling)
 
     def _visit(self, bound: float, fixed: dict[int, float]) -> None:
-        answer = self._solve(fixed)
+        answer, own = self._solve(fixed)
         if answer.code == Code.INFEASIBLE:
             return
-        bound = max(bound, self.mip.model.lower_bound(answer))
+        bound = max(bound, own)
         if answer.code == Code.SUCCESSFUL and not fixed:
             self.root = answer.z
         if answer.code != Code.SUCCESSFUL or self._beaten(bound) or self._keep(answer):
@@ -120,7 +120,8 @@ class Tree:
         values = answer.z[self.mip.binaries]
         return np.minimum(values, 1 - values)
 
-    def _solve(self, fixed: dict[int, float]) -> Answer:
+    def _solve(self, fixed: dict[int, float]) -> tuple[Answer, float]:
+        """A node's checked answer, and its dual value."""
         model, binaries = self.mip.model, self.mip.binaries
         free = np.repeat([[0.0], [1.0]], len(binaries), axis=1)
         bounds = free.copy()
@@ -134,5 +135,6 @@ class Tree:
             if not (model.cut(answer.z) if whole else model.cut(answer.z, _ROUGH_CUTS)):
                 break
             answer = model.solve()
+        bound = model.lower_bound(answer)
         model.set_bounds(free, binaries)
-        return answer
+        return answer, bound

@@ -21,7 +21,8 @@ def solve(call: Call) -> Solution:
     outcome = _run(program)
     code = checked(np.array(outcome.code), call[0].throw)
     x = outcome.x if outcome.ok else np.zeros(len(program.cost))
-    value = program.cost @ x if program.budget is None else outcome.levels[VIOLATION]
+    with np.errstate(over="ignore"):
+        value = program.cost @ x if program.budget is None else outcome.levels[VIOLATION]
     inexact = outcome.basis is not None and outcome.basis.inexact
     return solution(code, x, value, outcome.levels[SHORTFALL], float_type(call), inexact)
 
