@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ._checks import check_entries
-from ._fork import jax_is_usable
+from ._fork import jax_is_usable, require_jax
 from ._tail import Array
 
 MAX_ENTRIES = 10**9
@@ -30,7 +30,10 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> ModuleType:
     """NumPy outside JAX's transformations, so that float64 survives with x64 off."""
-    return jnp if is_traced(*trees) else np
+    if not is_traced(*trees):
+        return np
+    require_jax("A call under jit, vmap or grad")
+    return jnp
 
 
 def result_type(samples: list[Array], *inputs: Any) -> np.dtype:
@@ -119,7 +122,10 @@ def is_narrow(value: Any) -> bool:
 
 def _convert(value: Any) -> Array:
     array: Array
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.core.Tracer):
+        require_jax("A call under jit, vmap or grad")
+    # After a fork JAX arrays can still be read, but not reshaped or cast.
+    if isinstance(value, jax.Array) and jax_is_usable():
         array = value
     else:
         try:

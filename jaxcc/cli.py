@@ -65,9 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        print(f"jaxcc: error: {error or 'out of memory'}", file=sys.stderr)
+        cause = f"out of memory. {error}".strip() if isinstance(error, MemoryError) else str(error)
+        print(f"jaxcc: error: {cause}", file=sys.stderr)
         if arguments.json:
-            print(json.dumps({"status": "error", "error": str(error)}))
+            print(json.dumps({"status": "error", "error": cause}))
         return 2
     except KeyboardInterrupt:
         print("jaxcc: interrupted", file=sys.stderr, flush=True)

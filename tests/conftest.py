@@ -1,3 +1,4 @@
+import os
 import socket
 
 import jax
@@ -7,6 +8,8 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_num_cpu_devices", 2)
 # The tests compile hundreds of small programs and run each a few times.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile(
     "seeded",

@@ -119,6 +119,7 @@ def check_only_transformations_fail(loads):
     import jax
 
     import jaxcc
+    from jaxcc.engine.watch import watched
 
     check_without_transformations(loads)
     problem = plant(LOADS)
@@ -132,6 +133,14 @@ def check_only_transformations_fail(loads):
         ]:
             with pytest.raises(RuntimeError, match='"spawn" or "forkserver"'):
                 function(argument)
+    with pytest.raises(RuntimeError, match='"spawn" or "forkserver"'):
+        jax.grad(jaxcc.risk.max_radius, 1)(problem.chance[0], PRICES)
+    with pytest.raises(RuntimeError, match="Tuning needs JAX"):
+        jaxcc.solve(problem, "cvar", tune=True)
+    result = jaxcc.solve(problem)
+    assert result.certificate and "Tuning was left out" in result.message
+    assert jaxcc.solve(problem, "exact").value == pytest.approx(result.value)
+    assert watched(lambda: 1, print) == 1
 
 
 def check_own_jax_is_usable():
@@ -154,6 +163,10 @@ def forks():
         in_fork(check_everything_works)
     check_everything_works()
     import jax.numpy as jnp
+
+    from jaxcc.engine.watch import watched
+
+    assert watched(lambda: 1, print) == 1  # The child inherits a pool with an idle thread.
 
     in_fork(check_only_transformations_fail, jnp.asarray(LOADS))
     assert jaxcc._fork.jax_is_usable()

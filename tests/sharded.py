@@ -44,11 +44,10 @@ def check(kind):
 
 if __name__ == "__main__":
     address = f"127.0.0.1:{sys.argv[1]}"
-    jax.config.update("jax_enable_x64", sys.argv[2] == "1")
     jax.distributed.initialize(
         address,
         2,
-        int(sys.argv[3]),
+        int(sys.argv[2]),
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
     )

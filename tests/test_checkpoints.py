@@ -96,3 +96,10 @@ def test_files_of_the_first_release():
     template = (make_problem(2.0, **SPARSE), blank, blank)
     leaves = eqx.tree_deserialise_leaves(FIXTURES / "leaves_v1.eqx", template)
     assert_same(leaves, (problem, layer, jax.device_put(layer)))
+
+
+def test_a_solution_saved_without_its_mark():
+    solution = LAYERS[0](make_problem())
+    fields = solution.x, solution.value, solution.status, solution.ok, solution.shortfall
+    template = eqx.tree_at(lambda own: own.inexact, LAYERS[0](make_problem(2.0)), None)
+    assert_same(by_equinox(fields, template, None).x, solution.x)

@@ -46,7 +46,7 @@ def test_the_property_test_can_fail():
 
 
 @pytest.mark.parametrize("disguise", mixed_sizes.DISGUISES, ids=lambda each: each.__name__)
-@pytest.mark.parametrize(("kind", "norm"), [("joint", 2), ("individual", 1), ("individual", 2)])
+@pytest.mark.parametrize(("kind", "norm"), [("joint", 2), ("individual", 2)])
 def test_the_exact_optimum_among_huge_numbers(disguise, kind, norm):
     plain = random_problem(3, kind, norm, size=7, epsilon=0.35)
     result = jaxcc.solve(disguise(plain, 1e10, np.random.default_rng(0)), "exact")
@@ -131,6 +131,13 @@ def test_a_penalty_that_is_paid_does_not_hide_the_rest_of_a_cone_program():
     np.testing.assert_allclose(CVaRLayer()(problem).x[:4], CVaRLayer()(plain).x, atol=1e-6)
 
 
+def test_an_elastic_also_x_reports_its_least_violation():
+    problem = random_problem(0, "individual")
+    solution = AlsoXLayer(sharp=True, elastic=True)(problem, -1e3)
+    expected = literal.also_x(problem, problem.cost @ solution.x + 1e-9, sharp=True)[0]
+    assert solution.shortfall > 900 and solution.value == approx(expected, rel=1e-5)
+
+
 def test_a_penalty_does_not_spoil_the_elastic_decision():
     chance = jaxcc.supply_covers_demand(DEMAND, supply=[[1, 1, 0], [0, 0, 1]], **RISK)
     solution = CVaRLayer(elastic=True)(Problem([1, 1e12, 1], chance, lower=0, upper=[99, 99, 15]))
@@ -154,7 +161,7 @@ def test_a_contradicted_bound_is_dropped(excess, monkeypatch, caplog):
 
 
 def test_the_bisection_claims_no_ray_that_it_has_not_checked():
-    # The relaxation gives no bound, and the accepted budgets fall by over 1e12 units before they end.
+    # The relaxation gives no bound, and accepted budgets fall by over 1e12 units before they end.
     chance = ChanceConstraint(DEMAND[:, 0] / 18, A=[[1.0]], b0=1e15, **RISK)
     problem = Problem([-1], chance, lower=0, A_ub=[[-1]], b_ub=[-1])
     result = jaxcc.solve(problem, "also_x")

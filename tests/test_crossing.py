@@ -84,7 +84,7 @@ def test_an_error_on_the_host_surfaces_with_its_cause(error, batch):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_grad_without_jit(backend, x64):
+def test_grad_without_jit(backend):
     def loss(loads):
         return spending(backend, loads)
 

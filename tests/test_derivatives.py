@@ -13,7 +13,11 @@ from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer
 from .problems import KINDS, example, random_problem, restate
 from .support import approx
 
-pytestmark = pytest.mark.usefixtures("x64")
+
+def in_both_modes(names, cases):
+    """Runs every other case with x64 on, since each takes seconds to compile."""
+    marked = [(*case, index % 2 == 1) for index, case in enumerate(cases)]
+    return pytest.mark.parametrize([*names, "x64"], marked, indirect=["x64"])
 
 
 def outputs(call):
@@ -69,41 +73,47 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("kind", "norm"), CASES)
-@pytest.mark.parametrize("name", ["cvar", "bonferroni", "also_x", "sharp"])
-def test_every_input(kind, norm, name):
+LAYERS = ["cvar", "bonferroni", "also_x", "sharp"]
+
+
+# The layers take turns, so that each of them and each kind of problem meets both modes.
+@in_both_modes(
+    ("kind", "norm", "name"),
+    [(*case, name) for k, case in enumerate(CASES) for name in np.roll(LAYERS, k).tolist()],
+)
+def test_every_input(kind, norm, name, x64):
     curved = kind != "joint" and 1 < norm < np.inf
     check_every_input(make_call(name, random_problem(6, kind, norm)), 1e-4 if curved else 1e-5)
 
 
-@pytest.mark.parametrize("name", ["default", "ties"])
-def test_default_weights_and_broken_ties(name):
+@in_both_modes(["name"], [["default"], ["ties"]])
+def test_default_weights_and_broken_ties(name, x64):
     check_every_input(make_call(name, random_problem(7, "joint")), 1e-5)
 
 
-@pytest.mark.parametrize(
+@in_both_modes(
     ("name", "kind"), [("cvar", "several"), ("bonferroni", "joint"), ("also_x", "joint")]
 )
-def test_smoothing(name, kind):
+def test_smoothing(name, kind, x64):
     check_every_input(make_call(name, random_problem(8, kind), smoothing=0.3), 1e-4)
 
 
-@pytest.mark.parametrize("name", ["cvar", "bonferroni"])
-def test_elastic_shortfall(name):
+@in_both_modes(["name"], [["cvar"], ["bonferroni"]])
+def test_elastic_shortfall(name, x64):
     problem = random_problem(9, "joint", theta=3.0)
     call = make_call(name, problem, elastic=True)
     assert outputs(call)[-1] > 0
     check_every_input(call, 1e-5)
 
 
-def test_sparse_polyhedron():
+def test_sparse_polyhedron(x64):
     problem = random_problem(6, "joint")
     sparse = {name: scipy.sparse.coo_matrix(getattr(problem, name)) for name in ("A_ub", "A_eq")}
     check_every_input(make_call("cvar", restate(problem, **sparse)), 1e-5)
 
 
 @pytest.mark.parametrize("kind", ["individual", "joint"])
-def test_one_sided_derivative_at_theta_zero(kind):
+def test_one_sided_derivative_at_theta_zero(kind, x64):
     problem = random_problem(6, kind, 1, theta=0.0)
 
     def value(theta):
@@ -128,8 +138,8 @@ def kinks():
     yield jaxcc.Problem([0, 0, 1], cash, lower=0)
 
 
-@pytest.mark.parametrize("problem", list(kinks()))
-def test_derivatives_are_modest_at_kinks(problem):
+@in_both_modes(["problem"], [[problem] for problem in kinks()])
+def test_derivatives_are_modest_at_kinks(problem, x64):
     for jacobian in jax.tree.leaves(
         jax.jit(jax.jacrev(outputs))((CVaRLayer().init(problem), problem))
     ):

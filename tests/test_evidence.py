@@ -68,6 +68,7 @@ def test_the_dual_value_of_a_cone(order):
     assert judge(made, [*g, 1, *g], [length, 3, 4]).proved
     assert bound(made, [*g, 1, *g], [length, 3, 4]) == approx(-length, rel=1e-12)
     assert not judge(made, [0, -1, 1, 0, -1], [4, 3, 4]).proved
+    assert bound(made, [0, -1, 1, 0, -1], [length, 3, 4]) == approx(-length, rel=1e-12)
 
 
 @pytest.mark.parametrize(

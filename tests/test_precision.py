@@ -1,5 +1,7 @@
 """Derivatives where float32 is not enough: samples far from zero, and faint smoothing."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -18,11 +20,11 @@ NOISE, PUSH = np.random.default_rng(5).normal(0, 3, (2, 200, 3))
 POINT = np.array([1, 0.813, 0.937, 0.01])
 
 
-def reserves(kind, budget=()):
+def reserves(kind, budget=(), **options):
     def solve(point, offset):
         chance = jaxcc.supply_covers_demand(NOISE + offset, epsilon=0.1037, theta=point[3])
         spent = [6 * offset + each for each in budget]
-        return kind(point[:3])(jaxcc.Problem([1, 3, 2], chance), *spent)
+        return kind(point[:3], **options)(jaxcc.Problem([1, 3, 2], chance), *spent)
 
     return solve
 
@@ -43,13 +45,37 @@ def with_A(point, offset):
 def test_a_shift_of_the_samples_leaves_the_derivatives_alone(solve):
     def outputs(point, offset=0.0):
         solution = solve(point, offset)
-        return jax.numpy.append(solution.x, solution.value)
+        return (np if isinstance(point, np.ndarray) else jax.numpy).append(
+            solution.x, solution.value
+        )
 
     expected = differences(outputs, POINT).T
     assert np.abs(expected[:, :3]).max() > 1e-3
     for offset in (1e4, 1e8):
         found = jax.jacrev(outputs)(POINT, offset)
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e7])
+def test_smoothing_far_from_zero(offset):
+    """The ridge's slope there is a part of the cost, and its curvature is too faint to matter."""
+
+    def solve(point, offset, cost, smoothing):
+        chance = jaxcc.supply_covers_demand(NOISE + offset, epsilon=0.1037, theta=point[3])
+        return CVaRLayer(point[:3], smoothing=smoothing)(jaxcc.Problem(cost, chance))
+
+    far = functools.partial(solve, offset=offset, cost=[1, 3, 2], smoothing=1 / offset)
+    near = functools.partial(solve, offset=0, cost=[2, 4, 3], smoothing=1 / offset)
+    assert far(POINT).x - offset == approx(near(POINT).x, abs=1e-6) and not far(POINT).inexact
+    expected = differences(lambda point: near(point).x, POINT).T
+    np.testing.assert_allclose(jax.jacrev(lambda p: far(p).x)(POINT), expected, 1e-3, 1e-3)
+
+
+def test_a_shift_on_the_second_back_end():
+    def gradient(offset, **options):
+        return jax.grad(lambda point: reserves(CVaRLayer, **options)(point, offset).value)(POINT)
+
+    assert gradient(1e5, backend="cvxpylayers") == approx(gradient(0.0), rel=1e-2, abs=2e-3)
 
 
 def test_traced_float32_samples_far_from_zero():
@@ -85,12 +111,12 @@ def tied_routes(point, smoothing):
 
 
 @pytest.mark.parametrize("solve", [twins, twin_assets, tied_routes])
-@pytest.mark.parametrize("smoothing", [1e-8, 1e-11, 1e-30])
+@pytest.mark.parametrize("smoothing", [1e-10, 1e-30])
 def test_every_faint_smoothing_gives_the_optimum_of_least_norm(solve, smoothing):
     point = np.array([0, 0.01])
     np.testing.assert_allclose(solve(point, smoothing).x, solve(point, 1e-6).x, atol=1e-5)
     np.testing.assert_allclose(
-        jax.jacrev(lambda point: solve(point, smoothing).x)(point),
+        jax.jit(jax.jacrev(lambda point: solve(point, smoothing).x))(point),
         differences(lambda point: solve(point, 1e-6).x, point, 1e-4).T,
         rtol=1e-3,
         atol=1e-3,

@@ -219,12 +219,13 @@ def test_backing_off_ends_at_no_clearance_where_there_is_no_room(monkeypatch):
 
 @pytest.mark.parametrize("bound", [math.inf, 1e3, -math.inf])
 def test_a_mixed_integer_solvers_claim_is_not_taken_on_trust(bound, monkeypatch):
-    problem = random_problem(3, "joint", size=9, epsilon=0.35)
-    monkeypatch.setattr(tree, "_TRIAL_NODES", 1)
-    monkeypatch.setattr(tree, "branch", lambda *_: branching.Branched(None, bound))
-    result = jaxcc.solve(problem, "exact")
-    assert result.status == "optimal" and result.value == approx(literal.brute_force(problem))
-    assert result.stats["retries_by_remedy"] == {"by checked branching": 1}
+    problem = random_problem(3, "joint", size=6, epsilon=0.35)
+    monkeypatch.setattr(tree, "_TRIAL_NODES", 0)
+    monkeypatch.setattr(tree, "branch", lambda *_: branching.Branched(np.zeros(99), bound))
+    effort = exact.Effort()
+    best, lower = exact.solve_exactly(problem, None, effort)
+    assert [best.value, lower] == approx([literal.brute_force(problem)] * 2)
+    assert effort.meter.retries == {"by checked branching": 1}
 
 
 def test_mixed_integer_infeasibility_needs_a_proof(monkeypatch):

@@ -94,7 +94,6 @@ def test_a_bug_is_no_status(place, monkeypatch):
         jax.block_until_ready(jax.grad(lambda problem: LAYER(problem).x.sum())(PLANT))
 
 
-@pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("kind", [CVaRLayer, BonferroniLayer])
 def test_the_host_makes_no_jax_array(kind, x64, monkeypatch):
     answer, made = literal_solve.literal_parameters, []
@@ -106,7 +105,6 @@ def test_the_host_makes_no_jax_array(kind, x64, monkeypatch):
 
     monkeypatch.setattr(literal_solve, "literal_parameters", watched)
     layer = kind(backend="cvxpylayers")
-    with jax.enable_x64(x64):
-        gradient = jax.grad(lambda problem: layer(problem).x.sum())(PLANT)
+    gradient = jax.grad(lambda problem: layer(problem).x.sum())(PLANT)
     assert gradient.chance[0].samples.sum(0) == approx([1, 1], rel=1e-4)
     assert made and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(made))

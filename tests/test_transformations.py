@@ -19,11 +19,13 @@ from . import literal, sharded
 from .problems import example, random_problem, restate
 from .support import approx, by_mode
 
-pytestmark = pytest.mark.usefixtures("x64")
-
 PROBLEM = random_problem(6, "joint")
 POINT = np.array([0.9, 1.2, 0.7, 0.02])
-every_layer = pytest.mark.parametrize("kind", [CVaRLayer, BonferroniLayer, AlsoXLayer])
+LAYERS = [CVaRLayer, BonferroniLayer, AlsoXLayer]
+# Compiling is slow, so with x64 on one layer stands for all.
+every_layer = pytest.mark.parametrize(
+    ("kind", "x64"), [*((kind, False) for kind in LAYERS), (CVaRLayer, True)], indirect=["x64"]
+)
 
 
 def solver(kind, problem=PROBLEM, **options):
@@ -49,7 +51,7 @@ def differences(function, point, step=1e-6):
 
 
 @every_layer
-def test_every_mode_of_differentiation(kind):
+def test_every_mode_of_differentiation(kind, x64):
     solve = solver(kind)
 
     def loss(point):
@@ -77,7 +79,7 @@ def test_every_mode_of_differentiation(kind):
     )
 
 
-def test_hessian_of_a_cone():
+def test_hessian_of_a_cone(x64):
     solve = solver(CVaRLayer, random_problem(6, "joint_A"))
     gradient = jax.jit(jax.grad(lambda point: score(solve(point))))
     np.testing.assert_allclose(
@@ -86,7 +88,7 @@ def test_hessian_of_a_cone():
 
 
 @every_layer
-def test_nested_vmap_keeps_failures_apart(kind):
+def test_nested_vmap_keeps_failures_apart(kind, x64):
     solve, points = solver(kind, throw=False), POINT * np.linspace(0.9, 1.1, 24).reshape(2, 3, 4)
     points[0, 1, 3], points[1, 0, 0], points[1, 2, 3] = -1.0, np.nan, 1e3
 
@@ -111,7 +113,7 @@ def test_nested_vmap_keeps_failures_apart(kind):
         )
 
 
-def test_nan_data_in_one_member_leaves_shared_gradients_clean():
+def test_nan_data_in_one_member_leaves_shared_gradients_clean(x64):
     def total(layer, batch):
         def value(b):
             return layer(restate(PROBLEM, chance=restate(PROBLEM.chance[0], b=b))).value
@@ -138,7 +140,7 @@ def test_a_failure_raises_under_jit(use):
 
 
 @every_layer
-def test_float32(kind):
+def test_float32(kind, x64):
     expected = solver(kind)(POINT).x
     narrow = jax.tree.map(lambda leaf: leaf.astype(np.float32), PROBLEM)
     solve, point = solver(kind, narrow), POINT.astype(np.float32)
@@ -163,7 +165,7 @@ def test_x64_as_a_context():
 
 
 @every_layer
-def test_linear_in_the_cotangent(kind):
+def test_linear_in_the_cotangent(kind, x64):
     pull = jax.jit(
         lambda cotangent: jax.vjp(lambda point: solver(kind)(point).x, POINT)[1](cotangent)[0]
     )
@@ -186,7 +188,7 @@ def test_a_second_call_compiles_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_smoothing_gives_a_derivative_in_the_cost():
+def test_smoothing_gives_a_derivative_in_the_cost(x64):
     def jacobian(smoothing):
         return jax.jit(
             jax.jacrev(lambda c: CVaRLayer(smoothing=smoothing)(restate(PROBLEM, cost=c)).x)
@@ -195,7 +197,7 @@ def test_smoothing_gives_a_derivative_in_the_cost():
     assert np.abs(jacobian(0.0)).max() < 1e-12 < 0.1 < np.abs(jacobian(1.0)).max()
 
 
-def test_the_shortfall_trains_its_way_out_of_infeasibility():
+def test_the_shortfall_trains_its_way_out_of_infeasibility(x64):
     problem, optimizer = example(1), optax.adam(0.2)
     layer = BonferroniLayer(elastic=True).init(problem)
 
@@ -215,7 +217,7 @@ def test_the_shortfall_trains_its_way_out_of_infeasibility():
     assert layer.weights.sum() == approx(1)
 
 
-def test_a_batch_gets_certified_decisions():
+def test_a_batch_gets_certified_decisions(x64):
     def make(theta):
         return restate(PROBLEM, chance=restate(PROBLEM.chance[0], theta=theta))
 
@@ -248,13 +250,13 @@ def test_a_batch_gets_certified_decisions():
 
 
 @every_layer
-def test_shard_map_on_two_devices(kind):
+def test_shard_map_on_two_devices(kind, x64):
     assert jax.device_count() == 2
     sharded.check(kind)
 
 
-def test_shard_map_across_two_processes(unused_port, x64):
-    command = [sys.executable, "-m", "tests.sharded", str(unused_port), str(int(x64))]
+def test_shard_map_across_two_processes(unused_port):
+    command = [sys.executable, "-m", "tests.sharded", str(unused_port)]
     root = Path(__file__).parents[1]
     workers = [
         subprocess.Popen([*command, rank], cwd=root, stdout=subprocess.PIPE, text=True)

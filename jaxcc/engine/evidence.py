@@ -197,6 +197,7 @@ def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Ga
     priced = np.flatnonzero(y)
     weights, slack = np.abs(y[priced]), np.abs(point.slack[priced])
     rounding = _NOISE_ULPS * ULP * point.terms[priced]
+    by_column += _misalignment(program, y, z)
     unbalanced = small & (room > 0) & (sizes > 0)
     return _Gap(
         float(by_column + weights @ np.maximum(slack - rounding, 0)),
@@ -204,6 +205,16 @@ def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Ga
         float((sizes[unbalanced] / terms[unbalanced]).max(initial=0)),
         bool((small | (room == 0)).all()),
     )
+
+
+def _misalignment(program: Statement, y: np.ndarray, z: np.ndarray) -> float:
+    """How much more the cones' directions cost at z than where they cost least."""
+    (rows, columns, values), cones = program.matrix, program.cones
+    if not len(cones):
+        return 0.0
+    own = np.bincount(columns, values * y[rows], len(z))
+    steps = z[cones.directions] - cones.steepest(own) * z[cones.betas][cones.owners]
+    return float(np.abs(np.bincount(cones.owners, own[cones.directions] * steps)).sum())
 
 
 def _mended(

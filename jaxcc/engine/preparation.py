@@ -1,11 +1,12 @@
 """Restates a program so that its numbers suit a solver. Every x keeps its meaning."""
 
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._tail import Array
+from .._tail import Array, affine_margins
 from .program import Block, Program
 from .scaling import Units, find_units, spread_indices
 
@@ -13,8 +14,8 @@ NO_LIMIT = 1e20
 """A bound or a side of this size means that there is none, unless x itself is nearly as large."""
 _NEARLY_AS_LARGE = 1e-6
 _PROBES = 32
-_FAR_FROM_ZERO = 100
-"""A column of the samples is centred if its median is this many times its spread."""
+_FAR_FROM_ZERO = 25
+"""A column of the samples is centred if its median is this many times its range."""
 
 
 class Preparation:
@@ -25,7 +26,7 @@ class Preparation:
     """
 
     def __init__(self, program: Program):
-        self.centres = tuple(map(_centre, program.blocks))
+        self.centres = tuple(centre_of(b.samples, b.premium.min()) for b in program.blocks)
         self._blocks = {
             index: centred(np, block._replace(b0=np.zeros(len(block.b0))), centre)
             for index, (block, centre) in enumerate(zip(program.blocks, self.centres, strict=True))
@@ -46,19 +47,45 @@ class Preparation:
         return program._replace(blocks=tuple(blocks), **self._limits)
 
 
+def for_steps_from(program: Program, x: Float[np.ndarray, " L"]) -> Program:
+    """A program without a budget, in terms of the step from x."""
+    blocks = []
+    for block in program.blocks:
+        directions, offsets = affine_margins(block, x)
+        blocks.append(block._replace(b=directions, b0=offsets))
+    return program._replace(
+        cost=program.cost + program.smoothing * x,
+        lower=program.lower - x,
+        upper=program.upper - x,
+        b_ub=program.b_ub - program.A_ub @ x,
+        b_eq=program.b_eq - program.A_eq @ x,
+        blocks=tuple(blocks),
+    )
+
+
 def centred(xp: ModuleType, block: Block, centre: Float[Array, " K"]) -> Block:
     """The same margins, in terms of ξ − centre. They then come about without cancellation."""
     if xp is np and not centre.any():
         return block
-    a = block.a if block.A is None else block.a + block.A @ centre
-    return block._replace(samples=block.samples - centre, a=a, b0=block.b0 + block.b @ centre)
+    return block._replace(**about(block, centre))
 
 
-def _centre(block: Block) -> Float[np.ndarray, " K"]:
-    probes = np.sort(block.samples[spread_indices(len(block.samples), _PROBES)], axis=0)
-    median, spread = probes[len(probes) // 2], probes[-1] - probes[0] + block.premium.min()
+def about(conditions: Any, centre: Float[Array, " K"]) -> dict[str, Array]:
+    """The fields of a block or a chance constraint that change when its samples are centred."""
+    samples, a, b, b0, A = (getattr(conditions, name) for name in ("samples", "a", "b", "b0", "A"))
+    return {
+        "samples": samples - centre,
+        "a": a if A is None else a + A @ centre,
+        "b0": b0 + b @ centre,
+    }
+
+
+def centre_of(samples: Float[np.ndarray, "N K"], premium: float) -> Float[np.ndarray, " K"]:
+    """Each column's median where that is far from zero, and otherwise zero. `premium` is θ/ε."""
+    probes = np.sort(samples[spread_indices(len(samples), _PROBES)], axis=0)
+    median, spread = probes[len(probes) // 2], probes[-1] - probes[0] + premium
     # It is a float32, so that it reaches JAX unchanged in any mode.
-    far = (np.abs(median) > _FAR_FROM_ZERO * spread / 4) & (np.abs(median) < np.finfo("f").max)
+    far = (np.abs(median) > _FAR_FROM_ZERO * spread) & (np.abs(median) < np.finfo("f").max)
     return np.where(far, median, 0).astype(np.float32).astype(float)
 
 

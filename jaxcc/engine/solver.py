@@ -13,13 +13,14 @@ from .evidence import PROOF
 from .frame import Goal
 from .kkt import Basis
 from .meter import Meter
-from .preparation import Preparation
+from .preparation import Preparation, for_steps_from
 from .program import LEVELS, TIE_BREAK, VIOLATION, Code, Program
 from .scaling import Units
 from .working_set import WorkingSet
 
 _FAINT = (1e-3, 1e-5, 1e-7, 1e-10, 1e-14)
 """Weights for a second objective. A small enough one picks among the optima of the first."""
+_FAR_FROM_ZERO = 30
 _RIDGES = (1e-2, 1e-4, 1e-6)
 """Stand-ins for a smoothing too small for a solver to see, in units of the objective."""
 
@@ -76,6 +77,8 @@ class Solver:
         outcome = self._run(main, goal, with_basis, guess, with_bound)
         if outcome.code == Code.UNBOUNDED and floored and program.budget is not None:
             return self._run(main, goal._replace(floored=True), with_basis)
+        if outcome.basis is not None and outcome.basis.inexact and program.budget is None:
+            return self._from_nearby(main, outcome)
         if outcome.code == Code.INFEASIBLE and program.elastic:
             stages = main, Goal(shortfall=1.0), goal
             outcome = self._run(main, stages[1], with_basis)
@@ -83,7 +86,9 @@ class Solver:
             stages = program, goal, Goal(tie_break=1.0)
         else:
             return outcome
-        if not outcome.ok or outcome.unique or (good_enough and good_enough(outcome.x)):
+        # Even at the only x, the violation is not at its least until it has been minimised.
+        settled = outcome.unique and not stages[2].violation
+        if not outcome.ok or settled or (good_enough and good_enough(outcome.x)):
             return outcome
         return self._among_optima(*stages, outcome, with_basis)
 
@@ -136,6 +141,20 @@ class Solver:
         x = np.clip(z[solved.layout.x.part], prepared.lower, prepared.upper) + 0.0
         bound = solved.model.lower_bound(answer) if with_bound else -np.inf
         return Outcome(answer.code, x, z[solved.layout.levels.part], basis, unique, bound)
+
+    def _from_nearby(self, program: Program, rough: Outcome) -> Outcome:
+        """Solves again for the step from `rough`, if x is so far from zero that it lacks digits."""
+        if (np.abs(rough.x) < _FAR_FROM_ZERO * self.units(program).x).all():
+            return rough
+        self._meter.retry("about the solution", "x is too far from zero to be polished")
+        near = Solver(self._meter)._run(for_steps_from(program, rough.x), Goal(cost=1.0), True)
+        if near.basis is None:
+            return rough
+        sides = near.basis.sides[: len(rough.x)]
+        x = np.clip(rough.x + near.x, program.lower, program.upper)
+        x = np.select([sides == -1, sides == 1], [program.lower, program.upper], x)
+        near.basis.z[: len(x)] = x
+        return near._replace(x=x)
 
     def _among_optima(
         self, program: Program, first: Goal, second: Goal, best: Outcome, with_basis: bool

@@ -76,6 +76,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "layer": result.layer and _layer_record(result.layer),
         "message": result.message,
         "seconds": result.seconds,
+        "stats": result.stats,
     }
 
 

@@ -89,7 +89,7 @@ class Literal:
     def _block_rows(self, block: BlockForm, p: Any) -> list:
         count, live = len(block.uncertain), np.flatnonzero(block.uncertain)
         y = cp.Variable(count)
-        rows = [y == p("b0") - p("a") @ self.x]
+        rows = [cp.multiply(p("unweighting"), y) == p("b0") - p("a") @ self.x]
         floored = (
             np.arange(count) if block.kind == "quantile" else np.setdiff1d(np.arange(count), live)
         )

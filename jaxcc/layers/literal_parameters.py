@@ -81,9 +81,12 @@ def _block_parameters(
     w, b0 = block.w / unit, block.b0
     if block.kind == "quantile":
         b0 = b0 - xp.where(block.uncertain, _values_at_risk(xp, chance, block.counts / size), 0)
+    # The derivative in w goes through a factor of 1 on y. In b0 − a·x it would cancel in float32.
+    fixed = w if xp is np else jax.lax.stop_gradient(w)
     found = {
-        "a": w[:, None] * block.a * scales.x,
-        "b0": w * b0,
+        "a": fixed[:, None] * block.a * scales.x,
+        "b0": fixed * b0,
+        "unweighting": fixed / w,
         "relief": scales.margins.max() / unit,
     }
     if block.kind == "quantile":

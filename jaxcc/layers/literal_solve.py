@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._tail import Array
+from ..engine.preparation import NO_LIMIT
 from ..engine.program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Code, Program
 from ..engine.scaling import find_units, typical
 from ..engine.solver import Outcome, Solver
@@ -20,7 +21,6 @@ from .cone_program import ConeProgram, compiled
 from .literal import BlockForm, Form
 from .literal_parameters import Parameters, Plan, Scales, literal_parameters
 
-_NO_LIMIT = 1e20
 _TOLERANCE = 1e-6
 """How far, relatively, an answer may be from the engine's optimal value."""
 _SECOND_TOLERANCE = _TOLERANCE**0.5
@@ -99,7 +99,7 @@ def pull_back(
 
 def _with_infinite_limits(program: Program) -> Program:
     def at_most(side: Array) -> Array:
-        return np.where(side >= _NO_LIMIT, np.inf, side)
+        return np.where(side >= NO_LIMIT, np.inf, side)
 
     return program._replace(
         lower=-at_most(-program.lower),

@@ -5,6 +5,7 @@ to the caller's arrays.
 """
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,22 +14,32 @@ import numpy as np
 
 from .._arrays import is_traced
 from .._checks import InvalidValue
+from .._modules import replaced
 from .._tail import Array
+from ..engine.preparation import about, centre_of
 from ..engine.program import SHORTFALL, VIOLATION, Code, Program
-from ..problem import ChanceConstraint, on_host
+from ..problem import ChanceConstraint, Problem, on_host, widened
 from ..result import Solution
-from . import host
+from . import host, precision
 from .literal_parameters import Parameters, literal_parameters
 from .literal_solve import Answer, checked_answer, no_answer, pull_back
 from .protocol import Call, checked, float_type, host_program, solution, traced_program
 
 
+class Known(NamedTuple):
+    """What the reverse pass needs to pose the program again."""
+
+    call: Call
+    remainders: list[Array | None]
+    answer: Answer
+
+
 def solve(call: Call) -> Solution:
     dtype = float_type(call)
     if is_traced(call):
-        return _solve_traced(call, dtype)
-    program = host_program(call)
-    code, x, levels, _ = checked_answer(program, _host_chances(call))
+        return _solve_traced(call, precision.remainders(call), dtype)
+    program, chances, _ = _on_host(call)
+    code, x, levels, _ = checked_answer(program, chances)
     return _solution(program, checked(code, call[0].throw), x, levels, dtype)
 
 
@@ -38,35 +49,37 @@ def _solution(program: Program, code: Array, x: Array, levels: Array, dtype: np.
 
 
 @eqx.filter_jit
-def _solve_traced(call: Call, dtype: np.dtype) -> Solution:
-    invalid = no_answer(traced_program(call), Code.INVALID)
+def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
+    zeros = [np.zeros(chance.b.shape[1]) for chance in call[1].chance]
+    invalid = no_answer(traced_program(call), Code.INVALID), zeros
 
-    def solve_on_host(call: Call, _: list) -> list[Answer]:
+    def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[Answer, list]]:
         try:
-            program = host_program(call)
+            program, chances, centres = _on_host(precision.restored(*subject))
         except InvalidValue:
             return [invalid]
-        return [checked_answer(program, _host_chances(call))]
+        return [(checked_answer(program, chances), centres)]
 
-    answer = host.call(solve_on_host, host.like(invalid), call)
+    answer, centres = host.call(solve_on_host, host.like(invalid), (call, rests))
     code = checked(answer.code, call[0].throw)
     ok = code == Code.SUCCESSFUL.value
-    program = traced_program(call, ok)
-    chances = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call[1].chance)
-    parameters = literal_parameters(jnp, program, chances, answer.plan)
+    layer, problem, budget = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
+    problem = _centred(widened(problem), centres, precision.of_samples(call, rests))
+    program = traced_program((layer, problem, budget))
+    parameters = literal_parameters(jnp, program, problem.chance, answer.plan)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
-    known = jax.lax.stop_gradient((host.vary_with(answer.x, call), answer))
-    x, levels = _optimum(host.vary_with(answer.x, parameters), known)
+    call, rests, parameters = host.vary_with(answer.x, (call, rests, parameters))
+    x, levels = _optimum(parameters, jax.lax.stop_gradient(Known(call, rests, answer)))
     return _solution(program, code, x, levels, dtype)
 
 
 @jax.custom_vjp
-def _optimum(parameters: Parameters, known: tuple[Call, Answer]) -> tuple[Array, Array]:
+def _optimum(parameters: Parameters, known: Known) -> tuple[Array, Array]:
     """The known x and levels, as a function of the literal program's parameters."""
-    return known[1].x, known[1].levels
+    return known.answer.x, known.answer.levels
 
 
-def _forward(parameters: Parameters, known: tuple[Call, Answer]) -> tuple[tuple, tuple]:
+def _forward(parameters: Parameters, known: Known) -> tuple[tuple, tuple]:
     return _optimum(parameters, known), (parameters, known)
 
 
@@ -79,13 +92,29 @@ def _backward(kept: tuple, cotangents: tuple[Array, Array]) -> tuple[Parameters,
 _optimum.defvjp(_forward, _backward)
 
 
-def _pull_back(zeros: Parameters, known: tuple[Call, Answer], cotangents: list) -> list[Parameters]:
-    call, answer = known
-    if answer.code != Code.SUCCESSFUL:
+def _pull_back(zeros: Parameters, known: Known, cotangents: list) -> list[Parameters]:
+    if known.answer.code != Code.SUCCESSFUL:
         return [zeros] * len(cotangents)
-    pull = pull_back(host_program(call), _host_chances(call), answer.plan)
+    program, chances, _ = _on_host(precision.restored(known.call, known.remainders))
+    pull = pull_back(program, chances, known.answer.plan)
     return [zeros | pull(*cotangent) for cotangent in cotangents]
 
 
-def _host_chances(call: Call) -> tuple[ChanceConstraint, ...]:
-    return on_host(call[1]).chance
+def _on_host(call: Call) -> tuple[Program, tuple[ChanceConstraint, ...], list[np.ndarray]]:
+    """The call's program and constraints about the centres of their samples, and those centres."""
+    layer, problem, budget = call
+    problem = on_host(problem)
+    centres = [centre_of(c.samples, c.theta / c.epsilon) for c in problem.chance]
+    with np.errstate(all="ignore"):
+        problem = _centred(problem, centres, [None] * len(centres))
+    return host_program((layer, problem, budget)), problem.chance, centres
+
+
+def _centred(problem: Problem, centres: list[Array], remainders: list[Array | None]) -> Problem:
+    constraints = []
+    for chance, centre, rest in zip(problem.chance, centres, remainders, strict=True):
+        fields = about(chance, centre)
+        if rest is not None:
+            fields["samples"] += rest
+        constraints.append(replaced(chance, **fields))
+    return replaced(problem, chance=tuple(constraints))
