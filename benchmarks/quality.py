@@ -11,9 +11,9 @@ import numpy as np
 
 import jaxcc
 from examples import learn_wind, portfolio
-from jaxcc.problem import on_host
+from jaxcc.model.problem import on_host
 from jaxcc.search.effort import Effort
-from jaxcc.search.exact import solve_exactly
+from jaxcc.search.methods.exact import solve_exactly
 
 from . import families
 

@@ -7,61 +7,61 @@ if TYPE_CHECKING:
     from . import cvx as cvx
     from . import plots as plots
     from . import risk as risk
-    from ._batch import certify_batch as certify_batch
-    from ._batch import solve_batch as solve_batch
-    from ._calibrate import Calibration as Calibration
-    from ._calibrate import calibrate as calibrate
-    from ._calibrate import largest_theta as largest_theta
-    from ._compare import Comparison as Comparison
-    from ._compare import compare as compare
-    from ._solve import solve as solve
-    from ._solve import tune as tune
     from .certificate import Certificate as Certificate
     from .certificate import certify as certify
-    from .forms import return_meets_target as return_meets_target
-    from .forms import supply_covers_demand as supply_covers_demand
-    from .io.problem_file import load as load
-    from .io.result_file import load_decision as load_decision
-    from .io.result_file import load_layer as load_layer
-    from .io.result_file import save_result as save_result
+    from .files.problem_file import load as load
+    from .files.result_file import load_decision as load_decision
+    from .files.result_file import load_layer as load_layer
+    from .files.result_file import save_result as save_result
     from .layers.also_x import AlsoXLayer as AlsoXLayer
     from .layers.bonferroni import BonferroniLayer as BonferroniLayer
     from .layers.cvar import CVaRLayer as CVaRLayer
-    from .problem import ChanceConstraint as ChanceConstraint
-    from .problem import Problem as Problem
-    from .result import LayerStatus as LayerStatus
-    from .result import Result as Result
-    from .result import Solution as Solution
-    from .result import Status as Status
+    from .model.forms import return_meets_target as return_meets_target
+    from .model.forms import supply_covers_demand as supply_covers_demand
+    from .model.problem import ChanceConstraint as ChanceConstraint
+    from .model.problem import Problem as Problem
+    from .search.batch import certify_batch as certify_batch
+    from .search.batch import solve_batch as solve_batch
+    from .search.calibrate import Calibration as Calibration
+    from .search.calibrate import calibrate as calibrate
+    from .search.calibrate import largest_theta as largest_theta
+    from .search.compare import Comparison as Comparison
+    from .search.compare import compare as compare
+    from .search.result import LayerStatus as LayerStatus
+    from .search.result import Result as Result
+    from .search.result import Solution as Solution
+    from .search.result import Status as Status
+    from .search.solve import solve as solve
+    from .search.solve import tune as tune
 
 # Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
 _HOMES = {
     "AlsoXLayer": "layers.also_x",
     "BonferroniLayer": "layers.bonferroni",
     "CVaRLayer": "layers.cvar",
-    "Calibration": "_calibrate",
+    "Calibration": "search.calibrate",
     "Certificate": "certificate",
-    "ChanceConstraint": "problem",
-    "Comparison": "_compare",
-    "LayerStatus": "result",
-    "Problem": "problem",
-    "Result": "result",
-    "Solution": "result",
-    "Status": "result",
-    "calibrate": "_calibrate",
+    "ChanceConstraint": "model.problem",
+    "Comparison": "search.compare",
+    "LayerStatus": "search.result",
+    "Problem": "model.problem",
+    "Result": "search.result",
+    "Solution": "search.result",
+    "Status": "search.result",
+    "calibrate": "search.calibrate",
     "certify": "certificate",
-    "certify_batch": "_batch",
-    "compare": "_compare",
-    "largest_theta": "_calibrate",
-    "load": "io.problem_file",
-    "load_decision": "io.result_file",
-    "load_layer": "io.result_file",
-    "return_meets_target": "forms",
-    "save_result": "io.result_file",
-    "solve": "_solve",
-    "solve_batch": "_batch",
-    "supply_covers_demand": "forms",
-    "tune": "_solve",
+    "certify_batch": "search.batch",
+    "compare": "search.compare",
+    "largest_theta": "search.calibrate",
+    "load": "files.problem_file",
+    "load_decision": "files.result_file",
+    "load_layer": "files.result_file",
+    "return_meets_target": "model.forms",
+    "save_result": "files.result_file",
+    "solve": "search.solve",
+    "solve_batch": "search.batch",
+    "supply_covers_demand": "model.forms",
+    "tune": "search.solve",
 }
 _SUBMODULES = ("cvx", "plots", "risk")
 

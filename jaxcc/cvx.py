@@ -16,18 +16,19 @@ import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from jaxtyping import Float
 
+from jaxcc.engine.formulation.program import Block, most_unsafe
+from jaxcc.engine.integer.big_m import MixedInteger, NoConstants
+from jaxcc.layers.bonferroni import BonferroniLayer
+from jaxcc.layers.cvar import CVaRLayer
+from jaxcc.layers.formulation import formulate
+from jaxcc.layers.literal.program import norm_rows
+from jaxcc.model.arrays import namespace
+from jaxcc.model.checks import as_number, check_shape
+from jaxcc.model.problem import ChanceConstraint, Problem, on_host
+from jaxcc.search.methods import exact as _exact
+from jaxcc.support.arithmetic import Array, norms, uncertain_conditions
+
 from . import risk
-from ._arrays import namespace
-from ._checks import as_number, check_shape
-from ._tail import Array, norms, uncertain_conditions
-from .engine.mip import MixedInteger, NoConstants
-from .engine.program import Block, most_unsafe
-from .layers.bonferroni import BonferroniLayer
-from .layers.cvar import CVaRLayer
-from .layers.formulation import formulate
-from .layers.literal import norm_rows
-from .problem import ChanceConstraint, Problem, on_host
-from .search import exact as _exact
 
 __all__ = ["Constraints", "bonferroni", "cvar", "exact"]
 

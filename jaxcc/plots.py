@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc.model.problem import Problem, on_host
+from jaxcc.search.calibrate import Calibration
+from jaxcc.search.result import Result
+from jaxcc.support.arithmetic import tail_count
+from jaxcc.support.extras import require
+from jaxcc.support.text import label, number, percent
+
 from . import risk
-from ._calibrate import Calibration
-from ._extras import require
-from ._report import label, number, percent
-from ._tail import tail_count
-from .problem import Problem, on_host
-from .result import Result
 
 __all__ = ["comparison", "distances", "frontier", "tuning"]
 

@@ -10,11 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import as_exact_floats, as_result, namespace, result_type
-from ._checks import check_entries, check_finite, check_shape, concrete
-from ._labels import aligned
-from ._tail import Array, affine_margins, dual_order, norms, tail_count, uncertain_conditions
-from .problem import ChanceConstraint, normalized_chance
+from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_type
+from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
+from jaxcc.model.labels import aligned
+from jaxcc.model.problem import ChanceConstraint, normalized_chance
+from jaxcc.support.arithmetic import (
+    Array,
+    affine_margins,
+    dual_order,
+    norms,
+    tail_count,
+    uncertain_conditions,
+)
 
 __all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar", "worst_case_var"]
 

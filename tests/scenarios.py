@@ -106,7 +106,7 @@ def check_without_transformations(loads):
 def check_everything_works():
     import jax
 
-    from jaxcc._fork import jax_is_usable
+    from jaxcc.support.fork import jax_is_usable
 
     assert jax_is_usable()
     check_without_transformations(LOADS)
@@ -119,7 +119,7 @@ def check_only_transformations_fail(loads):
     import jax
 
     import jaxcc
-    from jaxcc.engine.watch import watched
+    from jaxcc.support.watch import watched
 
     check_without_transformations(loads)
     problem = plant(LOADS)
@@ -147,7 +147,7 @@ def check_own_jax_is_usable():
     import jax
 
     jax.devices()
-    from jaxcc._fork import jax_is_usable
+    from jaxcc.support.fork import jax_is_usable
 
     assert jax_is_usable()
 
@@ -155,7 +155,8 @@ def check_own_jax_is_usable():
 def forks():
     in_fork(check_own_jax_is_usable)
     import jaxcc._fork
-    from jaxcc.layers import cone_program
+
+    from jaxcc.layers.literal import cone_program
 
     jaxcc._fork.require_jax("Nothing")
     plant(LOADS)
@@ -164,7 +165,7 @@ def forks():
     check_everything_works()
     import jax.numpy as jnp
 
-    from jaxcc.engine.watch import watched
+    from jaxcc.support.watch import watched
 
     assert watched(lambda: 1, print) == 1  # The child inherits a pool with an idle thread.
 

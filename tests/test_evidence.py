@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jaxcc.engine import evidence
-from jaxcc.engine.cones import Cone, Cones
-from jaxcc.engine.scaling import Scales, entries_of
+from jaxcc.engine.formulation.cones import Cone, Cones
+from jaxcc.engine.formulation.units import Scales, entries_of
+from jaxcc.engine.solvers import evidence
 
 from .support import approx
 

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import jaxcc
-from jaxcc.engine.watch import watched
-from jaxcc.problem import on_host
+from jaxcc.model.problem import on_host
 from jaxcc.search.effort import Effort
-from jaxcc.search.exact import solve_exactly
+from jaxcc.search.methods.exact import solve_exactly
+from jaxcc.support.watch import watched
 
 from . import literal
 from .problems import NORMS, awkward_problem, random_problem, restate
@@ -106,10 +106,10 @@ def test_a_missing_scip_names_the_extra(monkeypatch):
 INTERRUPTED = """
 import signal, sys
 from benchmarks import families
-from jaxcc.engine import branching
-from jaxcc.problem import on_host
+from jaxcc.engine.integer import external as branching
+from jaxcc.model.problem import on_host
 from jaxcc.search.effort import Effort
-from jaxcc.search.exact import solve_exactly
+from jaxcc.search.methods.exact import solve_exactly
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 wait = branching.watched

@@ -10,9 +10,9 @@ import pytest
 import scipy.sparse
 
 import jaxcc
-from jaxcc._checks import InvalidValue
 from jaxcc.layers.formulation import layer_on_host
-from jaxcc.problem import on_host
+from jaxcc.model.checks import InvalidValue
+from jaxcc.model.problem import on_host
 
 from .support import approx
 

@@ -12,17 +12,23 @@ import pytest
 import jaxcc
 from benchmarks import families
 from jaxcc import AlsoXLayer, CVaRLayer, LayerStatus
-from jaxcc.engine import branching, highs, kkt, polish, simplex, solver, tree, working_set
-from jaxcc.engine.frame import Goal
-from jaxcc.engine.interior import Interior
+from jaxcc.engine import driver as solver
+from jaxcc.engine.driver import Solver
+from jaxcc.engine.formulation.core import Goal
+from jaxcc.engine.formulation.program import Code
+from jaxcc.engine.generation import loop as working_set
+from jaxcc.engine.integer import external as branching
+from jaxcc.engine.integer import tree
 from jaxcc.engine.meter import Meter
-from jaxcc.engine.model import Answer
-from jaxcc.engine.program import Code
-from jaxcc.engine.simplex import Simplex
-from jaxcc.engine.solver import Solver
-from jaxcc.engine.watch import watched
+from jaxcc.engine.sensitivity import kkt, polish
+from jaxcc.engine.solvers import highs, simplex
+from jaxcc.engine.solvers.base import Answer
+from jaxcc.engine.solvers.interior import Interior
+from jaxcc.engine.solvers.simplex import Simplex
 from jaxcc.layers.formulation import formulate
-from jaxcc.search import backoff, exact
+from jaxcc.search import backoff
+from jaxcc.search.methods import exact
+from jaxcc.support.watch import watched
 
 from . import literal
 from .problems import random_problem, restate

@@ -6,7 +6,8 @@ import pytest
 
 import jaxcc
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
-from jaxcc.layers import cone_program, literal_solve
+from jaxcc.layers.literal import cone_program
+from jaxcc.layers.literal import solve as literal_solve
 
 from .problems import restate
 from .scenarios import LOADS, plant

@@ -161,7 +161,7 @@ def test_the_bisection_leaves_its_trace():
 @pytest.mark.parametrize("number", [1, 3])
 def test_slopes_where_cvar_is_infeasible(number):
     from jaxcc.search.effort import Effort
-    from jaxcc.search.slopes import SlopeSearch
+    from jaxcc.search.methods.slopes import SlopeSearch
 
     search = SlopeSearch(example(number), Effort())
     search.start_from(None)

@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from jaxcc import _threads
-from jaxcc._threads import out_of_turn, parallel_map
+from jaxcc.support import threads as _threads
+from jaxcc.support.threads import out_of_turn, parallel_map
 
 PATIENCE = 60
 

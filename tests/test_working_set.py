@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import jaxcc
 from benchmarks import families
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
-from jaxcc.engine.model import Model
-from jaxcc.engine.solver import Solver
+from jaxcc.engine.driver import Solver
+from jaxcc.engine.solvers.base import Model
 from jaxcc.layers.formulation import formulate
 
 from . import literal

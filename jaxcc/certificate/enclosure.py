@@ -7,8 +7,9 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._tail import affine_margins, dual_order, norms, project
-from ..problem import ChanceConstraint
+from jaxcc.model.problem import ChanceConstraint
+from jaxcc.support.arithmetic import affine_margins, dual_order, norms, project
+
 from . import rational
 
 ROUNDING = 2.0**-52

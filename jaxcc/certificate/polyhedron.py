@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from .._tail import Array
-from ..problem import Problem
+from jaxcc.model.problem import Problem
+from jaxcc.support.arithmetic import Array
+
 from .enclosure import ROUNDING
 
 DOMAIN_TOLERANCE = 1e-8

@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Float
 
-from .._tail import whole_tolerance
-from ..problem import ChanceConstraint
+from jaxcc.model.problem import ChanceConstraint
+from jaxcc.support.arithmetic import whole_tolerance
 
 _DIGITS = 80
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import as_exact_floats, is_traced
-from .._checks import check_finite, check_shape
-from .._labels import aligned
-from ..problem import ChanceConstraint, Problem, on_host
+from jaxcc.model.arrays import as_exact_floats, is_traced
+from jaxcc.model.checks import check_finite, check_shape
+from jaxcc.model.labels import aligned
+from jaxcc.model.problem import ChanceConstraint, Problem, on_host
+
 from . import polyhedron, rational, worst_case
 from .enclosure import ROUNDING, Enclosure, to_float
 

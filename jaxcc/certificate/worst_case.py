@@ -5,7 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._tail import dual_order
+from jaxcc.support.arithmetic import dual_order
+
 from .enclosure import Enclosure
 
 

@@ -4,11 +4,19 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Float
 
-from .._checks import check_not_nan
-from .._tail import Array
-from ..engine.program import TIE_BREAK, VIOLATION, Block, Threshold, default_log_w, joint_block
-from ..problem import ChanceConstraint, Problem, as_scalar
-from ..result import Solution
+from jaxcc.engine.formulation.program import (
+    TIE_BREAK,
+    VIOLATION,
+    Block,
+    Threshold,
+    default_log_w,
+    joint_block,
+)
+from jaxcc.model.checks import check_not_nan
+from jaxcc.model.problem import ChanceConstraint, Problem, as_scalar
+from jaxcc.search.result import Solution
+from jaxcc.support.arithmetic import Array
+
 from .base import AbstractLayer, solve
 
 

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import as_floats, namespace
-from .._checks import as_number, check_entries, concrete
-from .._labels import Names, labels_of
-from .._modules import float64_in_numpy, replaced
-from .._tail import Array, uncertain_conditions
-from ..engine.program import Block
-from ..problem import ChanceConstraint, Problem, check_is_problem, normalized
-from ..result import Solution
-from . import native
+from jaxcc.engine.formulation.program import Block
+from jaxcc.model.arrays import as_floats, namespace
+from jaxcc.model.checks import as_number, check_entries, concrete
+from jaxcc.model.labels import Names, labels_of
+from jaxcc.model.modules import float64_in_numpy, replaced
+from jaxcc.model.problem import ChanceConstraint, Problem, check_is_problem, normalized
+from jaxcc.search.result import Solution
+from jaxcc.support.arithmetic import Array, uncertain_conditions
+
 from .formulation import normalized_layer, split_logs, weight_order
+from .native import backend as native
 
 _NO_SHARE = -69.0
 """The log-weight, 1e-30, of a condition with no uncertainty: still positive, and no share."""
@@ -103,7 +104,7 @@ def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -
     check_is_problem(problem)
     layer, problem = normalized_layer(layer), normalized(problem)
     if layer.backend == "cvxpylayers":
-        from . import second_opinion
+        from .literal import backend as second_opinion
 
         return second_opinion.solve((layer, problem, budget))
     return native.solve((layer, problem, budget))

@@ -3,10 +3,11 @@ from typing import Any, ClassVar
 
 from jaxtyping import Float
 
-from .._tail import Array
-from ..engine.program import Block, bonferroni_block
-from ..problem import ChanceConstraint, Problem
-from ..result import Solution
+from jaxcc.engine.formulation.program import Block, bonferroni_block
+from jaxcc.model.problem import ChanceConstraint, Problem
+from jaxcc.search.result import Solution
+from jaxcc.support.arithmetic import Array
+
 from .base import AbstractLayer, solve
 
 

@@ -3,11 +3,12 @@ from typing import Any, ClassVar
 
 from jaxtyping import Float
 
-from .._modules import float64_in_numpy
-from .._tail import Array
-from ..engine.program import Block, default_log_w, joint_block
-from ..problem import ChanceConstraint, Problem
-from ..result import Solution
+from jaxcc.engine.formulation.program import Block, default_log_w, joint_block
+from jaxcc.model.modules import float64_in_numpy
+from jaxcc.model.problem import ChanceConstraint, Problem
+from jaxcc.search.result import Solution
+from jaxcc.support.arithmetic import Array
+
 from .base import AbstractLayer, as_vector, solve
 from .formulation import check_layer, split
 

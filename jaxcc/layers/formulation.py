@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._arrays import is_traced
-from .._checks import check_entries, concrete
-from .._labels import joined_order
-from .._modules import replaced as replaced
-from .._modules import with_float_arrays
-from .._tail import Array
-from ..engine.program import Program, make_program
-from ..problem import Problem
+from jaxcc.engine.formulation.program import Program, make_program
+from jaxcc.model.arrays import is_traced
+from jaxcc.model.checks import check_entries, concrete
+from jaxcc.model.labels import joined_order
+from jaxcc.model.modules import replaced as replaced
+from jaxcc.model.modules import with_float_arrays
+from jaxcc.model.problem import Problem
+from jaxcc.support.arithmetic import Array
 
 Layer = TypeVar("Layer")
 

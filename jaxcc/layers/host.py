@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from .._tail import Array
-from .._threads import parallel_map
+from jaxcc.support.arithmetic import Array
+from jaxcc.support.threads import parallel_map
 
 _SMALL = 2**14
 _IN_TURNS = 2**18

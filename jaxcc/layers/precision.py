@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tail import Array
+from jaxcc.support.arithmetic import Array
 
 
 def remainders(tree: Any) -> list[Array | None]:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._tail import affine_margins
-from ..certificate import Certificate, judge
-from ..engine.program import Block, Code, Program, with_clearance
-from ..engine.solver import Solver
-from ..layers.formulation import formulate
-from ..problem import Problem
+from jaxcc.certificate import Certificate, judge
+from jaxcc.engine.driver import Solver
+from jaxcc.engine.formulation.program import Block, Code, Program, with_clearance
+from jaxcc.layers.formulation import formulate
+from jaxcc.model.problem import Problem
+from jaxcc.support.arithmetic import affine_margins
 
 _CLEARANCES = (0.0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 _CHEAP_TO_SETTLE = 10**5

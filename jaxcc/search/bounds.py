@@ -5,11 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..certificate.enclosure import Enclosure
-from ..certificate.polyhedron import DOMAIN_TOLERANCE
-from ..engine.meter import LOGGER
-from ..engine.program import Block, Program, bonferroni_block, make_program, most_unsafe
-from ..problem import ChanceConstraint, Problem
+from jaxcc.certificate.enclosure import Enclosure
+from jaxcc.certificate.polyhedron import DOMAIN_TOLERANCE
+from jaxcc.engine.formulation.program import (
+    Block,
+    Program,
+    bonferroni_block,
+    make_program,
+    most_unsafe,
+)
+from jaxcc.engine.meter import LOGGER
+from jaxcc.model.problem import ChanceConstraint, Problem
+
 from .effort import Effort
 
 _MOST_PROBES = 25

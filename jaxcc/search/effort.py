@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from ..engine.meter import Meter
-from ..engine.solver import Solver
-from ..engine.watch import watched
-from ..result import Step
+from jaxcc.engine.driver import Solver
+from jaxcc.engine.meter import Meter
+from jaxcc.support.watch import watched
+
+from .result import Step
 
 GRACE = 0.7
 """Solvers may run this many seconds past the time limit, to turn what was found into a decision."""

@@ -1,0 +1,1 @@
+"""States the one convex program behind every layer, and the units that suit it."""

@@ -1,0 +1,237 @@
+"""The part of a program that does not grow with the samples: its matrix, bounds and units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .cones import Cone
+from .layout import Layout, Place
+from .program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Block, Program
+from .units import Entries, Units, entries_of, join, typical
+
+
+class Goal(NamedTuple):
+    """The objective: weights on the cost and on each level.
+
+    Attributes:
+        floored: Whether the levels stop some way below zero, where every x is safe already.
+    """
+
+    cost: float = 0.0
+    shortfall: float = 0.0
+    violation: float = 0.0
+    tie_break: float = 0.0
+    floored: bool = False
+
+    @property
+    def weights(self) -> Float[np.ndarray, " 4"]:
+        return np.array(self[: 1 + LEVELS], float)
+
+
+def curvature(program: Program, weights: Float[np.ndarray, " 4"]) -> float:
+    """The factor of ‖x‖²/2, which has the weight of the program's own objective."""
+    return program.smoothing * weights[0 if program.budget is None else 1 + VIOLATION]
+
+
+def linear_cost(program: Program, layout: Layout, weights: Float[np.ndarray, " 4"]) -> np.ndarray:
+    cost = np.zeros(layout.width)
+    cost[layout.x.part], cost[layout.levels.part] = weights[0] * program.cost, weights[1:]
+    return cost
+
+
+def group_of(block: Block) -> Int[np.ndarray, " M"]:
+    count = len(block.b0)
+    return np.zeros(count, int) if block.kind == "joint" else np.arange(count)
+
+
+def live_groups(block: Block) -> Bool[np.ndarray, " G"]:
+    """The groups that have an uncertain condition."""
+    if block.kind == "joint":
+        return block.uncertain.any(keepdims=True)
+    return block.uncertain[: block.groups]
+
+
+def _has_norms(block: Block) -> Bool[np.ndarray, " M"]:
+    return block.uncertain & (block.A is not None) & (block.premium[0] > 0)
+
+
+def cones(program: Program, layout: Layout) -> list[Cone]:
+    found = []
+    for block, place in zip(program.blocks, layout.places, strict=True):
+        if block.curved:
+            directions, betas = place.g.indices.reshape(block.b.shape), place.beta.indices
+            groups = group_of(block)
+            found += [
+                Cone(place.norm_rows.start + m, betas[groups[m]], directions[m], block.order)
+                for m in np.flatnonzero(_has_norms(block)).tolist()
+            ]
+    return found
+
+
+def matrix(program: Program, layout: Layout) -> Entries:
+    """Every entry but those of the risk rows, which depend on the samples, and of the cones."""
+    parts = [
+        _shifted(entries_of(program.A_ub), layout.ub_rows.start),
+        _shifted(entries_of(program.A_eq), layout.eq_rows.start),
+    ]
+    shortfall = layout.levels.start + SHORTFALL
+    if program.budget is not None:
+        parts.append(_shifted(entries_of(program.cost[None]), layout.budget_row))
+        if program.elastic:
+            parts.append(_constant(np.array([layout.budget_row]), shortfall, -1))
+    for block, place in zip(program.blocks, layout.places, strict=True):
+        floors = np.flatnonzero(~block.uncertain | (block.kind == "quantile"))
+        parts.append(_shifted(entries_of(block.a), place.y_rows.start))
+        parts.append(weight_entries(block, place))
+        parts.append(_constant(place.floor_rows.start + floors, place.y.start + floors, -1))
+        if program.elastic:
+            parts.append(_constant(place.floor_rows.start + floors, shortfall, -1))
+        if block.A is not None:
+            by_direction = block.A.transpose(0, 2, 1).reshape(block.b.size, -1)
+            parts.append(_shifted(entries_of(by_direction), place.g_rows.start))
+            if not block.curved:
+                parts += _norm_entries(block, place)
+    return join(parts)
+
+
+def weight_entries(block: Block, place: Place) -> Entries:
+    """The only entries of the matrix that hold w."""
+    inverse = 1 / block.w
+    if block.A is not None:
+        inverse = np.concatenate([inverse, np.repeat(inverse, block.b.shape[1])])
+    rows = np.arange(place.y_rows.start, place.g_rows.stop)
+    return Entries(rows, np.arange(place.y.start, place.g.stop), inverse)
+
+
+def _norm_entries(block: Block, place: Place) -> list[Entries]:
+    width, betas = block.b.shape[1], place.beta.start + group_of(block)
+    above = place.sizes.indices if block.order == 1 else np.repeat(betas, width)
+    parts = []
+    for rows, sign in zip(place.sign_rows.indices.reshape(2, -1), (1, -1), strict=True):
+        parts += [_constant(rows, place.g.indices, sign), _constant(rows, above, -1)]
+    if block.order == 1:
+        rows = place.norm_rows.indices
+        parts += [_constant(np.repeat(rows, width), above, 1), _constant(rows, betas, -1)]
+    return parts
+
+
+def _shifted(entries: Entries, start: int) -> Entries:
+    return Entries(entries.rows + start, entries.columns, entries.values)
+
+
+def _constant(rows: np.ndarray, columns: np.ndarray | int, value: float) -> Entries:
+    return Entries(rows, columns + np.zeros_like(rows), np.full(len(rows), float(value)))
+
+
+def definitions(layout: Layout) -> Int[np.ndarray, "2 n"]:
+    """The columns y and g, and the rows that define them."""
+    spans = [
+        (np.arange(place.y.start, place.g.stop), np.arange(place.y_rows.start, place.g_rows.stop))
+        for place in layout.places
+    ]
+    return np.concatenate([np.zeros((2, 0), int), *map(np.array, spans)], axis=1)
+
+
+def equalities(layout: Layout) -> Bool[np.ndarray, " height"]:
+    equal = np.zeros(layout.height, bool)
+    equal[layout.eq_rows.part] = True
+    for place in layout.places:
+        equal[place.y_rows.start : place.g_rows.stop] = True
+    return equal
+
+
+def right_sides(program: Program, layout: Layout) -> Float[np.ndarray, " height"]:
+    """Each row is at most, or equal to, its side. Rows that depend on the samples are left open."""
+    sides = np.full(layout.height, np.inf)
+    sides[layout.ub_rows.part], sides[layout.eq_rows.part] = program.b_ub, program.b_eq
+    if program.budget is not None:
+        sides[layout.budget_row] = program.budget
+    for block, place in zip(program.blocks, layout.places, strict=True):
+        sides[place.y_rows.part] = block.b0
+        if block.level != TIE_BREAK:
+            sides[place.floor_rows.start + np.flatnonzero(~block.uncertain)] = 0
+        if block.A is not None:
+            sides[place.g_rows.part] = block.b.ravel()
+            if not block.curved:
+                used = np.where(_has_norms(block), 0, np.inf)
+                sides[place.sign_rows.part] = np.tile(np.repeat(used, block.b.shape[1]), 2)
+                sides[place.norm_rows.part] = used[: len(place.norm_rows.indices)]
+    return sides
+
+
+def column_bounds(
+    program: Program, layout: Layout, goal: Goal, scales: Float[np.ndarray, " width"]
+) -> Float[np.ndarray, "2 width"]:
+    bounds = np.empty((2, layout.width))
+    lower, upper = bounds
+    lower[:], upper[:] = -np.inf, np.inf
+    lower[layout.x.part], upper[layout.x.part] = program.lower, program.upper
+    bounds[:, layout.levels.part] = 0
+    if goal.shortfall:
+        upper[layout.levels.start + SHORTFALL] = np.inf
+    for block, place in zip(program.blocks, layout.places, strict=True):
+        live, level = live_groups(block), layout.levels.start + block.level
+        if block.level != SHORTFALL and live.any():
+            upper[level] = np.inf
+            if block.threshold != "zero":
+                lower[level] = -10 * scales[level] if goal.floored else -np.inf
+        # A risk row with nothing to relax it can only hold with t ≥ 0.
+        if block.threshold != "free" or upper[level] == 0:
+            lower[place.t.part] = 0
+        bounds[:, place.t.indices[~live | (block.threshold == "zero")]] = 0
+        if block.A is not None:
+            lower[place.beta.part] = 0 if block.curved else -np.inf
+            bounds[:, place.beta.indices[~live | (block.premium == 0)]] = 0
+            if block.order == 1:
+                bounds[:, place.sizes.indices[np.repeat(~_has_norms(block), block.b.shape[1])]] = 0
+    return bounds
+
+
+def scales(
+    program: Program, layout: Layout, units: Units
+) -> tuple[Float[np.ndarray, " width"], Float[np.ndarray, " height"]]:
+    """The typical size of each column and of each row."""
+    columns, rows = np.ones(layout.width), np.ones(layout.height)
+    columns[layout.x.part] = units.x
+    rows[: layout.eq_rows.stop], rows[layout.budget_row] = units.rows, units.cost
+    by_level: list[list[float]] = [[] for _ in range(LEVELS)]
+    for block, place, unit in zip(program.blocks, layout.places, units.margins, strict=True):
+        weighted = columns[place.y.part] = block.w * unit
+        rows[place.y_rows.part] = rows[place.floor_rows.part] = unit
+        t = weighted
+        if block.kind == "joint":
+            # The least margin sets t, so the conditions in small units count for more.
+            live = weighted[block.uncertain] if block.uncertain.any() else weighted
+            t = np.array([np.sqrt(live.min()) * np.sqrt(typical(live))])
+        by_level[block.level].append(typical(t))
+        if block.groups:
+            columns[place.t.part], rows[place.risk_rows.part] = t, t * block.counts
+        if block.A is not None:
+            _scale_directions(block, place, units.x, columns, rows)
+    if program.budget is not None:
+        by_level[SHORTFALL].append(units.cost)
+    columns[layout.levels.part] = [np.exp(np.log(each or 1).mean()) for each in by_level]
+    return columns, rows
+
+
+def _scale_directions(
+    block: Block, place: Place, x: np.ndarray, columns: np.ndarray, rows: np.ndarray
+) -> None:
+    assert block.A is not None
+    unit = np.maximum(np.abs(block.b), (np.abs(block.A) * x[:, None]).max(1))
+    largest = unit.max(1, keepdims=True)
+    largest[largest == 0] = 1
+    unit = np.where(unit > 0, unit, largest)
+    weighted, reach = block.w[:, None] * unit, block.w * largest[:, 0]
+    if block.kind == "joint":
+        reach = np.full(len(reach), reach[block.uncertain].max(initial=0) or 1.0)
+    rows[place.g_rows.part], columns[place.g.part] = unit.ravel(), weighted.ravel()
+    columns[place.beta.part] = reach[: block.groups]
+    if block.order < np.inf:
+        rows[place.norm_rows.part] = reach
+    if block.order == 1:
+        columns[place.sizes.part] = weighted.ravel()
+        rows[place.sign_rows.part] = np.tile(weighted.ravel(), 2)
+    elif block.order == np.inf:
+        rows[place.sign_rows.part] = np.tile(np.repeat(reach, unit.shape[1]), 2)

@@ -1,0 +1,183 @@
+"""Finds the units of a program, because the solvers' tolerances are absolute."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+from scipy.sparse.csgraph import connected_components
+
+from jaxcc.support.arithmetic import Array, project
+
+from .program import Block, Program
+
+_SWEEPS = 6
+_PROBES = 64
+
+
+class Entries(NamedTuple):
+    """The nonzero entries of a matrix."""
+
+    rows: Int[np.ndarray, " n"]
+    columns: Int[np.ndarray, " n"]
+    values: Float[np.ndarray, " n"]
+
+    def take(self, chosen: np.ndarray) -> "Entries":
+        return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+    def by_row(self) -> "Entries":
+        return self.take(np.argsort(self.rows, kind="stable"))
+
+
+class Units(NamedTuple):
+    """Typical sizes: of x, of the polyhedron's rows, of each block's margins, and of the cost."""
+
+    x: Float[np.ndarray, " L"]
+    rows: Float[np.ndarray, " U+E"]
+    margins: list[Float[np.ndarray, " M"]]
+    cost: float
+
+
+class Scales(NamedTuple):
+    """The units in which a solver sees the columns, the rows and the cost."""
+
+    columns: Float[np.ndarray, " columns"]
+    rows: Float[np.ndarray, " rows"]
+    cost: float
+
+
+def entries_of(matrix: Array) -> Entries:
+    if isinstance(matrix, np.ndarray):
+        places = np.flatnonzero(matrix != 0)
+        return Entries(*np.divmod(places, matrix.shape[1]), matrix.ravel()[places])
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return Entries(rows, matrix.indices.astype(np.intp), matrix.data)
+
+
+def join(parts: list[Entries]) -> Entries:
+    return Entries(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+def spread_indices(size: int, count: int) -> Int[np.ndarray, " count"]:
+    """One index from each of `count` equal stretches, jittered because data may be periodic."""
+    if count >= size:
+        return np.arange(size)
+    edges = np.arange(count + 1) * size // count
+    jitter = np.arange(count) ** 2 * 0.6180339887498949 % 1
+    return edges[:-1] + (jitter * np.diff(edges)).astype(int)
+
+
+def largest_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    largest = np.zeros(count)
+    np.maximum.at(largest, labels, values)
+    return largest
+
+
+def typical(values: np.ndarray) -> float:
+    """The median of the positive values, kept within 1e-5 of the largest."""
+    positive = np.sort(values[values > 0])
+    return max(positive[len(positive) // 2], 1e-5 * positive[-1]) if len(positive) else 1.0
+
+
+def find_units(program: Program) -> Units:
+    """Units that follow the data's own, whatever those of each row and column are."""
+    matrices = [program.A_ub, program.A_eq]
+    # For each row: the size that it forces on x, that it limits x to, and of its noise.
+    finite = np.where(np.isfinite(program.b_ub), program.b_ub, 0)
+    sides = [np.stack([np.maximum(-finite, 0), np.maximum(finite, 0), 0 * finite])]
+    sides.append(np.abs(program.b_eq) * np.array([[1], [0], [0]]))
+    for block in program.blocks:
+        matrix, side = _typical_rows(block)
+        matrices.append(matrix)
+        sides.append(side)
+    starts = np.cumsum([0] + [matrix.shape[0] for matrix in matrices])
+    parts = [entries_of(matrix) for matrix in matrices]
+    rows, columns, values = join(
+        [part._replace(rows=part.rows + start) for part, start in zip(parts, starts, strict=False)]
+    )
+    entries, side = Entries(rows, columns, np.abs(values)), np.concatenate(sides, axis=1)
+    x = _balance(entries, starts[-1], len(program.cost))
+    x *= _magnitudes(program, entries, x, side, starts[2])
+    # A variable in no row has no unit of its own, so it must not dwarf the others' costs.
+    alone = np.bincount(columns, minlength=len(x)) == 0
+    cost = typical(np.abs(program.cost * x)[~alone])
+    priced = alone & (program.cost != 0)
+    x[priced] = cost / np.abs(program.cost[priced])
+    sizes = largest_by(rows, entries.values * x[columns], starts[-1])
+    sizes = np.maximum(sizes, side[2])
+    sizes = np.where(sizes > 0, sizes, side.max(0))
+    sizes[sizes == 0] = 1
+    polyhedron, *margins = np.split(sizes, starts[2:-1])
+    return Units(x, polyhedron, margins, cost)
+
+
+def _typical_rows(block: Block) -> tuple[Float[np.ndarray, "M L"], Float[np.ndarray, "3 M"]]:
+    probes = block.samples[spread_indices(len(block.samples), _PROBES)]
+    # The median premium, since one tiny share of ε must not set the units for all.
+    premium = np.sort(block.premium)[len(block.premium) // 2]
+    values = project(block.b, probes)
+    mean = values.mean(1)
+    noise = np.abs(values - mean[:, None]).mean(1) + premium * np.abs(block.b).max(1)
+    mean += block.b0
+    side = np.stack([np.maximum(noise - mean, 0), np.maximum(mean, 0), noise])
+    if block.A is None:
+        return block.a, side
+    return np.abs(block.a) + np.abs(block.A) @ (np.abs(probes).mean(0) + premium), side
+
+
+def _balance(entries: Entries, height: int, width: int) -> Float[np.ndarray, " L"]:
+    """Column scales that bring the entries near 1, by least squares on their logarithms."""
+    rows, columns, values = entries
+    logs, row_logs, column_logs = np.log(values), np.zeros(height), np.zeros(width)
+    weights = np.ones(len(logs))
+    for sweep in range(4 * _SWEEPS):
+        row_logs = _mean_by(rows, logs - column_logs[columns], weights, height)
+        previous = column_logs
+        column_logs = _mean_by(columns, logs - row_logs[rows], weights, width)
+        if np.abs(column_logs - previous).max() < 0.3:
+            # Entries that stay tiny are rounding noise, and say nothing about units.
+            noise = (logs - row_logs[rows] - column_logs[columns] < -9) & (weights == 1)
+            if not noise.any() or sweep > 3 * _SWEEPS:
+                break
+            weights[noise] = 1e-6
+    return np.exp(-column_logs)
+
+
+def _mean_by(labels: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    totals = np.bincount(labels, weights, count)
+    return np.bincount(labels, weights * values, count) / np.where(totals > 0, totals, 1)
+
+
+def _magnitudes(
+    program: Program, entries: Entries, x: np.ndarray, sides: np.ndarray, first_margin: int
+) -> Float[np.ndarray, " L"]:
+    """The factor that balancing leaves open in each connected part, from the right-hand sides.
+
+    Limits count last, because people write 1e9 for no limit.
+    """
+    rows, columns, values = entries
+    height, width = sides.shape[1], len(x)
+    pointers = np.searchsorted(rows, np.arange(height + width + 1))
+    graph = scipy.sparse.csr_array(
+        (values, columns + height, pointers), shape=(height + width,) * 2
+    )
+    count, labels = connected_components(graph, directed=False)
+    row_labels, column_labels = labels[:height], labels[height:]
+    sizes = largest_by(rows, values * x[columns], height)
+    forced, limit, noise = sides / np.where(sizes > 0, sizes, np.inf)
+    away = np.maximum(np.maximum(program.lower, -program.upper), 0) / x
+    forced = np.maximum(
+        largest_by(row_labels, forced, count), largest_by(column_labels, away, count)
+    )
+    noise = largest_by(row_labels, noise, count)
+    # Resolve the noise even where it rides on a large mean, as far as precision allows.
+    factors = np.where(noise > 0, np.maximum(noise, 1e-3 * forced), forced)
+    if not factors.all():
+        bounds = np.abs([program.lower, program.upper])
+        bounds = np.where(np.isfinite(bounds), bounds, 0).max(0) / x
+        limits = np.concatenate([limit, bounds])
+        smallest = largest_by(labels, 1 / np.where(limits > 0, limits, np.inf), count)
+        margins = largest_by(row_labels[first_margin:], limit[first_margin:], count)
+        smallest = 1 / np.where(smallest > 0, smallest, 1)
+        factors = np.where(factors > 0, factors, np.maximum(smallest, 1e-3 * margins))
+    return factors[column_labels]

@@ -1,0 +1,1 @@
+"""Row generation, which solves a program exactly while building few of its N × M rows."""

@@ -1,0 +1,1 @@
+"""The exact mixed-integer program, and branch and bound on it."""

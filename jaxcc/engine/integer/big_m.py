@@ -1,0 +1,223 @@
+"""Propositions 1 and 2 as a mixed-integer program, with every constant derived from the data.
+
+A binary z_i marks sample i as unsafe, s_i ≥ 0 is its shortfall from t, and at most k samples are
+marked. The frame of the convex programs supplies the polyhedron, y, g, t and the norm.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+
+from jaxcc.engine.formulation import core as frame
+from jaxcc.engine.formulation.cones import Cones
+from jaxcc.engine.formulation.core import Goal
+from jaxcc.engine.formulation.layout import Layout, Place
+from jaxcc.engine.formulation.preparation import Preparation
+from jaxcc.engine.formulation.program import Block, Program
+from jaxcc.engine.formulation.quantiles import worst_samples, worst_values
+from jaxcc.engine.formulation.units import Entries, spread_indices
+from jaxcc.engine.meter import Meter
+from jaxcc.engine.solvers.tangents import Tangents
+from jaxcc.support.arithmetic import norms
+
+MAX_ROWS = 2 * 10**6
+_LARGEST_CONSTANT = 1e5
+
+
+class NoConstants(Exception):
+    """The polyhedron and the ceiling leave a margin or the norm term without a usable bound."""
+
+
+class OutOfTime(Exception):
+    pass
+
+
+class MixedInteger:
+    """The exact program of `program`, whose blocks are joint at w*, with slopes.
+
+    Args:
+        limits: For each block, the most samples that may be unsafe.
+        ceiling: The cost of a known safe decision. Costlier ones may be cut off.
+        out_of_time: Asked while constants are derived.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self,
+        program: Program,
+        limits: list[int],
+        ceiling: float,
+        out_of_time: Callable[[], bool],
+        meter: Meter | None = None,
+    ):
+        prepare = Preparation(program)
+        program, units = prepare(program), prepare.units
+        self.layout = layout = Layout(program)
+        self.ceiling, self.out_of_time = ceiling, out_of_time
+        self.cones = frame.cones(program, layout)
+        self.marks: list[tuple[np.ndarray, np.ndarray]] = []
+        """For each block, the samples that may be marked and their binaries."""
+        columns, rows = frame.scales(program, layout, units)
+        slack = 1e-6 * (abs(ceiling) + units.cost)
+        capped = program._replace(budget=ceiling + slack)
+        self.model = model = Tangents(meter or Meter(), Cones(self.cones), relaxation=True)
+        model.add_columns(columns)
+        model.set_bounds(frame.column_bounds(program, layout, Goal(cost=1.0), columns))
+        sides = frame.right_sides(capped, layout)
+        model.add_rows(frame.matrix(capped, layout).by_row(), sides, rows, frame.equalities(layout))
+        parts = list(zip(program.blocks, layout.places, limits, strict=True))
+        constants = [
+            None if block.A is None else self._constants(block, place, limit)
+            for block, place, limit in parts
+        ]
+        model.set_sides(np.array([layout.budget_row]), np.inf)
+        for (block, place, limit), derived in zip(parts, constants, strict=True):
+            if not block.uncertain.any():
+                self.marks.append((np.zeros(0, int), np.zeros(0, int)))
+            elif derived is None:
+                self._add_joint(block, place, limit)
+            else:
+                self._add_individual(block, place, limit, *derived)
+        model.set_objective(frame.linear_cost(program, layout, Goal(cost=1.0).weights), units.cost)
+        self.binaries = np.concatenate([binaries for _, binaries in self.marks])
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """The rows, in the solver's units."""
+        (rows, columns, values), sides, _, _, cost = self.model.scaled()[:5]
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(sides), len(cost)))
+
+    def _add_rows(
+        self, terms: list[tuple], sides: np.ndarray, scale: float | np.ndarray
+    ) -> np.ndarray:
+        """One row for each side. A term is columns and values, for each row or for all."""
+        count = len(sides)
+        columns, values = (
+            np.column_stack([np.broadcast_to(v, count) for v in part])
+            for part in zip(*terms, strict=True)
+        )
+        entries = Entries(
+            np.repeat(np.arange(count), len(terms)), columns.ravel(), values.ravel().astype(float)
+        )
+        return self.model.add_rows(entries, sides, np.broadcast_to(scale, count))
+
+    def _add_sum(self, columns: np.ndarray, values: np.ndarray, side: float, scale: float) -> None:
+        entries = Entries(np.zeros(len(columns), int), columns, values.astype(float))
+        self.model.add_rows(entries, np.array([side]), np.array([scale]))
+
+    def _add_marks(
+        self, block: Block, place: Place, limit: int, samples: np.ndarray, reach: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The binaries and shortfalls of `samples`, and the rows that all blocks share.
+
+        `reach` bounds the norm term. A marked sample has distance zero, so s_i ≥ t.
+        """
+        model, t, count = self.model, place.t.start, block.counts[0]
+        unit, radius = model.column_scales[t], count * block.premium[0]
+        # The (k + 1)-th distance alone meets the budget at this height, so t need not pass it.
+        highest = radius * reach / (count - limit) if radius else 0.0
+        binaries, slacks = (
+            model.add_columns(np.ones(len(samples))),
+            model.add_columns(np.full(len(samples), unit)),
+        )
+        bounds = model.bounds.copy()
+        bounds[1, binaries], bounds[1, slacks], bounds[1, t] = 1, highest, highest
+        model.set_bounds(bounds)
+        self.marks.append((samples, binaries))
+        self._add_sum(binaries, np.ones(len(samples)), limit, 1.0)
+        columns, values = np.append(slacks, t), np.append(np.ones(len(samples)), -count)
+        if block.A is None:
+            self._add_sum(columns, values, -radius * reach, unit)
+        else:
+            self._add_sum(np.append(columns, place.beta.start), np.append(values, radius), 0, unit)
+        self._add_rows(
+            [(t, 1), (slacks, -1), (binaries, highest)], np.full(len(samples), highest), unit
+        )
+        return binaries, slacks
+
+    def _add_joint(self, block: Block, place: Place, limit: int) -> None:
+        """The form of Ho-Nguyen, Kılınç-Karzan, Küçükyavuz and Lee, which needs no bound on x."""
+        live = np.flatnonzero(block.uncertain)
+        _check_size(len(live) * limit)
+        indices = worst_samples(block, limit + 1)[live]
+        values = worst_values(block, limit + 1)[live] * block.w[live, None]
+        quantiles, y, t = values[:, -1], place.y.start + live, place.t.start
+        rows, ranks = np.nonzero(values < quantiles[:, None])
+        samples, slots = np.unique(indices[rows, ranks], return_inverse=True)
+        binaries, slacks = self._add_marks(block, place, limit, samples, float(block.reach))
+        unit, below = self.model.column_scales[y], values[rows, ranks]
+        self._add_rows([(t, 1), (y, -1)], quantiles, unit)
+        terms = [
+            (t, 1),
+            (y[rows], -1),
+            (slacks[slots], -1),
+            (binaries[slots], below - quantiles[rows]),
+        ]
+        self._add_rows(terms, below, unit[rows])
+
+    def _add_individual(
+        self, block: Block, place: Place, limit: int, depths: np.ndarray, reach: float
+    ) -> None:
+        y, g = self._columns(block, place)
+        binaries, slacks = self._add_marks(
+            block, place, limit, np.arange(len(block.samples)), reach
+        )
+        terms = [
+            (place.t.start, 1),
+            (y, -1),
+            (slacks, -1),
+            (binaries, -depths),
+        ]
+        terms += [(column, -values) for column, values in zip(g, block.samples.T, strict=True)]
+        self._add_rows(terms, np.zeros(len(depths)), self.model.column_scales[y])
+
+    def _columns(self, block: Block, place: Place) -> tuple[int, Int[np.ndarray, " K"]]:
+        """y and g of the one uncertain condition."""
+        condition = int(block.uncertain.argmax())
+        return place.y.start + condition, place.g.indices.reshape(block.b.shape)[condition]
+
+    def _constants(
+        self, block: Block, place: Place, limit: int
+    ) -> tuple[Float[np.ndarray, " N"], float]:
+        """How far below zero each margin can be at a safe decision, and how large ‖g‖* can be."""
+        samples, (y, g) = block.samples, self._columns(block, place)
+        _check_size(len(samples))
+        high, low = (
+            [sign * self._largest([column], [sign]) for column in g] for sign in (1.0, -1.0)
+        )
+        extent = np.maximum(np.abs(low), np.abs(high))
+        if not np.isfinite(extent).all():
+            raise NoConstants
+        depths = np.array([self._largest(np.append(g, y), -np.append(row, 1)) for row in samples])
+        # One of any k + 1 samples is safe, and no margin is far below that one's.
+        others = samples[spread_indices(len(samples), max(4 * limit + 4, 500))]
+        for index, row in enumerate(samples):
+            self._check_time()
+            spans = np.maximum((others - row) * high, (others - row) * low).sum(1)
+            depths[index] = min(depths[index], np.partition(spans, limit)[limit])
+        # Beyond this, the solvers' tolerance on a binary would switch its row off.
+        if depths.max() > _LARGEST_CONSTANT * self.model.column_scales[y]:
+            raise NoConstants
+        return np.maximum(depths, 0), float(norms(np, extent, block.order))
+
+    def _largest(self, columns: np.ndarray | list, values: np.ndarray | list) -> float:
+        """The maximum of a linear function over the polyhedron, below the ceiling, rounded up."""
+        self._check_time()
+        cost = np.zeros(self.layout.width)
+        cost[columns] = values
+        unit = float(np.abs(cost * self.model.column_scales).max())
+        self.model.set_objective(-cost, unit)
+        largest = -self.model.lower_bound(self.model.solve())
+        return 0.0 if largest == -np.inf else largest + 1e-7 * unit
+
+    def _check_time(self) -> None:
+        if self.out_of_time():
+            raise OutOfTime
+
+
+def _check_size(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"method 'exact' would need {rows:,} rows; the size limit is {MAX_ROWS:,}. Use 'auto'."
+        )

@@ -1,0 +1,1 @@
+"""The basis of a solution and its KKT system, which is what derivatives need."""

@@ -1,0 +1,197 @@
+"""The optimality conditions at a solution, as a square linear system.
+
+The unknowns are the columns of the layout, then the multipliers of its rows, then those of each
+block's ties. Only the free columns and the active rows take part.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float, Int
+
+from jaxcc.engine.formulation import core as frame
+from jaxcc.engine.formulation import pieces
+from jaxcc.engine.formulation.layout import Layout
+from jaxcc.engine.formulation.pieces import Selection
+from jaxcc.engine.formulation.program import Program
+from jaxcc.engine.formulation.quantiles import Tails
+from jaxcc.engine.formulation.units import Entries, join
+from jaxcc.engine.solvers.region import factorise
+from jaxcc.support.arithmetic import norms
+
+LEAST_RIDGE = 1e-13
+"""In the solver's units. Below it, rounding would swamp derivatives along a face of optima."""
+_DAMPING = 1e-6
+
+
+class Basis(NamedTuple):
+    """A solution together with what holds it in place, which is all that derivatives need.
+
+    Attributes:
+        sides: For each column, 0 if it is free, −1 or 1 if it is at a bound, or `HELD`.
+        active: The rows and ties that hold with equality. They are linearly independent.
+        goal: The weights of the objective that was minimised.
+        column_scales, row_scales, cost_scale: Typical sizes, for a well-conditioned solve.
+        inexact: Whether the derivatives of x rest on a guess or on a damped solve.
+        centres: For each block, what was taken from its samples. z is in terms of what is left.
+    """
+
+    z: Float[np.ndarray, " width"]
+    multipliers: Float[np.ndarray, " rows"]
+    sides: Int[np.ndarray, " width"]
+    active: Bool[np.ndarray, " rows"]
+    selections: tuple[Selection | Tails, ...]
+    goal: Float[np.ndarray, " 4"]
+    column_scales: Float[np.ndarray, " width"]
+    row_scales: Float[np.ndarray, " rows"]
+    cost_scale: Float[np.ndarray, ""]
+    inexact: Bool[np.ndarray, ""] = np.array(False)
+    centres: tuple[Float[np.ndarray, " K"], ...] = ()
+
+
+class Factor(NamedTuple):
+    """`solve` takes columns of right sides, in the user's units. `damped` if it was singular."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    damped: bool
+
+
+class Conditions:
+    """The active rows of a program, in the solver's units."""
+
+    def __init__(self, program: Program, basis: Basis, sides: np.ndarray | None = None):
+        self.program, self.layout = program, Layout(program)
+        self.cones = frame.cones(program, self.layout)
+        self.sides = np.zeros(len(basis.active))
+        if sides is not None:
+            self.sides[: len(sides)] = np.where(np.isfinite(sides), sides, 0)
+        self.frame = frame.matrix(program, self.layout)
+        parts, start = [self.frame], self.layout.height
+        for block, place, chosen in zip(
+            program.blocks, self.layout.places, basis.selections, strict=True
+        ):
+            if not isinstance(chosen, Selection):
+                continue
+            folded = pieces.fold(block, chosen.reference)
+            risk, self.sides[place.risk_rows.part] = pieces.risk_rows(
+                block, place, self.layout, folded, program.elastic
+            )
+            ties = np.flatnonzero(basis.active[start : start + len(chosen.tied_items)])
+            items = chosen.tied_items[ties]
+            columns, values, self.sides[start + ties] = pieces.pair_rows(
+                block,
+                place,
+                items,
+                chosen.tied_pieces[ties],
+                chosen.reference.ravel()[items],
+                pieces.own_means(block, items),
+            )
+            rows = np.repeat(start + ties, columns.shape[1])
+            parts += [risk, Entries(rows, columns.ravel(), values.ravel())]
+            start += len(chosen.tied_items)
+        entries = join(parts)
+        used = basis.active[entries.rows] & (entries.values != 0)
+        self.linear = entries.take(used)
+
+    def jacobian(self, basis: Basis) -> Entries:
+        """The active rows, each cone by its tangent plane, which passes through zero."""
+        parts = [self.linear]
+        for cone in self.cones:
+            if basis.active[cone.row]:
+                slopes, _ = _norm_derivatives(basis.z[cone.directions], cone.order)
+                columns = np.append(cone.directions, cone.beta)
+                parts.append(
+                    Entries(np.full(len(columns), cone.row), columns, np.append(slopes, -1))
+                )
+        rows, columns, values = join(parts)
+        values = values * basis.column_scales[columns] / basis.row_scales[rows]
+        return Entries(*(field[basis.active[rows]] for field in (rows, columns, values)))
+
+    def ridge(self, basis: Basis) -> float:
+        """The smoothing in the solver's units."""
+        size = np.median(basis.column_scales[self.layout.x.part])
+        return float(frame.curvature(self.program, basis.goal) * size**2 / basis.cost_scale)
+
+    def _curvature(self, basis: Basis) -> float:
+        if not self.program.smoothing or not frame.curvature(
+            self.program._replace(smoothing=1), basis.goal
+        ):
+            return 0.0
+        size = np.median(basis.column_scales[self.layout.x.part])
+        return float(max(self.ridge(basis), LEAST_RIDGE) * basis.cost_scale / size**2)
+
+    def hessian(self, basis: Basis) -> Entries:
+        curvature = self._curvature(basis)
+        x = np.arange(len(self.program.cost) if curvature else 0)
+        parts = [Entries(x, x, np.full(len(x), curvature))]
+        for cone in self.cones:
+            if basis.active[cone.row]:
+                _, second = _norm_derivatives(basis.z[cone.directions], cone.order)
+                rows, columns = np.meshgrid(cone.directions, cone.directions, indexing="ij")
+                parts.append(
+                    Entries(
+                        rows.ravel(), columns.ravel(), basis.multipliers[cone.row] * second.ravel()
+                    )
+                )
+        rows, columns, values = join(parts)
+        scales = basis.column_scales
+        return Entries(rows, columns, values * scales[rows] * scales[columns] / basis.cost_scale)
+
+    def gradient(self, basis: Basis) -> Float[np.ndarray, " width"]:
+        """The gradient of the objective."""
+        gradient, x = frame.linear_cost(self.program, self.layout, basis.goal), self.layout.x.part
+        gradient[x] += self._curvature(basis) * basis.z[x]
+        return gradient * basis.column_scales / basis.cost_scale
+
+    def factor(self, basis: Basis) -> Factor:
+        width = len(basis.z)
+        taking_part = np.concatenate([basis.sides == 0, basis.active])
+        chosen, places = np.flatnonzero(taking_part), np.cumsum(taking_part) - 1
+        rows, columns, values = self.jacobian(basis)
+        parts = [Entries(rows + width, columns, values), Entries(columns, rows + width, values)]
+        parts.append(self.hessian(basis))
+        if self._curvature(basis):
+            # With x pinned down by the curvature, what is left flat never reaches an output.
+            others = np.arange(self.layout.x.stop, width)
+            flat = 1e-10 * np.clip(self.ridge(basis), LEAST_RIDGE, 1e-3)
+            parts.append(Entries(others, others, np.full(len(others), flat)))
+        rows, columns, values = join(parts)
+        used = taking_part[rows] & taking_part[columns]
+        matrix = scipy.sparse.csc_array(
+            (values[used], (places[rows[used]], places[columns[used]])), shape=(len(chosen),) * 2
+        )
+        inverse, damped = _invert(matrix, np.where(chosen < width, 1, -1))
+        scales = np.concatenate([basis.column_scales, basis.cost_scale / basis.row_scales])[
+            chosen, None
+        ]
+
+        def solve(sides: Float[np.ndarray, "unknowns n"]) -> Float[np.ndarray, "unknowns n"]:
+            solution = sides.copy()
+            solution[chosen] = scales * inverse(scales / basis.cost_scale * sides[chosen])
+            return solution
+
+        return Factor(solve, damped)
+
+
+def _invert(matrix: scipy.sparse.csc_array, signs: np.ndarray) -> Factor:
+    if not len(signs):
+        return Factor(lambda sides: sides, False)
+    if solve := factorise(matrix):
+        return Factor(solve, False)
+    # Singular, which only a kink can cause. Two damped solves around the matrix leave out its
+    # null space, where one would multiply it by the inverse of the damping.
+    damped = factorise(scipy.sparse.csc_array(matrix + scipy.sparse.diags_array(_DAMPING * signs)))
+    if damped is None:
+        return Factor(lambda sides: np.full(sides.shape, np.nan), True)
+    return Factor(lambda sides: damped(matrix @ damped(sides)), True)
+
+
+def _norm_derivatives(g: Float[np.ndarray, " K"], order: float) -> tuple[np.ndarray, np.ndarray]:
+    length = max(float(norms(np, g, order)), 1e-300)
+    ratios = np.abs(g) / length
+    slopes = np.sign(g) * ratios ** (order - 1)
+    # Below order 2 the curvature at a zero entry is infinite; a large one holds it as well.
+    diagonal = np.maximum(ratios, 1e-10) ** (order - 2)
+    return slopes, (order - 1) / length * (np.diag(diagonal) - np.outer(slopes, slopes))

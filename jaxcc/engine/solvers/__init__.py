@@ -1,0 +1,1 @@
+"""Adapters for HiGHS and Clarabel, and the check that each of their claims has to pass."""

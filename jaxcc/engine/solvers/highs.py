@@ -1,0 +1,74 @@
+"""Setting up and running HiGHS."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from jaxcc.engine.meter import Meter
+from jaxcc.support.threads import out_of_turn
+from jaxcc.support.watch import watched
+
+from .evidence import Statement
+
+Status = highspy.HighsModelStatus
+INFINITE = 1e20
+"""HiGHS takes bounds, sides and costs of this size for infinite."""
+LARGEST_ENTRY = 1e15
+
+_UNWATCHED_SECONDS = 1.0
+_LEAST_ENTRY, _USUAL_LEAST_ENTRY = 1e-12, 1e-9
+"""HiGHS has one option for the entries that it drops from the matrix and from its proofs of
+infeasibility. With the lower value it keeps rounding noise in a proof, rejects it, and crawls."""
+
+
+def new_highs(options: dict[str, Any]) -> highspy.Highs:
+    highs = highspy.Highs()
+    set_options(highs, {"output_flag": False} | options)
+    return highs
+
+
+def set_options(highs: highspy.Highs, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise RuntimeError(f"HiGHS does not accept the option {name} = {value}.")
+
+
+def load(highs: Any, program: Statement) -> bool:
+    """Replaces the linear program. Says whether HiGHS took its numbers."""
+    highs.clearModel()
+    (rows, columns, values), height = program.matrix.by_row(), len(program.sides)
+    none, starts = np.zeros(0, int), np.searchsorted(rows, np.arange(height))
+    low = np.where(program.equal, program.sides, -np.inf)
+    least = np.abs(values[np.abs(values) > _LEAST_ENTRY]).min(initial=1) / 2
+    set_options(highs, {"small_matrix_value": np.clip(least, _LEAST_ENTRY, _USUAL_LEAST_ENTRY)})
+    statuses = (
+        highs.addCols(len(program.cost), program.cost, *program.bounds.copy(), 0, none, none, none),
+        highs.addRows(height, low, program.sides, len(rows), starts, columns, values),
+    )
+    finite = np.isfinite(program.cost).all() and np.isfinite(values).all()
+    return bool(finite) and highspy.HighsStatus.kError not in statuses
+
+
+def run(highs: Any, meter: Meter, seconds: float = np.inf) -> Status:
+    """Solves the linear program, for at most `seconds` and until the deadline."""
+    seconds = max(min(seconds, meter.seconds_left, INFINITE), 0)
+    # The limit is on the time of all this object's solves together.
+    highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+    # Far more steps than a solve needs, so that cycling ends.
+    highs.setOptionValue(
+        "simplex_iteration_limit", 1000 + 10 * (highs.getNumRow() + highs.getNumCol())
+    )
+    if seconds <= _UNWATCHED_SECONDS:
+        out_of_turn(highs.run)
+    else:
+        out_of_turn(lambda: watched(highs.run, lambda: highs.setOptionValue("time_limit", 0.0)))
+    meter.solver_calls += 1
+    status = highs.getModelStatus()
+    if status == Status.kMemoryLimit:
+        raise MemoryError("HiGHS ran out of memory.")
+    # How far a solve got by its time limit does not repeat, so it counts as one step for each row.
+    steps = highs.getInfoValue("simplex_iteration_count")[1]
+    steps = highs.getNumRow() if status == Status.kTimeLimit else max(steps, 0)
+    meter.work += (highs.getNumNz() + highs.getNumCol()) * (2.5e-4 + 5e-6 * steps)
+    return status

@@ -1,0 +1,152 @@
+"""Whether a point satisfies linear rows, and the small repair that makes it do so.
+
+A row is judged by its own terms, so the verdict is the same in all units. Primal points, dual
+points and rays are all judged here.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float
+from scipy.sparse.linalg import splu
+
+from jaxcc.engine.formulation.units import Entries
+
+ULP = 2.0**-52
+_DUST = 1e-7
+"""A solver cannot tell an entry from its bound or from zero within this share of its unit."""
+_SWEEPS = 8
+_PROJECTIONS = 4
+_NEAR = 1e-2
+"""Rows with more slack than this, relatively, take no part in a projection."""
+_DAMPING = 1e-12
+
+
+class Region(NamedTuple):
+    """limits[0] ≤ matrix @ v ≤ limits[1], and bounds[0] ≤ v ≤ bounds[1]."""
+
+    matrix: Entries
+    limits: Float[np.ndarray, "2 rows"] | tuple[np.ndarray, np.ndarray]
+    bounds: Float[np.ndarray, "2 n"] | tuple[np.ndarray, np.ndarray]
+
+
+class Fit(NamedTuple):
+    """How a point within the bounds meets each row.
+
+    Attributes:
+        slack: The distance to the nearer limit, which is negative if the row is broken.
+        terms: The sum of the sizes of the row's terms.
+        residuals: What is broken beyond rounding, as a share of the terms that are not at a
+            bound. Those that are are exact, and a big-M among them must not excuse the rest.
+    """
+
+    point: Float[np.ndarray, " n"]
+    values: Float[np.ndarray, " rows"]
+    slack: Float[np.ndarray, " rows"]
+    terms: Float[np.ndarray, " rows"]
+    residuals: Float[np.ndarray, " rows"]
+
+    @property
+    def residual(self) -> float:
+        return float(self.residuals.max(initial=0))
+
+
+def fit(region: Region, point: Float[np.ndarray, " n"]) -> Fit:
+    (rows, columns, values), (low, high), (lower, upper) = region
+    point, height = np.minimum(np.maximum(point, lower), upper), len(low)
+    products = values * point[columns]
+    totals, sizes = np.bincount(rows, products, height), np.abs(products)
+    terms = np.bincount(rows, sizes, height)
+    slack = np.minimum(totals - low, high - totals)
+    excess = -slack - ULP * terms
+    if (excess <= 0).all():
+        return Fit(point, totals, slack, terms, np.zeros(height))
+    excess -= np.bincount(rows, minlength=height) * (ULP / 2) * terms
+    free = np.bincount(rows, sizes * ((point > lower) & (point < upper))[columns], height)
+    return Fit(point, totals, slack, terms, np.where(excess <= 0, 0, excess / free))
+
+
+def mend(
+    region_at: Callable[[np.ndarray], Region],
+    point: Float[np.ndarray, " n"],
+    units: Float[np.ndarray, " n"],
+    tolerance: float,
+) -> Fit:
+    """The point itself if it is within `tolerance`, and otherwise the best repair that is found.
+
+    `region_at` gives the region with any cones linearised at a point. The repair proves nothing:
+    what comes back is judged afresh.
+    """
+    best = found = fit(region := region_at(point), point)
+    for step in range(_PROJECTIONS + 1):
+        if best.residual <= tolerance or not np.isfinite(found.point).all():
+            break
+        if step:
+            point = _projected(region, found)
+            found = fit(region := region_at(point), point)
+        for _ in range(_SWEEPS):
+            if (point := _swept(region, found, found.residuals > tolerance, units)) is found.point:
+                break
+            found = fit(region := region_at(point), point)
+        best = found if found.residual < best.residual else best
+    return best
+
+
+def _swept(
+    region: Region, found: Fit, broken: Bool[np.ndarray, " rows"], units: np.ndarray
+) -> Float[np.ndarray, " n"]:
+    """The point without the dust in broken rows whose free terms are all dust."""
+    (rows, columns, _), point = region.matrix, found.point
+    rests = np.stack([*region.bounds, np.clip(0, *region.bounds)])
+    rest = np.take_along_axis(rests, np.abs(rests - point).argmin(0)[None], 0)[0]
+    dust = np.abs(point - rest) <= _DUST * units
+    dusty = broken & (np.bincount(rows, ~dust[columns], len(broken)) == 0)
+    chosen = columns[dusty[rows] & (point != rest)[columns]]
+    if not len(chosen):
+        return point
+    point = point.copy()
+    point[chosen] = rest[chosen]
+    return point
+
+
+def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
+    """The nearest point that meets the broken rows, where each entry moves in proportion to its
+    size and each slack in proportion to itself."""
+    (rows, columns, values), (low, high), (lower, upper) = region
+    point, width = found.point, len(found.point)
+    weights = np.minimum(np.abs(point), np.minimum(point - lower, upper - point))
+    values = values * weights[columns]
+    lengths = np.sqrt(np.bincount(rows, values**2, len(low)))
+    chosen = (lengths > 0) & (found.slack < _NEAR * lengths)
+    count, used = int(chosen.sum()), chosen[rows] & (values != 0)
+    if not count or not np.isfinite(lengths[chosen]).all():
+        return point
+    matrix = scipy.sparse.coo_array(
+        ((values / lengths[rows])[used], ((np.cumsum(chosen) - 1)[rows[used]], columns[used])),
+        shape=(count, width),
+    )
+    give = (np.maximum(found.slack, 0) / lengths)[chosen] ** 2 + _DAMPING
+    system = scipy.sparse.block_array(
+        [[scipy.sparse.eye_array(width), matrix.T], [matrix, scipy.sparse.diags_array(-give)]],
+        format="csc",
+    )
+    wanted = ((np.clip(found.values, low, high) - found.values) / lengths)[chosen]
+    # It is quasi-definite, so any order of the diagonal serves, and the sparsest is far quicker.
+    solve = factorise(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    if solve is None:
+        return point
+    return point + weights * solve(np.concatenate([np.zeros(width), wanted]))[:width]
+
+
+def factorise(
+    matrix: scipy.sparse.csc_array, **options: Any
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """A function that solves the system, or None if it is singular."""
+    try:
+        return splu(matrix, **options).solve
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+    return None

@@ -1,0 +1,129 @@
+"""New units for a program whose solver's claim did not stand, from the point that it reached."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcc.engine.formulation.program import Code
+from jaxcc.engine.formulation.units import Scales, largest_by
+
+from .evidence import DUAL_RESIDUAL, PROOF, Statement, prices
+from .region import fit
+
+_MOST_CHANGE = 1e30
+_WIDEST_ENTRY = 1e6
+"""The most that a matrix entry or a cost of a column in use may be, in the solver's units."""
+_DEAREST = 1e3
+_DUST = 1e-7
+_NEGLIGIBLE = 1e-9
+_VISIBLE = 1e-3
+"""A reduced cost that the solver overlooked is made this large."""
+
+
+def rescaled(
+    program: Statement, code: Code, z: np.ndarray, y: np.ndarray, old: Scales, pivots: bool
+) -> Scales:
+    """Units in which the solver sees what it overlooked. `z` is a ray if it claimed one.
+
+    A solver that `pivots` needs only a smaller unit of cost for an overlooked reduced cost.
+    """
+    z = np.nan_to_num(z, posinf=0, neginf=0) if len(z) else np.zeros(len(program.cost))
+    y = np.nan_to_num(y, posinf=0, neginf=0) if len(y) else np.zeros(len(program.sides))
+    if code == Code.UNBOUNDED:
+        z = z * _length(program, z)
+    elif code == Code.INFEASIBLE:
+        z = _loophole(program, np.clip(z, *program.bounds), y)
+    elif code == Code.SUCCESSFUL and not pivots:
+        z = _onward(program, z, y, old)
+    z = np.clip(z, *program.bounds)
+    # Halfway, since units that follow a lopsided point fully would make small entries vanish.
+    columns, rows = _fitted(program.without_constants(), z, old)
+    columns = np.sqrt(_near(columns, old.columns) * old.columns)
+    rows = np.sqrt(_near(rows, old.rows) * old.rows)
+    cost = _cost_scale(program, code, z, y, columns)
+    _shrink_dear(program, z, columns, cost)
+    return Scales(columns, rows, float(_near(cost, old.cost)))
+
+
+def _near(new: np.ndarray | float, old: np.ndarray | float) -> np.ndarray:
+    usable = np.isfinite(new) & (new > 0)
+    return np.where(usable, np.clip(new, old / _MOST_CHANGE, old * _MOST_CHANGE), old)
+
+
+def _length(program: Statement, ray: Float[np.ndarray, " columns"]) -> float:
+    """How far a supposed ray goes from zero before a row or a bound stops it."""
+    rows, columns, values = program.matrix
+    speeds = np.concatenate(
+        [np.bincount(rows, values * ray[columns], len(program.sides)), ray, -ray]
+    )
+    limits = np.concatenate([program.sides, program.bounds[1], -program.bounds[0]])
+    lengths = (limits / speeds)[(speeds > 0) & (limits > 0)]
+    curved = program.curvature @ (ray * ray)
+    least = min(lengths.min(initial=np.inf), -(program.cost @ ray) / curved if curved else np.inf)
+    return least if 0 < least < np.inf else 1.0
+
+
+def _loophole(program: Statement, z: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " columns"]:
+    """z, with the columns that could undo a supposed Farkas certificate gone far enough to."""
+    y, reduced, terms = prices(program, np.zeros(len(z)), y)
+    violation = reduced @ z - y @ np.where(y != 0, program.sides, 0)
+    return np.where(np.abs(reduced) > PROOF * terms, z - max(violation, 0) / reduced, z)
+
+
+def _onward(program: Statement, z: np.ndarray, y: np.ndarray, old: Scales) -> np.ndarray:
+    """An interior point without its dust, and gone on where a reduced cost was too small to see."""
+    _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
+    rest = np.where(reduced > 0, *program.bounds)
+    z = np.where(np.abs(z - rest) < _DUST * old.columns, rest, z)
+    size = np.abs(program.cost) @ np.abs(z) or old.cost
+    unseen = (np.abs(reduced) * old.columns < _DUST * size) & (np.abs(program.cost) > terms / 4)
+    return np.where(unseen & (np.abs(reduced) > terms / 4), z - size / reduced, z)
+
+
+def _fitted(program: Statement, z: np.ndarray, old: Scales) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's size at z, and each column's own size or else what its rows would notice."""
+    (rows, columns, values), height = program.matrix, len(program.sides)
+    found, values = fit(program.region(z), z), np.abs(values)
+    sizes = np.maximum(found.terms, np.abs(found.slack))[:height]
+    sized = (sizes > 0) & (sizes < np.inf)
+    noticed = 1 / largest_by(columns, values / np.where(sized, sizes, np.inf)[rows], len(z))
+    idle = np.where(noticed < np.inf, np.minimum(noticed, old.columns * _WIDEST_ENTRY), old.columns)
+    units = np.where(np.abs(z) > _NEGLIGIBLE * idle, np.abs(z), idle)
+    largest = largest_by(rows, values * units[columns], height)
+    return units, np.where(sized, np.minimum(sizes, largest * _WIDEST_ENTRY), largest)
+
+
+def _cost_scale(
+    program: Statement, code: Code, z: np.ndarray, y: np.ndarray, units: np.ndarray
+) -> float:
+    """The largest cost in use, or as much less as it takes to see what was overlooked."""
+    sizes = (np.abs(program.cost) + program.curvature * units) * units
+    if code != Code.SUCCESSFUL:
+        return sizes.max()
+    scale = sizes[z != 0].max(initial=0) or sizes[sizes > 0].min(initial=np.inf)
+    _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
+    loose = (np.abs(reduced) > DUAL_RESIDUAL * terms) & (
+        z != np.where(reduced > 0, *program.bounds)
+    )
+    if not (overlooked := (np.abs(reduced) * units)[loose].max(initial=0)):
+        return scale
+    # A cost at a bound enters no multiplier, and so can be far larger without harm.
+    free = (z > program.bounds[0]) & (z < program.bounds[1])
+    least = max(sizes[free].max(initial=0) / _WIDEST_ENTRY, scale / _WIDEST_ENTRY**3)
+    return float(np.clip(overlooked / _VISIBLE, least, scale))
+
+
+def for_branching(
+    program: Statement, z: np.ndarray, old: Scales, binaries: Int[np.ndarray, " n"]
+) -> Scales:
+    """Units in which the cost near z is at least about 1, and binaries are still 0 or 1."""
+    columns = old.columns.copy()
+    cost = min(np.abs(program.cost) @ np.abs(z) or np.inf, old.cost)
+    _shrink_dear(program, z, columns, cost)
+    columns[binaries] = 1
+    return Scales(columns, old.rows, cost)
+
+
+def _shrink_dear(program: Statement, z: np.ndarray, units: np.ndarray, cost: float) -> None:
+    """A column that is idle for its price must not dwarf the other costs."""
+    dear = (z == 0) & (np.abs(program.cost) * units > _DEAREST * cost)
+    units[dear] = _DEAREST * cost / np.abs(program.cost[dear])

@@ -1,0 +1,238 @@
+"""Linear programs on HiGHS, which keeps its basis from one solve to the next."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxcc.engine.formulation.cones import NO_CONES, Cones
+from jaxcc.engine.formulation.program import Code
+from jaxcc.engine.formulation.units import Entries, join
+from jaxcc.engine.meter import Meter
+
+from . import highs
+from .base import HELD, Activity, Answer, Model
+from .evidence import Statement
+from .highs import Status
+
+_OPTIONS = {
+    "solver": "simplex",
+    "presolve": "off",
+    "simplex_strategy": 1,
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+}
+_PIVOTING: dict[str, dict[str, Any]] = {
+    "dual": {},
+    "dantzig": {"simplex_dual_edge_weight_strategy": 0},
+    "steepest": {"simplex_dual_edge_weight_strategy": 2},
+    "primal": {"simplex_strategy": 4},
+}
+_REFINED = "with tighter tolerances"
+_REMEDIES: dict[str, dict[str, Any]] = {
+    _REFINED: {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    "from scratch": {"simplex_dual_edge_weight_strategy": -1},
+    "with HiGHS's scaling": {"simplex_dual_edge_weight_strategy": -1, "simplex_scale_strategy": 2},
+    "by the primal method": {"simplex_strategy": 4},
+    "with presolve": {
+        "presolve": "on",
+        "simplex_scale_strategy": 2,
+        "primal_feasibility_tolerance": 1e-8,
+        "dual_feasibility_tolerance": 1e-8,
+    },
+    "by an interior point": {"solver": "ipm"},
+}
+_INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
+_UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
+_CRAWLED = (Status.kTimeLimit, Status.kIterationLimit)
+_CRAWL_SECONDS = 0.5
+_CRAWL_PER_SIZE = 1e-8
+"""A first try crawls if it takes longer than the above, plus this for each row times each entry."""
+_CRAWL_RATIO = 4
+"""A warm one also does if it takes this many times as long as all the solves before it.
+Each retry gets this many times as long as the try before."""
+
+
+class Simplex(Model):
+    remedies = tuple(_REMEDIES)
+    refines = True
+    pivots = True
+
+    def __init__(self, meter: Meter, pivoting: str = "dual", cones: Cones = NO_CONES):
+        super().__init__(meter, cones)
+        self.options = _OPTIONS | _PIVOTING[pivoting]
+        self.highs: Any = highs.new_highs(self.options)
+        self.refused, self.warm, self.retried = False, False, False
+
+    def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
+        """Makes free columns basic in place of the equalities that define them, for good."""
+        status = highspy.HighsBasisStatus
+        by_side = np.array([status.kLower, status.kUpper, status.kZero, status.kBasic], object)
+        finite = np.abs(self.bounds / self.column_scales) < highs.INFINITE
+        column_sides = np.where(finite[0], 0, np.where(finite[1], 1, 2))
+        row_sides = np.full(len(self.sides), 3)
+        column_sides[columns], row_sides[rows] = 3, 0
+        basis: Any = highspy.HighsBasis()
+        basis.col_status, basis.row_status = by_side[column_sides], by_side[row_sides]
+        basis.alien = False
+        self._check(self.highs.setBasis(basis))
+
+    def tight_rows(self) -> Bool[np.ndarray, " rows"]:
+        tight = np.ones(len(self.sides), bool)
+        basic = self._basic()
+        tight[-1 - basic[basic < 0]] = False
+        return tight
+
+    def _basic(self) -> Int[np.ndarray, " rows"]:
+        return self.highs.getBasicVariables()[1]
+
+    def _check(self, status: highspy.HighsStatus) -> None:
+        self.refused |= status == highspy.HighsStatus.kError
+
+    def _add_columns(self, columns: np.ndarray, entries: Entries | None) -> None:
+        count, zeros = len(columns), np.zeros(len(columns))
+        rows, values = (columns[:0], zeros[:0]) if entries is None else self._scaled(entries)[::2]
+        starts = np.arange(count) if len(rows) else np.zeros(count, int)
+        self._check(
+            self.highs.addCols(count, zeros, zeros, zeros + np.inf, len(rows), starts, rows, values)
+        )
+
+    def _row_bounds(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sides = self.sides[rows] / self.row_scales[rows]
+        return np.where(self.equal[rows], sides, -np.inf), sides
+
+    def _add_rows(self, rows: np.ndarray, entries: Entries) -> None:
+        owners, columns, values = self._scaled(entries)
+        self.refused |= not np.isfinite(values).all()
+        starts, bounds = np.searchsorted(owners, rows), self._row_bounds(rows)
+        self._check(self.highs.addRows(len(rows), *bounds, len(values), starts, columns, values))
+
+    def _set_entries(self, entries: Entries) -> None:
+        entries = self._scaled(entries)
+        # Unlike the other calls, `changeCoeff` takes any value, and any place.
+        self.refused |= not np.abs(entries.values).max() < highs.LARGEST_ENTRY
+        if not self.refused:
+            for entry in zip(*(field.tolist() for field in entries), strict=True):
+                self.highs.changeCoeff(*entry)
+
+    def _set_sides(self, rows: np.ndarray) -> None:
+        self._check(self.highs.changeRowsBounds(len(rows), rows, *self._row_bounds(rows)))
+
+    def _set_bounds(self, columns: np.ndarray) -> None:
+        lower, upper = (side[columns] / self.column_scales[columns] for side in self.bounds)
+        self._check(self.highs.changeColsBounds(len(columns), columns, lower, upper))
+
+    def _set_cost(self, columns: np.ndarray) -> None:
+        cost = self.cost[columns] * self.column_scales[columns] / self.cost_scale
+        self.refused |= not np.isfinite(cost).all()
+        self._check(self.highs.changeColsCost(len(columns), columns, cost))
+
+    def _reload(self) -> None:
+        self.refused, self.warm = not highs.load(self.highs, self.scaled()), False
+
+    def _solve(self, remedy: str | None, rough: bool) -> Answer:
+        if self.refused:
+            return Answer(Code.FAILED)
+        self.retried = remedy not in (None, _REFINED)
+        status = self._first_try() if remedy is None else self._retry(remedy)
+        self.warm = status in (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
+        if status == Status.kOptimal:
+            self.solution = self.highs.getSolution()
+            return Answer(Code.SUCCESSFUL, *_point(self.solution))
+        if status in _UNBOUNDED and (ray := self._ray()) is not None:
+            return Answer(Code.UNBOUNDED, ray)
+        # It is mostly infeasible programs that HiGHS gives up on, or crawls on even from scratch.
+        suspect = status in _CRAWLED if self.retried else status == Status.kUnknown
+        if status in _INFEASIBLE or (suspect and (self.retried or self._has_dual_ray())):
+            return Answer(Code.INFEASIBLE)
+        reached = np.array(self.highs.getSolution().col_value)
+        self.highs.clearSolver()
+        # Where a solve crawled, its units are not to blame.
+        telling = status not in _CRAWLED and len(reached) == len(self.cost)
+        return Answer(Code.FAILED, reached if telling else reached[:0])
+
+    def _patience(self) -> float:
+        return _CRAWL_PER_SIZE * len(self.sides) * (self.highs.getNumNz() + len(self.cost))
+
+    def _first_try(self) -> Status:
+        patience = self._patience()
+        if self.warm:
+            patience = min(patience, _CRAWL_RATIO * self.highs.getRunTime())
+        return highs.run(self.highs, self.meter, _CRAWL_SECONDS + patience)
+
+    def _retry(self, remedy: str) -> Status:
+        if remedy == _REFINED:
+            # This factorises the basis afresh, without the errors that its updates have gathered.
+            self.highs.setBasis(self.highs.getBasis())
+        else:
+            self.highs.clearSolver()
+        highs.set_options(self.highs, _OPTIONS | _REMEDIES[remedy])
+        seconds = (_CRAWL_SECONDS + self._patience()) * _CRAWL_RATIO ** self.remedies.index(remedy)
+        status = highs.run(self.highs, self.meter, seconds)
+        highs.set_options(self.highs, self.options)
+        return status
+
+    def _has_dual_ray(self) -> bool:
+        return self.highs.getDualRayExist()[1]
+
+    def _farkas(self) -> Answer:
+        """HiGHS's dual ray at first. On a retry, the multipliers of the least violation."""
+        if not self.retried and self._has_dual_ray():
+            return Answer(Code.INFEASIBLE, y=-self.highs.getDualRay()[2])
+        program = self.scaled()
+        width, height, equal = len(self.cost), len(self.sides), np.flatnonzero(self.equal)
+        mirror = program.matrix.take(self.equal[program.matrix.rows])
+        mirror = Entries(
+            height + np.searchsorted(equal, mirror.rows), mirror.columns, -mirror.values
+        )
+        rows = np.arange(height + len(equal))
+        violation = Entries(rows, np.full(len(rows), width), np.full(len(rows), -1.0))
+        found = self._side_solve(
+            program._replace(
+                matrix=join([program.matrix, mirror, violation]),
+                sides=np.append(program.sides, -program.sides[equal]),
+                equal=np.zeros(len(rows), bool),
+                bounds=np.append(program.bounds, [[0], [np.inf]], axis=1),
+                cost=np.append(np.zeros(width), 1.0),
+            )
+        )
+        if found is None:
+            return Answer(Code.FAILED)
+        z, y = found
+        y[equal] -= y[height:]
+        return Answer(Code.INFEASIBLE, z[:width], y[:height])
+
+    def _ray(self) -> np.ndarray | None:
+        """The steepest direction, within the unit box, along which the program stays feasible."""
+        program = self.scaled()
+        found = self._side_solve(
+            program._replace(
+                sides=np.where(program.sides < highs.INFINITE, 0, np.inf),
+                bounds=np.where(np.abs(program.bounds) < highs.INFINITE, 0, [[-1.0], [1.0]]),
+            )
+        )
+        return found[0] if found is not None and program.cost @ found[0] < 0 else None
+
+    def _side_solve(self, program: Statement) -> tuple[np.ndarray, np.ndarray] | None:
+        """The optimum of another program, and its multipliers."""
+        other = highs.new_highs(_OPTIONS | _REMEDIES["from scratch"])
+        solved = highs.load(other, program) and highs.run(other, self.meter) == Status.kOptimal
+        return _point(other.getSolution()) if solved else None
+
+    def _activity(self) -> Activity:
+        (z, multipliers), reduced = _point(self.solution), np.array(self.solution.col_dual)
+        (lower, upper), basic = self.bounds / self.column_scales, self._basic()
+        tight = self.tight_rows()
+        sides = np.where(z == lower, -1, np.where(z == upper, 1, HELD))
+        fixed = lower == upper
+        sides[fixed & (reduced < 0)] = 1
+        sides[basic[basic >= 0]] = 0
+        slack = np.concatenate([multipliers[tight & ~self.equal], reduced[(sides != 0) & ~fixed]])
+        return Activity(tight, multipliers, sides, reduced, bool((np.abs(slack) > 1e-9).all()))
+
+
+def _point(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(solution.col_value), -np.array(solution.row_dual)

@@ -1,0 +1,46 @@
+"""Cones as tangent planes in a linear program, which unlike Clarabel can resume where it was."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.engine.formulation.cones import NO_CONES, Cones
+from jaxcc.engine.formulation.units import Entries
+from jaxcc.engine.meter import Meter
+
+from .base import Activity
+from .simplex import Simplex
+
+_TOLERANCE = 2e-9
+
+
+class Tangents(Simplex):
+    """An optimum is checked against the cones, unless the program serves as their `relaxation`."""
+
+    def __init__(self, meter: Meter, cones: Cones, relaxation: bool = False):
+        super().__init__(meter, cones=NO_CONES if relaxation else cones)
+        self.outer = cones
+        self.cut_rows, self.cut_cones = np.zeros(0, int), np.zeros(0, int)
+
+    def cut(self, z: Float[np.ndarray, " columns"], tolerance: float = _TOLERANCE) -> bool:
+        """Adds a tangent to each cone that z lies outside. Says whether there were any."""
+        (rows, columns, values), betas = self.outer.tangents(z), self.outer.betas
+        excess = np.bincount(rows, values * z[columns], len(betas))
+        outside = (excess > tolerance * self.column_scales[betas]) & (excess + z[betas] > 0)
+        broken, used = np.flatnonzero(outside), outside[rows]
+        if not len(broken):
+            return False
+        cuts = Entries(np.searchsorted(broken, rows[used]), columns[used], values[used])
+        added = self.add_rows(
+            cuts.by_row(), np.zeros(len(broken)), self.column_scales[betas[broken]]
+        )
+        self.cut_rows = np.concatenate([self.cut_rows, added])
+        self.cut_cones = np.concatenate([self.cut_cones, broken])
+        return True
+
+    def activity(self) -> Activity:
+        found, rows = super().activity(), self.outer.rows
+        found.tight[rows] = np.bincount(self.cut_cones, found.tight[self.cut_rows], len(rows)) > 0
+        found.multipliers[rows] = np.bincount(
+            self.cut_cones, found.multipliers[self.cut_rows], len(rows)
+        )
+        return found._replace(strict=False)

@@ -1,0 +1,308 @@
+"""Reads an array from any supported file: chooses the columns and turns cells into numbers."""
+
+import contextlib
+import difflib
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxcc.model.arrays import as_floats
+from jaxcc.model.labels import Names, labelled, plain_name
+
+from . import cells, formats
+from .grid import Table, read_text
+from .source import Source
+
+_ALWAYS_LABELS = re.compile(
+    r"|#|id|idx|index|unnamed:?\d+|date|datetime|timestamp|level\d|indexlevel\d"
+)
+_OFTEN_LABELS = re.compile(
+    r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|period|sample|scenario|datum"
+)
+_TOTALS = re.compile(r"(grand |sub)?total|sum(me)?\b|mean\b|average", re.IGNORECASE)
+_SIMPLE = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
+_NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".mat", ".h5", ".feather", ".zip")
+
+
+class Loaded(NamedTuple):
+    """An array, which carries the labels that its file has, and a line that says what was read."""
+
+    values: Any
+    note: str
+
+
+def read_array(
+    source: Source, field: str, width: int | None = None, vector: bool = False
+) -> Loaded:
+    """Reads the argument `field`, which has `width` columns if that is known, or is a `vector`."""
+    found = _read(source, field, 1 if vector else width)
+    if not isinstance(found, Table):
+        return _from_array(source, found, field, vector)
+    if not len(found.rows):
+        raise source.error("has no rows of numbers.")
+    across = vector and len(found.rows) == 1
+    try:
+        chosen = _choose(source, found, field, None if across else 1 if vector else width)
+    except ValueError:
+        # In a header or among labels, a formula is the likelier cause.
+        _check_saved(source, found, range(len(found.columns)))
+        raise
+    _check_saved(source, found, chosen)
+    mark = source.decimal or _decimal_mark(source, found, chosen)
+    values = np.column_stack([_numbers(source, found, k, mark, field) for k in chosen])
+    if field == "samples":
+        _check_first_row(source, found, chosen)
+        _check_no_totals(source, found, chosen, values)
+    others = [
+        k
+        for k in range(len(found.columns))
+        if k not in chosen and (found.header or any(found.columns[k]))
+    ]
+    parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {_listed(found, chosen)}"]
+    parts += [f"left out {_listed(found, others)}"] * bool(others) + found.remarks
+    note = f"{field}: {source.path.name}, {'; '.join(parts)}"
+    columns = _unless_default(tuple(found.header[k] for k in chosen)) if found.header else None
+    rows = None if field == "samples" else _row_labels(source, found, others)
+    if vector:
+        return Loaded(labelled(values.ravel(), columns if len(chosen) > 1 else rows), note)
+    return Loaded(labelled(values, rows, columns), note)
+
+
+def _read(source: Source, field: str, width: int | None) -> Any:
+    suffix = source.path.suffix.lower()
+    if suffix in _NOT_READ:
+        raise source.error(
+            f"{suffix} files are not read; expected CSV, TSV, xlsx, Parquet, npy or npz."
+        )
+    if suffix in (".npy", ".npz"):
+        return formats.read_numpy(source, field)
+    if suffix in (".xlsx", ".xlsm"):
+        return formats.read_xlsx(source)
+    if suffix in (".parquet", ".pq"):
+        return formats.read_parquet(source)
+    return read_text(source, width)
+
+
+def _row_labels(source: Source, table: Table, others: list[int]) -> Names:
+    """Of the columns that hold no data, the one with the most names, or else the first of words."""
+    ranked = []
+    for k in others:
+        labels = tuple(map(str, table.columns[k]))
+        distinct = {plain_name(label) for label in labels}
+        known = len(distinct & source.names)
+        words = isinstance(table.columns[k], list) and any(map(cells.is_word, table.columns[k]))
+        indexed = (_is_label(table, k) or _may_be_label(table, k)) and _unless_default(labels)
+        unique = len(set(labels)) == len(labels)
+        # A column of categories, which repeat, labels nothing unless they are names.
+        if known == len(labels) or ((words or indexed) and (unique or known)):
+            ranked.append((known, words, -k, labels))
+    if not ranked:
+        return None
+    _, _, place, labels = max(ranked)
+    _check_saved(source, table, [-place])
+    return labels
+
+
+def _unless_default(labels: tuple[str, ...]) -> Names:
+    """A data frame without labels is saved with 0, 1, 2, …"""
+    return None if labels == tuple(map(str, range(len(labels)))) else labels
+
+
+def _check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
+    for k in columns:
+        if isinstance(column := table.columns[k], list) and cells.UNSAVED in column:
+            message = (
+                f"found {cells.UNSAVED}. Open the file in a spreadsheet program and save it, or "
+                "put the value in its place."
+            )
+            raise _cell_error(source, table, column.index(cells.UNSAVED), k, message)
+
+
+def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
+    if source.columns:
+        raise source.error("has no column names, so `columns` cannot choose from it.")
+    if not scipy.sparse.issparse(array):
+        array = as_floats(str(source.path), array)
+        bad = np.argwhere(
+            np.atleast_1d(np.isnan(array) if _may_be_infinite(field) else ~np.isfinite(array))
+        )
+        if len(bad):
+            axes = ("row", "column") if array.ndim < 3 else ("block", "row", "column")
+            place = ", ".join(
+                f"{axis} {index + 1}" for axis, index in zip(axes, bad[0], strict=False)
+            )
+            raise source.error(
+                f"{place}: found {np.atleast_1d(array)[tuple(bad[0])]}; expected a finite number."
+            )
+        array = array.ravel() if vector and array.ndim == 2 and 1 in array.shape else array
+    return Loaded(array, f"{field}: {source.path.name}, an array of shape {array.shape}")
+
+
+def _may_be_infinite(field: str) -> bool:
+    return field in ("lower", "upper", "b_ub")
+
+
+def _name(table: Table, column: int) -> str:
+    return repr(table.header[column]) if table.header and table.header[column] else str(column + 1)
+
+
+def _listed(table: Table, columns: list[int]) -> str:
+    names = [_name(table, column) for column in columns]
+    return ", ".join(names if len(names) <= 12 else [*names[:6], "…", *names[-2:]])
+
+
+def _cell_error(source: Source, table: Table, row: int, column: int, message: str) -> ValueError:
+    named = f" ({_name(table, column)})" if table.header and table.header[column] else ""
+    return source.error(f"row {table.rows[row]}, column {column + 1}{named}: {message}")
+
+
+def _choose(source: Source, table: Table, field: str, width: int | None) -> list[int]:
+    if source.columns:
+        return [_find(source, table, name) for name in source.columns]
+    chosen = [k for k in range(len(table.columns)) if not _is_label(table, k)]
+    # A counter or a column of words may be meant as data, so it goes only if there is one too many.
+    for k in list(chosen):
+        surplus = len(chosen) > width if width else k == chosen[0] and _is_words(table.columns[k])
+        if surplus and len(chosen) > 1 and _may_be_label(table, k):
+            chosen.remove(k)
+    if not chosen or (width and len(chosen) != width):
+        raise source.error(
+            f"found {len(chosen)} columns of data ({_listed(table, chosen)}); {field} needs "
+            f"{width or 'at least one'}. Name the ones to use with `columns`."
+        )
+    return chosen
+
+
+def _find(source: Source, table: Table, name: str) -> int:
+    if not table.header:
+        raise source.error(f"has no header row, so the column {name!r} cannot be found.")
+    found = [k for k, other in enumerate(table.header) if other == name]
+    found = found or [
+        k for k, other in enumerate(table.header) if plain_name(other) == plain_name(name)
+    ]
+    if len(found) > 1:
+        raise source.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}.")
+    if not found:
+        near = difflib.get_close_matches(name, table.header, 1)
+        everything = _listed(table, list(range(len(table.header))))
+        raise source.error(
+            f"has no column {name!r}; its columns are {everything}."
+            + (f" Did you mean {near[0]!r}?" if near else "")
+        )
+    return found[0]
+
+
+def _is_label(table: Table, k: int) -> bool:
+    """Whether a column is surely no data: empty and unnamed, an index, or dates."""
+    column, name = table.columns[k], table.header[k] if table.header else ""
+    indexed = table.header is not None and _ALWAYS_LABELS.fullmatch(plain_name(name))
+    if isinstance(column, np.ndarray):
+        return bool(indexed)
+    if not any(column):
+        return not name
+    return bool(indexed) or 2 * sum(map(cells.is_date, column[:200])) > len(column[:200])
+
+
+def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np.ndarray) -> None:
+    """A last row of totals would count as an extreme sample."""
+    above, last = values[:-1], values[-1]
+    summed = (
+        above.any(1).sum() >= 5
+        and last.any()
+        and np.allclose(above.sum(0), last, rtol=1e-9, atol=0)
+    )
+    for k, column in enumerate(table.columns):
+        if k not in chosen and isinstance(column, list) and _TOTALS.match(column[-1]):
+            chosen, summed = [k], True
+    if summed:
+        message = "this row looks like totals, and not like a sample. Remove it, or move it up."
+        raise _cell_error(source, table, len(above), chosen[0], message)
+
+
+def _is_words(column: list[str] | np.ndarray) -> bool:
+    return isinstance(column, list) and not any(map(cells.is_number, column)) and any(column)
+
+
+def _may_be_label(table: Table, k: int) -> bool:
+    column = table.columns[k]
+    if _is_words(column):
+        return True
+    if table.header and _OFTEN_LABELS.fullmatch(plain_name(table.header[k])):
+        return True
+    texts = [str(cell) for cell in column]
+    return (
+        texts[0].isdecimal()
+        and texts == [str(int(texts[0]) + step) for step in range(len(texts))]
+        and len(texts) > 1
+    )
+
+
+def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
+    """A first row of 0, 1, 2, … above fractions is most likely a data frame's default header."""
+    first = [str(table.columns[k][0]) for k in chosen]
+    counting = any(first == [str(start + k) for k in range(len(first))] for start in (0, 1))
+    if table.header or source.header is False or len(chosen) < 2 or not counting:
+        return
+    if any(not str(cell).lstrip("-").isdecimal() for k in chosen for cell in table.columns[k][:50]):
+        raise _cell_error(
+            source,
+            table,
+            0,
+            chosen[0],
+            f"the row {', '.join(first[:4])} may be a header or a sample. Say which, as in "
+            f'{{path = "{source.path.name}", header = true}}.',
+        )
+
+
+def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
+    """The mark of the first cell of text that can be read in only one way."""
+    doubtful = None
+    for k in chosen:
+        for row, cell in enumerate(table.columns[k] if isinstance(table.columns[k], list) else ()):
+            if ("," in cell or "." in cell) and not isinstance(cell, cells.Number):
+                readings = [mark for mark in ".," if cells.to_number(cell, mark) is not None]
+                if len(readings) == 1:
+                    return readings[0]
+                doubtful = doubtful or (readings and (row, k, cell))
+    if not doubtful:
+        return "."
+    row, k, cell = doubtful
+    usual = "," if table.delimiter == ";" else "."
+    if usual in cell:
+        return usual
+    raise _cell_error(
+        source,
+        table,
+        row,
+        k,
+        f"{cell!r} may be a fraction or be in thousands. Give the decimal mark, as in "
+        f'{{path = "{source.path.name}", decimal = "."}}.',
+    )
+
+
+def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.ndarray:
+    column = table.columns[k]
+    values = column.astype(float) if isinstance(column, np.ndarray) else _parse(column, mark)
+    bad = np.flatnonzero(np.isnan(values) if _may_be_infinite(field) else ~np.isfinite(values))
+    if len(bad):
+        cell = str(column[bad[0]])
+        found = f"found {cell!r}" if cell else "the cell is empty"
+        hint = (
+            f" with the decimal mark {mark!r}, like the others"
+            if cells.is_number(cell) and np.isnan(values[bad[0]])
+            else ""
+        )
+        raise _cell_error(source, table, bad[0], k, f"{found}; expected a finite number{hint}.")
+    return values
+
+
+def _parse(column: list[str], mark: str) -> np.ndarray:
+    """The cells' values, and NaN for those that have none."""
+    joined = "\n".join(column)
+    if _SIMPLE[mark].fullmatch(joined) and joined.count("\n") == len(column) - 1:
+        with contextlib.suppress(ValueError):
+            return np.array(joined.replace(",", ".").split("\n"), float)
+    return np.array([cells.to_number(cell, mark) for cell in column], float)

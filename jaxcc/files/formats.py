@@ -1,0 +1,160 @@
+"""Readers for the binary formats: xlsx, Parquet, npy and npz."""
+
+import datetime
+import decimal
+import itertools
+import warnings
+import zipfile
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxcc.model.arrays import check_size
+from jaxcc.model.labels import plain_name
+from jaxcc.support.extras import require
+
+from . import cells
+from .grid import Row, Table, arrange
+from .source import MAX_BINARY_BYTES, MAX_TEXT_BYTES, Source
+
+_Cell = tuple[str, Any]
+"""openpyxl's type of a cell, and its value."""
+_Sheet = list[list[_Cell]]
+
+_FORMULA, _TEXT_OF_FORMULA = "f", "str"
+_ZIP_MARK = b"PK"
+_ENCRYPTED = 0x1
+
+
+def _check_archive(source: Source, limit: int) -> None:
+    source.check_size(limit)
+    with source.reading(), zipfile.ZipFile(source.path) as archive:
+        members = archive.infolist()
+    source.check_size(limit, sum(member.file_size for member in members))
+    if any(member.flag_bits & _ENCRYPTED for member in members):
+        raise source.error("is encrypted; expected a file without a password.")
+
+
+def read_xlsx(source: Source) -> Table:
+    _check_archive(source, MAX_TEXT_BYTES)
+    titles, written = _read_sheets(source, saved_values=False)
+    if not written:
+        raise source.error(f"has no sheet {source.sheet!r}; its sheets are {titles}.")
+    formulas = any(kind == _FORMULA for rows in written.values() for row in rows for kind, _ in row)
+    saved = _read_sheets(source, saved_values=True)[1] if formulas else written
+    sheets = {title: _sheet_rows(written[title], saved[title]) for title in written}
+    holding = [
+        title
+        for title, rows in sheets.items()
+        if any(cells.is_number(c) and c is not cells.UNSAVED for _, row in rows for c in row)
+    ]
+    if len(holding) > 1:
+        raise source.error(
+            f"has numbers on the sheets {holding}; choose one, as in "
+            f'{{path = "{source.path.name}", sheet = "{holding[0]}"}}.'
+        )
+    unsaved = (title for title, rows in sheets.items() if any(cells.UNSAVED in r for _, r in rows))
+    title = next(itertools.chain(holding, unsaved, sheets))
+    table = arrange(source, sheets[title])
+    if len(titles) > 1:
+        table.remarks.insert(0, f"read the sheet {title!r}")
+    return table
+
+
+def _read_sheets(source: Source, saved_values: bool) -> tuple[list[str], dict[str, _Sheet]]:
+    """Every title, and the wanted sheets. openpyxl gives formulas or their values, never both."""
+    import openpyxl
+
+    # Its warnings are about styles and extensions, which hold no numbers. It reports a damaged
+    # attribute as a TypeError, and a missing shared string as an IndexError.
+    with (
+        source.reading(TypeError, IndexError),
+        source.path.open("rb") as file,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        book, sheets = openpyxl.load_workbook(file, read_only=True, data_only=saved_values), {}
+        for sheet in book.worksheets:
+            if source.sheet is None or plain_name(sheet.title) == plain_name(source.sheet):
+                # Some writers state a wrong extent, which would cut rows off.
+                sheet.reset_dimensions()
+                rows = sheet.iter_rows(min_row=1)
+                sheets[sheet.title] = [[(c.data_type, c.value) for c in row] for row in rows]
+    return book.sheetnames, sheets
+
+
+def _sheet_rows(written: _Sheet, saved: _Sheet) -> list[Row]:
+    def cell(as_written: _Cell, as_saved: _Cell) -> str:
+        kind, value = as_saved
+        unsaved = as_written[0] == _FORMULA and value is None and kind != _TEXT_OF_FORMULA
+        return cells.UNSAVED if unsaved else _as_cell(value)
+
+    pairs = zip(written, saved, strict=True)
+    return [(number, list(map(cell, *pair))) for number, pair in enumerate(pairs, 1)]
+
+
+def _as_cell(value: Any) -> str:
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, int | float | decimal.Decimal) and not isinstance(value, bool):
+        return cells.Number(value)
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return "" if value is None else cells.clean(str(value))
+
+
+def read_parquet(source: Source) -> Table:
+    parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
+    source.check_size(MAX_BINARY_BYTES)
+    with source.reading():
+        shape = parquet.read_metadata(source.path)
+    check_size(str(source.path), (shape.num_rows, shape.num_columns))
+    with source.reading(), parquet.ParquetFile(source.path) as file:
+        table = file.read()
+        indices = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        arrays = [column.to_numpy() for column in table.columns]
+    header = [
+        "" if name in indices and name not in (source.columns or ()) else name
+        for name in table.column_names
+    ]
+    return Table(header, list(map(_as_column, arrays)), range(1, table.num_rows + 1))
+
+
+def _as_column(values: np.ndarray) -> list[str] | np.ndarray:
+    return values if values.dtype.kind in "fiub" else [_as_cell(value) for value in values]
+
+
+def read_numpy(source: Source, field: str) -> Any:
+    """An array, a sparse matrix, or a `Table` if the columns have names."""
+    source.check_size(MAX_BINARY_BYTES)
+    with source.reading(), source.path.open("rb") as file:
+        zipped = file.read(len(_ZIP_MARK)) == _ZIP_MARK
+    if not zipped:
+        with source.reading():
+            array = np.load(source.path, mmap_mode="r", allow_pickle=False)
+        return _named(array)
+    _check_archive(source, MAX_BINARY_BYTES)
+    with source.reading(), np.load(source.path, allow_pickle=False) as archive:
+        keys = archive.files
+        if {"format", "shape", "data"} <= set(keys):
+            matrix = scipy.sparse.load_npz(source.path).tocoo()
+            return scipy.sparse.csr_array((matrix.data, matrix.coords), shape=matrix.shape)
+        key = source.key or (keys[0] if len(keys) == 1 else field)
+        wanted = [key] if key in keys else keys if source.columns and not source.key else []
+        # A member that is no array comes as bytes.
+        arrays = [np.asarray(archive[name]) for name in wanted]
+    if key in keys:
+        return _named(arrays[0])
+    if len({array.shape for array in arrays}) == 1 and arrays[0].ndim == 1:
+        return Table(keys, list(map(_as_column, arrays)), range(1, len(arrays[0]) + 1))
+    raise source.error(
+        f"holds the arrays {keys} and none named {key!r}; choose one, as in "
+        f'{{path = "{source.path.name}", key = "…"}}.'
+    )
+
+
+def _named(array: np.ndarray) -> np.ndarray | Table:
+    if not array.dtype.names:
+        return array
+    columns = [_as_column(np.array(array[name])) for name in array.dtype.names]
+    return Table(list(array.dtype.names), columns, range(1, len(array) + 1))

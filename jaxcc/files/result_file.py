@@ -1,0 +1,166 @@
+"""Saved results: JSON with a version number, whose floats read back to the bit."""
+
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.certificate import Certificate
+from jaxcc.layers.base import AbstractLayer, as_vector
+from jaxcc.layers.formulation import layer_on_host
+from jaxcc.model.arrays import as_floats
+from jaxcc.model.checks import as_names
+from jaxcc.model.labels import Names, aligned, labelled, plain_name
+from jaxcc.model.modules import replaced
+from jaxcc.search.result import Result
+from jaxcc.search.solve import LAYERS
+from jaxcc.support.text import binding_conditions, guarantee
+
+from .arrays import Loaded, read_array
+from .source import Source
+
+FORMAT, VERSION = "jaxcc-result", 1
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return plain(value.tolist())
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(value), allow_nan=False)
+
+
+def certificate_record(certificate: Certificate) -> dict[str, Any]:
+    constraints = certificate._problem.chance
+    return {
+        "certified": certificate.certified,
+        "violation_probability": certificate.violation_probability,
+        "max_radius": certificate.max_radius,
+        "domain_violation": certificate.domain_violation,
+        "epsilon": [float(chance.epsilon) for chance in constraints],
+        "theta": [float(chance.theta) for chance in constraints],
+        "binding": [
+            [name for name, _ in binding_conditions(certificate, j)]
+            for j in range(len(constraints))
+        ],
+        "guarantee": guarantee(certificate) if certificate else None,
+    }
+
+
+def result_record(result: Result) -> dict[str, Any]:
+    certificate = result.certificate
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "status": str(result.status),
+        "method": result.method,
+        "tuned": result.tuned,
+        "value": result.value,
+        "lower_bound": result.lower_bound,
+        "gap": result.gap,
+        "x": result.x,
+        "names": certificate._problem.names if certificate else None,
+        "certificate": certificate_record(certificate) if certificate else None,
+        "layer": result.layer and _layer_record(result.layer),
+        "message": result.message,
+        "seconds": result.seconds,
+        "stats": result.stats,
+    }
+
+
+def _layer_record(layer: AbstractLayer) -> dict[str, Any]:
+    return {
+        "kind": layer._method,
+        "weights": layer._shares,
+        "log_weights": layer.log_weights,
+        "blocks": layer.blocks,
+        "slopes": getattr(layer, "slopes", None),
+        "smoothing": layer.smoothing,
+    }
+
+
+def save_result(result: Result, path: str | os.PathLike) -> None:
+    """Writes the decision, its certificate and its weights. The file is never half written."""
+    text, path = to_json(result_record(result)) + "\n", Path(path).resolve()
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read_record(source: Source) -> dict[str, Any]:
+    try:
+        record = json.loads(source.text())
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise source.error(f"is not valid JSON: {error}") from error
+    record = record if isinstance(record, dict) else {"x": record}
+    if record.get("version", VERSION) != VERSION:
+        raise source.error(
+            f"has format version {record['version']!r}; expected {VERSION}. Upgrade jaxcc."
+        )
+    return record
+
+
+def load_layer(path: str | os.PathLike) -> AbstractLayer:
+    """The layer of a saved result, with exactly the weights and slopes that it had."""
+    source = Source(Path(path))
+    record = _read_record(source).get("layer")
+    if not record:
+        raise source.error("holds no layer.")
+    try:
+        options = {"slopes": record["slopes"]} if record["kind"] == "cvar" else {}
+        layer = LAYERS[record["kind"]](smoothing=record["smoothing"], **options)
+        logs = as_vector("log_weights", record["log_weights"])
+        blocks = tuple(map(int, record["blocks"]))
+        return layer_on_host(replaced(layer, log_weights=logs, blocks=blocks))
+    except (KeyError, TypeError, ValueError) as error:
+        raise source.error(f"its layer is damaged: {error}") from error
+
+
+def load_decision(
+    path: str | os.PathLike, names: Iterable[str] | None = None
+) -> Float[np.ndarray, " L"]:
+    """The x of a saved result, or the numbers of any supported file with one row or column.
+
+    A file's labels are matched to `names`. Without `names`, the array is in the file's order and
+    carries them, for `certify` and `risk` to match.
+    """
+    return read_decision(path, as_names(names, "decisions")).values
+
+
+def read_decision(path: str | os.PathLike, names: Names = None) -> Loaded:
+    source = Source(Path(path), names=frozenset(map(plain_name, names or ())))
+    source.check_size(2**33)
+    with source.path.open("rb") as file:
+        start = file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    if start.startswith((b"{", b"[")) or source.path.suffix.lower() == ".json":
+        record = _read_record(source)
+        if record.get("x") is None:
+            raise source.error(f"holds no decision; its status is {record.get('status')!r}.")
+        x, saved = as_floats(f"{source.path}: x", record["x"]), record.get("names")
+        labels = tuple(map(str, saved)) if isinstance(saved, list) else None
+        fits = labels and x.shape == (len(labels),)
+        found = Loaded(labelled(x, labels) if fits else x, f"x: {source.path.name}")
+    else:
+        found = read_array(source, "x", vector=True)
+    if names is None:
+        return found
+    return found._replace(values=aligned(f"{source.path}: x", found.values, names))

@@ -1,0 +1,123 @@
+"""A file to read, the options that settle what it leaves open, and its text."""
+
+import codecs
+import contextlib
+import gzip
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxcc.model.labels import plain_name
+
+MAX_TEXT_BYTES = 2**30
+"""For text files and spreadsheets, packed or unpacked."""
+MAX_BINARY_BYTES = 2**33
+
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    SyntaxError,
+    NotImplementedError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+"""What the libraries raise for a damaged file."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
+_MORE_CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman", "latin-1")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where an array is.
+
+    Attributes:
+        columns: The names of the columns to take, in order.
+        header: Whether the first row holds names.
+        decimal: The decimal mark, "." or ",".
+        sheet: The worksheet of a spreadsheet.
+        key: The array in an npz file.
+        names: The names that its labels may be, in plain spelling. They help to find the labels.
+    """
+
+    path: Path
+    columns: tuple[str, ...] | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    key: str | None = None
+    names: frozenset[str] = frozenset()
+
+    def error(self, message: str) -> ValueError:
+        return ValueError(f"{self.path}: {message}")
+
+    @contextlib.contextmanager
+    def reading(self, *also: type[Exception]) -> Iterator[None]:
+        """Blames the file for a library's errors. Our own code stays outside, so its bugs show."""
+        damage: tuple[type[Exception], ...] = (*_DAMAGE, *also)
+        try:
+            yield
+        except damage as error:
+            if "pickle" in str(error) or "Python objects" in str(error):
+                message = "holds pickled objects, which are never loaded; expected numbers."
+            else:
+                message = f"cannot be read as {self.path.suffix.lower() or 'text'}: {error}"
+            raise self.error(message) from error
+
+    def check_size(self, limit: int, size: int | None = None) -> None:
+        """Checks the size on disk, or else a given unpacked one."""
+        if not self.path.is_file():
+            raise self.error("is not a file." if self.path.exists() else "no such file.")
+        size = self.path.stat().st_size if size is None else size
+        if size > limit:
+            raise self.error(
+                f"holds {size / 2**20:,.0f} MiB; the size limit is {limit // 2**20:,} MiB."
+            )
+
+    def text(self, limit: int = MAX_TEXT_BYTES) -> str:
+        """The file's text, with every kind of line end as a newline."""
+        self.check_size(limit)
+        with self.reading():
+            if self.path.suffix.lower() == ".gz":
+                with gzip.open(self.path) as file:
+                    data = file.read(limit + 1)
+            else:
+                data = self.path.read_bytes()
+        self.check_size(limit, len(data))
+        text = self._decode(data).lstrip("\ufeff").rstrip("\x1a")
+        if "\0" in text:
+            raise self.error("holds binary data; expected text.")
+        return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+    def _decode(self, data: bytes) -> str:
+        marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+        even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+        if marked is None and abs(even - odd) > len(data[:4096]) / 4:
+            marked = "utf-16-be" if even > odd else "utf-16-le"
+        try:
+            return data.decode(marked or "utf-8")
+        except UnicodeDecodeError as error:
+            if marked:
+                raise self.error(f"is not valid {marked} at byte {error.start}.") from None
+        # A code page changes names but never numbers, so take one that spells the wanted names.
+        columns = [plain_name(name) for name in self.columns or ()]
+        names = [name for name in self.names if not name.isascii()]
+
+        def spelled(page: str) -> tuple[bool, int]:
+            head = plain_name(data[: 2**16].decode(page, "replace"))
+            return all(name in head for name in columns), sum(name in head for name in names)
+
+        pages = _CODE_PAGES + _MORE_CODE_PAGES
+        return data.decode(max(pages, key=spelled) if columns or names else pages[0], "replace")

@@ -1,0 +1,90 @@
+"""What every back end does before and after a solve: checks, masking, statuses and float types."""
+
+from typing import Any, TypeAlias, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcc.engine.formulation.program import Code, Program
+from jaxcc.model.arrays import as_result, is_traced, namespace, result_type
+from jaxcc.model.checks import check_not_nan
+from jaxcc.model.problem import Problem, on_host, widened
+from jaxcc.search.result import LayerStatus, Solution
+from jaxcc.support.arithmetic import Array
+from jaxcc.support.fork import jax_is_usable, require_jax
+
+from .formulation import formulate, layer_on_host
+
+Call: TypeAlias = tuple[Any, Problem, Array | None]
+"""A layer, a problem and a budget or None."""
+
+_STATUSES = [getattr(LayerStatus, code.name.lower()) for code in Code]
+
+
+class _HostStatus(type(LayerStatus.successful)):  # type: ignore[misc]
+    """A status that compares in NumPy. Equinox's own run JAX, which can hang after a fork."""
+
+    def __eq__(self, other: Any) -> Any:
+        return np.bool_(LayerStatus[self] == LayerStatus[other])  # type: ignore[misc]
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+
+def host_program(call: Call) -> Program:
+    """The program of a call in NumPy float64. Bad values raise a ValueError."""
+    layer, problem, budget = call
+    check_not_nan("budget", budget)
+    budget = None if budget is None else np.asarray(budget, np.float64)
+    return formulate(np, layer_on_host(layer), on_host(problem), budget)
+
+
+def traced_program(call: Call, ok: Array | bool = True) -> Program:
+    """The program of a call in JAX. Unless `ok`, harmless numbers stand in for the call's own.
+
+    Derivatives are then exactly zero, even where an input is NaN.
+    """
+
+    def mask(leaf: Array) -> Array:
+        return jnp.where(ok, leaf, 0.5)
+
+    return formulate(jnp, *widened(jax.tree.map(mask, call)))
+
+
+def float_type(call: Call) -> np.dtype:
+    """The type of a call's results. Back ends ask before they compile anything."""
+    if is_traced(call):
+        require_jax("A layer under jit, vmap or grad")
+    return result_type([chance.samples for chance in call[1].chance], call)
+
+
+def checked(code: Array, throw: bool) -> Array:
+    """The code of a solve. With `throw`, using it raises unless the solve succeeded."""
+    messages = [cast(Any, LayerStatus)[status] for status in _STATUSES]
+    if is_traced(code):
+        # The check rides on a constant, since it cannot carry what varies under `shard_map`.
+        zero = jnp.zeros((), code.dtype)
+        return code + eqx.branched_error_if(zero, code != 0, code, messages) if throw else code
+    if throw and code != Code.SUCCESSFUL:
+        raise eqx.EquinoxRuntimeError(messages[int(code)])
+    return code
+
+
+def solution(
+    code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dtype, inexact: Array = False
+) -> Solution:
+    # Under `grad` without `jit` the code is concrete, and the rest is traced.
+    ok, xp = code == Code.SUCCESSFUL.value, namespace(code, x, value, shortfall)
+    if is_traced(code):
+        status = _STATUSES[0]
+        for index in range(1, len(_STATUSES)):
+            status = LayerStatus.where(code == index, _STATUSES[index], status)
+    else:
+        status = _STATUSES[int(code)]
+        if not jax_is_usable():
+            status = _HostStatus(status._value, LayerStatus)
+    x, value, shortfall = (as_result(xp.where(ok, v, np.nan), dtype) for v in (x, value, shortfall))
+    ok, inexact = (as_result(flag, np.dtype(bool)) for flag in (ok, ok & inexact))
+    return Solution(x, value, status, ok, shortfall, inexact)

@@ -1,0 +1,121 @@
+"""The back end "cvxpylayers": the literal program, solved and differentiated by other libraries.
+
+They run on the host, in NumPy. JAX only carries derivatives from the literal program's parameters
+to the caller's arrays.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcc.engine.formulation.preparation import about, centre_of
+from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
+from jaxcc.layers import host, precision
+from jaxcc.layers.call import Call, checked, float_type, host_program, solution, traced_program
+from jaxcc.model.arrays import is_traced
+from jaxcc.model.checks import InvalidValue
+from jaxcc.model.modules import replaced
+from jaxcc.model.problem import ChanceConstraint, Problem, on_host, widened
+from jaxcc.search.result import Solution
+from jaxcc.support.arithmetic import Array
+
+from .parameters import Parameters, literal_parameters
+from .solve import Answer, checked_answer, no_answer, pull_back
+
+
+class Known(NamedTuple):
+    """What the reverse pass needs to pose the program again."""
+
+    call: Call
+    remainders: list[Array | None]
+    answer: Answer
+
+
+def solve(call: Call) -> Solution:
+    dtype = float_type(call)
+    if is_traced(call):
+        return _solve_traced(call, precision.remainders(call), dtype)
+    program, chances, _ = _on_host(call)
+    code, x, levels, _ = checked_answer(program, chances)
+    return _solution(program, checked(code, call[0].throw), x, levels, dtype)
+
+
+def _solution(program: Program, code: Array, x: Array, levels: Array, dtype: np.dtype) -> Solution:
+    value = program.cost @ x if program.budget is None else levels[VIOLATION]
+    return solution(code, x, value, levels[SHORTFALL], dtype)
+
+
+@eqx.filter_jit
+def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
+    zeros = [np.zeros(chance.b.shape[1]) for chance in call[1].chance]
+    invalid = no_answer(traced_program(call), Code.INVALID), zeros
+
+    def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[Answer, list]]:
+        try:
+            program, chances, centres = _on_host(precision.restored(*subject))
+        except InvalidValue:
+            return [invalid]
+        return [(checked_answer(program, chances), centres)]
+
+    answer, centres = host.call(solve_on_host, host.like(invalid), (call, rests))
+    code = checked(answer.code, call[0].throw)
+    ok = code == Code.SUCCESSFUL.value
+    layer, problem, budget = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
+    problem = _centred(widened(problem), centres, precision.of_samples(call, rests))
+    program = traced_program((layer, problem, budget))
+    parameters = literal_parameters(jnp, program, problem.chance, answer.plan)
+    # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
+    call, rests, parameters = host.vary_with(answer.x, (call, rests, parameters))
+    x, levels = _optimum(parameters, jax.lax.stop_gradient(Known(call, rests, answer)))
+    return _solution(program, code, x, levels, dtype)
+
+
+@jax.custom_vjp
+def _optimum(parameters: Parameters, known: Known) -> tuple[Array, Array]:
+    """The known x and levels, as a function of the literal program's parameters."""
+    return known.answer.x, known.answer.levels
+
+
+def _forward(parameters: Parameters, known: Known) -> tuple[tuple, tuple]:
+    return _optimum(parameters, known), (parameters, known)
+
+
+def _backward(kept: tuple, cotangents: tuple[Array, Array]) -> tuple[Parameters, None]:
+    parameters, known = kept
+    zeros = {name: np.zeros(value.shape) for name, value in parameters.items()}
+    return host.call(functools.partial(_pull_back, zeros), parameters, known, cotangents), None
+
+
+_optimum.defvjp(_forward, _backward)
+
+
+def _pull_back(zeros: Parameters, known: Known, cotangents: list) -> list[Parameters]:
+    if known.answer.code != Code.SUCCESSFUL:
+        return [zeros] * len(cotangents)
+    program, chances, _ = _on_host(precision.restored(known.call, known.remainders))
+    pull = pull_back(program, chances, known.answer.plan)
+    return [zeros | pull(*cotangent) for cotangent in cotangents]
+
+
+def _on_host(call: Call) -> tuple[Program, tuple[ChanceConstraint, ...], list[np.ndarray]]:
+    """The call's program and constraints about the centres of their samples, and those centres."""
+    layer, problem, budget = call
+    problem = on_host(problem)
+    centres = [centre_of(c.samples, c.theta / c.epsilon) for c in problem.chance]
+    with np.errstate(all="ignore"):
+        problem = _centred(problem, centres, [None] * len(centres))
+    return host_program((layer, problem, budget)), problem.chance, centres
+
+
+def _centred(problem: Problem, centres: list[Array], remainders: list[Array | None]) -> Problem:
+    constraints = []
+    for chance, centre, rest in zip(problem.chance, centres, remainders, strict=True):
+        fields = about(chance, centre)
+        if rest is not None:
+            fields["samples"] += rest
+        constraints.append(replaced(chance, **fields))
+    return replaced(problem, chance=tuple(constraints))

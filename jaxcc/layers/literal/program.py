@@ -1,0 +1,120 @@
+"""A layer's program with all of its rows, in CVXPY, with every array as a parameter."""
+
+import math
+import warnings
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from jaxcc.engine.formulation.program import LEVELS, SHORTFALL, TIE_BREAK
+
+_LEAST_TIE_BREAK = -1e3
+"""In units of the margins. Without a floor, what breaks ties could fall without end."""
+
+
+class BlockForm(NamedTuple):
+    kind: str
+    order: float
+    threshold: str
+    level: int
+    uncertain: tuple[bool, ...]
+
+
+class Form(NamedTuple):
+    """All that shapes the program, and so the key under which it is kept.
+
+    Attributes:
+        limits: For the bounds, `b_ub` and the budget, the entries that get a row.
+        relaxed: Whether the shortfall may be above zero.
+    """
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    limits: tuple[tuple[str, tuple[int, ...]], ...]
+    blocks: tuple[BlockForm, ...]
+    smoothed: bool
+    relaxed: bool
+
+
+def norm_rows(vector: cp.Expression, order: Any, bound: cp.Expression) -> list:
+    """‖vector‖ ≤ bound, in second-order cones, which every conic solver has."""
+    if order in (1, 2, math.inf):
+        return [cp.norm(vector, order) <= bound]
+    # The norm falls as its order grows, so rounding the order down errs on the safe side.
+    inverse: Any = Fraction(1 / order).limit_denominator(1024)
+    if abs(inverse - 1 / order) > 1e-12:
+        inverse = Fraction(math.ceil(2**20 / order), 2**20)
+    with warnings.catch_warnings(action="ignore"):
+        return [cp.pnorm(vector, 1 / inverse, max_denom=2**20) <= bound]
+
+
+class Literal:
+    def __init__(self, form: Form):
+        self.form, self.parameters = (
+            form,
+            {name: cp.Parameter(shape) for name, shape in form.shapes if 0 not in shape},
+        )
+        p, limits = self.parameters, {name: list(places) for name, places in form.limits}
+        self.x, self.levels = x, levels = cp.Variable(p["cost"].size), cp.Variable(LEVELS)
+        self.shortfall = levels[SHORTFALL] if form.relaxed else 0
+        rows = [levels[SHORTFALL] >= 0] if form.relaxed else []
+        sides = {"lower": -x, "upper": x}
+        if "A_ub" in p:
+            sides["b_ub"] = p["A_ub"] @ x
+        if "budget" in p:
+            sides["budget"] = p["spending"] @ x - p["leeway"] * self.shortfall
+        rows += [
+            side[limits[name]] <= p[name][limits[name]]
+            for name, side in sides.items()
+            if limits[name]
+        ]
+        if "A_eq" in p:
+            rows.append(p["A_eq"] @ x == p["b_eq"])
+        for index, block in enumerate(form.blocks):
+            rows += self._block_rows(block, lambda name, index=index: p.get(f"{name}{index}"))
+        used = {block.level for block in form.blocks if any(block.uncertain)} - {SHORTFALL}
+        rows += [levels[k] == 0 for k in range(LEVELS) if k not in used and (k or not form.relaxed)]
+        if TIE_BREAK in used:
+            rows.append(levels[TIE_BREAK] >= _LEAST_TIE_BREAK)
+        objective = p["cost"] @ x + p["goal"] @ levels
+        if form.smoothed:
+            objective += cp.sum_squares(cp.multiply(p["curvature"], x)) / 2
+        self.problem = cp.Problem(cp.Minimize(objective), rows)
+        present = {id(parameter) for parameter in self.problem.parameters()}
+        self.parameters = {
+            name: parameter for name, parameter in p.items() if id(parameter) in present
+        }
+
+    def _block_rows(self, block: BlockForm, p: Any) -> list:
+        count, live = len(block.uncertain), np.flatnonzero(block.uncertain)
+        y = cp.Variable(count)
+        rows = [cp.multiply(p("unweighting"), y) == p("b0") - p("a") @ self.x]
+        floored = (
+            np.arange(count) if block.kind == "quantile" else np.setdiff1d(np.arange(count), live)
+        )
+        if len(floored) and block.level != TIE_BREAK:
+            rows.append((y + p("relief") * self.shortfall)[floored] >= 0)
+        if block.kind == "quantile" or not len(live):
+            return rows
+        level = self.shortfall if block.level == SHORTFALL else self.levels[block.level]
+        for group, members in enumerate([live] if block.kind == "joint" else live[:, None]):
+            group = group if block.kind == "joint" else members[0]
+            t, s = cp.Variable(), cp.Variable(p("slopes").size, nonneg=True)
+            premium = p("premium")[group]
+            if p("A") is not None:
+                beta = cp.Variable()
+                premium = premium * beta
+            for m in members:
+                if p("A") is None:
+                    varying = p("values")[m]
+                else:
+                    width = p("b").shape[1]
+                    g = cp.Variable(width)
+                    rows.append(g == p("b")[m] - p("A")[m * width : (m + 1) * width] @ self.x)
+                    rows += norm_rows(g, block.order, beta)
+                    varying = p("samples") @ g
+                rows.append(s >= t - p("slopes") * y[m] - varying)
+            rows.append(p("share")[group] * cp.sum(s) - t + premium <= p("relief") * level)
+            rows += {"free": [], "zero": [t == 0], "nonnegative": [t >= 0]}[block.threshold]
+        return rows

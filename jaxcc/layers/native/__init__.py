@@ -1,0 +1,1 @@
+"""The default back end: the engine, with implicit derivatives."""

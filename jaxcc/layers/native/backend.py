@@ -1,0 +1,54 @@
+"""The default back end: the working-set engine, with implicit derivatives."""
+
+import equinox as eqx
+import numpy as np
+
+from jaxcc.engine.driver import Outcome, Solver
+from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
+from jaxcc.engine.sensitivity.basis import padded
+from jaxcc.engine.sensitivity.kkt import Basis
+from jaxcc.layers import host, precision
+from jaxcc.layers.call import Call, checked, float_type, host_program, solution, traced_program
+from jaxcc.model.arrays import is_traced
+from jaxcc.model.checks import InvalidValue
+from jaxcc.search.result import Solution
+
+from . import implicit
+
+
+def solve(call: Call) -> Solution:
+    if is_traced(call):
+        return _solve_traced(call, precision.remainders(call), float_type(call))
+    program = host_program(call)
+    outcome = _run(program)
+    code = checked(np.array(outcome.code), call[0].throw)
+    x = outcome.x if outcome.ok else np.zeros(len(program.cost))
+    with np.errstate(over="ignore"):
+        value = program.cost @ x if program.budget is None else outcome.levels[VIOLATION]
+    inexact = outcome.basis is not None and outcome.basis.inexact
+    return solution(code, x, value, outcome.levels[SHORTFALL], float_type(call), inexact)
+
+
+def _run(program: Program) -> Outcome:
+    return Solver().solve(program, with_basis=True)
+
+
+@eqx.filter_jit
+def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
+    blank = padded(traced_program(call), None)
+
+    def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[np.ndarray, Basis]]:
+        try:
+            program = host_program(precision.restored(*subject))
+        except InvalidValue:
+            return [(np.array(Code.INVALID), blank)]
+        outcome = _run(program)
+        basis = padded(program, outcome.basis)
+        if outcome.ok:
+            basis.z[: len(outcome.x)] = outcome.x
+        return [(np.array(outcome.code), basis)]
+
+    code, basis = host.call(solve_on_host, host.like((np.array(0), blank)), (call, rests))
+    code = checked(code, call[0].throw)
+    program = traced_program(call, code == Code.SUCCESSFUL.value)
+    return solution(code, *implicit.outputs(call, program, basis, rests), dtype, basis.inexact)

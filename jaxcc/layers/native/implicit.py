@@ -1,0 +1,116 @@
+"""Derivatives of a solution, from its optimality conditions. One rule serves every input."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.engine.formulation.preparation import centred
+from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Program
+from jaxcc.engine.meter import LOGGER
+from jaxcc.engine.sensitivity.kkt import Basis, Conditions
+from jaxcc.layers import host, precision
+from jaxcc.layers.call import Call
+from jaxcc.layers.formulation import formulate
+from jaxcc.model.problem import widened
+from jaxcc.support.arithmetic import Array
+
+from .lagrangian import anchors, lagrangian, summarised
+
+
+class Known(NamedTuple):
+    """What the host needs to solve the optimality conditions again."""
+
+    call: Call
+    remainders: list[Array | None]
+    basis: Basis
+
+
+def outputs(
+    call: Call, program: Program, basis: Basis, remainders: list[Array | None] | None = None
+) -> tuple[Array, Array, Array]:
+    """x, the value and the shortfall at `basis`, differentiable in the arrays of `program`."""
+    remainders = remainders or [None] * len(jax.tree.leaves(call))
+    program, summaries = summarised(program, basis, precision.of_samples(call, remainders))
+    # The summaries stand for the samples from here on, but the layout needs their number.
+    blocks = tuple(
+        b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks
+    )
+    data = (program._replace(blocks=blocks), summaries)
+    # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
+    call, remainders = host.vary_with(basis.z, (call, remainders))
+    known = jax.lax.stop_gradient(Known(call, remainders, basis))
+    unknowns, length = _unknowns(data, known), len(program.cost)
+    x, levels = unknowns[:length], unknowns[length:]
+    if program.budget is not None:
+        value = levels[VIOLATION]
+    elif program.smoothing or program.elastic:
+        value = program.cost @ x
+    else:
+        value = _least_cost(data, known)
+    return x, value, levels[SHORTFALL] if program.elastic else jnp.zeros_like(value)
+
+
+def _residual(unknowns: Array, data: tuple, basis: Basis) -> Array:
+    """Zero at the solution, with a symmetric Jacobian."""
+    taking_part = jnp.concatenate([basis.sides == 0, basis.active])
+    resting = jnp.concatenate([anchors(data[0], basis), jnp.zeros_like(basis.multipliers)])
+    return jnp.where(taking_part, jax.grad(lagrangian)(unknowns, *data, basis), unknowns - resting)
+
+
+@eqx.filter_custom_jvp
+def _unknowns(data: tuple, known: Known) -> Float[Array, " unknowns"]:
+    return jnp.concatenate([known.basis.z, known.basis.multipliers])
+
+
+@_unknowns.def_jvp
+def _unknowns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    data, known = primals
+    unknowns, basis = _unknowns(data, known), known.basis
+    _, push = eqx.filter_jvp(lambda data: _residual(unknowns, data, basis), (data,), tangents[:1])
+    if push is None:
+        return unknowns, jnp.zeros_like(unknowns)
+
+    def times_jacobian(step: Array) -> Array:
+        return jax.jvp(lambda point: _residual(point, data, basis), (unknowns,), (step,))[1]
+
+    def solve(_: Any, side: Array) -> Array:
+        return host.call(_solve_on_host, side, known, side)
+
+    return unknowns, jax.lax.custom_linear_solve(times_jacobian, -push, solve, symmetric=True)
+
+
+@eqx.filter_custom_jvp
+def _least_cost(data: tuple, known: Known) -> Float[Array, ""]:
+    return data[0].cost @ known.basis.z[: len(data[0].cost)]
+
+
+@_least_cost.def_jvp
+def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The envelope theorem, which needs the multipliers and no linear solve."""
+    data, known = primals
+    unknowns, value = _unknowns(data, known), _least_cost(data, known)
+    _, change = eqx.filter_jvp(
+        lambda data: lagrangian(unknowns, data[0], data[1], known.basis), (data,), tangents[:1]
+    )
+    return value, jnp.zeros_like(value) if change is None else change
+
+
+def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
+    if not known.basis.active.any():
+        return sides
+    call, basis = widened((precision.restored(known.call, known.remainders), known.basis))
+    with np.errstate(all="ignore"):
+        program = formulate(np, *call)
+        blocks = tuple(
+            centred(np, *pair) for pair in zip(program.blocks, basis.centres, strict=True)
+        )
+        solve, damped = Conditions(program._replace(blocks=blocks), basis).factor(basis)
+        if damped:
+            LOGGER.warning(
+                "A layer's optimality conditions are singular: its derivative is damped."
+            )
+        return list(solve(np.stack(sides, axis=1).astype(float)).T)

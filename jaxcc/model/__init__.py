@@ -1,0 +1,1 @@
+"""What the user states: chance constraints, a polyhedron and a cost, checked and matched by label."""

@@ -1,0 +1,83 @@
+"""Constructors for the two commonest chance constraints."""
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import as_floats
+from .checks import as_names
+from .labels import StandIn, aligned, column_labels, labels_of, matching_order
+from .problem import ChanceConstraint, as_samples, as_scalar
+
+
+def supply_covers_demand(
+    demand: Any, *, supply: Any = None, epsilon: Any, theta: Any, norm: float = 2, names: Any = None
+) -> ChanceConstraint:
+    """Supply exceeds demand at all M places at once: (supply @ x)_m > demand_m for every m.
+
+    Args:
+        demand: Samples, of shape (N, M). A data frame's columns become the names.
+        supply: Shape (M, L). By default x is the supply itself, and has the same labels.
+    """
+    names, columns = as_names(names, "conditions"), column_labels(demand)
+    samples = as_samples(demand, "demand")
+    if columns and (order := matching_order("demand", columns, names)):
+        samples, columns = samples.take(np.array(order), 1), names
+    places = columns or names or labels_of(supply, -2)
+    identity = np.eye(samples.shape[1])
+    if supply is None:
+        supply, decisions = identity, places
+    else:
+        rows, decisions = labels_of(supply, -2), labels_of(supply, -1)
+        # Where the names are not the columns of demand, the rows may go by either.
+        by_name = matching_order("supply", rows, names)
+        supply = aligned("supply", supply, names if by_name else places, decisions)
+        supply = as_floats("supply", supply)
+    if names is None:
+        # Even a data frame's default columns name the conditions.
+        names = places or getattr(demand, "columns", None)
+    if supply.ndim not in (1, 2) or (len(supply) if supply.ndim == 2 else 1) != len(identity):
+        raise ValueError(
+            f"supply has shape {supply.shape}; expected (M, L) with M = {len(identity)}, "
+            "the columns of demand."
+        )
+    return ChanceConstraint(
+        samples,
+        a=-supply,
+        b=-identity,
+        epsilon=epsilon,
+        theta=theta,
+        norm=norm,
+        names=names,
+        _decisions=decisions,
+    )
+
+
+def return_meets_target(
+    returns: Any, *, target: Any = None, epsilon: Any, theta: Any, norm: float = 2
+) -> ChanceConstraint:
+    """A portfolio's return exceeds a target: returns·x > target.
+
+    Args:
+        returns: Samples, of shape (N, K). A data frame's columns label the holdings.
+        target: A number. Without one, the target is a decision too: x has K + 1 entries, the
+            holdings and then the target.
+    """
+    samples, decisions = as_samples(returns, "returns"), column_labels(returns)
+    if decisions and target is None:
+        decisions += (StandIn("target"),)
+    width = samples.shape[1]
+    length = width + (target is None)
+    b0 = 0.0 if target is None else -as_scalar("target", target)
+    a = np.eye(1, length, width)[0]
+    return ChanceConstraint(
+        samples,
+        a=a,
+        b0=b0,
+        A=-np.eye(length, width),
+        epsilon=epsilon,
+        theta=theta,
+        norm=norm,
+        names=["return above target"],
+        _decisions=decisions,
+    )

@@ -1,0 +1,1 @@
+"""The searches that solve many convex programs to reach one decision."""

@@ -1,0 +1,97 @@
+"""Branch and bound on the convex programs themselves, for when no big-M will do.
+
+A node has samples that are given up and samples that are kept, and leaves out the rest, which is a
+relaxation. It needs no constants, so x may be unbounded, but it is slower than a MIP solver.
+"""
+
+import heapq
+import itertools
+import math
+
+import numpy as np
+
+from jaxcc.certificate.enclosure import Enclosure
+from jaxcc.engine.formulation.program import Block, Code, Program
+from jaxcc.layers.cvar import CVaRLayer
+from jaxcc.layers.formulation import replaced
+from jaxcc.model.problem import Problem
+from jaxcc.search.backoff import Decision, cheapest, decide
+from jaxcc.search.effort import Effort, progress
+
+_GAP = 1e-7
+Node = tuple[dict[int, float], ...]
+"""For each block, the slopes of the samples that have been branched on."""
+
+
+def branch_on_samples(
+    problem: Problem,
+    layer: CVaRLayer,
+    program: Program,
+    limits: list[int],
+    best: Decision | None,
+    effort: Effort,
+) -> tuple[Decision | None, float]:
+    """The best decision and a lower bound. `program` is that of `layer`."""
+    order, floor = itertools.count(), math.inf
+    queue: list[tuple[float, int, Node]] = [(-math.inf, 0, tuple({} for _ in limits))]
+
+    def beaten(bound: float) -> bool:
+        return best is not None and bound >= best.value - _GAP * abs(best.value)
+
+    with progress("branch and bound") as bar:
+        while queue and not beaten(queue[0][0]) and not effort.spent:
+            bound, _, node = heapq.heappop(queue)
+            blocks = tuple(map(_part, program.blocks, node))
+            outcome = effort.solver().solve(program._replace(blocks=blocks), with_bound=True)
+            bar.update()
+            if outcome.code == Code.INFEASIBLE:
+                continue
+            x = outcome.x if outcome.ok else None
+            bound = max(bound, outcome.bound)
+            if choice := _next_sample(problem, node, limits, x):
+                index, sample = choice
+                may_give_up = sum(not slope for slope in node[index].values()) < limits[index]
+                for slope in (1.0, 0.0)[: 1 + may_give_up]:
+                    child = (*node[:index], node[index] | {sample: slope}, *node[index + 1 :])
+                    heapq.heappush(queue, (bound, -next(order) - 1, child))
+                continue
+            floor = min(floor, bound)
+            if not beaten(bound):
+                slopes = [
+                    own.get(i, 1.0)
+                    for own, c in zip(node, problem.chance, strict=True)
+                    for i in range(len(c.samples))
+                ]
+                best = cheapest(
+                    best, decide(problem, replaced(layer, slopes=np.array(slopes)), effort.solver())
+                )
+    return best, min([floor, *(bound for bound, _, _ in queue[:1])])
+
+
+def _part(block: Block, slopes: dict[int, float]) -> Block:
+    """The block on the node's samples. With too few for a risk row, it keeps its plain rows."""
+    if len(slopes) > block.counts[0]:
+        return block._replace(
+            samples=block.samples[list(slopes)], slopes=np.array(list(slopes.values()))
+        )
+    certain = ~block.uncertain
+    plain = block._replace(a=block.a * certain[:, None], b0=np.where(certain, block.b0, 1.0))
+    return plain._replace(uncertain=np.zeros_like(certain), samples=block.samples[:1], slopes=None)
+
+
+def _next_sample(
+    problem: Problem, node: Node, limits: list[int], x: np.ndarray | None
+) -> tuple[int, int] | None:
+    """A block and its worst sample that is left out, unless none of those is in the tail at x."""
+    for index, (chance, own) in enumerate(zip(problem.chance, node, strict=True)):
+        distances = np.zeros(len(chance.samples)) if x is None else Enclosure(chance, x).signed
+        left = np.setdiff1d(np.arange(len(distances)), list(own))
+        if len(left):
+            sample = int(left[distances[left].argmin()])
+            kept = np.sort([distances[i] for i, slope in own.items() if slope])
+            tail = limits[index] + 1 - (len(own) - len(kept))
+            # A margin of zero hides which samples are worst, so all of them count then.
+            worst = distances[sample] <= 0 or x is None or len(own) < limits[index] + 2
+            if worst or distances[sample] < kept[tail - 1]:
+                return index, sample
+    return None

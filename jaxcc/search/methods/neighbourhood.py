@@ -1,0 +1,160 @@
+"""Changes to the set of samples that a block gives up.
+
+The odds between the kinds of move were chosen on the benchmark families, at seeds below 2,000.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcc.engine.formulation.program import Block
+from jaxcc.support.ranking import smallest
+
+_SIMPLE = 10
+
+
+class Neighbourhood:
+    """The samples near the boundary at one decision, and the moves among them.
+
+    Args:
+        distances: Each sample's signed distance to each condition's unsafe side.
+        prices: What a unit of distance in each condition costs.
+        limit: The most samples that may be given up.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        distances: Float[np.ndarray, "M N"],
+        prices: Float[np.ndarray, " M"],
+        limit: int,
+    ):
+        assert block.slopes is not None
+        self.block, self.limit = block, limit
+        distances, self.prices = distances[block.uncertain], prices[block.uncertain]
+        self.freedom = 0 if block.A is None else min(block.a.shape[1], block.b.shape[1])
+        worst = smallest(
+            distances,
+            min(limit + 2 + 2 * self.freedom + limit * bool(self.freedom), distances.shape[1]),
+        )
+        self.samples = np.union1d(worst, np.flatnonzero(block.slopes == 0))
+        self.order = np.searchsorted(self.samples, worst)
+        self.distances = distances[:, self.samples]
+        self.ordered = np.take_along_axis(self.distances, self.order, 1)
+        self.given_up = block.slopes[self.samples] == 0
+
+    def simple_moves(self) -> Iterator[Block]:
+        """One sample more, one fewer, then one for another: the moves that chance must not miss."""
+        tail = self.limit - int(self.given_up.sum()) + 1
+        depth = tail + self.freedom // 2 if self.freedom else 1
+        by_price = self.order[np.argsort(-self.prices)]
+        nearest = np.concatenate([row[~self.given_up[row]][:depth] for row in by_price[:_SIMPLE]])
+        kept = list(dict.fromkeys(nearest.tolist()))[:_SIMPLE]
+        unsafe = np.flatnonzero(self.given_up)
+        unsafe = unsafe[np.argsort(-self.distances[:, unsafe].min(0))][:_SIMPLE]
+        swaps = sorted(np.ndindex(len(kept), len(unsafe)), key=sum)[: 3 * _SIMPLE]
+        moves = [[place] for place in (*(kept if tail > 1 else ()), *unsafe)]
+        for move in moves + [[kept[i], unsafe[j]] for i, j in swaps]:
+            given_up = self.given_up.copy()
+            given_up[move] ^= True
+            yield self._block(given_up)
+
+    def _block(self, given_up: Bool[np.ndarray, " n"]) -> Block:
+        slopes = np.ones(len(self.block.samples))
+        slopes[self.samples[given_up]] = 0
+        return self.block._replace(slopes=slopes)
+
+    def kick(self, rng: np.random.Generator, far: bool) -> Block:
+        """The block with some samples taken back and others given up: few, or many if `far`."""
+        count, span = int(self.given_up.sum()), max(self.limit, 2)
+        power = rng.uniform(0.5, 1) if far or rng.random() < 0.15 else rng.uniform(0, 0.6)
+        moves, target = math.ceil(span**power - 0.5), count
+        if self.block.premium[0] > 0 and (rng.random() < 0.4 or not count):
+            change = rng.choice([-1, 1]) * (1 if rng.random() < 0.5 else rng.integers(1, moves + 1))
+            target = min(max(count + change, 0), self.limit)
+        if self.freedom and rng.random() < 0.5:
+            given_up = self._tilt(rng, moves, target)
+        else:
+            given_up = self.given_up.copy()
+            taken = max(
+                count - target, 0 if target != count and rng.random() < 0.3 else min(moves, count)
+            )
+            self._take_back(rng, given_up, taken)
+            self._give_up(rng, given_up, target - count + taken)
+        return self._block(given_up)
+
+    def _take_back(
+        self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int
+    ) -> None:
+        """Mostly the least unsafe samples of one condition, which one step in x makes safe."""
+        while count:
+            places = np.flatnonzero(given_up)
+            own = self.distances[:, places]
+            owners = own.argmin(0)
+            condition = owners[rng.integers(len(owners))]
+            mine = owners == condition
+            if rng.random() < 0.5:
+                mine |= own[condition] < 0
+            depths = -own[condition, mine]
+            if rng.random() < (0.7 if self.freedom else 0.2):
+                depths = rng.permutation(depths)
+            chosen = places[mine][np.argsort(depths)[: _portion(rng, count)]]
+            given_up[chosen], count = False, count - len(chosen)
+
+    def _give_up(
+        self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int
+    ) -> None:
+        """A condition's worst samples at a time: mostly those that save the most per sample."""
+        greedy = not self.freedom and rng.random() < 0.7
+        prices = self.prices * np.exp(0.4 * rng.normal(size=len(self.prices)))
+        # Samples just taken back stay out of it, or else the greedy choice would undo the move.
+        barred = self.given_up & ~given_up
+        while count:
+            kept = ~given_up[self.order]
+            condition, number = rng.integers(len(kept)), _portion(rng, count)
+            if greedy:
+                ahead = np.argsort(~kept, axis=1, kind="stable")[:, : count + 1]
+                heights = np.take_along_axis(self.ordered, ahead, 1)
+                savings = (heights[:, 1:] - heights[:, :1]) / np.arange(1, heights.shape[1])
+                savings *= (prices * ~barred[self.order[np.arange(len(kept)), ahead[:, 0]]])[
+                    :, None
+                ]
+                if savings.max() > 0:
+                    condition, number = divmod(int(savings.argmax()), savings.shape[1])
+                    number, barred = number + 1, barred & (rng.random() < 0.5)
+            candidates = self.order[condition][kept[condition]]
+            if self.freedom:
+                # With `A`, any of the samples that tie at the boundary may be the one to lose.
+                candidates = candidates[~barred[candidates]]
+                reach = self.limit - given_up.sum() + self.freedom
+                candidates, number = candidates[rng.integers(reach, size=2).min() :], 1
+            if not len(candidates):
+                return
+            given_up[candidates[:number]], count = True, count - min(number, len(candidates))
+
+    def _tilt(self, rng: np.random.Generator, moves: int, target: int) -> Bool[np.ndarray, " n"]:
+        """The worst samples once the boundaries turn at random, far enough to change `moves`."""
+        points = self.block.samples[self.samples]
+        spread = points.std(0)
+        points = (points - points.mean(0)) / np.where(spread > 0, spread, 1)
+        nearest, turns = (
+            self.distances.min(0),
+            rng.normal(size=(len(self.distances), points.shape[1])),
+        )
+        if rng.random() < 0.6:
+            rank = min(self.given_up.sum() + rng.geometric(0.2) - 1, len(points) - 1)
+            turns = 0.3 * turns - points[np.argsort(nearest)[rank]]
+        shifts = turns @ points.T + rng.normal(size=(len(turns), 1))
+        given_up = np.zeros(len(points), bool)
+        for step in np.ptp(nearest) / np.abs(shifts).max() * 2.0 ** np.arange(-9, 2):
+            chosen = np.argsort((self.distances + step * shifts).min(0))[:target]
+            if self.given_up.sum() - self.given_up[chosen].sum() >= moves:
+                break
+        given_up[chosen] = True
+        return given_up
+
+
+def _portion(rng: np.random.Generator, count: int) -> int:
+    return count if rng.random() < 0.7 else int(rng.integers(1, count + 1))

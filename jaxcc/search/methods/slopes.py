@@ -1,0 +1,213 @@
+"""Local search over the slopes κ in {0, 1}^N, that is, over which samples to give up.
+
+Every choice gives a safe convex program, and by Propositions 4 and 9 one of them is exact.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.engine.formulation.program import SHORTFALL, Block, Code, most_unsafe
+from jaxcc.layers.cvar import CVaRLayer
+from jaxcc.layers.formulation import formulate, replaced
+from jaxcc.model.problem import Problem
+from jaxcc.search.backoff import Decision, decide
+from jaxcc.search.effort import Effort, progress
+from jaxcc.support.arithmetic import affine_margins, norms, project
+from jaxcc.support.ranking import smallest
+
+from .neighbourhood import Neighbourhood
+
+_GAIN = 1e-9
+_STALE = 30
+"""After this many small moves without gain, the next is a large one, taken whatever it costs."""
+_PATIENCE, _PATIENCE_WITH_A = 280, 400
+_CHAMPIONS = 6
+Blocks = tuple[Block, ...]
+
+
+class Point(NamedTuple):
+    """A choice of slopes and weights, solved."""
+
+    shortfall: float
+    cost: float
+    x: Float[np.ndarray, " L"]
+    prices: list[Float[np.ndarray, " M"]]
+    blocks: Blocks
+
+    def beats(self, other: "Point | None") -> bool:
+        if other is None:
+            return True
+        if self.shortfall != other.shortfall:
+            return self.shortfall < (1 - _GAIN) * other.shortfall
+        return self.cost < other.cost - _GAIN * abs(other.cost)
+
+
+class SlopeSearch:
+    def __init__(self, problem: Problem, effort: Effort):
+        self.problem, self.effort = problem, effort
+        self.solver, self.elastic_solver = effort.solver(), effort.solver()
+        size = sum(len(chance.samples) for chance in problem.chance)
+        self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
+        self.program = formulate(np, self.layer, problem)
+        self.limits = [most_unsafe(chance) for chance in problem.chance]
+        self.seen: set[int] = set()
+        self.champions: dict[tuple[int, ...], Point] = {}
+        """The best point for each number of samples given up. These often lie in other basins."""
+        self.moves: dict[tuple[int, ...], Iterator[Blocks]] = {}
+        self.best: Point | None = None
+        self.runner_up: Point | None = None
+
+    def start_from(self, x: Float[np.ndarray, " L"] | None) -> None:
+        """Descends from giving up the samples that are unsafe at x, or none."""
+        self._descend(self.program.blocks if x is None else self._fitted(x, self.program.blocks), x)
+
+    def explore(self, lower_bound: float) -> None:
+        """Tries simple moves at the champions, and otherwise random ones, until many fail."""
+        blocks = self.program.blocks
+        movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
+        if not movable or not self.best:
+            return
+        rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
+        near: dict[int, Neighbourhood] = {}
+        patience = _PATIENCE if all(block.A is None for block in blocks) else _PATIENCE_WITH_A
+        with progress("slope search") as bar:
+            while idle < patience and not self.effort.spent:
+                before = self.best
+                if not before.shortfall and before.cost - lower_bound <= _GAIN * abs(before.cost):
+                    break
+                if trial := self._simple_move(movable):
+                    self._descend(trial)
+                else:
+                    far, index = stale >= _STALE, movable[rng.integers(len(movable))]
+                    if index not in near:
+                        near[index] = self._neighbourhood(current, index)
+                    point = self._descend(
+                        _with_block(current.blocks, index, near[index].kick(rng, far))
+                    )
+                    stale += 1
+                    if point and (far or point.beats(current)):
+                        current, stale, near = point, 0, {}
+                    if stale == _STALE and rng.random() < 0.5:
+                        current, near = self.best, {}
+                idle += 1
+                if self.best is not before:
+                    current, idle, stale, near = self.best, 0, 0, {}
+                bar.update()
+
+    def _simple_move(self, movable: list[int]) -> Blocks | None:
+        """The next untried simple move from one of the best few champions."""
+        leaders = heapq.nsmallest(_CHAMPIONS, self.champions.items(), lambda item: item[1][:2])
+        for counts, point in leaders:
+            if counts not in self.moves:
+                self.moves[counts] = self._simple_moves(point, movable)
+            if move := next(self.moves[counts], None):
+                return move
+        return None
+
+    def _simple_moves(self, point: Point, movable: list[int]) -> Iterator[Blocks]:
+        for index in movable:
+            for block in self._neighbourhood(point, index).simple_moves():
+                yield _with_block(point.blocks, index, block)
+
+    def decision(self) -> Decision | None:
+        for point in (self.best, self.runner_up):
+            if point and not point.shortfall and (found := self._decide(point.blocks)):
+                return found
+        return None
+
+    def _decide(self, blocks: Blocks) -> Decision | None:
+        layer = replaced(
+            self.layer,
+            log_weights=np.log(np.concatenate([block.w for block in blocks])),
+            slopes=np.concatenate([block.slopes for block in blocks]),
+        )
+        return decide(self.problem, layer.init(self.problem), self.solver)
+
+    def _descend(self, blocks: Blocks, guess: np.ndarray | None = None) -> Point | None:
+        """Solves, gives up exactly the unsafe samples, and solves again while that pays."""
+        point = self._solve(blocks, guess)
+        while point and not self.effort.spent:
+            following = self._solve(self._fitted(point.x, point.blocks))
+            if not following or not following.beats(point):
+                break
+            point = following
+        return point
+
+    def _solve(self, blocks: Blocks, guess: np.ndarray | None = None) -> Point | None:
+        """The point of `blocks`, or None if it has none or has been seen before."""
+        self.effort.meter.work += (
+            0.2 + sum(len(block.samples) * len(block.b0) for block in blocks) * 5e-6
+        )
+        key = hash(tuple(np.packbits(b.slopes == 0).tobytes() + b.w.tobytes() for b in blocks))
+        if key in self.seen:
+            return None
+        self.seen.add(key)
+        program, solver = self.program._replace(blocks=blocks), self.solver
+        outcome = solver.solve(program, guess=guess)
+        if outcome.code == Code.UNBOUNDED:
+            self._decide(blocks)  # This raises if the ray is safe.
+        if outcome.code == Code.INFEASIBLE and (not self.best or self.best.shortfall):
+            program, solver = program._replace(elastic=True), self.elastic_solver
+            outcome = solver.solve(program, good_enough=lambda x: True)
+        if not outcome.ok:
+            return None
+        shortfall, cost = (
+            max(float(outcome.levels[SHORTFALL]), 0.0),
+            float(program.cost @ outcome.x),
+        )
+        point = Point(shortfall, cost, outcome.x, solver.prices(), blocks)
+        counts = tuple(int(np.count_nonzero(block.slopes == 0)) for block in blocks)
+        if point.beats(self.champions.get(counts)):
+            self.champions[counts] = point
+            self.moves.pop(counts, None)
+        if point.beats(self.best):
+            self.best, self.runner_up = point, self.best
+            self.effort.record("slopes", math.inf if shortfall else cost, not shortfall)
+        return point
+
+    def _fitted(self, x: np.ndarray, blocks: Blocks) -> Blocks:
+        """The slopes and weights at which the convex constraint is Theorem 1 at x."""
+        fitted = []
+        for block, limit in zip(blocks, self.limits, strict=True):
+            distances, slopes = _distances(block, x).min(0), np.ones(len(block.samples))
+            unsafe = np.flatnonzero(distances < 0)
+            # At θ = 0 giving up a safe sample costs nothing.
+            if len(unsafe) > limit or block.premium[0] == 0:
+                unsafe = smallest(distances[None], limit + 1)[0, :limit]
+            slopes[unsafe] = 0
+            block = block._replace(slopes=slopes)
+            if block.A is not None and block.uncertain.sum() > 1:
+                lengths = _lengths(block, x)
+                block = block._replace(
+                    w=np.where(block.uncertain, lengths[block.uncertain].min() / lengths, 1)
+                )
+            fitted.append(block)
+        return tuple(fitted)
+
+    def _neighbourhood(self, point: Point, index: int) -> Neighbourhood:
+        block = point.blocks[index]
+        prices = point.prices[index] * _lengths(block, point.x)
+        return Neighbourhood(block, _distances(block, point.x), prices, self.limits[index])
+
+
+def _with_block(blocks: Blocks, index: int, block: Block) -> Blocks:
+    return (*blocks[:index], block, *blocks[index + 1 :])
+
+
+def _lengths(block: Block, x: np.ndarray) -> Float[np.ndarray, " M"]:
+    """‖g_m‖*, kept away from zero."""
+    lengths = norms(np, affine_margins(block, x)[0], block.order)
+    floor = 1e-3 * lengths.max() if block.A is not None else 0
+    return np.where(lengths > floor, lengths, floor or 1.0)
+
+
+def _distances(block: Block, x: np.ndarray) -> Float[np.ndarray, "M N"]:
+    (directions, offsets), lengths = affine_margins(block, x), _lengths(block, x)
+    distances = project(directions / lengths[:, None], block.samples)
+    distances += np.where(block.uncertain, offsets / lengths, np.inf)[:, None]
+    return distances
