@@ -74,7 +74,7 @@ def against_the_mip(sizes: list[int], patience: float, errors: np.ndarray | None
         problem = families.build(families.wind(size, FIRST_SEED, errors))
         found, (best, bound) = (
             jaxcc.solve(problem, time_limit=5),
-            solve_exactly(on_host(problem), None, Effort(patience)),
+            solve_exactly(on_host(problem), None, Effort.from_now(patience)),
         )
         theirs = f"{best.value:.4f}" if best else "none"
         print(

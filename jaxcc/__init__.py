@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .support import moved as _moved  # noqa: F401
+
 if TYPE_CHECKING:
     from . import cvx as cvx
     from . import plots as plots
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
     from .layers.also_x import AlsoXLayer as AlsoXLayer
     from .layers.bonferroni import BonferroniLayer as BonferroniLayer
     from .layers.cvar import CVaRLayer as CVaRLayer
+    from .layers.solution import LayerStatus as LayerStatus
+    from .layers.solution import Solution as Solution
     from .model.forms import return_meets_target as return_meets_target
     from .model.forms import supply_covers_demand as supply_covers_demand
     from .model.problem import ChanceConstraint as ChanceConstraint
@@ -27,9 +31,7 @@ if TYPE_CHECKING:
     from .search.calibrate import largest_theta as largest_theta
     from .search.compare import Comparison as Comparison
     from .search.compare import compare as compare
-    from .search.result import LayerStatus as LayerStatus
     from .search.result import Result as Result
-    from .search.result import Solution as Solution
     from .search.result import Status as Status
     from .search.solve import solve as solve
     from .search.solve import tune as tune
@@ -43,10 +45,10 @@ _HOMES = {
     "Certificate": "certificate",
     "ChanceConstraint": "model.problem",
     "Comparison": "search.compare",
-    "LayerStatus": "search.result",
+    "LayerStatus": "layers.solution",
     "Problem": "model.problem",
     "Result": "search.result",
-    "Solution": "search.result",
+    "Solution": "layers.solution",
     "Status": "search.result",
     "calibrate": "search.calibrate",
     "certify": "certificate",

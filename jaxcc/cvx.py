@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation.program import Block, most_unsafe
 from jaxcc.engine.integer.big_m import MixedInteger, NoConstants
+from jaxcc.engine.meter import Meter
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -117,14 +118,14 @@ def exact(
         raise ValueError(reason)
     program = formulate(np, *_exact.exact_layer(problem))
     try:
-        mip = MixedInteger(program, [most_unsafe(problem.chance[0])], np.inf, lambda: False)
+        mip = MixedInteger(program, [most_unsafe(problem.chance[0])], np.inf, Meter())
     except NoConstants:
         raise ValueError(
             "lower and upper leave x unbounded, or nearly so; expected bounds of the size of x, "
             "since chance has A."
         ) from None
-    scales = mip.model.column_scales
-    model, matrix = mip.model.scaled(), mip.matrix()
+    scales = mip.solver.column_scales
+    model, matrix = mip.solver.scaled(), mip.matrix()
     z = cp.Variable(len(model.cost))
     low, high = np.isfinite(model.bounds)
     limited = ~model.equal & np.isfinite(model.sides)

@@ -11,9 +11,10 @@ from jaxcc.search.calibrate import Calibration
 from jaxcc.search.result import Result
 from jaxcc.support.arithmetic import tail_count
 from jaxcc.support.extras import require
-from jaxcc.support.text import label, number, percent
 
 from . import risk
+from .search.result import label
+from .support.text import number, percent
 
 __all__ = ["comparison", "distances", "frontier", "tuning"]
 

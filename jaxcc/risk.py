@@ -137,7 +137,7 @@ def _margins(
     xp: ModuleType, chance: ChanceConstraint, x: Any
 ) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
     """The margins h and the dual norms of the directions."""
-    x = as_exact_floats("x", aligned("x", x, chance._decisions))
+    x = as_exact_floats("x", aligned("x", x, chance.decision_names))
     check_finite("x", x)
     if chance.a is not None:
         check_shape("x", x, chance.a.shape[1:], "(L,)")

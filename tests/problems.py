@@ -85,7 +85,7 @@ AWKWARD = ("heavy", "sorted", "repeated", "equal", "integer", "collinear", "offs
 
 
 def awkward_problem(seed, kind, data, size, epsilon, norm=2, theta=None):
-    """A random problem on samples that are hard for a working set."""
+    """A random problem on samples that are hard for row generation."""
     problem, rng = random_problem(seed, kind, norm, size, theta=theta), np.random.default_rng(seed)
     constraints = []
     for chance in problem.chance:

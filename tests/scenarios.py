@@ -154,11 +154,10 @@ def check_own_jax_is_usable():
 
 def forks():
     in_fork(check_own_jax_is_usable)
-    import jaxcc._fork
-
+    import jaxcc.support.fork
     from jaxcc.layers.literal import cone_program
 
-    jaxcc._fork.require_jax("Nothing")
+    jaxcc.support.fork.require_jax("Nothing")
     plant(LOADS)
     with cone_program._compiling:
         in_fork(check_everything_works)
@@ -170,7 +169,7 @@ def forks():
     assert watched(lambda: 1, print) == 1  # The child inherits a pool with an idle thread.
 
     in_fork(check_only_transformations_fail, jnp.asarray(LOADS))
-    assert jaxcc._fork.jax_is_usable()
+    assert jaxcc.support.fork.jax_is_usable()
 
 
 def fork_before_import():

@@ -84,10 +84,10 @@ WRITERS = {
 @pytest.mark.parametrize(
     ("name", "function", "error"),
     [
-        ("s.csv", "jaxcc.io.grid.arrange", KeyError),
+        ("s.csv", "jaxcc.files.grid.arrange", KeyError),
         ("s.csv.gz", "gzip.open", MemoryError),
         ("s.xlsx", "openpyxl.load_workbook", MemoryError),
-        ("s.xlsx", "jaxcc.io.formats._as_cell", TypeError),
+        ("s.xlsx", "jaxcc.files.formats._as_cell", TypeError),
         ("s.parquet", "pyarrow.parquet.ParquetFile", MemoryError),
         ("s.npy", "numpy.load", ZeroDivisionError),
         ("s.npz", "numpy.load", MemoryError),

@@ -117,12 +117,12 @@ def test_an_empty_cone_is_proved_empty(smoothing, bound):
     assert CVaRLayer(smoothing=smoothing, throw=False)(problem).status == LayerStatus.infeasible
 
 
-def test_a_sample_pinned_to_a_far_condition_costs_no_digits():
+def test_a_seed_on_a_far_condition_costs_no_digits():
     chance = ChanceConstraint(DEMAND, a=[[-1], [0.5]], b=-np.eye(2), b0=[0, 1e13], **RISK)
     alone = Problem([1], ChanceConstraint(DEMAND[:, 0], a=[-1], b=[-1], **RISK))
     result = jaxcc.solve(Problem([1], chance), "cvar")
     assert result.value == approx(literal.cvar(alone), rel=1e-9)
-    assert "pinned afresh" in result.stats["retries_by_remedy"]
+    assert "seeded afresh" in result.stats["retries_by_remedy"]
 
 
 def test_a_penalty_that_is_paid_does_not_hide_the_rest_of_a_cone_program():

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcc
 from benchmarks import speed
-from examples import dispatch, learn_wind, paper, portfolio
+from examples import dispatch, learn_wind, own_layer, paper, portfolio
 from jaxcc.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -79,6 +79,11 @@ def test_dispatch():
 def test_portfolio():
     rates = portfolio.main(["--small"])
     assert 0 < rates["cvar"] < 0.5 and Path("portfolio.png").exists()
+
+
+def test_own_layer():
+    cvar, own, best = own_layer.main(["--small"])
+    assert own.method == "SafetyFactors" and best.value <= own.value < 1.05 * cvar.value
 
 
 def test_paper():

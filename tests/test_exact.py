@@ -23,7 +23,7 @@ from .support import approx
 
 def check(problem):
     expected, result = literal.brute_force(problem), jaxcc.solve(problem, "exact")
-    alone, bound = solve_exactly(on_host(problem), None, Effort())
+    alone, bound = solve_exactly(on_host(problem), None, Effort.from_now())
     assert [result.value, alone.value, bound] == approx([expected] * 3, rel=2e-6)
     assert result.status == "optimal" and literal.passes(problem, result.x)
     for method in ("cvar", "slopes"):
@@ -106,17 +106,17 @@ def test_a_missing_scip_names_the_extra(monkeypatch):
 INTERRUPTED = """
 import signal, sys
 from benchmarks import families
-from jaxcc.engine.integer import external as branching
+from jaxcc.engine.integer import external
 from jaxcc.model.problem import on_host
 from jaxcc.search.effort import Effort
 from jaxcc.search.methods.exact import solve_exactly
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-wait = branching.watched
+wait = external.watched
 tick = lambda: print("branching", flush=True)
-branching.watched = lambda run, stop, deadline, _: wait(run, stop, deadline, tick)
+external.watched = lambda run, stop, deadline, _: wait(run, stop, deadline, tick)
 try:
-    solve_exactly(on_host(families.build(eval(sys.argv[1]))), None, Effort())
+    solve_exactly(on_host(families.build(eval(sys.argv[1]))), None, Effort.from_now())
 except KeyboardInterrupt:
     sys.exit(130)
 """

@@ -162,7 +162,7 @@ def test_a_certain_condition_is_a_row_of_the_polyhedron(kind, layer):
     outside = restate(problem, A_ub=np.vstack([problem.A_ub, x]), b_ub=[*problem.b_ub, side])
     inside = restate(problem, chance=inside)
     assert layer()(inside).value == approx(float(layer()(outside).value), rel=1e-8)
-    assert layer().init(inside)._shares[-1] < 1e-20
+    assert layer().init(inside).normalized_weights[-1] < 1e-20
 
 
 @every_layer

@@ -106,6 +106,6 @@ def test_bad_values_have_an_exception_of_their_own():
 
 
 def test_a_bug_in_a_batch_is_not_a_verdict(monkeypatch):
-    monkeypatch.setattr("jaxcc._batch.judge", lambda *_: int("bug"))
+    monkeypatch.setattr("jaxcc.search.batch.judge", lambda *_: int("bug"))
     with pytest.raises(ValueError, match="bug"):
         jaxcc.certify_batch(PROBLEM, [[1]])

@@ -12,13 +12,11 @@ import pytest
 import jaxcc
 from benchmarks import families
 from jaxcc import AlsoXLayer, CVaRLayer, LayerStatus
-from jaxcc.engine import driver as solver
-from jaxcc.engine.driver import Solver
+from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.core import Goal
 from jaxcc.engine.formulation.program import Code
-from jaxcc.engine.generation import loop as working_set
-from jaxcc.engine.integer import external as branching
-from jaxcc.engine.integer import tree
+from jaxcc.engine.generation import loop, master
+from jaxcc.engine.integer import external, tree
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.sensitivity import kkt, polish
 from jaxcc.engine.solvers import highs, simplex
@@ -26,8 +24,9 @@ from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.interior import Interior
 from jaxcc.engine.solvers.simplex import Simplex
 from jaxcc.layers.formulation import formulate
-from jaxcc.search import backoff
 from jaxcc.search.methods import exact
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 from jaxcc.support.watch import watched
 
 from . import literal
@@ -49,7 +48,7 @@ def lie_until(monkeypatch, kind, honest, lie=LIES["no answer"]):
     solve, reformed = kind._solve, []
 
     def _solve(self, remedy, rough):
-        reformed.extend([True] * (remedy == honest))
+        reformed.extend([True] * (bool(remedy) and remedy.name == honest))
         claim = solve(self, remedy, rough)
         return claim if reformed or claim.code != Code.SUCCESSFUL else lie(claim)
 
@@ -58,14 +57,14 @@ def lie_until(monkeypatch, kind, honest, lie=LIES["no answer"]):
 
 def run(problem, layer=None, **options):
     meter = Meter()
-    outcome = Solver(meter).solve(formulate(np, layer or CVaRLayer(), problem), **options)
+    outcome = Engine(meter).solve(formulate(np, layer or CVaRLayer(), problem), **options)
     return outcome, meter
 
 
 @pytest.mark.parametrize(
     ("kind", "problem", "remedy"),
-    [(Simplex, LINEAR, remedy) for remedy in Simplex.remedies]
-    + [(Interior, CONE, remedy) for remedy in Interior.remedies],
+    [(Simplex, LINEAR, remedy.name) for remedy in Simplex.remedies]
+    + [(Interior, CONE, remedy.name) for remedy in Interior.remedies],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_each_remedy_solves_the_program(kind, problem, remedy, monkeypatch):
@@ -87,18 +86,18 @@ def test_a_false_claim_never_becomes_ours(lie, monkeypatch):
         assert result.stats["failures"] and "solver failed" in result.message
 
 
-@pytest.mark.parametrize("remedy", Simplex.remedies)
+@pytest.mark.parametrize("remedy", [remedy.name for remedy in Simplex.remedies])
 def test_retry_options_do_not_outlive_their_retry(remedy, monkeypatch):
     lie_until(monkeypatch, Simplex, remedy, lambda claim: claim._replace(y=0 * claim.y))
-    engine = Solver()
+    engine = Engine()
     assert engine.solve(formulate(np, CVaRLayer(), LINEAR)).ok
-    model = engine._last.model
-    assert {name: model.highs.getOptionValue(name)[1] for name in model.options} == model.options
+    solver = engine._starts[1].master.solver
+    assert {name: solver.highs.getOptionValue(name)[1] for name in solver.options} == solver.options
 
 
 def test_a_warm_solve_that_crawls_is_cut_short(monkeypatch):
     meter, problem = Meter(), families.build(families.transport(300, centres=20))
-    engine = Solver(meter)
+    engine = Engine(meter)
     engine.solve(formulate(np, CVaRLayer(), problem))
     # HiGHS's own time limit ends the first try, since no time at all is allowed for it.
     monkeypatch.setattr(Simplex, "_first_try", lambda self: highs.run(self.highs, self.meter, 0))
@@ -140,14 +139,14 @@ def test_cones_go_to_tangents_when_clarabel_fails(monkeypatch):
 
 
 def test_cones_go_to_clarabel_when_tangents_take_too_long(monkeypatch):
-    monkeypatch.setattr(working_set, "_MOST_CUTTING_ROUNDS", 1)
+    monkeypatch.setitem(vars(HEURISTICS), "cutting_rounds", 1)
     problem = families.build(families.dispatch(40, units=4, farms=3, lines=6))
     outcome, meter = run(problem)
     assert problem.cost @ outcome.x == approx(literal.cvar(problem), rel=1e-7)
     assert meter.retries["by the other solver"] == 1
 
 
-def test_scaffolds_are_not_trusted_with_infeasibility(monkeypatch):
+def test_proxy_rows_are_not_trusted_with_infeasibility(monkeypatch):
     problem = families.build(families.wind(3000, 0))
     expected, solve, lied = CVaRLayer()(problem).value, Simplex._solve, []
 
@@ -163,15 +162,13 @@ def test_scaffolds_are_not_trusted_with_infeasibility(monkeypatch):
 
 def test_an_infeasible_subsample_still_gives_a_guess(monkeypatch):
     problem, goals = families.build(families.wind(3000, 0, theta=1.0)), []
-    solve = working_set.WorkingSet.solve
-    monkeypatch.setattr(
-        working_set.WorkingSet, "solve", lambda *a, **k: goals.append(a[2]) or solve(*a, **k)
-    )
+    solve = loop.solve
+    monkeypatch.setattr(loop, "solve", lambda *a, **k: goals.append(a[2]) or solve(*a, **k))
     assert run(problem)[0].code == Code.INFEASIBLE and Goal(shortfall=1.0) in goals
 
 
 def test_row_generation_ends(monkeypatch):
-    monkeypatch.setattr(working_set.WorkingSet, "_improve", lambda *_: True)
+    monkeypatch.setattr(master.Master, "extend", lambda *_: True)
     outcome, meter = run(LINEAR)
     assert outcome.code == Code.FAILED and meter.failures == 1
 
@@ -212,13 +209,13 @@ def test_a_singular_system_is_damped_and_says_so(monkeypatch, caplog):
 
 
 def test_ties_that_stay_unbroken_say_so(monkeypatch):
-    monkeypatch.setattr(solver, "_FAINT", ())
+    monkeypatch.setitem(vars(TOLERANCES), "faint_weights", ())
     solution = AlsoXLayer()(LINEAR, 0.0)
     assert solution.value == approx(literal.also_x(LINEAR, 0.0)[0], abs=1e-8) and solution.inexact
 
 
 def test_backing_off_ends_at_no_clearance_where_there_is_no_room(monkeypatch):
-    monkeypatch.setattr(backoff, "_CHEAP_TO_SETTLE", 0)
+    monkeypatch.setitem(vars(HEURISTICS), "cheap_to_settle", 0)
     chance = jaxcc.ChanceConstraint([1.0, 2.0], a=[-1], b=[-1], epsilon=0.5, theta=0.5)
     assert jaxcc.solve(jaxcc.Problem([1], chance, upper=3), "cvar").value == 3
 
@@ -226,9 +223,9 @@ def test_backing_off_ends_at_no_clearance_where_there_is_no_room(monkeypatch):
 @pytest.mark.parametrize("bound", [math.inf, 1e3, -math.inf])
 def test_a_mixed_integer_solvers_claim_is_not_taken_on_trust(bound, monkeypatch):
     problem = random_problem(3, "joint", size=6, epsilon=0.35)
-    monkeypatch.setattr(tree, "_TRIAL_NODES", 0)
-    monkeypatch.setattr(tree, "branch", lambda *_: branching.Branched(np.zeros(99), bound))
-    effort = exact.Effort()
+    monkeypatch.setitem(vars(TOLERANCES), "trusted_nodes", 0)
+    monkeypatch.setattr(tree, "branch", lambda *_: external.Branched(np.zeros(99), bound))
+    effort = exact.Effort.from_now()
     best, lower = exact.solve_exactly(problem, None, effort)
     assert [best.value, lower] == approx([literal.brute_force(problem)] * 2)
     assert effort.meter.retries == {"by checked branching": 1}
@@ -240,9 +237,9 @@ def test_mixed_integer_infeasibility_needs_a_proof(monkeypatch):
     chance = jaxcc.supply_covers_demand(samples, epsilon=0.3, theta=0.001)
     problem = jaxcc.Problem([1, 1], chance, upper=0.9)
     assert jaxcc.solve(problem, "exact").status == "infeasible"
-    monkeypatch.setattr(tree, "_TRIAL_NODES", 0)
+    monkeypatch.setitem(vars(TOLERANCES), "trusted_nodes", 0)
     assert jaxcc.solve(problem, "exact").status == "infeasible"
-    monkeypatch.setattr(tree, "_MOST_NODES", 0)
+    monkeypatch.setitem(vars(HEURISTICS), "most_nodes", 0)
     monkeypatch.setattr(exact, "branch_on_samples", lambda *_: (None, -math.inf))
     assert jaxcc.solve(problem, "exact").status == "not_found"
 
@@ -283,7 +280,7 @@ def test_the_deadline_reaches_each_solver(monkeypatch):
         "run",
         lambda h: limits.append(h.getOptionValue("time_limit")[1] - h.getRunTime()) or real(h),
     )
-    monkeypatch.setattr(tree, "_TRIAL_NODES", 1)
+    monkeypatch.setitem(vars(TOLERANCES), "trusted_nodes", 1)
     for problem in (LINEAR, CONE):
         jaxcc.solve(problem, "exact", time_limit=500)
     assert len(limits) > 50 and max(limits) < 501
@@ -291,17 +288,17 @@ def test_the_deadline_reaches_each_solver(monkeypatch):
 
 def test_no_solver_starts_after_the_deadline():
     meter = Meter(time.monotonic())
-    outcome = Solver(meter).solve(formulate(np, CVaRLayer(), LINEAR))
+    outcome = Engine(meter).solve(formulate(np, CVaRLayer(), LINEAR))
     assert outcome.code == Code.FAILED and meter.cut_short and not meter.solver_calls
 
 
 def test_a_solver_that_ignores_its_limit_is_left_behind(monkeypatch):
-    monkeypatch.setattr(tree, "_TRIAL_NODES", 1)
-    monkeypatch.setattr(branching, "_OVERTIME", -math.inf)
-    monkeypatch.setattr(tree, "_MOST_NODES", 0)
+    monkeypatch.setitem(vars(TOLERANCES), "trusted_nodes", 1)
+    monkeypatch.setitem(vars(TOLERANCES), "overtime", -math.inf)
+    monkeypatch.setitem(vars(HEURISTICS), "most_nodes", 0)
     monkeypatch.setattr(exact, "branch_on_samples", lambda *arguments: (arguments[4], -math.inf))
     for spec in (families.wind(500, 0), families.portfolio(200, 0, norm=2)):
-        result = exact.solve_exactly(families.build(spec), None, exact.Effort())
+        result = exact.solve_exactly(families.build(spec), None, exact.Effort.from_now())
         assert result[1] < math.inf and (result[0] is None or result[1] < result[0].value)
 
 

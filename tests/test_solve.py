@@ -163,8 +163,9 @@ def test_slopes_where_cvar_is_infeasible(number):
     from jaxcc.search.effort import Effort
     from jaxcc.search.methods.slopes import SlopeSearch
 
-    search = SlopeSearch(example(number), Effort())
-    search.start_from(None)
+    effort = Effort.from_now()
+    search = SlopeSearch(example(number), effort.meter)
+    search.start_from(None, effort)
     assert search.decision().value == {1: 0.2, 3: 0}[number]
 
 

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from jaxcc.support import threads as _threads
+from jaxcc.support import threads
 from jaxcc.support.threads import out_of_turn, parallel_map
 
 PATIENCE = 60
@@ -13,7 +13,7 @@ PATIENCE = 60
 
 @pytest.fixture(autouse=True)
 def two_cores(monkeypatch):
-    monkeypatch.setattr(_threads, "_cores", lambda: 2)
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
 
 
 @pytest.mark.parametrize("in_turns", [False, True])

@@ -22,7 +22,7 @@ class Enclosure:
     """The signed distances of the samples at one decision.
 
     The true distance of a sample to condition m is within `errors[m]` of the computed one.
-    Conditions whose direction is exactly zero are left out, and set `hopeless` if they fail.
+    KKTSystem whose direction is exactly zero are left out, and set `hopeless` if they fail.
     """
 
     def __init__(self, chance: ChanceConstraint, x: Float[np.ndarray, " L"]):

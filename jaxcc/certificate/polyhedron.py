@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from jaxcc.model.problem import Problem
 from jaxcc.support.arithmetic import Array
+from jaxcc.support.tolerances import TOLERANCES
 
 from .enclosure import ROUNDING
 
-DOMAIN_TOLERANCE = 1e-8
 _SPARE_ROUNDINGS = 4
 
 
@@ -36,10 +36,10 @@ def locate(problem: Problem, x: Float[np.ndarray, " L"]) -> Location:
     if (x == within).all() and (excess <= allowance).all():
         return Location(violation, violation < np.inf)
     # A limit of zero has no term to take a share of, and solvers leave dust around it.
-    dust = DOMAIN_TOLERANCE * min(np.abs(x).max(), 1.0)
+    dust = TOLERANCES.polyhedron * min(np.abs(x).max(), 1.0)
     limits = np.concatenate([problem.lower, problem.upper, problem.b_ub, problem.b_eq])
-    reach = np.concatenate([np.ones(2 * len(x)), *map(_least_entries, _matrices(problem))])
-    if violation < np.inf and (excess <= allowance + dust * reach * (limits == 0)).all():
+    least = np.concatenate([np.ones(2 * len(x)), *map(_least_entries, _matrices(problem))])
+    if violation < np.inf and (excess <= allowance + dust * least * (limits == 0)).all():
         swept = np.clip(np.where(np.abs(x) <= dust, 0, x), problem.lower, problem.upper)
         for neighbour in (within, swept):
             if np.less_equal(*_excess(problem, neighbour)).all():
@@ -56,7 +56,7 @@ def _excess(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[np.ndarray, n
     size = np.abs(x)
     excess = [problem.lower - x, x - problem.upper, problem.A_ub @ x - problem.b_ub]
     excess.append(np.abs(problem.A_eq @ x - problem.b_eq))
-    allowance = [DOMAIN_TOLERANCE * size] * 2
+    allowance = [TOLERANCES.polyhedron * size] * 2
     # An entry at its bound is exact. If it switches a big-M, its term must not excuse the others.
     free = size * ((x > problem.lower) & (x < problem.upper))
     for matrix in _matrices(problem):
@@ -64,7 +64,8 @@ def _excess(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[np.ndarray, n
             entries = abs(matrix)
             roundings = (entries != 0) @ (size > 0).astype(float) + _SPARE_ROUNDINGS
             allowance.append(
-                DOMAIN_TOLERANCE * (entries @ free) + roundings * ROUNDING / 2 * (entries @ size)
+                TOLERANCES.polyhedron * (entries @ free)
+                + roundings * ROUNDING / 2 * (entries @ size)
             )
     return np.concatenate(excess), np.nan_to_num(np.concatenate(allowance), posinf=0)
 

@@ -129,3 +129,8 @@ def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction
     doubtful = np.flatnonzero(~unsafe & (enclosure.signed <= last + 3 * enclosure.error))
     settled, unit = enclosure.settle(doubtful)
     return rational.sum_smallest([0] * int(unsafe.sum()) + sorted(settled), count) * unit
+
+
+def problem_of(certificate: Certificate) -> Problem:
+    """The problem that was judged, for those who put the verdict into words."""
+    return certificate._problem

@@ -16,10 +16,10 @@ def _parser() -> argparse.ArgumentParser:
         description="Certified decisions for chance-constrained programs, from samples.",
         epilog="Exit status: 0 with a certified decision, 1 without one, 2 for bad input.",
     )
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        sub = subparsers.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
         sub.add_argument("file", metavar="FILE", help="a TOML problem file")
         sub.add_argument("--json", action="store_true", help="print one JSON object")
         return sub
@@ -53,13 +53,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from . import commands as _commands
+        from . import commands
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"jaxcc: warning: {message}", file=sys.stderr
             )
-            return _commands.run(arguments)
+            return commands.run(arguments)
     except BrokenPipeError:
         # Whoever read the output has gone, and Python would complain as it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxcc import plots
 from jaxcc.certificate import certify
+from jaxcc.certificate.words import describe_certificate
 from jaxcc.files.problem_file import ProblemFile, read_problem
 from jaxcc.files.result_file import (
     certificate_record,
@@ -22,7 +23,7 @@ from jaxcc.search.calibrate import calibrate, largest_theta, too_large_note
 from jaxcc.search.compare import compare
 from jaxcc.search.result import Status
 from jaxcc.search.solve import solve
-from jaxcc.support import text as _report
+from jaxcc.support import text
 from jaxcc.support.extras import require
 
 
@@ -45,7 +46,7 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         print(to_json(output.record() | {"inputs": file.notes}), flush=True)
     else:
-        notes = [f"Read {_report.printable(note)}" for note in file.notes]
+        notes = [f"Read {text.printable(note)}" for note in file.notes]
         print(*notes, *[""] * bool(notes), output.text(), sep="\n", flush=True)
     return 0 if output.certified else 1
 
@@ -122,7 +123,7 @@ def _certify(arguments: Namespace, file: ProblemFile) -> Output:
 
     return Output(
         certificate.certified,
-        lambda: f"Cost: {_report.number(value, 8)}\n\n{_report.describe_certificate(certificate)}",
+        lambda: f"Cost: {text.number(value, 8)}\n\n{describe_certificate(certificate)}",
         record,
         lambda: plots.distances(file.problem, x),
     )

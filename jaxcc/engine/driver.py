@@ -1,4 +1,4 @@
-"""Solves a layer's program, with the second stages that ties and elastic programs need."""
+"""The engine's entry: solves a program, with the second stages that ties and elasticity need."""
 
 import time
 from collections.abc import Callable
@@ -7,30 +7,32 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.core import Goal
-from jaxcc.engine.formulation.preparation import Preparation, for_steps_from
-from jaxcc.engine.formulation.program import LEVELS, TIE_BREAK, VIOLATION, Code, Program
-from jaxcc.engine.formulation.units import Units
-from jaxcc.engine.generation.loop import WorkingSet
-from jaxcc.engine.sensitivity.basis import read_basis
-from jaxcc.engine.sensitivity.kkt import Basis
-from jaxcc.engine.solvers.evidence import PROOF
+from jaxcc.engine.solvers.base import AT_LOWER
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
-from .formulation import core as frame
+from .formulation import core
+from .formulation.core import Goal
+from .formulation.preparation import Preparation, for_steps_from
+from .formulation.program import LEVELS, TIE_BREAK, VIOLATION, Code, Program
+from .formulation.units import Units
+from .generation import loop
+from .generation.loop import WarmStart
+from .generation.master import Data, data_of
 from .meter import Meter
-
-_FAINT = (1e-3, 1e-5, 1e-7, 1e-10, 1e-14)
-"""Weights for a second objective. A small enough one picks among the optima of the first."""
-_FAR_FROM_ZERO = 30
-_RIDGES = (1e-2, 1e-4, 1e-6)
-"""Stand-ins for a smoothing too small for a solver to see, in units of the objective."""
+from .sensitivity.basis import read_basis
+from .sensitivity.kkt import Basis
+from .solvers.base import AT_UPPER
 
 
 class Outcome(NamedTuple):
     """A checked result. If the program is unbounded, x is a feasible point.
 
     Attributes:
+        unique: Whether x is known to be the only optimum.
         bound: The dual value, if it was asked for: no feasible x has a lower objective.
+        margins, prices: For each block, its y, and what a unit more of each would save.
+        goal_units: The typical sizes of the cost and of the levels.
     """
 
     code: Code
@@ -39,18 +41,23 @@ class Outcome(NamedTuple):
     basis: Basis | None = None
     unique: bool = False
     bound: float = -np.inf
+    margins: tuple[Float[np.ndarray, " M"], ...] = ()
+    prices: tuple[Float[np.ndarray, " M"], ...] = ()
+    goal_units: Float[np.ndarray, " 4"] = np.ones(1 + LEVELS)
 
     @property
     def ok(self) -> bool:
         return self.code == Code.SUCCESSFUL
 
 
-class Solver:
+class Engine:
     """Solves programs that share their data, each warm from the one before."""
 
     def __init__(self, meter: Meter | None = None):
-        self._meter = meter or Meter()
-        self._sets: dict[int, tuple[Preparation, WorkingSet]] = {}
+        self.meter = meter or Meter()
+        # By the number of blocks, since a second stage may have more.
+        self._preparations: dict[int, Preparation] = {}
+        self._starts: dict[int, WarmStart] = {}
 
     # Overflow makes a check fail, and so ends in a status.
     @np.errstate(all="ignore")
@@ -81,32 +88,26 @@ class Solver:
         if outcome.basis is not None and outcome.basis.inexact and program.budget is None:
             return self._from_nearby(main, outcome)
         if outcome.code == Code.INFEASIBLE and program.elastic:
-            stages = main, Goal(shortfall=1.0), goal
-            outcome = self._run(main, stages[1], with_basis)
+            program, first, second = main, Goal(shortfall=1.0), goal
+            outcome = self._run(main, first, with_basis)
         elif len(main.blocks) < len(program.blocks):
-            stages = program, goal, Goal(tie_break=1.0)
+            first, second = goal, Goal(tie_break=1.0)
         else:
             return outcome
         # Even at the only x, the violation is not at its least until it has been minimised.
-        settled = outcome.unique and not stages[2].violation
+        settled = outcome.unique and not second.violation
         if not outcome.ok or settled or (good_enough and good_enough(outcome.x)):
             return outcome
-        return self._among_optima(*stages, outcome, with_basis)
-
-    def prices(self) -> list[Float[np.ndarray, " M"]]:
-        """For each block, what a unit more of each margin would have saved in the last solve."""
-        return [self._multipliers[place.y_rows.part] for place in self._last.layout.places]
+        return self._among_optima(program, first, second, outcome, with_basis)
 
     @np.errstate(all="ignore")
     def units(self, program: Program) -> Units:
-        return self._set(_without_tie_break(program))[0].units
+        return self._preparation(_without_tie_break(program)).units
 
-    def _set(self, program: Program) -> tuple[Preparation, WorkingSet]:
-        count = len(program.blocks)
-        if count not in self._sets:
-            prepare = Preparation(program)
-            self._sets[count] = prepare, WorkingSet(prepare(program), self._meter, prepare.units)
-        return self._sets[count]
+    def _preparation(self, program: Program) -> Preparation:
+        if len(program.blocks) not in self._preparations:
+            self._preparations[len(program.blocks)] = Preparation(program)
+        return self._preparations[len(program.blocks)]
 
     def _run(
         self,
@@ -116,44 +117,53 @@ class Solver:
         guess: np.ndarray | None = None,
         with_bound: bool = False,
     ) -> Outcome:
-        if self._meter.out_of_time():
+        """One objective: prepare, generate rows, and read the basis."""
+        meter, started, key = self.meter, time.monotonic(), len(program.blocks)
+        if meter.out_of_time:
+            meter.fail()
             return Outcome(Code.FAILED)
-        started, (prepare, working_set) = time.monotonic(), self._set(program)
-        prepared, basis, unique = prepare(program), None, False
-        ridges = _ridges(prepared, goal, working_set) if with_basis else [program.smoothing]
-        for ridge in ridges:
-            answer = working_set.solve(prepared._replace(smoothing=ridge), goal, guess)
-            if answer.code != Code.SUCCESSFUL or not with_basis:
+        prepare, reading = self._preparation(program), None
+        program = prepare(program)
+        start = self._starts.get(key) or WarmStart(data_of(program, prepare.units))
+        start = start if guess is None else start._replace(master=None, x=guess)
+        for ridge in _ridges(program, goal, start.data) if with_basis else [program.smoothing]:
+            answer, start = loop.solve(start, program._replace(smoothing=ridge), goal, meter)
+            solved = start.master if answer.code == Code.SUCCESSFUL else None
+            if not (solved and with_basis) or (
+                reading := read_basis(solved, answer.z, program.smoothing)
+            ):
                 break
-            if reading := read_basis(working_set.relaxation, answer.z, program.smoothing):
-                basis, unique = reading[0]._replace(centres=prepare.centres), reading[1]
-                break
-            guess = None
-        self._meter.longest_solve = max(self._meter.longest_solve, time.monotonic() - started)
-        if answer.code != Code.SUCCESSFUL:
+        self._starts[key] = start
+        meter.longest_solve = max(meter.longest_solve, time.monotonic() - started)
+        if not solved:
             bound = np.inf if answer.code == Code.INFEASIBLE else -np.inf
             return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)
-        solved = self._last = working_set.relaxation
-        self._multipliers = answer.y
-        self._largest_margin = max(np.abs(answer.z[p.y.part]).max() for p in solved.layout.places)
-        if not with_basis and program.budget is not None:
-            unique = solved.model.activity().strict
-        z = answer.z if basis is None else basis.z
-        x = np.clip(z[solved.layout.x.part], prepared.lower, prepared.upper) + 0.0
-        bound = solved.model.lower_bound(answer) if with_bound else -np.inf
-        return Outcome(answer.code, x, z[solved.layout.levels.part], basis, unique, bound)
+        z, layout = reading.basis.z if reading else answer.z, solved.layout
+        return Outcome(
+            code=answer.code,
+            x=np.clip(z[layout.x.part], program.lower, program.upper) + 0.0,
+            levels=z[layout.levels.part],
+            basis=reading and reading.basis._replace(centres=prepare.centres),
+            unique=reading.unique
+            if reading
+            else bool(goal.violation and solved.solver.active_set().strict),
+            bound=solved.solver.lower_bound(answer) if with_bound else -np.inf,
+            margins=tuple(z[place.y.part] for place in layout.places),
+            prices=tuple(answer.y[place.y_rows.part] for place in layout.places),
+            goal_units=solved.goal_units,
+        )
 
     def _from_nearby(self, program: Program, rough: Outcome) -> Outcome:
         """Solves again for the step from `rough`, if x is so far from zero that it lacks digits."""
-        if (np.abs(rough.x) < _FAR_FROM_ZERO * self.units(program).x).all():
+        if (np.abs(rough.x) < HEURISTICS.far_from_zero * self.units(program).x).all():
             return rough
-        self._meter.retry("about the solution", "x is too far from zero to be polished")
-        near = Solver(self._meter)._run(for_steps_from(program, rough.x), Goal(cost=1.0), True)
+        self.meter.retry("about the solution", "x is too far from zero to be polished")
+        near = Engine(self.meter)._run(for_steps_from(program, rough.x), Goal(cost=1.0), True)
         if near.basis is None:
             return rough
-        sides = near.basis.sides[: len(rough.x)]
+        status = near.basis.status[: len(rough.x)]
         x = np.clip(rough.x + near.x, program.lower, program.upper)
-        x = np.select([sides == -1, sides == 1], [program.lower, program.upper], x)
+        x = np.select([status == AT_LOWER, status == AT_UPPER], [program.lower, program.upper], x)
         near.basis.z[: len(x)] = x
         return near._replace(x=x)
 
@@ -161,40 +171,41 @@ class Solver:
         self, program: Program, first: Goal, second: Goal, best: Outcome, with_basis: bool
     ) -> Outcome:
         """The least `second` among the optima of `first`, of which `best` is one."""
-        guess = None if len(program.blocks) in self._sets else best.x
-        units = self._last.goal_units.copy()
+        guess = None if len(program.blocks) in self._starts else best.x
+        units = best.goal_units.copy()
         units[1 + TIE_BREAK] = units[1 + VIOLATION]
         unit, level = units @ first.weights, first.weights[1:]
         target = level @ best.levels
-        for faint in _FAINT:
+        target += TOLERANCES.unchanged_level * (unit + abs(target))
+        for faint in TOLERANCES.faint_weights:
             weight = faint * unit / (units @ second.weights)
             goal = Goal(*(first.weights + weight * second.weights))
             outcome = self._run(program, goal, with_basis, guess)
             if outcome.code == Code.UNBOUNDED:
                 outcome = self._run(program, goal._replace(floored=True), with_basis, best.x)
             # The levels are differences of margins, and carry their rounding.
-            allowed = 1e-9 * (unit + abs(target)) + PROOF * self._largest_margin
-            if outcome.ok and level @ outcome.levels <= target + allowed:
+            rounding = TOLERANCES.proof * max((np.abs(y).max() for y in outcome.margins), default=0)
+            if outcome.ok and level @ outcome.levels <= target + rounding:
                 return outcome
             guess = None
-        self._meter.retry("ties left unbroken", "no second objective kept the first one's value")
-        if best.basis is None:
-            return best
-        return best._replace(basis=best.basis._replace(inexact=np.array(True)))
+        self.meter.retry("ties left unbroken", "no second objective kept the first one's value")
+        return best._replace(basis=best.basis and best.basis._replace(inexact=np.array(True)))
 
 
 def _without_tie_break(program: Program) -> Program:
     return program._replace(blocks=tuple(b for b in program.blocks if b.level != TIE_BREAK))
 
 
-def _ridges(program: Program, goal: Goal, working_set: WorkingSet) -> list[float]:
+def _ridges(program: Program, goal: Goal, data: Data) -> list[float]:
     """The smoothings to solve with, until one has the active set of the last, the program's own."""
-    if not frame.curvature(program, goal.weights):
+    if not core.curvature(program, goal.weights):
         return [program.smoothing]
-    layout, units = working_set.data.layout, working_set.data.units
-    objective = units.cost
+    objective = data.units.cost
     if program.budget is not None:
-        objective = frame.scales(program, layout, units)[0][layout.levels.start + VIOLATION]
-    ridges = np.array(_RIDGES) * objective / np.median(units.x) ** 2
-    visible = program.smoothing >= ridges[1]
-    return [*ridges[(ridges > program.smoothing) & ~visible].tolist(), program.smoothing]
+        objective = core.scales(program, data.layout, data.units)[0][
+            data.layout.levels.start + VIOLATION
+        ]
+    unit = objective / np.median(data.units.x) ** 2
+    faint = program.smoothing < HEURISTICS.visible_ridge * unit
+    ridges = [ridge * unit for ridge in HEURISTICS.stand_in_ridges if faint]
+    return [*(ridge for ridge in ridges if ridge > program.smoothing), program.smoothing]

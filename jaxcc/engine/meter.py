@@ -4,46 +4,57 @@ import logging
 import math
 import time
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from jaxcc.support.watch import watched
+
+Answer = TypeVar("Answer")
 LOGGER = logging.getLogger("jaxcc")
 
 
 class Meter:
-    """Work is counted in a way that repeats exactly. A unit takes roughly a millisecond."""
+    """Work is counted in a way that repeats exactly. A unit takes roughly a millisecond.
+
+    Attributes:
+        cut_short: Whether the deadline has stopped a solver, or kept one from starting.
+        longest_solve: In seconds, for a whole program.
+    """
 
     def __init__(self, deadline: float = math.inf):
-        self.deadline, self.work = deadline, 0.0
-        self.cut_short = False
-        """Whether the deadline has stopped a solver, or kept one from starting."""
-        self.longest_solve = 0.0
-        """In seconds, for a whole program."""
+        self.deadline, self.cut_short = deadline, False
+        self.work, self.longest_solve = 0.0, 0.0
         self.solver_calls, self.rounds, self.failures = 0, 0, 0
         self.retries: Counter[str] = Counter()
-        self.primal_residual, self.dual_residual, self.duality_gap = 0.0, 0.0, 0.0
+        self.worst = dict.fromkeys(("primal_residual", "dual_residual", "duality_gap"), 0.0)
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 
+    @property
     def out_of_time(self) -> bool:
-        self.cut_short |= self.seconds_left <= 0
-        return self.cut_short
+        return self.seconds_left <= 0
+
+    def in_time(self, step: Callable[[], Answer], deadline: float = math.inf) -> Answer | None:
+        """Runs what cannot be stopped, such as a compilation. At the deadline, or an earlier one,
+        it is left behind, and the answer is None."""
+        if (deadline := min(deadline, self.deadline)) == math.inf:
+            return step()
+        return watched(step, lambda: None, deadline) if time.monotonic() < deadline else None
 
     def retry(self, remedy: str, cause: str) -> None:
         self.retries[remedy] += 1
         LOGGER.info("Retry (%s): %s.", remedy, cause)
 
-    def fail(self, cause: str) -> None:
+    def fail(self, cause: str = "") -> None:
+        """Notes a program that stays unsolved: for `cause`, unless the time has run out."""
+        self.cut_short |= self.out_of_time
         self.failures += not self.cut_short
-        LOGGER.info(
-            "A program stays unsolved: %s.", "the time ran out" if self.cut_short else cause
-        )
+        LOGGER.info("A program stays unsolved: %s.", "no time is left" if self.cut_short else cause)
 
-    def accept(self, primal_residual: float, dual_residual: float, duality_gap: float) -> None:
-        self.primal_residual = max(self.primal_residual, primal_residual)
-        self.dual_residual = max(self.dual_residual, dual_residual)
-        self.duality_gap = max(self.duality_gap, float(duality_gap))
+    def accept(self, **errors: float) -> None:
+        self.worst = {name: max(old, float(errors[name])) for name, old in self.worst.items()}
 
     def stats(self) -> dict[str, Any]:
         return {
@@ -52,7 +63,5 @@ class Meter:
             "retries": self.retries.total(),
             "retries_by_remedy": dict(self.retries),
             "failures": self.failures,
-            "primal_residual": self.primal_residual,
-            "dual_residual": self.dual_residual,
-            "duality_gap": self.duality_gap,
+            **self.worst,
         }

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.certificate import Certificate
+from jaxcc.certificate import Certificate, problem_of
+from jaxcc.certificate.words import binding_conditions, guarantee
 from jaxcc.layers.base import AbstractLayer, as_vector
 from jaxcc.layers.formulation import layer_on_host
+from jaxcc.layers.named import LAYERS
+from jaxcc.layers.own import is_built_in
 from jaxcc.model.arrays import as_floats
 from jaxcc.model.checks import as_names
 from jaxcc.model.labels import Names, aligned, labelled, plain_name
 from jaxcc.model.modules import replaced
 from jaxcc.search.result import Result
-from jaxcc.search.solve import LAYERS
-from jaxcc.support.text import binding_conditions, guarantee
 
 from .arrays import Loaded, read_array
 from .source import Source
@@ -44,7 +45,7 @@ def to_json(value: Any) -> str:
 
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
-    constraints = certificate._problem.chance
+    constraints = problem_of(certificate).chance
     return {
         "certified": certificate.certified,
         "violation_probability": certificate.violation_probability,
@@ -72,9 +73,9 @@ def result_record(result: Result) -> dict[str, Any]:
         "lower_bound": result.lower_bound,
         "gap": result.gap,
         "x": result.x,
-        "names": certificate._problem.names if certificate else None,
+        "names": problem_of(certificate).names if certificate else None,
         "certificate": certificate_record(certificate) if certificate else None,
-        "layer": result.layer and _layer_record(result.layer),
+        "layer": _layer_record(result.layer) if is_built_in(result.layer) else None,
         "message": result.message,
         "seconds": result.seconds,
         "stats": result.stats,
@@ -83,8 +84,8 @@ def result_record(result: Result) -> dict[str, Any]:
 
 def _layer_record(layer: AbstractLayer) -> dict[str, Any]:
     return {
-        "kind": layer._method,
-        "weights": layer._shares,
+        "kind": layer.method_name,
+        "weights": layer.normalized_weights,
         "log_weights": layer.log_weights,
         "blocks": layer.blocks,
         "slopes": getattr(layer, "slopes", None),

@@ -14,10 +14,10 @@ from jaxcc.engine.formulation.program import (
 )
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.problem import ChanceConstraint, Problem, as_scalar
-from jaxcc.search.result import Solution
 from jaxcc.support.arithmetic import Array
 
 from .base import AbstractLayer, solve
+from .solution import Solution
 
 
 class AlsoXLayer(AbstractLayer):
@@ -36,7 +36,7 @@ class AlsoXLayer(AbstractLayer):
 
     sharp: bool = eqx.field(static=True)
 
-    _weights_name: ClassVar[str] = "w"
+    weights_name: ClassVar[str] = "w"
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class AlsoXLayer(AbstractLayer):
         throw: bool = True,
         elastic: bool = False,
     ):
-        self._configure(w, smoothing, backend, throw, elastic)
+        self.set_options(w, smoothing, backend, throw, elastic)
         self.sharp = bool(sharp)
 
     def __call__(self, problem: Problem, budget: Any) -> Solution:
@@ -59,21 +59,19 @@ class AlsoXLayer(AbstractLayer):
     @property
     def w(self) -> Float[Array, " M"] | None:
         """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
-        return self._shares
+        return self.normalized_weights
 
     @property
-    def _method(self) -> str:
+    def method_name(self) -> str:
         return "also_x_sharp" if self.sharp else "also_x"
 
-    @staticmethod
-    def _default_logs(xp: ModuleType, layer: Any, chance: ChanceConstraint) -> Float[Array, " M"]:
-        return default_log_w(xp, chance) if layer.sharp else xp.zeros(len(chance.b0))
+    def default_log_weights(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
+        return default_log_w(xp, chance) if self.sharp else xp.zeros(len(chance.b0))
 
-    @staticmethod
-    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]:
+    def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
         pairs = list(zip(problem.chance, logs, strict=True))
-        threshold: Threshold = "nonnegative" if layer.sharp else "zero"
+        threshold: Threshold = "nonnegative" if self.sharp else "zero"
         blocks = [joint_block(xp, *pair, threshold=threshold, level=VIOLATION) for pair in pairs]
-        if not layer.smoothing:
+        if not self.smoothing:
             blocks += [joint_block(xp, *pair, level=TIE_BREAK) for pair in pairs]
         return blocks

@@ -16,11 +16,12 @@ from jaxcc.model.checks import as_number, check_entries, concrete
 from jaxcc.model.labels import Names, labels_of
 from jaxcc.model.modules import float64_in_numpy, replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, check_is_problem, normalized
-from jaxcc.search.result import Solution
 from jaxcc.support.arithmetic import Array, uncertain_conditions
 
+from .call import Call
 from .formulation import normalized_layer, split_logs, weight_order
 from .native import backend as native
+from .solution import Solution
 
 _NO_SHARE = -69.0
 """The log-weight, 1e-30, of a condition with no uncertainty: still positive, and no share."""
@@ -28,20 +29,24 @@ _NO_SHARE = -69.0
 
 @float64_in_numpy("log_weights")
 class AbstractLayer(eqx.Module):
-    """A subclass says what its blocks are. Its hooks are static, since they run in every solve
-    and Equinox wraps each bound method in a new module."""
+    """An approximation that the engine can state. A subclass says what its blocks are.
+
+    Attributes:
+        weight_labels: The labels that the weights came with, if any.
+        blocks: How many weights each chance constraint has, once `init` has seen them.
+    """
 
     log_weights: Float[Array, " M"] | None
-    _labels: Names = eqx.field(static=True)
+    weight_labels: Names = eqx.field(static=True)
     blocks: tuple[int, ...] | None = eqx.field(static=True)
     smoothing: float = eqx.field(static=True)
     backend: str = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
     elastic: bool = eqx.field(static=True)
 
-    _weights_name: eqx.AbstractClassVar[str]
+    weights_name: eqx.AbstractClassVar[str]
 
-    def _configure(
+    def set_options(
         self, weights: Any, smoothing: float, backend: str, throw: bool, elastic: bool
     ) -> None:
         if backend not in ("auto", "cvxpylayers"):
@@ -49,14 +54,14 @@ class AbstractLayer(eqx.Module):
         self.smoothing = as_number("smoothing", smoothing, "a finite number ≥ 0", least=0)
         if self.smoothing == math.inf:
             raise ValueError("smoothing is inf; expected a finite number ≥ 0.")
-        self.log_weights = None if weights is None else _as_logs(self._weights_name, weights)
-        self._labels = labels_of(weights, -1)
+        self.log_weights = None if weights is None else _as_logs(self.weights_name, weights)
+        self.weight_labels = labels_of(weights, -1)
         self.blocks, self.backend = None, backend
         self.throw, self.elastic = bool(throw), bool(elastic)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of version 0.1.0 have no labels.
-        vars(self).update({"_labels": None} | state)
+        vars(self).update({"weight_labels": None} | state)
 
     def init(self, problem: Problem) -> Self:
         """The layer with its default weights filled in and its blocks known, ready to train."""
@@ -69,13 +74,15 @@ class AbstractLayer(eqx.Module):
             largest = xp.where(uncertain, logs, -xp.inf).max()
             joined.append(xp.where(uncertain, logs - largest, _NO_SHARE))
         sizes = tuple(len(chance.b0) for chance in problem.chance)
-        labels = layer._labels
+        labels = layer.weight_labels
         if labels and (places := weight_order(layer, problem)):
             labels = tuple(labels[place] for place in places)
-        return replaced(layer, log_weights=xp.concatenate(joined), blocks=sizes, _labels=labels)
+        return replaced(
+            layer, log_weights=xp.concatenate(joined), blocks=sizes, weight_labels=labels
+        )
 
     @property
-    def _shares(self) -> Float[Array, " M"] | None:
+    def normalized_weights(self) -> Float[Array, " M"] | None:
         logs = self.log_weights
         if logs is None:
             return None
@@ -86,28 +93,26 @@ class AbstractLayer(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def _method(self) -> str:
+    def method_name(self) -> str:
         """The name of the method of `jaxcc.solve` that this layer serves."""
 
-    @staticmethod
     @abc.abstractmethod
-    def _default_logs(
-        xp: ModuleType, layer: Any, chance: ChanceConstraint
-    ) -> Float[Array, " M"]: ...
+    def default_log_weights(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
+        """For one chance constraint, in NumPy or JAX as `xp`."""
 
-    @staticmethod
     @abc.abstractmethod
-    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]: ...
+    def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
+        """The program's blocks, given each chance constraint's log-weights."""
 
 
 def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:
     check_is_problem(problem)
-    layer, problem = normalized_layer(layer), normalized(problem)
+    call = Call(normalized_layer(layer), normalized(problem), budget)
     if layer.backend == "cvxpylayers":
-        from .literal import backend as second_opinion
+        from .literal import backend as literal
 
-        return second_opinion.solve((layer, problem, budget))
-    return native.solve((layer, problem, budget))
+        return literal.solve(call)
+    return native.solve(call)
 
 
 def as_vector(name: str, value: Any) -> Array:

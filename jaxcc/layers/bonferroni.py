@@ -5,10 +5,10 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation.program import Block, bonferroni_block
 from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.search.result import Solution
 from jaxcc.support.arithmetic import Array
 
 from .base import AbstractLayer, solve
+from .solution import Solution
 
 
 class BonferroniLayer(AbstractLayer):
@@ -23,7 +23,7 @@ class BonferroniLayer(AbstractLayer):
         smoothing, backend, throw, elastic: As for `CVaRLayer`.
     """
 
-    _weights_name: ClassVar[str] = "weights"
+    weights_name: ClassVar[str] = "weights"
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class BonferroniLayer(AbstractLayer):
         throw: bool = True,
         elastic: bool = False,
     ):
-        self._configure(weights, smoothing, backend, throw, elastic)
+        self.set_options(weights, smoothing, backend, throw, elastic)
 
     def __call__(self, problem: Problem) -> Solution:
         return solve(self, problem)
@@ -42,16 +42,14 @@ class BonferroniLayer(AbstractLayer):
     @property
     def weights(self) -> Float[Array, " M"] | None:
         """The shares of ε, summing to 1 in each constraint once `init` has seen them."""
-        return self._shares
+        return self.normalized_weights
 
     @property
-    def _method(self) -> str:
+    def method_name(self) -> str:
         return "bonferroni"
 
-    @staticmethod
-    def _default_logs(xp: ModuleType, layer: Any, chance: ChanceConstraint) -> Float[Array, " M"]:
+    def default_log_weights(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
         return xp.zeros(len(chance.b0))
 
-    @staticmethod
-    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]:
+    def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
         return [bonferroni_block(xp, *pair) for pair in zip(problem.chance, logs, strict=True)]

@@ -1,6 +1,6 @@
 """What every back end does before and after a solve: checks, masking, statuses and float types."""
 
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,16 +11,17 @@ from jaxcc.engine.formulation.program import Code, Program
 from jaxcc.model.arrays import as_result, is_traced, namespace, result_type
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.problem import Problem, on_host, widened
-from jaxcc.search.result import LayerStatus, Solution
 from jaxcc.support.arithmetic import Array
 from jaxcc.support.fork import jax_is_usable, require_jax
 
 from .formulation import formulate, layer_on_host
+from .solution import STATUSES, LayerStatus, Solution, message_of
 
-Call: TypeAlias = tuple[Any, Problem, Array | None]
-"""A layer, a problem and a budget or None."""
 
-_STATUSES = [getattr(LayerStatus, code.name.lower()) for code in Code]
+class Call(NamedTuple):
+    layer: Any
+    problem: Problem
+    budget: Array | None = None
 
 
 class _HostStatus(type(LayerStatus.successful)):  # type: ignore[misc]
@@ -57,12 +58,12 @@ def float_type(call: Call) -> np.dtype:
     """The type of a call's results. Back ends ask before they compile anything."""
     if is_traced(call):
         require_jax("A layer under jit, vmap or grad")
-    return result_type([chance.samples for chance in call[1].chance], call)
+    return result_type([chance.samples for chance in call.problem.chance], call)
 
 
 def checked(code: Array, throw: bool) -> Array:
     """The code of a solve. With `throw`, using it raises unless the solve succeeded."""
-    messages = [cast(Any, LayerStatus)[status] for status in _STATUSES]
+    messages = [message_of(status) for status in STATUSES]
     if is_traced(code):
         # The check rides on a constant, since it cannot carry what varies under `shard_map`.
         zero = jnp.zeros((), code.dtype)
@@ -78,13 +79,13 @@ def solution(
     # Under `grad` without `jit` the code is concrete, and the rest is traced.
     ok, xp = code == Code.SUCCESSFUL.value, namespace(code, x, value, shortfall)
     if is_traced(code):
-        status = _STATUSES[0]
-        for index in range(1, len(_STATUSES)):
-            status = LayerStatus.where(code == index, _STATUSES[index], status)
+        status = STATUSES[0]
+        for index in range(1, len(STATUSES)):
+            status = LayerStatus.where(code == index, STATUSES[index], status)
     else:
-        status = _STATUSES[int(code)]
+        status = STATUSES[int(code)]
         if not jax_is_usable():
-            status = _HostStatus(status._value, LayerStatus)
+            status = _HostStatus(np.asarray(code, np.int32), LayerStatus)
     x, value, shortfall = (as_result(xp.where(ok, v, np.nan), dtype) for v in (x, value, shortfall))
     ok, inexact = (as_result(flag, np.dtype(bool)) for flag in (ok, ok & inexact))
     return Solution(x, value, status, ok, shortfall, inexact)

@@ -6,11 +6,11 @@ from jaxtyping import Float
 from jaxcc.engine.formulation.program import Block, default_log_w, joint_block
 from jaxcc.model.modules import float64_in_numpy
 from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.search.result import Solution
 from jaxcc.support.arithmetic import Array
 
 from .base import AbstractLayer, as_vector, solve
 from .formulation import check_layer, split
+from .solution import Solution
 
 
 @float64_in_numpy("slopes")
@@ -29,7 +29,7 @@ class CVaRLayer(AbstractLayer):
 
     slopes: Float[Array, " N"] | None
 
-    _weights_name: ClassVar[str] = "w"
+    weights_name: ClassVar[str] = "w"
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class CVaRLayer(AbstractLayer):
         throw: bool = True,
         elastic: bool = False,
     ):
-        self._configure(w, smoothing, backend, throw, elastic)
+        self.set_options(w, smoothing, backend, throw, elastic)
         self.slopes = None if slopes is None else as_vector("slopes", slopes)
         check_layer(self)
 
@@ -51,22 +51,20 @@ class CVaRLayer(AbstractLayer):
     @property
     def w(self) -> Float[Array, " M"] | None:
         """The scaling factors, summing to 1 in each constraint once `init` has seen them."""
-        return self._shares
+        return self.normalized_weights
 
     @property
-    def _method(self) -> str:
+    def method_name(self) -> str:
         return "cvar"
 
-    @staticmethod
-    def _default_logs(xp: ModuleType, layer: Any, chance: ChanceConstraint) -> Float[Array, " M"]:
+    def default_log_weights(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
         return default_log_w(xp, chance)
 
-    @staticmethod
-    def _blocks(xp: ModuleType, layer: Any, problem: Problem, logs: list[Array]) -> list[Block]:
+    def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
         slopes: list[Array] = [None] * len(logs)
-        if layer.slopes is not None:
+        if self.slopes is not None:
             sizes = [len(chance.samples) for chance in problem.chance]
-            slopes = split(xp, "slopes", layer.slopes, sizes, "samples")
+            slopes = split(xp, "slopes", self.slopes, sizes, "samples")
         return [
             joint_block(xp, chance, log_w, slopes=kappa)
             for chance, log_w, kappa in zip(problem.chance, logs, slopes, strict=True)

@@ -11,7 +11,6 @@ from jaxcc.engine.formulation.program import Program, make_program
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import check_entries, concrete
 from jaxcc.model.labels import joined_order
-from jaxcc.model.modules import replaced as replaced
 from jaxcc.model.modules import with_float_arrays
 from jaxcc.model.problem import Problem
 from jaxcc.support.arithmetic import Array
@@ -20,7 +19,7 @@ Layer = TypeVar("Layer")
 
 
 def formulate(xp: ModuleType, layer: Any, problem: Problem, budget: Array | None = None) -> Program:
-    blocks = layer._blocks(xp, layer, problem, split_logs(xp, layer, problem))
+    blocks = layer.make_blocks(xp, problem, split_logs(xp, layer, problem))
     return make_program(
         problem, blocks, budget=budget, smoothing=layer.smoothing, elastic=layer.elastic
     )
@@ -42,30 +41,30 @@ def layer_on_host(layer: Layer) -> Layer:
 
 def check_layer(layer: Any) -> None:
     if (logs := concrete(layer.log_weights)) is not None:
-        check_entries(f"log {layer._weights_name}", logs, np.isfinite(logs), "a finite number")
+        check_entries(f"log {layer.weights_name}", logs, np.isfinite(logs), "a finite number")
     if (slopes := concrete(getattr(layer, "slopes", None))) is not None:
         check_entries("slopes", slopes, (slopes >= 0) & (slopes <= 1), "a number in [0, 1]")
 
 
 def split_logs(xp: ModuleType, layer: Any, problem: Problem) -> list[Array]:
     if layer.log_weights is None:
-        return [layer._default_logs(xp, layer, chance) for chance in problem.chance]
+        return [layer.default_log_weights(xp, chance) for chance in problem.chance]
     sizes = [len(chance.b0) for chance in problem.chance]
     logs = layer.log_weights
     if places := weight_order(layer, problem):
         logs = logs.take(np.array(places), -1)
-    return split(xp, layer._weights_name, logs, sizes, "conditions")
+    return split(xp, layer.weights_name, logs, sizes, "conditions")
 
 
 def weight_order(layer: Any, problem: Problem) -> list[int] | None:
     """The place among a layer's labelled weights of each condition of the problem."""
-    if layer._labels is None:
+    if layer.weight_labels is None:
         return None
     blocks = [chance.names or ("",) * len(chance.b0) for chance in problem.chance]
     names = tuple(itertools.chain(*blocks))
-    if names == layer._labels or len(names) != len(layer._labels):
+    if names == layer.weight_labels or len(names) != len(layer.weight_labels):
         return None
-    return joined_order(layer._weights_name, layer._labels, blocks)
+    return joined_order(layer.weights_name, layer.weight_labels, blocks)
 
 
 def split(xp: ModuleType, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:

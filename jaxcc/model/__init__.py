@@ -1,1 +1,1 @@
-"""What the user states: chance constraints, a polyhedron and a cost, checked and matched by label."""
+"""What the user states: chance constraints, a polyhedron and a cost, all checked."""

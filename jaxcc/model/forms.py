@@ -49,7 +49,7 @@ def supply_covers_demand(
         theta=theta,
         norm=norm,
         names=names,
-        _decisions=decisions,
+        decision_names=decisions,
     )
 
 
@@ -79,5 +79,5 @@ def return_meets_target(
         theta=theta,
         norm=norm,
         names=["return above target"],
-        _decisions=decisions,
+        decision_names=decisions,
     )

@@ -58,7 +58,7 @@ class ChanceConstraint(eqx.Module):
     norm: float = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     # The labels of the axis L, kept until a Problem or a labelled x has to be matched to them.
-    _decisions: Names = eqx.field(static=True)
+    decision_names: Names = eqx.field(static=True)
 
     def __init__(
         self,
@@ -72,14 +72,14 @@ class ChanceConstraint(eqx.Module):
         theta: Any,
         norm: float = 2,
         names: Iterable[str] | None = None,
-        _decisions: Names = None,
+        decision_names: Names = None,
     ):
         self.samples = as_samples(samples)
         size, width = self.samples.shape
         columns = column_labels(samples) or first_labels((b, -1), (A, -1))
         names = as_names(names, "conditions")
         conditions = names or first_labels((a, -2), (b, -2), (b0, -1), (A, -3))
-        self._decisions = decisions = _decisions or first_labels((a, -1), (A, -2))
+        self.decision_names = decisions = decision_names or first_labels((a, -1), (A, -2))
         self.a, self.b, self.b0, self.A = _as_conditions(
             size,
             width,
@@ -103,7 +103,7 @@ class ChanceConstraint(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of version 0.1.0 have no labels.
-        vars(self).update({"_decisions": None} | state)
+        vars(self).update({"decision_names": None} | state)
 
 
 class Problem(eqx.Module):
@@ -142,7 +142,9 @@ class Problem(eqx.Module):
         self.names = decisions = (
             names
             or labels_of(cost, -1)
-            or next((tuple(map(str, c._decisions)) for c in constraints if c._decisions), None)
+            or next(
+                (tuple(map(str, c.decision_names)) for c in constraints if c.decision_names), None
+            )
             or first_labels((lower, -1), (upper, -1), (A_ub, -1), (A_eq, -1))
         )
         self.cost = as_floats("cost", aligned("cost", cost, decisions))
@@ -164,7 +166,7 @@ class Problem(eqx.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         # In pickles of version 0.1.0, the constraints do not know the problem's names.
-        if self.names and not any(chance._decisions for chance in self.chance):
+        if self.names and not any(chance.decision_names for chance in self.chance):
             vars(self)["chance"] = tuple(_in_order(chance, self.names) for chance in self.chance)
 
 
@@ -206,7 +208,7 @@ def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
     """`normalized`, for one constraint."""
     if not is_float_array(chance.epsilon):
         chance = replaced(chance, epsilon=_without_allowance(chance.epsilon))
-    conditions, decisions = chance.names, chance._decisions
+    conditions, decisions = chance.names, chance.decision_names
     axes: dict[str, tuple[Names, ...]] = {
         "samples": (),
         "a": (conditions, decisions),
@@ -360,13 +362,13 @@ def _as_constraints(given: Any) -> tuple[ChanceConstraint, ...]:
 
 def _in_order(chance: ChanceConstraint, decisions: Names) -> ChanceConstraint:
     """The constraint with its axis L in the order of `decisions`, and labelled with them."""
-    if decisions is None or chance._decisions == decisions:
+    if decisions is None or chance.decision_names == decisions:
         return chance
-    if places := matching_order("chance", chance._decisions, decisions):
+    if places := matching_order("chance", chance.decision_names, decisions):
         assert chance.a is not None
         A = None if chance.A is None else chance.A.take(np.array(places), -2)
         chance = replaced(chance, a=chance.a.take(np.array(places), -1), A=A)
-    return replaced(chance, _decisions=decisions)
+    return replaced(chance, decision_names=decisions)
 
 
 def _fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:

@@ -1,25 +1,27 @@
 """From an optimum on the boundary to a decision that passes Theorem 1."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcc.certificate import Certificate, judge
-from jaxcc.engine.driver import Solver
-from jaxcc.engine.formulation.program import Block, Code, Program, with_clearance
+from jaxcc.engine.driver import Engine, Outcome
+from jaxcc.engine.formulation.program import Code, Program, with_clearance
+from jaxcc.engine.solvers.region import into_polyhedron
+from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
-from jaxcc.model.problem import Problem
+from jaxcc.layers.own import OwnLayer, Runnable
+from jaxcc.model.modules import replaced
+from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support.arithmetic import affine_margins
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
-_CLEARANCES = (0.0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
-_CHEAP_TO_SETTLE = 10**5
-"""With more numbers than this in the tails, start clear of the rational arithmetic."""
-_VISIBLE = 1e-8
-_LEEWAY = 100
-_PROBES = 16
-_MOST_FAILURES = 2
+Amounts = list[Float[np.ndarray, " M"]]
+"""For each chance constraint, by how much its margins have to exceed zero."""
 
 
 class Decision(NamedTuple):
@@ -31,8 +33,15 @@ class Decision(NamedTuple):
     layer: Any = None
 
 
+class Found(NamedTuple):
+    """What a search ends with. The bound is inf if no decision is safe, and −inf if unknown."""
+
+    decision: Decision | None
+    bound: float
+
+
 class Unbounded(Exception):
-    """Safe decisions exist at every cost."""
+    """Safe decisions exist at every cost. It ends every search at once, however deep."""
 
 
 def cheapest(*decisions: Decision | None) -> Decision | None:
@@ -46,55 +55,91 @@ def accept(problem: Problem, x: Float[np.ndarray, " L"], layer: Any = None) -> D
 
 def decide(
     problem: Problem,
-    layer: Any,
-    solver: Solver,
+    layer: Runnable,
+    engine: Engine,
     budget: float | None = None,
     guess: np.ndarray | None = None,
 ) -> Decision | None:
-    """The certified decision of a layer whose arrays are on the host."""
-    program = formulate(np, layer, problem, budget)._replace(elastic=False)
-    return back_off(problem, program, solver, layer, guess)
+    """The certified decision of a layer."""
+    if not isinstance(layer, OwnLayer):
+        program = formulate(np, layer, problem, budget)._replace(elastic=False)
+        return back_off(problem, program, engine, layer, guess)
+
+    def attempt(amounts: Amounts) -> Outcome:
+        pairs = zip(problem.chance, amounts, strict=True)
+        constraints = tuple(replaced(chance, b0=chance.b0 - amount) for chance, amount in pairs)
+        return called(layer, replaced(problem, chance=constraints), engine, budget)
+
+    return _first_safe(problem, attempt, engine.units(plain_program(problem)).margins, layer)
+
+
+def called(layer: OwnLayer, problem: Problem, engine: Engine, budget: float | None) -> Outcome:
+    """An own layer's x, without its solver's noise. Its status proves nothing, and is not used."""
+    found = engine.meter.in_time(lambda: layer(problem, budget))
+    if found is None or not found.ok or not np.isfinite(x := np.array(found.x, float)).all():
+        return Outcome(Code.FAILED)
+    program = plain_program(problem)
+    return Outcome(Code.SUCCESSFUL, into_polyhedron(program, x, engine.units(program).x))
+
+
+def plain_program(problem: Problem) -> Program:
+    return formulate(np, CVaRLayer(), problem)
 
 
 def back_off(
     problem: Problem,
     program: Program,
-    solver: Solver,
+    engine: Engine,
     layer: Any = None,
     guess: np.ndarray | None = None,
 ) -> Decision | None:
-    """Solves `program` with ever more clearance on every margin, until its x is certified."""
-    tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
-    pending = list(_CLEARANCES if tails < _CHEAP_TO_SETTLE else (1e-10, *_CLEARANCES[3:]))
+    """The certified decision of a program that has a block for each chance constraint."""
     polish = bool(program.smoothing) or any(block.curved for block in program.blocks)
-    tried, units, x = [], solver.units(program).margins, None
-    while pending:
-        tried.append(share := pending.pop(0))
-        # The blocks that break ALSO-X's ties repeat the others.
-        pairs = zip(program.blocks, itertools.cycle(units))
-        tightened = with_clearance(program, [_clearance(share, *pair, x) for pair in pairs])
-        outcome = solver.solve(tightened, guess=guess, with_basis=polish, floored=True)
-        guess, x = None, outcome.x if len(outcome.x) else x
+    guesses = itertools.chain([guess], itertools.repeat(None))
+
+    def attempt(amounts: Amounts) -> Outcome:
+        cleared = with_clearance(program, amounts)
+        return engine.solve(cleared, guess=next(guesses), with_basis=polish, floored=True)
+
+    return _first_safe(problem, attempt, engine.units(program).margins, layer)
+
+
+def _first_safe(
+    problem: Problem, attempt: Callable[[Amounts], Outcome], units: Amounts, layer: Any
+) -> Decision | None:
+    """Attempts with ever more clearance on every margin, until an x is certified."""
+    pending, first, x = list(TOLERANCES.clearances), HEURISTICS.first_clearance, None
+    tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
+    if tails >= HEURISTICS.cheap_to_settle:
+        pending = [first, *(share for share in pending if share > first)]
+    for tries in itertools.count(1):
+        share = pending.pop(0)
+        outcome = attempt(
+            [_clearance(share, *pair, x) for pair in zip(problem.chance, units, strict=True)]
+        )
         if outcome.ok and (decision := accept(problem, outcome.x, layer)):
             return decision
         # A ray proves the problem unbounded only if it starts from a safe decision.
         if outcome.code == Code.UNBOUNDED and share and accept(problem, outcome.x):
             raise Unbounded
+        x = outcome.x if len(outcome.x) else x
         if outcome.code == Code.INFEASIBLE:
-            pending = [0.0] if tried == [1e-10] else []
-        elif outcome.code == Code.FAILED and len(tried) >= _MOST_FAILURES and x is None:
+            pending = [0.0] if tries == 1 and share else []
+        if not pending or (x is None and tries > 1):
             break
     return None
 
 
 def _clearance(
-    share: float, block: Block, units: Float[np.ndarray, " M"], x: np.ndarray | None
+    share: float, chance: ChanceConstraint, units: Float[np.ndarray, " M"], x: np.ndarray | None
 ) -> Float[np.ndarray, " M"]:
     """A share of each margin's unit, once that is brought near the size of its terms at x."""
     if x is None:
         return share * units
-    terms = np.abs(block.b0) + np.abs(block.a) @ np.abs(x)
-    terms += np.abs(affine_margins(block, x)[0]) @ np.abs(block.samples[:_PROBES]).mean(0)
+    assert chance.a is not None
+    sizes, leeway = np.abs(chance.samples[: HEURISTICS.probes]).mean(0), TOLERANCES.clearance_leeway
+    terms = np.abs(chance.b0) + np.abs(chance.a) @ np.abs(x)
+    terms += np.abs(affine_margins(chance, x)[0]) @ sizes
     # Terms that are only a solver's noise would never give enough, so large shares ignore them.
-    most = np.where((terms > 0) & (share < _VISIBLE), terms * _LEEWAY, np.inf)
-    return share * np.clip(units, terms / _LEEWAY, most)
+    most = np.where((terms > 0) & (share < TOLERANCES.visible_clearance), terms * leeway, np.inf)
+    return share * np.clip(units, terms / leeway, most)

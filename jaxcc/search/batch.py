@@ -1,26 +1,32 @@
 """Certificates and certified decisions for a whole batch, such as a layer's under `vmap`."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxcc.certificate import Certificate, judge
-from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.base import AbstractLayer
-from jaxcc.layers.formulation import layer_on_host, normalized_layer
+from jaxcc.layers.formulation import normalized_layer
+from jaxcc.layers.own import (
+    check_is_layer,
+    holds_jax_arrays,
+    is_built_in,
+    method_name,
+    takes_budget,
+)
+from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import as_exact_floats, as_floats, is_traced
-from jaxcc.model.checks import InvalidValue, check_shape
+from jaxcc.model.checks import InvalidValue, check_not_nan, check_shape
 from jaxcc.model.labels import aligned
 from jaxcc.model.problem import Problem, check_is_problem, normalized, on_host
 
-from .backoff import decide
 from .effort import Effort, progress
-from .result import Result, Solution
-from .solve import check_is_layer, report, run
+from .result import Result, Status
+from .solve import run_layer
 
 _RANKS = {"epsilon": 0, "theta": 0, "samples": 2, "a": 2, "b": 2, "A_ub": 2, "A_eq": 2, "A": 3}
 """The rank of each array without batch axes, where that is not 1."""
@@ -50,37 +56,46 @@ def certify_batch(problem: Problem, x: Any) -> list[Any]:
     return _map(certify, {"problem": problem, "x": x})
 
 
-def solve_batch(layer: AbstractLayer, problem: Problem, budget: Any = None) -> list[Any]:
+def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list[Any]:
     """The certified float64 decision of `layer` for each member, as `Result`s in nested lists.
 
     A layer's own x lies on the boundary, and misses it by rounding about half of the time. This
-    solves the same program and steps inside. `budget` is for `AlsoXLayer`.
+    solves the same program and steps inside. `budget` is for a layer that takes one. Of a layer's
+    arrays, only the weights and slopes of ours may have batch axes.
     """
     check_is_layer(layer)
     check_is_problem(problem)
-    if isinstance(layer, AlsoXLayer) != (budget is not None):
-        raise ValueError(f"budget is {budget!r}; expected one for AlsoXLayer, and only for it.")
+    if takes_budget(layer, optional=budget is not None) != (budget is not None):
+        raise ValueError(
+            f"budget is {budget!r}; expected one for a layer that takes it, and only for such."
+        )
+    name = method_name(layer)
 
     def solve(member: dict) -> Result:
-        effort, method = Effort(), layer._method
         try:
-            own, checked = layer_on_host(member["layer"]), on_host(member["problem"])
-            limit = None if budget is None else float(member["budget"])
-            if limit != limit:
-                raise InvalidValue("budget is NaN; expected a number.")
+            check_not_nan("budget", member["budget"])
+            own, limit = (
+                eqx.combine(member["layer"], rest),
+                None if budget is None else float(member["budget"]),
+            )
+            return run_layer(own, placed(member["problem"]), Effort.from_now(), budget=limit)
         except InvalidValue as error:
-            return dataclasses.replace(report(method, None, -math.inf, effort), message=str(error))
-        own = own.init(checked)
-        return run(
-            method,
-            checked,
-            effort,
-            lambda bound: (decide(checked, own, effort.solver(), limit), bound.value),
-        )
+            return Result(None, None, Status.not_found, name, None, -math.inf, message=str(error))
 
-    layer, problem = normalized_layer(layer), normalized(problem)
+    def placed(member: Problem) -> Problem:
+        if is_built_in(layer) or not holds_jax_arrays(problem):
+            return member
+        with jax.enable_x64():
+            return jax.device_put(member)
+
+    layer = normalized_layer(layer) if isinstance(layer, AbstractLayer) else layer
+    weights, rest = eqx.partition(layer, jax.tree.map_with_path(_is_weight, layer))
     budget = None if budget is None else as_floats("budget", budget)
-    return _map(solve, {"layer": layer, "problem": problem, "budget": budget})
+    return _map(solve, {"layer": weights, "problem": normalized(problem), "budget": budget})
+
+
+def _is_weight(path: tuple, leaf: Any) -> bool:
+    return eqx.is_array(leaf) and getattr(path[-1], "name", "") in ("log_weights", "slopes")
 
 
 def _map(function: Callable[[dict], Any], tree: dict) -> list[Any]:

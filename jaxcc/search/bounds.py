@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcc.certificate.enclosure import Enclosure
-from jaxcc.certificate.polyhedron import DOMAIN_TOLERANCE
 from jaxcc.engine.formulation.program import (
     Block,
     Program,
@@ -16,10 +15,11 @@ from jaxcc.engine.formulation.program import (
 )
 from jaxcc.engine.meter import LOGGER
 from jaxcc.model.problem import ChanceConstraint, Problem
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
+from .backoff import Decision
 from .effort import Effort
-
-_MOST_PROBES = 25
 
 
 class Bound(NamedTuple):
@@ -43,12 +43,17 @@ def standing(bound: float, value: float) -> float:
 
     A decision may use the polyhedron's allowance, and so be below a true bound by that much.
     """
-    if bound <= value + DOMAIN_TOLERANCE * abs(value):
+    if bound <= value + TOLERANCES.polyhedron * abs(value):
         return min(bound, value)
     LOGGER.warning(
         "A certified cost of %r contradicts the bound %r, which is dropped.", value, bound
     )
     return -math.inf
+
+
+def is_closed(best: Decision | None, bound: float, gap: float) -> bool:
+    """Whether the bound shows that no decision saves more than the share `gap`."""
+    return best is not None and abs(best.value - bound) <= gap * abs(best.value)
 
 
 def probe(problem: Problem, bound: Bound, x: np.ndarray, effort: Effort) -> Bound:
@@ -60,7 +65,7 @@ def probe(problem: Problem, bound: Bound, x: np.ndarray, effort: Effort) -> Boun
     value = bound.value
     for index, chance in enumerate(problem.chance):
         count = most_unsafe(chance) + 1
-        if chance.A is None or not 1 < count * len(chance.b0) <= _MOST_PROBES:
+        if chance.A is None or not 1 < count * len(chance.b0) <= HEURISTICS.bound_probes:
             continue
         blocks, least = list(bound.program.blocks), math.inf
         whole = bonferroni_block(np, chance, None)
@@ -93,4 +98,4 @@ def _relaxed(chance: ChanceConstraint) -> Block:
 
 
 def _least_cost(program: Program, effort: Effort) -> float:
-    return effort.solver().solve(program, with_bound=True).bound
+    return effort.engine().solve(program, with_bound=True).bound

@@ -14,8 +14,10 @@ from jaxtyping import Float
 from jaxcc.model.arrays import as_floats
 from jaxcc.model.checks import as_number, check_entries
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
-from jaxcc.support import text as _report
+from jaxcc.support import text
 from jaxcc.support.arithmetic import affine_margins, norms
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
 from .backoff import Unbounded
 from .bounds import relax
@@ -70,14 +72,14 @@ class Calibration:
             )
             rows.append(
                 (
-                    _report.numbers(theta),
-                    _report.number(cost),
-                    _report.numbers(seen),
-                    _report.numbers(bound),
+                    text.numbers(theta),
+                    text.number(cost),
+                    text.numbers(seen),
+                    text.numbers(bound),
                     mark,
                 )
             )
-        return f"{_report.table(rows)}\n\n{self.message}"
+        return f"{text.table(rows)}\n\n{self.message}"
 
 
 def calibrate(
@@ -140,7 +142,7 @@ def calibrate(
         too_large.append(_thetas(problem))
     level = f"{100 * confidence:g}% confidence"
     if chosen is not None:
-        message = f"theta = {_report.numbers(chosen)} is the smallest whose held-out "
+        message = f"theta = {text.numbers(chosen)} is the smallest whose held-out "
         message += f"violation is at most epsilon with {level}."
     else:
         needed = math.ceil(math.log(1 - confidence) / math.log(1 - epsilon.min()))
@@ -178,7 +180,7 @@ def largest_theta(
     answer is the largest found so far, or None if there is none yet.
     """
     check_method(method)
-    problem, effort = on_host(problem), Effort(checked_time_limit(time_limit))
+    problem, effort = on_host(problem), Effort.from_now(checked_time_limit(time_limit))
     radii = _thetas(problem)
     radii = radii if radii.any() else _units(problem)
 
@@ -189,16 +191,16 @@ def largest_theta(
         return None
     low, high = 0.0, 1.0
     while not effort.spent and finds(high):
-        low, high = high, 8 * high
-        if high > 1e12:
+        low, high = high, HEURISTICS.budget_growth * high
+        if high > TOLERANCES.endless:
             return _scalar(np.where(radii > 0, math.inf, 0))
-    for _ in progress("largest theta", iterable=range(40), delay=1):
-        if high - low <= 1e-3 * low or effort.spent:
+    for _ in progress("largest theta", iterable=range(HEURISTICS.theta_steps), delay=1):
+        if high - low <= TOLERANCES.largest_theta * low or effort.spent:
             break
-        middle = (low + high) / 2 if low else high / 8
+        middle = (low + high) / 2 if low else high / HEURISTICS.budget_growth
         low, high = (middle, high) if finds(middle) else (low, middle)
     # Rounded down, so that the printed figure works too.
-    step = 10.0 ** (np.floor(np.log10(np.maximum(low * radii, 1e-300))) - 3)
+    step = 10.0 ** (np.floor(np.log10(np.maximum(low * radii, np.finfo(float).tiny))) - 3)
     return _scalar(np.floor(low * radii / step) * step)
 
 
@@ -209,7 +211,7 @@ def too_large_note(method: str, largest: Any) -> str:
         return f"Method {method!r} finds no decision on some folds, though it does on all samples."
     return (
         f"theta is too large for method {method!r}: it finds a decision only up to "
-        f"theta = {_report.numbers(largest)}."
+        f"theta = {text.numbers(largest)}."
     )
 
 
@@ -253,11 +255,11 @@ def _decide(
 ) -> Float[np.ndarray, " L"] | None:
     """The method's decision, with a short search in place of the long one."""
     if method in ("auto", "slopes"):
-        bound = relax(problem, effort := Effort(seconds))
+        bound = relax(problem, effort := Effort.from_now(seconds))
         decision = (
             None
             if bound.value == math.inf
-            else auto.search(problem, bound, effort, False, short=True)[0]
+            else auto.search(problem, bound, effort, False, short=True).decision
         )
         return decision.x if decision else None
     result = solve(problem, method, time_limit=seconds)

@@ -1,18 +1,30 @@
 """Every method on one problem."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
+import equinox as eqx
+
+from jaxcc.layers.named import LAYERS
 from jaxcc.model.problem import Problem, on_host
-from jaxcc.support.text import label, number, numbers, percent, table
+from jaxcc.support.text import number, numbers, percent, table
 
 from .bounds import standing
 from .effort import progress
-from .result import Result, Status
-from .solve import LAYERS, check_method, checked_time_limit, solve, with_bound
+from .methods.tuning import has_weights
+from .result import Result, Status, label
+from .solve import check_method, checked_time_limit, solve, status_and_bound
 
 EXACT_SECONDS = 30.0
 """The time that "exact" gets when it was not asked for by name and there is no time limit."""
+
+
+class _Run(NamedTuple):
+    method: Any
+    tune: bool
+    time_limit: float | None
 
 
 class Comparison(tuple[Result, ...]):
@@ -32,25 +44,27 @@ class Comparison(tuple[Result, ...]):
 
 
 def compare(
-    problem: Problem, methods: Iterable[str] | None = None, *, time_limit: float | None = None
+    problem: Problem,
+    methods: Iterable[str | eqx.Module] | None = None,
+    *,
+    time_limit: float | None = None,
 ) -> Comparison:
     """Solves the problem by each of `methods`, and measures all against the best lower bound.
 
+    They are names or layers, as for `solve`.
     By default it runs every method that applies, and the approximations both untuned and tuned.
     `time_limit` is for each run.
     """
-    problem, time_limit = on_host(problem), checked_time_limit(time_limit)
+    checked, time_limit = on_host(problem), checked_time_limit(time_limit)
     if methods is None:
-        runs = _everything(problem, time_limit)
+        runs = _everything(checked, time_limit)
     else:
-        runs = [
-            (method, False, time_limit)
-            for method in ([methods] if isinstance(methods, str) else methods)
-        ]
+        single = isinstance(methods, str | eqx.Module)
+        runs = [_Run(method, False, time_limit) for method in ([methods] if single else methods)]
     if not runs:
         raise ValueError("methods is empty; expected at least one, or None for all.")
-    for method, _, _ in runs:
-        check_method(method)
+    for run in runs:
+        check_method(run.method)
     results = []
     for method, tune, limit in progress("methods", iterable=runs):
         try:
@@ -58,30 +72,27 @@ def compare(
         except ImportError as error:
             if methods is not None:
                 raise
-            bound = results[0].lower_bound
             results.append(
-                Result(None, None, Status.not_found, method, None, bound, message=str(error))
+                Result(None, None, Status.not_found, method, None, -math.inf, message=str(error))
             )
     least = min((result.value for result in results if result.value is not None), default=None)
     bounds = [result.lower_bound for result in results]
     bound = max(bounds if least is None else [standing(each, least) for each in bounds])
-    return Comparison(
-        dataclasses.replace(result, **with_bound(result.value, bound, _otherwise(result)))
-        for result in results
-    )
+    return Comparison(_against(bound, result) for result in results)
 
 
-def _otherwise(result: Result) -> Status:
-    """The status of a result without a decision, if the best bound does not make it infeasible."""
-    return Status.unbounded if result.status == Status.unbounded else Status.not_found
+def _against(bound: float, result: Result) -> Result:
+    otherwise = Status.unbounded if result.status == Status.unbounded else Status.not_found
+    status, bound = status_and_bound(result.value, bound, otherwise)
+    return dataclasses.replace(result, status=status, lower_bound=bound)
 
 
-def _everything(problem: Problem, time_limit: float | None) -> list[tuple[str, bool, float | None]]:
-    from .methods import exact, tuning
+def _everything(problem: Problem, time_limit: float | None) -> list[_Run]:
+    from .methods import exact
 
-    variants = (False, True) if tuning.has_weights(problem) else (False,)
-    runs = [(method, tune, time_limit) for method in LAYERS for tune in variants]
-    runs += [("slopes", False, time_limit), ("auto", False, time_limit)]
+    variants = (False, True) if has_weights(problem) else (False,)
+    runs = [_Run(method, tune, time_limit) for method in LAYERS for tune in variants]
+    runs += [_Run(method, False, time_limit) for method in ("slopes", "auto")]
     if not exact.obstacle(problem):
-        runs.append(("exact", False, EXACT_SECONDS if time_limit is None else time_limit))
+        runs.append(_Run("exact", False, EXACT_SECONDS if time_limit is None else time_limit))
     return runs

@@ -1,5 +1,6 @@
-"""How much a search may do, what it has done, and its progress bar."""
+"""How much a search may do, what the solve has done so far, and its progress bar."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -7,64 +8,65 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from jaxcc.engine.driver import Solver
+from jaxcc.engine.driver import Engine
 from jaxcc.engine.meter import Meter
-from jaxcc.support.watch import watched
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
 from .result import Step
-
-GRACE = 0.7
-"""Solvers may run this many seconds past the time limit, to turn what was found into a decision."""
-_RESERVED_SOLVES = 1.5
 
 Answer = TypeVar("Answer")
 
 
+@dataclasses.dataclass(frozen=True)
 class Effort:
-    """The clock and the work that one solve's searches share.
+    """One search's limits. The meter, the history and the notes are those of the whole solve.
 
     Work is the engine's count, not time, so that without a time limit results repeat exactly.
     """
 
-    def __init__(self, time_limit: float | None = None):
-        self.start = time.monotonic()
-        self.deadline = math.inf if time_limit is None else self.start + time_limit
-        self.meter, self.work_limit = Meter(self.deadline + GRACE), math.inf
-        self.history: list[Step] = []
-        self.notes: list[str] = []
-        self.timed_out = False
+    start: float
+    deadline: float
+    work_limit: float
+    meter: Meter
+    history: list[Step]
+    notes: list[str]
+
+    @classmethod
+    def from_now(cls, time_limit: float | None = None) -> "Effort":
+        start = time.monotonic()
+        deadline = math.inf if time_limit is None else start + time_limit
+        return cls(start, deadline, math.inf, Meter(deadline + TOLERANCES.grace), [], [])
+
+    def share(self, work: float = math.inf, seconds: float = math.inf) -> "Effort":
+        """The limits of a search that may do this much more, within this one's."""
+        deadline = min(self.deadline, time.monotonic() + seconds)
+        work_limit = min(self.work_limit, self.meter.work + work)
+        return dataclasses.replace(self, deadline=deadline, work_limit=work_limit)
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 
     @property
-    def spent(self) -> bool:
+    def out_of_time(self) -> bool:
         # Where solves are long, the last one must leave time to turn its point into a decision.
-        reserve = max(_RESERVED_SOLVES * self.meter.longest_solve - GRACE, 0)
-        self.timed_out |= self.seconds_left <= reserve
-        return self.timed_out or self.meter.work >= self.work_limit
+        reserve = HEURISTICS.reserved_solves * self.meter.longest_solve - TOLERANCES.grace
+        return self.seconds_left <= max(reserve, 0)
 
-    def allow(self, work: float) -> None:
-        """Lets the next search do this much more work."""
-        self.work_limit = self.meter.work + work
+    @property
+    def spent(self) -> bool:
+        return self.out_of_time or self.meter.work >= self.work_limit
 
     def in_time(self, step: Callable[[], Answer]) -> Answer | None:
-        """Runs what cannot be stopped, such as a compilation. At the time limit it is left behind,
-        and the answer is None."""
-        if self.deadline == math.inf:
-            return step()
-        answer = watched(step, lambda: None, self.deadline) if self.seconds_left > 0 else None
-        self.timed_out |= answer is None
-        return answer
+        return self.meter.in_time(step, self.deadline)
 
-    def solver(self) -> Solver:
-        return Solver(self.meter)
+    def engine(self) -> Engine:
+        return Engine(self.meter)
 
     def record(self, stage: str, value: float, accepted: bool) -> None:
-        self.history.append(
-            Step(stage, float(value), bool(accepted), time.monotonic() - self.start)
-        )
+        seconds = time.monotonic() - self.start
+        self.history.append(Step(stage, float(value), bool(accepted), seconds))
 
 
 def progress(description: str, total: float | None = None, **options: Any) -> tqdm:

@@ -1,60 +1,16 @@
-"""What comes back from a layer and from a solve."""
+"""What comes back from a solve, and how it reads."""
 
 import enum
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxcc.certificate import Certificate
-from jaxcc.support.arithmetic import Array
-
-
-class LayerStatus(eqx.Enumeration):
-    """How a layer's solve ended. The order is that of the engine's `Code`."""
-
-    successful = "The layer solved its program."
-    infeasible = (
-        "The layer's program is infeasible, though the exact problem may not be. Try a smaller "
-        "theta, a larger epsilon or budget, other weights, or elastic=True. Pass throw=False to "
-        "get this as a status."
-    )
-    unbounded = (
-        "The layer's program is unbounded. Give x bounds with lower and upper, or set smoothing. "
-        "Pass throw=False to get this as a status."
-    )
-    invalid = (
-        "The layer's input is invalid: NaN or infinite data, epsilon outside (0, 1), a negative "
-        "theta, crossed bounds, weights that are not positive or slopes outside [0, 1]. Outside "
-        "jit the error names the argument. Pass throw=False to get this as a status."
-    )
-    failed = (
-        "The solver failed, most often on data whose magnitudes differ too much. Pass "
-        "throw=False to get this as a status."
-    )
-
-
-class Solution(eqx.Module):
-    """A layer's output. It is differentiable, and not certified.
-
-    Attributes:
-        x: The decision, or NaN if the solve failed.
-        value: cost·x, or the subproblem's objective for `AlsoXLayer`.
-        status: A `LayerStatus`.
-        ok: Whether the status is `successful`.
-        shortfall: By how much an elastic layer had to relax its constraints; otherwise 0.
-        inexact: Whether the derivatives of `x` had to be damped or guessed.
-    """
-
-    x: Float[Array, " L"]
-    value: Float[Array, ""]
-    status: LayerStatus
-    ok: Bool[Array, ""]
-    shortfall: Float[Array, ""]
-    inexact: Bool[Array, ""] = False
+from jaxcc.certificate import Certificate, problem_of
+from jaxcc.certificate.words import describe_certificate
+from jaxcc.support.text import number, percent, printable, table
 
 
 class Status(enum.StrEnum):
@@ -68,6 +24,15 @@ class Status(enum.StrEnum):
     infeasible = enum.auto()
     """No safe decision exists."""
     unbounded = enum.auto()
+
+
+_MOST_LINES = 30
+_WITHOUT_A_DECISION = {
+    Status.not_found: "This method found no safe decision. One may still exist: try another "
+    "method, tuning, a smaller theta or a larger epsilon.",
+    Status.infeasible: "No safe decision exists. Loosen the bounds, lower theta or raise epsilon.",
+    Status.unbounded: "Safe decisions exist at every cost. Give x bounds with lower and upper.",
+}
 
 
 class Step(NamedTuple):
@@ -99,7 +64,7 @@ class Result:
         tuned: Whether the layer's weights were tuned.
         message: What the status leaves unsaid, such as that the time ran out.
         seconds: The time that the solve took.
-        stats: What the solve did: its solver calls, rounds and retries, and the largest residuals
+        stats: What the solve did: its engine calls, rounds and retries, and the largest residuals
             and duality gap of an optimum that it accepted.
     """
 
@@ -135,6 +100,29 @@ class Result:
         return difference / abs(self.value) if self.value else math.inf
 
     def __str__(self) -> str:
-        from jaxcc.support.text import describe
+        return _describe(self)
 
-        return describe(self)
+
+def label(result: Result) -> str:
+    return f"{result.method}, tuned" if result.tuned else result.method
+
+
+def _describe(result: Result) -> str:
+    lines = [f"Status: {result.status} ({label(result)}; {result.seconds:.2f} s)"]
+    if result.x is None or result.certificate is None:
+        return "\n".join(filter(None, [*lines, _WITHOUT_A_DECISION[result.status], result.message]))
+    lines.append(
+        f"Cost: {number(result.value, 8)} "
+        f"(lower bound {number(result.lower_bound, 8)}, gap {percent(result.gap)})"
+    )
+    lines += [result.message] * bool(result.message)
+    names, x = problem_of(result.certificate).names, result.x
+    shown = (np.arange(len(x)) if len(x) <= _MOST_LINES else np.flatnonzero(x))[:_MOST_LINES]
+    rows = [(printable(names[i]) if names else f"x[{i}]", number(x[i])) for i in shown]
+    lines += ["", table([("Decision", "rounded"), *rows])]
+    if hidden := len(x) - len(shown):
+        nonzero = np.count_nonzero(x) - len(shown)
+        lines.append(
+            f"and {hidden:,} more, {f'{nonzero:,} of them not' if nonzero else 'all'} zero"
+        )
+    return "\n".join([*lines, "", describe_certificate(result.certificate)])

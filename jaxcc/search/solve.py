@@ -1,86 +1,86 @@
 """Picks a method, runs it, and returns the certified result."""
 
 import dataclasses
-import functools
 import math
 import numbers
 import time
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+
 from jaxcc.engine.meter import LOGGER
-from jaxcc.layers.also_x import AlsoXLayer
-from jaxcc.layers.base import AbstractLayer
-from jaxcc.layers.bonferroni import BonferroniLayer
-from jaxcc.layers.cvar import CVaRLayer
-from jaxcc.layers.formulation import layer_on_host
+from jaxcc.layers.named import LAYERS
+from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnable, takes_budget
+from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
 from jaxcc.model.problem import Problem, on_host
-from jaxcc.search.methods.bisection import Bisection
-from jaxcc.search.methods.tuning import tune_weights
+from jaxcc.support.tolerances import TOLERANCES
 
-from .backoff import Decision, Unbounded, decide
+from .backoff import Found, Unbounded, decide
 from .bounds import Bound, relax, standing
 from .effort import Effort
 from .methods import auto
+from .methods.bisection import Bisection
+from .methods.descent import DEFAULT_STEPS, Tuning
+from .methods.tuning import tune_weights
 from .names import METHODS
-from .result import Result, Solution, Status
-
-STEPS = 200
-
-LAYERS: dict[str, Callable[..., AbstractLayer]] = {
-    "cvar": CVaRLayer,
-    "bonferroni": BonferroniLayer,
-    "also_x": AlsoXLayer,
-    "also_x_sharp": functools.partial(AlsoXLayer, sharp=True),
-}
+from .result import Result, Status
 
 
 def solve(
-    problem: Problem, method: str = "auto", *, tune: bool = False, time_limit: float | None = None
+    problem: Problem,
+    method: str | eqx.Module = "auto",
+    *,
+    tune: bool = False,
+    time_limit: float | None = None,
 ) -> Result:
     """Finds a certified decision.
 
     Args:
         method: "auto" takes the best of the approximations, tuning and slope search. The others
-            are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact".
+            are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact". It may also
+            be a layer: any Equinox module that maps a problem to a `Solution`.
         tune: Whether to tune the weights of an approximation. "slopes" then also starts from the
             tuned decisions, as "auto" always does.
         time_limit: In seconds. Every solver stops within a second of it.
     """
     check_method(method)
-    effort = Effort(checked_time_limit(time_limit))
+    effort = Effort.from_now(checked_time_limit(time_limit))
+    if not isinstance(method, str) or method in LAYERS:
+        layer = LAYERS[method]() if isinstance(method, str) else method
+        return run_layer(layer, problem, effort, Tuning() if tune else None)
     problem = on_host(problem)
-    if method in LAYERS:
-        return _run_layer(LAYERS[method](), problem, effort, (None, STEPS, None) if tune else None)
     if method == "exact":
         from .methods import exact
 
         if reason := exact.obstacle(problem):
             raise ValueError(reason)
-        return run(method, problem, effort, lambda bound: exact.search(problem, bound, effort))
+        return _run(method, problem, effort, lambda bound: exact.search(problem, bound, effort))
     tune = tune or method == "auto"
-    return run(method, problem, effort, lambda bound: auto.search(problem, bound, effort, tune))
+    return _run(method, problem, effort, lambda bound: auto.search(problem, bound, effort, tune))
 
 
 def tune(
-    layer: AbstractLayer,
+    layer: eqx.Module,
     problem: Problem,
     *,
     optimizer: Any = None,
-    steps: int = STEPS,
+    steps: int = DEFAULT_STEPS,
     loss: Callable[[Solution], Any] | None = None,
 ) -> Result:
-    """Tunes a layer's weights by gradient, and certifies the decision of the best ones.
+    """Tunes a layer by gradient, and certifies the decision of the best weights.
 
     It is never worse than its start, works its way out of an infeasible one, and stops when
-    progress does. `Result.layer` has the tuned weights.
+    progress does. `Result.layer` is the tuned layer.
 
     Args:
-        optimizer: Any Optax transformation. It acts on the log-weights, and defaults to Adam.
+        layer: One of ours, or any Equinox module that maps a problem to a `Solution`.
+        optimizer: Any Optax transformation, by default Adam. It acts on our layers' log-weights,
+            and on the float arrays of any other.
         steps: The most steps to take.
-        loss: A function of the layer's `Solution`, to minimise in place of the cost or, for
-            `AlsoXLayer`, of θ − max_radius.
+        loss: A function of the layer's `Solution`, to minimise in place of the cost or, for a
+            layer with a budget, of θ − max_radius.
     """
     check_is_layer(layer)
     if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps < 0:
@@ -89,19 +89,13 @@ def tune(
         raise ValueError(f"optimizer is {optimizer!r}; expected one such as optax.adam(0.1).")
     if loss is not None and not callable(loss):
         raise ValueError(f"loss is {loss!r}; expected a function of a Solution.")
-    return _run_layer(
-        layer_on_host(layer), on_host(problem), Effort(), (optimizer, int(steps), loss)
-    )
-
-
-def check_is_layer(layer: Any) -> None:
-    if not isinstance(layer, AbstractLayer):
-        raise ValueError(f"layer is {layer!r}; expected a layer such as jaxcc.CVaRLayer().")
+    return run_layer(layer, problem, Effort.from_now(), Tuning(optimizer, int(steps), loss))
 
 
 def check_method(method: Any) -> None:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method is {method!r}; expected one of {', '.join(METHODS)}.")
+    is_layer = isinstance(method, eqx.Module) and callable(method)
+    if not is_layer and (not isinstance(method, str) or method not in METHODS):
+        raise ValueError(f"method is {method!r}; expected one of {', '.join(METHODS)}, or a layer.")
 
 
 def checked_time_limit(time_limit: Any) -> float | None:
@@ -110,67 +104,78 @@ def checked_time_limit(time_limit: Any) -> float | None:
     return as_number("time_limit", time_limit, "a number of seconds ≥ 0, or None", least=0)
 
 
-def _run_layer(
-    layer: AbstractLayer, problem: Problem, effort: Effort, tuning: tuple | None
+def run_layer(
+    given: Any,
+    problem: Problem,
+    effort: Effort,
+    tuning: Tuning | None = None,
+    budget: float | None = None,
 ) -> Result:
-    layer = layer.init(problem)
+    """A layer's decision. One that takes a budget and is given none is bisected."""
+    on_device, problem = holds_jax_arrays(problem), on_host(problem)
+    layer = runnable(given, problem, on_device)
+    bisected = budget is None and takes_budget(given)
 
-    def search(bound: Bound) -> tuple[Decision | None, float]:
-        if tuning:
-            return tune_weights(problem, layer, bound.value, effort, *tuning), bound.value
-        if isinstance(layer, AlsoXLayer):
-            return Bisection(problem, layer, bound.value, effort).run(), bound.value
-        return decide(problem, layer, effort.solver()), bound.value
+    def search(bound: Bound) -> Found:
+        if tuning and isinstance(layer, OwnLayer):
+            from .methods.own_tuning import tune_own
 
-    result = run(layer._method, problem, effort, search)
-    return dataclasses.replace(result, layer=result.layer or layer, tuned=bool(tuning))
+            decision = tune_own(problem, layer, bound.value, effort, tuning)
+        elif tuning:
+            decision = tune_weights(problem, layer, bound.value, effort, tuning)
+        elif bisected:
+            decision = Bisection(problem, layer, bound.value, effort).run()
+        else:
+            decision = decide(problem, layer, effort.engine(), budget)
+        return Found(decision, bound.value)
+
+    result = _run(layer.method_name, problem, effort, search, loops=bool(tuning) or bisected)
+    used = result.layer or layer
+    used = used.module if isinstance(used, OwnLayer) else used
+    return dataclasses.replace(result, layer=used, tuned=bool(tuning))
 
 
-def run(
+def _run(
     method: str,
     problem: Problem,
     effort: Effort,
-    search: Callable[[Bound], tuple[Decision | None, float]],
+    search: Callable[[Bound], Found],
+    loops: bool = True,
 ) -> Result:
-    bound = relax(problem, effort)
+    """A search that `loops` stops at the time limit, and a single solve only after the grace."""
+    bound, otherwise = relax(problem, effort), Status.not_found
     try:
-        decision, lower = (None, math.inf) if bound.value == math.inf else search(bound)
+        decision, lower = Found(None, math.inf) if bound.value == math.inf else search(bound)
     except Unbounded:
-        return report(method, None, -math.inf, effort, unbounded=True)
-    return report(method, decision, lower, effort)
-
-
-def report(
-    method: str, decision: Decision | None, lower: float, effort: Effort, unbounded: bool = False
-) -> Result:
-    x, value, certificate, layer = decision or (None,) * 4
+        decision, lower, otherwise = None, -math.inf, Status.unbounded
+    x, value, certificate, layer = decision or (None, None, None, None)
+    status, lower = status_and_bound(value, lower, otherwise)
     stats, notes = effort.meter.stats(), list(effort.notes)
-    if effort.timed_out or effort.meter.cut_short:
+    stopped = effort.meter.cut_short or (loops and effort.out_of_time)
+    if stopped and status in (Status.certified, Status.not_found):
         notes.append("The time limit cut the search short.")
-    if stats["failures"] and decision is None and lower < math.inf and not unbounded:
+    if stats["failures"] and status == Status.not_found:
         notes.append("A solver failed, most often on data whose magnitudes differ too much.")
     LOGGER.info("Solved by %s: %s", method, stats)
     return Result(
         x=x,
         value=value,
+        status=status,
         method=method,
         certificate=certificate,
+        lower_bound=lower,
         layer=layer,
         history=tuple(effort.history),
         message=" ".join(notes),
-        stats=stats,
         seconds=time.monotonic() - effort.start,
-        **with_bound(value, lower, Status.unbounded if unbounded else Status.not_found),
+        stats=stats,
     )
 
 
-def with_bound(value: float | None, lower: float, otherwise: Status) -> dict[str, Any]:
-    """The status and lower bound of a result. `otherwise` is the status if nothing is known."""
+def status_and_bound(value: float | None, lower: float, otherwise: Status) -> tuple[Status, float]:
+    """`otherwise` is the status if there is no decision, and no proof that there is none."""
     if value is None:
-        return {
-            "status": Status.infeasible if lower == math.inf else otherwise,
-            "lower_bound": lower,
-        }
+        return Status.infeasible if lower == math.inf else otherwise, lower
     lower = standing(lower, value)
-    closed = value - lower <= 1e-6 * abs(value)
-    return {"status": Status.optimal if closed else Status.certified, "lower_bound": lower}
+    closed = value - lower <= TOLERANCES.optimal * abs(value)
+    return Status.optimal if closed else Status.certified, lower

@@ -1,1 +1,1 @@
-"""Helpers that know nothing of chance constraints' programs, and the two records of thresholds."""
+"""Small helpers without JAX, and the two records of thresholds."""

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .heuristics import HEURISTICS
+
 Array: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
 
@@ -65,8 +67,8 @@ def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
 
     Waking its threads costs more than a modest product, and far more when the cores are busy.
     """
-    size, step = len(samples), max(2**18 // directions.size, 16)
-    if size <= step or size * directions.size > 2**28:
+    size, step = len(samples), max(HEURISTICS.cache_chunk // directions.size, 16)
+    if size <= step or size * directions.size > 16 * HEURISTICS.memory_chunk:
         return directions @ samples.T
     product, whole = np.empty((len(directions), size)), size - size % step
     pieces = product[:, :whole].reshape(len(directions), -1, step).transpose(1, 0, 2)

@@ -1,51 +1,44 @@
-"""Finding the smallest entries of long rows, which is most of the engine's work on the samples."""
+"""Choosing among the entries of long rows, which is most of the engine's work on the samples."""
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from .heuristics import HEURISTICS
 from .threads import parallel_map
+
+_GOLDEN_RATIO = 0.6180339887498949
 
 
 def smallest(values: Float[np.ndarray, "m n"], count: int) -> Int[np.ndarray, "m count"]:
     """The places of each row's `count` smallest values, in increasing order of value."""
-    height, width = values.shape
-    rows = np.arange(height)[:, None]
+    rows = np.arange(len(values))[:, None]
     if count == 1:
         return values.argmin(1)[:, None]
-    if values.size > 2048 and width >= 8 * count:
-        kept = np.flatnonzero(~(values > _cuts(values, count)))
-        owners, places = np.divmod(kept, width)
-        slots = np.arange(len(kept)) - np.searchsorted(owners, np.arange(height))[owners]
-        shortlist = np.full((height, slots.max() + 1), np.nan)
-        shortlist[owners, slots] = values[owners, places]
-        origins = np.zeros(shortlist.shape, int)
-        origins[owners, slots] = places
-        np.minimum(shortlist, np.finfo(float).max, out=shortlist)
-        shortlist[np.isnan(shortlist)] = np.inf
-        return origins[rows, np.argsort(shortlist, axis=1)[:, :count]]
     near = np.argpartition(values, count - 1, axis=1)[:, :count]
     return near[rows, np.argsort(values[rows, near], axis=1)]
 
 
 def smallest_values(values: Float[np.ndarray, "m n"], count: int) -> Float[np.ndarray, "m count"]:
     """Each row's `count` smallest values in order, which is quicker than finding their places."""
-    if values.shape[1] < max(8 * count, 2**14):
-        return np.take_along_axis(values, smallest(values, count), 1)
+    sets, width = 2 * count, values.shape[1]
+    if width < max(4 * sets, HEURISTICS.long_row):
+        return np.sort(np.partition(values, count - 1)[:, :count])
 
     def of_row(row: np.ndarray) -> np.ndarray:
-        return np.sort(row.compress(~(row > _cuts(row[None], count)[0])))[:count]
+        # A partition costs 30 times a minimum, so it runs on the minima of disjoint sets of places.
+        minima = row[: width - width % sets].reshape(-1, sets).min(0)
+        return np.sort(row.compress(~(row > np.partition(minima, count - 1)[count - 1])))[:count]
 
-    return np.array(parallel_map(of_row, values, values.size > 2**21))
+    return np.array(parallel_map(of_row, values, values.size > HEURISTICS.threads_from))
 
 
-def _cuts(values: Float[np.ndarray, "m n"], count: int) -> Float[np.ndarray, "m 1"]:
-    """For each row, a value that `count` entries or a few more do not exceed.
-
-    A partition costs 30 times a minimum, so it runs on the minima of disjoint sets of places.
-    """
-    sets, (height, width) = 2 * count, values.shape
-    minima = values[:, : width - width % sets].reshape(height, -1, sets).min(1)
-    return np.partition(minima, count - 1, axis=1)[:, count - 1, None]
+def spread_indices(size: int, count: int) -> Int[np.ndarray, " count"]:
+    """One index from each of `count` equal stretches, jittered because data may be periodic."""
+    if count >= size:
+        return np.arange(size)
+    edges = np.arange(count + 1) * size // count
+    jitter = np.arange(count) ** 2 * _GOLDEN_RATIO % 1
+    return edges[:-1] + (jitter * np.diff(edges)).astype(int)
 
 
 def ranks_within(

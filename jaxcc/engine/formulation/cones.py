@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .units import Entries, largest_by
+from .entries import Entries, largest_by
 
 
 class Cone(NamedTuple):
-    """‖z[directions]‖_order ≤ z[beta], which is the frame's row `row`."""
+    """‖z[directions]‖_order ≤ z[beta], which is the core's row `row`."""
 
     row: int
     beta: int

@@ -1,14 +1,17 @@
-"""The part of a program that does not grow with the samples: its matrix, bounds and units."""
+"""The core of a program, which does not grow with the samples: its matrix, bounds and units."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcc.support.tolerances import TOLERANCES
+
 from .cones import Cone
+from .entries import Entries, entries_of, join
 from .layout import Layout, Place
 from .program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Block, Program
-from .units import Entries, Units, entries_of, join, typical
+from .units import Units, typical
 
 
 class Goal(NamedTuple):
@@ -38,6 +41,12 @@ def linear_cost(program: Program, layout: Layout, weights: Float[np.ndarray, " 4
     cost = np.zeros(layout.width)
     cost[layout.x.part], cost[layout.levels.part] = weights[0] * program.cost, weights[1:]
     return cost
+
+
+def level_column(program: Program, layout: Layout, block: Block) -> int | None:
+    """The column that a block's risk rows stay under, unless that is zero."""
+    relaxable = program.elastic or block.level != SHORTFALL
+    return layout.levels.start + block.level if relaxable else None
 
 
 def group_of(block: Block) -> Int[np.ndarray, " M"]:
@@ -175,7 +184,7 @@ def column_bounds(
         if block.level != SHORTFALL and live.any():
             upper[level] = np.inf
             if block.threshold != "zero":
-                lower[level] = -10 * scales[level] if goal.floored else -np.inf
+                lower[level] = -TOLERANCES.level_floor * scales[level] if goal.floored else -np.inf
         # A risk row with nothing to relax it can only hold with t ≥ 0.
         if block.threshold != "free" or upper[level] == 0:
             lower[place.t.part] = 0
@@ -223,15 +232,15 @@ def _scale_directions(
     largest = unit.max(1, keepdims=True)
     largest[largest == 0] = 1
     unit = np.where(unit > 0, unit, largest)
-    weighted, reach = block.w[:, None] * unit, block.w * largest[:, 0]
+    weighted, norm_units = block.w[:, None] * unit, block.w * largest[:, 0]
     if block.kind == "joint":
-        reach = np.full(len(reach), reach[block.uncertain].max(initial=0) or 1.0)
+        norm_units = np.full(len(norm_units), norm_units[block.uncertain].max(initial=0) or 1.0)
     rows[place.g_rows.part], columns[place.g.part] = unit.ravel(), weighted.ravel()
-    columns[place.beta.part] = reach[: block.groups]
+    columns[place.beta.part] = norm_units[: block.groups]
     if block.order < np.inf:
-        rows[place.norm_rows.part] = reach
+        rows[place.norm_rows.part] = norm_units
     if block.order == 1:
         columns[place.sizes.part] = weighted.ravel()
         rows[place.sign_rows.part] = np.tile(weighted.ravel(), 2)
     elif block.order == np.inf:
-        rows[place.sign_rows.part] = np.tile(np.repeat(reach, unit.shape[1]), 2)
+        rows[place.sign_rows.part] = np.tile(np.repeat(norm_units, unit.shape[1]), 2)

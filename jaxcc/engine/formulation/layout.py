@@ -11,7 +11,7 @@ and g, the floors under y, the risk rows and the rows that bound the norms.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .program import LEVELS, Block, Program
 
@@ -29,6 +29,14 @@ class Span(NamedTuple):
         return np.arange(self.start, self.stop)
 
 
+class Lifted(NamedTuple):
+    """A block's variables at a point. g is None where it is the constant w·b."""
+
+    y: Float[np.ndarray, " M"]
+    g: Float[np.ndarray, "M K"] | None
+    t: Float[np.ndarray, " G"]
+
+
 class Place(NamedTuple):
     """One block's columns and rows. Those that the block has no need of are empty."""
 
@@ -43,6 +51,10 @@ class Place(NamedTuple):
     risk_rows: Span
     sign_rows: Span
     norm_rows: Span
+
+    def lifted(self, z: Float[np.ndarray, " columns"]) -> Lifted:
+        y, g = z[self.y.part], z[self.g.part]
+        return Lifted(y, g.reshape(len(y), -1) if len(g) else None, z[self.t.part])
 
 
 class _Counter:

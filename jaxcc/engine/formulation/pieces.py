@@ -2,7 +2,7 @@
 
 An item is one sample in one group of conditions, numbered `group * N + sample`. It adds to its
 risk row the largest of its pieces: zero, and t − κ (y_m + g_m·ξ) for each condition m. Every item
-is pinned to a reference piece, and these fold into one linear term.
+has a reference piece, and these fold into one linear term.
 """
 
 from typing import NamedTuple
@@ -11,23 +11,23 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .core import group_of
-from .layout import Layout, Place
-from .program import SHORTFALL, Block
-from .units import Entries
+from jaxcc.support.heuristics import HEURISTICS
+
+from .core import group_of, live_groups
+from .entries import Entries
+from .layout import Place
+from .program import Block
 
 ZERO = -1
 """The index of the zero piece. The other pieces have the index of their condition."""
 
-_DENSE = 2**15
-
 
 def reference_type(block: Block) -> type:
     """The narrowest integer for a piece, since there is one for every item."""
-    return np.int8 if len(block.b0) < 2**7 else np.int32
+    return np.int8 if len(block.b0) <= np.iinfo(np.int8).max else np.int32
 
 
-class Selection(NamedTuple):
+class PieceBasis(NamedTuple):
     """The piece that each item lies on, and the pieces that tie with these."""
 
     reference: Int[np.ndarray, "G N"]
@@ -36,7 +36,7 @@ class Selection(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """The sums of 1, κ and κξ over sets of items, such as those pinned to each condition."""
+    """The sums of 1, κ and κξ over sets of items, such as those of each reference piece."""
 
     number: Float[np.ndarray, " M"]
     mass: Float[np.ndarray, " M"]
@@ -48,6 +48,22 @@ class Means(NamedTuple):
 
     slopes: Float[np.ndarray, " n"]
     samples: Float[np.ndarray, "n K"]
+
+
+class RiskRows(NamedTuple):
+    """A block's risk rows times their counts, with every item on its reference piece."""
+
+    entries: Entries
+    sides: Float[np.ndarray, " G"]
+    fold: Fold
+
+
+class PairRows(NamedTuple):
+    """Rows piece − reference ≤ 0, each with as many entries. Unused values are zero."""
+
+    columns: Int[np.ndarray, "n width"]
+    values: Float[np.ndarray, "n width"]
+    sides: Float[np.ndarray, " n"]
 
 
 def own_means(block: Block, items: Int[np.ndarray, " n"]) -> Means:
@@ -64,13 +80,11 @@ def sums(
     """The sums over the items with each label."""
     indices = items % len(block.samples)
     slopes = np.ones(len(items)) if block.slopes is None else block.slopes[indices]
-    if count * len(items) < _DENSE:
+    if count * len(items) < HEURISTICS.long_row:
         moment = ((labels == np.arange(count)[:, None]) * slopes) @ block.samples[indices]
     else:
-        members = scipy.sparse.coo_array(
-            (slopes, (labels, indices)), shape=(count, len(block.samples))
-        )
-        moment = members @ block.samples
+        shape = count, len(block.samples)
+        moment = scipy.sparse.coo_array((slopes, (labels, indices)), shape=shape) @ block.samples
     return Fold(np.bincount(labels, None, count), np.bincount(labels, slopes, count), moment)
 
 
@@ -79,27 +93,26 @@ def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
     return sums(block, items, reference.ravel()[items], len(block.b0))
 
 
-def risk_rows(
-    block: Block, place: Place, layout: Layout, folded: Fold, elastic: bool
-) -> tuple[Entries, Float[np.ndarray, " G"]]:
-    """The risk rows times their counts, with every item on its reference piece."""
+def risk_rows(block: Block, place: Place, folded: Fold, level: int | None) -> RiskRows:
+    """`level` is the column that the rows stay under, if there is one."""
     rows, groups = place.risk_rows.indices, group_of(block)
     number = np.bincount(groups, folded.number)
     parts = [(rows, place.t.indices, number - block.counts)]
     parts.append((rows[groups], place.y.indices, -folded.mass))
-    if elastic or block.level != SHORTFALL:
-        parts.append((rows, np.full(len(rows), layout.levels.start + block.level), -block.counts))
+    if level is not None:
+        parts.append((rows, np.full(len(rows), level), -block.counts))
     sides: np.ndarray
     if block.A is None:
         sides = np.bincount(groups, block.w * (block.b * folded.moment).sum(1))
-        sides -= block.counts * block.premium * block.reach
+        sides -= block.counts * block.premium * block.norm_term
     else:
         sides = np.zeros(len(rows))
         parts.append(
             (np.repeat(rows[groups], block.b.shape[1]), place.g.indices, -folded.moment.ravel())
         )
         parts.append((rows, place.beta.indices, block.counts * block.premium))
-    return Entries(*map(np.concatenate, zip(*parts, strict=True))), sides
+    entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
+    return RiskRows(entries, np.where(live_groups(block), sides, np.inf), folded)
 
 
 def pair_rows(
@@ -110,11 +123,8 @@ def pair_rows(
     references: Int[np.ndarray, " n"],
     means: Means,
     support: np.ndarray | None = None,
-) -> tuple[Int[np.ndarray, "n width"], Float[np.ndarray, "n width"], Float[np.ndarray, " n"]]:
-    """Columns, values and sides of the rows piece − reference ≤ 0. Unused values are zero.
-
-    `support` marks the entries of g that can differ from zero.
-    """
+) -> PairRows:
+    """`support` marks the entries of g that can differ from zero."""
     both = np.stack([pieces, references], axis=1)
     signs = (both != ZERO) * np.array([-1.0, 1.0])
     both = np.maximum(both, 0)
@@ -128,4 +138,4 @@ def pair_rows(
         entries = signs[:, :, None] * means.samples[:, None]
         columns.append(place.g.indices.reshape(block.b.shape)[both].reshape(shape))
         values.append((entries if support is None else entries * support[both]).reshape(shape))
-    return np.concatenate(columns, axis=1), np.concatenate(values, axis=1), sides
+    return PairRows(np.concatenate(columns, axis=1), np.concatenate(values, axis=1), sides)

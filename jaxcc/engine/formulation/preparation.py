@@ -7,16 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.support.arithmetic import Array, affine_margins
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.ranking import spread_indices
+from jaxcc.support.tolerances import TOLERANCES
 
 from .program import Block, Program
-from .units import Units, find_units, spread_indices
-
-NO_LIMIT = 1e20
-"""A bound or a side of this size means that there is none, unless x itself is nearly as large."""
-_NEARLY_AS_LARGE = 1e-6
-_PROBES = 32
-_FAR_FROM_ZERO = 25
-"""A column of the samples is centred if its median is this many times its range."""
+from .units import Units, find_units
 
 
 class Preparation:
@@ -33,19 +29,19 @@ class Preparation:
             for index, (block, centre) in enumerate(zip(program.blocks, self.centres, strict=True))
             if centre.any()
         }
-        self._limits = _limits(program, None)
-        self.units = find_units(self(program))
-        if self._limits:
-            self._limits = _limits(program, self.units)
+        limits = true_limits(program)
+        self.units = find_units(self._centred(program)._replace(**limits))
+        self._limits = limits and true_limits(program, self.units)
 
     def __call__(self, program: Program) -> Program:
-        if not self._blocks and not self._limits:
-            return program
+        return self._centred(program)._replace(**self._limits)
+
+    def _centred(self, program: Program) -> Program:
         blocks = list(program.blocks)
         for index, own in self._blocks.items():
             block = blocks[index]
             blocks[index] = block._replace(samples=own.samples, a=own.a, b0=block.b0 + own.b0)
-        return program._replace(blocks=tuple(blocks), **self._limits)
+        return program._replace(blocks=tuple(blocks))
 
 
 def for_steps_from(program: Program, x: Float[np.ndarray, " L"]) -> Program:
@@ -83,20 +79,24 @@ def about(conditions: Any, centre: Float[Array, " K"]) -> dict[str, Array]:
 
 def centre_of(samples: Float[np.ndarray, "N K"], premium: float) -> Float[np.ndarray, " K"]:
     """Each column's median where that is far from zero, and otherwise zero. `premium` is θ/ε."""
-    probes = np.sort(samples[spread_indices(len(samples), _PROBES)], axis=0)
+    probes = np.sort(samples[spread_indices(len(samples), HEURISTICS.probes)], axis=0)
     median, spread = probes[len(probes) // 2], probes[-1] - probes[0] + premium
     # It is a float32, so that it reaches JAX unchanged in any mode.
-    far = (np.abs(median) > _FAR_FROM_ZERO * spread) & (np.abs(median) < np.finfo("f").max)
+    far = (np.abs(median) > HEURISTICS.far_from_zero * spread) & (
+        np.abs(median) < np.finfo("f").max
+    )
     return np.where(far, median, 0).astype(np.float32).astype(float)
 
 
-def _limits(program: Program, units: Units | None) -> dict[str, Array]:
-    """Those of `lower`, `upper` and `b_ub` that have a finite entry which stands for no limit."""
+def true_limits(program: Program, units: Units | None = None) -> dict[str, Array]:
+    """Those of `lower`, `upper` and `b_ub` that need infinity where a number means no limit."""
     found = {}
     x, rows = (0, 0) if units is None else (units.x, units.rows[: len(program.b_ub)])
     for name, sign, unit in (("lower", -1, x), ("upper", 1, x), ("b_ub", 1, rows)):
         limits = sign * getattr(program, name)
-        none = (limits >= NO_LIMIT) & (limits < np.inf)
+        none = (limits >= TOLERANCES.no_limit) & (limits < np.inf)
         if none.any():
-            found[name] = sign * np.where(none & (unit < _NEARLY_AS_LARGE * limits), np.inf, limits)
+            found[name] = sign * np.where(
+                none & (limits > TOLERANCES.no_limit_in_units * unit), np.inf, limits
+            )
     return found

@@ -9,6 +9,7 @@ NumPy arrays in the engine, and JAX arrays where the layers take derivatives.
 """
 
 import enum
+import itertools
 import math
 from types import ModuleType
 from typing import Any, Literal, NamedTuple
@@ -17,6 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.support.arithmetic import Array, dual_order, norms, tail_count, uncertain_conditions
+from jaxcc.support.tolerances import TOLERANCES
 
 SHORTFALL, VIOLATION, TIE_BREAK = range(3)
 """The levels: an elastic program's shortfall, ALSO-X's objective, and what breaks its ties."""
@@ -45,7 +47,7 @@ class Block(NamedTuple):
         premium: θ/ε for each group.
         w: The scaling factors, the largest being 1.
         uncertain: The other conditions are plain rows.
-        reach: max_m w_m‖b_m‖*, which is the norm term where `A` is None.
+        norm_term: max_m w_m‖b_m‖*, a constant where `A` is None.
         threshold: What t may be.
     """
 
@@ -60,7 +62,7 @@ class Block(NamedTuple):
     premium: Float[Array, " G"]
     w: Float[Array, " M"]
     uncertain: Bool[Array, " M"]
-    reach: Float[Array, ""]
+    norm_term: Float[Array, ""]
     slopes: Float[Array, " N"] | None = None
     threshold: Threshold = "free"
     level: int = SHORTFALL
@@ -105,8 +107,11 @@ def make_program(problem: Any, blocks: Any, **options: Any) -> Program:
 
 
 def with_clearance(program: Program, amounts: list[Float[np.ndarray, " M"]]) -> Program:
-    """The program in which each block's margins have to exceed `amounts`, and not just zero."""
-    pairs = zip(program.blocks, amounts, strict=True)
+    """The program in which the margins have to exceed `amounts`, and not just zero.
+
+    There is one for each chance constraint. The blocks that break ALSO-X's ties repeat them.
+    """
+    pairs = zip(program.blocks, itertools.cycle(amounts))
     return program._replace(blocks=tuple(b._replace(b0=b.b0 - amount) for b, amount in pairs))
 
 
@@ -131,7 +136,7 @@ def joint_block(
     block = _block("joint", chance, counts, premium, w, uncertain)
     lengths = w * norms(xp, chance.b, block.order)
     return block._replace(
-        reach=lengths[lengths.argmax()], slopes=slopes, threshold=threshold, level=level
+        norm_term=lengths[lengths.argmax()], slopes=slopes, threshold=threshold, level=level
     )
 
 
@@ -179,9 +184,9 @@ def default_log_w(xp: ModuleType, chance: Any) -> Float[Array, " M"]:
 
 
 def _relative(xp: ModuleType, logs: Array, uncertain: Array) -> Array:
-    """Weights whose largest is 1 and whose least is still a float32. Certain conditions get 1."""
+    """Weights whose largest is 1. Certain conditions get 1."""
     largest = logs[xp.where(uncertain, logs, -xp.inf).argmax()]
-    return xp.exp(xp.where(uncertain, xp.maximum(logs - largest, -80), 0))
+    return xp.exp(xp.where(uncertain, xp.maximum(logs - largest, TOLERANCES.least_log_weight), 0))
 
 
 def _at_least_one(xp: ModuleType, counts: Array) -> Array:

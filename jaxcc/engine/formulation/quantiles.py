@@ -7,14 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.support.arithmetic import norms, project
+from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import smallest, smallest_values
 
 from .program import Block
 
-_CHUNK = 2**24
 
-
-class Tails(NamedTuple):
+class QuantileBasis(NamedTuple):
     """The samples that η is linear in.
 
     Attributes:
@@ -29,7 +28,7 @@ class Tails(NamedTuple):
 
 
 def _by_condition(choose: Callable, block: Block, depth: int) -> np.ndarray:
-    step = max(_CHUNK // len(block.samples), 1)
+    step = max(HEURISTICS.memory_chunk // len(block.samples), 1)
     chunks = (block.b[start : start + step] for start in range(0, len(block.b), step))
     return np.concatenate([choose(project(b, block.samples), depth) for b in chunks])
 
@@ -43,24 +42,28 @@ def worst_values(block: Block, depth: int) -> Float[np.ndarray, "M depth"]:
     return _by_condition(smallest_values, block, depth)
 
 
-class Quantiles:
-    """Keeps each condition's worst samples in order, so that new shares of ε cost little."""
+class Floors(NamedTuple):
+    """η, which is 0 for a condition with no uncertainty, and the ranks that it is linear in."""
+
+    values: Float[np.ndarray, " M"]
+    unsafe: Int[np.ndarray, " M"]
+    whole: Int[np.ndarray, " M"]
+
+
+class WorstSamples:
+    """A cache of each condition's worst samples in order, so that new shares of ε cost little."""
 
     def __init__(self) -> None:
-        self.values, self.indices = np.zeros((0, 0)), np.zeros((0, 0), int)
+        self._values, self._indices = np.zeros((0, 0)), np.zeros((0, 0), int)
 
-    def floors(self, block: Block) -> Float[np.ndarray, " M"]:
-        size = len(block.samples)
-        self.whole = np.minimum(block.counts.astype(int), size - 1)
-        depth = self.whole[block.uncertain].max(initial=0) + 1
-        self.whole = np.minimum(self.whole, depth - 1)
-        if depth > self.values.shape[1]:
-            room = 2 if self.values.size else 1
-            self._sort(block, min(room * depth, size))
-        values = self.values[:, :depth]
+    def floors(self, block: Block) -> Floors:
+        whole = np.minimum(block.counts.astype(int), len(block.samples) - 1) * block.uncertain
+        depth = whole.max() + 1
+        if depth > self._values.shape[1]:
+            self._sort(block, min((2 if self._values.size else 1) * depth, len(block.samples)))
+        values = self._values[:, :depth]
         if block.premium[0] == 0:
-            self.unsafe = self.whole
-            return -values[np.arange(len(values)), self.whole]
+            return Floors(-values[np.arange(len(values)), whole], whole, whole)
         # The sum of clipped margins is the largest of the sums that leave out the j worst
         # samples, so its root is the smallest of their roots.
         masses = block.counts[:, None] - np.arange(depth)
@@ -68,22 +71,22 @@ class Quantiles:
         budgets = block.counts * block.premium * norms(np, block.b, block.order)
         roots = np.full(values.shape, np.inf)
         np.divide(budgets[:, None] - sums, masses, out=roots, where=masses > 0)
-        self.unsafe = roots.argmin(1)
-        return roots.min(1)
+        return Floors(np.where(block.uncertain, roots.min(1), 0), roots.argmin(1), whole)
+
+    def basis(self, block: Block) -> QuantileBasis:
+        _, unsafe, whole = self.floors(block)
+        if self._indices.shape != self._values.shape:
+            self._indices = worst_samples(block, self._values.shape[1])
+        ranks = np.arange(self._values.shape[1])
+        members = np.zeros((len(block.b), len(block.samples)), bool)
+        inside = (ranks >= unsafe[:, None]) & (ranks < whole[:, None])
+        np.put_along_axis(members, self._indices, inside, 1)
+        return QuantileBasis(members, self._indices[np.arange(len(members)), whole], whole)
 
     def _sort(self, block: Block, depth: int) -> None:
         """Derivatives need the samples' places too, which cost little more in a short tail."""
         if depth * len(block.b) > len(block.samples):
-            self.values = worst_values(block, depth)
+            self._values = worst_values(block, depth)
         else:
-            self.indices = worst_samples(block, depth)
-            self.values = np.einsum("mnk,mk->mn", block.samples[self.indices], block.b)
-
-    def tails(self, block: Block) -> Tails:
-        if self.indices.shape != self.values.shape:
-            self.indices = worst_samples(block, self.values.shape[1])
-        places = np.arange(self.values.shape[1])
-        inside = (places >= self.unsafe[:, None]) & (places < self.whole[:, None])
-        members = np.zeros((len(block.b), len(block.samples)), bool)
-        np.put_along_axis(members, self.indices, inside, 1)
-        return Tails(members, self.indices[np.arange(len(members)), self.whole], self.whole)
+            self._indices = worst_samples(block, depth)
+            self._values = np.einsum("mnk,mk->mn", block.samples[self._indices], block.b)

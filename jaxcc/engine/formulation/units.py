@@ -4,29 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
-from jaxcc.support.arithmetic import Array, project
+from jaxcc.support.arithmetic import project
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.ranking import spread_indices
 
+from .entries import Entries, entries_of, join, largest_by
 from .program import Block, Program
-
-_SWEEPS = 6
-_PROBES = 64
-
-
-class Entries(NamedTuple):
-    """The nonzero entries of a matrix."""
-
-    rows: Int[np.ndarray, " n"]
-    columns: Int[np.ndarray, " n"]
-    values: Float[np.ndarray, " n"]
-
-    def take(self, chosen: np.ndarray) -> "Entries":
-        return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
-
-    def by_row(self) -> "Entries":
-        return self.take(np.argsort(self.rows, kind="stable"))
 
 
 class Units(NamedTuple):
@@ -46,37 +32,12 @@ class Scales(NamedTuple):
     cost: float
 
 
-def entries_of(matrix: Array) -> Entries:
-    if isinstance(matrix, np.ndarray):
-        places = np.flatnonzero(matrix != 0)
-        return Entries(*np.divmod(places, matrix.shape[1]), matrix.ravel()[places])
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return Entries(rows, matrix.indices.astype(np.intp), matrix.data)
-
-
-def join(parts: list[Entries]) -> Entries:
-    return Entries(*(np.concatenate(field) for field in zip(*parts, strict=True)))
-
-
-def spread_indices(size: int, count: int) -> Int[np.ndarray, " count"]:
-    """One index from each of `count` equal stretches, jittered because data may be periodic."""
-    if count >= size:
-        return np.arange(size)
-    edges = np.arange(count + 1) * size // count
-    jitter = np.arange(count) ** 2 * 0.6180339887498949 % 1
-    return edges[:-1] + (jitter * np.diff(edges)).astype(int)
-
-
-def largest_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    largest = np.zeros(count)
-    np.maximum.at(largest, labels, values)
-    return largest
-
-
 def typical(values: np.ndarray) -> float:
-    """The median of the positive values, kept within 1e-5 of the largest."""
+    """The median of the positive values, kept from falling far below the largest."""
     positive = np.sort(values[values > 0])
-    return max(positive[len(positive) // 2], 1e-5 * positive[-1]) if len(positive) else 1.0
+    if not len(positive):
+        return 1.0
+    return max(positive[len(positive) // 2], HEURISTICS.typical_share * positive[-1])
 
 
 def find_units(program: Program) -> Units:
@@ -112,7 +73,7 @@ def find_units(program: Program) -> Units:
 
 
 def _typical_rows(block: Block) -> tuple[Float[np.ndarray, "M L"], Float[np.ndarray, "3 M"]]:
-    probes = block.samples[spread_indices(len(block.samples), _PROBES)]
+    probes = block.samples[spread_indices(len(block.samples), HEURISTICS.probes)]
     # The median premium, since one tiny share of ε must not set the units for all.
     premium = np.sort(block.premium)[len(block.premium) // 2]
     values = project(block.b, probes)
@@ -130,16 +91,17 @@ def _balance(entries: Entries, height: int, width: int) -> Float[np.ndarray, " L
     rows, columns, values = entries
     logs, row_logs, column_logs = np.log(values), np.zeros(height), np.zeros(width)
     weights = np.ones(len(logs))
-    for sweep in range(4 * _SWEEPS):
+    for _ in range(HEURISTICS.balancing_sweeps):
         row_logs = _mean_by(rows, logs - column_logs[columns], weights, height)
         previous = column_logs
         column_logs = _mean_by(columns, logs - row_logs[rows], weights, width)
-        if np.abs(column_logs - previous).max() < 0.3:
+        if np.abs(column_logs - previous).max() < HEURISTICS.balanced:
             # Entries that stay tiny are rounding noise, and say nothing about units.
-            noise = (logs - row_logs[rows] - column_logs[columns] < -9) & (weights == 1)
-            if not noise.any() or sweep > 3 * _SWEEPS:
+            balanced = logs - row_logs[rows] - column_logs[columns]
+            noise = (balanced < np.log(HEURISTICS.noise_entry)) & (weights == 1)
+            if not noise.any():
                 break
-            weights[noise] = 1e-6
+            weights[noise] = HEURISTICS.noise_weight
     return np.exp(-column_logs)
 
 
@@ -171,7 +133,7 @@ def _magnitudes(
     )
     noise = largest_by(row_labels, noise, count)
     # Resolve the noise even where it rides on a large mean, as far as precision allows.
-    factors = np.where(noise > 0, np.maximum(noise, 1e-3 * forced), forced)
+    factors = np.where(noise > 0, np.maximum(noise, HEURISTICS.resolved_share * forced), forced)
     if not factors.all():
         bounds = np.abs([program.lower, program.upper])
         bounds = np.where(np.isfinite(bounds), bounds, 0).max(0) / x
@@ -179,5 +141,7 @@ def _magnitudes(
         smallest = largest_by(labels, 1 / np.where(limits > 0, limits, np.inf), count)
         margins = largest_by(row_labels[first_margin:], limit[first_margin:], count)
         smallest = 1 / np.where(smallest > 0, smallest, 1)
-        factors = np.where(factors > 0, factors, np.maximum(smallest, 1e-3 * margins))
+        factors = np.where(
+            factors > 0, factors, np.maximum(smallest, HEURISTICS.resolved_share * margins)
+        )
     return factors[column_labels]

@@ -1,159 +1,204 @@
-"""One model of a program: its frame, and the samples that are open around a guess."""
+"""The master program: the core, and the rows that have been generated for the samples."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation import core as frame
+from jaxcc.engine.formulation import core, pieces
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.core import Goal
+from jaxcc.engine.formulation.entries import join
 from jaxcc.engine.formulation.layout import Layout
-from jaxcc.engine.formulation.program import Program
-from jaxcc.engine.formulation.quantiles import Quantiles
-from jaxcc.engine.formulation.units import Units, join
+from jaxcc.engine.formulation.program import Block, Code, Program
+from jaxcc.engine.formulation.quantiles import WorstSamples
+from jaxcc.engine.formulation.units import Units
 from jaxcc.engine.meter import Meter
-from jaxcc.engine.solvers.base import Model
-from jaxcc.engine.solvers.interior import Interior
-from jaxcc.engine.solvers.simplex import Simplex
-from jaxcc.engine.solvers.tangents import Tangents
+from jaxcc.engine.solvers.base import Answer
+from jaxcc.engine.solvers.choice import choose_solver
+from jaxcc.support.heuristics import HEURISTICS
 
-from .guess import lifted
-from .sample_rows import Tail
-from .seeding import Reach, pin
-from .separation import Scanner
+from .aggregation import Violations
+from .guess import scan_at
+from .sample_rows import SampleRows, Seeded
+from .seeding import Coverage, seed
+from .separation import kept_products
 
 
 class Data(NamedTuple):
-    """What is worked out once for a program's data. The dictionaries go by block."""
+    """What is worked out once for programs that share their data. Dictionaries go by block.
+
+    Attributes:
+        products: For each block that has risk rows, b·ξ or None.
+        worst: For each block of the kind "quantile", its worst samples.
+        pass_work: The work of one pass over all the samples.
+    """
 
     layout: Layout
     units: Units
-    scanners: dict[int, Scanner]
-    quantiles: dict[int, Quantiles]
-    meter: Meter
+    products: dict[int, np.ndarray | None]
+    worst: dict[int, WorstSamples]
+    pass_work: float
 
 
-def prepare(program: Program, units: Units, meter: Meter) -> Data:
-    blocks = list(enumerate(program.blocks))
-    scanners = {j: Scanner(block) for j, block in blocks if frame.live_groups(block).any()}
-    quantiles = {j: Quantiles() for j, block in blocks if block.kind == "quantile"}
-    return Data(Layout(program), units, scanners, quantiles, meter)
+def data_of(program: Program, units: Units) -> Data:
+    blocks = dict(enumerate(program.blocks))
+    products = {j: kept_products(b) for j, b in blocks.items() if core.live_groups(b).any()}
+    worst = {j: WorstSamples() for j, b in blocks.items() if b.kind == "quantile"}
+    margins = sum(len(b.samples) * sum(b.b.shape) for j, b in blocks.items() if j in products)
+    return Data(Layout(program), units, products, worst, HEURISTICS.work_of_a_margin * margins)
 
 
-class Relaxation:
-    """`cutting` says whether cones go to `Tangents`, or is None to choose by their shapes."""
+class Plan(NamedTuple):
+    """How a master is built.
 
-    def __init__(
-        self,
-        data: Data,
-        program: Program,
-        goal: Goal,
-        centre: np.ndarray | None,
-        reach: Reach,
-        cutting: bool | None,
-    ):
-        self.layout, self.units, self.quantiles = data.layout, data.units, data.quantiles
-        self.program, self.centre, self.reach = program, centre, reach
-        self.first_weights = [block.w for block in program.blocks]
-        layout, self.tails = data.layout, {}
-        for index, scanner in data.scanners.items():
-            scanner.block = program.blocks[index]
-            pinning = pin(scanner, *lifted(scanner, program, centre), reach)
-            self.tails[index] = Tail(
-                scanner, layout.places[index], layout, pinning, program.elastic
-            )
-        self.model = model = self._new_model(data.meter, cutting)
-        column_scales, row_scales = frame.scales(program, layout, self.units)
-        self.goal_units = np.append(self.units.cost, column_scales[layout.levels.part])
+    Attributes:
+        guess: The x at which it is seeded, if there is one.
+        tangents: Whether cones go to `Tangents`, once a solver has been found wanting.
+        restarts: How many more masters this solve may seed for the sake of speed.
+        mended: Whether this solve has been seeded afresh for the sake of precision.
+    """
+
+    guess: Float[np.ndarray, " L"] | None
+    coverage: Coverage
+    tangents: bool | None
+    restarts: int
+    mended: bool = False
+
+
+class Master:
+    """A relaxation of `program`, once its proxy rows are gone or slack."""
+
+    def __init__(self, data: Data, program: Program, goal: Goal, plan: Plan, meter: Meter):
+        self.data, self.layout = data, data.layout
+        self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
+        seeded = {index: self._seeded(index) for index in data.products}
+        cones = Cones(core.cones(program, self.layout))
+        self.solver = choose_solver(program, cones, plan.coverage.long, plan.tangents, meter)
+        column_scales, row_scales = core.scales(program, self.layout, data.units)
+        self.goal_units = np.append(data.units.cost, column_scales[self.layout.levels.part])
         """The typical sizes of the cost and of the levels."""
-        model.add_columns(column_scales)
-        self._set_goal(goal)
-        entries = join(
-            [frame.matrix(program, layout), *(tail.risk for tail in self.tails.values())]
-        )
-        model.add_rows(entries.by_row(), self._sides(), row_scales, frame.equalities(layout))
-        if isinstance(model, Simplex):
-            model.start_from(*frame.definitions(layout))
-        for tail in self.tails.values():
-            tail.attach(model)
-        self.most_rows = (2 if isinstance(model, Interior) else 4) * len(model.sides) + 50
+        self.solver.add_columns(column_scales)
+        self._set_goal()
+        parts = [core.matrix(program, self.layout), *(s.risk.entries for s in seeded.values())]
+        sides, equal = self._sides(seeded), core.equalities(self.layout)
+        self.solver.add_rows(join(parts).by_row(), sides, row_scales, equal)
+        self.solver.start_from(*core.definitions(self.layout))
+        self.samples = {index: SampleRows(self.solver, each) for index, each in seeded.items()}
+        self._first_weights = [block.w for block in program.blocks]
+        self._first_rows = len(self.solver.sides)
+        meter.work += HEURISTICS.work_of_a_seed + HEURISTICS.passes_of_a_seed * data.pass_work
 
     @property
-    def open_rows(self) -> int:
-        return len(self.model.sides) - self.layout.height
+    def sample_rows(self) -> int:
+        return len(self.solver.sides) - self.layout.height
 
     @property
-    def scaffolded(self) -> bool:
-        return any(len(tail.scaffold_rows) for tail in self.tails.values())
+    def has_proxies(self) -> bool:
+        return any(len(each.proxies) for each in self.samples.values())
 
-    def take_down(self, touched: np.ndarray | None = None) -> bool:
-        """Removes the touched scaffolds, or all of them. Says whether there were any."""
-        return sum(tail.take_down(touched) for tail in self.tails.values()) > 0
+    def solve(self, rough: bool) -> Answer:
+        """The solver's claim. With proxies, one that cannot resume only finds a better guess."""
+        self.rounds += 1
+        self.solver.meter.rounds += 1
+        self.solver.meter.work += HEURISTICS.work_of_a_round + self.data.pass_work
+        scouting = self.has_proxies and not self.solver.resumes and self.plan.restarts > 0
+        return self.solver.propose(rough or scouting)
+
+    def separate(self, answer: Answer) -> list[Violations]:
+        """For each block with risk rows, what the answer's point or ray violates."""
+        if answer.code in (Code.INFEASIBLE, Code.FAILED):
+            return []
+        ray = answer.code == Code.UNBOUNDED
+        return [each.separate(answer.z, ray) for each in self.samples.values()]
+
+    def extend(self, answer: Answer, violations: list[Violations]) -> bool:
+        """Adds what the answer violates, and removes the proxies that it rests on.
+
+        If there is neither, the answer holds for the full program, and this is False.
+        """
+        if answer.code in (Code.INFEASIBLE, Code.FAILED):
+            return self._remove_proxies(None)
+        count = room = sum(each.rows for each in violations)
+        among_proxies = self.has_proxies and answer.code == Code.SUCCESSFUL
+        if not among_proxies or count > HEURISTICS.near_violations * self.sample_rows:
+            conditions = sum(len(each.block.b0) for each in self.samples.values())
+            growth = int(HEURISTICS.round_share * self.sample_rows)
+            room = max(growth, HEURISTICS.round_rows, conditions)
+        rested = among_proxies and self._remove_proxies(self.solver.tight_rows())
+        cut = self.solver.cut(answer.z)
+        for rows, each in zip(self.samples.values(), violations, strict=True):
+            if each.rows:
+                rows.generate(each, room)
+        return rested or cut or count > 0
 
     def can_become(self, program: Program) -> bool:
-        """Whether `update` can make this a model of `program`, and one that is still lean."""
-        for block, old, w in zip(
-            program.blocks, self.program.blocks, self.first_weights, strict=True
-        ):
-            if (block.slopes is None, block.premium[0] > 0) != (
-                old.slopes is None,
-                old.premium[0] > 0,
+        """Whether `become` can make this a master of `program`, and one that is still small."""
+        triples = zip(program.blocks, self.program.blocks, self._first_weights, strict=True)
+        for block, old, w in triples:
+            if _form(block) != _form(old):
+                return False
+            # The solver's units are those of the first weights.
+            if block.w is not old.w and np.maximum(block.w / w, w / block.w).max() > (
+                HEURISTICS.warm_weight_ratio
             ):
                 return False
-            # The model's units are those of its first weights.
-            if block.w is not old.w and np.abs(np.log(block.w / w)).max() > 3:
-                return False
-        return program.elastic == self.program.elastic and len(self.model.sides) <= self.most_rows
+        most_rows = HEURISTICS.warm_growth * self._first_rows + HEURISTICS.round_rows
+        return program.elastic == self.program.elastic and len(self.solver.sides) <= most_rows
 
-    def update(self, program: Program, goal: Goal) -> None:
-        old, self.program = self.program, program
+    def become(self, program: Program, goal: Goal, plan: Plan) -> None:
+        """Changes the numbers that differ, and keeps the rows and the solver's basis."""
+        old, old_goal = self.program, self.goal
+        self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
         same_sides = program.budget == old.budget
         for index, (block, before) in enumerate(zip(program.blocks, old.blocks, strict=True)):
             if block is before:
                 continue
             if block.w is not before.w and not np.array_equal(block.w, before.w):
-                self.model.set_entries(frame.weight_entries(block, self.layout.places[index]))
-            if index in self.tails:
-                self.tails[index].update(block)
-            same_sides &= index not in self.quantiles and block.b0 is before.b0
+                self.solver.set_entries(core.weight_entries(block, self.layout.places[index]))
+            if index in self.samples:
+                self.samples[index].update(block, core.level_column(program, self.layout, block))
+            same_sides &= index not in self.data.worst and block.b0 is before.b0
         if not same_sides:
-            self.model.set_sides(np.arange(self.layout.height), self._sides())
-        if goal != self.goal or program.smoothing != old.smoothing:
-            self._set_goal(goal)
+            self.solver.set_sides(np.arange(self.layout.height), self._sides(self.samples))
+        if goal != old_goal or program.smoothing != old.smoothing:
+            self._set_goal()
 
-    def _sides(self) -> Float[np.ndarray, " height"]:
-        sides = frame.right_sides(self.program, self.layout)
-        for tail in self.tails.values():
-            sides[tail.place.risk_rows.part] = tail.risk_sides
-        for index, quantiles in self.quantiles.items():
-            block = self.program.blocks[index]
-            floors = np.where(block.uncertain, quantiles.floors(block), 0)
+    def _seeded(self, index: int) -> Seeded:
+        block, place = self.program.blocks[index], self.layout.places[index]
+        products, level = (
+            self.data.products[index],
+            core.level_column(self.program, self.layout, block),
+        )
+        first = seed(scan_at(self.program, block, products, self.plan.guess), self.plan.coverage)
+        risk = pieces.risk_rows(block, place, pieces.fold(block, first.reference), level)
+        return Seeded(block, place, products, first, risk)
+
+    def _remove_proxies(self, touched: np.ndarray | None) -> bool:
+        return sum(each.remove_proxies(touched) for each in self.samples.values()) > 0
+
+    def _sides(self, samples: dict[int, Seeded] | dict[int, SampleRows]) -> np.ndarray:
+        sides = core.right_sides(self.program, self.layout)
+        for each in samples.values():
+            sides[each.place.risk_rows.part] = each.risk.sides
+        for index, worst in self.data.worst.items():
+            floors = worst.floors(self.program.blocks[index]).values
             sides[self.layout.places[index].floor_rows.part] = -floors
         return sides
 
-    def _set_goal(self, goal: Goal) -> None:
-        program, layout, self.goal, weights = self.program, self.layout, goal, goal.weights
-        curvature = frame.curvature(program, weights)
+    def _set_goal(self) -> None:
+        program, layout, weights = self.program, self.layout, self.goal.weights
+        curvature = core.curvature(program, weights)
         terms = (weights * self.goal_units)[weights > 0]
         # Between a goal and its faint tie-break, so that the tolerances suit both.
-        scale = np.sqrt(terms.max()) * np.sqrt(terms.min())
-        scale = max(scale, curvature * float(np.median(self.units.x)) ** 2) if curvature else scale
-        self.model.set_bounds(frame.column_bounds(program, layout, goal, self.model.column_scales))
-        cost = frame.linear_cost(program, layout, weights)
-        self.model.set_objective(cost, scale, curvature, len(program.cost))
+        scale = np.sqrt(terms.max()) * np.sqrt(terms.min()) if len(terms) else 1.0
+        if curvature:
+            scale = max(scale, curvature * float(np.median(self.data.units.x)) ** 2)
+        bounds = core.column_bounds(program, layout, self.goal, self.solver.column_scales)
+        self.solver.set_bounds(bounds)
+        cost = core.linear_cost(program, layout, weights)
+        self.solver.set_objective(cost, scale, curvature, len(program.cost))
 
-    def _new_model(self, meter: Meter, cutting: bool | None) -> Model:
-        program, cones = self.program, frame.cones(self.program, self.layout)
-        if not cones and not program.smoothing:
-            # Each is the quickest of HiGHS's rules on the benchmark problems of its kind.
-            if any(block.A is not None for block in program.blocks):
-                return Simplex(meter)
-            if len(program.cost) > 2000:
-                return Simplex(meter, "steepest")
-            return Simplex(meter, "primal" if self.reach.long else "dantzig")
-        if cutting is None:
-            # Tangents close in fast on a cone of few dimensions, and many cones take many rounds.
-            cutting = len(cones) >= 16 and all(len(cone.directions) <= 10 for cone in cones)
-        kind = Tangents if cutting and not program.smoothing else Interior
-        return kind(meter, Cones(cones))
+
+def _form(block: Block) -> tuple[bool, bool]:
+    return block.slopes is None, bool(block.premium[0] > 0)

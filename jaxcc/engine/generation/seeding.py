@@ -1,4 +1,4 @@
-"""Pins every item to its best piece at a guess, and picks the near-ties to open."""
+"""A master's first rows: each item's reference piece at a guess, and the pieces next in line."""
 
 from typing import NamedTuple
 
@@ -8,136 +8,146 @@ from jaxtyping import Float, Int
 from jaxcc.engine.formulation.core import live_groups
 from jaxcc.engine.formulation.pieces import ZERO, reference_type
 from jaxcc.engine.formulation.program import Block
-from jaxcc.engine.formulation.units import spread_indices
-from jaxcc.support.ranking import ranks_within, smallest
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.ranking import ranks_within, smallest, spread_indices
 from jaxcc.support.threads import parallel_map
 
-from .separation import Pairs, Scanner, join_pairs
-
-_CHUNK = 2**24
-_PROBES = 256
+from .separation import Pairs, Scan, join_pairs
 
 
-class Reach(NamedTuple):
-    """How much of the guess's surroundings a model gets.
+class Coverage(NamedTuple):
+    """How much of the guess's surroundings a seed has.
 
     Attributes:
-        long: The tails are too long to open whole.
-        scaffolded: Pairs further off stand in for many. Otherwise only the nearest are opened.
-        detail: A factor on how many pairs are opened.
+        long: The tails are too long for each of their samples to get a row.
+        proxies: Pairs further off then stand for many. Otherwise only the nearest get rows.
+        detail: A factor on the number of rows.
     """
 
     long: bool
-    scaffolded: bool = True
+    proxies: bool = True
     detail: float = 1.0
 
 
-class Pinning(NamedTuple):
-    """Each item's reference piece at a guess, and the pieces that are next to take over.
-
-    The value of each of the `neighbours` says how many items it stands for.
-    """
+class Seed(NamedTuple):
+    """The value of each of the `pairs` says how many items it stands for: above 1 is a proxy."""
 
     reference: Int[np.ndarray, "G N"]
-    neighbours: Pairs
+    pairs: Pairs
 
 
-def pin(
-    scanner: Scanner, y: Float[np.ndarray, " M"], g: Float[np.ndarray, "M K"] | None, reach: Reach
-) -> Pinning:
-    block = scanner.block
-    size, count, live = len(block.samples), len(block.b0), live_groups(block)
-    parts = scanner.by_chunk(lambda part: scanner.least(scanner.margins(y, g, part), part), size)
-    least = np.concatenate(parts, axis=1)
-    pinned = np.minimum(block.counts.astype(int), size - 1)
-    if block.threshold != "free":
-        unsafe = (least < 0).sum(1)
-        pinned = unsafe if block.threshold == "zero" else np.maximum(pinned, unsafe)
-    pinned = pinned * live
+class _Ranking(NamedTuple):
+    """How far each piece is from taking over each item.
 
-    # The tail of each group and the next two items, without which nothing would stop t growing.
-    near = smallest(least, min(pinned.max() + 2, size))
-    groups, ranks = np.nonzero((np.arange(near.shape[1]) < pinned[:, None] + 2) & live[:, None])
-    samples, inside = near[groups, ranks], ranks < pinned[groups]
-    t, everyone = np.zeros(block.groups), np.arange(block.groups)
-    if block.threshold != "zero":
-        t = least[everyone, near[everyone, np.minimum(pinned, size - 1)]] * live
-        t = t if block.threshold == "free" else np.maximum(t, 0)
-    best, rivals, gaps = _two_best(
-        scanner, y, g, groups, samples, t[groups] - least[groups, samples]
-    )
+    Attributes:
+        floors: The sloped margin below which a piece takes the item over.
+        depths: For each condition, the last rank that gets a row or a proxy.
+    """
+
+    scan: Scan
+    reference: Int[np.ndarray, "G N"]
+    floors: Float[np.ndarray, "G N"]
+    depths: Int[np.ndarray, " M"]
+
+
+def seed(scan: Scan, coverage: Coverage) -> Seed:
+    block, size = scan.block, len(scan.block.samples)
+    chunks = scan.by_chunk(lambda part: scan.least(scan.margins(part), part), size)
+    least = np.concatenate(chunks, axis=1)
+    groups, samples, inside, t = _tails(block, least)
+    best, rivals, gaps = _two_best(scan, groups, samples, t[groups] - least[groups, samples])
     items = groups * size + samples
     reference: np.ndarray = np.full((block.groups, size), ZERO, reference_type(block))
     reference.ravel()[items[inside]] = best[inside]
-    boundary = Pairs(items, best, np.ones(len(items))).take(~inside)
 
     movable = inside if block.slopes is None else inside & (block.slopes[samples] > 0)
-    numbers = np.bincount(best[movable], minlength=count)
-    density, depths = _extent(block, numbers, reach)
-    scaffolded = reach.long and reach.scaffolded
-    ladder = _ladder(depths.max(), density if scaffolded else size)
-    ranks = ranks_within(best[movable], gaps[movable])
-    weights = np.append(ladder, 0)[np.minimum(ranks, len(ladder))]
-    neighbours = [Pairs(items[movable], rivals[movable], weights).take(weights > 0), boundary]
-    levels = np.minimum(least, t[:, None])
+    numbers = np.bincount(best[movable], minlength=len(block.b0))
+    density, proxies = _density(block, numbers, coverage), coverage.long and coverage.proxies
+    depths = _depths(block, numbers, density, coverage)
+    weights = _rank_weights(depths.max(), density if proxies else size)
+    ranks = np.minimum(ranks_within(best[movable], gaps[movable]), len(weights))
+    leaving = Pairs(items[movable], rivals[movable], np.append(weights, 0)[ranks])
+    pairs = [
+        leaving.take(leaving.values > 0),
+        Pairs(items, best, np.ones(len(items))).take(~inside),
+    ]
+
+    floors = np.minimum(least, t[:, None])
     if block.slopes is not None:
-        levels[:, block.slopes == 0] = -np.inf
-    neighbours.append(_entering(scanner, y, g, levels, reference, depths, ladder))
-    if scaffolded:
-        # These are for every condition, so they share what only the binding ones share above.
-        shared = _extent(block, np.maximum(numbers, 1), reach)[0]
-        neighbours.append(_distant(scanner, y, g, levels, reference, depths, shared))
-    return Pinning(reference, join_pairs(neighbours))
+        floors[:, block.slopes == 0] = -np.inf
+    ranking = _Ranking(scan, reference, floors, depths)
+    if HEURISTICS.entering_rows:
+        pairs.append(_entering(ranking, weights))
+    if proxies and HEURISTICS.distant_probes:
+        # These are for every condition, so all of them share the rows for the degrees of freedom.
+        pairs.append(_distant(ranking, _density(block, np.maximum(numbers, 1), coverage)))
+    return Seed(reference, join_pairs(pairs))
 
 
-def _extent(
-    block: Block, numbers: Int[np.ndarray, " M"], reach: Reach
-) -> tuple[int, Int[np.ndarray, " M"]]:
-    """How many pairs to open for each doubling of rank, and each condition's last rank."""
-    count = len(numbers)
-    density = 2 + 0.04 * np.sqrt(numbers.sum() / count)
+def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, ...]:
+    """Each group's tail and its next two items, without which nothing would stop t growing.
+
+    Returns their groups, their samples and whether they are in the tail; and each group's t.
+    """
+    size, live = len(block.samples), live_groups(block)
+    counts = np.minimum(block.counts.astype(int), size - 1)
+    if block.threshold != "free":
+        unsafe = (least < 0).sum(1)
+        counts = unsafe if block.threshold == "zero" else np.maximum(counts, unsafe)
+    counts = counts * live
+    near = smallest(least, min(counts.max() + 2, size))
+    groups, ranks = np.nonzero((np.arange(near.shape[1]) < counts[:, None] + 2) & live[:, None])
+    t, everyone = np.zeros(block.groups), np.arange(block.groups)
+    if block.threshold != "zero":
+        t = least[everyone, near[everyone, np.minimum(counts, size - 1)]] * live
+        t = t if block.threshold == "free" else np.maximum(t, 0)
+    return groups, near[groups, ranks], ranks < counts[groups], t
+
+
+def _density(block: Block, numbers: Int[np.ndarray, " M"], coverage: Coverage) -> int:
+    """How many rows a condition gets for each doubling of rank, given its items in the tail."""
+    density = HEURISTICS.seed_rows + HEURISTICS.seed_rows_per_root * np.sqrt(numbers.mean())
     if block.A is not None:
-        freedom = min(block.a.shape[1], count + block.b.size)
-        density += (1.5 * freedom + 16 * reach.long) / max(np.count_nonzero(numbers), 1)
-    density = int(density * reach.detail)
+        freedom = min(block.a.shape[1], len(numbers) + block.b.size)
+        shared = HEURISTICS.seed_rows_per_freedom * freedom
+        shared += HEURISTICS.seed_rows_on_long_tails * coverage.long
+        density += shared / max(np.count_nonzero(numbers), 1)
+    return max(int(density * coverage.detail), 1)
+
+
+def _depths(block: Block, numbers: np.ndarray, density: int, coverage: Coverage) -> np.ndarray:
     depths = np.where(numbers > 0, numbers + density, 1)
-    if reach.long and reach.scaffolded:
-        depths += np.minimum(numbers.sum() // count, 2**14)
-    elif reach.long:
+    if coverage.long and coverage.proxies:
+        depths += min(int(numbers.mean()), HEURISTICS.deepest_seed)
+    elif coverage.long:
         depths = np.minimum(depths, 2 * density)
-    return density, np.minimum(depths, len(block.samples)) * block.uncertain
+    return np.minimum(depths, len(block.samples)) * block.uncertain
 
 
 def _two_best(
-    scanner: Scanner,
-    y: np.ndarray,
-    g: np.ndarray | None,
-    groups: np.ndarray,
-    samples: np.ndarray,
-    heights: np.ndarray,
+    scan: Scan, groups: np.ndarray, samples: np.ndarray, heights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For some items: the best condition, the second-best piece, and the gap between them."""
-    block, rivals = scanner.block, np.full(len(samples), ZERO)
+    block, rivals = scan.block, np.full(len(samples), ZERO)
     if block.kind != "joint" or len(block.b0) == 1:
         return groups, rivals, heights
     best, gaps = np.empty(len(samples), int), np.empty(len(samples))
 
     def compare(part: slice) -> None:
-        margins = scanner.margins(y, g, samples[part])
+        margins = scan.margins(samples[part])
         places = np.arange(margins.shape[1])
         best[part] = margins.argmin(0)
         least, margins[best[part], places] = margins[best[part], places], np.inf
         rivals[part] = margins.argmin(0)
         gaps[part] = margins[rivals[part], places] - least
 
-    scanner.by_chunk(compare, len(samples))
-    if block.slopes is not None:
-        gaps *= block.slopes[samples]
+    scan.by_chunk(compare, len(samples))
+    gaps = scan.sloped(gaps, samples)
     closer = (gaps < heights) & block.uncertain[rivals]
     return best, np.where(closer, rivals, ZERO), np.where(closer, gaps, heights)
 
 
-def _ladder(depth: int, density: int) -> Float[np.ndarray, " depth"]:
+def _rank_weights(depth: int, density: int) -> Float[np.ndarray, " depth"]:
     """How many ranks each rank stands for: itself at first, then ever wider stretches or none."""
     weights, start = np.zeros(depth), min(2 * density, depth)
     weights[:start] = 1
@@ -148,64 +158,42 @@ def _ladder(depth: int, density: int) -> Float[np.ndarray, " depth"]:
     return weights
 
 
-def _entering(
-    scanner: Scanner,
-    y: np.ndarray,
-    g: np.ndarray | None,
-    levels: Float[np.ndarray, "G N"],
-    reference: Int[np.ndarray, "G N"],
-    depths: Int[np.ndarray, " M"],
-    ladder: Float[np.ndarray, " depth"],
-) -> Pairs:
+def _entering(ranking: _Ranking, weights: Float[np.ndarray, " depth"]) -> Pairs:
     """For each condition, the items that it would take over next as its margins fall."""
-    block = scanner.block
-    size, count, joint = len(block.samples), len(block.b0), block.kind == "joint"
+    scan, reference, floors, depths = ranking
+    size, count, joint = reference.shape[1], len(depths), scan.block.kind == "joint"
     groups, samples = np.divmod(np.flatnonzero(reference != ZERO), size)
-    owners, step = (
-        reference[groups, samples].astype(int),
-        max((_CHUNK if scanner.kept is None else _CHUNK // 64) // size, 1),
-    )
+    owners = reference[groups, samples].astype(int)
+    chunk = HEURISTICS.memory_chunk if scan.products is None else HEURISTICS.cache_chunk
+    step = max(chunk // size, 1)
 
     def nearest(start: int) -> Pairs:
         part = slice(start, start + step)
-        gaps = scanner.margins(y, g, conditions=part)
-        if block.slopes is not None:
-            gaps *= block.slopes
-        gaps -= levels if joint else levels[part]
+        gaps = scan.sloped(scan.margins(conditions=part))
+        gaps -= floors if joint else floors[part]
         own = (owners >= start) & (owners < start + step)
         gaps[owners[own] - start, samples[own]] = np.inf
-        order = smallest(gaps, len(ladder))
-        rows, ranks = np.nonzero((np.arange(len(ladder)) < depths[part, None]) & (ladder > 0))
+        order = smallest(gaps, len(weights))
+        rows, ranks = np.nonzero((np.arange(len(weights)) < depths[part, None]) & (weights > 0))
         chosen, pieces = order[rows, ranks], rows + start
-        pairs = Pairs(chosen if joint else pieces * size + chosen, pieces, ladder[ranks])
+        pairs = Pairs(chosen if joint else pieces * size + chosen, pieces, weights[ranks])
         return pairs.take(gaps[rows, chosen] < np.inf)
 
-    return join_pairs(parallel_map(nearest, range(0, count, step), scanner.threaded))
+    threaded = count * size > HEURISTICS.threads_from
+    return join_pairs(parallel_map(nearest, range(0, count, step), threaded))
 
 
-def _distant(
-    scanner: Scanner,
-    y: np.ndarray,
-    g: np.ndarray | None,
-    levels: Float[np.ndarray, "G N"],
-    reference: Int[np.ndarray, "G N"],
-    depths: Int[np.ndarray, " M"],
-    density: int,
-) -> Pairs:
-    """Scaffolds for all the items beyond `depths`, ranked on a subsample."""
-    block, size = scanner.block, len(scanner.block.samples)
-    probes = spread_indices(size, _PROBES)
-    conditions, stride = np.arange(len(block.b0))[:, None], size / len(probes)
-    gaps = scanner.margins(y, g, probes)
-    if block.slopes is not None:
-        gaps *= block.slopes[probes]
-    gaps -= levels[:, probes]
-    gaps[reference[:, probes] == conditions] = np.inf
-    order, ladder = np.argsort(gaps, axis=1), _ladder(len(probes), max(density // 4, 1))
-    pieces, ranks = np.nonzero(
-        (ladder > 0) & (np.arange(1, len(probes) + 1) * stride > depths[:, None])
-    )
-    chosen = order[pieces, ranks]
+def _distant(ranking: _Ranking, density: int) -> Pairs:
+    """Proxies for all the items beyond the depths, ranked on a subsample."""
+    scan, reference, floors, depths = ranking
+    block, size = scan.block, reference.shape[1]
+    probes = spread_indices(size, HEURISTICS.distant_probes)
+    gaps, stride = scan.sloped(scan.margins(probes), probes) - floors[:, probes], size / len(probes)
+    gaps[reference[:, probes] == np.arange(len(depths))[:, None]] = np.inf
+    weights = _rank_weights(len(probes), max(density // HEURISTICS.distant_thinning, 1))
+    beyond = np.arange(1, len(probes) + 1) * stride > depths[:, None]
+    pieces, ranks = np.nonzero((weights > 0) & beyond)
+    chosen = np.argsort(gaps, axis=1)[pieces, ranks]
     items = probes[chosen] + size * pieces * (block.kind != "joint")
     usable = (gaps[pieces, chosen] < np.inf) & block.uncertain[pieces]
-    return Pairs(items, pieces, ladder[ranks] * stride).take(usable)
+    return Pairs(items, pieces, weights[ranks] * stride).take(usable)

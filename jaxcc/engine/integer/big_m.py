@@ -1,29 +1,33 @@
 """Propositions 1 and 2 as a mixed-integer program, with every constant derived from the data.
 
 A binary z_i marks sample i as unsafe, s_i ≥ 0 is its shortfall from t, and at most k samples are
-marked. The frame of the convex programs supplies the polyhedron, y, g, t and the norm.
+marked. The core of the convex programs supplies the polyhedron, y, g, t and the norm.
 """
 
-from collections.abc import Callable
+import math
+import time
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxcc.engine.formulation import core as frame
+from jaxcc.engine.formulation import core
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.core import Goal
+from jaxcc.engine.formulation.entries import Entries
 from jaxcc.engine.formulation.layout import Layout, Place
 from jaxcc.engine.formulation.preparation import Preparation
 from jaxcc.engine.formulation.program import Block, Program
-from jaxcc.engine.formulation.quantiles import worst_samples, worst_values
-from jaxcc.engine.formulation.units import Entries, spread_indices
+from jaxcc.engine.formulation.quantiles import worst_samples
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.tangents import Tangents
 from jaxcc.support.arithmetic import norms
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.ranking import spread_indices
+from jaxcc.support.tolerances import TOLERANCES
 
 MAX_ROWS = 2 * 10**6
-_LARGEST_CONSTANT = 1e5
 
 
 class NoConstants(Exception):
@@ -34,13 +38,20 @@ class OutOfTime(Exception):
     pass
 
 
+class Marks(NamedTuple):
+    """The samples of a block that may be marked unsafe, and the columns of their binaries."""
+
+    samples: Int[np.ndarray, " n"]
+    binaries: Int[np.ndarray, " n"]
+
+
 class MixedInteger:
     """The exact program of `program`, whose blocks are joint at w*, with slopes.
 
     Args:
         limits: For each block, the most samples that may be unsafe.
         ceiling: The cost of a known safe decision. Costlier ones may be cut off.
-        out_of_time: Asked while constants are derived.
+        deadline: When deriving constants, and branching, have to stop.
     """
 
     @np.errstate(all="ignore")
@@ -49,44 +60,49 @@ class MixedInteger:
         program: Program,
         limits: list[int],
         ceiling: float,
-        out_of_time: Callable[[], bool],
-        meter: Meter | None = None,
+        meter: Meter,
+        deadline: float = math.inf,
     ):
         prepare = Preparation(program)
         program, units = prepare(program), prepare.units
         self.layout = layout = Layout(program)
-        self.ceiling, self.out_of_time = ceiling, out_of_time
-        self.cones = frame.cones(program, layout)
-        self.marks: list[tuple[np.ndarray, np.ndarray]] = []
-        """For each block, the samples that may be marked and their binaries."""
-        columns, rows = frame.scales(program, layout, units)
-        slack = 1e-6 * (abs(ceiling) + units.cost)
+        self.ceiling, self.deadline = ceiling, deadline
+        self.cones = core.cones(program, layout)
+        self.marks: list[Marks] = []
+        columns, rows = core.scales(program, layout, units)
+        slack = TOLERANCES.big_m_padding * (abs(ceiling) + units.cost)
         capped = program._replace(budget=ceiling + slack)
-        self.model = model = Tangents(meter or Meter(), Cones(self.cones), relaxation=True)
-        model.add_columns(columns)
-        model.set_bounds(frame.column_bounds(program, layout, Goal(cost=1.0), columns))
-        sides = frame.right_sides(capped, layout)
-        model.add_rows(frame.matrix(capped, layout).by_row(), sides, rows, frame.equalities(layout))
+        self.solver = solver = Tangents(meter, Cones(self.cones), relaxation=True)
+        solver.add_columns(columns)
+        solver.set_bounds(core.column_bounds(program, layout, Goal(cost=1.0), columns))
+        sides = core.right_sides(capped, layout)
+        solver.add_rows(core.matrix(capped, layout).by_row(), sides, rows, core.equalities(layout))
         parts = list(zip(program.blocks, layout.places, limits, strict=True))
         constants = [
             None if block.A is None else self._constants(block, place, limit)
             for block, place, limit in parts
         ]
-        model.set_sides(np.array([layout.budget_row]), np.inf)
+        solver.set_sides(np.array([layout.budget_row]), np.inf)
         for (block, place, limit), derived in zip(parts, constants, strict=True):
             if not block.uncertain.any():
-                self.marks.append((np.zeros(0, int), np.zeros(0, int)))
+                self.marks.append(Marks(np.zeros(0, int), np.zeros(0, int)))
             elif derived is None:
                 self._add_joint(block, place, limit)
             else:
                 self._add_individual(block, place, limit, *derived)
-        model.set_objective(frame.linear_cost(program, layout, Goal(cost=1.0).weights), units.cost)
+        solver.set_objective(core.linear_cost(program, layout, Goal(cost=1.0).weights), units.cost)
         self.binaries = np.concatenate([binaries for _, binaries in self.marks])
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
 
     def matrix(self) -> scipy.sparse.csr_array:
         """The rows, in the solver's units."""
-        (rows, columns, values), sides, _, _, cost = self.model.scaled()[:5]
-        return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(sides), len(cost)))
+        rows, columns, values = self.solver.scaled().matrix
+        return scipy.sparse.csr_array(
+            (values, (rows, columns)), (len(self.solver.sides), len(self.solver.cost))
+        )
 
     def _add_rows(
         self, terms: list[tuple], sides: np.ndarray, scale: float | np.ndarray
@@ -100,35 +116,35 @@ class MixedInteger:
         entries = Entries(
             np.repeat(np.arange(count), len(terms)), columns.ravel(), values.ravel().astype(float)
         )
-        return self.model.add_rows(entries, sides, np.broadcast_to(scale, count))
+        return self.solver.add_rows(entries, sides, np.broadcast_to(scale, count))
 
     def _add_sum(self, columns: np.ndarray, values: np.ndarray, side: float, scale: float) -> None:
         entries = Entries(np.zeros(len(columns), int), columns, values.astype(float))
-        self.model.add_rows(entries, np.array([side]), np.array([scale]))
+        self.solver.add_rows(entries, np.array([side]), np.array([scale]))
 
     def _add_marks(
-        self, block: Block, place: Place, limit: int, samples: np.ndarray, reach: float
+        self, block: Block, place: Place, limit: int, samples: np.ndarray, norm_bound: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The binaries and shortfalls of `samples`, and the rows that all blocks share.
 
-        `reach` bounds the norm term. A marked sample has distance zero, so s_i ≥ t.
+        `norm_bound` bounds the norm term. A marked sample has distance zero, so s_i ≥ t.
         """
-        model, t, count = self.model, place.t.start, block.counts[0]
-        unit, radius = model.column_scales[t], count * block.premium[0]
+        solver, t, count = self.solver, place.t.start, block.counts[0]
+        unit, radius = solver.column_scales[t], count * block.premium[0]
         # The (k + 1)-th distance alone meets the budget at this height, so t need not pass it.
-        highest = radius * reach / (count - limit) if radius else 0.0
+        highest = radius * norm_bound / (count - limit) if radius else 0.0
         binaries, slacks = (
-            model.add_columns(np.ones(len(samples))),
-            model.add_columns(np.full(len(samples), unit)),
+            solver.add_columns(np.ones(len(samples))),
+            solver.add_columns(np.full(len(samples), unit)),
         )
-        bounds = model.bounds.copy()
+        bounds = solver.bounds.copy()
         bounds[1, binaries], bounds[1, slacks], bounds[1, t] = 1, highest, highest
-        model.set_bounds(bounds)
-        self.marks.append((samples, binaries))
+        solver.set_bounds(bounds)
+        self.marks.append(Marks(samples, binaries))
         self._add_sum(binaries, np.ones(len(samples)), limit, 1.0)
         columns, values = np.append(slacks, t), np.append(np.ones(len(samples)), -count)
         if block.A is None:
-            self._add_sum(columns, values, -radius * reach, unit)
+            self._add_sum(columns, values, -radius * norm_bound, unit)
         else:
             self._add_sum(np.append(columns, place.beta.start), np.append(values, radius), 0, unit)
         self._add_rows(
@@ -141,12 +157,12 @@ class MixedInteger:
         live = np.flatnonzero(block.uncertain)
         _check_size(len(live) * limit)
         indices = worst_samples(block, limit + 1)[live]
-        values = worst_values(block, limit + 1)[live] * block.w[live, None]
+        values = np.einsum("mnk,mk->mn", block.samples[indices], (block.w[:, None] * block.b)[live])
         quantiles, y, t = values[:, -1], place.y.start + live, place.t.start
         rows, ranks = np.nonzero(values < quantiles[:, None])
         samples, slots = np.unique(indices[rows, ranks], return_inverse=True)
-        binaries, slacks = self._add_marks(block, place, limit, samples, float(block.reach))
-        unit, below = self.model.column_scales[y], values[rows, ranks]
+        binaries, slacks = self._add_marks(block, place, limit, samples, float(block.norm_term))
+        unit, below = self.solver.column_scales[y], values[rows, ranks]
         self._add_rows([(t, 1), (y, -1)], quantiles, unit)
         terms = [
             (t, 1),
@@ -157,11 +173,11 @@ class MixedInteger:
         self._add_rows(terms, below, unit[rows])
 
     def _add_individual(
-        self, block: Block, place: Place, limit: int, depths: np.ndarray, reach: float
+        self, block: Block, place: Place, limit: int, depths: np.ndarray, norm_bound: float
     ) -> None:
         y, g = self._columns(block, place)
         binaries, slacks = self._add_marks(
-            block, place, limit, np.arange(len(block.samples)), reach
+            block, place, limit, np.arange(len(block.samples)), norm_bound
         )
         terms = [
             (place.t.start, 1),
@@ -170,7 +186,7 @@ class MixedInteger:
             (binaries, -depths),
         ]
         terms += [(column, -values) for column, values in zip(g, block.samples.T, strict=True)]
-        self._add_rows(terms, np.zeros(len(depths)), self.model.column_scales[y])
+        self._add_rows(terms, np.zeros(len(depths)), self.solver.column_scales[y])
 
     def _columns(self, block: Block, place: Place) -> tuple[int, Int[np.ndarray, " K"]]:
         """y and g of the one uncertain condition."""
@@ -191,13 +207,15 @@ class MixedInteger:
             raise NoConstants
         depths = np.array([self._largest(np.append(g, y), -np.append(row, 1)) for row in samples])
         # One of any k + 1 samples is safe, and no margin is far below that one's.
-        others = samples[spread_indices(len(samples), max(4 * limit + 4, 500))]
+        others = samples[
+            spread_indices(len(samples), max(4 * (limit + 1), HEURISTICS.big_m_probes))
+        ]
         for index, row in enumerate(samples):
             self._check_time()
             spans = np.maximum((others - row) * high, (others - row) * low).sum(1)
             depths[index] = min(depths[index], np.partition(spans, limit)[limit])
         # Beyond this, the solvers' tolerance on a binary would switch its row off.
-        if depths.max() > _LARGEST_CONSTANT * self.model.column_scales[y]:
+        if depths.max() > TOLERANCES.largest_big_m * self.solver.column_scales[y]:
             raise NoConstants
         return np.maximum(depths, 0), float(norms(np, extent, block.order))
 
@@ -206,13 +224,13 @@ class MixedInteger:
         self._check_time()
         cost = np.zeros(self.layout.width)
         cost[columns] = values
-        unit = float(np.abs(cost * self.model.column_scales).max())
-        self.model.set_objective(-cost, unit)
-        largest = -self.model.lower_bound(self.model.solve())
-        return 0.0 if largest == -np.inf else largest + 1e-7 * unit
+        unit = float(np.abs(cost * self.solver.column_scales).max())
+        self.solver.set_objective(-cost, unit)
+        largest = -self.solver.lower_bound(self.solver.solve())
+        return 0.0 if largest == -np.inf else largest + TOLERANCES.big_m_padding * unit
 
     def _check_time(self) -> None:
-        if self.out_of_time():
+        if self.seconds_left <= 0:
             raise OutOfTime
 
 

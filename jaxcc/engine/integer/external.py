@@ -14,16 +14,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.formulation.cones import Cone
-from jaxcc.engine.solvers.highs import Status, load, new_highs
+from jaxcc.engine.solvers.highs import INFINITE, Status, load, new_highs
 from jaxcc.support.arithmetic import norms
 from jaxcc.support.extras import require
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 from jaxcc.support.watch import watched
 
 from .big_m import MixedInteger
-
-GAP = 1e-7
-_OVERTIME = 0.3
-"""A solver that is this many seconds past its own time limit is left to stop by itself."""
 
 
 class Branched(NamedTuple):
@@ -38,15 +36,13 @@ def check_solver_is_installed(mip: MixedInteger) -> None:
         _scip()
 
 
-def branch(
-    mip: MixedInteger, start: np.ndarray | None, seconds: float, tick: Callable[[], Any]
-) -> Branched:
+def branch(mip: MixedInteger, start: np.ndarray | None, tick: Callable[[], Any]) -> Branched:
     """Solves `mip` from the values `start` of its binaries. `tick` is called while it runs."""
     solve = _on_scip if mip.cones else _on_highs
-    mip.model.meter.solver_calls += 1
-    z, bound = solve(mip, start, time.monotonic() + min(seconds, 1e9), tick)
+    mip.solver.meter.solver_calls += 1
+    z, bound = solve(mip, start, min(mip.deadline, INFINITE), tick)
     return Branched(
-        None if z is None else z * mip.model.column_scales, bound * mip.model.cost_scale
+        None if z is None else z * mip.solver.column_scales, bound * mip.solver.cost_scale
     )
 
 
@@ -60,14 +56,14 @@ def _on_highs(
     highs = new_highs(
         {
             "time_limit": max(deadline - time.monotonic(), 0.0),
-            "mip_rel_gap": GAP,
-            "mip_abs_gap": 1e-9,
-            "mip_feasibility_tolerance": 1e-8,
-            "primal_feasibility_tolerance": 1e-9,
+            "mip_rel_gap": TOLERANCES.branching_gap,
+            "mip_abs_gap": TOLERANCES.whole,
+            "mip_feasibility_tolerance": TOLERANCES.external_feasibility / 2,
+            "primal_feasibility_tolerance": HEURISTICS.simplex_tolerance,
         }
     )
     binaries, stopping = mip.binaries, threading.Event()
-    if not load(highs, mip.model.scaled()):
+    if not load(highs, mip.solver.scaled()):
         return None, -math.inf
     highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
     if start is not None:
@@ -84,7 +80,7 @@ def _on_highs(
 
     highs.cbMipInterrupt.subscribe(poll)
     highs.cbMipImprovingSolution.subscribe(note)
-    if watched(highs.run, stopping.set, deadline + _OVERTIME, tick) is None:
+    if watched(highs.run, stopping.set, deadline + TOLERANCES.overtime, tick) is None:
         return latest, -math.inf
     status, info = highs.getModelStatus(), highs.getInfo()
     if status == Status.kMemoryLimit:
@@ -99,7 +95,7 @@ def _on_highs(
 def _on_scip(
     mip: MixedInteger, start: np.ndarray | None, deadline: float, tick: Callable
 ) -> tuple[Any, float]:
-    scip, source, units = _scip(), mip.model.scaled(), mip.model.column_scales
+    scip, source, units = _scip(), mip.solver.scaled(), mip.solver.column_scales
     model = scip.Model()
     model.hideOutput()
     # CVXPY routes SCIP's errors through Python, for the whole process, which crashes in a solve
@@ -109,12 +105,12 @@ def _on_scip(
     binary = np.isin(np.arange(len(source.cost)), mip.binaries)
     z = [
         model.addVar(
-            vtype="B" if whole else "C", lb=max(lower, -1e20), ub=min(upper, 1e20), obj=cost
+            vtype="B" if whole else "C", lb=max(lower, -INFINITE), ub=min(upper, INFINITE), obj=cost
         )
         for whole, lower, upper, cost in zip(binary, *source.bounds, source.cost, strict=True)
     ]
     matrix = mip.matrix()
-    for row in np.flatnonzero(source.sides < 1e20):
+    for row in np.flatnonzero(source.sides < INFINITE):
         if time.monotonic() >= deadline:
             return None, -math.inf
         part, side = slice(*matrix.indptr[row : row + 2]), float(source.sides[row])
@@ -147,8 +143,8 @@ def _on_scip(
     model.setParams(
         {
             "limits/time": max(deadline - time.monotonic(), 0.0),
-            "limits/gap": GAP,
-            "numerics/feastol": 2e-8,
+            "limits/gap": TOLERANCES.branching_gap,
+            "numerics/feastol": TOLERANCES.external_feasibility,
             "misc/catchctrlc": False,
             "heuristics/completesol/maxunknownrate": 1.0,
         }
@@ -158,7 +154,7 @@ def _on_scip(
         model.optimizeNogil()
         return model.getStatus()
 
-    status = watched(solve, model.interruptSolve, deadline + _OVERTIME, tick)
+    status = watched(solve, model.interruptSolve, deadline + TOLERANCES.overtime, tick)
     if status is None:
         return None, -math.inf
     if status == "memlimit":
@@ -166,7 +162,9 @@ def _on_scip(
     if status == "infeasible":
         return None, math.inf
     found = np.array([model.getVal(column) for column in z]) if model.getNSols() else None
-    bounded = status in ("optimal", "gaplimit", "timelimit") and model.getDualbound() > -1e19
+    bounded = (
+        status in ("optimal", "gaplimit", "timelimit") and model.getDualbound() > -INFINITE / 2
+    )
     return found, model.getDualbound() if bounded else -math.inf
 
 
@@ -189,17 +187,17 @@ def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
             return {"result": results.CONSADDED}
 
         def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict:
-            feasible = self.slopes(solution, 6e-8) is None
+            feasible = self.slopes(solution, 3 * TOLERANCES.external_feasibility) is None
             return {"result": results.FEASIBLE if feasible else results.INFEASIBLE}
 
         def consenfolp(self, *_: Any) -> dict:
-            return self.cut(6e-8, results.FEASIBLE)
+            return self.cut(3 * TOLERANCES.external_feasibility, results.FEASIBLE)
 
         def consenfops(self, *_: Any) -> dict:
             return {"result": results.SOLVELP}
 
         def conssepalp(self, *_: Any) -> dict:
-            return self.cut(1e-2, results.DIDNOTFIND)
+            return self.cut(HEURISTICS.rough_external_cut, results.DIDNOTFIND)
 
         def conslock(self, constraint: Any, kind: Any, up: int, down: int) -> None:
             for column in (*g, beta):

@@ -8,7 +8,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,60 +16,58 @@ from jaxtyping import Float
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.rescaling import for_branching
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
 from .big_m import MixedInteger
-from .external import GAP, Branched, branch, check_solver_is_installed
-
-_TRIAL_NODES = 100
-_MOST_TRIALS = 5
-_MOST_NODES = 50_000
-_WHOLE = 1e-9
-_ROUGH_CUTS = 1e-3
-_MOST_CUTTING_ROUNDS = 50
-_CONTRADICTION = 1e-6
+from .external import Branched, branch, check_solver_is_installed
 
 
 @np.errstate(all="ignore")
-def branch_and_bound(
-    mip: MixedInteger, start: np.ndarray | None, seconds: Callable[[], float], tick: Callable
-) -> Branched:
-    """Solves `mip`. `start` has values for its binaries, and `seconds` gives the time left."""
+def branch_and_bound(mip: MixedInteger, start: np.ndarray | None, tick: Callable) -> Branched:
+    """Solves `mip`. `start` has values for its binaries, and `tick` is called while it runs."""
     check_solver_is_installed(mip)
-    tree, meter = Tree(mip, seconds, tick), mip.model.meter
-    for _ in range(_MOST_TRIALS):
+    tree, meter = Tree(mip, tick), mip.solver.meter
+    for _ in range(HEURISTICS.trials):
         retries = meter.retries.total()
-        tree.grow(_TRIAL_NODES)
+        tree.grow(TOLERANCES.trusted_nodes)
         if tree.finished or (trusted := meter.retries.total() == retries):
             break
-    if tree.finished or seconds() <= 0:
+    if tree.finished or mip.seconds_left <= 0:
         return tree.result()
-    mip.model.rescale(
-        for_branching(mip.model.statement(), tree.root, mip.model.scales, mip.binaries)
+    mip.solver.rescale(
+        for_branching(mip.solver.statement(), tree.root, mip.solver.scales, mip.binaries)
     )
-    found = branch(mip, start, seconds(), tick)
+    found = branch(mip, start, tick)
     if found.z is not None:
         tree.try_binaries(np.round(found.z[mip.binaries]))
     # The solver's bound stands only if the checked optimum of its own binaries bears it out.
-    slack = _CONTRADICTION * abs(tree.ceiling) if tree.ceiling < math.inf else 0
+    slack = TOLERANCES.optimal * abs(tree.ceiling) if tree.ceiling < math.inf else 0
     if trusted and -math.inf < found.bound < tree.ceiling + slack:
         return Branched(tree.z, max(found.bound, tree.result().bound))
-    if seconds() > 0:
+    if mip.seconds_left > 0:
         meter.retry("by checked branching", "the mixed-integer solver's claim needs evidence")
-        tree.grow(_MOST_NODES)
+        tree.grow(HEURISTICS.most_nodes)
     return tree.result()
+
+
+class _Node(NamedTuple):
+    bound: float
+    order: int
+    fixed: dict[int, float]
 
 
 class Tree:
     """Takes the node with the lowest bound first, and the deepest among equals."""
 
-    def __init__(self, mip: MixedInteger, seconds: Callable[[], float], tick: Callable[[], Any]):
-        self.mip, self.seconds, self.tick = mip, seconds, tick
+    def __init__(self, mip: MixedInteger, tick: Callable[[], Any]):
+        self.mip, self.tick = mip, tick
         self.z: Float[np.ndarray, " columns"] | None = None
-        self.root = np.zeros(len(mip.model.cost))
+        self.root = np.zeros(len(mip.solver.cost))
         self.best, self.floor = math.inf, math.inf
         """The cost of z, and the least bound of a leaf."""
         self._order = itertools.count(0, -1)
-        self._queue: list[tuple[float, int, dict[int, float]]] = [(-math.inf, 0, {})]
+        self._queue: list[_Node] = [_Node(-math.inf, 0, {})]
 
     @property
     def ceiling(self) -> float:
@@ -77,25 +75,28 @@ class Tree:
 
     @property
     def finished(self) -> bool:
-        return not self._queue or self._beaten(self._queue[0][0]) or self.floor == -math.inf
+        return not self._queue or self._beaten(self._queue[0].bound) or self.floor == -math.inf
 
     def result(self) -> Branched:
-        return Branched(self.z, min([self.floor, *(node[0] for node in self._queue[:1])]))
+        return Branched(self.z, min([self.floor, *(node.bound for node in self._queue[:1])]))
 
     def grow(self, nodes: int) -> None:
         for _ in range(nodes):
-            if self.finished or self.seconds() <= 0:
+            if self.finished or self.mip.seconds_left <= 0:
                 return
-            self._visit(*heapq.heappop(self._queue)[::2])
+            self._visit(heapq.heappop(self._queue))
             self.tick()
 
     def try_binaries(self, values: Float[np.ndarray, " binaries"]) -> None:
         self._keep(self._solve(dict(enumerate(values.tolist())))[0])
 
     def _beaten(self, bound: float) -> bool:
-        return self.ceiling < math.inf and bound >= self.ceiling - GAP * abs(self.ceiling)
+        return self.ceiling < math.inf and bound >= self.ceiling - TOLERANCES.branching_gap * abs(
+            self.ceiling
+        )
 
-    def _visit(self, bound: float, fixed: dict[int, float]) -> None:
+    def _visit(self, node: _Node) -> None:
+        bound, _, fixed = node
         answer, own = self._solve(fixed)
         if answer.code == Code.INFEASIBLE:
             return
@@ -107,13 +108,13 @@ class Tree:
             return
         place = int(self._fractions(answer).argmax())
         for value in (1.0, 0.0):
-            heapq.heappush(self._queue, (bound, next(self._order), fixed | {place: value}))
+            heapq.heappush(self._queue, _Node(bound, next(self._order), fixed | {place: value}))
 
     def _keep(self, answer: Answer) -> bool:
         """Notes an optimum if it is whole. Says whether it was."""
-        if answer.code != Code.SUCCESSFUL or (self._fractions(answer) > _WHOLE).any():
+        if answer.code != Code.SUCCESSFUL or (self._fractions(answer) > TOLERANCES.whole).any():
             return False
-        if (cost := float(self.mip.model.cost @ answer.z)) < self.best:
+        if (cost := float(self.mip.solver.cost @ answer.z)) < self.best:
             self.z, self.best = answer.z, cost
         return True
 
@@ -123,19 +124,22 @@ class Tree:
 
     def _solve(self, fixed: dict[int, float]) -> tuple[Answer, float]:
         """A node's checked answer, and its dual value."""
-        model, binaries = self.mip.model, self.mip.binaries
+        solver, binaries = self.mip.solver, self.mip.binaries
         free = np.repeat([[0.0], [1.0]], len(binaries), axis=1)
         bounds = free.copy()
         bounds[:, list(fixed)] = list(fixed.values())
-        model.set_bounds(bounds, binaries)
-        answer = model.solve()
-        for _ in range(_MOST_CUTTING_ROUNDS):
+        solver.set_bounds(bounds, binaries)
+        answer = solver.solve()
+        for _ in range(HEURISTICS.cutting_rounds):
             if answer.code not in (Code.SUCCESSFUL, Code.UNBOUNDED):
                 break
-            whole = answer.code == Code.SUCCESSFUL and (self._fractions(answer) <= _WHOLE).all()
-            if not (model.cut(answer.z) if whole else model.cut(answer.z, _ROUGH_CUTS)):
+            whole = (
+                answer.code == Code.SUCCESSFUL
+                and (self._fractions(answer) <= TOLERANCES.whole).all()
+            )
+            if not solver.cut(answer.z, None if whole else HEURISTICS.rough_cut):
                 break
-            answer = model.solve()
-        bound = model.lower_bound(answer)
-        model.set_bounds(free, binaries)
+            answer = solver.solve()
+        bound = solver.lower_bound(answer)
+        solver.set_bounds(free, binaries)
         return answer, bound

@@ -1,9 +1,10 @@
-"""The optimality conditions at a solution, as a square linear system.
+"""The KKT system at a basis: the optimality conditions, as a square linear system.
 
 The unknowns are the columns of the layout, then the multipliers of its rows, then those of each
 block's ties. Only the free columns and the active rows take part.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,26 +12,24 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.engine.formulation import core as frame
-from jaxcc.engine.formulation import pieces
+from jaxcc.engine.formulation import core, pieces
+from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.formulation.layout import Layout
-from jaxcc.engine.formulation.pieces import Selection
+from jaxcc.engine.formulation.pieces import PieceBasis
 from jaxcc.engine.formulation.program import Program
-from jaxcc.engine.formulation.quantiles import Tails
-from jaxcc.engine.formulation.units import Entries, join
+from jaxcc.engine.formulation.quantiles import QuantileBasis
+from jaxcc.engine.solvers.base import FREE
 from jaxcc.engine.solvers.region import factorise
 from jaxcc.support.arithmetic import norms
-
-LEAST_RIDGE = 1e-13
-"""In the solver's units. Below it, rounding would swamp derivatives along a face of optima."""
-_DAMPING = 1e-6
+from jaxcc.support.tolerances import TOLERANCES
 
 
 class Basis(NamedTuple):
     """A solution together with what holds it in place, which is all that derivatives need.
 
     Attributes:
-        sides: For each column, 0 if it is free, −1 or 1 if it is at a bound, or `HELD`.
+        status: For each column, `FREE`, `AT_LOWER`, `AT_UPPER` or `HELD`.
+        pieces: For each block, the pieces or the quantiles that its samples lie on.
         active: The rows and ties that hold with equality. They are linearly independent.
         goal: The weights of the objective that was minimised.
         column_scales, row_scales, cost_scale: Typical sizes, for a well-conditioned solve.
@@ -40,9 +39,9 @@ class Basis(NamedTuple):
 
     z: Float[np.ndarray, " width"]
     multipliers: Float[np.ndarray, " rows"]
-    sides: Int[np.ndarray, " width"]
+    status: Int[np.ndarray, " width"]
     active: Bool[np.ndarray, " rows"]
-    selections: tuple[Selection | Tails, ...]
+    pieces: tuple[PieceBasis | QuantileBasis, ...]
     goal: Float[np.ndarray, " 4"]
     column_scales: Float[np.ndarray, " width"]
     row_scales: Float[np.ndarray, " rows"]
@@ -58,26 +57,28 @@ class Factor(NamedTuple):
     damped: bool
 
 
-class Conditions:
+class KKTSystem:
     """The active rows of a program, in the solver's units."""
 
     def __init__(self, program: Program, basis: Basis, sides: np.ndarray | None = None):
         self.program, self.layout = program, Layout(program)
-        self.cones = frame.cones(program, self.layout)
+        self.cones = core.cones(program, self.layout)
         self.sides = np.zeros(len(basis.active))
         if sides is not None:
             self.sides[: len(sides)] = np.where(np.isfinite(sides), sides, 0)
-        self.frame = frame.matrix(program, self.layout)
-        parts, start = [self.frame], self.layout.height
+        self.core_matrix = core.matrix(program, self.layout)
+        parts, start = [self.core_matrix], self.layout.height
         for block, place, chosen in zip(
-            program.blocks, self.layout.places, basis.selections, strict=True
+            program.blocks, self.layout.places, basis.pieces, strict=True
         ):
-            if not isinstance(chosen, Selection):
+            if not isinstance(chosen, PieceBasis):
                 continue
-            folded = pieces.fold(block, chosen.reference)
-            risk, self.sides[place.risk_rows.part] = pieces.risk_rows(
-                block, place, self.layout, folded, program.elastic
+            folded, level = (
+                pieces.fold(block, chosen.reference),
+                core.level_column(program, self.layout, block),
             )
+            risk, sides, _ = pieces.risk_rows(block, place, folded, level)
+            self.sides[place.risk_rows.part] = np.where(np.isfinite(sides), sides, 0)
             ties = np.flatnonzero(basis.active[start : start + len(chosen.tied_items)])
             items = chosen.tied_items[ties]
             columns, values, self.sides[start + ties] = pieces.pair_rows(
@@ -109,18 +110,22 @@ class Conditions:
         values = values * basis.column_scales[columns] / basis.row_scales[rows]
         return Entries(*(field[basis.active[rows]] for field in (rows, columns, values)))
 
+    def at_smoothing(self, smoothing: float) -> "KKTSystem":
+        other = copy.copy(self)
+        other.program = self.program._replace(smoothing=smoothing)
+        return other
+
     def ridge(self, basis: Basis) -> float:
         """The smoothing in the solver's units."""
-        size = np.median(basis.column_scales[self.layout.x.part])
-        return float(frame.curvature(self.program, basis.goal) * size**2 / basis.cost_scale)
+        curvature = core.curvature(self.program, basis.goal)
+        size = np.median(basis.column_scales[self.layout.x.part]) if curvature else 0
+        return float(curvature * size**2 / basis.cost_scale)
 
     def _curvature(self, basis: Basis) -> float:
-        if not self.program.smoothing or not frame.curvature(
-            self.program._replace(smoothing=1), basis.goal
-        ):
+        if not self.ridge(basis):
             return 0.0
         size = np.median(basis.column_scales[self.layout.x.part])
-        return float(max(self.ridge(basis), LEAST_RIDGE) * basis.cost_scale / size**2)
+        return float(max(self.ridge(basis), TOLERANCES.least_ridge) * basis.cost_scale / size**2)
 
     def hessian(self, basis: Basis) -> Entries:
         curvature = self._curvature(basis)
@@ -141,13 +146,13 @@ class Conditions:
 
     def gradient(self, basis: Basis) -> Float[np.ndarray, " width"]:
         """The gradient of the objective."""
-        gradient, x = frame.linear_cost(self.program, self.layout, basis.goal), self.layout.x.part
+        gradient, x = core.linear_cost(self.program, self.layout, basis.goal), self.layout.x.part
         gradient[x] += self._curvature(basis) * basis.z[x]
         return gradient * basis.column_scales / basis.cost_scale
 
     def factor(self, basis: Basis) -> Factor:
         width = len(basis.z)
-        taking_part = np.concatenate([basis.sides == 0, basis.active])
+        taking_part = np.concatenate([basis.status == FREE, basis.active])
         chosen, places = np.flatnonzero(taking_part), np.cumsum(taking_part) - 1
         rows, columns, values = self.jacobian(basis)
         parts = [Entries(rows + width, columns, values), Entries(columns, rows + width, values)]
@@ -155,7 +160,7 @@ class Conditions:
         if self._curvature(basis):
             # With x pinned down by the curvature, what is left flat never reaches an output.
             others = np.arange(self.layout.x.stop, width)
-            flat = 1e-10 * np.clip(self.ridge(basis), LEAST_RIDGE, 1e-3)
+            flat = TOLERANCES.idle_curvature * np.clip(self.ridge(basis), TOLERANCES.least_ridge, 1)
             parts.append(Entries(others, others, np.full(len(others), flat)))
         rows, columns, values = join(parts)
         used = taking_part[rows] & taking_part[columns]
@@ -182,16 +187,19 @@ def _invert(matrix: scipy.sparse.csc_array, signs: np.ndarray) -> Factor:
         return Factor(solve, False)
     # Singular, which only a kink can cause. Two damped solves around the matrix leave out its
     # null space, where one would multiply it by the inverse of the damping.
-    damped = factorise(scipy.sparse.csc_array(matrix + scipy.sparse.diags_array(_DAMPING * signs)))
+    damped = factorise(
+        scipy.sparse.csc_array(
+            matrix + scipy.sparse.diags_array(TOLERANCES.singular_damping * signs)
+        )
+    )
     if damped is None:
         return Factor(lambda sides: np.full(sides.shape, np.nan), True)
     return Factor(lambda sides: damped(matrix @ damped(sides)), True)
 
 
 def _norm_derivatives(g: Float[np.ndarray, " K"], order: float) -> tuple[np.ndarray, np.ndarray]:
-    length = max(float(norms(np, g, order)), 1e-300)
+    length = max(float(norms(np, g, order)), np.finfo(float).tiny)
     ratios = np.abs(g) / length
     slopes = np.sign(g) * ratios ** (order - 1)
-    # Below order 2 the curvature at a zero entry is infinite; a large one holds it as well.
-    diagonal = np.maximum(ratios, 1e-10) ** (order - 2)
+    diagonal = np.maximum(ratios, TOLERANCES.least_norm_entry) ** (order - 2)
     return slopes, (order - 1) / length * (np.diag(diagonal) - np.outer(slopes, slopes))

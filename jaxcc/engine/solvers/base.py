@@ -1,26 +1,26 @@
-"""A growing program and its solver, whose claims are checked here before anything uses them.
+"""What every solver adapter has: a program that grows, and the check of each claim about it.
 
 The program is kept in the user's units. The solver sees it in units in which all is about 1.
 """
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.engine.formulation.cones import NO_CONES, Cones
+from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.formulation.program import Code
-from jaxcc.engine.formulation.units import Entries, Scales, join
+from jaxcc.engine.formulation.units import Scales
 from jaxcc.engine.meter import Meter
+from jaxcc.support.heuristics import HEURISTICS
 
 from . import evidence
 from .evidence import Statement
 from .rescaling import rescaled
 
 _NOTHING = np.zeros(0)
-_FASTIDIOUS_TRIES = 4
-"""For this many tries, a solver that can be exactly complementary has to be."""
 _DOUBTS = {
     Code.SUCCESSFUL: "an optimum did not pass the check of its residuals and duality gap",
     Code.INFEASIBLE: "no Farkas certificate bore out a claim of infeasibility",
@@ -39,23 +39,28 @@ class Answer(NamedTuple):
     checked: bool = False
 
 
-class Activity(NamedTuple):
-    """What holds the last solution in place.
+FAILURE = Answer(Code.FAILED, checked=True)
 
-    Attributes:
-        sides: −1 for a column at its lower bound, 1 at its upper one, `HELD` for one that stays
-            where it is for no reason, and 0 for the free ones.
-        strict: No other point is as good. False if that is not known.
-    """
+AT_LOWER, FREE, AT_UPPER, HELD = -1, 0, 1, 2
+"""The status of a column. One that is `HELD` stays where it is, though no bound keeps it there."""
+
+
+class ActiveSet(NamedTuple):
+    """What holds the last solution in place. It is `strict` if no other point can be as good."""
 
     tight: Bool[np.ndarray, " rows"]
     multipliers: Float[np.ndarray, " rows"]
-    sides: Int[np.ndarray, " columns"]
+    status: Int[np.ndarray, " columns"]
     reduced_costs: Float[np.ndarray, " columns"]
     strict: bool
 
 
-HELD = 2
+class Remedy(NamedTuple):
+    """Another way to run a solver. A `warm` one goes on from a near optimum, in the same units."""
+
+    name: str
+    options: dict[str, Any]
+    warm: bool = False
 
 
 def _exact(scales: np.ndarray | float) -> np.ndarray:
@@ -63,15 +68,18 @@ def _exact(scales: np.ndarray | float) -> np.ndarray:
     return np.exp2(np.rint(np.log2(scales)))
 
 
-class Model(abc.ABC):
-    """A `Statement` that is built and changed in steps."""
+class Solver(abc.ABC):
+    """A `Statement` that is built and changed in steps. A subclass declares what it can do.
 
-    remedies: ClassVar[tuple[str, ...]]
-    """The names of the solver's other ways to run, in the order in which they are tried."""
-    refines: ClassVar[bool]
-    """Whether the first of them only goes on from a near optimum, in the same units."""
-    pivots: ClassVar[bool]
-    """Whether the solver's optima are vertices, with every multiplier zero or its row tight."""
+    Attributes:
+        resumes: It goes on from its last solution, so that a further round costs little.
+        vertices: Its optima are vertices, with an exact basis of the rows that it has.
+        remedies: What to try, in order, when its claim does not stand.
+    """
+
+    resumes: ClassVar[bool]
+    vertices: ClassVar[bool]
+    remedies: ClassVar[tuple[Remedy, ...]]
 
     def __init__(self, meter: Meter, cones: Cones = NO_CONES):
         self.meter, self.cones = meter, cones
@@ -119,7 +127,7 @@ class Model(abc.ABC):
         entries = None
         if rows is not None and values is not None:
             self._matrix.append(entries := Entries(rows, added, values))
-        self._add_columns(added, entries)
+        self._follow_columns(added, entries)
         return added
 
     def add_rows(
@@ -139,7 +147,7 @@ class Model(abc.ABC):
         kept = Entries(entries.rows[used] + start, entries.columns[used], entries.values[used])
         added = np.arange(start, len(self.sides))
         self._matrix.append(kept)
-        self._add_rows(added, kept)
+        self._follow_rows(added, kept)
         return added
 
     def set_entries(self, entries: Entries) -> None:
@@ -153,7 +161,7 @@ class Model(abc.ABC):
         old_keys = old.rows[near] * width + old.columns[near]
         kept[near] = keys[np.searchsorted(keys[:-1], old_keys)] != old_keys
         self._matrix = [old.take(kept), entries.take(entries.values != 0)]
-        self._set_entries(entries)
+        self._follow_entries(entries)
 
     def set_sides(
         self, rows: Int[np.ndarray, " n"], sides: Float[np.ndarray, " n"] | float
@@ -161,7 +169,7 @@ class Model(abc.ABC):
         changed = rows[sides != self.sides[rows]]
         self.sides[rows] = sides
         if len(changed):
-            self._set_sides(changed)
+            self._follow_sides(changed)
 
     def set_bounds(
         self, bounds: Float[np.ndarray, "2 n"], columns: Int[np.ndarray, " n"] | None = None
@@ -169,7 +177,7 @@ class Model(abc.ABC):
         """Sets the bounds of `columns`, or else of the first n."""
         columns = np.arange(bounds.shape[1]) if columns is None else columns
         self.bounds[:, columns] = bounds
-        self._set_bounds(columns)
+        self._follow_bounds(columns)
 
     def set_objective(
         self, cost: Float[np.ndarray, " n"], scale: float, curvature: float = 0, length: int = 0
@@ -177,7 +185,7 @@ class Model(abc.ABC):
         """Sets the costs of the first n columns, and the curvature of the first `length`."""
         self.cost_scale, self.cost[: len(cost)] = float(_exact(scale)), cost
         self.curvature[:length], self.curvature[length:] = curvature, 0
-        self._set_cost(np.arange(len(cost)))
+        self._follow_cost(np.arange(len(cost)))
 
     def solve(self) -> Answer:
         """The program's checked answer."""
@@ -201,19 +209,21 @@ class Model(abc.ABC):
         if answer := self._checked(claim):
             self._tries = 0
             return answer
-        if self.meter.out_of_time() or self._tries == len(self.remedies):
+        remedies, near = self.remedies, claim.code == Code.SUCCESSFUL
+        while self._tries < len(remedies) and remedies[self._tries].warm and not near:
+            self._tries += 1
+        if self.meter.out_of_time or self._tries == len(remedies):
             self._tries = 0
             self.meter.fail(_DOUBTS[claim.code])
-            return Answer(Code.FAILED, checked=True)
-        refining = self.refines and not self._tries
-        if refining and claim.code != Code.SUCCESSFUL:
-            refining, self._tries = False, 1
-        name = remedy = self.remedies[self._tries]
-        if not refining and (len(claim.z) or len(claim.y) or self._tries > self.refines):
-            self.rescale(rescaled(self.statement(), *claim[:3], self.scales, self.pivots))
-            name, self._rescaled = f"rescaled, {remedy}", True
+            return FAILURE
+        remedy = remedies[self._tries]
         self._tries += 1
-        self.meter.retry(name, _DOUBTS[claim.code])
+        # A first try that only crawled leaves nothing to rescale by.
+        cold_before = any(not each.warm for each in remedies[: self._tries - 1])
+        if rescaling := not remedy.warm and (cold_before or len(claim.z) + len(claim.y) > 0):
+            self.rescale(rescaled(self.statement(), *claim[:3], self.scales, self.vertices))
+            self._rescaled = True
+        self.meter.retry("rescaled, " * rescaling + remedy.name, _DOUBTS[claim.code])
         return self._claim(remedy, False)
 
     def lower_bound(self, answer: Answer) -> float:
@@ -227,17 +237,17 @@ class Model(abc.ABC):
     def rescale(self, scales: Scales) -> None:
         self.column_scales, self.row_scales = _exact(scales.columns), _exact(scales.rows)
         self.cost_scale = float(_exact(scales.cost))
-        self._reload()
+        self._follow_scales()
 
-    def activity(self) -> Activity:
-        scaled = self._activity()
+    def active_set(self) -> ActiveSet:
+        scaled = self._active_set()
         return scaled._replace(
             multipliers=scaled.multipliers * self.cost_scale / self.row_scales,
             reduced_costs=scaled.reduced_costs * self.cost_scale / self.column_scales,
         )
 
-    def _claim(self, remedy: str | None, rough: bool) -> Answer:
-        if self.meter.out_of_time():
+    def _claim(self, remedy: Remedy | None, rough: bool) -> Answer:
+        if self.meter.out_of_time:
             return Answer(Code.FAILED)
         return self._unscaled(self._solve(remedy, rough))
 
@@ -254,10 +264,14 @@ class Model(abc.ABC):
             ray = evidence.ray(program, claim.z, scales)
             return None if ray is None else Answer(claim.code, ray, checked=True)
         found = evidence.optimum(program, claim.z, claim.y, scales, self._rescaled)
-        fastidious = self.pivots and not len(self.cones) and self._tries < _FASTIDIOUS_TRIES
-        if not found.proved or (fastidious and not found.complementary):
+        exacting = self.vertices and not len(self.cones) and self._tries < HEURISTICS.exacting_tries
+        if not found.proved or (exacting and not found.complementary):
             return None
-        self.meter.accept(found.primal_residual, found.dual_residual, found.gap)
+        self.meter.accept(
+            primal_residual=found.primal_residual,
+            dual_residual=found.dual_residual,
+            duality_gap=found.gap,
+        )
         return Answer(claim.code, found.z, found.y, checked=True)
 
     def _joined(self) -> Entries:
@@ -274,38 +288,39 @@ class Model(abc.ABC):
         y = y * self.cost_scale / self.row_scales if len(y) else y
         return Answer(code, z * self.column_scales if len(z) else z, y)
 
+    def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
+        """Hints that the free `columns` are defined by the equalities `rows`."""
+        return
+
+    def cut(self, z: Float[np.ndarray, " columns"], tolerance: float | None = None) -> bool:
+        """Adds rows for the cones that z lies outside, if it needs any. Says whether it did."""
+        return False
+
     @abc.abstractmethod
     def tight_rows(self) -> Bool[np.ndarray, " rows"]: ...
 
     @abc.abstractmethod
-    def _solve(self, remedy: str | None, rough: bool) -> Answer:
+    def _solve(self, remedy: Remedy | None, rough: bool) -> Answer:
         """A claim in the solver's units. It may leave a Farkas certificate to `_farkas`."""
 
     @abc.abstractmethod
-    def _activity(self) -> Activity: ...
+    def _active_set(self) -> ActiveSet: ...
 
     def _farkas(self) -> Answer:
         return Answer(Code.FAILED)
 
     # A solver that keeps its own copy of the program follows the changes in these.
 
-    def _add_columns(self, columns: np.ndarray, entries: Entries | None) -> None:
-        return
+    def _follow_columns(self, columns: np.ndarray, entries: Entries | None) -> None: ...
 
-    def _add_rows(self, rows: np.ndarray, entries: Entries) -> None:
-        return
+    def _follow_rows(self, rows: np.ndarray, entries: Entries) -> None: ...
 
-    def _set_entries(self, entries: Entries) -> None:
-        return
+    def _follow_entries(self, entries: Entries) -> None: ...
 
-    def _set_sides(self, rows: np.ndarray) -> None:
-        return
+    def _follow_sides(self, rows: np.ndarray) -> None: ...
 
-    def _set_bounds(self, columns: np.ndarray) -> None:
-        return
+    def _follow_bounds(self, columns: np.ndarray) -> None: ...
 
-    def _set_cost(self, columns: np.ndarray) -> None:
-        return
+    def _follow_cost(self, columns: np.ndarray) -> None: ...
 
-    def _reload(self) -> None:
-        return
+    def _follow_scales(self) -> None: ...

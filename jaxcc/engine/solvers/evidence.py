@@ -12,25 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.units import Entries, Scales, join
+from jaxcc.engine.formulation.entries import Entries, join
+from jaxcc.engine.formulation.units import Scales
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES, ULP
 
-from .region import ULP, Fit, Region, fit, mend
-
-PRIMAL_RESIDUAL = 1e-8
-"""An optimum may break a row by this share of its terms, as a certified decision may."""
-DUAL_RESIDUAL = 1e-9
-"""The reduced cost that an optimum may leave, as a share of its terms."""
-GAP = 1e-7
-"""The most duality gap of an optimum, as a share of the terms of its cost."""
-PROOF = 1e-13
-"""The residual in a lower bound, a Farkas certificate or a ray. It is that of rounding alone."""
-
-_NOISE_ULPS = 2
-_LEAST_COST = 1e-3
-"""A cost near zero is measured against this share of the smallest unit of its terms."""
-_NEAR_BOUND = 100
-_CLEAR_PRICE = 1e-7
-"""In the solver's units, a reduced cost rests on a bound if it is clear or the bound is near."""
+from .region import Fit, Region, fit, mend
 
 
 class Statement(NamedTuple):
@@ -78,7 +65,7 @@ class Optimum(NamedTuple):
 
     @property
     def proved(self) -> bool:
-        return self.primal_residual <= PRIMAL_RESIDUAL and self.gap <= GAP
+        return self.primal_residual <= TOLERANCES.polyhedron and self.gap <= TOLERANCES.duality_gap
 
 
 class Prices(NamedTuple):
@@ -97,35 +84,42 @@ def optimum(
     A residual can hide a real violation among large terms that cancel. If `wary`, z is therefore
     repaired down to rounding, after which the gap shows what the violation had gained.
     """
-    point = mend(program.region, z, scales.columns, PROOF if wary else PRIMAL_RESIDUAL)
+    point = mend(
+        program.region, z, scales.columns, TOLERANCES.proof if wary else TOLERANCES.polyhedron
+    )
     z = z if np.array_equal(z, point.point) else point.point
     gradient = program.cost + program.curvature * z
     if not gradient.any():
         return Optimum(z, 0 * y, point.residual, 0.0, 0.0, True)
     size = np.abs(program.cost) @ np.abs(z) + program.curvature @ (z * z)
     units = (np.abs(program.cost) + program.curvature * scales.columns) * scales.columns
-    size = max(size, _LEAST_COST * units[units > 0].min(initial=np.inf))
+    size = max(size, TOLERANCES.least_cost * units[units > 0].min(initial=np.inf))
 
     def judged(found: Prices) -> Optimum:
-        gap = _gap(program, point, found, DUAL_RESIDUAL)
+        gap = _gap(program, point, found, TOLERANCES.dual_residual)
         share = gap.total / size if gap.total < math.inf else math.inf
         return Optimum(z, found.y, point.residual, gap.residual, share, gap.complementary)
 
     first = judged(prices(program, gradient, y))
-    if first.complementary and first.gap <= GAP:
+    if first.complementary and first.gap <= TOLERANCES.duality_gap:
         return first
-    second = judged(_mended(program, gradient, y, z, scales, DUAL_RESIDUAL))
-    return second if second.gap <= max(first.gap, GAP) else first
+    second = judged(_mended(program, gradient, y, z, scales, TOLERANCES.dual_residual))
+    return second if second.gap <= max(first.gap, TOLERANCES.duality_gap) else first
 
 
 def lower_bound(program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales) -> float:
     """The dual value of a program without curvature, less its rounding error. It may be −inf."""
     point = fit(program.region(z), z)
     value = float(program.cost @ point.point)
-    gap = _gap(program, point, prices(program, program.cost, y), PROOF)
+    gap = _gap(program, point, prices(program, program.cost, y), TOLERANCES.proof)
     least = gap.total + gap.noise
     if gap.total > gap.noise:
-        gap = _gap(program, point, _mended(program, program.cost, y, z, scales, PROOF), PROOF)
+        gap = _gap(
+            program,
+            point,
+            _mended(program, program.cost, y, z, scales, TOLERANCES.proof),
+            TOLERANCES.proof,
+        )
         least = min(least, gap.total + gap.noise)
     return value - least if least < math.inf else -math.inf
 
@@ -139,13 +133,13 @@ def is_infeasible(program: Statement, y: Float[np.ndarray, " rows"], scales: Sca
 
     def proves(found: Prices) -> bool:
         resting = np.where(found.reduced > 0, *program.bounds)
-        resting = np.where(np.abs(found.reduced) <= PROOF * found.terms, origin, resting)
+        resting = np.where(np.abs(found.reduced) <= TOLERANCES.proof * found.terms, origin, resting)
         sides = np.where(found.y != 0, program.sides, 0)
-        noise = PROOF * (np.abs(found.y) @ np.abs(sides) + found.terms @ np.abs(resting))
+        noise = TOLERANCES.proof * (np.abs(found.y) @ np.abs(sides) + found.terms @ np.abs(resting))
         return bool(found.reduced @ resting - found.y @ sides > noise)
 
     return proves(prices(program, nothing, y)) or proves(
-        _mended(program, nothing, y, origin, scales._replace(cost=size), PROOF)
+        _mended(program, nothing, y, origin, scales._replace(cost=size), TOLERANCES.proof)
     )
 
 
@@ -156,9 +150,11 @@ def ray(program: Statement, direction: np.ndarray, scales: Scales) -> np.ndarray
         sides=np.where(np.isfinite(program.sides), 0, np.inf),
         bounds=np.where(bounds == 0, 0, bounds * np.inf),
     )
-    found = mend(recession.region, direction, scales.columns, PROOF)
-    falls = program.cost @ found.point < -PROOF * (np.abs(program.cost) @ np.abs(found.point))
-    return found.point if falls and found.residual <= PROOF else None
+    found = mend(recession.region, direction, scales.columns, TOLERANCES.proof)
+    falls = program.cost @ found.point < -TOLERANCES.proof * (
+        np.abs(program.cost) @ np.abs(found.point)
+    )
+    return found.point if falls and found.residual <= TOLERANCES.proof else None
 
 
 def prices(program: Statement, cost: np.ndarray, y: Float[np.ndarray, " rows"]) -> Prices:
@@ -197,7 +193,7 @@ def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Ga
     by_column = sizes @ np.where(small, np.minimum(room, np.abs(z)), room)
     priced = np.flatnonzero(y)
     weights, slack = np.abs(y[priced]), np.abs(point.slack[priced])
-    rounding = _NOISE_ULPS * ULP * point.terms[priced]
+    rounding = TOLERANCES.rounding_ulps * ULP * point.terms[priced]
     by_column += _misalignment(program, y, z)
     unbalanced = small & (room > 0) & (sizes > 0)
     return _Gap(
@@ -228,9 +224,9 @@ def _mended(
 ) -> Prices:
     """Multipliers near y that leave no reduced cost without a bound to rest on."""
     y, reduced, _ = prices(program, cost, y)
-    clear = np.abs(reduced) * scales.columns > _CLEAR_PRICE * scales.cost
+    clear = np.abs(reduced) * scales.columns > HEURISTICS.dust * scales.cost
     distances = np.abs(program.bounds - z) / scales.columns
-    usable = (distances <= _NEAR_BOUND) | (clear & (distances < np.inf))
+    usable = (distances <= HEURISTICS.near_bound) | (clear & (distances < np.inf))
     limits = np.where(usable[1], -np.inf, -cost), np.where(usable[0], np.inf, -cost)
     bounds = np.where(program.equal, -np.inf, 0), np.where(program.sides < np.inf, np.inf, 0)
 

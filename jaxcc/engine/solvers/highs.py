@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 
 from jaxcc.engine.meter import Meter
+from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.threads import out_of_turn
 from jaxcc.support.watch import watched
 
@@ -16,7 +17,6 @@ INFINITE = 1e20
 """HiGHS takes bounds, sides and costs of this size for infinite."""
 LARGEST_ENTRY = 1e15
 
-_UNWATCHED_SECONDS = 1.0
 _LEAST_ENTRY, _USUAL_LEAST_ENTRY = 1e-12, 1e-9
 """HiGHS has one option for the entries that it drops from the matrix and from its proofs of
 infeasibility. With the lower value it keeps rounding noise in a proof, rejects it, and crawls."""
@@ -55,11 +55,9 @@ def run(highs: Any, meter: Meter, seconds: float = np.inf) -> Status:
     seconds = max(min(seconds, meter.seconds_left, INFINITE), 0)
     # The limit is on the time of all this object's solves together.
     highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-    # Far more steps than a solve needs, so that cycling ends.
-    highs.setOptionValue(
-        "simplex_iteration_limit", 1000 + 10 * (highs.getNumRow() + highs.getNumCol())
-    )
-    if seconds <= _UNWATCHED_SECONDS:
+    size = highs.getNumRow() + highs.getNumCol() + HEURISTICS.round_rows
+    highs.setOptionValue("simplex_iteration_limit", HEURISTICS.cycling_steps * size)
+    if seconds <= HEURISTICS.unwatched_seconds:
         out_of_turn(highs.run)
     else:
         out_of_turn(lambda: watched(highs.run, lambda: highs.setOptionValue("time_limit", 0.0)))
@@ -70,5 +68,6 @@ def run(highs: Any, meter: Meter, seconds: float = np.inf) -> Status:
     # How far a solve got by its time limit does not repeat, so it counts as one step for each row.
     steps = highs.getInfoValue("simplex_iteration_count")[1]
     steps = highs.getNumRow() if status == Status.kTimeLimit else max(steps, 0)
-    meter.work += (highs.getNumNz() + highs.getNumCol()) * (2.5e-4 + 5e-6 * steps)
+    by_entry = HEURISTICS.work_of_a_simplex_entry + HEURISTICS.work_of_a_pivot_entry * steps
+    meter.work += (highs.getNumNz() + highs.getNumCol()) * by_entry
     return status

@@ -12,16 +12,10 @@ import scipy.sparse
 from jaxtyping import Bool, Float
 from scipy.sparse.linalg import splu
 
-from jaxcc.engine.formulation.units import Entries
-
-ULP = 2.0**-52
-_DUST = 1e-7
-"""A solver cannot tell an entry from its bound or from zero within this share of its unit."""
-_SWEEPS = 8
-_PROJECTIONS = 4
-_NEAR = 1e-2
-"""Rows with more slack than this, relatively, take no part in a projection."""
-_DAMPING = 1e-12
+from jaxcc.engine.formulation.entries import Entries, entries_of, join
+from jaxcc.engine.formulation.program import Program
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES, ULP
 
 
 class Region(NamedTuple):
@@ -80,13 +74,13 @@ def mend(
     what comes back is judged afresh.
     """
     best = found = fit(region := region_at(point), point)
-    for step in range(_PROJECTIONS + 1):
+    for step in range(HEURISTICS.repairs + 1):
         if best.residual <= tolerance or not np.isfinite(found.point).all():
             break
         if step:
             point = _projected(region, found)
             found = fit(region := region_at(point), point)
-        for _ in range(_SWEEPS):
+        for _ in range(2 * HEURISTICS.repairs):
             if (point := _swept(region, found, found.residuals > tolerance, units)) is found.point:
                 break
             found = fit(region := region_at(point), point)
@@ -101,7 +95,7 @@ def _swept(
     (rows, columns, _), point = region.matrix, found.point
     rests = np.stack([*region.bounds, np.clip(0, *region.bounds)])
     rest = np.take_along_axis(rests, np.abs(rests - point).argmin(0)[None], 0)[0]
-    dust = np.abs(point - rest) <= _DUST * units
+    dust = np.abs(point - rest) <= HEURISTICS.dust * units
     dusty = broken & (np.bincount(rows, ~dust[columns], len(broken)) == 0)
     chosen = columns[dusty[rows] & (point != rest)[columns]]
     if not len(chosen):
@@ -119,7 +113,7 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
     weights = np.minimum(np.abs(point), np.minimum(point - lower, upper - point))
     values = values * weights[columns]
     lengths = np.sqrt(np.bincount(rows, values**2, len(low)))
-    chosen = (lengths > 0) & (found.slack < _NEAR * lengths)
+    chosen = (lengths > 0) & (found.slack < HEURISTICS.repair_slack * lengths)
     count, used = int(chosen.sum()), chosen[rows] & (values != 0)
     if not count or not np.isfinite(lengths[chosen]).all():
         return point
@@ -127,7 +121,7 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
         ((values / lengths[rows])[used], ((np.cumsum(chosen) - 1)[rows[used]], columns[used])),
         shape=(count, width),
     )
-    give = (np.maximum(found.slack, 0) / lengths)[chosen] ** 2 + _DAMPING
+    give = (np.maximum(found.slack, 0) / lengths)[chosen] ** 2 + HEURISTICS.repair_damping
     system = scipy.sparse.block_array(
         [[scipy.sparse.eye_array(width), matrix.T], [matrix, scipy.sparse.diags_array(-give)]],
         format="csc",
@@ -150,3 +144,21 @@ def factorise(
         if "singular" not in str(error):
             raise
     return None
+
+
+@np.errstate(all="ignore")
+def into_polyhedron(
+    program: Program, x: Float[np.ndarray, " L"], units: Float[np.ndarray, " L"]
+) -> Float[np.ndarray, " L"]:
+    """x in the polyhedron, if only a solver's noise keeps it out. Otherwise x itself."""
+    equalities = entries_of(program.A_eq)
+    matrix = join(
+        [entries_of(program.A_ub), equalities._replace(rows=equalities.rows + len(program.b_ub))]
+    )
+    limits = (
+        np.append(np.full(len(program.b_ub), -np.inf), program.b_eq),
+        np.append(program.b_ub, program.b_eq),
+    )
+    region = Region(matrix, limits, (program.lower, program.upper))
+    point = mend(lambda _: region, x, units, TOLERANCES.dual_residual).point
+    return point if (np.abs(point - x) <= TOLERANCES.own_noise * (units + np.abs(x))).all() else x

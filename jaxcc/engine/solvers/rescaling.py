@@ -3,28 +3,22 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcc.engine.formulation.entries import largest_by
 from jaxcc.engine.formulation.program import Code
-from jaxcc.engine.formulation.units import Scales, largest_by
+from jaxcc.engine.formulation.units import Scales
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
-from .evidence import DUAL_RESIDUAL, PROOF, Statement, prices
+from .evidence import Statement, prices
 from .region import fit
-
-_MOST_CHANGE = 1e30
-_WIDEST_ENTRY = 1e6
-"""The most that a matrix entry or a cost of a column in use may be, in the solver's units."""
-_DEAREST = 1e3
-_DUST = 1e-7
-_NEGLIGIBLE = 1e-9
-_VISIBLE = 1e-3
-"""A reduced cost that the solver overlooked is made this large."""
 
 
 def rescaled(
-    program: Statement, code: Code, z: np.ndarray, y: np.ndarray, old: Scales, pivots: bool
+    program: Statement, code: Code, z: np.ndarray, y: np.ndarray, old: Scales, vertices: bool
 ) -> Scales:
     """Units in which the solver sees what it overlooked. `z` is a ray if it claimed one.
 
-    A solver that `pivots` needs only a smaller unit of cost for an overlooked reduced cost.
+    At `vertices`, an overlooked reduced cost needs only a smaller unit of cost.
     """
     z = np.nan_to_num(z, posinf=0, neginf=0) if len(z) else np.zeros(len(program.cost))
     y = np.nan_to_num(y, posinf=0, neginf=0) if len(y) else np.zeros(len(program.sides))
@@ -32,7 +26,7 @@ def rescaled(
         z = z * _length(program, z)
     elif code == Code.INFEASIBLE:
         z = _loophole(program, np.clip(z, *program.bounds), y)
-    elif code == Code.SUCCESSFUL and not pivots:
+    elif code == Code.SUCCESSFUL and not vertices:
         z = _onward(program, z, y, old)
     z = np.clip(z, *program.bounds)
     # Halfway, since units that follow a lopsided point fully would make small entries vanish.
@@ -46,7 +40,11 @@ def rescaled(
 
 def _near(new: np.ndarray | float, old: np.ndarray | float) -> np.ndarray:
     usable = np.isfinite(new) & (new > 0)
-    return np.where(usable, np.clip(new, old / _MOST_CHANGE, old * _MOST_CHANGE), old)
+    return np.where(
+        usable,
+        np.clip(new, old / HEURISTICS.widest_entry**4, old * HEURISTICS.widest_entry**4),
+        old,
+    )
 
 
 def _length(program: Statement, ray: Float[np.ndarray, " columns"]) -> float:
@@ -66,17 +64,19 @@ def _loophole(program: Statement, z: np.ndarray, y: np.ndarray) -> Float[np.ndar
     """z, with the columns that could undo a supposed Farkas certificate gone far enough to."""
     y, reduced, terms = prices(program, np.zeros(len(z)), y)
     violation = reduced @ z - y @ np.where(y != 0, program.sides, 0)
-    return np.where(np.abs(reduced) > PROOF * terms, z - max(violation, 0) / reduced, z)
+    return np.where(np.abs(reduced) > TOLERANCES.proof * terms, z - max(violation, 0) / reduced, z)
 
 
 def _onward(program: Statement, z: np.ndarray, y: np.ndarray, old: Scales) -> np.ndarray:
     """An interior point without its dust, and gone on where a reduced cost was too small to see."""
     _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
     rest = np.where(reduced > 0, *program.bounds)
-    z = np.where(np.abs(z - rest) < _DUST * old.columns, rest, z)
+    z = np.where(np.abs(z - rest) < HEURISTICS.dust * old.columns, rest, z)
     size = np.abs(program.cost) @ np.abs(z) or old.cost
-    unseen = (np.abs(reduced) * old.columns < _DUST * size) & (np.abs(program.cost) > terms / 4)
-    return np.where(unseen & (np.abs(reduced) > terms / 4), z - size / reduced, z)
+    unseen = (np.abs(reduced) * old.columns < HEURISTICS.dust * size) & (
+        np.abs(program.cost) > terms / 2
+    )
+    return np.where(unseen & (np.abs(reduced) > terms / 2), z - size / reduced, z)
 
 
 def _fitted(program: Statement, z: np.ndarray, old: Scales) -> tuple[np.ndarray, np.ndarray]:
@@ -86,10 +86,12 @@ def _fitted(program: Statement, z: np.ndarray, old: Scales) -> tuple[np.ndarray,
     sizes = np.maximum(found.terms, np.abs(found.slack))[:height]
     sized = (sizes > 0) & (sizes < np.inf)
     noticed = 1 / largest_by(columns, values / np.where(sized, sizes, np.inf)[rows], len(z))
-    idle = np.where(noticed < np.inf, np.minimum(noticed, old.columns * _WIDEST_ENTRY), old.columns)
-    units = np.where(np.abs(z) > _NEGLIGIBLE * idle, np.abs(z), idle)
+    idle = np.where(
+        noticed < np.inf, np.minimum(noticed, old.columns * HEURISTICS.widest_entry), old.columns
+    )
+    units = np.where(np.abs(z) > HEURISTICS.simplex_tolerance * idle, np.abs(z), idle)
     largest = largest_by(rows, values * units[columns], height)
-    return units, np.where(sized, np.minimum(sizes, largest * _WIDEST_ENTRY), largest)
+    return units, np.where(sized, np.minimum(sizes, largest * HEURISTICS.widest_entry), largest)
 
 
 def _cost_scale(
@@ -101,15 +103,17 @@ def _cost_scale(
         return sizes.max()
     scale = sizes[z != 0].max(initial=0) or sizes[sizes > 0].min(initial=np.inf)
     _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
-    loose = (np.abs(reduced) > DUAL_RESIDUAL * terms) & (
+    loose = (np.abs(reduced) > TOLERANCES.dual_residual * terms) & (
         z != np.where(reduced > 0, *program.bounds)
     )
     if not (overlooked := (np.abs(reduced) * units)[loose].max(initial=0)):
         return scale
     # A cost at a bound enters no multiplier, and so can be far larger without harm.
     free = (z > program.bounds[0]) & (z < program.bounds[1])
-    least = max(sizes[free].max(initial=0) / _WIDEST_ENTRY, scale / _WIDEST_ENTRY**3)
-    return float(np.clip(overlooked / _VISIBLE, least, scale))
+    least = max(
+        sizes[free].max(initial=0) / HEURISTICS.widest_entry, scale / HEURISTICS.widest_entry**3
+    )
+    return float(np.clip(overlooked * HEURISTICS.plain_size, least, scale))
 
 
 def for_branching(
@@ -125,5 +129,5 @@ def for_branching(
 
 def _shrink_dear(program: Statement, z: np.ndarray, units: np.ndarray, cost: float) -> None:
     """A column that is idle for its price must not dwarf the other costs."""
-    dear = (z == 0) & (np.abs(program.cost) * units > _DEAREST * cost)
-    units[dear] = _DEAREST * cost / np.abs(program.cost[dear])
+    dear = (z == 0) & (np.abs(program.cost) * units > HEURISTICS.plain_size * cost)
+    units[dear] = HEURISTICS.plain_size * cost / np.abs(program.cost[dear])

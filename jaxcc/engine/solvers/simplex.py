@@ -7,76 +7,67 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcc.engine.formulation.cones import NO_CONES, Cones
+from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.formulation.program import Code
-from jaxcc.engine.formulation.units import Entries, join
 from jaxcc.engine.meter import Meter
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
 from . import highs
-from .base import HELD, Activity, Answer, Model
+from .base import AT_LOWER, AT_UPPER, FREE, HELD, ActiveSet, Answer, Remedy, Solver
 from .evidence import Statement
 from .highs import Status
 
-_OPTIONS = {
-    "solver": "simplex",
-    "presolve": "off",
-    "simplex_strategy": 1,
-    "simplex_scale_strategy": 0,
-    "simplex_dual_edge_weight_strategy": 1,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-}
-_PIVOTING: dict[str, dict[str, Any]] = {
-    "dual": {},
-    "dantzig": {"simplex_dual_edge_weight_strategy": 0},
-    "steepest": {"simplex_dual_edge_weight_strategy": 2},
-    "primal": {"simplex_strategy": 4},
-}
-_REFINED = "with tighter tolerances"
-_REMEDIES: dict[str, dict[str, Any]] = {
-    _REFINED: {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-    "from scratch": {"simplex_dual_edge_weight_strategy": -1},
-    "with HiGHS's scaling": {"simplex_dual_edge_weight_strategy": -1, "simplex_scale_strategy": 2},
-    "by the primal method": {"simplex_strategy": 4},
-    "with presolve": {
-        "presolve": "on",
-        "simplex_scale_strategy": 2,
-        "primal_feasibility_tolerance": 1e-8,
-        "dual_feasibility_tolerance": 1e-8,
-    },
-    "by an interior point": {"solver": "ipm"},
-}
+_DUAL, _PRIMAL = 1, 4
+_DEVEX, _HIGHS_CHOICE = 1, -1
+_TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
+_CAREFUL = {"simplex_dual_edge_weight_strategy": _HIGHS_CHOICE}
 _INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
 _UNBOUNDED = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 _CRAWLED = (Status.kTimeLimit, Status.kIterationLimit)
-_CRAWL_SECONDS = 0.5
-_CRAWL_PER_SIZE = 1e-8
-"""A first try crawls if it takes longer than the above, plus this for each row times each entry."""
-_CRAWL_RATIO = 4
-"""A warm one also does if it takes this many times as long as all the solves before it.
-Each retry gets this many times as long as the try before."""
 
 
-class Simplex(Model):
-    remedies = tuple(_REMEDIES)
-    refines = True
-    pivots = True
+def _usual_options() -> dict[str, Any]:
+    """Presolve and HiGHS's own scaling would each cost the basis."""
+    return {
+        "solver": "simplex",
+        "presolve": "off",
+        "simplex_strategy": _DUAL,
+        "simplex_scale_strategy": 0,
+        "simplex_dual_edge_weight_strategy": _DEVEX,
+        **dict.fromkeys(_TOLERANCES, HEURISTICS.simplex_tolerance),
+    }
 
-    def __init__(self, meter: Meter, pivoting: str = "dual", cones: Cones = NO_CONES):
+
+class Simplex(Solver):
+    resumes = vertices = True
+    remedies = (
+        Remedy("with tighter tolerances", dict.fromkeys(_TOLERANCES, 1e-10), warm=True),
+        Remedy("from scratch", _CAREFUL),
+        Remedy("with HiGHS's scaling", _CAREFUL | {"simplex_scale_strategy": 2}),
+        Remedy("by the primal method", {"simplex_strategy": _PRIMAL}),
+        Remedy("with presolve", {"presolve": "on", **dict.fromkeys(_TOLERANCES, 1e-8)}),
+        Remedy("by an interior point", {"solver": "ipm"}),
+    )
+
+    def __init__(self, meter: Meter, cones: Cones = NO_CONES, primal: bool = False):
         super().__init__(meter, cones)
-        self.options = _OPTIONS | _PIVOTING[pivoting]
+        self.options = _usual_options() | {"simplex_strategy": _PRIMAL if primal else _DUAL}
         self.highs: Any = highs.new_highs(self.options)
+        self.solution = self.highs.getSolution()
         self.refused, self.warm, self.retried = False, False, False
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
-        """Makes free columns basic in place of the equalities that define them, for good."""
+        """Makes the columns basic in place of the rows."""
+        if not HEURISTICS.crash_basis:
+            return
         status = highspy.HighsBasisStatus
-        by_side = np.array([status.kLower, status.kUpper, status.kZero, status.kBasic], object)
         finite = np.abs(self.bounds / self.column_scales) < highs.INFINITE
-        column_sides = np.where(finite[0], 0, np.where(finite[1], 1, 2))
-        row_sides = np.full(len(self.sides), 3)
-        column_sides[columns], row_sides[rows] = 3, 0
         basis: Any = highspy.HighsBasis()
-        basis.col_status, basis.row_status = by_side[column_sides], by_side[row_sides]
+        kinds = np.array([status.kZero, status.kUpper, status.kLower, status.kBasic], object)
+        by_column, by_row = np.where(finite[0], 2, finite[1]), np.full(len(self.sides), -1)
+        by_column[columns], by_row[rows] = -1, 2
+        basis.col_status, basis.row_status = kinds[by_column], kinds[by_row]
         basis.alien = False
         self._check(self.highs.setBasis(basis))
 
@@ -92,7 +83,7 @@ class Simplex(Model):
     def _check(self, status: highspy.HighsStatus) -> None:
         self.refused |= status == highspy.HighsStatus.kError
 
-    def _add_columns(self, columns: np.ndarray, entries: Entries | None) -> None:
+    def _follow_columns(self, columns: np.ndarray, entries: Entries | None) -> None:
         count, zeros = len(columns), np.zeros(len(columns))
         rows, values = (columns[:0], zeros[:0]) if entries is None else self._scaled(entries)[::2]
         starts = np.arange(count) if len(rows) else np.zeros(count, int)
@@ -104,13 +95,13 @@ class Simplex(Model):
         sides = self.sides[rows] / self.row_scales[rows]
         return np.where(self.equal[rows], sides, -np.inf), sides
 
-    def _add_rows(self, rows: np.ndarray, entries: Entries) -> None:
+    def _follow_rows(self, rows: np.ndarray, entries: Entries) -> None:
         owners, columns, values = self._scaled(entries)
         self.refused |= not np.isfinite(values).all()
         starts, bounds = np.searchsorted(owners, rows), self._row_bounds(rows)
         self._check(self.highs.addRows(len(rows), *bounds, len(values), starts, columns, values))
 
-    def _set_entries(self, entries: Entries) -> None:
+    def _follow_entries(self, entries: Entries) -> None:
         entries = self._scaled(entries)
         # Unlike the other calls, `changeCoeff` takes any value, and any place.
         self.refused |= not np.abs(entries.values).max() < highs.LARGEST_ENTRY
@@ -118,25 +109,25 @@ class Simplex(Model):
             for entry in zip(*(field.tolist() for field in entries), strict=True):
                 self.highs.changeCoeff(*entry)
 
-    def _set_sides(self, rows: np.ndarray) -> None:
+    def _follow_sides(self, rows: np.ndarray) -> None:
         self._check(self.highs.changeRowsBounds(len(rows), rows, *self._row_bounds(rows)))
 
-    def _set_bounds(self, columns: np.ndarray) -> None:
+    def _follow_bounds(self, columns: np.ndarray) -> None:
         lower, upper = (side[columns] / self.column_scales[columns] for side in self.bounds)
         self._check(self.highs.changeColsBounds(len(columns), columns, lower, upper))
 
-    def _set_cost(self, columns: np.ndarray) -> None:
+    def _follow_cost(self, columns: np.ndarray) -> None:
         cost = self.cost[columns] * self.column_scales[columns] / self.cost_scale
         self.refused |= not np.isfinite(cost).all()
         self._check(self.highs.changeColsCost(len(columns), columns, cost))
 
-    def _reload(self) -> None:
+    def _follow_scales(self) -> None:
         self.refused, self.warm = not highs.load(self.highs, self.scaled()), False
 
-    def _solve(self, remedy: str | None, rough: bool) -> Answer:
+    def _solve(self, remedy: Remedy | None, rough: bool) -> Answer:
         if self.refused:
             return Answer(Code.FAILED)
-        self.retried = remedy not in (None, _REFINED)
+        self.retried = remedy is not None and not remedy.warm
         status = self._first_try() if remedy is None else self._retry(remedy)
         self.warm = status in (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
         if status == Status.kOptimal:
@@ -155,23 +146,26 @@ class Simplex(Model):
         return Answer(Code.FAILED, reached if telling else reached[:0])
 
     def _patience(self) -> float:
-        return _CRAWL_PER_SIZE * len(self.sides) * (self.highs.getNumNz() + len(self.cost))
+        size = len(self.sides) * (self.highs.getNumNz() + len(self.cost))
+        return HEURISTICS.crawl_per_size * size
 
     def _first_try(self) -> Status:
         patience = self._patience()
         if self.warm:
-            patience = min(patience, _CRAWL_RATIO * self.highs.getRunTime())
-        return highs.run(self.highs, self.meter, _CRAWL_SECONDS + patience)
+            patience = min(patience, HEURISTICS.crawl_ratio * self.highs.getRunTime())
+        return highs.run(self.highs, self.meter, HEURISTICS.crawl_seconds + patience)
 
-    def _retry(self, remedy: str) -> Status:
-        if remedy == _REFINED:
+    def _retry(self, remedy: Remedy) -> Status:
+        if remedy.warm:
             # This factorises the basis afresh, without the errors that its updates have gathered.
             self.highs.setBasis(self.highs.getBasis())
         else:
             self.highs.clearSolver()
-        highs.set_options(self.highs, _OPTIONS | _REMEDIES[remedy])
-        seconds = (_CRAWL_SECONDS + self._patience()) * _CRAWL_RATIO ** self.remedies.index(remedy)
-        status = highs.run(self.highs, self.meter, seconds)
+        highs.set_options(self.highs, _usual_options() | remedy.options)
+        factor = HEURISTICS.crawl_ratio ** self.remedies.index(remedy)
+        status = highs.run(
+            self.highs, self.meter, factor * (HEURISTICS.crawl_seconds + self._patience())
+        )
         highs.set_options(self.highs, self.options)
         return status
 
@@ -218,20 +212,21 @@ class Simplex(Model):
 
     def _side_solve(self, program: Statement) -> tuple[np.ndarray, np.ndarray] | None:
         """The optimum of another program, and its multipliers."""
-        other = highs.new_highs(_OPTIONS | _REMEDIES["from scratch"])
+        other = highs.new_highs(_usual_options() | _CAREFUL)
         solved = highs.load(other, program) and highs.run(other, self.meter) == Status.kOptimal
         return _point(other.getSolution()) if solved else None
 
-    def _activity(self) -> Activity:
+    def _active_set(self) -> ActiveSet:
         (z, multipliers), reduced = _point(self.solution), np.array(self.solution.col_dual)
         (lower, upper), basic = self.bounds / self.column_scales, self._basic()
         tight = self.tight_rows()
-        sides = np.where(z == lower, -1, np.where(z == upper, 1, HELD))
+        status = np.where(z == lower, AT_LOWER, np.where(z == upper, AT_UPPER, HELD))
         fixed = lower == upper
-        sides[fixed & (reduced < 0)] = 1
-        sides[basic[basic >= 0]] = 0
-        slack = np.concatenate([multipliers[tight & ~self.equal], reduced[(sides != 0) & ~fixed]])
-        return Activity(tight, multipliers, sides, reduced, bool((np.abs(slack) > 1e-9).all()))
+        status[fixed & (reduced < 0)] = AT_UPPER
+        status[basic[basic >= 0]] = FREE
+        prices = np.append(multipliers[tight & ~self.equal], reduced[(status != FREE) & ~fixed])
+        strict = bool((np.abs(prices) > TOLERANCES.strictly_priced).all())
+        return ActiveSet(tight, multipliers, status, reduced, strict)
 
 
 def _point(solution: Any) -> tuple[np.ndarray, np.ndarray]:

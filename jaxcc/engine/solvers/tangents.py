@@ -4,13 +4,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.formulation.cones import NO_CONES, Cones
-from jaxcc.engine.formulation.units import Entries
+from jaxcc.engine.formulation.entries import Entries
 from jaxcc.engine.meter import Meter
+from jaxcc.support.tolerances import TOLERANCES
 
-from .base import Activity
+from .base import ActiveSet
 from .simplex import Simplex
-
-_TOLERANCE = 2e-9
 
 
 class Tangents(Simplex):
@@ -21,11 +20,13 @@ class Tangents(Simplex):
         self.outer = cones
         self.cut_rows, self.cut_cones = np.zeros(0, int), np.zeros(0, int)
 
-    def cut(self, z: Float[np.ndarray, " columns"], tolerance: float = _TOLERANCE) -> bool:
+    def cut(self, z: Float[np.ndarray, " columns"], tolerance: float | None = None) -> bool:
         """Adds a tangent to each cone that z lies outside. Says whether there were any."""
         (rows, columns, values), betas = self.outer.tangents(z), self.outer.betas
         excess = np.bincount(rows, values * z[columns], len(betas))
-        outside = (excess > tolerance * self.column_scales[betas]) & (excess + z[betas] > 0)
+        outside = (excess > (tolerance or TOLERANCES.cut) * self.column_scales[betas]) & (
+            excess + z[betas] > 0
+        )
         broken, used = np.flatnonzero(outside), outside[rows]
         if not len(broken):
             return False
@@ -37,8 +38,8 @@ class Tangents(Simplex):
         self.cut_cones = np.concatenate([self.cut_cones, broken])
         return True
 
-    def activity(self) -> Activity:
-        found, rows = super().activity(), self.outer.rows
+    def active_set(self) -> ActiveSet:
+        found, rows = super().active_set(), self.outer.rows
         found.tight[rows] = np.bincount(self.cut_cones, found.tight[self.cut_rows], len(rows)) > 0
         found.multipliers[rows] = np.bincount(
             self.cut_cones, found.multipliers[self.cut_rows], len(rows)

@@ -16,11 +16,11 @@ from jaxcc.engine.formulation.preparation import about, centre_of
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
 from jaxcc.layers import host, precision
 from jaxcc.layers.call import Call, checked, float_type, host_program, solution, traced_program
+from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import InvalidValue
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host, widened
-from jaxcc.search.result import Solution
 from jaxcc.support.arithmetic import Array
 
 from .parameters import Parameters, literal_parameters
@@ -41,7 +41,7 @@ def solve(call: Call) -> Solution:
         return _solve_traced(call, precision.remainders(call), dtype)
     program, chances, _ = _on_host(call)
     code, x, levels, _ = checked_answer(program, chances)
-    return _solution(program, checked(code, call[0].throw), x, levels, dtype)
+    return _solution(program, checked(code, call.layer.throw), x, levels, dtype)
 
 
 def _solution(program: Program, code: Array, x: Array, levels: Array, dtype: np.dtype) -> Solution:
@@ -51,7 +51,7 @@ def _solution(program: Program, code: Array, x: Array, levels: Array, dtype: np.
 
 @eqx.filter_jit
 def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
-    zeros = [np.zeros(chance.b.shape[1]) for chance in call[1].chance]
+    zeros = [np.zeros(chance.b.shape[1]) for chance in call.problem.chance]
     invalid = no_answer(traced_program(call), Code.INVALID), zeros
 
     def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[Answer, list]]:
@@ -62,11 +62,11 @@ def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
         return [(checked_answer(program, chances), centres)]
 
     answer, centres = host.call(solve_on_host, host.like(invalid), (call, rests))
-    code = checked(answer.code, call[0].throw)
+    code = checked(answer.code, call.layer.throw)
     ok = code == Code.SUCCESSFUL.value
     layer, problem, budget = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
     problem = _centred(widened(problem), centres, precision.of_samples(call, rests))
-    program = traced_program((layer, problem, budget))
+    program = traced_program(Call(layer, problem, budget))
     parameters = literal_parameters(jnp, program, problem.chance, answer.plan)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
     call, rests, parameters = host.vary_with(answer.x, (call, rests, parameters))
@@ -108,7 +108,7 @@ def _on_host(call: Call) -> tuple[Program, tuple[ChanceConstraint, ...], list[np
     centres = [centre_of(c.samples, c.theta / c.epsilon) for c in problem.chance]
     with np.errstate(all="ignore"):
         problem = _centred(problem, centres, [None] * len(centres))
-    return host_program((layer, problem, budget)), problem.chance, centres
+    return host_program(Call(layer, problem, budget)), problem.chance, centres
 
 
 def _centred(problem: Problem, centres: list[Array], remainders: list[Array | None]) -> Problem:

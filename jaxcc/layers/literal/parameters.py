@@ -97,7 +97,7 @@ def _block_parameters(
     if block.A is None:
         return found | {
             "values": w[:, None] * block.b @ sloped.T,
-            "premium": block.premium * block.reach / unit,
+            "premium": block.premium * block.norm_term / unit,
         }
     A = (w[:, None, None] * spread * block.A).transpose(0, 2, 1).reshape(
         block.b.size, -1

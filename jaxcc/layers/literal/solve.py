@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.engine.driver import Outcome, Solver
-from jaxcc.engine.formulation.preparation import NO_LIMIT
+from jaxcc.engine.driver import Engine, Outcome
+from jaxcc.engine.formulation.preparation import true_limits
 from jaxcc.engine.formulation.program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Code, Program
 from jaxcc.engine.formulation.units import find_units, typical
 from jaxcc.model.problem import ChanceConstraint
@@ -57,10 +57,10 @@ def no_answer(program: Program, code: Code) -> Answer:
 # Data that overflows ends in a status.
 @np.errstate(all="ignore")
 def checked_answer(program: Program, chances: tuple[ChanceConstraint, ...]) -> Answer:
-    program = _with_infinite_limits(program)
-    reference = Solver().solve(program._replace(elastic=False))
+    program = program._replace(**true_limits(program))
+    reference = Engine().solve(program._replace(elastic=False))
     if relaxed := program.elastic and reference.code == Code.INFEASIBLE:
-        reference = Solver().solve(program)
+        reference = Engine().solve(program)
     if not reference.ok:
         return no_answer(program, reference.code)
     scales = _scales(program, reference.x)
@@ -96,18 +96,6 @@ def pull_back(
     parameters, scales = literal_parameters(np, program, chances, plan), plan.scales
     pull = _cone_program(program, plan, parameters).pull_back(parameters)
     return lambda x, levels: pull(x * scales.x, levels * scales.margins.max())
-
-
-def _with_infinite_limits(program: Program) -> Program:
-    def at_most(side: Array) -> Array:
-        return np.where(side >= NO_LIMIT, np.inf, side)
-
-    return program._replace(
-        lower=-at_most(-program.lower),
-        upper=at_most(program.upper),
-        b_ub=at_most(program.b_ub),
-        budget=None if program.budget is None else at_most(program.budget),
-    )
 
 
 def _scales(program: Program, optimum: Float[np.ndarray, " L"]) -> Scales:

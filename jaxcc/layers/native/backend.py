@@ -3,15 +3,15 @@
 import equinox as eqx
 import numpy as np
 
-from jaxcc.engine.driver import Outcome, Solver
+from jaxcc.engine.driver import Engine, Outcome
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
-from jaxcc.engine.sensitivity.basis import padded
 from jaxcc.engine.sensitivity.kkt import Basis
+from jaxcc.engine.sensitivity.padding import padded
 from jaxcc.layers import host, precision
 from jaxcc.layers.call import Call, checked, float_type, host_program, solution, traced_program
+from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import InvalidValue
-from jaxcc.search.result import Solution
 
 from . import implicit
 
@@ -21,7 +21,7 @@ def solve(call: Call) -> Solution:
         return _solve_traced(call, precision.remainders(call), float_type(call))
     program = host_program(call)
     outcome = _run(program)
-    code = checked(np.array(outcome.code), call[0].throw)
+    code = checked(np.array(outcome.code), call.layer.throw)
     x = outcome.x if outcome.ok else np.zeros(len(program.cost))
     with np.errstate(over="ignore"):
         value = program.cost @ x if program.budget is None else outcome.levels[VIOLATION]
@@ -30,7 +30,7 @@ def solve(call: Call) -> Solution:
 
 
 def _run(program: Program) -> Outcome:
-    return Solver().solve(program, with_basis=True)
+    return Engine().solve(program, with_basis=True)
 
 
 @eqx.filter_jit
@@ -49,6 +49,6 @@ def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
         return [(np.array(outcome.code), basis)]
 
     code, basis = host.call(solve_on_host, host.like((np.array(0), blank)), (call, rests))
-    code = checked(code, call[0].throw)
+    code = checked(code, call.layer.throw)
     program = traced_program(call, code == Code.SUCCESSFUL.value)
     return solution(code, *implicit.outputs(call, program, basis, rests), dtype, basis.inexact)

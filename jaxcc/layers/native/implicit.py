@@ -1,4 +1,4 @@
-"""Derivatives of a solution, from its optimality conditions. One rule serves every input."""
+"""Derivatives of a solution, from its KKT system. One rule serves every input."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jaxcc.engine.formulation.preparation import centred
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Program
 from jaxcc.engine.meter import LOGGER
-from jaxcc.engine.sensitivity.kkt import Basis, Conditions
+from jaxcc.engine.sensitivity.kkt import Basis, KKTSystem
+from jaxcc.engine.solvers.base import FREE
 from jaxcc.layers import host, precision
 from jaxcc.layers.call import Call
 from jaxcc.layers.formulation import formulate
@@ -56,7 +57,7 @@ def outputs(
 
 def _residual(unknowns: Array, data: tuple, basis: Basis) -> Array:
     """Zero at the solution, with a symmetric Jacobian."""
-    taking_part = jnp.concatenate([basis.sides == 0, basis.active])
+    taking_part = jnp.concatenate([basis.status == FREE, basis.active])
     resting = jnp.concatenate([anchors(data[0], basis), jnp.zeros_like(basis.multipliers)])
     return jnp.where(taking_part, jax.grad(lagrangian)(unknowns, *data, basis), unknowns - resting)
 
@@ -108,9 +109,7 @@ def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
         blocks = tuple(
             centred(np, *pair) for pair in zip(program.blocks, basis.centres, strict=True)
         )
-        solve, damped = Conditions(program._replace(blocks=blocks), basis).factor(basis)
+        solve, damped = KKTSystem(program._replace(blocks=blocks), basis).factor(basis)
         if damped:
-            LOGGER.warning(
-                "A layer's optimality conditions are singular: its derivative is damped."
-            )
+            LOGGER.warning("A layer's KKT system is singular: its derivative is damped.")
         return list(solve(np.stack(sides, axis=1).astype(float)).T)

@@ -10,14 +10,15 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from jaxcc.engine.formulation import core as frame
+from jaxcc.engine.formulation import core
+from jaxcc.engine.formulation.entries import entries_of
 from jaxcc.engine.formulation.layout import Layout, Place
-from jaxcc.engine.formulation.pieces import ZERO, Selection
+from jaxcc.engine.formulation.pieces import ZERO, PieceBasis
 from jaxcc.engine.formulation.preparation import centred
 from jaxcc.engine.formulation.program import SHORTFALL, Block, Program
-from jaxcc.engine.formulation.quantiles import Tails
-from jaxcc.engine.formulation.units import entries_of
+from jaxcc.engine.formulation.quantiles import QuantileBasis
 from jaxcc.engine.sensitivity.kkt import Basis
+from jaxcc.engine.solvers.base import AT_LOWER, AT_UPPER, FREE
 from jaxcc.support.arithmetic import Array, norms
 
 
@@ -43,13 +44,13 @@ def summarised(
     for block, centre, rest in zip(program.blocks, basis.centres, itertools.cycle(remainders)):
         block = centred(jnp, block, centre)
         blocks.append(block if rest is None else block._replace(samples=block.samples + rest))
-    summaries = [_summary(*pair) for pair in zip(blocks, basis.selections, strict=True)]
+    summaries = [_summary(*pair) for pair in zip(blocks, basis.pieces, strict=True)]
     return program._replace(blocks=tuple(blocks)), summaries
 
 
-def _summary(block: Block, chosen: Selection | Tails) -> Summary | Float[Array, " M"]:
+def _summary(block: Block, chosen: PieceBasis | QuantileBasis) -> Summary | Float[Array, " M"]:
     """A block's `Summary`, or Bonferroni's η."""
-    if isinstance(chosen, Tails):
+    if isinstance(chosen, QuantileBasis):
         fraction = jnp.where(block.premium[0] > 0, block.counts - chosen.whole, 1)
         moment = chosen.members @ block.samples + fraction[:, None] * block.samples[chosen.boundary]
         budgets = block.counts * block.premium * norms(jnp, block.b, block.order)
@@ -74,8 +75,10 @@ def _summary(block: Block, chosen: Selection | Tails) -> Summary | Float[Array, 
 def anchors(program: Program, basis: Basis) -> Float[Array, " width"]:
     """Where the columns that are not free stay."""
     length = len(program.cost)
-    sides, held = basis.sides[:length], basis.z[:length]
-    x = jnp.where(sides == -1, program.lower, jnp.where(sides == 1, program.upper, held))
+    status, held = basis.status[:length], basis.z[:length]
+    x = jnp.where(
+        status == AT_LOWER, program.lower, jnp.where(status == AT_UPPER, program.upper, held)
+    )
     return jnp.concatenate([x, basis.z[length:]])
 
 
@@ -84,7 +87,7 @@ def lagrangian(
 ) -> Float[Array, ""]:
     """The objective plus the active rows times their multipliers."""
     layout = Layout(program)
-    z = jnp.where(basis.sides == 0, unknowns[: layout.width], anchors(program, basis))
+    z = jnp.where(basis.status == FREE, unknowns[: layout.width], anchors(program, basis))
     x, levels = z[layout.x.part], z[layout.levels.part]
     shortfall = levels[SHORTFALL] if program.elastic else 0.0
     spent = program.cost @ x
@@ -97,16 +100,16 @@ def lagrangian(
     ]
     ties = []
     for block, place, summary, chosen in zip(
-        program.blocks, layout.places, summaries, basis.selections, strict=True
+        program.blocks, layout.places, summaries, basis.pieces, strict=True
     ):
-        y, floors = z[place.y.part], summary if isinstance(chosen, Tails) else 0.0
+        y, floors = z[place.y.part], summary if isinstance(chosen, QuantileBasis) else 0.0
         g = block.w[:, None] * block.b
         rows.append(y / block.w + block.a @ x - block.b0)
         if block.A is not None:
             g = z[place.g.part].reshape(block.b.shape)
             rows.append((g / block.w[:, None] + x @ block.A - block.b).ravel())
         rows.append(floors - y - shortfall)
-        if isinstance(chosen, Selection):
+        if isinstance(chosen, PieceBasis):
             level = shortfall if block.level == SHORTFALL else levels[block.level]
             rows.append(_risk_rows(block, place, summary, z, g, level))
             ties.append(_tie_rows(block, summary, chosen, z[place.t.part], y, g))
@@ -115,7 +118,7 @@ def lagrangian(
     multipliers = jnp.where(basis.active, unknowns[layout.width :], 0)
     objective = basis.goal[0] * spent + basis.goal[1:] @ levels
     if program.smoothing:
-        objective += frame.curvature(program, basis.goal) / 2 * (x @ x)
+        objective += core.curvature(program, basis.goal) / 2 * (x @ x)
     return objective + multipliers @ jnp.concatenate(rows + ties)
 
 
@@ -134,14 +137,14 @@ def _risk_rows(
     block: Block, place: Place, summary: Summary, z: Array, g: Array, level: Array
 ) -> Array:
     t, groups = z[place.t.part], (block.groups, -1)
-    beta = block.reach if block.A is None else z[place.beta.part]
+    beta = block.norm_term if block.A is None else z[place.beta.part]
     margins = summary.mass * z[place.y.part] + (summary.moment * g).sum(1)
     pinned = summary.number.reshape(groups).sum(1) * t - margins.reshape(groups).sum(1)
     return pinned + block.counts * (block.premium * beta - t - level)
 
 
 def _tie_rows(
-    block: Block, summary: Summary, chosen: Selection, t: Array, y: Array, g: Array
+    block: Block, summary: Summary, chosen: PieceBasis, t: Array, y: Array, g: Array
 ) -> Array:
     threshold = t[chosen.tied_items // len(block.samples)]
 

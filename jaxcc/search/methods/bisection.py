@@ -1,67 +1,51 @@
-"""ALSO-X: the smallest budget at which the subproblem's decision passes Theorem 1."""
+"""ALSO-X: the smallest budget at which a layer's decision passes Theorem 1."""
 
 import math
 
 import numpy as np
 
+from jaxcc.engine.driver import Outcome
 from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.cvar import CVaRLayer
-from jaxcc.layers.formulation import formulate, replaced
+from jaxcc.layers.formulation import formulate
+from jaxcc.layers.own import OwnLayer, Runnable
+from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.search.backoff import Decision, accept, cheapest, decide
+from jaxcc.search.backoff import Decision, accept, called, cheapest, decide, plain_program
 from jaxcc.search.effort import Effort, progress
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
 
 from .slopes import SlopeSearch
 
-_PROBES = 4
-_PROBES_WITHOUT_A_DECISION = 24
-_ENDLESS = 1e12
-"""A fall of this many units of cost suggests a ray. At its square the search ends without one."""
-
 
 class Bisection:
-    """Tries budgets for one layer, and keeps the cheapest decision that was accepted."""
+    """Tries budgets, and keeps the cheapest decision that was accepted.
 
-    def __init__(
-        self,
-        problem: Problem,
-        layer: AlsoXLayer,
-        lower_bound: float,
-        effort: Effort,
-        tolerance: float = 1e-7,
-    ):
-        self.tolerance = tolerance
-        self.problem, self.lower_bound, self.effort = problem, lower_bound, effort
-        self.solver = effort.solver()
+    Attributes:
+        layer: The one whose budgets are tried. Tuning changes it between tries.
+        ceiling: The cost of its x without a budget, once that has been tried.
+    """
+
+    def __init__(self, problem: Problem, layer: Runnable, lower_bound: float, effort: Effort):
+        self.problem, self.layer, self.lower_bound, self.effort = (
+            problem,
+            layer,
+            lower_bound,
+            effort,
+        )
+        self.engine, self.ceiling = effort.engine(), math.inf
+        self.unit = effort.engine().units(plain_program(problem)).cost
         self.best: Decision | None = None
-        self.ceiling, self._looked_for_a_ray = math.inf, False
-        self.use(layer)
-        self.unit = self.solver.units(self.program).cost
 
-    def use(self, layer: AlsoXLayer) -> None:
-        self.layer = layer
-        self.program = formulate(np, layer, self.problem, math.inf)._replace(elastic=False)
-
-    def run(self) -> Decision | None:
-        with progress("bisection") as self.bar:
+    def run(self, tolerance: float = TOLERANCES.bisection) -> Decision | None:
+        with progress("bisection", bar_format="{desc}: {elapsed}"):
             self._find_ceiling()
-            if self.best:
-                self.narrow()
+            self.narrow(tolerance)
             # Acceptance is not monotone in the budget, so there may be more to find below.
-            top = self.best.value if self.best else self.ceiling
-            probes = self._probes(top) if top < math.inf else ()
-            if any(not self.effort.spent and self.accepts(each) for each in probes):
-                self.narrow()
+            if any(not self.effort.spent and self.accepts(each) for each in self._probes()):
+                self.narrow(tolerance)
         return self.best
-
-    def _probes(self, top: float) -> np.ndarray:
-        """Budgets below `top`, evenly spread and, without a decision, also ever further apart."""
-        bottom = max(self.lower_bound, top - 100 * (abs(top) + self.unit))
-        if self.best:
-            return np.linspace(bottom, top, _PROBES, endpoint=False)
-        even = np.linspace(bottom, top, _PROBES_WITHOUT_A_DECISION, endpoint=False)
-        growing = bottom + self.unit * 4.0 ** np.arange(-2, 14)
-        return np.union1d(even, growing[growing < even[1]])
 
     def accepts(self, budget: float) -> bool:
         found: list[Decision | None] = [None]
@@ -70,55 +54,75 @@ class Bisection:
             found[0] = accept(self.problem, x, self.layer)
             return found[0] is not None
 
-        program = self.program._replace(budget=budget)
-        outcome = self.solver.solve(program, floored=True, good_enough=is_safe)
+        outcome: Outcome
+        if isinstance(self.layer, OwnLayer):
+            outcome = called(self.layer, self.problem, self.engine, budget)
+        else:
+            program = formulate(np, self.layer, self.problem, budget)._replace(elastic=False)
+            outcome = self.engine.solve(program, floored=True, good_enough=is_safe)
         if outcome.ok and not found[0]:
             is_safe(outcome.x)
         if outcome.ok and budget == math.inf:
             self.ceiling = float(self.problem.cost @ outcome.x)
         self.best = cheapest(self.best, found[0])
         self.effort.record("bisection", budget, found[0] is not None)
-        self.bar.update()
         return found[0] is not None
 
-    def narrow(self) -> None:
-        """Bisects below the best decision."""
-        assert self.best
-        low, high, step = self.lower_bound, self.best.value, abs(self.best.value) + self.unit
-        while low == -math.inf and not self.effort.spent:
-            if step > _ENDLESS * self.unit and not self._looked_for_a_ray:
-                self._look_for_a_ray()
-            if step > _ENDLESS**2 * self.unit:
-                return
-            if self.accepts(high - step):
-                high, step = min(high - step, self.best.value), 4 * step
-            else:
-                low = high - step
-        bottom = low
-        while high - low > self._resolution(bottom, high) and not self.effort.spent:
-            middle = (low + high) / 2
-            if self.accepts(middle):
+    def narrow(self, tolerance: float = TOLERANCES.bisection) -> None:
+        """Bisects below the best decision, if there is one."""
+        if not self.best:
+            return
+        bottom = low = self.lower_bound if self.lower_bound > -math.inf else self._refused_budget()
+        high = self.best.value
+        while not self.effort.spent:
+            # Relative to the cost or, where that has a large constant part, to the bracket.
+            size = max(min(abs(high), high - bottom), TOLERANCES.least_cost * self.unit)
+            if high - low <= max(tolerance * size, TOLERANCES.proof * abs(high)):
+                break
+            if self.accepts(middle := (low + high) / 2):
                 high = min(middle, self.best.value)
             else:
                 low = middle
 
-    def _resolution(self, bottom: float, high: float) -> float:
-        """Relative to the cost or, where that has a large constant part, to the bracket."""
-        size = max(min(abs(high), high - bottom), 1e-3 * self.unit)
-        return max(self.tolerance * size, 1e-14 * abs(high))
+    def just_under_best(self) -> float:
+        """The budget at which tuning works."""
+        if not self.best:
+            return self.ceiling
+        room = min(self.best.value - self.lower_bound, abs(self.best.value) + self.unit)
+        return self.best.value - HEURISTICS.under_budget * room
 
-    def _look_for_a_ray(self) -> None:
-        """Raises `Unbounded` if the slopes of the best decision give a safe ray."""
+    def _refused_budget(self) -> float:
+        """One below the best decision, found in growing steps, or inf if there seems to be none."""
         assert self.best
-        self._looked_for_a_ray = True
-        SlopeSearch(self.problem, self.effort).start_from(self.best.x)
+        step, endless = abs(self.best.value) + self.unit, TOLERANCES.endless
+        for far in (endless, endless**2):
+            while step <= far * self.unit and not self.effort.spent:
+                if not self.accepts(budget := self.best.value - step):
+                    return budget
+                step *= HEURISTICS.budget_growth
+            # This raises `Unbounded` if the slopes of the best decision give a safe ray.
+            SlopeSearch(self.problem, self.effort.meter).start_from(self.best.x, self.effort)
+        return math.inf
+
+    def _probes(self) -> np.ndarray:
+        """Lower budgets, evenly spread and, without a decision, also ever further apart."""
+        if (top := self.best.value if self.best else self.ceiling) == math.inf:
+            return np.zeros(0)
+        bottom = max(self.lower_bound, top - HEURISTICS.budget_range * (abs(top) + self.unit))
+        if self.best:
+            return np.linspace(bottom, top, HEURISTICS.budget_probes, endpoint=False)
+        even = np.linspace(bottom, top, count := HEURISTICS.blind_budget_probes, endpoint=False)
+        growing = bottom + self.unit * float(HEURISTICS.budget_growth) ** np.arange(-2, count)
+        return np.union1d(even, growing[growing < even[1]])
 
     def _find_ceiling(self) -> None:
         """CVaR's cost is a close first budget, and for ALSO-X# its decision is a minimiser."""
-        cvar = replaced(CVaRLayer(), log_weights=self.layer.log_weights, blocks=self.layer.blocks)
-        if safe := decide(self.problem, cvar, self.effort.solver()):
-            if self.layer.sharp:
-                self.best = safe._replace(layer=self.layer)
+        layer, cvar = self.layer, CVaRLayer()
+        if isinstance(layer, AlsoXLayer):
+            cvar = replaced(cvar, log_weights=layer.log_weights)
+        if safe := decide(self.problem, cvar, self.effort.engine()):
+            if isinstance(layer, AlsoXLayer) and layer.sharp:
+                self.best = safe._replace(layer=layer)
             self.accepts(safe.value)
         if not self.best:
             self.accepts(math.inf)

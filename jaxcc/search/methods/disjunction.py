@@ -1,26 +1,33 @@
 """Branch and bound on the convex programs themselves, for when no big-M will do.
 
 A node has samples that are given up and samples that are kept, and leaves out the rest, which is a
-relaxation. It needs no constants, so x may be unbounded, but it is slower than a MIP solver.
+relaxation. It needs no constants, so x may be unbounded, but it is slower than a MIP engine.
 """
 
 import heapq
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcc.certificate.enclosure import Enclosure
 from jaxcc.engine.formulation.program import Block, Code, Program
 from jaxcc.layers.cvar import CVaRLayer
-from jaxcc.layers.formulation import replaced
+from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.search.backoff import Decision, cheapest, decide
+from jaxcc.search.backoff import Decision, Found, cheapest, decide
 from jaxcc.search.effort import Effort, progress
+from jaxcc.support.tolerances import TOLERANCES
 
-_GAP = 1e-7
 Node = tuple[dict[int, float], ...]
 """For each block, the slopes of the samples that have been branched on."""
+
+
+class _Open(NamedTuple):
+    bound: float
+    order: int
+    node: Node
 
 
 def branch_on_samples(
@@ -30,19 +37,19 @@ def branch_on_samples(
     limits: list[int],
     best: Decision | None,
     effort: Effort,
-) -> tuple[Decision | None, float]:
-    """The best decision and a lower bound. `program` is that of `layer`."""
+) -> Found:
+    """`program` is that of `layer`."""
     order, floor = itertools.count(), math.inf
-    queue: list[tuple[float, int, Node]] = [(-math.inf, 0, tuple({} for _ in limits))]
+    queue = [_Open(-math.inf, 0, tuple({} for _ in limits))]
 
     def beaten(bound: float) -> bool:
-        return best is not None and bound >= best.value - _GAP * abs(best.value)
+        return best is not None and bound >= best.value - TOLERANCES.branching_gap * abs(best.value)
 
     with progress("branch and bound") as bar:
-        while queue and not beaten(queue[0][0]) and not effort.spent:
+        while queue and not beaten(queue[0].bound) and not effort.spent:
             bound, _, node = heapq.heappop(queue)
             blocks = tuple(map(_part, program.blocks, node))
-            outcome = effort.solver().solve(program._replace(blocks=blocks), with_bound=True)
+            outcome = effort.engine().solve(program._replace(blocks=blocks), with_bound=True)
             bar.update()
             if outcome.code == Code.INFEASIBLE:
                 continue
@@ -53,7 +60,7 @@ def branch_on_samples(
                 may_give_up = sum(not slope for slope in node[index].values()) < limits[index]
                 for slope in (1.0, 0.0)[: 1 + may_give_up]:
                     child = (*node[:index], node[index] | {sample: slope}, *node[index + 1 :])
-                    heapq.heappush(queue, (bound, -next(order) - 1, child))
+                    heapq.heappush(queue, _Open(bound, -next(order) - 1, child))
                 continue
             floor = min(floor, bound)
             if not beaten(bound):
@@ -63,9 +70,9 @@ def branch_on_samples(
                     for i in range(len(c.samples))
                 ]
                 best = cheapest(
-                    best, decide(problem, replaced(layer, slopes=np.array(slopes)), effort.solver())
+                    best, decide(problem, replaced(layer, slopes=np.array(slopes)), effort.engine())
                 )
-    return best, min([floor, *(bound for bound, _, _ in queue[:1])])
+    return Found(best, min([floor, *(bound for bound, _, _ in queue[:1])]))
 
 
 def _part(block: Block, slopes: dict[int, float]) -> Block:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 
 import equinox as eqx
 import numpy as np
@@ -13,17 +12,17 @@ from jaxcc.engine.integer.big_m import MixedInteger, NoConstants, OutOfTime
 from jaxcc.engine.integer.external import Branched
 from jaxcc.engine.integer.tree import branch_and_bound
 from jaxcc.layers.cvar import CVaRLayer
-from jaxcc.layers.formulation import formulate, replaced
+from jaxcc.layers.formulation import formulate
+from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.search.backoff import Decision, cheapest, decide
-from jaxcc.search.bounds import Bound, standing
+from jaxcc.search.backoff import Decision, Found, cheapest, decide
+from jaxcc.search.bounds import Bound, is_closed, standing
 from jaxcc.search.effort import Effort, progress
 from jaxcc.support.arithmetic import uncertain_conditions
+from jaxcc.support.tolerances import TOLERANCES
 
 from . import auto
 from .disjunction import branch_on_samples
-
-_CLEARANCE = 1e-6
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -44,55 +43,45 @@ def exact_layer(problem: Problem) -> tuple[CVaRLayer, Problem]:
     return CVaRLayer(slopes=np.ones(sum(len(c.samples) for c in plain.chance))).init(plain), plain
 
 
-def search(problem: Problem, bound: Bound, effort: Effort) -> tuple[Decision | None, float]:
+def search(problem: Problem, bound: Bound, effort: Effort) -> Found:
     """`solve_exactly`, started from the best heuristic decision."""
-    deadline = effort.deadline
     # Most of a short time limit goes to the bound, which only branching can raise.
-    effort.deadline = min(deadline, time.monotonic() + effort.seconds_left / 2)
-    start, lower = auto.search(problem, bound, effort, tune=False)
-    effort.deadline, effort.timed_out = deadline, False
-    effort.allow(math.inf)
-    if _closed(start, lower, 1e-7) or effort.spent:
-        return start, lower
-    best, branched = solve_exactly(problem, start, effort)
-    effort.timed_out |= effort.seconds_left <= 0
-    return best, max(lower, branched)
+    start = auto.search(problem, bound, effort.share(seconds=effort.seconds_left / 2), tune=False)
+    if is_closed(*start, TOLERANCES.branching_gap) or effort.spent:
+        return start
+    best, branched = solve_exactly(problem, start.decision, effort)
+    return Found(best, max(start.bound, branched))
 
 
-def solve_exactly(
-    problem: Problem, start: Decision | None, effort: Effort
-) -> tuple[Decision | None, float]:
-    """The best decision, and a lower bound."""
+def solve_exactly(problem: Problem, start: Decision | None, effort: Effort) -> Found:
     layer, plain = exact_layer(problem)
     program, limits = formulate(np, layer, plain), [most_unsafe(c) for c in problem.chance]
     try:
         ceiling = start.value if start else math.inf
-        mip = MixedInteger(program, limits, ceiling, lambda: effort.spent, effort.meter)
+        mip = MixedInteger(program, limits, ceiling, effort.meter, effort.deadline)
     except OutOfTime:
-        return start, -math.inf
+        return Found(start, -math.inf)
     except NoConstants:
         return branch_on_samples(problem, layer, program, limits, start, effort)
     found = _branch(problem, mip, start, effort)
     best = cheapest(start, _decision(problem, layer, mip, found, effort))
     bound = standing(found.bound, best.value) if best else found.bound
-    if bound == math.inf or _closed(best, bound, 1e-5) or effort.spent:
-        return best, bound
+    if bound == math.inf or is_closed(best, bound, TOLERANCES.optimal) or effort.spent:
+        return Found(best, bound)
     # The solver has failed or cannot tell unbounded from infeasible, or its optimum has a margin
     # of exactly zero, which it counts as safe.
     if found.z is not None:
         with contextlib.suppress(OutOfTime, NoConstants):
-            units = effort.solver().units(program).margins
-            cleared = with_clearance(program, [_CLEARANCE * unit for unit in units])
-            mip = MixedInteger(cleared, limits, ceiling, lambda: effort.spent, effort.meter)
+            units = effort.engine().units(program).margins
+            cleared = with_clearance(
+                program, [TOLERANCES.strict_clearance * unit for unit in units]
+            )
+            mip = MixedInteger(cleared, limits, ceiling, effort.meter, effort.deadline)
             clear = _branch(problem, mip, best, effort)
             best = cheapest(best, _decision(problem, layer, mip, clear, effort))
-        return best, bound
+        return Found(best, bound)
     best, other = branch_on_samples(problem, layer, program, limits, best, effort)
-    return best, max(bound, other)
-
-
-def _closed(best: Decision | None, bound: float, gap: float) -> bool:
-    return best is not None and best.value - standing(bound, best.value) <= gap * abs(best.value)
+    return Found(best, max(bound, other))
 
 
 def _decision(
@@ -105,7 +94,7 @@ def _decision(
     for kappa, (samples, binaries) in zip(slopes, mip.marks, strict=True):
         kappa[samples] = found.z[binaries] < 0.5
     chosen = replaced(layer, slopes=np.concatenate(slopes))
-    decision = decide(problem, chosen, effort.solver(), guess=found.z[mip.layout.x.part])
+    decision = decide(problem, chosen, effort.engine(), guess=found.z[mip.layout.x.part])
     effort.record("branching", decision.value if decision else math.inf, decision is not None)
     return decision
 
@@ -120,7 +109,7 @@ def _branch(
             [Enclosure(c, start.x).signed[samples] <= 0 for c, (samples, _) in pairs]
         )
     with progress("branch and bound", bar_format="{desc}: {elapsed}") as bar:
-        return branch_and_bound(mip, marked, lambda: effort.seconds_left, lambda: bar.update(0))
+        return branch_and_bound(mip, marked, lambda: bar.update(0))
 
 
 def _without_zero_A(problem: Problem) -> Problem:

@@ -1,7 +1,4 @@
-"""Changes to the set of samples that a block gives up.
-
-The odds between the kinds of move were chosen on the benchmark families, at seeds below 2,000.
-"""
+"""Moves and random perturbations of the set of samples that a block gives up."""
 
 import math
 from collections.abc import Iterator
@@ -10,9 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.engine.formulation.program import Block
+from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import smallest
-
-_SIMPLE = 10
 
 
 class Neighbourhood:
@@ -50,11 +46,13 @@ class Neighbourhood:
         tail = self.limit - int(self.given_up.sum()) + 1
         depth = tail + self.freedom // 2 if self.freedom else 1
         by_price = self.order[np.argsort(-self.prices)]
-        nearest = np.concatenate([row[~self.given_up[row]][:depth] for row in by_price[:_SIMPLE]])
-        kept = list(dict.fromkeys(nearest.tolist()))[:_SIMPLE]
+        nearest = np.concatenate(
+            [row[~self.given_up[row]][:depth] for row in by_price[: HEURISTICS.simple_moves]]
+        )
+        kept = list(dict.fromkeys(nearest.tolist()))[: HEURISTICS.simple_moves]
         unsafe = np.flatnonzero(self.given_up)
-        unsafe = unsafe[np.argsort(-self.distances[:, unsafe].min(0))][:_SIMPLE]
-        swaps = sorted(np.ndindex(len(kept), len(unsafe)), key=sum)[: 3 * _SIMPLE]
+        unsafe = unsafe[np.argsort(-self.distances[:, unsafe].min(0))][: HEURISTICS.simple_moves]
+        swaps = sorted(np.ndindex(len(kept), len(unsafe)), key=sum)[: 3 * HEURISTICS.simple_moves]
         moves = [[place] for place in (*(kept if tail > 1 else ()), *unsafe)]
         for move in moves + [[kept[i], unsafe[j]] for i, j in swaps]:
             given_up = self.given_up.copy()
@@ -66,20 +64,25 @@ class Neighbourhood:
         slopes[self.samples[given_up]] = 0
         return self.block._replace(slopes=slopes)
 
-    def kick(self, rng: np.random.Generator, far: bool) -> Block:
+    def perturbed(self, rng: np.random.Generator, far: bool) -> Block:
         """The block with some samples taken back and others given up: few, or many if `far`."""
         count, span = int(self.given_up.sum()), max(self.limit, 2)
-        power = rng.uniform(0.5, 1) if far or rng.random() < 0.15 else rng.uniform(0, 0.6)
+        power = (
+            rng.uniform(0.5, 1) if far or rng.random() < HEURISTICS.rarely else rng.uniform(0, 0.5)
+        )
         moves, target = math.ceil(span**power - 0.5), count
-        if self.block.premium[0] > 0 and (rng.random() < 0.4 or not count):
+        if self.block.premium[0] > 0 and (rng.random() < 0.5 or not count):
             change = rng.choice([-1, 1]) * (1 if rng.random() < 0.5 else rng.integers(1, moves + 1))
             target = min(max(count + change, 0), self.limit)
-        if self.freedom and rng.random() < 0.5:
+        if self.freedom and rng.random() < HEURISTICS.tilt_odds:
             given_up = self._tilt(rng, moves, target)
         else:
             given_up = self.given_up.copy()
             taken = max(
-                count - target, 0 if target != count and rng.random() < 0.3 else min(moves, count)
+                count - target,
+                0
+                if target != count and not rng.random() < HEURISTICS.usually
+                else min(moves, count),
             )
             self._take_back(rng, given_up, taken)
             self._give_up(rng, given_up, target - count + taken)
@@ -98,7 +101,7 @@ class Neighbourhood:
             if rng.random() < 0.5:
                 mine |= own[condition] < 0
             depths = -own[condition, mine]
-            if rng.random() < (0.7 if self.freedom else 0.2):
+            if rng.random() < (HEURISTICS.usually if self.freedom else HEURISTICS.rarely):
                 depths = rng.permutation(depths)
             chosen = places[mine][np.argsort(depths)[: _portion(rng, count)]]
             given_up[chosen], count = False, count - len(chosen)
@@ -107,8 +110,8 @@ class Neighbourhood:
         self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int
     ) -> None:
         """A condition's worst samples at a time: mostly those that save the most per sample."""
-        greedy = not self.freedom and rng.random() < 0.7
-        prices = self.prices * np.exp(0.4 * rng.normal(size=len(self.prices)))
+        greedy = not self.freedom and rng.random() < HEURISTICS.greedy_odds
+        prices = self.prices * np.exp(HEURISTICS.price_noise * rng.normal(size=len(self.prices)))
         # Samples just taken back stay out of it, or else the greedy choice would undo the move.
         barred = self.given_up & ~given_up
         while count:
@@ -128,8 +131,8 @@ class Neighbourhood:
             if self.freedom:
                 # With `A`, any of the samples that tie at the boundary may be the one to lose.
                 candidates = candidates[~barred[candidates]]
-                reach = self.limit - given_up.sum() + self.freedom
-                candidates, number = candidates[rng.integers(reach, size=2).min() :], 1
+                depth = self.limit - given_up.sum() + self.freedom
+                candidates, number = candidates[rng.integers(depth, size=2).min() :], 1
             if not len(candidates):
                 return
             given_up[candidates[:number]], count = True, count - min(number, len(candidates))
@@ -143,12 +146,14 @@ class Neighbourhood:
             self.distances.min(0),
             rng.normal(size=(len(self.distances), points.shape[1])),
         )
-        if rng.random() < 0.6:
-            rank = min(self.given_up.sum() + rng.geometric(0.2) - 1, len(points) - 1)
-            turns = 0.3 * turns - points[np.argsort(nearest)[rank]]
+        if rng.random() < HEURISTICS.usually:
+            rank = min(self.given_up.sum() + rng.geometric(HEURISTICS.rarely) - 1, len(points) - 1)
+            turns = HEURISTICS.price_noise * turns - points[np.argsort(nearest)[rank]]
         shifts = turns @ points.T + rng.normal(size=(len(turns), 1))
         given_up = np.zeros(len(points), bool)
-        for step in np.ptp(nearest) / np.abs(shifts).max() * 2.0 ** np.arange(-9, 2):
+        for step in (
+            np.ptp(nearest) / np.abs(shifts).max() * 2.0 ** np.arange(-HEURISTICS.tilt_halvings, 2)
+        ):
             chosen = np.argsort((self.distances + step * shifts).min(0))[:target]
             if self.given_up.sum() - self.given_up[chosen].sum() >= moves:
                 break
@@ -157,4 +162,4 @@ class Neighbourhood:
 
 
 def _portion(rng: np.random.Generator, count: int) -> int:
-    return count if rng.random() < 0.7 else int(rng.integers(1, count + 1))
+    return count if rng.random() < HEURISTICS.usually else int(rng.integers(1, count + 1))

@@ -11,22 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.program import SHORTFALL, Block, Code, most_unsafe
+from jaxcc.engine.meter import Meter
 from jaxcc.layers.cvar import CVaRLayer
-from jaxcc.layers.formulation import formulate, replaced
+from jaxcc.layers.formulation import formulate
+from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, decide
 from jaxcc.search.effort import Effort, progress
 from jaxcc.support.arithmetic import affine_margins, norms, project
+from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import smallest
 
 from .neighbourhood import Neighbourhood
 
-_GAIN = 1e-9
-_STALE = 30
-"""After this many small moves without gain, the next is a large one, taken whatever it costs."""
-_PATIENCE, _PATIENCE_WITH_A = 280, 400
-_CHAMPIONS = 6
 Blocks = tuple[Block, ...]
 
 
@@ -36,21 +35,20 @@ class Point(NamedTuple):
     shortfall: float
     cost: float
     x: Float[np.ndarray, " L"]
-    prices: list[Float[np.ndarray, " M"]]
+    prices: tuple[Float[np.ndarray, " M"], ...]
     blocks: Blocks
 
     def beats(self, other: "Point | None") -> bool:
         if other is None:
             return True
         if self.shortfall != other.shortfall:
-            return self.shortfall < (1 - _GAIN) * other.shortfall
-        return self.cost < other.cost - _GAIN * abs(other.cost)
+            return self.shortfall < (1 - HEURISTICS.gain) * other.shortfall
+        return self.cost < other.cost - HEURISTICS.gain * abs(other.cost)
 
 
 class SlopeSearch:
-    def __init__(self, problem: Problem, effort: Effort):
-        self.problem, self.effort = problem, effort
-        self.solver, self.elastic_solver = effort.solver(), effort.solver()
+    def __init__(self, problem: Problem, meter: Meter):
+        self.problem, self.engine, self.elastic_engine = problem, Engine(meter), Engine(meter)
         size = sum(len(chance.samples) for chance in problem.chance)
         self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
         self.program = formulate(np, self.layer, problem)
@@ -62,37 +60,48 @@ class SlopeSearch:
         self.best: Point | None = None
         self.runner_up: Point | None = None
 
-    def start_from(self, x: Float[np.ndarray, " L"] | None) -> None:
+    def start_from(self, x: Float[np.ndarray, " L"] | None, effort: Effort) -> None:
         """Descends from giving up the samples that are unsafe at x, or none."""
-        self._descend(self.program.blocks if x is None else self._fitted(x, self.program.blocks), x)
+        self._descend(
+            self.program.blocks if x is None else self._fitted(x, self.program.blocks), effort, x
+        )
 
-    def explore(self, lower_bound: float) -> None:
-        """Tries simple moves at the champions, and otherwise random ones, until many fail."""
+    def explore(self, lower_bound: float, effort: Effort) -> None:
+        """Tries simple moves at the champions, and else perturbations, until many fail."""
         blocks = self.program.blocks
         movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
         if not movable or not self.best:
             return
         rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
-        patience = _PATIENCE if all(block.A is None for block in blocks) else _PATIENCE_WITH_A
+        patience = (
+            HEURISTICS.patience
+            if all(block.A is None for block in blocks)
+            else HEURISTICS.patience_with_A
+        )
         with progress("slope search") as bar:
-            while idle < patience and not self.effort.spent:
+            while idle < patience and not effort.spent:
                 before = self.best
-                if not before.shortfall and before.cost - lower_bound <= _GAIN * abs(before.cost):
+                if not before.shortfall and before.cost - lower_bound <= HEURISTICS.gain * abs(
+                    before.cost
+                ):
                     break
                 if trial := self._simple_move(movable):
-                    self._descend(trial)
+                    self._descend(trial, effort)
                 else:
-                    far, index = stale >= _STALE, movable[rng.integers(len(movable))]
+                    far, index = (
+                        stale >= HEURISTICS.stale_moves,
+                        movable[rng.integers(len(movable))],
+                    )
                     if index not in near:
                         near[index] = self._neighbourhood(current, index)
                     point = self._descend(
-                        _with_block(current.blocks, index, near[index].kick(rng, far))
+                        _with_block(current.blocks, index, near[index].perturbed(rng, far)), effort
                     )
                     stale += 1
                     if point and (far or point.beats(current)):
                         current, stale, near = point, 0, {}
-                    if stale == _STALE and rng.random() < 0.5:
+                    if stale == HEURISTICS.stale_moves and rng.random() < 0.5:
                         current, near = self.best, {}
                 idle += 1
                 if self.best is not before:
@@ -101,7 +110,11 @@ class SlopeSearch:
 
     def _simple_move(self, movable: list[int]) -> Blocks | None:
         """The next untried simple move from one of the best few champions."""
-        leaders = heapq.nsmallest(_CHAMPIONS, self.champions.items(), lambda item: item[1][:2])
+        leaders = heapq.nsmallest(
+            HEURISTICS.champions,
+            self.champions.items(),
+            lambda item: (item[1].shortfall, item[1].cost),
+        )
         for counts, point in leaders:
             if counts not in self.moves:
                 self.moves[counts] = self._simple_moves(point, movable)
@@ -126,48 +139,51 @@ class SlopeSearch:
             log_weights=np.log(np.concatenate([block.w for block in blocks])),
             slopes=np.concatenate([block.slopes for block in blocks]),
         )
-        return decide(self.problem, layer.init(self.problem), self.solver)
+        return decide(self.problem, layer.init(self.problem), self.engine)
 
-    def _descend(self, blocks: Blocks, guess: np.ndarray | None = None) -> Point | None:
+    def _descend(
+        self, blocks: Blocks, effort: Effort, guess: np.ndarray | None = None
+    ) -> Point | None:
         """Solves, gives up exactly the unsafe samples, and solves again while that pays."""
-        point = self._solve(blocks, guess)
-        while point and not self.effort.spent:
-            following = self._solve(self._fitted(point.x, point.blocks))
+        point = self._solve(blocks, effort, guess)
+        while point and not effort.spent:
+            following = self._solve(self._fitted(point.x, point.blocks), effort)
             if not following or not following.beats(point):
                 break
             point = following
         return point
 
-    def _solve(self, blocks: Blocks, guess: np.ndarray | None = None) -> Point | None:
+    def _solve(
+        self, blocks: Blocks, effort: Effort, guess: np.ndarray | None = None
+    ) -> Point | None:
         """The point of `blocks`, or None if it has none or has been seen before."""
-        self.effort.meter.work += (
-            0.2 + sum(len(block.samples) * len(block.b0) for block in blocks) * 5e-6
-        )
+        margins = sum(len(block.samples) * len(block.b0) for block in blocks)
+        effort.meter.work += HEURISTICS.work_of_a_move + 2 * HEURISTICS.work_of_a_margin * margins
         key = hash(tuple(np.packbits(b.slopes == 0).tobytes() + b.w.tobytes() for b in blocks))
         if key in self.seen:
             return None
         self.seen.add(key)
-        program, solver = self.program._replace(blocks=blocks), self.solver
-        outcome = solver.solve(program, guess=guess)
+        program, engine = self.program._replace(blocks=blocks), self.engine
+        outcome = engine.solve(program, guess=guess)
         if outcome.code == Code.UNBOUNDED:
             self._decide(blocks)  # This raises if the ray is safe.
         if outcome.code == Code.INFEASIBLE and (not self.best or self.best.shortfall):
-            program, solver = program._replace(elastic=True), self.elastic_solver
-            outcome = solver.solve(program, good_enough=lambda x: True)
+            program, engine = program._replace(elastic=True), self.elastic_engine
+            outcome = engine.solve(program, good_enough=lambda x: True)
         if not outcome.ok:
             return None
         shortfall, cost = (
             max(float(outcome.levels[SHORTFALL]), 0.0),
             float(program.cost @ outcome.x),
         )
-        point = Point(shortfall, cost, outcome.x, solver.prices(), blocks)
+        point = Point(shortfall, cost, outcome.x, outcome.prices, blocks)
         counts = tuple(int(np.count_nonzero(block.slopes == 0)) for block in blocks)
         if point.beats(self.champions.get(counts)):
             self.champions[counts] = point
             self.moves.pop(counts, None)
         if point.beats(self.best):
             self.best, self.runner_up = point, self.best
-            self.effort.record("slopes", math.inf if shortfall else cost, not shortfall)
+            effort.record("slopes", math.inf if shortfall else cost, not shortfall)
         return point
 
     def _fitted(self, x: np.ndarray, blocks: Blocks) -> Blocks:
@@ -202,7 +218,7 @@ def _with_block(blocks: Blocks, index: int, block: Block) -> Blocks:
 def _lengths(block: Block, x: np.ndarray) -> Float[np.ndarray, " M"]:
     """‖g_m‖*, kept away from zero."""
     lengths = norms(np, affine_margins(block, x)[0], block.order)
-    floor = 1e-3 * lengths.max() if block.A is not None else 0
+    floor = HEURISTICS.shortest_direction * lengths.max() if block.A is not None else 0
     return np.where(lengths > floor, lengths, floor or 1.0)
 
 

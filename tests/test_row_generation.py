@@ -1,4 +1,4 @@
-"""The working set gives the full program's value, on data chosen to upset it."""
+"""Row generation gives the full program's value, on data chosen to upset it."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcc
-from benchmarks import families
+from benchmarks import families, heuristics
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
-from jaxcc.engine.driver import Solver
-from jaxcc.engine.solvers.base import Model
+from jaxcc.engine.driver import Engine
+from jaxcc.engine.solvers.base import Solver
 from jaxcc.layers.formulation import formulate
 
 from . import literal
@@ -76,15 +76,15 @@ def test_many_small_cones():
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("data", ["heavy", "integer"])
 def test_warm_solves_equal_cold_ones(kind, data):
-    problem, rng, solver = (
+    problem, rng, engine = (
         awkward_problem(0, kind, data, 900, 0.2),
         np.random.default_rng(0),
-        Solver(),
+        Engine(),
     )
     for spread in (0, 0.05, 0.5, 3, 0.05):
         w = np.exp(spread * rng.normal(size=sum(len(c.b0) for c in problem.chance)))
         layer = CVaRLayer(w, slopes=rng.random(900 * len(problem.chance)) > 0.01, throw=False)
-        warm = solver.solve(formulate(np, layer, problem))
+        warm = engine.solve(formulate(np, layer, problem))
         found = problem.cost @ warm.x if warm.ok else np.inf
         assert found == approx(value(layer(problem)), rel=1e-7)
 
@@ -105,10 +105,41 @@ def whole_number_demand():
     ],
 )
 def test_a_large_problem_gets_few_rows_and_a_tight_constraint(make, monkeypatch):
-    problem, heights, solve = make(), [], Model.propose
+    problem, heights, solve = make(), [], Solver.propose
     monkeypatch.setattr(
-        Model, "propose", lambda self, **k: heights.append(len(self.sides)) or solve(self, **k)
+        Solver,
+        "propose",
+        lambda self, *a, **k: heights.append(len(self.sides)) or solve(self, *a, **k),
     )
     result = jaxcc.solve(problem, "cvar")
     assert max(heights) < 3000
     assert jaxcc.risk.worst_case_cvar(problem.chance[0], result.x) == approx(0, abs=1e-8)
+
+
+EAGER = {
+    **{"subsample": 2, "subsample_tail": 5, "long_tail": 2, "long_tail_with_A": 2},
+    **{"long_tail_per_condition": 0, "aggregate_from": 1, "coarse_from": 1, "many_cones": 1},
+    **{"round_rows": 2, "round_share": 0.5, "seed_rows": 0, "seed_rows_per_freedom": 0},
+    **{"cache_chunk": 64, "threads_from": 0, "long_row": 8, "kept_products": 0, "probes": 3},
+    **{"restarts": 20, "far_from_zero": 0, "unwatched_seconds": 0, "unwatched_entries": 0},
+    **{"simplex_tolerance": 1e-6, "interior_tolerance": 1e-7, "balancing_sweeps": 0},
+}
+NONE = {name: value for each in heuristics.CONVEX.values() for name, value in each.items()}
+
+
+@settings(max_examples=20)
+@given(awkward, st.sampled_from([CVaRLayer, BonferroniLayer, AlsoXLayer]))
+def test_very_different_heuristics_give_the_same_optima(problem, kind):
+    arguments = problem, *[-3.0] * (kind is AlsoXLayer)
+    expected = value(kind(throw=False)(*arguments))
+    for changes in (EAGER, NONE):
+        with heuristics.using(**changes):
+            assert value(kind(throw=False)(*arguments)) == approx(expected, rel=1e-6, abs=1e-7)
+
+
+def test_heuristics_do_change_the_work():
+    problem, rounds = random_problem(0, "joint", size=1500), set()
+    for changes in ({}, EAGER, NONE):
+        with heuristics.using(**changes):
+            rounds.add(jaxcc.solve(problem, "cvar").stats["rounds"])
+    assert len(rounds) == 3

@@ -1,0 +1,141 @@
+"""What each heuristic earns: the same problems with it turned off, one heuristic at a time.
+
+    python -m benchmarks.heuristics [--published FOLDER] [--only convex|search]
+
+FOLDER has a `models.py` of published models. Times are the process's CPU time, the best of a few.
+"""
+
+import argparse
+import functools
+import importlib
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import jaxcc
+from jaxcc.support.heuristics import HEURISTICS
+
+from . import families, quality
+
+NEVER = 10**12
+CONVEX = {
+    "A guess from a subsample": {"subsample": 1},
+    "Equal tails without a guess": {"equal_tails": False},
+    "Proxy rows": {"long_tail": NEVER, "long_tail_with_A": NEVER},
+    "Distant proxy rows": {"distant_probes": 0},
+    "Rows for the samples next in line": {"entering_rows": False},
+    "Restarts": {"restarts": 0},
+    "More rows at each restart": {"restart_growth": 1},
+    "All near violations at once": {"near_violations": 0},
+    "Each condition's worst item": {"extra_pieces": False},
+    "Aggregates of equal violations": {"aggregate_from": NEVER},
+    "Coarse aggregates": {"coarse_from": NEVER},
+    "Tangents for many small cones": {"many_cones": NEVER},
+    "The primal method on long tails": {"primal_on_long_tails": False},
+    "The crash basis": {"crash_basis": False},
+}
+SEARCH = {
+    "Starts that are searches": {"start_work": 0},
+    "Simple moves": {"champions": 0},
+    "More than one champion": {"champions": 1},
+    "Large perturbations": {"stale_moves": NEVER},
+    "Turning the boundaries": {"tilt_odds": 0},
+    "Greedy perturbations": {"greedy_odds": 0},
+}
+TIME_LIMIT, ENOUGH_SECONDS, SEEDS = 5, 0.3, 4
+Problems = dict[str, jaxcc.Problem]
+
+
+def using(**changes: Any) -> Any:
+    """A context in which the heuristics have other values."""
+    assert changes.keys() <= vars(HEURISTICS).keys()
+    return mock.patch.dict(vars(HEURISTICS), changes)
+
+
+def published(folder: str | None) -> Problems:
+    if folder is None:
+        return {}
+    sys.path.insert(0, folder)
+    models = importlib.import_module("models")
+    calls = {"transport": [], "knapsack": ["1-4-multi-500-1"], "reserves": [200]}
+    return {
+        f"published {name}": models.to_problem(getattr(models, name)(*arguments))
+        for name, arguments in calls.items()
+    }
+
+
+def convex_problems() -> Problems:
+    names = [
+        "transport-1000",
+        "transport-100000",
+        "sparse-1000",
+        "individual-10000",
+        "dispatch-1000",
+    ]
+    specs = {name: families.case_named(name) for name in names}
+    specs["whole-number demand"] = whole = families.transport(50_000, centres=10)
+    whole["chance"]["samples"] = np.round(3 * whole["chance"]["samples"]) / 3
+    specs["heavy tails"] = heavy = families.dispatch(20_000, units=2, farms=2, lines=1)
+    noise = np.random.default_rng(0).standard_t(1.5, heavy["chance"]["samples"].shape)
+    heavy["chance"] |= {"samples": 0.002 * noise, "norm": 1}
+    return {name: families.build(spec) for name, spec in specs.items()}
+
+
+def timed(problem: jaxcc.Problem) -> tuple[float, float | None]:
+    times: list[float] = []
+    while sum(times) < ENOUGH_SECONDS:
+        start = time.process_time()
+        result = jaxcc.solve(problem, "cvar", time_limit=TIME_LIMIT)
+        times.append(time.process_time() - start)
+    return min(times), result.value
+
+
+def convex(problems: Problems) -> None:
+    print("| Without | Time, geometric mean | Most slowed | By |\n|---|--:|---|--:|")
+    for heuristic, changes in {"Nothing (noise)": {}, **CONVEX}.items():
+        ratios = {}
+        for name, problem in problems.items():
+            usual, value = timed(problem)
+            with using(**changes):
+                seconds, other = timed(problem)
+            assert other is None or math.isclose(other, value, rel_tol=1e-6), (heuristic, name)
+            ratios[name] = seconds / usual
+        worst, mean = max(ratios, key=ratios.__getitem__), np.exp(np.log([*ratios.values()]).mean())
+        print(f"| {heuristic} | {mean:.2f} × | {worst} | {ratios[worst]:.1f} × |", flush=True)
+
+
+def search(problems: Problems) -> None:
+    for seed in range(quality.FIRST_SEED, quality.FIRST_SEED + SEEDS):
+        specs = quality.problems(seed, None, None)
+        problems |= {f"{name} {seed}": families.build(spec) for name, spec in specs.items()}
+    solve: Callable[..., jaxcc.Result] = functools.partial(jaxcc.solve, method="slopes")
+    results = {}
+    for heuristic, changes in {"Nothing": {}, **SEARCH}.items():
+        with using(**changes):
+            results[heuristic] = [solve(problem) for problem in problems.values()]
+    best = np.min([[result.value for result in each] for each in results.values()], axis=0)
+    print("\n| Without | Mean gap to the best found | Worst gap | Seconds |\n|---|--:|--:|--:|")
+    for heuristic, each in results.items():
+        gaps = ([result.value for result in each] - best) / np.abs(best)
+        seconds = sum(result.seconds for result in each)
+        print(f"| {heuristic} | {gaps.mean():.3%} | {gaps.max():.2%} | {seconds:.0f} |")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--published", metavar="FOLDER")
+    parser.add_argument("--only", choices=("convex", "search"))
+    options = parser.parse_args(argv)
+    if options.only != "search":
+        convex(convex_problems() | published(options.published))
+    if options.only != "convex":
+        search(published(options.published))
+
+
+if __name__ == "__main__":
+    main()

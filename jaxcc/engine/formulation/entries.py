@@ -1,0 +1,40 @@
+"""Sparse matrices as plain lists of entries, which cost little to make and to join."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcc.support.arithmetic import Array
+
+
+class Entries(NamedTuple):
+    """The nonzero entries of a matrix."""
+
+    rows: Int[np.ndarray, " n"]
+    columns: Int[np.ndarray, " n"]
+    values: Float[np.ndarray, " n"]
+
+    def take(self, chosen: np.ndarray) -> "Entries":
+        return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+    def by_row(self) -> "Entries":
+        return self.take(np.argsort(self.rows, kind="stable"))
+
+
+def entries_of(matrix: Array) -> Entries:
+    if isinstance(matrix, np.ndarray):
+        places = np.flatnonzero(matrix != 0)
+        return Entries(*np.divmod(places, matrix.shape[1]), matrix.ravel()[places])
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return Entries(rows, matrix.indices.astype(np.intp), matrix.data)
+
+
+def join(parts: list[Entries]) -> Entries:
+    return Entries(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+def largest_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    largest = np.zeros(count)
+    np.maximum.at(largest, labels, values)
+    return largest

@@ -1,0 +1,55 @@
+"""When to seed a new master, and not extend the one that there is."""
+
+import numpy as np
+
+from jaxcc.engine.formulation.program import Code
+from jaxcc.engine.solvers.base import Answer
+from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support.tolerances import TOLERANCES
+
+from .aggregation import Violations
+from .master import Master, Plan
+from .seeding import Coverage
+
+
+def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> Plan | None:
+    """A seed at a solution that is far from the guess has fewer rows than its violations."""
+    plan, count = master.plan, sum(each.rows for each in violations)
+    if answer.code != Code.SUCCESSFUL or not master.has_proxies or not plan.restarts:
+        return None
+    if count > master.sample_rows / (1 if master.solver.resumes else 2):
+        coverage = Coverage(long=True, detail=HEURISTICS.restart_growth * plan.coverage.detail)
+    elif master.solver.resumes:
+        return None
+    else:
+        # Every round starts from nothing, so the next may as well be small.
+        coverage = plan.coverage._replace(proxies=False)
+    guess = answer.z[master.layout.x.part]
+    return plan._replace(guess=guess, coverage=coverage, restarts=plan.restarts - 1)
+
+
+def for_precision(master: Master, answer: Answer) -> Plan | None:
+    """A seed at the solution, if the first was too far off; or the cones' other solver."""
+    plan, solver, x = master.plan, master.solver, answer.z[master.layout.x.part]
+    solved = answer.code == Code.SUCCESSFUL
+    if solved and not plan.mended and any(s.cancels(answer.z) for s in master.samples.values()):
+        solver.meter.retry("seeded afresh", "the first guess was too far off for full precision")
+        return plan._replace(guess=x, mended=True)
+    if plan.tangents is not None or master.program.smoothing or not len(solver.cones):
+        return None
+    failed = answer.code == Code.FAILED and answer.checked
+    slow = solver.vertices and master.rounds > HEURISTICS.cutting_rounds
+    if not (failed or slow or (solved and not solver.vertices and _is_lopsided(master, x))):
+        return None
+    solver.meter.retry("by the other solver", "the cones' first solver did not settle them")
+    return plan._replace(
+        coverage=plan.coverage._replace(proxies=True), tangents=not solver.vertices
+    )
+
+
+def _is_lopsided(master: Master, x: np.ndarray) -> bool:
+    """Whether the cost has a term so large that an interior point's gap hides the others."""
+    prices = np.abs(master.solver.cost[master.layout.x.part])
+    units = np.sort((prices * master.data.units.x)[prices > 0])
+    largest = (prices * np.abs(x)).max()
+    return len(units) > 1 and largest > TOLERANCES.lopsided * units[(len(units) - 1) // 4]

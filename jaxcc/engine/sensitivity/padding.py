@@ -1,0 +1,75 @@
+"""Lays a basis out in fixed shapes, which is what JAX needs."""
+
+import numpy as np
+
+from jaxcc.engine.formulation.layout import Layout, most_ties
+from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
+from jaxcc.engine.formulation.program import LEVELS, Block, Program
+from jaxcc.engine.formulation.quantiles import QuantileBasis
+from jaxcc.engine.solvers.base import HELD
+
+from .kkt import Basis
+
+
+def padded(program: Program, basis: Basis | None) -> Basis:
+    """`basis` in the fixed shapes of `program`, which may have more blocks than were solved.
+
+    Without a basis, the result holds every column at zero.
+    """
+    layout = Layout(program)
+    rooms = [most_ties(block) for block in program.blocks]
+    width, height = layout.width, layout.height + sum(rooms)
+    pieces = [no_pieces(block, room) for block, room in zip(program.blocks, rooms, strict=True)]
+    full = Basis(
+        np.zeros(width),
+        np.zeros(height),
+        np.full(width, HELD),
+        np.zeros(height, bool),
+        (),
+        np.zeros(1 + LEVELS),
+        np.ones(width),
+        np.ones(height),
+        np.ones(()),
+        centres=tuple(np.zeros(block.b.shape[1]) for block in program.blocks),
+    )
+    if basis is None:
+        return full._replace(pieces=tuple(pieces))
+    used = Layout(program._replace(blocks=program.blocks[: len(basis.pieces)])).height
+    sources, targets, source, target = [np.arange(used)], [np.arange(used)], used, layout.height
+    for index, own in enumerate(basis.pieces):
+        if isinstance(own, QuantileBasis):
+            pieces[index] = own
+            continue
+        count, blank = len(own.tied_items), pieces[index]
+        assert isinstance(blank, PieceBasis)
+        kept = np.flatnonzero(basis.active[source : source + count])[: rooms[index]]
+        blank.tied_items[: len(kept)] = own.tied_items[kept]
+        blank.tied_pieces[: len(kept)] = own.tied_pieces[kept]
+        pieces[index] = blank._replace(reference=own.reference)
+        sources.append(source + kept)
+        targets.append(target + np.arange(len(kept)))
+        source, target = source + count, target + rooms[index]
+    old, new = np.concatenate(sources), np.concatenate(targets)
+    for name in ("multipliers", "active", "row_scales"):
+        getattr(full, name)[new] = getattr(basis, name)[old]
+    for name in ("z", "status", "column_scales"):
+        getattr(full, name)[: len(basis.z)] = getattr(basis, name)
+    return full._replace(
+        pieces=tuple(pieces),
+        goal=basis.goal,
+        cost_scale=basis.cost_scale,
+        inexact=np.array(basis.inexact | (full.active.sum() < basis.active.sum())),
+        centres=basis.centres + full.centres[len(basis.centres) :],
+    )
+
+
+def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
+    count, size = len(block.b0), len(block.samples)
+    if block.kind == "quantile":
+        return QuantileBasis(
+            np.broadcast_to(False, (count, size)), np.zeros(count, int), np.zeros(count, int)
+        )
+    reference: np.ndarray = np.broadcast_to(
+        np.array(ZERO, reference_type(block)), (block.groups, size)
+    )
+    return PieceBasis(reference, np.zeros(room, int), np.full(room, ZERO))

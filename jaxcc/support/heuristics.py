@@ -1,0 +1,150 @@
+"""The thresholds on which only speed depends.
+
+Any values give the same convex optima, since those are checked. For a local search, speed is how
+far it gets in its effort. `benchmarks/heuristics.py` measures what each choice earns.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Heuristics:
+    """Work is in the units of `Meter`, roughly milliseconds."""
+
+    # Passes over the samples, in numbers at a time.
+    cache_chunk: int = 2**18  # Fits a core's cache, and keeps BLAS on one thread.
+    memory_chunk: int = 2**24  # Bounds what a pass allocates.
+    threads_from: int = 2**22  # Less work than this does not pay for waking threads.
+    kept_products: int = 2**22  # b·ξ is computed once if it is this small, or twice the samples.
+    long_row: int = 2**14  # From here on, a cut through the minima beats a partition.
+    probes: int = 64  # Samples enough for a typical size,
+    quantile_probes: int = 4096  # and for a quantile.
+
+    # Units.
+    balancing_sweeps: int = 24  # Least squares on the entries' logarithms ends by then,
+    balanced: float = 0.3  # or once no logarithm moves by more.
+    noise_entry: float = 1e-4  # An entry this small after balancing is taken for rounding,
+    noise_weight: float = 1e-6  # and gets this little say.
+    typical_share: float = 1e-5  # A typical size is at least this share of the largest.
+    resolved_share: float = 1e-3  # Noise sets x's unit, down to this share of x itself.
+    far_from_zero: float = 25  # Samples, or x, this many ranges from zero are centred.
+
+    # Solvers.
+    simplex_tolerance: float = 1e-9  # In units. Looser ones fail the check and cost retries.
+    interior_tolerance: float = 1e-11  # Enough to tell which rows are active.
+    interior_fallback: float = 1e-7  # Where Clarabel stalls, this is worth checking.
+    rough_tolerance: float = 1e-5  # For a solve that only finds a guess.
+    far_limit: float = 1e7  # In units. Clarabel stalls on larger ones, so they are left out.
+    primal_on_long_tails: bool = True  # Seeds with proxy rows leave little for the primal method.
+    crash_basis: bool = True  # y and g start in the basis, in place of their definitions.
+    many_cones: int = 16  # With this many cones, Clarabel's cold rounds lose to tangents,
+    small_cone: int = 10  # if no cone has more dimensions than this.
+    cutting_rounds: int = 80  # Tangents that take longer hand over to Clarabel.
+    stand_in_ridges: tuple[float, ...] = (1e-2, 1e-4, 1e-6)  # In units, for a fainter smoothing,
+    visible_ridge: float = 1e-4  # unless it is this large, which Clarabel can see.
+    newton_steps: int = 6  # From a solver's point it takes two or three.
+
+    # Retries.
+    crawl_seconds: float = 0.5  # A first try crawls if it takes longer than this,
+    crawl_per_size: float = 1e-8  # plus this for each row times each entry: ten times the usual.
+    crawl_ratio: float = 4  # A warm one gets this times all earlier solves; a retry, its last.
+    cycling_steps: int = 10  # For each row and column. Far more than a solve needs.
+    unwatched_seconds: float = 1.0  # A run that must end by then needs no thread for Ctrl-C,
+    unwatched_entries: int = 5000  # nor does a cone program this small.
+    exacting_tries: int = 4  # For this many tries, a vertex has to be exactly complementary.
+    dust: float = 1e-7  # In units. A solver cannot tell less from a bound or from zero.
+    repairs: int = 4  # Projections, and sweeps for dust between them, before a retry.
+    repair_slack: float = 1e-2  # Rows with more slack take no part in a projection.
+    repair_damping: float = 1e-12  # Lets dependent rows be factorised.
+    near_bound: float = 100  # In units. A nearer bound can bear a reduced cost's noise.
+    widest_entry: float = 1e6  # After rescaling, in units, for an entry or a cost in use.
+    plain_size: float = 1e3  # An idle cost shrinks to this, an overlooked price grows to 1/this.
+
+    # Row generation.
+    subsample: int = 4  # A guess comes from one sample in this many. 1 turns that off,
+    subsample_tail: int = 200  # as does a tail below this, or below twice a long one.
+    long_tail: int = 60  # Without `A`, a longer tail gets proxy rows, if it also has
+    long_tail_per_condition: int = 4  # this many samples for each condition.
+    long_tail_with_A: int = 20  # With `A`, if it also exceeds the margins' degrees of freedom.
+    equal_tails: bool = True  # Without a guess, the conditions share the tail equally.
+    seed_rows: float = 2  # For each condition and doubling of rank, plus
+    seed_rows_per_root: float = 0.04  # this times the root of its share of the tail, plus
+    seed_rows_per_freedom: float = 1.5  # with `A`, this for each degree of freedom, shared, and
+    seed_rows_on_long_tails: float = 16  # this many more on a long tail.
+    entering_rows: bool = True  # Seeds also have the samples that are next to enter the tail.
+    deepest_seed: int = 2**14  # Beyond this many ranks, proxy rows come from a subsample:
+    distant_probes: int = 256  # one of this size,
+    distant_thinning: int = 4  # with this many times fewer rows for each doubling.
+    restarts: int = 4  # Seeds at the last solution, where that is less work than its violations,
+    restart_growth: float = 1.2  # each with this many times more rows.
+    near_violations: float = 3  # Among proxy rows, up to this for each row all get rows.
+    round_share: float = 1 / 8  # Otherwise most are an overshoot, and the master grows by this,
+    round_rows: int = 64  # or at least by this many rows.
+    extra_pieces: bool = True  # Each condition's worst item gets its row too, to save rounds.
+    aggregate_from: int = 48  # So many violations are searched for equal ones, to share a row.
+    coarse_from: float = 16  # So many rounds' worth of rows go into coarse aggregates.
+    warm_growth: float = 3  # A master is seeded afresh once it has grown by this factor,
+    warm_weight_ratio: float = 20  # or once a weight has left its units this far behind.
+
+    # The count of work: a solve, a round, a seed, a number in a pass, and a solver's steps.
+    work_of_a_move: float = 0.2
+    work_of_a_round: float = 0.4
+    work_of_a_seed: float = 2
+    passes_of_a_seed: float = 4
+    work_of_a_margin: float = 2.5e-6
+    work_of_a_simplex_entry: float = 2.5e-4
+    work_of_a_pivot_entry: float = 5e-6
+    work_of_an_interior_entry: float = 2.5e-4
+
+    # Branch and bound.
+    trials: int = 5  # Tries for `Tolerances.trusted_nodes` in a row.
+    most_nodes: int = 50_000  # About a minute, to prove what HiGHS or SCIP only claim.
+    rough_cut: float = 1e-3  # In units. Enough for the bound of a fractional node.
+    rough_external_cut: float = 1e-2  # The same in SCIP.
+    big_m_probes: int = 500  # Other samples that bound each sample's big-M.
+
+    # "auto".
+    start_work: float = 150  # For each start that is a search itself. 0 leaves those out.
+    descent_work: float = 300  # For the descent from each start,
+    first_descent_solves: float = 10  # and for the first one, this many convex solves more.
+    exploring_work: float = 2500  # For the moves after that: a few seconds,
+    short_work: float = 40  # or little, in cross-validation.
+    start_bisection: float = 1e-3  # A start needs few digits,
+    start_tuning_steps: int = 60  # and few steps.
+    reserved_solves: float = 1.5  # Long solves stop this early, to leave time for a decision.
+    gain: float = 1e-9  # Less is rounding, and no progress.
+    bound_probes: int = 25  # The most programs for the bound from single samples.
+    cheap_to_settle: int = 10**5  # With more numbers in the tails, backing off starts at
+    first_clearance: float = 1e-10  # this, clear of the certificate's rational arithmetic.
+
+    # Slope search. The odds were chosen on the benchmark families, at seeds below 2,000.
+    patience: int = 280  # Moves without gain, before it ends,
+    patience_with_A: int = 400  # and where local optima lie further apart.
+    stale_moves: int = 30  # After this many, a large perturbation is taken whatever it costs.
+    champions: int = 6  # Best points, one for each number given up, that get simple moves:
+    simple_moves: int = 10  # this many samples more, as many fewer, and thrice as many swaps.
+    tilt_odds: float = 0.5  # With `A`, a perturbation turns the boundaries.
+    tilt_halvings: int = 9  # The least turn is this many halvings below a full one.
+    greedy_odds: float = 0.7  # Without `A`, it gives up what saves most, at prices with
+    price_noise: float = 0.4  # this much log-normal noise.
+    usually: float = 0.7  # The odds of a move's plain form,
+    rarely: float = 0.2  # and of its odd one.
+    shortest_direction: float = 1e-3  # Of the longest, so that no distance is infinite.
+
+    # Bisection and tuning.
+    budget_probes: int = 4  # Below the best budget, since acceptance is not monotone,
+    blind_budget_probes: int = 24  # and without one,
+    budget_range: float = 100  # down to this many times the cost.
+    budget_growth: float = 4  # Steps grow by this until they find a bracket.
+    theta_steps: int = 50  # The most halvings in the search for the largest θ.
+    under_budget: float = 2e-3  # ALSO-X is tuned this share of the gap below its best budget.
+    learning_rate: float = 0.2  # Adam's, on a gradient of length 1,
+    momentum: float = 0.7  # with little memory, since the cost has kinks.
+    progress: float = 1e-5  # A step that gains less is idle.
+    idle_steps: int = 6  # After this many, go back to the best point,
+    step_shrink: float = 2.5  # with steps this much shorter,
+    shortest_step: float = 1 / 20  # down to this share of the first.
+    widest_step: float = 60  # In log-weights. More would overflow.
+
+
+HEURISTICS = Heuristics()
