@@ -30,9 +30,6 @@ CONVEX = {
     "Distant proxy rows": {"distant_probes": 0},
     "Rows for the samples next in line": {"entering_rows": False},
     "Restarts": {"restarts": 0},
-    "More rows at each restart": {"restart_growth": 1},
-    "All near violations at once": {"near_violations": 0},
-    "Each condition's worst item": {"extra_pieces": False},
     "Aggregates of equal violations": {"aggregate_from": NEVER},
     "Coarse aggregates": {"coarse_from": NEVER},
     "Tangents for many small cones": {"many_cones": NEVER},
@@ -83,6 +80,12 @@ def convex_problems() -> Problems:
     specs["heavy tails"] = heavy = families.dispatch(20_000, units=2, farms=2, lines=1)
     noise = np.random.default_rng(0).standard_t(1.5, heavy["chance"]["samples"].shape)
     heavy["chance"] |= {"samples": 0.002 * noise, "norm": 1}
+    rng = np.random.default_rng(1)
+    a, A = rng.normal(size=(3, 4)), 0.3 * rng.normal(size=(3, 4, 3))
+    conditions = {"a": a, "A": A, "b": rng.normal(size=(3, 3)), "b0": 5, "norm": 1}
+    risk = {"samples": 0.2 * rng.standard_t(1.5, (30_000, 3)), "epsilon": 0.1, "theta": 0.005}
+    box = {"lower": -6, "upper": 6}
+    specs["heavy tails, dense A"] = {"cost": -a.sum(0), "chance": conditions | risk, **box}
     return {name: families.build(spec) for name, spec in specs.items()}
 
 

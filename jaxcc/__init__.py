@@ -37,34 +37,21 @@ if TYPE_CHECKING:
     from .search.solve import tune as tune
 
 # Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
-_HOMES = {
-    "AlsoXLayer": "layers.also_x",
-    "BonferroniLayer": "layers.bonferroni",
-    "CVaRLayer": "layers.cvar",
-    "Calibration": "search.calibrate",
-    "Certificate": "certificate",
-    "ChanceConstraint": "model.problem",
-    "Comparison": "search.compare",
-    "LayerStatus": "layers.solution",
-    "Problem": "model.problem",
-    "Result": "search.result",
-    "Solution": "layers.solution",
-    "Status": "search.result",
-    "calibrate": "search.calibrate",
-    "certify": "certificate",
-    "certify_batch": "search.batch",
-    "compare": "search.compare",
-    "largest_theta": "search.calibrate",
-    "load": "files.problem_file",
-    "load_decision": "files.result_file",
-    "load_layer": "files.result_file",
-    "return_meets_target": "model.forms",
-    "save_result": "files.result_file",
-    "solve": "search.solve",
-    "solve_batch": "search.batch",
-    "supply_covers_demand": "model.forms",
-    "tune": "search.solve",
+_EXPORTS = {
+    "certificate": ("Certificate", "certify"),
+    "files.problem_file": ("load",),
+    "files.result_file": ("load_decision", "load_layer", "save_result"),
+    "layers.named": ("AlsoXLayer", "BonferroniLayer", "CVaRLayer"),
+    "layers.solution": ("LayerStatus", "Solution"),
+    "model.forms": ("return_meets_target", "supply_covers_demand"),
+    "model.problem": ("ChanceConstraint", "Problem"),
+    "search.batch": ("certify_batch", "solve_batch"),
+    "search.calibrate": ("Calibration", "calibrate", "largest_theta"),
+    "search.compare": ("Comparison", "compare"),
+    "search.result": ("Result", "Status"),
+    "search.solve": ("solve", "tune"),
 }
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 _SUBMODULES = ("cvx", "plots", "risk")
 
 __all__ = [*_HOMES, "risk"]

@@ -16,7 +16,8 @@ import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.program import Block, most_unsafe
+from jaxcc.engine.formulation.blocks import most_unsafe
+from jaxcc.engine.formulation.program import Block
 from jaxcc.engine.integer.big_m import MixedInteger, NoConstants
 from jaxcc.engine.meter import Meter
 from jaxcc.layers.bonferroni import BonferroniLayer
@@ -27,7 +28,8 @@ from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import as_number, check_shape
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
 from jaxcc.search.methods import exact as _exact
-from jaxcc.support.arithmetic import Array, norms, uncertain_conditions
+from jaxcc.support import Array
+from jaxcc.support.arithmetic import norms, uncertain_conditions
 
 from . import risk
 

@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxcc.model.problem import Problem, on_host
 from jaxcc.search.calibrate import Calibration
-from jaxcc.search.result import Result
+from jaxcc.search.result import Result, label
 from jaxcc.support.arithmetic import tail_count
 from jaxcc.support.extras import require
+from jaxcc.support.text import number, percent
 
 from . import risk
-from .search.result import label
-from .support.text import number, percent
 
 __all__ = ["comparison", "distances", "frontier", "tuning"]
 
@@ -23,10 +22,8 @@ _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#6b7280"
 
 def _axes(ax: Any) -> Any:
     if ax is None:
-        figure = require("matplotlib.figure", "plot", "Plotting").Figure(
-            figsize=(7.5, 4.5), layout="constrained"
-        )
-        ax = figure.add_subplot()
+        figures = require("matplotlib.figure", "plot", "Plotting")
+        ax = figures.Figure(figsize=(7.5, 4.5), layout="constrained").add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -41,22 +38,13 @@ def distances(problem: Problem, x: Any, index: int = 0, *, ax: Any = None) -> An
     edges, heights = np.arange(len(shown) + 1), np.append(shown, shown[-1])
     area = f"cost of moving εN samples: area / N = {number(float(risk.max_radius(chance, x)), 4)}"
     ax.step(edges, heights, where="post", color=_BLUE, label="distance to the unsafe set")
-    ax.fill_between(
-        np.minimum(edges, count), heights, step="post", color=_BLUE, alpha=0.25, lw=0, label=area
-    )
-    ax.plot(
-        [0, count],
-        [theta / epsilon] * 2,
-        color=_ORANGE,
-        label=f"budget θ = {theta:g}, as an area of the same width",
-    )
+    moved = np.minimum(edges, count)
+    ax.fill_between(moved, heights, step="post", color=_BLUE, alpha=0.25, lw=0, label=area)
+    budget = f"budget θ = {theta:g}, as an area of the same width"
+    ax.plot([0, count], [theta / epsilon] * 2, color=_ORANGE, label=budget)
     ax.axvline(count, color=_GREY, ls="--", label=f"εN = {count:g}")
-    ax.set(
-        xlabel="samples, nearest first",
-        ylabel="distance",
-        xlim=(0, len(shown)),
-        title="The samples that are nearest to failing",
-    )
+    ax.set(xlabel="samples, nearest first", ylabel="distance", xlim=(0, len(shown)))
+    ax.set_title("The samples that are nearest to failing")
     ax.set_ylim(0, 1.5 * np.nanmax([*shown, theta / epsilon]) or 1)
     ax.legend(loc="upper left", facecolor="white", edgecolor="none", framealpha=0.9)
     return ax
@@ -71,14 +59,8 @@ def tuning(result: Result, *, ax: Any = None) -> Any:
     ax.plot(values, ".", color=_GREY, label="step")
     ax.plot(np.fmin.accumulate(values), drawstyle="steps-post", color=_BLUE, label="best so far")
     if len(failed := np.flatnonzero(np.isnan(values))):
-        ax.plot(
-            failed,
-            np.full(len(failed), 0.97),
-            "x",
-            color=_ORANGE,
-            transform=ax.get_xaxis_transform(),
-            label="infeasible",
-        )
+        top, placing = np.full(len(failed), 0.97), ax.get_xaxis_transform()
+        ax.plot(failed, top, "x", color=_ORANGE, transform=placing, label="infeasible")
     ax.set(xlabel="step", ylabel="cost or loss", title=f"Tuning the weights of {result.method}")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(frameon=False)
@@ -90,29 +72,18 @@ def comparison(results: Sequence[Result], *, ax: Any = None) -> Any:
     ax, bound = _axes(ax), max(result.lower_bound for result in results)
     for row, result in enumerate(results):
         if result.value is None:
-            ax.text(
-                0.02,
-                row,
-                result.status.replace("_", " "),
-                color=_GREY,
-                va="center",
-                transform=ax.get_yaxis_transform(),
-            )
+            status, placing = result.status.replace("_", " "), ax.get_yaxis_transform()
+            ax.text(0.02, row, status, color=_GREY, va="center", transform=placing)
             continue
         ax.plot(result.value, row, "o", color=_BLUE)
-        text = f"{number(result.value, 5)} (gap {percent(result.gap)})"
-        ax.annotate(
-            text, (result.value, row), (8, 0), textcoords="offset points", va="center", size=9
-        )
+        text, place = f"{number(result.value, 5)} (gap {percent(result.gap)})", (result.value, row)
+        ax.annotate(text, place, (8, 0), textcoords="offset points", va="center", size=9)
     if math.isfinite(bound):
         ax.axvline(bound, color=_ORANGE, ls="--", zorder=0)
     low, high = ax.get_xlim()
     ax.set_yticks(range(len(results)), [label(result) for result in results])
-    ax.set(
-        xlim=(low, high + 0.4 * (high - low)),
-        ylim=(len(results) - 0.5, -0.5),
-        title="Certified cost by method",
-    )
+    ax.set(xlim=(low, high + 0.4 * (high - low)), ylim=(len(results) - 0.5, -0.5))
+    ax.set_title("Certified cost by method")
     ax.set_xlabel("cost" + " (dashed: lower bound)" * math.isfinite(bound))
     return ax
 
@@ -123,23 +94,9 @@ def frontier(calibration: Calibration, index: int = 0, *, ax: Any = None) -> Any
     thetas, cost = calibration.thetas[found, index], calibration.cost[found]
     seen, bound = calibration.violation[found, index], calibration.violation_bound[found, index]
     level = f"held-out violation, up to its {100 * calibration.confidence:g}% bound"
-    ax.errorbar(
-        cost,
-        seen,
-        [0 * seen, bound - seen],
-        fmt="o-",
-        color=_BLUE,
-        ms=4,
-        lw=1,
-        capsize=2,
-        label=level,
-    )
-    ax.axhline(
-        calibration.epsilon[index],
-        color=_GREY,
-        ls="--",
-        label=f"ε = {calibration.epsilon[index]:g}",
-    )
+    bars, epsilon = [0 * seen, bound - seen], calibration.epsilon[index]
+    ax.errorbar(cost, seen, bars, fmt="o-", color=_BLUE, ms=4, lw=1, capsize=2, label=level)
+    ax.axhline(epsilon, color=_GREY, ls="--", label=f"ε = {epsilon:g}")
     last = -math.inf
     for theta, x, y in zip(thetas, cost, bound, strict=True):
         if x - last > 0.09 * np.ptp(cost):
@@ -147,20 +104,10 @@ def frontier(calibration: Calibration, index: int = 0, *, ax: Any = None) -> Any
             last = x
     if calibration.theta is not None:
         chosen = thetas == np.atleast_1d(calibration.theta)[index]
-        ax.plot(
-            cost[chosen],
-            seen[chosen],
-            "o",
-            color=_ORANGE,
-            ms=9,
-            zorder=3,
-            label=f"chosen: θ = {thetas[chosen][0]:g}",
-        )
-    ax.set(
-        xlabel="cost",
-        ylabel="probability of violation",
-        title=f"What a larger θ buys, by {calibration.method}",
-    )
+        text = f"chosen: θ = {thetas[chosen][0]:g}"
+        ax.plot(cost[chosen], seen[chosen], "o", color=_ORANGE, ms=9, zorder=3, label=text)
+    ax.set(xlabel="cost", ylabel="probability of violation")
+    ax.set_title(f"What a larger θ buys, by {calibration.method}")
     ax.set_ylim(bottom=0)
     ax.margins(x=0.08)
     ax.legend(frameon=False)

@@ -14,8 +14,8 @@ from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_typ
 from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
 from jaxcc.model.labels import aligned
 from jaxcc.model.problem import ChanceConstraint, normalized_chance
+from jaxcc.support import Array
 from jaxcc.support.arithmetic import (
-    Array,
     affine_margins,
     dual_order,
     norms,

@@ -42,7 +42,7 @@ def test_help_loads_nothing_heavy():
 
 
 def test_the_engine_does_not_load_jax():
-    script = "import sys, jaxcc.engine.solver, jaxcc.engine.branching; print('jax' in sys.modules)"
+    script = "import sys, jaxcc.engine.driver; print('jax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 

@@ -149,7 +149,7 @@ def test_a_batch_shares_the_modules_arrays():
 @pytest.mark.parametrize(
     ("function", "error", "words"),
     [
-        (lambda p: p.cost, ValueError, "expected a jaxcc.Solution"),
+        (lambda p: p.cost, ValueError, "expected a Solution"),
         (lambda p: CVaRLayer()(random_problem(0, "joint")), ValueError, "the x of Plain"),
         (lambda p: 1 / 0, ZeroDivisionError, "division"),
     ],

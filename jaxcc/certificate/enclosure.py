@@ -22,7 +22,7 @@ class Enclosure:
     """The signed distances of the samples at one decision.
 
     The true distance of a sample to condition m is within `errors[m]` of the computed one.
-    KKTSystem whose direction is exactly zero are left out, and set `hopeless` if they fail.
+    Conditions whose direction is exactly zero are left out, and set `hopeless` if they fail.
     """
 
     def __init__(self, chance: ChanceConstraint, x: Float[np.ndarray, " L"]):
@@ -89,10 +89,8 @@ class Enclosure:
         lengths = norms(np, directions, order)
         drifts = norms(np, direction_errors, order) / lengths
         normals, offsets = directions / lengths[:, None], offsets / lengths
-        direction_errors, offset_errors = (
-            direction_errors / lengths[:, None],
-            offset_errors / lengths,
-        )
+        direction_errors = direction_errors / lengths[:, None]
+        offset_errors = offset_errors / lengths
         kept = np.ones(len(lengths), bool)
         # Cancellation or extreme magnitudes have spoilt these, so they are redone exactly.
         for index in np.flatnonzero(~((drifts < 1e-11) & (lengths > 1e-150) & (lengths < 1e150))):

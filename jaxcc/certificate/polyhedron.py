@@ -7,8 +7,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxcc.model.problem import Problem
-from jaxcc.support.arithmetic import Array
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import TOLERANCES, Array
 
 from .enclosure import ROUNDING
 
@@ -63,10 +62,8 @@ def _excess(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[np.ndarray, n
         if matrix.shape[0]:
             entries = abs(matrix)
             roundings = (entries != 0) @ (size > 0).astype(float) + _SPARE_ROUNDINGS
-            allowance.append(
-                TOLERANCES.polyhedron * (entries @ free)
-                + roundings * ROUNDING / 2 * (entries @ size)
-            )
+            rounding = roundings * ROUNDING / 2 * (entries @ size)
+            allowance.append(TOLERANCES.polyhedron * (entries @ free) + rounding)
     return np.concatenate(excess), np.nan_to_num(np.concatenate(allowance), posinf=0)
 
 

@@ -72,15 +72,8 @@ def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
     if neighbour is not None and all(safe):
         # Dust is let pass only if the decision does not live on it.
         inside = all(_judge_chance(chance, neighbour)[0] for chance in problem.chance)
-    return Certificate(
-        all(safe) and inside,
-        np.array(probabilities),
-        np.array(radii),
-        violation,
-        inside,
-        problem,
-        x.copy(),
-    )
+    risks = np.array(probabilities), np.array(radii)
+    return Certificate(all(safe) and inside, *risks, violation, inside, problem, x.copy())
 
 
 def _judge_chance(

@@ -9,10 +9,8 @@ from .verdict import Certificate, problem_of
 
 def binding_conditions(certificate: Certificate, index: int) -> list[tuple[str, float]]:
     """The conditions that fail in the worst case, with their probabilities, the likeliest first."""
-    shares, names = (
-        certificate.violation_by_condition(index),
-        problem_of(certificate).chance[index].names,
-    )
+    shares = certificate.violation_by_condition(index)
+    names = problem_of(certificate).chance[index].names
     order = np.argsort(-shares, kind="stable")
     return [(names[m] if names else f"condition {m}", shares[m]) for m in order if shares[m] > 0]
 
@@ -21,22 +19,18 @@ def guarantee(certificate: Certificate) -> str:
     constraints = problem_of(certificate).chance
     levels = " and ".join(f"{100 * (1 - float(chance.epsilon)):.10g}%" for chance in constraints)
     radii = " and ".join(number(float(chance.theta)) for chance in constraints)
-    subject = (
-        "All conditions hold" if len(constraints) == 1 else "Each constraint's conditions hold"
-    )
+    whose = "All" if len(constraints) == 1 else "Each constraint's"
     return (
-        f"{subject} together with probability at least {levels}, assuming that the true "
-        f"distribution is within Wasserstein distance {radii} of the samples."
+        f"{whose} conditions hold together with probability at least {levels}, assuming that "
+        f"the true distribution is within Wasserstein distance {radii} of the samples."
     )
 
 
 def describe_certificate(certificate: Certificate) -> str:
     constraints, lines = problem_of(certificate).chance, []
     for index, chance in enumerate(constraints):
-        probability, radius = (
-            certificate.violation_probability[index],
-            certificate.max_radius[index],
-        )
+        probability = certificate.violation_probability[index]
+        radius = certificate.max_radius[index]
         which = f" {index}" if len(constraints) > 1 else ""
         verdict = "holds" if probability <= float(chance.epsilon) else "FAILS"
         lines += [

@@ -11,14 +11,9 @@ from typing import Any, NamedTuple
 from jaxcc import plots
 from jaxcc.certificate import certify
 from jaxcc.certificate.words import describe_certificate
+from jaxcc.files import result_file
 from jaxcc.files.problem_file import ProblemFile, read_problem
-from jaxcc.files.result_file import (
-    certificate_record,
-    read_decision,
-    result_record,
-    save_result,
-    to_json,
-)
+from jaxcc.files.result_file import certificate_record, result_record, to_json
 from jaxcc.search.calibrate import calibrate, largest_theta, too_large_note
 from jaxcc.search.compare import compare
 from jaxcc.search.result import Status
@@ -91,7 +86,7 @@ def _solve(arguments: Namespace, file: ProblemFile) -> Output:
             note = f"The time limit cut short the search for a theta that works. So far: {note}"
         result = dataclasses.replace(result, message=note)
     if arguments.out:
-        save_result(result, arguments.out)
+        result_file.save_result(result, arguments.out)
     picture = None if result.x is None else lambda: plots.distances(problem, result.x)
     return Output(
         result.x is not None, lambda: str(result), lambda: result_record(result) | extra, picture
@@ -109,7 +104,7 @@ def _compare(arguments: Namespace, file: ProblemFile) -> Output:
 
 
 def _certify(arguments: Namespace, file: ProblemFile) -> Output:
-    decision = read_decision(arguments.decision, file.problem.names)
+    decision = result_file.read_decision(arguments.decision, file.problem.names)
     file.notes.append(decision.note)
     try:
         certificate = certify(file.problem, x := decision.values)
@@ -130,9 +125,8 @@ def _certify(arguments: Namespace, file: ProblemFile) -> Output:
 
 
 def _calibrate(arguments: Namespace, file: ProblemFile) -> Output:
-    options = {
-        name: getattr(arguments, name) for name in ("method", "folds", "blocked", "confidence")
-    }
+    names = "method", "folds", "blocked", "confidence"
+    options = {name: getattr(arguments, name) for name in names}
     found = calibrate(file.problem, arguments.thetas, **options)
 
     def record() -> dict[str, Any]:

@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.solvers.base import AT_LOWER
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .formulation import core
 from .formulation.core import Goal
@@ -22,7 +20,7 @@ from .generation.master import Data, data_of
 from .meter import Meter
 from .sensitivity.basis import read_basis
 from .sensitivity.kkt import Basis
-from .solvers.base import AT_UPPER
+from .solvers.base import AT_LOWER, AT_UPPER
 
 
 class Outcome(NamedTuple):
@@ -129,9 +127,9 @@ class Engine:
         for ridge in _ridges(program, goal, start.data) if with_basis else [program.smoothing]:
             answer, start = loop.solve(start, program._replace(smoothing=ridge), goal, meter)
             solved = start.master if answer.code == Code.SUCCESSFUL else None
-            if not (solved and with_basis) or (
-                reading := read_basis(solved, answer.z, program.smoothing)
-            ):
+            if not (solved and with_basis):
+                break
+            if reading := read_basis(solved, answer.z, program.smoothing):
                 break
         self._starts[key] = start
         meter.longest_solve = max(meter.longest_solve, time.monotonic() - started)
@@ -139,14 +137,13 @@ class Engine:
             bound = np.inf if answer.code == Code.INFEASIBLE else -np.inf
             return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)
         z, layout = reading.basis.z if reading else answer.z, solved.layout
+        strict = not reading and bool(goal.violation) and solved.solver.active_set().strict
         return Outcome(
             code=answer.code,
             x=np.clip(z[layout.x.part], program.lower, program.upper) + 0.0,
             levels=z[layout.levels.part],
             basis=reading and reading.basis._replace(centres=prepare.centres),
-            unique=reading.unique
-            if reading
-            else bool(goal.violation and solved.solver.active_set().strict),
+            unique=reading.unique if reading else strict,
             bound=solved.solver.lower_bound(answer) if with_bound else -np.inf,
             margins=tuple(z[place.y.part] for place in layout.places),
             prices=tuple(answer.y[place.y_rows.part] for place in layout.places),
@@ -202,9 +199,8 @@ def _ridges(program: Program, goal: Goal, data: Data) -> list[float]:
         return [program.smoothing]
     objective = data.units.cost
     if program.budget is not None:
-        objective = core.scales(program, data.layout, data.units)[0][
-            data.layout.levels.start + VIOLATION
-        ]
+        columns, _ = core.scales(program, data.layout, data.units)
+        objective = columns[data.layout.levels.start + VIOLATION]
     unit = objective / np.median(data.units.x) ** 2
     faint = program.smoothing < HEURISTICS.visible_ridge * unit
     ridges = [ridge * unit for ridge in HEURISTICS.stand_in_ridges if faint]

@@ -53,8 +53,9 @@ class Meter:
         self.failures += not self.cut_short
         LOGGER.info("A program stays unsolved: %s.", "no time is left" if self.cut_short else cause)
 
-    def accept(self, **errors: float) -> None:
-        self.worst = {name: max(old, float(errors[name])) for name, old in self.worst.items()}
+    def accept(self, primal_residual: float, dual_residual: float, duality_gap: float) -> None:
+        pairs = zip(self.worst.items(), (primal_residual, dual_residual, duality_gap), strict=True)
+        self.worst = {name: max(old, float(new)) for (name, old), new in pairs}
 
     def stats(self) -> dict[str, Any]:
         return {

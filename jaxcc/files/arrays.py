@@ -56,11 +56,8 @@ def read_array(
     if field == "samples":
         _check_first_row(source, found, chosen)
         _check_no_totals(source, found, chosen, values)
-    others = [
-        k
-        for k in range(len(found.columns))
-        if k not in chosen and (found.header or any(found.columns[k]))
-    ]
+    filled = (k for k, column in enumerate(found.columns) if found.header or any(column))
+    others = [k for k in filled if k not in chosen]
     parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {_listed(found, chosen)}"]
     parts += [f"left out {_listed(found, others)}"] * bool(others) + found.remarks
     note = f"{field}: {source.path.name}, {'; '.join(parts)}"
@@ -126,23 +123,16 @@ def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
         raise source.error("has no column names, so `columns` cannot choose from it.")
     if not scipy.sparse.issparse(array):
         array = as_floats(str(source.path), array)
-        bad = np.argwhere(
-            np.atleast_1d(np.isnan(array) if _may_be_infinite(field) else ~np.isfinite(array))
-        )
-        if len(bad):
+        if len(bad := np.argwhere(_unusable(entries := np.atleast_1d(array), field))):
             axes = ("row", "column") if array.ndim < 3 else ("block", "row", "column")
-            place = ", ".join(
-                f"{axis} {index + 1}" for axis, index in zip(axes, bad[0], strict=False)
-            )
-            raise source.error(
-                f"{place}: found {np.atleast_1d(array)[tuple(bad[0])]}; expected a finite number."
-            )
+            place = ", ".join(map("{} {}".format, axes, bad[0] + 1))
+            raise source.error(f"{place}: found {entries[*bad[0]]}; expected a finite number.")
         array = array.ravel() if vector and array.ndim == 2 and 1 in array.shape else array
     return Loaded(array, f"{field}: {source.path.name}, an array of shape {array.shape}")
 
 
-def _may_be_infinite(field: str) -> bool:
-    return field in ("lower", "upper", "b_ub")
+def _unusable(values: np.ndarray, field: str) -> np.ndarray:
+    return np.isnan(values) if field in ("lower", "upper", "b_ub") else ~np.isfinite(values)
 
 
 def _name(table: Table, column: int) -> str:
@@ -180,9 +170,8 @@ def _find(source: Source, table: Table, name: str) -> int:
     if not table.header:
         raise source.error(f"has no header row, so the column {name!r} cannot be found.")
     found = [k for k, other in enumerate(table.header) if other == name]
-    found = found or [
-        k for k, other in enumerate(table.header) if plain_name(other) == plain_name(name)
-    ]
+    plain = plain_name(name)
+    found = found or [k for k, other in enumerate(table.header) if plain_name(other) == plain]
     if len(found) > 1:
         raise source.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}.")
     if not found:
@@ -209,11 +198,8 @@ def _is_label(table: Table, k: int) -> bool:
 def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np.ndarray) -> None:
     """A last row of totals would count as an extreme sample."""
     above, last = values[:-1], values[-1]
-    summed = (
-        above.any(1).sum() >= 5
-        and last.any()
-        and np.allclose(above.sum(0), last, rtol=1e-9, atol=0)
-    )
+    telling = above.any(1).sum() >= 5 and last.any()
+    summed = telling and np.allclose(above.sum(0), last, rtol=1e-9, atol=0)
     for k, column in enumerate(table.columns):
         if k not in chosen and isinstance(column, list) and _TOTALS.match(column[-1]):
             chosen, summed = [k], True
@@ -233,11 +219,8 @@ def _may_be_label(table: Table, k: int) -> bool:
     if table.header and _OFTEN_LABELS.fullmatch(plain_name(table.header[k])):
         return True
     texts = [str(cell) for cell in column]
-    return (
-        texts[0].isdecimal()
-        and texts == [str(int(texts[0]) + step) for step in range(len(texts))]
-        and len(texts) > 1
-    )
+    may_count = texts[0].isdecimal() and len(texts) > 1
+    return may_count and texts == [str(int(texts[0]) + step) for step in range(len(texts))]
 
 
 def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
@@ -247,14 +230,9 @@ def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
     if table.header or source.header is False or len(chosen) < 2 or not counting:
         return
     if any(not str(cell).lstrip("-").isdecimal() for k in chosen for cell in table.columns[k][:50]):
-        raise _cell_error(
-            source,
-            table,
-            0,
-            chosen[0],
-            f"the row {', '.join(first[:4])} may be a header or a sample. Say which, as in "
-            f'{{path = "{source.path.name}", header = true}}.',
-        )
+        doubt = f"the row {', '.join(first[:4])} may be a header or a sample."
+        advice = f"Say which, {source.example('header = true')}"
+        raise _cell_error(source, table, 0, chosen[0], f"{doubt} {advice}")
 
 
 def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
@@ -273,28 +251,18 @@ def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
     usual = "," if table.delimiter == ";" else "."
     if usual in cell:
         return usual
-    raise _cell_error(
-        source,
-        table,
-        row,
-        k,
-        f"{cell!r} may be a fraction or be in thousands. Give the decimal mark, as in "
-        f'{{path = "{source.path.name}", decimal = "."}}.',
-    )
+    doubt = f"{cell!r} may be a fraction or be in thousands. Give the decimal mark, "
+    raise _cell_error(source, table, row, k, doubt + source.example('decimal = "."'))
 
 
 def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.ndarray:
     column = table.columns[k]
     values = column.astype(float) if isinstance(column, np.ndarray) else _parse(column, mark)
-    bad = np.flatnonzero(np.isnan(values) if _may_be_infinite(field) else ~np.isfinite(values))
-    if len(bad):
+    if len(bad := np.flatnonzero(_unusable(values, field))):
         cell = str(column[bad[0]])
         found = f"found {cell!r}" if cell else "the cell is empty"
-        hint = (
-            f" with the decimal mark {mark!r}, like the others"
-            if cells.is_number(cell) and np.isnan(values[bad[0]])
-            else ""
-        )
+        other_mark = cells.is_number(cell) and np.isnan(values[bad[0]])
+        hint = f" with the decimal mark {mark!r}, like the others" if other_mark else ""
         raise _cell_error(source, table, bad[0], k, f"{found}; expected a finite number{hint}.")
     return values
 

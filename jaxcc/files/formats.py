@@ -50,10 +50,8 @@ def read_xlsx(source: Source) -> Table:
         if any(cells.is_number(c) and c is not cells.UNSAVED for _, row in rows for c in row)
     ]
     if len(holding) > 1:
-        raise source.error(
-            f"has numbers on the sheets {holding}; choose one, as in "
-            f'{{path = "{source.path.name}", sheet = "{holding[0]}"}}.'
-        )
+        example = source.example(f'sheet = "{holding[0]}"')
+        raise source.error(f"has numbers on the sheets {holding}; choose one, {example}")
     unsaved = (title for title, rows in sheets.items() if any(cells.UNSAVED in r for _, r in rows))
     title = next(itertools.chain(holding, unsaved, sheets))
     table = arrange(source, sheets[title])
@@ -147,10 +145,8 @@ def read_numpy(source: Source, field: str) -> Any:
         return _named(arrays[0])
     if len({array.shape for array in arrays}) == 1 and arrays[0].ndim == 1:
         return Table(keys, list(map(_as_column, arrays)), range(1, len(arrays[0]) + 1))
-    raise source.error(
-        f"holds the arrays {keys} and none named {key!r}; choose one, as in "
-        f'{{path = "{source.path.name}", key = "…"}}.'
-    )
+    example = source.example('key = "…"')
+    raise source.error(f"holds the arrays {keys} and none named {key!r}; choose one, {example}")
 
 
 def _named(array: np.ndarray) -> np.ndarray | Table:

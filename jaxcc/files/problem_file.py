@@ -29,6 +29,7 @@ _SOURCE_TYPES = {
     "sheet": str,
     "key": str,
 }
+_EXPECTED = {"columns": "a list of names", "header": "true or false", "decimal": '"." or ","'}
 _SYNONYMS = {
     "c": "cost",
     "lb": "lower",
@@ -80,9 +81,8 @@ class _Reader:
         for part in (table, *blocks):
             self._learn(part.get("names"))
         cost = self._value("cost", table.pop("cost"))
-        length = (
-            len(cost) if isinstance(cost, list | np.ndarray) and np.ndim(cost[:1]) == 1 else None
-        )
+        is_vector = isinstance(cost, list | np.ndarray) and np.ndim(cost[:1]) == 1
+        length = len(cost) if is_vector else None
         arguments = {key: self._value(key, value, length) for key, value in table.items()}
         constraints = [
             self._chance(block, length, f"[[chance]] {number}: ")
@@ -97,9 +97,7 @@ class _Reader:
         if columns is not None:
             if not isinstance(samples, str | dict):
                 raise self.source.error(f"{place}columns is given, but samples is not a path.")
-            samples = ({"path": samples} if isinstance(samples, str) else samples) | {
-                "columns": columns
-            }
+            samples = _as_options(samples) | {"columns": columns}
         if str(table.get("norm")).lower() in ("inf", "infinity"):
             table["norm"] = np.inf
         # An array given in place says how many columns the files must have.
@@ -110,9 +108,8 @@ class _Reader:
             for key, value in table.items()
         }
         width = next(filter(None, (_last_axis(arguments.get(key)) for key in ("b", "A"))), None)
-        return self._build(
-            ChanceConstraint, place, samples=self._value("samples", samples, width), **arguments
-        )
+        arguments["samples"] = self._value("samples", samples, width)
+        return self._build(ChanceConstraint, place, **arguments)
 
     def _build(self, kind: type, place: str, **arguments: Any) -> Any:
         try:
@@ -127,7 +124,7 @@ class _Reader:
             )
         if key not in (*_VECTORS, *_MATRICES, "samples") or not isinstance(value, str | dict):
             return value
-        source = self._source(key, {"path": value} if isinstance(value, str) else value)
+        source = self._source(key, _as_options(value))
         loaded = read_array(source, key, width, vector=key in _VECTORS)
         self.notes.append(loaded.note)
         self.paths.append(source.path)
@@ -149,14 +146,8 @@ class _Reader:
             if fits and name == "columns":
                 fits = bool(value) and all(isinstance(column, str) for column in value)
             if not fits or (name == "decimal" and value not in (".", ",")):
-                expected = {
-                    "columns": "a list of names",
-                    "header": "true or false",
-                    "decimal": '"." or ","',
-                }
-                raise self.source.error(
-                    f"{key}: {name} is {value!r}; expected {expected.get(name, 'text')}."
-                )
+                expected = _EXPECTED.get(name, "text")
+                raise self.source.error(f"{key}: {name} is {value!r}; expected {expected}.")
         if "columns" in options:
             options["columns"] = tuple(options["columns"])
         path = self.source.path.parent / options.pop("path").replace("\\", "/")
@@ -178,6 +169,10 @@ class _Reader:
         for key in needed:
             if key not in table:
                 raise self.source.error(f"{place}the key {key!r} is missing.")
+
+
+def _as_options(given: str | dict) -> dict:
+    return {"path": given} if isinstance(given, str) else given
 
 
 def _nearest(key: str, valid: tuple[str, ...]) -> str:

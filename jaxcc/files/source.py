@@ -63,6 +63,10 @@ class Source:
     def error(self, message: str) -> ValueError:
         return ValueError(f"{self.path}: {message}")
 
+    def example(self, option: str) -> str:
+        """The end of a sentence that shows how a problem file sets an option."""
+        return f'as in {{path = "{self.path.name}", {option}}}.'
+
     @contextlib.contextmanager
     def reading(self, *also: type[Exception]) -> Iterator[None]:
         """Blames the file for a library's errors. Our own code stays outside, so its bugs show."""

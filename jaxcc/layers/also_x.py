@@ -4,17 +4,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.program import (
-    TIE_BREAK,
-    VIOLATION,
-    Block,
-    Threshold,
-    default_log_w,
-    joint_block,
-)
+from jaxcc.engine.formulation.blocks import default_log_w, joint_block
+from jaxcc.engine.formulation.program import TIE_BREAK, VIOLATION, Block, Threshold
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.problem import ChanceConstraint, Problem, as_scalar
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 from .base import AbstractLayer, solve
 from .solution import Solution

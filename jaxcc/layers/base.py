@@ -16,7 +16,8 @@ from jaxcc.model.checks import as_number, check_entries, concrete
 from jaxcc.model.labels import Names, labels_of
 from jaxcc.model.modules import float64_in_numpy, replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, check_is_problem, normalized
-from jaxcc.support.arithmetic import Array, uncertain_conditions
+from jaxcc.support import Array
+from jaxcc.support.arithmetic import uncertain_conditions
 
 from .call import Call
 from .formulation import normalized_layer, split_logs, weight_order

@@ -3,9 +3,10 @@ from typing import Any, ClassVar
 
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.program import Block, bonferroni_block
+from jaxcc.engine.formulation.blocks import bonferroni_block
+from jaxcc.engine.formulation.program import Block
 from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 from .base import AbstractLayer, solve
 from .solution import Solution

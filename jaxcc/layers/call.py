@@ -11,7 +11,7 @@ from jaxcc.engine.formulation.program import Code, Program
 from jaxcc.model.arrays import as_result, is_traced, namespace, result_type
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.problem import Problem, on_host, widened
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 from jaxcc.support.fork import jax_is_usable, require_jax
 
 from .formulation import formulate, layer_on_host

@@ -3,10 +3,11 @@ from typing import Any, ClassVar
 
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.program import Block, default_log_w, joint_block
+from jaxcc.engine.formulation.blocks import default_log_w, joint_block
+from jaxcc.engine.formulation.program import Block
 from jaxcc.model.modules import float64_in_numpy
 from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 from .base import AbstractLayer, as_vector, solve
 from .formulation import check_layer, split
@@ -22,7 +23,7 @@ class CVaRLayer(AbstractLayer):
             within a constraint matter. Defaults to the paper's w*, or to equal where `A` is given.
         slopes: The paper's κ: one number in [0, 1] for each sample, the constraints joined.
         smoothing: Adds smoothing/2·‖x‖² to the objective, so that x has a derivative in the cost.
-        backend: "auto" for the working-set engine, or "cvxpylayers".
+        backend: "auto" for row generation, or "cvxpylayers".
         throw: Whether a failed solve raises. If not, it gives NaN and zero derivatives.
         elastic: Whether an infeasible program gives its least-violating x and a `shortfall`.
     """

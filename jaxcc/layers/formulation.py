@@ -13,7 +13,7 @@ from jaxcc.model.checks import check_entries, concrete
 from jaxcc.model.labels import joined_order
 from jaxcc.model.modules import with_float_arrays
 from jaxcc.model.problem import Problem
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 Layer = TypeVar("Layer")
 
@@ -74,7 +74,4 @@ def split(xp: ModuleType, name: str, joined: Array, sizes: list[int], of: str) -
             f"the problem's {of}."
         )
     joined = xp.asarray(joined, dtype=float)
-    return [
-        joined[end - size : end]
-        for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)
-    ]
+    return [joined[start:stop] for start, stop in itertools.pairwise(np.cumsum([0, *sizes]))]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import sys
 import threading
 import traceback
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 from jaxcc.support.threads import parallel_map
 
 _SMALL = 2**14
@@ -34,27 +35,23 @@ class _Packing:
         self.sizes = [math.prod(shape) for shape in self.shapes]
         groups: dict[tuple[np.dtype, int], list[int]] = {}
         for index, (leaf, size) in enumerate(zip(leaves, self.sizes, strict=True)):
-            groups.setdefault((np.dtype(leaf.dtype), -1 if size <= _SMALL else index), []).append(
-                index
-            )
+            key = np.dtype(leaf.dtype), -1 if size <= _SMALL else index
+            groups.setdefault(key, []).append(index)
         self.groups = [(dtype, members) for (dtype, _), members in groups.items()]
 
     def buffers(self) -> list[jax.ShapeDtypeStruct]:
         found = []
         for dtype, members in self.groups:
             size = sum(self.sizes[index] for index in members)
-            wide = dtype == np.float64
-            found.append(
-                jax.ShapeDtypeStruct((size, 2) if wide else (size,), np.uint32 if wide else dtype)
-            )
+            form = ((size, 2), np.uint32) if dtype == np.float64 else ((size,), dtype)
+            found.append(jax.ShapeDtypeStruct(*form))
         return found
 
     def pack(self, xp: Any, tree: Any) -> list[Array]:
         leaves, packed = jax.tree.leaves(tree), []
         for dtype, members in self.groups:
-            flat = xp.concatenate(
-                [leaves[index].ravel() for index in members], dtype=dtype, **_CASTING[xp]
-            )
+            parts = [leaves[index].ravel() for index in members]
+            flat = xp.concatenate(parts, dtype=dtype, **_CASTING[xp])
             packed.append(_split_bits(flat) if dtype == np.float64 else flat)
         return packed
 
@@ -171,9 +168,7 @@ def _run_batch(
     found = [np.empty(batch + output.shape, output.dtype) for output in outputs]
 
     def at(buffers: list[np.ndarray], index: tuple[int, ...]) -> list[np.ndarray]:
-        return [
-            flat[tuple(i % n for i, n in zip(index, flat.shape, strict=False))] for flat in buffers
-        ]
+        return [flat[tuple(map(operator.mod, index, flat.shape))] for flat in buffers]
 
     def run(indices: list[tuple[int, ...]]) -> None:
         if _ended_by_ctrl_c():
@@ -186,9 +181,7 @@ def _run_batch(
 
     by_subject: dict[tuple[int, ...], list[tuple[int, ...]]] = {}
     for index in np.ndindex(batch):
-        by_subject.setdefault(tuple(i % n for i, n in zip(index, own, strict=True)), []).append(
-            index
-        )
+        by_subject.setdefault(tuple(map(operator.mod, index, own)), []).append(index)
     parallel_map(run, by_subject.values(), in_turns=sum(subjects.sizes) < _IN_TURNS)
     return found
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import check_shape
 from jaxcc.model.problem import Problem
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 from .also_x import AlsoXLayer
 from .base import AbstractLayer
@@ -39,6 +39,7 @@ class OwnLayer(NamedTuple):
 
     def __call__(self, problem: Problem, budget: Array | None = None) -> Solution:
         """The module's own solution, computed in float64. A failed solve gives its status."""
+        name = self.method_name
         with jax.enable_x64():
             module = jax.tree.map(_widened, self.module)
             arguments = [jax.device_put(problem) if self.on_device else problem]
@@ -47,12 +48,8 @@ class OwnLayer(NamedTuple):
             except RuntimeError as error:
                 return _failure(error, len(problem.cost))
         if not isinstance(found, Solution):
-            raise ValueError(
-                f"{self.method_name} returned a {type(found).__name__}; expected a jaxcc.Solution."
-            )
-        check_shape(
-            f"the x of {self.method_name}", np.empty(np.shape(found.x)), problem.cost.shape, "(L,)"
-        )
+            raise ValueError(f"{name} returned a {type(found).__name__}; expected a Solution.")
+        check_shape(f"the x of {name}", np.empty(np.shape(found.x)), problem.cost.shape, "(L,)")
         return found
 
 
@@ -104,11 +101,8 @@ def holds_jax_arrays(problem: Problem) -> bool:
 
 
 def _widened(leaf: Any) -> Any:
-    return (
-        leaf.astype(float)
-        if eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        else leaf
-    )
+    is_float = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return leaf.astype(float) if is_float else leaf
 
 
 def _failure(error: RuntimeError, length: int) -> Solution:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 
 def remainders(tree: Any) -> list[Array | None]:
@@ -29,12 +29,10 @@ def remainders(tree: Any) -> list[Array | None]:
 def restored(tree: Any, rests: list[Array | None]) -> Any:
     """On the host, `tree` with its remainders put back, which gives 48 of the 53 bits."""
     leaves, structure = jax.tree.flatten(tree)
-    pairs = zip(leaves, rests, strict=True)
-    whole = [
-        leaf if rest is None else np.asarray(np.add(leaf, rest, dtype=np.float64))
-        for leaf, rest in pairs
-    ]
-    return jax.tree.unflatten(structure, whole)
+    for index, rest in enumerate(rests):
+        if rest is not None:
+            leaves[index] = np.asarray(np.add(leaves[index], rest, dtype=np.float64))
+    return jax.tree.unflatten(structure, leaves)
 
 
 def of_samples(call: Any, rests: list[Array | None]) -> list[Array | None]:

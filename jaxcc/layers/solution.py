@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Bool, Float
 
 from jaxcc.engine.formulation.program import Code
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 
 class LayerStatus(eqx.Enumeration):

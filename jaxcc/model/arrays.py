@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 from jaxcc.support.fork import jax_is_usable, require_jax
 
 from .checks import check_entries
@@ -116,9 +116,8 @@ def is_float_array(value: Any) -> bool:
 def is_narrow(value: Any) -> bool:
     """Whether `value` has a float type with less than the 32 bits that we compute with."""
     dtype = getattr(value, "dtype", None)
-    return (
-        isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
-    )
+    is_float = isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
+    return is_float and value.dtype.itemsize < 4
 
 
 def _convert(value: Any) -> Array:

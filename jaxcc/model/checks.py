@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 
 class InvalidValue(ValueError):

@@ -41,16 +41,8 @@ def supply_covers_demand(
             f"supply has shape {supply.shape}; expected (M, L) with M = {len(identity)}, "
             "the columns of demand."
         )
-    return ChanceConstraint(
-        samples,
-        a=-supply,
-        b=-identity,
-        epsilon=epsilon,
-        theta=theta,
-        norm=norm,
-        names=names,
-        decision_names=decisions,
-    )
+    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names}
+    return ChanceConstraint(samples, a=-supply, b=-identity, decision_names=decisions, **given)
 
 
 def return_meets_target(
@@ -69,15 +61,6 @@ def return_meets_target(
     width = samples.shape[1]
     length = width + (target is None)
     b0 = 0.0 if target is None else -as_scalar("target", target)
-    a = np.eye(1, length, width)[0]
-    return ChanceConstraint(
-        samples,
-        a=a,
-        b0=b0,
-        A=-np.eye(length, width),
-        epsilon=epsilon,
-        theta=theta,
-        norm=norm,
-        names=["return above target"],
-        decision_names=decisions,
-    )
+    a, A = np.eye(1, length, width)[0], -np.eye(length, width)
+    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": ["return above target"]}
+    return ChanceConstraint(samples, a=a, b0=b0, A=A, decision_names=decisions, **given)

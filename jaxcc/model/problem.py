@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 from .arrays import (
     as_floats,
@@ -139,14 +139,9 @@ class Problem(eqx.Module):
         names: Iterable[str] | None = None,
     ):
         constraints, names = _as_constraints(chance), as_names(names, "entries of cost")
-        self.names = decisions = (
-            names
-            or labels_of(cost, -1)
-            or next(
-                (tuple(map(str, c.decision_names)) for c in constraints if c.decision_names), None
-            )
-            or first_labels((lower, -1), (upper, -1), (A_ub, -1), (A_eq, -1))
-        )
+        in_chance = (tuple(map(str, c.decision_names)) for c in constraints if c.decision_names)
+        in_polyhedron = first_labels((lower, -1), (upper, -1), (A_ub, -1), (A_eq, -1))
+        self.names = decisions = names or labels_of(cost, -1) or next(in_chance, in_polyhedron)
         self.cost = as_floats("cost", aligned("cost", cost, decisions))
         if self.cost.ndim != 1 or not 0 < self.cost.size <= MAX_DECISIONS:
             raise ValueError(
@@ -375,7 +370,7 @@ def _fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
     shape = (len(chance.b0), length)
     if chance.a is None:
         check_size("a", shape)
-        return eqx.tree_at(lambda c: c.a, chance, np.zeros(shape), is_leaf=lambda x: x is None)
+        return replaced(chance, a=np.zeros(shape))
     name, array = ("a", chance.a) if chance.A is None else ("A", chance.A)
     if array.shape[1] != length:
         raise ValueError(

@@ -16,9 +16,8 @@ from jaxcc.layers.formulation import formulate
 from jaxcc.layers.own import OwnLayer, Runnable
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem
+from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import affine_margins
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
 
 Amounts = list[Float[np.ndarray, " M"]]
 """For each chance constraint, by how much its margins have to exceed zero."""
@@ -114,9 +113,8 @@ def _first_safe(
         pending = [first, *(share for share in pending if share > first)]
     for tries in itertools.count(1):
         share = pending.pop(0)
-        outcome = attempt(
-            [_clearance(share, *pair, x) for pair in zip(problem.chance, units, strict=True)]
-        )
+        pairs = zip(problem.chance, units, strict=True)
+        outcome = attempt([_clearance(share, *pair, x) for pair in pairs])
         if outcome.ok and (decision := accept(problem, outcome.x, layer)):
             return decision
         # A ray proves the problem unbounded only if it starts from a safe decision.

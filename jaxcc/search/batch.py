@@ -9,15 +9,9 @@ import jax
 import numpy as np
 
 from jaxcc.certificate import Certificate, judge
+from jaxcc.layers import own
 from jaxcc.layers.base import AbstractLayer
 from jaxcc.layers.formulation import normalized_layer
-from jaxcc.layers.own import (
-    check_is_layer,
-    holds_jax_arrays,
-    is_built_in,
-    method_name,
-    takes_budget,
-)
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import as_exact_floats, as_floats, is_traced
 from jaxcc.model.checks import InvalidValue, check_not_nan, check_shape
@@ -25,7 +19,7 @@ from jaxcc.model.labels import aligned
 from jaxcc.model.problem import Problem, check_is_problem, normalized, on_host
 
 from .effort import Effort, progress
-from .result import Result, Status
+from .result import Result, nothing_found
 from .solve import run_layer
 
 _RANKS = {"epsilon": 0, "theta": 0, "samples": 2, "a": 2, "b": 2, "A_ub": 2, "A_eq": 2, "A": 3}
@@ -63,27 +57,24 @@ def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list
     solves the same program and steps inside. `budget` is for a layer that takes one. Of a layer's
     arrays, only the weights and slopes of ours may have batch axes.
     """
-    check_is_layer(layer)
+    own.check_is_layer(layer)
     check_is_problem(problem)
-    if takes_budget(layer, optional=budget is not None) != (budget is not None):
+    if own.takes_budget(layer, optional=budget is not None) != (budget is not None):
         raise ValueError(
             f"budget is {budget!r}; expected one for a layer that takes it, and only for such."
         )
-    name = method_name(layer)
 
     def solve(member: dict) -> Result:
         try:
             check_not_nan("budget", member["budget"])
-            own, limit = (
-                eqx.combine(member["layer"], rest),
-                None if budget is None else float(member["budget"]),
-            )
-            return run_layer(own, placed(member["problem"]), Effort.from_now(), budget=limit)
+            whole = eqx.combine(member["layer"], rest)
+            limit = None if budget is None else float(member["budget"])
+            return run_layer(whole, placed(member["problem"]), Effort.from_now(), budget=limit)
         except InvalidValue as error:
-            return Result(None, None, Status.not_found, name, None, -math.inf, message=str(error))
+            return nothing_found(own.method_name(layer), error)
 
     def placed(member: Problem) -> Problem:
-        if is_built_in(layer) or not holds_jax_arrays(problem):
+        if own.is_built_in(layer) or not own.holds_jax_arrays(problem):
             return member
         with jax.enable_x64():
             return jax.device_put(member)
@@ -112,12 +103,11 @@ def _map(function: Callable[[dict], Any], tree: dict) -> list[Any]:
         found = sorted(set(filter(None, batches)))
         raise ValueError(f"the arguments have the batch shapes {found}; expected one.") from None
     leaves = [
-        np.broadcast_to(leaf, batch + leaf.shape[len(own) :])
-        for leaf, own in zip(leaves, batches, strict=True)
+        np.broadcast_to(leaf, batch + leaf.shape[len(axes) :])
+        for leaf, axes in zip(leaves, batches, strict=True)
     ]
     results = np.empty(batch, object)
     for index in progress("batch", results.size, iterable=np.ndindex(batch), delay=1):
-        results[index] = function(
-            jax.tree.unflatten(structure, [leaf[(*index, ...)] for leaf in leaves])
-        )
+        member = [leaf[(*index, ...)] for leaf in leaves]
+        results[index] = function(jax.tree.unflatten(structure, member))
     return results.tolist()

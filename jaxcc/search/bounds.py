@@ -6,17 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcc.certificate.enclosure import Enclosure
-from jaxcc.engine.formulation.program import (
-    Block,
-    Program,
-    bonferroni_block,
-    make_program,
-    most_unsafe,
-)
+from jaxcc.engine.formulation.blocks import bonferroni_block, most_unsafe
+from jaxcc.engine.formulation.program import Block, Program, make_program
 from jaxcc.engine.meter import LOGGER
 from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .backoff import Decision
 from .effort import Effort
@@ -45,9 +39,7 @@ def standing(bound: float, value: float) -> float:
     """
     if bound <= value + TOLERANCES.polyhedron * abs(value):
         return min(bound, value)
-    LOGGER.warning(
-        "A certified cost of %r contradicts the bound %r, which is dropped.", value, bound
-    )
+    LOGGER.warning("A certified cost of %r contradicts the bound %r: it is dropped.", value, bound)
     return -math.inf
 
 
@@ -68,11 +60,9 @@ def probe(problem: Problem, bound: Bound, x: np.ndarray, effort: Effort) -> Boun
         if chance.A is None or not 1 < count * len(chance.b0) <= HEURISTICS.bound_probes:
             continue
         blocks, least = list(bound.program.blocks), math.inf
-        whole = bonferroni_block(np, chance, None)
+        whole = bonferroni_block(np, chance, None)._replace(counts=np.ones(len(chance.b0)))
         for sample in np.argsort(Enclosure(chance, x).signed)[:count][::-1]:
-            blocks[index] = whole._replace(
-                samples=chance.samples[[sample]], counts=np.ones(len(chance.b0))
-            )
+            blocks[index] = whole._replace(samples=chance.samples[[sample]])
             program = bound.program._replace(blocks=tuple(blocks))
             least = -math.inf if effort.spent else min(least, _least_cost(program, effort))
             if least <= value:

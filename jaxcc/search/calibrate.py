@@ -14,10 +14,8 @@ from jaxtyping import Float
 from jaxcc.model.arrays import as_floats
 from jaxcc.model.checks import as_number, check_entries
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
-from jaxcc.support import text
+from jaxcc.support import HEURISTICS, TOLERANCES, text
 from jaxcc.support.arithmetic import affine_margins, norms
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
 
 from .backoff import Unbounded
 from .bounds import relax
@@ -62,23 +60,12 @@ class Calibration:
 
     def __str__(self) -> str:
         rows = [("theta", "cost", "held-out violation", f"{100 * self.confidence:g}% bound", "")]
-        for theta, cost, seen, bound in zip(
-            self.thetas, self.cost, self.violation, self.violation_bound, strict=True
-        ):
-            mark = (
-                "no decision"
-                if math.isnan(cost)
-                else "chosen" * np.array_equal(theta, np.atleast_1d(self.theta))
-            )
-            rows.append(
-                (
-                    text.numbers(theta),
-                    text.number(cost),
-                    text.numbers(seen),
-                    text.numbers(bound),
-                    mark,
-                )
-            )
+        columns = self.thetas, self.cost, self.violation, self.violation_bound
+        for theta, cost, seen, bound in zip(*columns, strict=True):
+            chosen = np.array_equal(theta, np.atleast_1d(self.theta))
+            mark = "no decision" if math.isnan(cost) else "chosen" * chosen
+            risks = text.numbers(seen), text.numbers(bound)
+            rows.append((text.numbers(theta), text.number(cost), *risks, mark))
         return f"{text.table(rows)}\n\n{self.message}"
 
 
@@ -112,24 +99,15 @@ def calibrate(
         raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1.")
     if solve(problem, "cvar").status == Status.unbounded:
         raise ValueError("problem is unbounded; expected bounds on x, from lower and upper.")
-    grid, sizes = (
-        _grid(problem, thetas),
-        np.array([len(chance.samples) for chance in problem.chance]),
-    )
-    parts = [
-        np.array_split(
-            np.arange(size) if blocked else np.random.default_rng(seed).permutation(size), folds
-        )
-        for size in sizes
-    ]
+    grid = _grid(problem, thetas)
+    sizes = np.array([len(chance.samples) for chance in problem.chance])
+    order = np.arange if blocked else lambda size: np.random.default_rng(seed).permutation(size)
+    parts = [np.array_split(order(size), folds) for size in sizes]
     cost, unsafe = np.full(len(grid), np.nan), np.full(grid.shape, np.nan)
     for row, theta in enumerate(progress("cross-validation", iterable=grid)):
         cost[row], unsafe[row] = _cross_validate(with_theta(problem, theta), parts, method)
-    bound = np.where(
-        unsafe == sizes,
-        1,
-        scipy.special.betaincinv(unsafe + 1, np.maximum(sizes - unsafe, 1), confidence),
-    )
+    bound = scipy.special.betaincinv(unsafe + 1, np.maximum(sizes - unsafe, 1), confidence)
+    bound[unsafe == sizes] = 1
     epsilon = np.array([float(chance.epsilon) for chance in problem.chance])
 
     chosen, result, too_large = None, None, list(grid[np.isnan(cost)])
@@ -146,9 +124,8 @@ def calibrate(
         message += f"violation is at most epsilon with {level}."
     else:
         needed = math.ceil(math.log(1 - confidence) / math.log(1 - epsilon.min()))
-        message = (
-            f"No theta that was tried keeps the held-out violation at most epsilon with {level}."
-        )
+        message = "No theta that was tried keeps the held-out "
+        message += f"violation at most epsilon with {level}."
         message += f" That takes at least {needed} samples." * (needed > fewest)
     largest = None
     if too_large:
@@ -216,9 +193,8 @@ def too_large_note(method: str, largest: Any) -> str:
 
 
 def with_theta(problem: Problem, thetas: Float[np.ndarray, " J"]) -> Problem:
-    return eqx.tree_at(
-        lambda p: [c.theta for c in p.chance], problem, [np.array(t) for t in thetas]
-    )
+    radii = [np.array(theta) for theta in thetas]
+    return eqx.tree_at(lambda p: [chance.theta for chance in p.chance], problem, radii)
 
 
 def _thetas(problem: Problem) -> Float[np.ndarray, " J"]:
@@ -231,13 +207,8 @@ def _scalar(radii: np.ndarray | None) -> Any:
 
 def _units(problem: Problem) -> Float[np.ndarray, " J"]:
     """θ/ε is about how far a decision keeps from the worst samples, so θ scales like this."""
-    spreads = [
-        norms(np, chance.samples.std(0), 2) / math.sqrt(chance.b.shape[1])
-        for chance in problem.chance
-    ]
-    return np.array(
-        [float(c.epsilon) * (s or 1.0) for c, s in zip(problem.chance, spreads, strict=True)]
-    )
+    spreads = [norms(np, c.samples.std(0), 2) / math.sqrt(c.b.shape[1]) for c in problem.chance]
+    return np.array([float(c.epsilon) for c in problem.chance]) * [each or 1.0 for each in spreads]
 
 
 def _grid(problem: Problem, thetas: Any) -> Float[np.ndarray, "T J"]:
@@ -256,11 +227,9 @@ def _decide(
     """The method's decision, with a short search in place of the long one."""
     if method in ("auto", "slopes"):
         bound = relax(problem, effort := Effort.from_now(seconds))
-        decision = (
-            None
-            if bound.value == math.inf
-            else auto.search(problem, bound, effort, False, short=True).decision
-        )
+        if bound.value == math.inf:
+            return None
+        decision = auto.search(problem, bound, effort, False, short=True).decision
         return decision.x if decision else None
     result = solve(problem, method, time_limit=seconds)
     if result.status == Status.unbounded:
@@ -280,9 +249,8 @@ def _cross_validate(
     """The mean cost, and how many held-out samples of each constraint were unsafe."""
     costs, unsafe = [], np.zeros(len(parts))
     for held in zip(*parts, strict=True):
-        kept = [
-            np.delete(c.samples, rows, axis=0) for c, rows in zip(problem.chance, held, strict=True)
-        ]
+        pairs = list(zip(problem.chance, held, strict=True))
+        kept = [np.delete(chance.samples, rows, axis=0) for chance, rows in pairs]
         try:
             x = _decide(eqx.tree_at(lambda p: [c.samples for c in p.chance], problem, kept), method)
         except Unbounded:
@@ -290,7 +258,7 @@ def _cross_validate(
         if x is None:
             return math.nan, math.nan
         costs.append(problem.cost @ x)
-        unsafe += [_count_unsafe(c, x, rows) for c, rows in zip(problem.chance, held, strict=True)]
+        unsafe += [_count_unsafe(chance, x, rows) for chance, rows in pairs]
     return float(np.mean(costs)), unsafe
 
 

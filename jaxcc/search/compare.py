@@ -1,7 +1,6 @@
 """Every method on one problem."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jaxcc.support.text import number, numbers, percent, table
 from .bounds import standing
 from .effort import progress
 from .methods.tuning import has_weights
-from .result import Result, Status, label
+from .result import Result, Status, label, nothing_found
 from .solve import check_method, checked_time_limit, solve, status_and_bound
 
 EXACT_SECONDS = 30.0
@@ -72,9 +71,7 @@ def compare(
         except ImportError as error:
             if methods is not None:
                 raise
-            results.append(
-                Result(None, None, Status.not_found, method, None, -math.inf, message=str(error))
-            )
+            results.append(nothing_found(method, error))
     least = min((result.value for result in results if result.value is not None), default=None)
     bounds = [result.lower_bound for result in results]
     bound = max(bounds if least is None else [standing(each, least) for each in bounds])

@@ -10,8 +10,7 @@ from tqdm import tqdm
 
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.meter import Meter
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .result import Step
 

@@ -103,6 +103,10 @@ class Result:
         return _describe(self)
 
 
+def nothing_found(method: str, cause: Exception) -> Result:
+    return Result(None, None, Status.not_found, method, None, -math.inf, message=str(cause))
+
+
 def label(result: Result) -> str:
     return f"{result.method}, tuned" if result.tuned else result.method
 
@@ -111,10 +115,8 @@ def _describe(result: Result) -> str:
     lines = [f"Status: {result.status} ({label(result)}; {result.seconds:.2f} s)"]
     if result.x is None or result.certificate is None:
         return "\n".join(filter(None, [*lines, _WITHOUT_A_DECISION[result.status], result.message]))
-    lines.append(
-        f"Cost: {number(result.value, 8)} "
-        f"(lower bound {number(result.lower_bound, 8)}, gap {percent(result.gap)})"
-    )
+    bound = f"lower bound {number(result.lower_bound, 8)}, gap {percent(result.gap)}"
+    lines.append(f"Cost: {number(result.value, 8)} ({bound})")
     lines += [result.message] * bool(result.message)
     names, x = problem_of(result.certificate).names, result.x
     shown = (np.arange(len(x)) if len(x) <= _MOST_LINES else np.flatnonzero(x))[:_MOST_LINES]
@@ -122,7 +124,6 @@ def _describe(result: Result) -> str:
     lines += ["", table([("Decision", "rounded"), *rows])]
     if hidden := len(x) - len(shown):
         nonzero = np.count_nonzero(x) - len(shown)
-        lines.append(
-            f"and {hidden:,} more, {f'{nonzero:,} of them not' if nonzero else 'all'} zero"
-        )
+        which = f"{nonzero:,} of them not" if nonzero else "all"
+        lines.append(f"and {hidden:,} more, {which} zero")
     return "\n".join([*lines, "", describe_certificate(result.certificate)])

@@ -15,7 +15,7 @@ from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnabl
 from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
 from jaxcc.model.problem import Problem, on_host
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import TOLERANCES
 
 from .backoff import Found, Unbounded, decide
 from .bounds import Bound, relax, standing

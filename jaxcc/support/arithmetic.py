@@ -2,14 +2,11 @@
 
 import math
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from .heuristics import HEURISTICS
-
-Array: TypeAlias = Any
-"""A NumPy array, a JAX array or a tracer."""
+from . import HEURISTICS, Array
 
 _ULPS = 4
 
@@ -72,11 +69,8 @@ def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return directions @ samples.T
     product, whole = np.empty((len(directions), size)), size - size % step
     pieces = product[:, :whole].reshape(len(directions), -1, step).transpose(1, 0, 2)
-    np.matmul(
-        directions,
-        samples[:whole].reshape(-1, step, samples.shape[1]).transpose(0, 2, 1),
-        out=pieces,
-    )
+    chunks = samples[:whole].reshape(-1, step, samples.shape[1]).transpose(0, 2, 1)
+    np.matmul(directions, chunks, out=pieces)
     product[:, whole:] = directions @ samples[whole:].T
     return product
 

@@ -75,12 +75,9 @@ class Heuristics:
     deepest_seed: int = 2**14  # Beyond this many ranks, proxy rows come from a subsample:
     distant_probes: int = 256  # one of this size,
     distant_thinning: int = 4  # with this many times fewer rows for each doubling.
-    restarts: int = 4  # Seeds at the last solution, where that is less work than its violations,
-    restart_growth: float = 1.2  # each with this many times more rows.
-    near_violations: float = 3  # Among proxy rows, up to this for each row all get rows.
-    round_share: float = 1 / 8  # Otherwise most are an overshoot, and the master grows by this,
+    restarts: int = 4  # Seeds at the last solution, where that is less work than its violations.
+    round_share: float = 1 / 8  # Most violations are an overshoot, so the master grows by this,
     round_rows: int = 64  # or at least by this many rows.
-    extra_pieces: bool = True  # Each condition's worst item gets its row too, to save rounds.
     aggregate_from: int = 48  # So many violations are searched for equal ones, to share a row.
     coarse_from: float = 16  # So many rounds' worth of rows go into coarse aggregates.
     warm_growth: float = 3  # A master is seeded afresh once it has grown by this factor,

@@ -14,13 +14,8 @@ def printable(text: str) -> str:
 def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """Aligned columns: the first few to the left, and the numbers to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if k < text_columns else cell.rjust(width)
-            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    )
+    forms = [f"{'<' if k < text_columns else '>'}{width}" for k, width in enumerate(widths)]
+    return "\n".join("  ".join(map(format, row, forms)).rstrip() for row in rows)
 
 
 def number(value: float | None, digits: int = 6) -> str:

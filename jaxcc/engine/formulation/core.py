@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import TOLERANCES
 
 from .cones import Cone
 from .entries import Entries, entries_of, join
@@ -81,24 +81,24 @@ def cones(program: Program, layout: Layout) -> list[Cone]:
 def matrix(program: Program, layout: Layout) -> Entries:
     """Every entry but those of the risk rows, which depend on the samples, and of the cones."""
     parts = [
-        _shifted(entries_of(program.A_ub), layout.ub_rows.start),
-        _shifted(entries_of(program.A_eq), layout.eq_rows.start),
+        entries_of(program.A_ub).shifted(layout.ub_rows.start),
+        entries_of(program.A_eq).shifted(layout.eq_rows.start),
     ]
     shortfall = layout.levels.start + SHORTFALL
     if program.budget is not None:
-        parts.append(_shifted(entries_of(program.cost[None]), layout.budget_row))
+        parts.append(entries_of(program.cost[None]).shifted(layout.budget_row))
         if program.elastic:
             parts.append(_constant(np.array([layout.budget_row]), shortfall, -1))
     for block, place in zip(program.blocks, layout.places, strict=True):
         floors = np.flatnonzero(~block.uncertain | (block.kind == "quantile"))
-        parts.append(_shifted(entries_of(block.a), place.y_rows.start))
+        parts.append(entries_of(block.a).shifted(place.y_rows.start))
         parts.append(weight_entries(block, place))
         parts.append(_constant(place.floor_rows.start + floors, place.y.start + floors, -1))
         if program.elastic:
             parts.append(_constant(place.floor_rows.start + floors, shortfall, -1))
         if block.A is not None:
             by_direction = block.A.transpose(0, 2, 1).reshape(block.b.size, -1)
-            parts.append(_shifted(entries_of(by_direction), place.g_rows.start))
+            parts.append(entries_of(by_direction).shifted(place.g_rows.start))
             if not block.curved:
                 parts += _norm_entries(block, place)
     return join(parts)
@@ -123,10 +123,6 @@ def _norm_entries(block: Block, place: Place) -> list[Entries]:
         rows = place.norm_rows.indices
         parts += [_constant(np.repeat(rows, width), above, 1), _constant(rows, betas, -1)]
     return parts
-
-
-def _shifted(entries: Entries, start: int) -> Entries:
-    return Entries(entries.rows + start, entries.columns, entries.values)
 
 
 def _constant(rows: np.ndarray, columns: np.ndarray | int, value: float) -> Entries:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 
 class Entries(NamedTuple):
@@ -17,6 +18,19 @@ class Entries(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "Entries":
         return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+    def shifted(self, start: int) -> "Entries":
+        """The same entries, with the rows counted from `start`."""
+        return Entries(self.rows + start, self.columns, self.values)
+
+    def times(self, vector: Float[np.ndarray, " width"], height: int) -> np.ndarray:
+        return np.bincount(self.rows, self.values * vector[self.columns], height)
+
+    def transposed(self) -> "Entries":
+        return Entries(self.columns, self.rows, self.values)
+
+    def to_scipy(self, height: int, width: int) -> scipy.sparse.csc_array:
+        return scipy.sparse.csc_array((self.values, (self.rows, self.columns)), (height, width))
 
     def by_row(self) -> "Entries":
         return self.take(np.argsort(self.rows, kind="stable"))

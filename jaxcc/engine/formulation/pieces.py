@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 
 from .core import group_of, live_groups
 from .entries import Entries
@@ -107,9 +107,8 @@ def risk_rows(block: Block, place: Place, folded: Fold, level: int | None) -> Ri
         sides -= block.counts * block.premium * block.norm_term
     else:
         sides = np.zeros(len(rows))
-        parts.append(
-            (np.repeat(rows[groups], block.b.shape[1]), place.g.indices, -folded.moment.ravel())
-        )
+        by_direction = np.repeat(rows[groups], block.b.shape[1])
+        parts.append((by_direction, place.g.indices, -folded.moment.ravel()))
         parts.append((rows, place.beta.indices, block.counts * block.premium))
     entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
     return RiskRows(entries, np.where(live_groups(block), sides, np.inf), folded)

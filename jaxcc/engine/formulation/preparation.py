@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.support.arithmetic import Array, affine_margins
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS, TOLERANCES, Array
+from jaxcc.support.arithmetic import affine_margins
 from jaxcc.support.ranking import spread_indices
-from jaxcc.support.tolerances import TOLERANCES
 
 from .program import Block, Program
 from .units import Units, find_units
@@ -67,14 +66,10 @@ def centred(xp: ModuleType, block: Block, centre: Float[Array, " K"]) -> Block:
     return block._replace(**about(block, centre))
 
 
-def about(conditions: Any, centre: Float[Array, " K"]) -> dict[str, Array]:
+def about(given: Any, centre: Float[Array, " K"]) -> dict[str, Array]:
     """The fields of a block or a chance constraint that change when its samples are centred."""
-    samples, a, b, b0, A = (getattr(conditions, name) for name in ("samples", "a", "b", "b0", "A"))
-    return {
-        "samples": samples - centre,
-        "a": a if A is None else a + A @ centre,
-        "b0": b0 + b @ centre,
-    }
+    a = given.a if given.A is None else given.a + given.A @ centre
+    return {"samples": given.samples - centre, "a": a, "b0": given.b0 + given.b @ centre}
 
 
 def centre_of(samples: Float[np.ndarray, "N K"], premium: float) -> Float[np.ndarray, " K"]:
@@ -82,9 +77,8 @@ def centre_of(samples: Float[np.ndarray, "N K"], premium: float) -> Float[np.nda
     probes = np.sort(samples[spread_indices(len(samples), HEURISTICS.probes)], axis=0)
     median, spread = probes[len(probes) // 2], probes[-1] - probes[0] + premium
     # It is a float32, so that it reaches JAX unchanged in any mode.
-    far = (np.abs(median) > HEURISTICS.far_from_zero * spread) & (
-        np.abs(median) < np.finfo("f").max
-    )
+    size = np.abs(median)
+    far = (size > HEURISTICS.far_from_zero * spread) & (size < np.finfo(np.float32).max)
     return np.where(far, median, 0).astype(np.float32).astype(float)
 
 
@@ -96,7 +90,6 @@ def true_limits(program: Program, units: Units | None = None) -> dict[str, Array
         limits = sign * getattr(program, name)
         none = (limits >= TOLERANCES.no_limit) & (limits < np.inf)
         if none.any():
-            found[name] = sign * np.where(
-                none & (limits > TOLERANCES.no_limit_in_units * unit), np.inf, limits
-            )
+            none &= limits > TOLERANCES.no_limit_in_units * unit
+            found[name] = sign * np.where(none, np.inf, limits)
     return found

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import norms, project
-from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import smallest, smallest_values
 
 from .program import Block

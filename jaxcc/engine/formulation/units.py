@@ -7,8 +7,8 @@ import scipy.sparse
 from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
+from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import project
-from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import spread_indices
 
 from .entries import Entries, entries_of, join, largest_by
@@ -53,9 +53,7 @@ def find_units(program: Program) -> Units:
         sides.append(side)
     starts = np.cumsum([0] + [matrix.shape[0] for matrix in matrices])
     parts = [entries_of(matrix) for matrix in matrices]
-    rows, columns, values = join(
-        [part._replace(rows=part.rows + start) for part, start in zip(parts, starts, strict=False)]
-    )
+    rows, columns, values = join(list(map(Entries.shifted, parts, starts)))
     entries, side = Entries(rows, columns, np.abs(values)), np.concatenate(sides, axis=1)
     x = _balance(entries, starts[-1], len(program.cost))
     x *= _magnitudes(program, entries, x, side, starts[2])
@@ -120,17 +118,13 @@ def _magnitudes(
     rows, columns, values = entries
     height, width = sides.shape[1], len(x)
     pointers = np.searchsorted(rows, np.arange(height + width + 1))
-    graph = scipy.sparse.csr_array(
-        (values, columns + height, pointers), shape=(height + width,) * 2
-    )
+    graph = scipy.sparse.csr_array((values, columns + height, pointers), (height + width,) * 2)
     count, labels = connected_components(graph, directed=False)
     row_labels, column_labels = labels[:height], labels[height:]
     sizes = largest_by(rows, values * x[columns], height)
     forced, limit, noise = sides / np.where(sizes > 0, sizes, np.inf)
     away = np.maximum(np.maximum(program.lower, -program.upper), 0) / x
-    forced = np.maximum(
-        largest_by(row_labels, forced, count), largest_by(column_labels, away, count)
-    )
+    forced = largest_by(labels, np.concatenate([forced, away]), count)
     noise = largest_by(row_labels, noise, count)
     # Resolve the noise even where it rides on a large mean, as far as precision allows.
     factors = np.where(noise > 0, np.maximum(noise, HEURISTICS.resolved_share * forced), forced)
@@ -141,7 +135,6 @@ def _magnitudes(
         smallest = largest_by(labels, 1 / np.where(limits > 0, limits, np.inf), count)
         margins = largest_by(row_labels[first_margin:], limit[first_margin:], count)
         smallest = 1 / np.where(smallest > 0, smallest, 1)
-        factors = np.where(
-            factors > 0, factors, np.maximum(smallest, HEURISTICS.resolved_share * margins)
-        )
+        by_limits = np.maximum(smallest, HEURISTICS.resolved_share * margins)
+        factors = np.where(factors > 0, factors, by_limits)
     return factors[column_labels]

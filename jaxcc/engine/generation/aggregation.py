@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcc.engine.formulation import pieces
 from jaxcc.engine.formulation.pieces import ZERO, Means
 from jaxcc.engine.formulation.program import Block
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 from jaxcc.support.ranking import label_equal, ranks_within
 
 from .separation import Pairs
@@ -26,12 +26,10 @@ class Violations(NamedTuple):
     Attributes:
         highest: The highest piece of each item that the master has too low.
         labels: Equal for those of `highest` that can share a row, and counting from 0.
-        extra: Further pieces of the same items, which may save a round.
     """
 
     highest: Pairs
     labels: Int[np.ndarray, " n"]
-    extra: Pairs
 
     @property
     def rows(self) -> int:
@@ -46,12 +44,14 @@ class Rows(NamedTuple):
 
 
 class Aggregates:
-    """Attributes:
-    reference: Each item's reference piece, by its number.
-    of: Each item's aggregate, or −1.
-    members: The items that have one.
-    sizes, leaders: For each aggregate, how many members it has, and one of them.
-    rows: All that have been named so far.
+    """A partition of the items that have rows.
+
+    Attributes:
+        reference: Each item's reference piece, by its number.
+        of: Each item's aggregate, or −1.
+        members: The items that have one.
+        sizes, leaders: For each aggregate, how many members it has, and one of them.
+        rows: All that have been named so far.
     """
 
     def __init__(self, block: Block, reference: Int[np.ndarray, "G N"]):
@@ -60,19 +60,15 @@ class Aggregates:
         self.of = np.full(reference.size, -1, np.int32)
         self.members, self.sizes, self.leaders, self.rows = none, none, none, Rows(none, none)
 
-    def violations(
-        self, highest: Pairs, extra: Pairs, slacks: Float[np.ndarray, " n"]
-    ) -> Violations:
+    def violations(self, highest: Pairs, slacks: Float[np.ndarray, " n"]) -> Violations:
         """Those of a scan's pairs that need a new row.
 
         The scan gave the members of larger aggregates no slack, since they are judged together.
         """
         if not len(highest.items):
-            return Violations(highest, highest.items, extra)
+            return Violations(highest, highest.items)
         shared = self._shared(highest.items).any()
         highest = highest.take(highest.pieces != self.reference[highest.items])
-        new = (extra.pieces != self.reference[extra.items]) & ~self._has_row(extra)
-        extra = extra.take(new & ~self._shared(extra.items))
         covered = self._has_row(highest)
         if shared:
             # The last place gathers the items without an aggregate.
@@ -86,11 +82,11 @@ class Aggregates:
         labels = np.arange(len(highest.items))
         if shared or len(labels) >= HEURISTICS.aggregate_from:
             labels = label_equal(highest.values, *self._identity(highest))
-        return Violations(highest, labels, extra)
+        return Violations(highest, labels)
 
     def within(self, violations: Violations, room: int) -> Violations:
         """The violations in about `room` rows, of which each piece's worst get their own."""
-        highest, labels, extra = violations
+        highest, labels = violations
         if violations.rows <= room:
             return violations
         first = highest.take(np.unique(labels, return_index=True)[1])
@@ -98,19 +94,16 @@ class Aggregates:
         ranks = ranks_within(np.where(first.pieces == ZERO, left, first.pieces), -first.values)
         later = np.ones(violations.rows, bool)
         later[np.argpartition(ranks, room)[:room]] = False
-        if (
-            violations.rows > HEURISTICS.coarse_from * room
-            or self._shared(first.items[later]).any()
-        ):
+        many = violations.rows > HEURISTICS.coarse_from * room
+        if many or self._shared(first.items[later]).any():
             # So many would take too long one by one, and go into coarse aggregates.
             ranks = ranks_within(label_equal(*self._identity(first)), -first.values)
             coarse = np.where(later, ranks * room // len(later), -1 - np.arange(len(later)))
-            return Violations(highest, label_equal(coarse[labels], *self._identity(highest)), extra)
-        return Violations(highest.take(~later[labels]), label_equal(labels[~later[labels]]), extra)
+            return Violations(highest, label_equal(coarse[labels], *self._identity(highest)))
+        return Violations(highest.take(~later[labels]), label_equal(labels[~later[labels]]))
 
     def add_alone(self, pairs: Pairs) -> None:
-        """Names a row for each pair, but for the members of larger aggregates."""
-        pairs = pairs.take(~self._shared(pairs.items))
+        """Names a row for each pair. None may be a member of a larger aggregate."""
         new = np.unique(pairs.items[self.of[pairs.items] < 0])
         self.of[new] = len(self.sizes) + np.arange(len(new))
         self.members = np.concatenate([self.members, new])
@@ -147,9 +140,8 @@ class Aggregates:
         if (large := self.sizes[aggregates] > 1).any():
             wanted = np.unique(aggregates[large])
             members = self.members[np.isin(self.of[self.members], wanted)]
-            sums = pieces.sums(
-                block, members, np.searchsorted(wanted, self.of[members]), len(wanted)
-            )
+            labels = np.searchsorted(wanted, self.of[members])
+            sums = pieces.sums(block, members, labels, len(wanted))
             places = np.searchsorted(wanted, aggregates[large])
             means.slopes[large] = (sums.mass / sums.number)[places]
             means.samples[large] = (sums.moment / sums.number[:, None])[places]

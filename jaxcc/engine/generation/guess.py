@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxcc.engine.formulation.layout import Lifted
 from jaxcc.engine.formulation.program import Block, Program
+from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import affine_margins
-from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import spread_indices
 
 from .separation import Scan

@@ -9,8 +9,7 @@ from jaxcc.engine.formulation.core import Goal
 from jaxcc.engine.formulation.program import Code, Program, plainly_infeasible
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import FAILURE, Answer
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from . import restarts
 from .guess import is_long, subsampled

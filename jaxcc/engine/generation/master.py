@@ -16,7 +16,7 @@ from jaxcc.engine.formulation.units import Units
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.choice import choose_solver
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 
 from .aggregation import Violations
 from .guess import scan_at
@@ -119,29 +119,24 @@ class Master:
         """
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
             return self._remove_proxies(None)
-        count = room = sum(each.rows for each in violations)
+        conditions = sum(len(each.block.b0) for each in self.samples.values())
+        growth = int(HEURISTICS.round_share * self.sample_rows)
+        room = max(growth, HEURISTICS.round_rows, conditions)
         among_proxies = self.has_proxies and answer.code == Code.SUCCESSFUL
-        if not among_proxies or count > HEURISTICS.near_violations * self.sample_rows:
-            conditions = sum(len(each.block.b0) for each in self.samples.values())
-            growth = int(HEURISTICS.round_share * self.sample_rows)
-            room = max(growth, HEURISTICS.round_rows, conditions)
         rested = among_proxies and self._remove_proxies(self.solver.tight_rows())
         cut = self.solver.cut(answer.z)
         for rows, each in zip(self.samples.values(), violations, strict=True):
             if each.rows:
                 rows.generate(each, room)
-        return rested or cut or count > 0
+        return rested or cut or any(each.rows for each in violations)
 
     def can_become(self, program: Program) -> bool:
         """Whether `become` can make this a master of `program`, and one that is still small."""
         triples = zip(program.blocks, self.program.blocks, self._first_weights, strict=True)
         for block, old, w in triples:
-            if _form(block) != _form(old):
-                return False
             # The solver's units are those of the first weights.
-            if block.w is not old.w and np.maximum(block.w / w, w / block.w).max() > (
-                HEURISTICS.warm_weight_ratio
-            ):
+            drift = 1 if block.w is old.w else np.maximum(block.w / w, w / block.w).max()
+            if _form(block) != _form(old) or drift > HEURISTICS.warm_weight_ratio:
                 return False
         most_rows = HEURISTICS.warm_growth * self._first_rows + HEURISTICS.round_rows
         return program.elastic == self.program.elastic and len(self.solver.sides) <= most_rows
@@ -166,10 +161,8 @@ class Master:
 
     def _seeded(self, index: int) -> Seeded:
         block, place = self.program.blocks[index], self.layout.places[index]
-        products, level = (
-            self.data.products[index],
-            core.level_column(self.program, self.layout, block),
-        )
+        products = self.data.products[index]
+        level = core.level_column(self.program, self.layout, block)
         first = seed(scan_at(self.program, block, products, self.plan.guess), self.plan.coverage)
         risk = pieces.risk_rows(block, place, pieces.fold(block, first.reference), level)
         return Seeded(block, place, products, first, risk)

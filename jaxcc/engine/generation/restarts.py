@@ -4,8 +4,7 @@ import numpy as np
 
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.solvers.base import Answer
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .aggregation import Violations
 from .master import Master, Plan
@@ -18,7 +17,7 @@ def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> P
     if answer.code != Code.SUCCESSFUL or not master.has_proxies or not plan.restarts:
         return None
     if count > master.sample_rows / (1 if master.solver.resumes else 2):
-        coverage = Coverage(long=True, detail=HEURISTICS.restart_growth * plan.coverage.detail)
+        coverage = Coverage(long=True)
     elif master.solver.resumes:
         return None
     else:
@@ -42,9 +41,8 @@ def for_precision(master: Master, answer: Answer) -> Plan | None:
     if not (failed or slow or (solved and not solver.vertices and _is_lopsided(master, x))):
         return None
     solver.meter.retry("by the other solver", "the cones' first solver did not settle them")
-    return plan._replace(
-        coverage=plan.coverage._replace(proxies=True), tangents=not solver.vertices
-    )
+    coverage = plan.coverage._replace(proxies=True)
+    return plan._replace(coverage=coverage, tangents=not solver.vertices)
 
 
 def _is_lopsided(master: Master, x: np.ndarray) -> bool:

@@ -20,9 +20,8 @@ from jaxcc.engine.formulation.layout import Place
 from jaxcc.engine.formulation.pieces import ZERO, Means, PairRows, RiskRows
 from jaxcc.engine.formulation.program import Block
 from jaxcc.engine.solvers.base import Solver
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS, TOLERANCES, ULP
 from jaxcc.support.ranking import spread_indices
-from jaxcc.support.tolerances import TOLERANCES, ULP
 
 from .aggregation import Aggregates, Violations
 from .seeding import Seed
@@ -40,10 +39,12 @@ class Seeded(NamedTuple):
 
 
 class SampleRows:
-    """Attributes:
-    slacks: Each aggregate's column in the solver.
-    rows: The place in the solver of each of `aggregates.rows`.
-    proxies: The proxy rows that are still there.
+    """Keeps the solver's rows and slacks in step with the aggregates.
+
+    Attributes:
+        slacks: Each aggregate's column in the solver.
+        rows: The place in the solver of each of `aggregates.rows`.
+        proxies: The proxy rows that are still there.
     """
 
     def __init__(self, solver: Solver, seeded: Seeded):
@@ -78,19 +79,15 @@ class SampleRows:
         slack = np.repeat(tolerances, len(self.block.samples))
         own = np.where(aggregates.sizes == 1, slacks, 0)
         slack[aggregates.members] += own[aggregates.of[aggregates.members]]
-        highest, extra = scan.violated(self.reference, slack.reshape(self.reference.shape))
-        return aggregates.violations(highest, extra, slacks + tolerances[self._groups()])
+        highest = scan.violated(self.reference, slack.reshape(self.reference.shape))
+        return aggregates.violations(highest, slacks + tolerances[self._groups()])
 
     def generate(self, violations: Violations, room: int) -> None:
         """Adds about `room` rows for the violations."""
         aggregates = self.aggregates
-        highest, labels, extra = aggregates.within(violations, room)
-        split = aggregates.add(highest, labels)
-        aggregates.add_alone(extra)
-        risk_rows = self.place.risk_rows.start + self._groups(split)
-        self.solver.set_entries(
-            Entries(risk_rows, self.slacks[split], 1.0 * aggregates.sizes[split])
-        )
+        split = aggregates.add(*aggregates.within(violations, room))
+        rows, sizes = self.place.risk_rows.start + self._groups(split), aggregates.sizes[split]
+        self.solver.set_entries(Entries(rows, self.slacks[split], sizes.astype(float)))
         self._rewrite(split)
         self._catch_up()
 
@@ -165,10 +162,8 @@ class SampleRows:
         return self._pair_rows(self.aggregates.leaders[owners], chosen, means)
 
     def _pair_rows(self, items: np.ndarray, chosen: np.ndarray, means: Means) -> PairRows:
-        references = self.aggregates.reference[items]
-        return pieces.pair_rows(
-            self.block, self.place, items, chosen, references, means, self._support
-        )
+        own = self.aggregates.reference[items]
+        return pieces.pair_rows(self.block, self.place, items, chosen, own, means, self._support)
 
     def _add_slacks(self, items: np.ndarray, weights: np.ndarray) -> Int[np.ndarray, " n"]:
         if not len(items):

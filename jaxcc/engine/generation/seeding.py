@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from jaxcc.engine.formulation.core import live_groups
 from jaxcc.engine.formulation.pieces import ZERO, reference_type
 from jaxcc.engine.formulation.program import Block
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 from jaxcc.support.ranking import ranks_within, smallest, spread_indices
 from jaxcc.support.threads import parallel_map
 
@@ -21,12 +21,10 @@ class Coverage(NamedTuple):
     Attributes:
         long: The tails are too long for each of their samples to get a row.
         proxies: Pairs further off then stand for many. Otherwise only the nearest get rows.
-        detail: A factor on the number of rows.
     """
 
     long: bool
     proxies: bool = True
-    detail: float = 1.0
 
 
 class Seed(NamedTuple):
@@ -112,7 +110,7 @@ def _density(block: Block, numbers: Int[np.ndarray, " M"], coverage: Coverage) -
         shared = HEURISTICS.seed_rows_per_freedom * freedom
         shared += HEURISTICS.seed_rows_on_long_tails * coverage.long
         density += shared / max(np.count_nonzero(numbers), 1)
-    return max(int(density * coverage.detail), 1)
+    return max(int(density), 1)
 
 
 def _depths(block: Block, numbers: np.ndarray, density: int, coverage: Coverage) -> np.ndarray:

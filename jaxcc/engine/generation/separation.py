@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from jaxcc.engine.formulation.layout import Lifted
 from jaxcc.engine.formulation.pieces import ZERO
 from jaxcc.engine.formulation.program import Block
+from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import project
-from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.threads import parallel_map
 
 _NEVER = 1e300
@@ -26,9 +26,6 @@ class Pairs(NamedTuple):
 
     def take(self, chosen: np.ndarray | slice) -> "Pairs":
         return Pairs(self.items[chosen], self.pieces[chosen], self.values[chosen])
-
-
-NO_PAIRS = Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
 def join_pairs(parts: Sequence[Pairs]) -> Pairs:
@@ -85,16 +82,11 @@ class Scan(NamedTuple):
 
         return np.sum(self.by_chunk(add, len(self.block.samples)), axis=0)
 
-    def violated(
-        self, reference: Int[np.ndarray, "G N"], slack: Float[np.ndarray, "G N"]
-    ) -> tuple[Pairs, Pairs]:
-        """Pieces that rise above their item's reference by more than its `slack`, and by how much.
-
-        The first are each such item's highest piece. The second are each condition's worst item.
-        """
+    def violated(self, reference: Int[np.ndarray, "G N"], slack: Float[np.ndarray, "G N"]) -> Pairs:
+        """Each item's highest piece, if it exceeds the reference and `slack`, and by how much."""
         block, t, size = self.block, self.point.t, len(self.block.samples)
 
-        def scan(part: slice) -> tuple[Pairs, Pairs]:
+        def scan(part: slice) -> Pairs:
             margins, own = self.margins(part), reference[:, part].ravel()
             highest, length = (t[:, None] - self.least(margins, part)).ravel(), margins.shape[1]
             modelled, items = slack[:, part].flatten(), np.flatnonzero(own != ZERO)
@@ -104,17 +96,8 @@ class Scan(NamedTuple):
             items = np.flatnonzero(np.maximum(highest, 0) > modelled)
             highest, modelled = highest[items], modelled[items]
             groups, places = np.divmod(items, length)
-            items, pieces, extra = groups * size + part.start + places, groups, NO_PAIRS
-            if block.kind == "joint" and len(margins) > 1 and len(items):
-                margins = margins[:, places]
-                pieces = margins.argmin(0)
-                excess = t - self.sloped(margins, items) - modelled
-                worst, everyone = excess.argmax(1), np.arange(len(excess))
-                extra = Pairs(items[worst], everyone, excess[everyone, worst])
-                wanted = (extra.values > 0) & (pieces[worst] != everyone) & block.uncertain
-                extra = extra.take(wanted & HEURISTICS.extra_pieces)
-            pieces = np.where(highest > 0, pieces, ZERO)
-            return Pairs(items, pieces, np.maximum(highest, 0) - modelled), extra
+            pieces = margins[:, places].argmin(0) if block.kind == "joint" else groups
+            items, pieces = groups * size + part.start + places, np.where(highest > 0, pieces, ZERO)
+            return Pairs(items, pieces, np.maximum(highest, 0) - modelled)
 
-        highest, extra = zip(*self.by_chunk(scan, size), strict=True)
-        return join_pairs(highest), join_pairs(extra)
+        return join_pairs(self.by_chunk(scan, size))

@@ -22,10 +22,9 @@ from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.engine.formulation.quantiles import worst_samples
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.tangents import Tangents
+from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import norms
-from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import spread_indices
-from jaxcc.support.tolerances import TOLERANCES
 
 MAX_ROWS = 2 * 10**6
 
@@ -99,10 +98,8 @@ class MixedInteger:
 
     def matrix(self) -> scipy.sparse.csr_array:
         """The rows, in the solver's units."""
-        rows, columns, values = self.solver.scaled().matrix
-        return scipy.sparse.csr_array(
-            (values, (rows, columns)), (len(self.solver.sides), len(self.solver.cost))
-        )
+        shape = len(self.solver.sides), len(self.solver.cost)
+        return self.solver.scaled().matrix.to_scipy(*shape).tocsr()
 
     def _add_rows(
         self, terms: list[tuple], sides: np.ndarray, scale: float | np.ndarray
@@ -113,9 +110,8 @@ class MixedInteger:
             np.column_stack([np.broadcast_to(v, count) for v in part])
             for part in zip(*terms, strict=True)
         )
-        entries = Entries(
-            np.repeat(np.arange(count), len(terms)), columns.ravel(), values.ravel().astype(float)
-        )
+        rows = np.repeat(np.arange(count), len(terms))
+        entries = Entries(rows, columns.ravel(), values.ravel().astype(float))
         return self.solver.add_rows(entries, sides, np.broadcast_to(scale, count))
 
     def _add_sum(self, columns: np.ndarray, values: np.ndarray, side: float, scale: float) -> None:
@@ -133,10 +129,8 @@ class MixedInteger:
         unit, radius = solver.column_scales[t], count * block.premium[0]
         # The (k + 1)-th distance alone meets the budget at this height, so t need not pass it.
         highest = radius * norm_bound / (count - limit) if radius else 0.0
-        binaries, slacks = (
-            solver.add_columns(np.ones(len(samples))),
-            solver.add_columns(np.full(len(samples), unit)),
-        )
+        binaries = solver.add_columns(np.ones(len(samples)))
+        slacks = solver.add_columns(np.full(len(samples), unit))
         bounds = solver.bounds.copy()
         bounds[1, binaries], bounds[1, slacks], bounds[1, t] = 1, highest, highest
         solver.set_bounds(bounds)
@@ -147,9 +141,8 @@ class MixedInteger:
             self._add_sum(columns, values, -radius * norm_bound, unit)
         else:
             self._add_sum(np.append(columns, place.beta.start), np.append(values, radius), 0, unit)
-        self._add_rows(
-            [(t, 1), (slacks, -1), (binaries, highest)], np.full(len(samples), highest), unit
-        )
+        sides = np.full(len(samples), highest)
+        self._add_rows([(t, 1), (slacks, -1), (binaries, highest)], sides, unit)
         return binaries, slacks
 
     def _add_joint(self, block: Block, place: Place, limit: int) -> None:
@@ -164,27 +157,16 @@ class MixedInteger:
         binaries, slacks = self._add_marks(block, place, limit, samples, float(block.norm_term))
         unit, below = self.solver.column_scales[y], values[rows, ranks]
         self._add_rows([(t, 1), (y, -1)], quantiles, unit)
-        terms = [
-            (t, 1),
-            (y[rows], -1),
-            (slacks[slots], -1),
-            (binaries[slots], below - quantiles[rows]),
-        ]
+        depths = quantiles[rows] - below
+        terms = [(t, 1), (y[rows], -1), (slacks[slots], -1), (binaries[slots], -depths)]
         self._add_rows(terms, below, unit[rows])
 
     def _add_individual(
         self, block: Block, place: Place, limit: int, depths: np.ndarray, norm_bound: float
     ) -> None:
-        y, g = self._columns(block, place)
-        binaries, slacks = self._add_marks(
-            block, place, limit, np.arange(len(block.samples)), norm_bound
-        )
-        terms = [
-            (place.t.start, 1),
-            (y, -1),
-            (slacks, -1),
-            (binaries, -depths),
-        ]
+        (y, g), everyone = self._columns(block, place), np.arange(len(block.samples))
+        binaries, slacks = self._add_marks(block, place, limit, everyone, norm_bound)
+        terms = [(place.t.start, 1), (y, -1), (slacks, -1), (binaries, -depths)]
         terms += [(column, -values) for column, values in zip(g, block.samples.T, strict=True)]
         self._add_rows(terms, np.zeros(len(depths)), self.solver.column_scales[y])
 
@@ -199,17 +181,15 @@ class MixedInteger:
         """How far below zero each margin can be at a safe decision, and how large ‖g‖* can be."""
         samples, (y, g) = block.samples, self._columns(block, place)
         _check_size(len(samples))
-        high, low = (
-            [sign * self._largest([column], [sign]) for column in g] for sign in (1.0, -1.0)
-        )
+        high = [self._largest([column], [1.0]) for column in g]
+        low = [-self._largest([column], [-1.0]) for column in g]
         extent = np.maximum(np.abs(low), np.abs(high))
         if not np.isfinite(extent).all():
             raise NoConstants
         depths = np.array([self._largest(np.append(g, y), -np.append(row, 1)) for row in samples])
         # One of any k + 1 samples is safe, and no margin is far below that one's.
-        others = samples[
-            spread_indices(len(samples), max(4 * (limit + 1), HEURISTICS.big_m_probes))
-        ]
+        probes = max(4 * (limit + 1), HEURISTICS.big_m_probes)
+        others = samples[spread_indices(len(samples), probes)]
         for index, row in enumerate(samples):
             self._check_time()
             spans = np.maximum((others - row) * high, (others - row) * low).sum(1)

@@ -15,10 +15,9 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation.cones import Cone
 from jaxcc.engine.solvers.highs import INFINITE, Status, load, new_highs
+from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import norms
 from jaxcc.support.extras import require
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
 from jaxcc.support.watch import watched
 
 from .big_m import MixedInteger
@@ -41,9 +40,8 @@ def branch(mip: MixedInteger, start: np.ndarray | None, tick: Callable[[], Any])
     solve = _on_scip if mip.cones else _on_highs
     mip.solver.meter.solver_calls += 1
     z, bound = solve(mip, start, min(mip.deadline, INFINITE), tick)
-    return Branched(
-        None if z is None else z * mip.solver.column_scales, bound * mip.solver.cost_scale
-    )
+    units = mip.solver.scales
+    return Branched(None if z is None else z * units.columns, bound * units.cost)
 
 
 def _scip() -> Any:
@@ -53,16 +51,14 @@ def _scip() -> Any:
 def _on_highs(
     mip: MixedInteger, start: np.ndarray | None, deadline: float, tick: Callable
 ) -> tuple[Any, float]:
-    highs = new_highs(
-        {
-            "time_limit": max(deadline - time.monotonic(), 0.0),
-            "mip_rel_gap": TOLERANCES.branching_gap,
-            "mip_abs_gap": TOLERANCES.whole,
-            "mip_feasibility_tolerance": TOLERANCES.external_feasibility / 2,
-            "primal_feasibility_tolerance": HEURISTICS.simplex_tolerance,
-        }
-    )
-    binaries, stopping = mip.binaries, threading.Event()
+    options = {
+        "time_limit": max(deadline - time.monotonic(), 0.0),
+        "mip_rel_gap": TOLERANCES.branching_gap,
+        "mip_abs_gap": TOLERANCES.whole,
+        "mip_feasibility_tolerance": TOLERANCES.external_feasibility / 2,
+        "primal_feasibility_tolerance": HEURISTICS.simplex_tolerance,
+    }
+    highs, binaries, stopping = new_highs(options), mip.binaries, threading.Event()
     if not load(highs, mip.solver.scaled()):
         return None, -math.inf
     highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
@@ -103,12 +99,8 @@ def _on_scip(
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(scip.scip.__file__).SCIPmessageSetErrorPrintingDefault()
     binary = np.isin(np.arange(len(source.cost)), mip.binaries)
-    z = [
-        model.addVar(
-            vtype="B" if whole else "C", lb=max(lower, -INFINITE), ub=min(upper, INFINITE), obj=cost
-        )
-        for whole, lower, upper, cost in zip(binary, *source.bounds, source.cost, strict=True)
-    ]
+    columns = zip(binary, *np.clip(source.bounds, -INFINITE, INFINITE), source.cost, strict=True)
+    z = [model.addVar("", "B" if whole else "C", *numbers) for whole, *numbers in columns]
     matrix = mip.matrix()
     for row in np.flatnonzero(source.sides < INFINITE):
         if time.monotonic() >= deadline:
@@ -119,22 +111,13 @@ def _on_scip(
         model.addCons(total == side if source.equal[row] else total <= side)
     for cone in mip.cones:
         ratios = units[cone.directions] / units[cone.beta]
-        g = [
-            ratio * z[column]
-            for ratio, column in zip(ratios.tolist(), cone.directions, strict=True)
-        ]
+        g = list(map(operator.mul, ratios.tolist(), (z[column] for column in cone.directions)))
         if cone.order == 2:
             model.addCons(scip.sqrt(scip.quicksum(entry * entry for entry in g)) <= z[cone.beta])
         else:
-            model.includeConshdlr(
-                _tangent_handler(scip, cone, ratios, z),
-                f"norm{cone.row}",
-                "A p-norm",
-                enfopriority=-1,
-                chckpriority=-1,
-                sepafreq=1,
-                needscons=False,
-            )
+            handler = _tangent_handler(scip, cone, ratios, z)
+            order = {"enfopriority": -1, "chckpriority": -1, "sepafreq": 1}
+            model.includeConshdlr(handler, f"norm{cone.row}", "A p-norm", needscons=False, **order)
     if start is not None:
         partial = model.createPartialSol()
         for column, value in zip(mip.binaries, start, strict=True):
@@ -162,10 +145,8 @@ def _on_scip(
     if status == "infeasible":
         return None, math.inf
     found = np.array([model.getVal(column) for column in z]) if model.getNSols() else None
-    bounded = (
-        status in ("optimal", "gaplimit", "timelimit") and model.getDualbound() > -INFINITE / 2
-    )
-    return found, model.getDualbound() if bounded else -math.inf
+    bound = model.getDualbound() if status in ("optimal", "gaplimit", "timelimit") else -math.inf
+    return found, bound if bound > -INFINITE / 2 else -math.inf
 
 
 def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
@@ -201,8 +182,7 @@ def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
 
         def conslock(self, constraint: Any, kind: Any, up: int, down: int) -> None:
             for column in (*g, beta):
-                self.model.addVarLocksType(
-                    self.model.getTransformedVar(column), kind, up + down, up + down
-                )
+                transformed = self.model.getTransformedVar(column)
+                self.model.addVarLocksType(transformed, kind, up + down, up + down)
 
     return Handler()

@@ -16,8 +16,7 @@ from jaxtyping import Float
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.rescaling import for_branching
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .big_m import MixedInteger
 from .external import Branched, branch, check_solver_is_installed
@@ -27,7 +26,7 @@ from .external import Branched, branch, check_solver_is_installed
 def branch_and_bound(mip: MixedInteger, start: np.ndarray | None, tick: Callable) -> Branched:
     """Solves `mip`. `start` has values for its binaries, and `tick` is called while it runs."""
     check_solver_is_installed(mip)
-    tree, meter = Tree(mip, tick), mip.solver.meter
+    tree, solver, meter = Tree(mip, tick), mip.solver, mip.solver.meter
     for _ in range(HEURISTICS.trials):
         retries = meter.retries.total()
         tree.grow(TOLERANCES.trusted_nodes)
@@ -35,9 +34,7 @@ def branch_and_bound(mip: MixedInteger, start: np.ndarray | None, tick: Callable
             break
     if tree.finished or mip.seconds_left <= 0:
         return tree.result()
-    mip.solver.rescale(
-        for_branching(mip.solver.statement(), tree.root, mip.solver.scales, mip.binaries)
-    )
+    solver.rescale(for_branching(solver.statement(), tree.root, solver.scales, mip.binaries))
     found = branch(mip, start, tick)
     if found.z is not None:
         tree.try_binaries(np.round(found.z[mip.binaries]))
@@ -91,9 +88,8 @@ class Tree:
         self._keep(self._solve(dict(enumerate(values.tolist())))[0])
 
     def _beaten(self, bound: float) -> bool:
-        return self.ceiling < math.inf and bound >= self.ceiling - TOLERANCES.branching_gap * abs(
-            self.ceiling
-        )
+        ceiling = self.ceiling
+        return ceiling < math.inf and bound >= ceiling - TOLERANCES.branching_gap * abs(ceiling)
 
     def _visit(self, node: _Node) -> None:
         bound, _, fixed = node
@@ -112,11 +108,15 @@ class Tree:
 
     def _keep(self, answer: Answer) -> bool:
         """Notes an optimum if it is whole. Says whether it was."""
-        if answer.code != Code.SUCCESSFUL or (self._fractions(answer) > TOLERANCES.whole).any():
+        if not self._is_whole(answer):
             return False
         if (cost := float(self.mip.solver.cost @ answer.z)) < self.best:
             self.z, self.best = answer.z, cost
         return True
+
+    def _is_whole(self, answer: Answer) -> bool:
+        solved = answer.code == Code.SUCCESSFUL
+        return solved and bool((self._fractions(answer) <= TOLERANCES.whole).all())
 
     def _fractions(self, answer: Answer) -> Float[np.ndarray, " binaries"]:
         values = answer.z[self.mip.binaries]
@@ -133,11 +133,7 @@ class Tree:
         for _ in range(HEURISTICS.cutting_rounds):
             if answer.code not in (Code.SUCCESSFUL, Code.UNBOUNDED):
                 break
-            whole = (
-                answer.code == Code.SUCCESSFUL
-                and (self._fractions(answer) <= TOLERANCES.whole).all()
-            )
-            if not solver.cut(answer.z, None if whole else HEURISTICS.rough_cut):
+            if not solver.cut(answer.z, None if self._is_whole(answer) else HEURISTICS.rough_cut):
                 break
             answer = solver.solve()
         bound = solver.lower_bound(answer)

@@ -37,9 +37,8 @@ def read_basis(
             pieces.append(own)
             active.append(np.ones(len(shares), bool))
             multipliers.append(shares)
-            row_scales.append(
-                solver.column_scales[place.t.start + own.tied_items // len(block.samples)]
-            )
+            groups = own.tied_items // len(block.samples)
+            row_scales.append(solver.column_scales[place.t.start + groups])
     basis = Basis(
         z=z[: layout.width].copy(),
         multipliers=np.concatenate(multipliers),
@@ -75,9 +74,8 @@ def _active_pieces(
     own = aggregates.reference[aggregates.leaders]
     owners = np.concatenate([resting, rows.aggregates[tight]])
     chosen = np.concatenate([own[resting], rows.pieces[tight]])
-    shares = np.append(
-        found.reduced_costs[samples.slacks[resting]], found.multipliers[samples.rows[tight]]
-    )
+    shares = found.reduced_costs[samples.slacks[resting]]
+    shares = np.append(shares, found.multipliers[samples.rows[tight]])
     leading = ranks_within(owners, -shares) == 0
     own[owners[leading]] = chosen[leading]
     reference = samples.reference.copy()

@@ -20,8 +20,8 @@ from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
 from jaxcc.engine.solvers.base import FREE
 from jaxcc.engine.solvers.region import factorise
+from jaxcc.support import TOLERANCES
 from jaxcc.support.arithmetic import norms
-from jaxcc.support.tolerances import TOLERANCES
 
 
 class Basis(NamedTuple):
@@ -68,27 +68,19 @@ class KKTSystem:
             self.sides[: len(sides)] = np.where(np.isfinite(sides), sides, 0)
         self.core_matrix = core.matrix(program, self.layout)
         parts, start = [self.core_matrix], self.layout.height
-        for block, place, chosen in zip(
-            program.blocks, self.layout.places, basis.pieces, strict=True
-        ):
+        places = self.layout.places
+        for block, place, chosen in zip(program.blocks, places, basis.pieces, strict=True):
             if not isinstance(chosen, PieceBasis):
                 continue
-            folded, level = (
-                pieces.fold(block, chosen.reference),
-                core.level_column(program, self.layout, block),
-            )
+            folded = pieces.fold(block, chosen.reference)
+            level = core.level_column(program, self.layout, block)
             risk, sides, _ = pieces.risk_rows(block, place, folded, level)
             self.sides[place.risk_rows.part] = np.where(np.isfinite(sides), sides, 0)
             ties = np.flatnonzero(basis.active[start : start + len(chosen.tied_items)])
             items = chosen.tied_items[ties]
-            columns, values, self.sides[start + ties] = pieces.pair_rows(
-                block,
-                place,
-                items,
-                chosen.tied_pieces[ties],
-                chosen.reference.ravel()[items],
-                pieces.own_means(block, items),
-            )
+            pair = chosen.tied_pieces[ties], chosen.reference.ravel()[items]
+            tie_rows = pieces.pair_rows(block, place, items, *pair, pieces.own_means(block, items))
+            columns, values, self.sides[start + ties] = tie_rows
             rows = np.repeat(start + ties, columns.shape[1])
             parts += [risk, Entries(rows, columns.ravel(), values.ravel())]
             start += len(chosen.tied_items)
@@ -102,13 +94,11 @@ class KKTSystem:
         for cone in self.cones:
             if basis.active[cone.row]:
                 slopes, _ = _norm_derivatives(basis.z[cone.directions], cone.order)
-                columns = np.append(cone.directions, cone.beta)
-                parts.append(
-                    Entries(np.full(len(columns), cone.row), columns, np.append(slopes, -1))
-                )
+                columns, values = np.append(cone.directions, cone.beta), np.append(slopes, -1)
+                parts.append(Entries(np.full(len(columns), cone.row), columns, values))
         rows, columns, values = join(parts)
         values = values * basis.column_scales[columns] / basis.row_scales[rows]
-        return Entries(*(field[basis.active[rows]] for field in (rows, columns, values)))
+        return Entries(rows, columns, values).take(basis.active[rows])
 
     def at_smoothing(self, smoothing: float) -> "KKTSystem":
         other = copy.copy(self)
@@ -135,11 +125,8 @@ class KKTSystem:
             if basis.active[cone.row]:
                 _, second = _norm_derivatives(basis.z[cone.directions], cone.order)
                 rows, columns = np.meshgrid(cone.directions, cone.directions, indexing="ij")
-                parts.append(
-                    Entries(
-                        rows.ravel(), columns.ravel(), basis.multipliers[cone.row] * second.ravel()
-                    )
-                )
+                values = basis.multipliers[cone.row] * second
+                parts.append(Entries(rows.ravel(), columns.ravel(), values.ravel()))
         rows, columns, values = join(parts)
         scales = basis.column_scales
         return Entries(rows, columns, values * scales[rows] * scales[columns] / basis.cost_scale)
@@ -154,23 +141,19 @@ class KKTSystem:
         width = len(basis.z)
         taking_part = np.concatenate([basis.status == FREE, basis.active])
         chosen, places = np.flatnonzero(taking_part), np.cumsum(taking_part) - 1
-        rows, columns, values = self.jacobian(basis)
-        parts = [Entries(rows + width, columns, values), Entries(columns, rows + width, values)]
-        parts.append(self.hessian(basis))
+        jacobian = self.jacobian(basis).shifted(width)
+        parts = [jacobian, jacobian.transposed(), self.hessian(basis)]
         if self._curvature(basis):
-            # With x pinned down by the curvature, what is left flat never reaches an output.
+            # With x determined by the curvature, what is left flat never reaches an output.
             others = np.arange(self.layout.x.stop, width)
             flat = TOLERANCES.idle_curvature * np.clip(self.ridge(basis), TOLERANCES.least_ridge, 1)
             parts.append(Entries(others, others, np.full(len(others), flat)))
         rows, columns, values = join(parts)
         used = taking_part[rows] & taking_part[columns]
-        matrix = scipy.sparse.csc_array(
-            (values[used], (places[rows[used]], places[columns[used]])), shape=(len(chosen),) * 2
-        )
+        square = Entries(places[rows], places[columns], values).take(used)
+        matrix = square.to_scipy(len(chosen), len(chosen))
         inverse, damped = _invert(matrix, np.where(chosen < width, 1, -1))
-        scales = np.concatenate([basis.column_scales, basis.cost_scale / basis.row_scales])[
-            chosen, None
-        ]
+        scales = np.append(basis.column_scales, basis.cost_scale / basis.row_scales)[chosen, None]
 
         def solve(sides: Float[np.ndarray, "unknowns n"]) -> Float[np.ndarray, "unknowns n"]:
             solution = sides.copy()
@@ -187,12 +170,8 @@ def _invert(matrix: scipy.sparse.csc_array, signs: np.ndarray) -> Factor:
         return Factor(solve, False)
     # Singular, which only a kink can cause. Two damped solves around the matrix leave out its
     # null space, where one would multiply it by the inverse of the damping.
-    damped = factorise(
-        scipy.sparse.csc_array(
-            matrix + scipy.sparse.diags_array(TOLERANCES.singular_damping * signs)
-        )
-    )
-    if damped is None:
+    damping = scipy.sparse.diags_array(TOLERANCES.singular_damping * signs)
+    if (damped := factorise(scipy.sparse.csc_array(matrix + damping))) is None:
         return Factor(lambda sides: np.full(sides.shape, np.nan), True)
     return Factor(lambda sides: damped(matrix @ damped(sides)), True)
 

@@ -66,10 +66,6 @@ def padded(program: Program, basis: Basis | None) -> Basis:
 def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
     count, size = len(block.b0), len(block.samples)
     if block.kind == "quantile":
-        return QuantileBasis(
-            np.broadcast_to(False, (count, size)), np.zeros(count, int), np.zeros(count, int)
-        )
-    reference: np.ndarray = np.broadcast_to(
-        np.array(ZERO, reference_type(block)), (block.groups, size)
-    )
+        return QuantileBasis(np.broadcast_to(False, (count, size)), *np.zeros((2, count), int))
+    reference = np.broadcast_to(reference_type(block)(ZERO), (block.groups, size))
     return PieceBasis(reference, np.zeros(room, int), np.full(room, ZERO))

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from jaxtyping import Float
 
 from jaxcc.engine.formulation import core
 from jaxcc.engine.formulation.cones import Cones
+from jaxcc.engine.formulation.entries import Entries
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.generation.master import Master
 from jaxcc.engine.meter import Meter
@@ -20,8 +20,7 @@ from jaxcc.engine.solvers import evidence
 from jaxcc.engine.solvers.base import AT_LOWER, AT_UPPER, FREE, HELD
 from jaxcc.engine.solvers.region import factorise, mend
 from jaxcc.engine.solvers.simplex import Simplex
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES, ULP
+from jaxcc.support import HEURISTICS, TOLERANCES, ULP
 
 from .kkt import Basis, KKTSystem
 
@@ -45,10 +44,8 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
     limited = np.isfinite(sides)
     for cone in system.cones:
         limited[cone.row] = True
-        if (
-            basis.active[cone.row]
-            and basis.z[cone.beta] < TOLERANCES.apex * basis.column_scales[cone.beta]
-        ):
+        at_apex = basis.z[cone.beta] < TOLERANCES.apex * basis.column_scales[cone.beta]
+        if basis.active[cone.row] and at_apex:
             # The norm has no gradient at zero, and keeps g there.
             columns = np.append(cone.directions, cone.beta)
             bounds[:, columns], basis.status[columns], basis.active[cone.row] = 0, AT_LOWER, False
@@ -59,19 +56,16 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
         solver.meter.retry("without polishing", "the active rows of an optimum have no basis")
         return None if stand_in else Reading(basis._replace(inexact=inexact), False)
     basis, superbasic = chosen
-    unique = bool(core.curvature(master.program, basis.goal)) or _hold_flat(
-        system, basis, superbasic
-    )
+    smoothed = bool(core.curvature(master.program, basis.goal))
+    unique = smoothed or _hold_flat(system, basis, superbasic)
     polished = _polished(master, system, basis, bounds, smoothing)
     if polished is None and stand_in:
         return None
     if polished is None:
         solver.meter.retry("without polishing", "Newton's method left the optimum's active set")
         return Reading(basis._replace(inexact=inexact), unique)
-    floored = (
-        len(superbasic) > 0
-        and 0 < system.at_smoothing(smoothing).ridge(basis) < TOLERANCES.least_ridge
-    )
+    ridge = system.at_smoothing(smoothing).ridge(basis)
+    floored = len(superbasic) > 0 and 0 < ridge < TOLERANCES.least_ridge
     return Reading(polished._replace(inexact=polished.inexact | floored | (not unique)), unique)
 
 
@@ -80,13 +74,9 @@ def _polished(
 ) -> Basis | None:
     """The exact solution of the active set at `smoothing`, if that is an optimum."""
     program, ridge = master.program, system.ridge(start)
-    steady = (
-        max(smoothing, program.smoothing * TOLERANCES.steady_ridge / ridge) if ridge else smoothing
-    )
-    basis, system = (
-        _newton(system.at_smoothing(steady), start, bounds),
-        system.at_smoothing(smoothing),
-    )
+    steady = max(smoothing, program.smoothing * TOLERANCES.steady_ridge / ridge if ridge else 0)
+    basis = _newton(system.at_smoothing(steady), start, bounds)
+    system = system.at_smoothing(smoothing)
     if basis is not None and steady != smoothing:
         # Along a face of equal cost, x is the same for every small ridge, and has less noise now.
         final = _newton(system, basis, bounds)
@@ -99,10 +89,8 @@ def _polished(
     if smoothing != program.smoothing:
         return basis._replace(z=z) if _signs_hold(system, basis, bounds) else None
     # At a degenerate point the active set may be wrong, and then the objective has risen.
-    moves = (z - start.z) / basis.column_scales
-    return (
-        basis._replace(z=z) if system.gradient(start) @ moves < TOLERANCES.polished_rise else None
-    )
+    rise = system.gradient(start) @ ((z - start.z) / basis.column_scales)
+    return basis._replace(z=z) if rise < TOLERANCES.polished_rise else None
 
 
 def _feasible(
@@ -123,15 +111,8 @@ def _feasible(
         if (risk > allowed)[core.live_groups(block)].any():
             return None
         sides[place.risk_rows.part] = np.inf
-    rest = evidence.Statement(
-        system.core_matrix,
-        sides,
-        solver.equal[:height],
-        bounds,
-        nothing,
-        nothing,
-        Cones(system.cones),
-    )
+    rows = system.core_matrix, sides, solver.equal[:height]
+    rest = evidence.Statement(*rows, bounds, nothing, nothing, Cones(system.cones))
     found = mend(rest.region, z, scales, TOLERANCES.polyhedron)
     near = (np.abs(found.point - z) <= TOLERANCES.newton_step * (scales + np.abs(z))).all()
     return found.point if near and found.residual <= TOLERANCES.polyhedron else None
@@ -148,9 +129,8 @@ def _signs_hold(system: KKTSystem, basis: Basis, bounds: np.ndarray) -> bool:
 
 def _balance(system: KKTSystem, basis: Basis) -> Float[np.ndarray, " width"]:
     """The reduced costs, in the solver's units."""
-    rows, columns, values = system.jacobian(basis)
     scaled = basis.multipliers * basis.row_scales / basis.cost_scale
-    return system.gradient(basis) + np.bincount(columns, values * scaled[rows], len(basis.z))
+    return system.gradient(basis) + system.jacobian(basis).transposed().times(scaled, len(basis.z))
 
 
 def _moved(system: KKTSystem, basis: Basis, step: Float[np.ndarray, " n"]) -> float:
@@ -163,34 +143,25 @@ def _noise(system: KKTSystem, basis: Basis) -> float:
     """How far rounding alone takes x in a Newton step."""
     if not core.curvature(system.program, basis.goal):
         return TOLERANCES.newton_step
-    return max(
-        TOLERANCES.newton_step,
-        TOLERANCES.newton_ulps * ULP / max(system.ridge(basis), TOLERANCES.least_ridge),
-    )
+    ridge = max(system.ridge(basis), TOLERANCES.least_ridge)
+    return max(TOLERANCES.newton_step, TOLERANCES.newton_ulps * ULP / ridge)
 
 
 def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"]) -> Basis | None:
     """The exact solution of the active set, unless that lies elsewhere."""
     width, height, noise = len(start.z), len(start.active), _noise(system, start)
-    z = np.where(
-        start.status == AT_LOWER, bounds[0], np.where(start.status == AT_UPPER, bounds[1], start.z)
-    )
-    basis = start._replace(z=z)
+    resting = [start.status == AT_LOWER, start.status == AT_UPPER]
+    basis = start._replace(z=np.select(resting, list(bounds), start.z))
     for _ in range(HEURISTICS.newton_steps):
-        rows, columns, values = system.jacobian(basis)
-        excess = np.bincount(rows, values * (basis.z / basis.column_scales)[columns], height)
+        excess = system.jacobian(basis).times(basis.z / basis.column_scales, height)
         excess -= system.sides / basis.row_scales
         balance, excess = _balance(system, basis) * (basis.status == FREE), excess * basis.active
-        residual = np.concatenate(
-            [balance * basis.cost_scale / basis.column_scales, excess * basis.row_scales]
-        )
+        balance = balance * basis.cost_scale / basis.column_scales
+        residual = np.concatenate([balance, excess * basis.row_scales])
         solve, damped = system.factor(basis)
         step = solve(-residual[:, None])[:, 0]
-        basis = basis._replace(
-            z=basis.z + step[:width],
-            multipliers=basis.multipliers + step[width:],
-            inexact=np.array(damped),
-        )
+        z, multipliers = basis.z + step[:width], basis.multipliers + step[width:]
+        basis = basis._replace(z=z, multipliers=multipliers, inexact=np.array(damped))
         if not _moved(system, start, basis.z - start.z) < max(TOLERANCES.newton_distance, noise):
             break
         if _moved(system, start, step) < noise:
@@ -212,7 +183,7 @@ def _independent(
     # The cost is what the multipliers balance exactly, so that rounding leaves no ray.
     scaled = basis.multipliers * basis.row_scales / basis.cost_scale
     scaled = np.where(equal, scaled, np.maximum(scaled, 0))
-    pull = -np.bincount(jacobian.columns, jacobian.values * scaled[jacobian.rows], width)
+    pull = -jacobian.transposed().times(scaled, width)
     reduced = system.gradient(basis) - pull
     reduced = np.where(fixed, reduced, np.maximum(-basis.status * reduced, 0) * -basis.status)
     tangent = Simplex(meter)
@@ -242,10 +213,7 @@ def _hold_flat(system: KKTSystem, basis: Basis, superbasic: np.ndarray) -> bool:
     if not len(superbasic):
         return True
     width, height = len(basis.z), len(basis.active)
-    rows, columns, values = system.jacobian(basis)
-    jacobian = scipy.sparse.csr_array((values, (rows, columns)), shape=(height, width))[
-        basis.active
-    ].tocsc()
+    jacobian = system.jacobian(basis).to_scipy(height, width)[basis.active]
     basic = np.setdiff1d(np.flatnonzero(basis.status == FREE), superbasic)
     directions = np.zeros((width, len(superbasic)))
     directions[superbasic, np.arange(len(superbasic))] = 1
@@ -260,7 +228,7 @@ def _hold_flat(system: KKTSystem, basis: Basis, superbasic: np.ndarray) -> bool:
     # The square root, because the curvature of a general norm spans many magnitudes.
     diagonal = np.sqrt(np.bincount(rows, np.abs(values) * (rows == columns), width))
     values = values / np.where(diagonal > 0, diagonal, 1)[rows]
-    bending = scipy.sparse.csr_array((values, (rows, columns)), shape=(width, width)) @ directions
+    bending = Entries(rows, columns, values).to_scipy(width, width) @ directions
     triangle, order = scipy.linalg.qr(bending, mode="r", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > TOLERANCES.flat).sum())
     basis.status[superbasic[order[rank:]]] = HELD

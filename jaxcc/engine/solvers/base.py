@@ -14,7 +14,7 @@ from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.formulation.units import Scales
 from jaxcc.engine.meter import Meter
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 
 from . import evidence
 from .evidence import Statement
@@ -143,8 +143,7 @@ class Solver(abc.ABC):
         self.sides = np.concatenate([self.sides, sides])
         equal = np.zeros(len(sides), bool) if equal is None else equal
         self.equal = np.concatenate([self.equal, equal])
-        used = entries.values != 0
-        kept = Entries(entries.rows[used] + start, entries.columns[used], entries.values[used])
+        kept = entries.take(entries.values != 0).shifted(start)
         added = np.arange(start, len(self.sides))
         self._matrix.append(kept)
         self._follow_rows(added, kept)
@@ -229,9 +228,8 @@ class Solver(abc.ABC):
     def lower_bound(self, answer: Answer) -> float:
         """What a checked answer proves of the least cost, in a program without curvature."""
         if answer.code == Code.SUCCESSFUL:
-            return evidence.lower_bound(
-                self.statement().without_constants(), answer.z, answer.y, self.scales
-            )
+            program = self.statement().without_constants()
+            return evidence.lower_bound(program, answer.z, answer.y, self.scales)
         return np.inf if answer.code == Code.INFEASIBLE else -np.inf
 
     def rescale(self, scales: Scales) -> None:
@@ -252,9 +250,8 @@ class Solver(abc.ABC):
         return self._unscaled(self._solve(remedy, rough))
 
     def _checked(self, claim: Answer) -> Answer | None:
-        if claim.code == Code.FAILED or not (
-            np.isfinite(claim.z).all() and np.isfinite(claim.y).all()
-        ):
+        finite = np.isfinite(claim.z).all() and np.isfinite(claim.y).all()
+        if claim.code == Code.FAILED or not finite:
             return None
         program, scales = self.statement(), self.scales
         if claim.code == Code.INFEASIBLE:
@@ -267,11 +264,7 @@ class Solver(abc.ABC):
         exacting = self.vertices and not len(self.cones) and self._tries < HEURISTICS.exacting_tries
         if not found.proved or (exacting and not found.complementary):
             return None
-        self.meter.accept(
-            primal_residual=found.primal_residual,
-            dual_residual=found.dual_residual,
-            duality_gap=found.gap,
-        )
+        self.meter.accept(found.primal_residual, found.dual_residual, found.gap)
         return Answer(claim.code, found.z, found.y, checked=True)
 
     def _joined(self) -> Entries:
@@ -290,7 +283,6 @@ class Solver(abc.ABC):
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
         """Hints that the free `columns` are defined by the equalities `rows`."""
-        return
 
     def cut(self, z: Float[np.ndarray, " columns"], tolerance: float | None = None) -> bool:
         """Adds rows for the cones that z lies outside, if it needs any. Says whether it did."""

@@ -3,7 +3,7 @@
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.meter import Meter
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 
 from .base import Solver
 from .interior import Interior

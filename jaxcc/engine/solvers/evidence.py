@@ -14,8 +14,7 @@ from jaxtyping import Bool, Float
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.formulation.units import Scales
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES, ULP
+from jaxcc.support import HEURISTICS, TOLERANCES, ULP
 
 from .region import Fit, Region, fit, mend
 
@@ -35,8 +34,7 @@ class Statement(NamedTuple):
         """The feasible set, with each cone as its tangent at z after the other rows."""
         matrix, low, high = self.matrix, np.where(self.equal, self.sides, -np.inf), self.sides
         if count := len(self.cones):
-            tangents = self.cones.tangents(z)
-            matrix = join([matrix, tangents._replace(rows=tangents.rows + len(high))])
+            matrix = join([matrix, self.cones.tangents(z).shifted(len(high))])
             low, high = np.append(low, np.full(count, -np.inf)), np.append(high, np.zeros(count))
         return Region(matrix, (low, high), self.bounds)
 
@@ -84,9 +82,8 @@ def optimum(
     A residual can hide a real violation among large terms that cancel. If `wary`, z is therefore
     repaired down to rounding, after which the gap shows what the violation had gained.
     """
-    point = mend(
-        program.region, z, scales.columns, TOLERANCES.proof if wary else TOLERANCES.polyhedron
-    )
+    tolerance = TOLERANCES.proof if wary else TOLERANCES.polyhedron
+    point = mend(program.region, z, scales.columns, tolerance)
     z = z if np.array_equal(z, point.point) else point.point
     gradient = program.cost + program.curvature * z
     if not gradient.any():
@@ -114,12 +111,8 @@ def lower_bound(program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales
     gap = _gap(program, point, prices(program, program.cost, y), TOLERANCES.proof)
     least = gap.total + gap.noise
     if gap.total > gap.noise:
-        gap = _gap(
-            program,
-            point,
-            _mended(program, program.cost, y, z, scales, TOLERANCES.proof),
-            TOLERANCES.proof,
-        )
+        mended = _mended(program, program.cost, y, z, scales, TOLERANCES.proof)
+        gap = _gap(program, point, mended, TOLERANCES.proof)
         least = min(least, gap.total + gap.noise)
     return value - least if least < math.inf else -math.inf
 
@@ -151,9 +144,8 @@ def ray(program: Statement, direction: np.ndarray, scales: Scales) -> np.ndarray
         bounds=np.where(bounds == 0, 0, bounds * np.inf),
     )
     found = mend(recession.region, direction, scales.columns, TOLERANCES.proof)
-    falls = program.cost @ found.point < -TOLERANCES.proof * (
-        np.abs(program.cost) @ np.abs(found.point)
-    )
+    rounding = TOLERANCES.proof * (np.abs(program.cost) @ np.abs(found.point))
+    falls = program.cost @ found.point < -rounding
     return found.point if falls and found.residual <= TOLERANCES.proof else None
 
 

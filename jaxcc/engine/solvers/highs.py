@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 
 from jaxcc.engine.meter import Meter
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 from jaxcc.support.threads import out_of_turn
 from jaxcc.support.watch import watched
 

@@ -12,8 +12,8 @@ from jaxcc.engine.formulation.cones import Cone, Cones
 from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.meter import Meter
+from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import norms
-from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.threads import out_of_turn
 from jaxcc.support.watch import watched
 
@@ -31,18 +31,18 @@ _CLAIMS = {
 }
 _GAPS = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 _SCEPTICAL = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
+_UNREGULARISED = {"static_regularization_constant": 1e-12}
 
 
 def _usual_settings(rough: bool) -> dict[str, Any]:
+    tolerance = HEURISTICS.rough_tolerance if rough else HEURISTICS.interior_tolerance
     return {
         "verbose": False,
         "max_threads": 1,
         "presolve_enable": False,
         "direct_solve_method": "qdldl",
         "iterative_refinement_enable": not rough,
-        **dict.fromkeys(
-            _GAPS, HEURISTICS.rough_tolerance if rough else HEURISTICS.interior_tolerance
-        ),
+        **dict.fromkeys(_GAPS, tolerance),
         **{f"reduced_{name}": HEURISTICS.interior_fallback for name in _GAPS},
     }
 
@@ -61,9 +61,7 @@ class Interior(Solver):
         Remedy("without equilibration", {"equilibrate_enable": False, "max_step_fraction": 0.9}),
         Remedy("with stricter tests", _SCEPTICAL),
         Remedy("with short steps", {"max_step_fraction": 0.7, "max_iter": 400}),
-        Remedy(
-            "with little regularisation", _SCEPTICAL | {"static_regularization_constant": 1e-12}
-        ),
+        Remedy("with little regularisation", _SCEPTICAL | _UNREGULARISED),
     )
 
     def __init__(self, meter: Meter, cones: Cones):
@@ -116,13 +114,12 @@ class Interior(Solver):
             part, more, total = self._cone_rows(cone, count, total)
             parts, kinds, heads = [*parts, part], kinds + more, [*heads, count]
             count = part.rows.max() + 1
-        rows, columns, values = join(parts)
         curved = np.flatnonzero(program.curvature)
         starts = np.searchsorted(curved, np.arange(total + 1))
         arguments = (
             scipy.sparse.csc_array((program.curvature[curved], curved, starts), (total, total)),
             np.append(program.cost, np.zeros(total - width)),
-            scipy.sparse.csc_array((values, (rows, columns)), (count, total)),
+            join(parts).to_scipy(count, total),
             np.append(sides[order], np.zeros(count - len(order))),
             kinds,
         )
@@ -164,9 +161,8 @@ class Interior(Solver):
             ratios = self.column_scales[cone.directions] / self.column_scales[cone.beta]
             slack = z[cone.beta] - norms(np, ratios * z[cone.directions], cone.order)
             multipliers[cone.row], tight[cone.row] = price, price > slack
-        reduced = np.where(
-            fixed, reduced, -np.diff(duals[rows.bounds], axis=0)[0] * (status != FREE)
-        )
+        below, above = duals[rows.bounds]
+        reduced = np.where(fixed, reduced, (below - above) * (status != FREE))
         return ActiveSet(tight, multipliers, status, reduced, False)
 
     def _cone_rows(self, cone: Cone, height: int, width: int) -> tuple[Entries, list, int]:
@@ -174,17 +170,13 @@ class Interior(Solver):
         count = len(cone.directions)
         ratios = self.column_scales[cone.directions] / self.column_scales[cone.beta]
         if cone.order == 2:
-            entries = Entries(
-                height + np.arange(count + 1),
-                np.append(cone.beta, cone.directions),
-                -np.append(1, ratios),
-            )
+            columns = np.append(cone.beta, cone.directions)
+            entries = Entries(height + np.arange(count + 1), columns, -np.append(1, ratios))
             return entries, [clarabel.SecondOrderConeT(count + 1)], width
         # |g_k| ≤ r_k^(1/q) β^(1−1/q) and Σ r_k ≤ β.
         helpers, betas, ones = width + np.arange(count), np.full(count, cone.beta), np.ones(count)
-        total = Entries(
-            np.full(count + 1, height), np.append(cone.beta, helpers), np.append(-1, ones)
-        )
+        summed = np.append(cone.beta, helpers)
+        total = Entries(np.full(count + 1, height), summed, np.append(-1, ones))
         triples = Entries(
             height + 1 + np.arange(3 * count),
             np.stack([helpers, betas, cone.directions], axis=1).ravel(),

@@ -14,8 +14,7 @@ from scipy.sparse.linalg import splu
 
 from jaxcc.engine.formulation.entries import Entries, entries_of, join
 from jaxcc.engine.formulation.program import Program
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES, ULP
+from jaxcc.support import HEURISTICS, TOLERANCES, ULP
 
 
 class Region(NamedTuple):
@@ -117,10 +116,8 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
     count, used = int(chosen.sum()), chosen[rows] & (values != 0)
     if not count or not np.isfinite(lengths[chosen]).all():
         return point
-    matrix = scipy.sparse.coo_array(
-        ((values / lengths[rows])[used], ((np.cumsum(chosen) - 1)[rows[used]], columns[used])),
-        shape=(count, width),
-    )
+    renumbered = Entries((np.cumsum(chosen) - 1)[rows], columns, values / lengths[rows])
+    matrix = renumbered.take(used).to_scipy(count, width)
     give = (np.maximum(found.slack, 0) / lengths)[chosen] ** 2 + HEURISTICS.repair_damping
     system = scipy.sparse.block_array(
         [[scipy.sparse.eye_array(width), matrix.T], [matrix, scipy.sparse.diags_array(-give)]],
@@ -151,14 +148,9 @@ def into_polyhedron(
     program: Program, x: Float[np.ndarray, " L"], units: Float[np.ndarray, " L"]
 ) -> Float[np.ndarray, " L"]:
     """x in the polyhedron, if only a solver's noise keeps it out. Otherwise x itself."""
-    equalities = entries_of(program.A_eq)
-    matrix = join(
-        [entries_of(program.A_ub), equalities._replace(rows=equalities.rows + len(program.b_ub))]
-    )
-    limits = (
-        np.append(np.full(len(program.b_ub), -np.inf), program.b_eq),
-        np.append(program.b_ub, program.b_eq),
-    )
+    count = len(program.b_ub)
+    matrix = join([entries_of(program.A_ub), entries_of(program.A_eq).shifted(count)])
+    limits = np.append(np.full(count, -np.inf), program.b_eq), np.append(program.b_ub, program.b_eq)
     region = Region(matrix, limits, (program.lower, program.upper))
     point = mend(lambda _: region, x, units, TOLERANCES.dual_residual).point
     return point if (np.abs(point - x) <= TOLERANCES.own_noise * (units + np.abs(x))).all() else x

@@ -6,8 +6,7 @@ from jaxtyping import Float, Int
 from jaxcc.engine.formulation.entries import largest_by
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.formulation.units import Scales
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .evidence import Statement, prices
 from .region import fit
@@ -39,20 +38,13 @@ def rescaled(
 
 
 def _near(new: np.ndarray | float, old: np.ndarray | float) -> np.ndarray:
-    usable = np.isfinite(new) & (new > 0)
-    return np.where(
-        usable,
-        np.clip(new, old / HEURISTICS.widest_entry**4, old * HEURISTICS.widest_entry**4),
-        old,
-    )
+    usable, most = np.isfinite(new) & (new > 0), HEURISTICS.widest_entry**4
+    return np.where(usable, np.clip(new, old / most, old * most), old)
 
 
 def _length(program: Statement, ray: Float[np.ndarray, " columns"]) -> float:
     """How far a supposed ray goes from zero before a row or a bound stops it."""
-    rows, columns, values = program.matrix
-    speeds = np.concatenate(
-        [np.bincount(rows, values * ray[columns], len(program.sides)), ray, -ray]
-    )
+    speeds = np.concatenate([program.matrix.times(ray, len(program.sides)), ray, -ray])
     limits = np.concatenate([program.sides, program.bounds[1], -program.bounds[0]])
     lengths = (limits / speeds)[(speeds > 0) & (limits > 0)]
     curved = program.curvature @ (ray * ray)
@@ -73,10 +65,9 @@ def _onward(program: Statement, z: np.ndarray, y: np.ndarray, old: Scales) -> np
     rest = np.where(reduced > 0, *program.bounds)
     z = np.where(np.abs(z - rest) < HEURISTICS.dust * old.columns, rest, z)
     size = np.abs(program.cost) @ np.abs(z) or old.cost
-    unseen = (np.abs(reduced) * old.columns < HEURISTICS.dust * size) & (
-        np.abs(program.cost) > terms / 2
-    )
-    return np.where(unseen & (np.abs(reduced) > terms / 2), z - size / reduced, z)
+    unseen = np.abs(reduced) * old.columns < HEURISTICS.dust * size
+    unbalanced = np.minimum(np.abs(program.cost), np.abs(reduced)) > terms / 2
+    return np.where(unseen & unbalanced, z - size / reduced, z)
 
 
 def _fitted(program: Statement, z: np.ndarray, old: Scales) -> tuple[np.ndarray, np.ndarray]:
@@ -86,9 +77,8 @@ def _fitted(program: Statement, z: np.ndarray, old: Scales) -> tuple[np.ndarray,
     sizes = np.maximum(found.terms, np.abs(found.slack))[:height]
     sized = (sizes > 0) & (sizes < np.inf)
     noticed = 1 / largest_by(columns, values / np.where(sized, sizes, np.inf)[rows], len(z))
-    idle = np.where(
-        noticed < np.inf, np.minimum(noticed, old.columns * HEURISTICS.widest_entry), old.columns
-    )
+    widest = old.columns * HEURISTICS.widest_entry
+    idle = np.where(noticed < np.inf, np.minimum(noticed, widest), old.columns)
     units = np.where(np.abs(z) > HEURISTICS.simplex_tolerance * idle, np.abs(z), idle)
     largest = largest_by(rows, values * units[columns], height)
     return units, np.where(sized, np.minimum(sizes, largest * HEURISTICS.widest_entry), largest)
@@ -103,16 +93,14 @@ def _cost_scale(
         return sizes.max()
     scale = sizes[z != 0].max(initial=0) or sizes[sizes > 0].min(initial=np.inf)
     _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
-    loose = (np.abs(reduced) > TOLERANCES.dual_residual * terms) & (
-        z != np.where(reduced > 0, *program.bounds)
-    )
+    resting = z == np.where(reduced > 0, *program.bounds)
+    loose = (np.abs(reduced) > TOLERANCES.dual_residual * terms) & ~resting
     if not (overlooked := (np.abs(reduced) * units)[loose].max(initial=0)):
         return scale
     # A cost at a bound enters no multiplier, and so can be far larger without harm.
     free = (z > program.bounds[0]) & (z < program.bounds[1])
-    least = max(
-        sizes[free].max(initial=0) / HEURISTICS.widest_entry, scale / HEURISTICS.widest_entry**3
-    )
+    widest = HEURISTICS.widest_entry
+    least = max(sizes[free].max(initial=0) / widest, scale / widest**3)
     return float(np.clip(overlooked * HEURISTICS.plain_size, least, scale))
 
 

@@ -10,8 +10,7 @@ from jaxcc.engine.formulation.cones import NO_CONES, Cones
 from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.meter import Meter
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from . import highs
 from .base import AT_LOWER, AT_UPPER, FREE, HELD, ActiveSet, Answer, Remedy, Solver
@@ -87,9 +86,8 @@ class Simplex(Solver):
         count, zeros = len(columns), np.zeros(len(columns))
         rows, values = (columns[:0], zeros[:0]) if entries is None else self._scaled(entries)[::2]
         starts = np.arange(count) if len(rows) else np.zeros(count, int)
-        self._check(
-            self.highs.addCols(count, zeros, zeros, zeros + np.inf, len(rows), starts, rows, values)
-        )
+        bounds = zeros, zeros + np.inf
+        self._check(self.highs.addCols(count, zeros, *bounds, len(rows), starts, rows, values))
 
     def _row_bounds(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sides = self.sides[rows] / self.row_scales[rows]
@@ -163,9 +161,8 @@ class Simplex(Solver):
             self.highs.clearSolver()
         highs.set_options(self.highs, _usual_options() | remedy.options)
         factor = HEURISTICS.crawl_ratio ** self.remedies.index(remedy)
-        status = highs.run(
-            self.highs, self.meter, factor * (HEURISTICS.crawl_seconds + self._patience())
-        )
+        seconds = factor * (HEURISTICS.crawl_seconds + self._patience())
+        status = highs.run(self.highs, self.meter, seconds)
         highs.set_options(self.highs, self.options)
         return status
 
@@ -178,10 +175,8 @@ class Simplex(Solver):
             return Answer(Code.INFEASIBLE, y=-self.highs.getDualRay()[2])
         program = self.scaled()
         width, height, equal = len(self.cost), len(self.sides), np.flatnonzero(self.equal)
-        mirror = program.matrix.take(self.equal[program.matrix.rows])
-        mirror = Entries(
-            height + np.searchsorted(equal, mirror.rows), mirror.columns, -mirror.values
-        )
+        rows, columns, values = program.matrix.take(self.equal[program.matrix.rows])
+        mirror = Entries(height + np.searchsorted(equal, rows), columns, -values)
         rows = np.arange(height + len(equal))
         violation = Entries(rows, np.full(len(rows), width), np.full(len(rows), -1.0))
         found = self._side_solve(
@@ -202,12 +197,9 @@ class Simplex(Solver):
     def _ray(self) -> np.ndarray | None:
         """The steepest direction, within the unit box, along which the program stays feasible."""
         program = self.scaled()
-        found = self._side_solve(
-            program._replace(
-                sides=np.where(program.sides < highs.INFINITE, 0, np.inf),
-                bounds=np.where(np.abs(program.bounds) < highs.INFINITE, 0, [[-1.0], [1.0]]),
-            )
-        )
+        sides = np.where(program.sides < highs.INFINITE, 0, np.inf)
+        bounds = np.where(np.abs(program.bounds) < highs.INFINITE, 0, [[-1.0], [1.0]])
+        found = self._side_solve(program._replace(sides=sides, bounds=bounds))
         return found[0] if found is not None and program.cost @ found[0] < 0 else None
 
     def _side_solve(self, program: Statement) -> tuple[np.ndarray, np.ndarray] | None:

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxcc.engine.formulation.cones import NO_CONES, Cones
 from jaxcc.engine.formulation.entries import Entries
 from jaxcc.engine.meter import Meter
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import TOLERANCES
 
 from .base import ActiveSet
 from .simplex import Simplex
@@ -24,24 +24,19 @@ class Tangents(Simplex):
         """Adds a tangent to each cone that z lies outside. Says whether there were any."""
         (rows, columns, values), betas = self.outer.tangents(z), self.outer.betas
         excess = np.bincount(rows, values * z[columns], len(betas))
-        outside = (excess > (tolerance or TOLERANCES.cut) * self.column_scales[betas]) & (
-            excess + z[betas] > 0
-        )
+        units = self.column_scales[betas]
+        outside = (excess > (tolerance or TOLERANCES.cut) * units) & (excess + z[betas] > 0)
         broken, used = np.flatnonzero(outside), outside[rows]
         if not len(broken):
             return False
         cuts = Entries(np.searchsorted(broken, rows[used]), columns[used], values[used])
-        added = self.add_rows(
-            cuts.by_row(), np.zeros(len(broken)), self.column_scales[betas[broken]]
-        )
+        added = self.add_rows(cuts.by_row(), np.zeros(len(broken)), units[broken])
         self.cut_rows = np.concatenate([self.cut_rows, added])
         self.cut_cones = np.concatenate([self.cut_cones, broken])
         return True
 
     def active_set(self) -> ActiveSet:
         found, rows = super().active_set(), self.outer.rows
-        found.tight[rows] = np.bincount(self.cut_cones, found.tight[self.cut_rows], len(rows)) > 0
-        found.multipliers[rows] = np.bincount(
-            self.cut_cones, found.multipliers[self.cut_rows], len(rows)
-        )
+        for by_row in (found.tight, found.multipliers):
+            by_row[rows] = np.bincount(self.cut_cones, by_row[self.cut_rows], len(rows))
         return found._replace(strict=False)

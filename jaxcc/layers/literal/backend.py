@@ -21,7 +21,7 @@ from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import InvalidValue
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host, widened
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 from .parameters import Parameters, literal_parameters
 from .solve import Answer, checked_answer, no_answer, pull_back

@@ -12,7 +12,7 @@ from jaxcc import risk
 from jaxcc.engine.formulation.program import VIOLATION, Block, Program
 from jaxcc.model.arrays import check_size
 from jaxcc.model.problem import ChanceConstraint
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 Parameters: TypeAlias = dict[str, Array]
 
@@ -99,11 +99,9 @@ def _block_parameters(
             "values": w[:, None] * block.b @ sloped.T,
             "premium": block.premium * block.norm_term / unit,
         }
-    A = (w[:, None, None] * spread * block.A).transpose(0, 2, 1).reshape(
-        block.b.size, -1
-    ) * scales.x
+    A = (w[:, None, None] * spread * block.A).transpose(0, 2, 1).reshape(block.b.size, -1)
     return found | {
-        "A": A,
+        "A": A * scales.x,
         "b": w[:, None] * spread * block.b,
         "samples": sloped / spread,
         "premium": block.premium / spread,

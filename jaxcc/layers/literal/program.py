@@ -51,10 +51,10 @@ def norm_rows(vector: cp.Expression, order: Any, bound: cp.Expression) -> list:
 
 class Literal:
     def __init__(self, form: Form):
-        self.form, self.parameters = (
-            form,
-            {name: cp.Parameter(shape) for name, shape in form.shapes if 0 not in shape},
-        )
+        self.form = form
+        self.parameters = {
+            name: cp.Parameter(shape) for name, shape in form.shapes if 0 not in shape
+        }
         p, limits = self.parameters, {name: list(places) for name, places in form.limits}
         self.x, self.levels = x, levels = cp.Variable(p["cost"].size), cp.Variable(LEVELS)
         self.shortfall = levels[SHORTFALL] if form.relaxed else 0
@@ -64,11 +64,7 @@ class Literal:
             sides["b_ub"] = p["A_ub"] @ x
         if "budget" in p:
             sides["budget"] = p["spending"] @ x - p["leeway"] * self.shortfall
-        rows += [
-            side[limits[name]] <= p[name][limits[name]]
-            for name, side in sides.items()
-            if limits[name]
-        ]
+        rows += [sides[name][near] <= p[name][near] for name in sides if (near := limits[name])]
         if "A_eq" in p:
             rows.append(p["A_eq"] @ x == p["b_eq"])
         for index, block in enumerate(form.blocks):
@@ -82,17 +78,13 @@ class Literal:
             objective += cp.sum_squares(cp.multiply(p["curvature"], x)) / 2
         self.problem = cp.Problem(cp.Minimize(objective), rows)
         present = {id(parameter) for parameter in self.problem.parameters()}
-        self.parameters = {
-            name: parameter for name, parameter in p.items() if id(parameter) in present
-        }
+        self.parameters = {name: each for name, each in p.items() if id(each) in present}
 
     def _block_rows(self, block: BlockForm, p: Any) -> list:
         count, live = len(block.uncertain), np.flatnonzero(block.uncertain)
         y = cp.Variable(count)
         rows = [cp.multiply(p("unweighting"), y) == p("b0") - p("a") @ self.x]
-        floored = (
-            np.arange(count) if block.kind == "quantile" else np.setdiff1d(np.arange(count), live)
-        )
+        floored = np.flatnonzero(~np.array(block.uncertain) | (block.kind == "quantile"))
         if len(floored) and block.level != TIE_BREAK:
             rows.append((y + p("relief") * self.shortfall)[floored] >= 0)
         if block.kind == "quantile" or not len(live):

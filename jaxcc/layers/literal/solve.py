@@ -16,7 +16,7 @@ from jaxcc.engine.formulation.preparation import true_limits
 from jaxcc.engine.formulation.program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Code, Program
 from jaxcc.engine.formulation.units import find_units, typical
 from jaxcc.model.problem import ChanceConstraint
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import TOLERANCES, Array
 
 from .cone_program import ConeProgram, compiled
 from .parameters import Parameters, Plan, Scales, literal_parameters
@@ -58,6 +58,8 @@ def no_answer(program: Program, code: Code) -> Answer:
 @np.errstate(all="ignore")
 def checked_answer(program: Program, chances: tuple[ChanceConstraint, ...]) -> Answer:
     program = program._replace(**true_limits(program))
+    if program.budget is not None and program.budget >= TOLERANCES.no_limit:
+        program = program._replace(budget=np.array(np.inf))
     reference = Engine().solve(program._replace(elastic=False))
     if relaxed := program.elastic and reference.code == Code.INFEASIBLE:
         reference = Engine().solve(program)
@@ -102,9 +104,7 @@ def _scales(program: Program, optimum: Float[np.ndarray, " L"]) -> Scales:
     units = find_units(program)
     pairs = zip(program.blocks, units.margins, strict=True)
     margins = [typical(block.w * unit) for block, unit in pairs]
-    samples = [
-        np.abs(block.samples).mean() + block.premium.min() or 1.0 for block in program.blocks
-    ]
+    samples = [np.abs(b.samples).mean() + b.premium.min() or 1.0 for b in program.blocks]
     # A penalty that is never paid must not hide the costs that are, so no unit costs more than all.
     prices = np.abs(program.cost)
     cheapest = (prices * units.x).min(where=prices > 0, initial=units.cost)

@@ -1,4 +1,4 @@
-"""The default back end: the working-set engine, with implicit derivatives."""
+"""The default back end: the engine, with implicit derivatives."""
 
 import equinox as eqx
 import numpy as np

@@ -17,7 +17,7 @@ from jaxcc.layers import host, precision
 from jaxcc.layers.call import Call
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.problem import widened
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 
 from .lagrangian import anchors, lagrangian, summarised
 
@@ -37,10 +37,8 @@ def outputs(
     remainders = remainders or [None] * len(jax.tree.leaves(call))
     program, summaries = summarised(program, basis, precision.of_samples(call, remainders))
     # The summaries stand for the samples from here on, but the layout needs their number.
-    blocks = tuple(
-        b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks
-    )
-    data = (program._replace(blocks=blocks), summaries)
+    bare = (b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks)
+    data = (program._replace(blocks=tuple(bare)), summaries)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
     call, remainders = host.vary_with(basis.z, (call, remainders))
     known = jax.lax.stop_gradient(Known(call, remainders, basis))
@@ -106,9 +104,8 @@ def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
     call, basis = widened((precision.restored(known.call, known.remainders), known.basis))
     with np.errstate(all="ignore"):
         program = formulate(np, *call)
-        blocks = tuple(
-            centred(np, *pair) for pair in zip(program.blocks, basis.centres, strict=True)
-        )
+        pairs = zip(program.blocks, basis.centres, strict=True)
+        blocks = tuple(centred(np, *pair) for pair in pairs)
         solve, damped = KKTSystem(program._replace(blocks=blocks), basis).factor(basis)
         if damped:
             LOGGER.warning("A layer's KKT system is singular: its derivative is damped.")

@@ -19,7 +19,8 @@ from jaxcc.engine.formulation.program import SHORTFALL, Block, Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
 from jaxcc.engine.sensitivity.kkt import Basis
 from jaxcc.engine.solvers.base import AT_LOWER, AT_UPPER, FREE
-from jaxcc.support.arithmetic import Array, norms
+from jaxcc.support import Array
+from jaxcc.support.arithmetic import norms
 
 
 class Summary(NamedTuple):
@@ -76,9 +77,8 @@ def anchors(program: Program, basis: Basis) -> Float[Array, " width"]:
     """Where the columns that are not free stay."""
     length = len(program.cost)
     status, held = basis.status[:length], basis.z[:length]
-    x = jnp.where(
-        status == AT_LOWER, program.lower, jnp.where(status == AT_UPPER, program.upper, held)
-    )
+    x = jnp.where(status == AT_UPPER, program.upper, held)
+    x = jnp.where(status == AT_LOWER, program.lower, x)
     return jnp.concatenate([x, basis.z[length:]])
 
 
@@ -91,17 +91,11 @@ def lagrangian(
     x, levels = z[layout.x.part], z[layout.levels.part]
     shortfall = levels[SHORTFALL] if program.elastic else 0.0
     spent = program.cost @ x
-    rows = [
-        _times(program.A_ub, x) - _finite(program.b_ub),
-        _times(program.A_eq, x) - program.b_eq,
-        jnp.zeros(1)
-        if program.budget is None
-        else (spent - shortfall - _finite(program.budget))[None],
-    ]
-    ties = []
-    for block, place, summary, chosen in zip(
-        program.blocks, layout.places, summaries, basis.pieces, strict=True
-    ):
+    over = 0.0 if program.budget is None else spent - shortfall - _finite(program.budget)
+    rows, ties = [_times(program.A_ub, x) - _finite(program.b_ub)], []
+    rows += [_times(program.A_eq, x) - program.b_eq, jnp.reshape(over, 1)]
+    by_block = program.blocks, layout.places, summaries, basis.pieces
+    for block, place, summary, chosen in zip(*by_block, strict=True):
         y, floors = z[place.y.part], summary if isinstance(chosen, QuantileBasis) else 0.0
         g = block.w[:, None] * block.b
         rows.append(y / block.w + block.a @ x - block.b0)
@@ -139,8 +133,8 @@ def _risk_rows(
     t, groups = z[place.t.part], (block.groups, -1)
     beta = block.norm_term if block.A is None else z[place.beta.part]
     margins = summary.mass * z[place.y.part] + (summary.moment * g).sum(1)
-    pinned = summary.number.reshape(groups).sum(1) * t - margins.reshape(groups).sum(1)
-    return pinned + block.counts * (block.premium * beta - t - level)
+    folded = summary.number.reshape(groups).sum(1) * t - margins.reshape(groups).sum(1)
+    return folded + block.counts * (block.premium * beta - t - level)
 
 
 def _tie_rows(

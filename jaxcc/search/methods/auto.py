@@ -6,7 +6,7 @@ Each part gets its own share of work, so that effort stays bounded as N grows.
 import math
 from collections.abc import Iterator
 
-from jaxcc.engine.formulation.program import most_unsafe
+from jaxcc.engine.formulation.blocks import most_unsafe
 from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
@@ -14,8 +14,8 @@ from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, back_off, cheapest, decide
 from jaxcc.search.bounds import Bound, is_closed, probe
 from jaxcc.search.effort import Effort
+from jaxcc.support import HEURISTICS
 from jaxcc.support.fork import jax_is_usable
-from jaxcc.support.heuristics import HEURISTICS
 
 from .bisection import Bisection
 from .descent import Tuning
@@ -66,7 +66,5 @@ def _starts(
     elif tune:
         tuning = Tuning(steps=HEURISTICS.start_tuning_steps)
         for start in (cvar, bonferroni):
-            yield (
-                start.method_name,
-                tune_weights(problem, start, bound.value, effort.share(work), tuning),
-            )
+            tuned = tune_weights(problem, start, bound.value, effort.share(work), tuning)
+            yield start.method_name, tuned

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from jaxcc.engine.driver import Outcome
 from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -13,8 +12,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, accept, called, cheapest, decide, plain_program
 from jaxcc.search.effort import Effort, progress
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .slopes import SlopeSearch
 
@@ -28,12 +26,8 @@ class Bisection:
     """
 
     def __init__(self, problem: Problem, layer: Runnable, lower_bound: float, effort: Effort):
-        self.problem, self.layer, self.lower_bound, self.effort = (
-            problem,
-            layer,
-            lower_bound,
-            effort,
-        )
+        self.problem, self.layer = problem, layer
+        self.lower_bound, self.effort = lower_bound, effort
         self.engine, self.ceiling = effort.engine(), math.inf
         self.unit = effort.engine().units(plain_program(problem)).cost
         self.best: Decision | None = None
@@ -54,7 +48,6 @@ class Bisection:
             found[0] = accept(self.problem, x, self.layer)
             return found[0] is not None
 
-        outcome: Outcome
         if isinstance(self.layer, OwnLayer):
             outcome = called(self.layer, self.problem, self.engine, budget)
         else:

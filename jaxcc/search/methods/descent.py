@@ -10,9 +10,7 @@ from jaxtyping import Float
 
 from jaxcc.layers.solution import Solution
 from jaxcc.search.effort import Effort, progress
-from jaxcc.support.arithmetic import Array
-from jaxcc.support.heuristics import HEURISTICS
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES, Array
 
 DEFAULT_STEPS = 200
 Point = Float[np.ndarray, " P"]

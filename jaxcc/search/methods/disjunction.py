@@ -18,7 +18,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, cheapest, decide
 from jaxcc.search.effort import Effort, progress
-from jaxcc.support.tolerances import TOLERANCES
+from jaxcc.support import TOLERANCES
 
 Node = tuple[dict[int, float], ...]
 """For each block, the slopes of the samples that have been branched on."""
@@ -64,23 +64,18 @@ def branch_on_samples(
                 continue
             floor = min(floor, bound)
             if not beaten(bound):
-                slopes = [
-                    own.get(i, 1.0)
-                    for own, c in zip(node, problem.chance, strict=True)
-                    for i in range(len(c.samples))
-                ]
-                best = cheapest(
-                    best, decide(problem, replaced(layer, slopes=np.array(slopes)), effort.engine())
-                )
+                pairs = zip(node, problem.chance, strict=True)
+                slopes = [own.get(i, 1.0) for own, c in pairs for i in range(len(c.samples))]
+                chosen = replaced(layer, slopes=np.array(slopes))
+                best = cheapest(best, decide(problem, chosen, effort.engine()))
     return Found(best, min([floor, *(bound for bound, _, _ in queue[:1])]))
 
 
 def _part(block: Block, slopes: dict[int, float]) -> Block:
     """The block on the node's samples. With too few for a risk row, it keeps its plain rows."""
     if len(slopes) > block.counts[0]:
-        return block._replace(
-            samples=block.samples[list(slopes)], slopes=np.array(list(slopes.values()))
-        )
+        kappa = np.array(list(slopes.values()))
+        return block._replace(samples=block.samples[list(slopes)], slopes=kappa)
     certain = ~block.uncertain
     plain = block._replace(a=block.a * certain[:, None], b0=np.where(certain, block.b0, 1.0))
     return plain._replace(uncertain=np.zeros_like(certain), samples=block.samples[:1], slopes=None)

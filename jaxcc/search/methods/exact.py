@@ -3,11 +3,11 @@
 import contextlib
 import math
 
-import equinox as eqx
 import numpy as np
 
 from jaxcc.certificate.enclosure import Enclosure
-from jaxcc.engine.formulation.program import most_unsafe, with_clearance
+from jaxcc.engine.formulation.blocks import most_unsafe
+from jaxcc.engine.formulation.program import with_clearance
 from jaxcc.engine.integer.big_m import MixedInteger, NoConstants, OutOfTime
 from jaxcc.engine.integer.external import Branched
 from jaxcc.engine.integer.tree import branch_and_bound
@@ -18,8 +18,8 @@ from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, cheapest, decide
 from jaxcc.search.bounds import Bound, is_closed, standing
 from jaxcc.search.effort import Effort, progress
+from jaxcc.support import TOLERANCES
 from jaxcc.support.arithmetic import uncertain_conditions
-from jaxcc.support.tolerances import TOLERANCES
 
 from . import auto
 from .disjunction import branch_on_samples
@@ -73,9 +73,7 @@ def solve_exactly(problem: Problem, start: Decision | None, effort: Effort) -> F
     if found.z is not None:
         with contextlib.suppress(OutOfTime, NoConstants):
             units = effort.engine().units(program).margins
-            cleared = with_clearance(
-                program, [TOLERANCES.strict_clearance * unit for unit in units]
-            )
+            cleared = with_clearance(program, [TOLERANCES.strict_clearance * u for u in units])
             mip = MixedInteger(cleared, limits, ceiling, effort.meter, effort.deadline)
             clear = _branch(problem, mip, best, effort)
             best = cheapest(best, _decision(problem, layer, mip, clear, effort))
@@ -105,16 +103,12 @@ def _branch(
     marked = None
     if start:
         pairs = zip(problem.chance, mip.marks, strict=True)
-        marked = np.concatenate(
-            [Enclosure(c, start.x).signed[samples] <= 0 for c, (samples, _) in pairs]
-        )
+        unsafe = [Enclosure(c, start.x).signed[marks.samples] <= 0 for c, marks in pairs]
+        marked = np.concatenate(unsafe)
     with progress("branch and bound", bar_format="{desc}: {elapsed}") as bar:
         return branch_and_bound(mip, marked, lambda: bar.update(0))
 
 
 def _without_zero_A(problem: Problem) -> Problem:
-    constraints = tuple(
-        chance if chance.A is None or chance.A.any() else eqx.tree_at(lambda c: c.A, chance, None)
-        for chance in problem.chance
-    )
-    return eqx.tree_at(lambda p: p.chance, problem, constraints)
+    plain = (c if c.A is None or c.A.any() else replaced(c, A=None) for c in problem.chance)
+    return replaced(problem, chance=tuple(plain))

@@ -20,8 +20,7 @@ from jaxcc.layers.native.lagrangian import lagrangian, summarised
 from jaxcc.layers.solution import Solution
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.support.arithmetic import Array
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS, Array
 
 from .descent import Loss, Tuning
 
@@ -45,9 +44,8 @@ def _program(logs: Float[Array, " M"], call: Call) -> Program:
             # What the block divided the weights by, to make the largest 1.
             largest = own[jnp.where(block.uncertain, own, -jnp.inf).argmax()]
             rescaling = jnp.exp(jax.lax.stop_gradient(largest) - largest)
-            blocks[index] = block._replace(
-                norm_term=jax.lax.stop_gradient(block.norm_term) * rescaling
-            )
+            held = jax.lax.stop_gradient(block.norm_term) * rescaling
+            blocks[index] = block._replace(norm_term=held)
     return program._replace(blocks=tuple(blocks))
 
 
@@ -114,9 +112,8 @@ class Gradients:
 
     def __init__(self, problem: Problem, layer: AbstractLayer, tuning: Tuning):
         self.loss, optimizer = tuning.loss, tuning.optimizer
-        self._init, self._update = (
-            _compiled(optimizer, self.loss) if optimizer else _compiled_default()
-        )
+        compiled = _compiled(optimizer, self.loss) if optimizer else _compiled_default()
+        self._init, self._update = compiled
         plain = replaced(layer, elastic=False, backend="auto", throw=False)
         with jax.enable_x64():
             self._call = jax.device_put(Call(plain, problem))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.engine.formulation.program import Block
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.support import HEURISTICS
 from jaxcc.support.ranking import smallest
 
 
@@ -31,10 +31,8 @@ class Neighbourhood:
         self.block, self.limit = block, limit
         distances, self.prices = distances[block.uncertain], prices[block.uncertain]
         self.freedom = 0 if block.A is None else min(block.a.shape[1], block.b.shape[1])
-        worst = smallest(
-            distances,
-            min(limit + 2 + 2 * self.freedom + limit * bool(self.freedom), distances.shape[1]),
-        )
+        depth = limit + 2 + 2 * self.freedom + limit * bool(self.freedom)
+        worst = smallest(distances, min(depth, distances.shape[1]))
         self.samples = np.union1d(worst, np.flatnonzero(block.slopes == 0))
         self.order = np.searchsorted(self.samples, worst)
         self.distances = distances[:, self.samples]
@@ -45,10 +43,8 @@ class Neighbourhood:
         """One sample more, one fewer, then one for another: the moves that chance must not miss."""
         tail = self.limit - int(self.given_up.sum()) + 1
         depth = tail + self.freedom // 2 if self.freedom else 1
-        by_price = self.order[np.argsort(-self.prices)]
-        nearest = np.concatenate(
-            [row[~self.given_up[row]][:depth] for row in by_price[: HEURISTICS.simple_moves]]
-        )
+        by_price = self.order[np.argsort(-self.prices)][: HEURISTICS.simple_moves]
+        nearest = np.concatenate([row[~self.given_up[row]][:depth] for row in by_price])
         kept = list(dict.fromkeys(nearest.tolist()))[: HEURISTICS.simple_moves]
         unsafe = np.flatnonzero(self.given_up)
         unsafe = unsafe[np.argsort(-self.distances[:, unsafe].min(0))][: HEURISTICS.simple_moves]
@@ -67,9 +63,8 @@ class Neighbourhood:
     def perturbed(self, rng: np.random.Generator, far: bool) -> Block:
         """The block with some samples taken back and others given up: few, or many if `far`."""
         count, span = int(self.given_up.sum()), max(self.limit, 2)
-        power = (
-            rng.uniform(0.5, 1) if far or rng.random() < HEURISTICS.rarely else rng.uniform(0, 0.5)
-        )
+        many = far or rng.random() < HEURISTICS.rarely
+        power = rng.uniform(0.5, 1) if many else rng.uniform(0, 0.5)
         moves, target = math.ceil(span**power - 0.5), count
         if self.block.premium[0] > 0 and (rng.random() < 0.5 or not count):
             change = rng.choice([-1, 1]) * (1 if rng.random() < 0.5 else rng.integers(1, moves + 1))
@@ -78,12 +73,8 @@ class Neighbourhood:
             given_up = self._tilt(rng, moves, target)
         else:
             given_up = self.given_up.copy()
-            taken = max(
-                count - target,
-                0
-                if target != count and not rng.random() < HEURISTICS.usually
-                else min(moves, count),
-            )
+            swapping = target == count or rng.random() < HEURISTICS.usually
+            taken = max(count - target, min(moves, count) if swapping else 0)
             self._take_back(rng, given_up, taken)
             self._give_up(rng, given_up, target - count + taken)
         return self._block(given_up)
@@ -121,9 +112,8 @@ class Neighbourhood:
                 ahead = np.argsort(~kept, axis=1, kind="stable")[:, : count + 1]
                 heights = np.take_along_axis(self.ordered, ahead, 1)
                 savings = (heights[:, 1:] - heights[:, :1]) / np.arange(1, heights.shape[1])
-                savings *= (prices * ~barred[self.order[np.arange(len(kept)), ahead[:, 0]]])[
-                    :, None
-                ]
+                next_up = self.order[np.arange(len(kept)), ahead[:, 0]]
+                savings *= (prices * ~barred[next_up])[:, None]
                 if savings.max() > 0:
                     condition, number = divmod(int(savings.argmax()), savings.shape[1])
                     number, barred = number + 1, barred & (rng.random() < 0.5)
@@ -142,18 +132,15 @@ class Neighbourhood:
         points = self.block.samples[self.samples]
         spread = points.std(0)
         points = (points - points.mean(0)) / np.where(spread > 0, spread, 1)
-        nearest, turns = (
-            self.distances.min(0),
-            rng.normal(size=(len(self.distances), points.shape[1])),
-        )
+        nearest = self.distances.min(0)
+        turns = rng.normal(size=(len(self.distances), points.shape[1]))
         if rng.random() < HEURISTICS.usually:
             rank = min(self.given_up.sum() + rng.geometric(HEURISTICS.rarely) - 1, len(points) - 1)
             turns = HEURISTICS.price_noise * turns - points[np.argsort(nearest)[rank]]
         shifts = turns @ points.T + rng.normal(size=(len(turns), 1))
         given_up = np.zeros(len(points), bool)
-        for step in (
-            np.ptp(nearest) / np.abs(shifts).max() * 2.0 ** np.arange(-HEURISTICS.tilt_halvings, 2)
-        ):
+        full_turn = np.ptp(nearest) / np.abs(shifts).max()
+        for step in full_turn * 2.0 ** np.arange(-HEURISTICS.tilt_halvings, 2):
             chosen = np.argsort((self.distances + step * shifts).min(0))[:target]
             if self.given_up.sum() - self.given_up[chosen].sum() >= moves:
                 break

@@ -1,6 +1,7 @@
 """Tunes a user's own layer, by calling it and differentiating it in its own float arrays."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,12 +11,13 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
+from jaxcc import risk
 from jaxcc.layers.base import AbstractLayer
 from jaxcc.layers.own import OwnLayer, takes_budget
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, cheapest, decide
 from jaxcc.search.effort import Effort
-from jaxcc.support.arithmetic import Array
+from jaxcc.support import Array
 from jaxcc.support.fork import require_jax
 
 from .bisection import Bisection
@@ -30,9 +32,8 @@ def tune_own(
     require_jax("Tuning")
     if isinstance(layer.module, AbstractLayer):
         layer = layer._replace(module=layer.module.init(problem))
-    bisection = (
-        Bisection(problem, layer, lower_bound, effort) if takes_budget(layer.module) else None
-    )
+    budgeted = takes_budget(layer.module)
+    bisection = Bisection(problem, layer, lower_bound, effort) if budgeted else None
     untuned = bisection.run() if bisection else None
     objective = _Arrays(problem, layer, bisection, effort, tuning)
     best = descend(objective, objective.start, tuning.steps, effort)[-1]
@@ -44,8 +45,8 @@ def tune_own(
 class _Arrays:
     """The cost or the user's loss, blocked wherever the layer gives no certified decision.
 
-    The way out is down the layer's shortfall or, without one, its distance from being safe. For a
-    layer with a budget, that distance is the loss, just under the best accepted budget.
+    The way out is down the layer's shortfall or, without one, its decision's worst-case CVaR. For
+    a layer with a budget, the loss is θ − max_radius, just under the best accepted budget.
     """
 
     def __init__(
@@ -59,12 +60,11 @@ class _Arrays:
         self.problem, self.layer, self.bisection = problem, layer, bisection
         self.effort, self.engine, self.loss = effort, effort.engine(), tuning.loss
         self.optimizer = optax.with_extra_args_support(tuning.optimizer or default_optimizer())
-        self.unravel: Any
         self.arrays, self.rest = eqx.partition(layer.module, _tunable(layer.module))
         with jax.enable_x64():
-            start, self.unravel = ravel_pytree(
-                jax.tree.map(lambda a: jnp.asarray(a, float), self.arrays)
-            )
+            wide = jax.tree.map(lambda array: jnp.asarray(array, float), self.arrays)
+            start, unravel = ravel_pytree(wide)
+        self.unravel: Callable[[Array], Any] = unravel
         self.start = np.asarray(start, float)
         self.decisions: dict[bytes, Decision | None] = {}
 
@@ -111,7 +111,9 @@ class _Arrays:
         found = layer(self.problem, self.bisection and self.bisection.just_under_best())
         x = jnp.where(found.ok, found.x, 0)
         if not unblocked:
-            score = jnp.where(found.shortfall > 0, found.shortfall, radius_deficit(self.problem, x))
+            # Unlike the largest safe radius, the CVaR is not flat where many samples are unsafe.
+            worst = jnp.array([risk.worst_case_cvar(chance, x) for chance in self.problem.chance])
+            score = jnp.where(found.shortfall > 0, found.shortfall, worst.max())
         elif self.loss:
             score = self.loss(found)
         else:

@@ -3,7 +3,6 @@
 Every choice gives a safe convex program, and by Propositions 4 and 9 one of them is exact.
 """
 
-import heapq
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.driver import Engine
-from jaxcc.engine.formulation.program import SHORTFALL, Block, Code, most_unsafe
+from jaxcc.engine.formulation.blocks import most_unsafe
+from jaxcc.engine.formulation.program import SHORTFALL, Block, Code
 from jaxcc.engine.meter import Meter
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -20,8 +20,8 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, decide
 from jaxcc.search.effort import Effort, progress
+from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import affine_margins, norms, project
-from jaxcc.support.heuristics import HEURISTICS
 from jaxcc.support.ranking import smallest
 
 from .neighbourhood import Neighbourhood
@@ -62,9 +62,8 @@ class SlopeSearch:
 
     def start_from(self, x: Float[np.ndarray, " L"] | None, effort: Effort) -> None:
         """Descends from giving up the samples that are unsafe at x, or none."""
-        self._descend(
-            self.program.blocks if x is None else self._fitted(x, self.program.blocks), effort, x
-        )
+        blocks = self.program.blocks
+        self._descend(blocks if x is None else self._fitted(x, blocks), effort, x)
 
     def explore(self, lower_bound: float, effort: Effort) -> None:
         """Tries simple moves at the champions, and else perturbations, until many fail."""
@@ -74,30 +73,23 @@ class SlopeSearch:
             return
         rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
-        patience = (
-            HEURISTICS.patience
-            if all(block.A is None for block in blocks)
-            else HEURISTICS.patience_with_A
-        )
+        constant = all(block.A is None for block in blocks)
+        patience = HEURISTICS.patience if constant else HEURISTICS.patience_with_A
         with progress("slope search") as bar:
             while idle < patience and not effort.spent:
                 before = self.best
-                if not before.shortfall and before.cost - lower_bound <= HEURISTICS.gain * abs(
-                    before.cost
-                ):
+                closed = before.cost - lower_bound <= HEURISTICS.gain * abs(before.cost)
+                if closed and not before.shortfall:
                     break
                 if trial := self._simple_move(movable):
                     self._descend(trial, effort)
                 else:
-                    far, index = (
-                        stale >= HEURISTICS.stale_moves,
-                        movable[rng.integers(len(movable))],
-                    )
+                    far = stale >= HEURISTICS.stale_moves
+                    index = movable[rng.integers(len(movable))]
                     if index not in near:
                         near[index] = self._neighbourhood(current, index)
-                    point = self._descend(
-                        _with_block(current.blocks, index, near[index].perturbed(rng, far)), effort
-                    )
+                    perturbed = near[index].perturbed(rng, far)
+                    point = self._descend(_with_block(current.blocks, index, perturbed), effort)
                     stale += 1
                     if point and (far or point.beats(current)):
                         current, stale, near = point, 0, {}
@@ -110,12 +102,8 @@ class SlopeSearch:
 
     def _simple_move(self, movable: list[int]) -> Blocks | None:
         """The next untried simple move from one of the best few champions."""
-        leaders = heapq.nsmallest(
-            HEURISTICS.champions,
-            self.champions.items(),
-            lambda item: (item[1].shortfall, item[1].cost),
-        )
-        for counts, point in leaders:
+        ranked = sorted(self.champions.items(), key=lambda item: (item[1].shortfall, item[1].cost))
+        for counts, point in ranked[: HEURISTICS.champions]:
             if counts not in self.moves:
                 self.moves[counts] = self._simple_moves(point, movable)
             if move := next(self.moves[counts], None):
@@ -172,10 +160,8 @@ class SlopeSearch:
             outcome = engine.solve(program, good_enough=lambda x: True)
         if not outcome.ok:
             return None
-        shortfall, cost = (
-            max(float(outcome.levels[SHORTFALL]), 0.0),
-            float(program.cost @ outcome.x),
-        )
+        shortfall = max(float(outcome.levels[SHORTFALL]), 0.0)
+        cost = float(program.cost @ outcome.x)
         point = Point(shortfall, cost, outcome.x, outcome.prices, blocks)
         counts = tuple(int(np.count_nonzero(block.slopes == 0)) for block in blocks)
         if point.beats(self.champions.get(counts)):
@@ -199,9 +185,8 @@ class SlopeSearch:
             block = block._replace(slopes=slopes)
             if block.A is not None and block.uncertain.sum() > 1:
                 lengths = _lengths(block, x)
-                block = block._replace(
-                    w=np.where(block.uncertain, lengths[block.uncertain].min() / lengths, 1)
-                )
+                shortest = lengths[block.uncertain].min()
+                block = block._replace(w=np.where(block.uncertain, shortest / lengths, 1))
             fitted.append(block)
         return tuple(fitted)
 

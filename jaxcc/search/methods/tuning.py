@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcc.engine.driver import Outcome
-from jaxcc.engine.formulation.program import SHORTFALL, Code, default_log_w
+from jaxcc.engine.formulation.blocks import default_log_w
+from jaxcc.engine.formulation.program import SHORTFALL, Code
 from jaxcc.engine.sensitivity.padding import padded
 from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.base import AbstractLayer
@@ -16,9 +17,9 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, accept, cheapest, decide
 from jaxcc.search.effort import Effort
-from jaxcc.support.arithmetic import Array, uncertain_conditions
+from jaxcc.support import HEURISTICS, Array
+from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import require_jax
-from jaxcc.support.heuristics import HEURISTICS
 
 from .bisection import Bisection
 from .descent import Point, Trial, Tuning, descend, trial_of
@@ -49,11 +50,8 @@ def tune_weights(
     if isinstance(layer, AlsoXLayer):
         bisection = Bisection(problem, layer, lower_bound, effort)
         bisection.run()
-        if (
-            tunable
-            and bisection.just_under_best() < math.inf
-            and (gradients := effort.in_time(load))
-        ):
+        tunable = tunable and bisection.just_under_best() < math.inf
+        if tunable and (gradients := effort.in_time(load)):
             descend(_BelowBudget(bisection, layer, gradients), start, tuning.steps, effort)
         return bisection.best
     untuned = decide(problem, layer, effort.engine())
@@ -140,9 +138,8 @@ class _BelowBudget(_Weights):
 
         def solve() -> Outcome:
             self.budget = search.just_under_best()
-            return search.engine.solve(
-                program._replace(budget=self.budget), with_basis=True, floored=True
-            )
+            budgeted = program._replace(budget=self.budget)
+            return search.engine.solve(budgeted, with_basis=True, floored=True)
 
         outcome, found = solve(), None
         if outcome.ok and (decision := accept(self.problem, outcome.x, layer)):
