@@ -14,14 +14,8 @@ from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_typ
 from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
 from jaxcc.model.labels import aligned
 from jaxcc.model.problem import ChanceConstraint, normalized_chance
-from jaxcc.support import Array
-from jaxcc.support.arithmetic import (
-    affine_margins,
-    dual_order,
-    norms,
-    tail_count,
-    uncertain_conditions,
-)
+from jaxcc.support import Array, arithmetic
+from jaxcc.support.arithmetic import affine_margins, dual_order, norms, tail_count
 
 __all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar", "worst_case_var"]
 
@@ -65,7 +59,7 @@ def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Ar
     chance = _as_chance(chance)
     xp, size = namespace(chance, x, w), len(chance.samples)
     margins, lengths = _margins(xp, chance, x)
-    uncertain = uncertain_conditions(chance.b, chance.A)
+    uncertain = arithmetic.uncertain_conditions(chance.b, chance.A)
     if w is None:
         weights = uncertain / (xp.where(uncertain, lengths, 1) if chance.A is None else 1.0)
         weights = weights / xp.where(uncertain.any(), weights.sum(), 1)

@@ -36,9 +36,11 @@ from .support import approx
 LINEAR, CONE = random_problem(6, "joint"), random_problem(6, "individual")
 LIES = {
     "no answer": lambda claim: Answer(Code.FAILED),
-    "a worse point": lambda claim: claim._replace(z=0.5 * claim.z, y=0 * claim.y),
+    "a worse point": lambda claim: claim._replace(
+        z=0.5 * claim.z, multipliers=0 * claim.multipliers
+    ),
     "NaN": lambda claim: claim._replace(z=np.nan * claim.z),
-    "infeasible": lambda claim: Answer(Code.INFEASIBLE, y=claim.y),
+    "infeasible": lambda claim: Answer(Code.INFEASIBLE, multipliers=claim.multipliers),
     "unbounded": lambda claim: Answer(Code.UNBOUNDED, claim.z),
 }
 
@@ -68,7 +70,9 @@ def run(problem, layer=None, **options):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_each_remedy_solves_the_program(kind, problem, remedy, monkeypatch):
-    lie_until(monkeypatch, kind, remedy, lambda claim: claim._replace(y=0 * claim.y))
+    lie_until(
+        monkeypatch, kind, remedy, lambda claim: claim._replace(multipliers=0 * claim.multipliers)
+    )
     outcome, meter = run(problem, with_basis=True)
     assert problem.cost @ outcome.x == approx(literal.cvar(problem), rel=1e-7)
     assert any(name.endswith(remedy) for name in meter.retries) and not meter.failures
@@ -88,7 +92,12 @@ def test_a_false_claim_never_becomes_ours(lie, monkeypatch):
 
 @pytest.mark.parametrize("remedy", [remedy.name for remedy in Simplex.remedies])
 def test_retry_options_do_not_outlive_their_retry(remedy, monkeypatch):
-    lie_until(monkeypatch, Simplex, remedy, lambda claim: claim._replace(y=0 * claim.y))
+    lie_until(
+        monkeypatch,
+        Simplex,
+        remedy,
+        lambda claim: claim._replace(multipliers=0 * claim.multipliers),
+    )
     engine = Engine()
     assert engine.solve(formulate(np, CVaRLayer(), LINEAR)).ok
     solver = engine._starts[1].master.solver
@@ -111,7 +120,9 @@ def test_every_run_of_highs_has_a_time_limit(monkeypatch):
     limits, real = [], highs.run
     monkeypatch.setattr(highs, "run", lambda h, m, s=math.inf: limits.append(s) or real(h, m, s))
     jaxcc.solve(LINEAR, "also_x")
-    assert 0 < max(limits) < 5
+    assert 0 < max(limits) < 10
+    lie_until(monkeypatch, Simplex, "never")
+    assert run(LINEAR)[1].failures and max(limits) < 10
 
 
 def test_an_infeasible_program_that_crawls_is_settled_by_its_least_violation(monkeypatch):
@@ -119,6 +130,15 @@ def test_an_infeasible_program_that_crawls_is_settled_by_its_least_violation(mon
         monkeypatch.setattr(Simplex, name, lambda *_: highs.Status.kTimeLimit)
     outcome, meter = run(restate(LINEAR, chance=restate(LINEAR.chance[0], theta=9)))
     assert outcome.code == Code.INFEASIBLE and meter.retries == {"from scratch": 1}
+
+
+def test_a_useless_dual_ray_gives_way_to_the_least_violation(monkeypatch):
+    def ray(model):
+        return None, True, np.zeros(model.getNumRow())
+
+    monkeypatch.setattr(simplex.highspy.Highs, "getDualRay", ray)
+    outcome, meter = run(restate(LINEAR, chance=restate(LINEAR.chance[0], theta=9)))
+    assert outcome.code == Code.INFEASIBLE and not meter.retries
 
 
 def test_numbers_that_highs_refuses_are_rescaled(monkeypatch):

@@ -50,10 +50,8 @@ class Enclosure:
 
     def nearest(self, indices: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
         """For some samples, the place in `conditions` of the one that each is nearest to fail."""
-        parts = [
-            self.by_condition(self.chance.samples[indices[part]]).argmin(0)
-            for part in self._chunks(len(indices))
-        ]
+        chunks = (self.chance.samples[indices[part]] for part in self._chunks(len(indices)))
+        parts = [self.by_condition(samples).argmin(0) for samples in chunks]
         return np.concatenate([np.zeros(0, int), *parts])
 
     def settle(self, indices: Int[np.ndarray, " n"]) -> tuple[np.ndarray, Fraction]:

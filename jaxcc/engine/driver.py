@@ -146,7 +146,7 @@ class Engine:
             unique=reading.unique if reading else strict,
             bound=solved.solver.lower_bound(answer) if with_bound else -np.inf,
             margins=tuple(z[place.y.part] for place in layout.places),
-            prices=tuple(answer.y[place.y_rows.part] for place in layout.places),
+            prices=tuple(answer.multipliers[place.y_rows.part] for place in layout.places),
             goal_units=solved.goal_units,
         )
 
@@ -171,8 +171,8 @@ class Engine:
         guess = None if len(program.blocks) in self._starts else best.x
         units = best.goal_units.copy()
         units[1 + TIE_BREAK] = units[1 + VIOLATION]
-        unit, level = units @ first.weights, first.weights[1:]
-        target = level @ best.levels
+        unit, on_levels = units @ first.weights, first.weights[1:]
+        target = on_levels @ best.levels
         target += TOLERANCES.unchanged_level * (unit + abs(target))
         for faint in TOLERANCES.faint_weights:
             weight = faint * unit / (units @ second.weights)
@@ -182,7 +182,7 @@ class Engine:
                 outcome = self._run(program, goal._replace(floored=True), with_basis, best.x)
             # The levels are differences of margins, and carry their rounding.
             rounding = TOLERANCES.proof * max((np.abs(y).max() for y in outcome.margins), default=0)
-            if outcome.ok and level @ outcome.levels <= target + rounding:
+            if outcome.ok and on_levels @ outcome.levels <= target + rounding:
                 return outcome
             guess = None
         self.meter.retry("ties left unbroken", "no second objective kept the first one's value")
@@ -190,7 +190,7 @@ class Engine:
 
 
 def _without_tie_break(program: Program) -> Program:
-    return program._replace(blocks=tuple(b for b in program.blocks if b.level != TIE_BREAK))
+    return program._replace(blocks=tuple(b for b in program.blocks if b.level_kind != TIE_BREAK))
 
 
 def _ridges(program: Program, goal: Goal, data: Data) -> list[float]:

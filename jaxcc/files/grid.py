@@ -59,11 +59,8 @@ def read_text(source: Source, width: int | None) -> Table:
 
 def _delimiter(source: Source, text: str, width: int | None) -> str:
     """The first candidate that most of the last lines have, since titles come first."""
-    lines = [
-        re.sub(r'"[^"]*"', "x", line).strip(" ")
-        for line in text[-(2**20) :].split("\n")
-        if line.strip()
-    ]
+    filled = filter(str.strip, text[-(2**20) :].split("\n"))
+    lines = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in filled]
     lines = [line for line in lines if re.search(r"\d|inf", line)][-_HEAD:]
 
     def most_have(pattern: str) -> bool:

@@ -21,23 +21,9 @@ _VECTORS = ("cost", "lower", "upper", "b_ub", "b_eq", "b0")
 _MATRICES = ("A_ub", "A_eq", "a", "b", "A")
 _PROBLEM_KEYS = ("cost", "chance", "lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq", "names")
 _CHANCE_KEYS = ("samples", "columns", "a", "b", "b0", "A", "epsilon", "theta", "norm", "names")
-_SOURCE_TYPES = {
-    "path": str,
-    "columns": list,
-    "header": bool,
-    "decimal": str,
-    "sheet": str,
-    "key": str,
-}
+_SOURCE_TYPES = dict(path=str, columns=list, header=bool, decimal=str, sheet=str, key=str)
 _EXPECTED = {"columns": "a list of names", "header": "true or false", "decimal": '"." or ","'}
-_SYNONYMS = {
-    "c": "cost",
-    "lb": "lower",
-    "ub": "upper",
-    "radius": "theta",
-    "data": "samples",
-    "p": "norm",
-}
+_SYNONYMS = dict(c="cost", lb="lower", ub="upper", radius="theta", data="samples", p="norm")
 
 
 class ProblemFile(NamedTuple):

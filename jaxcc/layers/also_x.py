@@ -65,7 +65,9 @@ class AlsoXLayer(AbstractLayer):
     def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
         pairs = list(zip(problem.chance, logs, strict=True))
         threshold: Threshold = "nonnegative" if self.sharp else "zero"
-        blocks = [joint_block(xp, *pair, threshold=threshold, level=VIOLATION) for pair in pairs]
+        blocks = [
+            joint_block(xp, *pair, threshold=threshold, level_kind=VIOLATION) for pair in pairs
+        ]
         if not self.smoothing:
-            blocks += [joint_block(xp, *pair, level=TIE_BREAK) for pair in pairs]
+            blocks += [joint_block(xp, *pair, level_kind=TIE_BREAK) for pair in pairs]
         return blocks

@@ -66,7 +66,5 @@ class CVaRLayer(AbstractLayer):
         if self.slopes is not None:
             sizes = [len(chance.samples) for chance in problem.chance]
             slopes = split(xp, "slopes", self.slopes, sizes, "samples")
-        return [
-            joint_block(xp, chance, log_w, slopes=kappa)
-            for chance, log_w, kappa in zip(problem.chance, logs, slopes, strict=True)
-        ]
+        triples = zip(problem.chance, logs, slopes, strict=True)
+        return [joint_block(xp, chance, log_w, slopes=kappa) for chance, log_w, kappa in triples]

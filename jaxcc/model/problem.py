@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxcc.support import Array
 
+from . import checks
 from .arrays import (
     as_floats,
     as_matrix,
@@ -22,17 +23,7 @@ from .arrays import (
     is_traced,
     namespace,
 )
-from .checks import (
-    InvalidValue,
-    as_names,
-    as_number,
-    check_entries,
-    check_finite,
-    check_name_count,
-    check_not_nan,
-    check_shape,
-    concrete,
-)
+from .checks import as_names, as_number, check_entries, check_finite, check_shape, concrete
 from .labels import Names, aligned, column_labels, first_labels, labels_of, matching_order
 from .modules import Module, replaced, with_float_arrays
 
@@ -91,7 +82,7 @@ class ChanceConstraint(eqx.Module):
         self.epsilon = as_scalar("epsilon", _without_allowance(epsilon))
         self.theta = as_scalar("theta", theta)
         self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
-        check_name_count(names, len(self.b0), "conditions")
+        checks.check_name_count(names, len(self.b0), "conditions")
         self.names = conditions
         check_chance(self)
         if (level := concrete(self.epsilon)) is not None and level > 0.5:
@@ -149,7 +140,7 @@ class Problem(eqx.Module):
                 f"limit of {MAX_DECISIONS:,}."
             )
         length = self.cost.size
-        check_name_count(names, length, "entries of cost")
+        checks.check_name_count(names, length, "entries of cost")
         self.chance = tuple(_in_order(_fit_length(each, length), decisions) for each in constraints)
         lower, upper = aligned("lower", lower, decisions), aligned("upper", upper, decisions)
         self.lower = _as_vector("lower", -np.inf if lower is None else lower, length, "(L,)")
@@ -266,7 +257,7 @@ def _callers_depth() -> int:
 def _check_polyhedron(problem: Problem) -> None:
     for name in ("cost", "A_ub", "A_eq", "b_eq"):
         check_finite(name, getattr(problem, name))
-    check_not_nan("b_ub", problem.b_ub)
+    checks.check_not_nan("b_ub", problem.b_ub)
     lower, upper = concrete(problem.lower), concrete(problem.upper)
     if lower is not None:
         check_entries("lower", lower, lower < np.inf, "a number or -inf")
@@ -274,7 +265,7 @@ def _check_polyhedron(problem: Problem) -> None:
         check_entries("upper", upper, upper > -np.inf, "a number or inf")
     if lower is not None and upper is not None and (lower > upper).any():
         index = int(np.argmax(lower > upper))
-        raise InvalidValue(
+        raise checks.InvalidValue(
             f"lower[{index}] is {lower[index]}, above upper[{index}] = {upper[index]}; "
             "expected lower ≤ upper."
         )

@@ -93,7 +93,7 @@ def back_off(
     guess: np.ndarray | None = None,
 ) -> Decision | None:
     """The certified decision of a program that has a block for each chance constraint."""
-    polish = bool(program.smoothing) or any(block.curved for block in program.blocks)
+    polish = bool(program.smoothing) or any(block.needs_cone for block in program.blocks)
     guesses = itertools.chain([guess], itertools.repeat(None))
 
     def attempt(amounts: Amounts) -> Outcome:

@@ -131,20 +131,9 @@ def calibrate(
     if too_large:
         largest = largest_theta(with_theta(problem, too_large[0]), method)
         message += f" {too_large_note(method, largest)}"
-    return Calibration(
-        _scalar(chosen),
-        None if chosen is None else with_theta(problem, chosen),
-        result,
-        grid,
-        cost,
-        unsafe / sizes,
-        bound,
-        epsilon,
-        confidence,
-        method,
-        largest,
-        message,
-    )
+    found = _scalar(chosen), None if chosen is None else with_theta(problem, chosen), result
+    table = grid, cost, unsafe / sizes, bound
+    return Calibration(*found, *table, epsilon, confidence, method, largest, message)
 
 
 def largest_theta(

@@ -22,7 +22,7 @@ from .bounds import Bound, relax, standing
 from .effort import Effort
 from .methods import auto
 from .methods.bisection import Bisection
-from .methods.descent import DEFAULT_STEPS, Tuning
+from .methods.gradient_descent import DEFAULT_STEPS, Tuning
 from .methods.tuning import tune_weights
 from .names import METHODS
 from .result import Result, Status
@@ -157,19 +157,9 @@ def _run(
     if stats["failures"] and status == Status.not_found:
         notes.append("A solver failed, most often on data whose magnitudes differ too much.")
     LOGGER.info("Solved by %s: %s", method, stats)
-    return Result(
-        x=x,
-        value=value,
-        status=status,
-        method=method,
-        certificate=certificate,
-        lower_bound=lower,
-        layer=layer,
-        history=tuple(effort.history),
-        message=" ".join(notes),
-        seconds=time.monotonic() - effort.start,
-        stats=stats,
-    )
+    found = x, value, status, method, certificate, lower, layer, tuple(effort.history)
+    seconds = time.monotonic() - effort.start
+    return Result(*found, message=" ".join(notes), seconds=seconds, stats=stats)
 
 
 def status_and_bound(value: float | None, lower: float, otherwise: Status) -> tuple[Status, float]:

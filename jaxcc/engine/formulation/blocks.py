@@ -20,7 +20,7 @@ def joint_block(
     *,
     slopes: Float[Array, " N"] | None = None,
     threshold: Threshold = "free",
-    level: int = SHORTFALL,
+    level_kind: int = SHORTFALL,
 ) -> Block:
     """The worst-case CVaR or, with the threshold "zero", the worst-case expected violation."""
     size, uncertain = len(chance.samples), uncertain_conditions(chance.b, chance.A)
@@ -33,9 +33,8 @@ def joint_block(
         counts = _at_least_one(xp, counts)
     block = _block("joint", chance, counts, premium, w, uncertain)
     lengths = w * norms(xp, chance.b, block.order)
-    return block._replace(
-        norm_term=lengths[lengths.argmax()], slopes=slopes, threshold=threshold, level=level
-    )
+    block = block._replace(slopes=slopes, threshold=threshold, level_kind=level_kind)
+    return block._replace(norm_term=lengths[lengths.argmax()])
 
 
 def bonferroni_block(xp: ModuleType, chance: Any, log_shares: Float[Array, " M"] | None) -> Block:

@@ -33,11 +33,9 @@ class Cones:
 
     def tangents(self, z: Float[np.ndarray, " columns"]) -> Entries:
         """For each cone, counted from 0, a row that it keeps ≤ 0 and that is ‖g‖ − β at z."""
-        return Entries(
-            np.concatenate([self.owners, np.arange(len(self))]),
-            np.concatenate([self.directions, self.betas]),
-            np.concatenate([self._gradients(z[self.directions], self.orders), -np.ones(len(self))]),
-        )
+        rows = np.append(self.owners, np.arange(len(self)))
+        values = np.append(self._gradients(z[self.directions], self.orders), -np.ones(len(self)))
+        return Entries(rows, np.append(self.directions, self.betas), values)
 
     def steepest(self, prices: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " directions"]:
         """In each cone, the g of norm 1 at which prices·g is least."""

@@ -45,8 +45,8 @@ def linear_cost(program: Program, layout: Layout, weights: Float[np.ndarray, " 4
 
 def level_column(program: Program, layout: Layout, block: Block) -> int | None:
     """The column that a block's risk rows stay under, unless that is zero."""
-    relaxable = program.elastic or block.level != SHORTFALL
-    return layout.levels.start + block.level if relaxable else None
+    relaxable = program.elastic or block.level_kind != SHORTFALL
+    return layout.levels.start + block.level_kind if relaxable else None
 
 
 def group_of(block: Block) -> Int[np.ndarray, " M"]:
@@ -68,7 +68,7 @@ def _has_norms(block: Block) -> Bool[np.ndarray, " M"]:
 def cones(program: Program, layout: Layout) -> list[Cone]:
     found = []
     for block, place in zip(program.blocks, layout.places, strict=True):
-        if block.curved:
+        if block.needs_cone:
             directions, betas = place.g.indices.reshape(block.b.shape), place.beta.indices
             groups = group_of(block)
             found += [
@@ -80,10 +80,7 @@ def cones(program: Program, layout: Layout) -> list[Cone]:
 
 def matrix(program: Program, layout: Layout) -> Entries:
     """Every entry but those of the risk rows, which depend on the samples, and of the cones."""
-    parts = [
-        entries_of(program.A_ub).shifted(layout.ub_rows.start),
-        entries_of(program.A_eq).shifted(layout.eq_rows.start),
-    ]
+    parts = [entries_of(program.A_ub), entries_of(program.A_eq).shifted(layout.eq_rows.start)]
     shortfall = layout.levels.start + SHORTFALL
     if program.budget is not None:
         parts.append(entries_of(program.cost[None]).shifted(layout.budget_row))
@@ -99,7 +96,7 @@ def matrix(program: Program, layout: Layout) -> Entries:
         if block.A is not None:
             by_direction = block.A.transpose(0, 2, 1).reshape(block.b.size, -1)
             parts.append(entries_of(by_direction).shifted(place.g_rows.start))
-            if not block.curved:
+            if not block.needs_cone:
                 parts += _norm_entries(block, place)
     return join(parts)
 
@@ -154,11 +151,11 @@ def right_sides(program: Program, layout: Layout) -> Float[np.ndarray, " height"
         sides[layout.budget_row] = program.budget
     for block, place in zip(program.blocks, layout.places, strict=True):
         sides[place.y_rows.part] = block.b0
-        if block.level != TIE_BREAK:
+        if block.level_kind != TIE_BREAK:
             sides[place.floor_rows.start + np.flatnonzero(~block.uncertain)] = 0
         if block.A is not None:
             sides[place.g_rows.part] = block.b.ravel()
-            if not block.curved:
+            if not block.needs_cone:
                 used = np.where(_has_norms(block), 0, np.inf)
                 sides[place.sign_rows.part] = np.tile(np.repeat(used, block.b.shape[1]), 2)
                 sides[place.norm_rows.part] = used[: len(place.norm_rows.indices)]
@@ -176,8 +173,8 @@ def column_bounds(
     if goal.shortfall:
         upper[layout.levels.start + SHORTFALL] = np.inf
     for block, place in zip(program.blocks, layout.places, strict=True):
-        live, level = live_groups(block), layout.levels.start + block.level
-        if block.level != SHORTFALL and live.any():
+        live, level = live_groups(block), layout.levels.start + block.level_kind
+        if block.level_kind != SHORTFALL and live.any():
             upper[level] = np.inf
             if block.threshold != "zero":
                 lower[level] = -TOLERANCES.level_floor * scales[level] if goal.floored else -np.inf
@@ -186,7 +183,7 @@ def column_bounds(
             lower[place.t.part] = 0
         bounds[:, place.t.indices[~live | (block.threshold == "zero")]] = 0
         if block.A is not None:
-            lower[place.beta.part] = 0 if block.curved else -np.inf
+            lower[place.beta.part] = 0 if block.needs_cone else -np.inf
             bounds[:, place.beta.indices[~live | (block.premium == 0)]] = 0
             if block.order == 1:
                 bounds[:, place.sizes.indices[np.repeat(~_has_norms(block), block.b.shape[1])]] = 0
@@ -209,7 +206,7 @@ def scales(
             # The least margin sets t, so the conditions in small units count for more.
             live = weighted[block.uncertain] if block.uncertain.any() else weighted
             t = np.array([np.sqrt(live.min()) * np.sqrt(typical(live))])
-        by_level[block.level].append(typical(t))
+        by_level[block.level_kind].append(typical(t))
         if block.groups:
             columns[place.t.part], rows[place.risk_rows.part] = t, t * block.counts
         if block.A is not None:

@@ -98,6 +98,6 @@ def _place(block: Block, columns: _Counter, rows: _Counter) -> Place:
         g_rows=rows.take(directions),
         floor_rows=rows.take(count),
         risk_rows=rows.take(groups),
-        sign_rows=rows.take(0 if block.curved else 2 * directions),
+        sign_rows=rows.take(0 if block.needs_cone else 2 * directions),
         norm_rows=rows.take(count if lifted and block.order < np.inf else 0),
     )

@@ -93,14 +93,14 @@ def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
     return sums(block, items, reference.ravel()[items], len(block.b0))
 
 
-def risk_rows(block: Block, place: Place, folded: Fold, level: int | None) -> RiskRows:
-    """`level` is the column that the rows stay under, if there is one."""
+def risk_rows(block: Block, place: Place, folded: Fold, level_column: int | None) -> RiskRows:
+    """The rows stay under the level, if it has a column, and otherwise under zero."""
     rows, groups = place.risk_rows.indices, group_of(block)
     number = np.bincount(groups, folded.number)
     parts = [(rows, place.t.indices, number - block.counts)]
     parts.append((rows[groups], place.y.indices, -folded.mass))
-    if level is not None:
-        parts.append((rows, np.full(len(rows), level), -block.counts))
+    if level_column is not None:
+        parts.append((rows, np.full(len(rows), level_column), -block.counts))
     sides: np.ndarray
     if block.A is None:
         sides = np.bincount(groups, block.w * (block.b * folded.moment).sum(1))

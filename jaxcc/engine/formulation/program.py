@@ -45,7 +45,9 @@ class Block(NamedTuple):
         w: The scaling factors, the largest being 1.
         uncertain: The other conditions are plain rows.
         norm_term: max_m w_m‖b_m‖*, a constant where `A` is None.
+        slopes: The paper's κ, or None for all 1.
         threshold: What t may be.
+        level_kind: Which level the risk rows stay under. `SHORTFALL` is zero, unless elastic.
     """
 
     kind: Kind
@@ -62,7 +64,7 @@ class Block(NamedTuple):
     norm_term: Float[Array, ""]
     slopes: Float[Array, " N"] | None = None
     threshold: Threshold = "free"
-    level: int = SHORTFALL
+    level_kind: int = SHORTFALL
 
     @property
     def groups(self) -> int:
@@ -70,7 +72,7 @@ class Block(NamedTuple):
         return {"joint": 1, "separate": len(self.b0), "quantile": 0}[self.kind]
 
     @property
-    def curved(self) -> bool:
+    def needs_cone(self) -> bool:
         """Whether the norm term needs a cone."""
         return self.A is not None and 1 < self.order < np.inf
 

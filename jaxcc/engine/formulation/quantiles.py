@@ -68,9 +68,9 @@ class WorstSamples:
         # samples, so its root is the smallest of their roots.
         masses = block.counts[:, None] - np.arange(depth)
         sums = np.cumsum((np.clip(masses, 0, 1) * values)[:, ::-1], axis=1)[:, ::-1]
-        budgets = block.counts * block.premium * norms(np, block.b, block.order)
+        radii = block.counts * block.premium * norms(np, block.b, block.order)
         roots = np.full(values.shape, np.inf)
-        np.divide(budgets[:, None] - sums, masses, out=roots, where=masses > 0)
+        np.divide(radii[:, None] - sums, masses, out=roots, where=masses > 0)
         return Floors(np.where(block.uncertain, roots.min(1), 0), roots.argmin(1), whole)
 
     def basis(self, block: Block) -> QuantileBasis:

@@ -84,7 +84,7 @@ class Aggregates:
             labels = label_equal(highest.values, *self._identity(highest))
         return Violations(highest, labels)
 
-    def within(self, violations: Violations, room: int) -> Violations:
+    def selected(self, violations: Violations, room: int) -> Violations:
         """The violations in about `room` rows, of which each piece's worst get their own."""
         highest, labels = violations
         if violations.rows <= room:

@@ -90,7 +90,7 @@ class Master:
         meter.work += HEURISTICS.work_of_a_seed + HEURISTICS.passes_of_a_seed * data.pass_work
 
     @property
-    def sample_rows(self) -> int:
+    def sample_row_count(self) -> int:
         return len(self.solver.sides) - self.layout.height
 
     @property
@@ -113,17 +113,17 @@ class Master:
         return [each.separate(answer.z, ray) for each in self.samples.values()]
 
     def extend(self, answer: Answer, violations: list[Violations]) -> bool:
-        """Adds what the answer violates, and removes the proxies that it rests on.
+        """Adds what the answer violates, and disables the proxies that it rests on.
 
         If there is neither, the answer holds for the full program, and this is False.
         """
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
-            return self._remove_proxies(None)
+            return self._disable_proxies(None)
         conditions = sum(len(each.block.b0) for each in self.samples.values())
-        growth = int(HEURISTICS.round_share * self.sample_rows)
+        growth = int(HEURISTICS.round_share * self.sample_row_count)
         room = max(growth, HEURISTICS.round_rows, conditions)
         among_proxies = self.has_proxies and answer.code == Code.SUCCESSFUL
-        rested = among_proxies and self._remove_proxies(self.solver.tight_rows())
+        rested = among_proxies and self._disable_proxies(self.solver.tight_rows())
         cut = self.solver.cut(answer.z)
         for rows, each in zip(self.samples.values(), violations, strict=True):
             if each.rows:
@@ -167,8 +167,8 @@ class Master:
         risk = pieces.risk_rows(block, place, pieces.fold(block, first.reference), level)
         return Seeded(block, place, products, first, risk)
 
-    def _remove_proxies(self, touched: np.ndarray | None) -> bool:
-        return sum(each.remove_proxies(touched) for each in self.samples.values()) > 0
+    def _disable_proxies(self, touched: np.ndarray | None) -> bool:
+        return sum(each.disable_proxies(touched) for each in self.samples.values()) > 0
 
     def _sides(self, samples: dict[int, Seeded] | dict[int, SampleRows]) -> np.ndarray:
         sides = core.right_sides(self.program, self.layout)

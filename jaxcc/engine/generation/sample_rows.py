@@ -6,7 +6,7 @@ has been generated.
 
 A proxy row stands for many items like its own. Proxies give the master the rough shape of the full
 program away from the guess, so that a solve lands near the optimum and does not overshoot. One that
-a solution touches is removed, so none affects the final answer.
+a solution touches is disabled, so none affects the final answer.
 """
 
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class SampleRows:
     def __init__(self, solver: Solver, seeded: Seeded):
         """Adds the seed's rows to a solver that has the core and the risk rows."""
         self.solver = solver
-        self.block, self.place, self._products, (self.reference, pairs), self.risk = seeded
+        self.block, self.place, self._products, (self.reference, pairs, weights), self.risk = seeded
         block, none = self.block, np.zeros(0, int)
         self.aggregates = Aggregates(block, self.reference)
         self.slacks, self.rows = none, none
@@ -58,11 +58,11 @@ class SampleRows:
         probes = block.samples[spread_indices(len(block.samples), HEURISTICS.probes)]
         self._sample_sizes = np.abs(probes).mean(0)
         self._first_units = solver.column_scales[self.place.t.part]
-        alone, proxies = pairs.take(pairs.values == 1), pairs.take(pairs.values > 1)
+        alone, proxies = pairs.take(weights == 1), pairs.take(weights > 1)
         keys = alone.items * (len(block.b0) + 1) + alone.pieces
         self.aggregates.add_alone(alone.take(np.unique(keys, return_index=True)[1]))
-        self._catch_up()
-        slacks = self._add_slacks(proxies.items, proxies.values)
+        self._send_new_rows()
+        slacks = self._add_slacks(proxies.items, weights[weights > 1])
         means = pieces.own_means(block, proxies.items)
         self.proxies = self._add_rows(proxies.items, proxies.pieces, means, slacks)
 
@@ -85,14 +85,14 @@ class SampleRows:
     def generate(self, violations: Violations, room: int) -> None:
         """Adds about `room` rows for the violations."""
         aggregates = self.aggregates
-        split = aggregates.add(*aggregates.within(violations, room))
+        split = aggregates.add(*aggregates.selected(violations, room))
         rows, sizes = self.place.risk_rows.start + self._groups(split), aggregates.sizes[split]
         self.solver.set_entries(Entries(rows, self.slacks[split], sizes.astype(float)))
         self._rewrite(split)
-        self._catch_up()
+        self._send_new_rows()
 
-    def remove_proxies(self, touched: Bool[np.ndarray, " rows"] | None = None) -> bool:
-        """Removes the touched proxy rows, or all of them. Says whether there were any."""
+    def disable_proxies(self, touched: Bool[np.ndarray, " rows"] | None = None) -> bool:
+        """Lifts the sides of the touched proxy rows, or of all. Says whether there were any."""
         gone = np.ones(len(self.proxies), bool) if touched is None else touched[self.proxies]
         self.solver.set_sides(self.proxies[gone], np.inf)
         self.proxies = self.proxies[~gone]
@@ -103,8 +103,8 @@ class SampleRows:
         sizes = (np.abs(z[self.place.t.part]) + self._first_units)[self._groups()]
         return bool((z[self.slacks] > TOLERANCES.cancelling_slack * sizes).any())
 
-    def update(self, block: Block, level: int | None) -> None:
-        """Follows a change of the weights, slopes, counts or premium. `level` is as for `risk`."""
+    def update(self, block: Block, level_column: int | None) -> None:
+        """Follows a change of the weights, slopes, counts or premium."""
         old, self.block, fold = self.block, block, self.risk.fold
         if block.slopes is not old.slopes:
             moved = np.flatnonzero(block.slopes != old.slopes)
@@ -113,7 +113,7 @@ class SampleRows:
             self._rewrite(self.aggregates.of[moved])
         if block.A is None and block.w is not old.w and not np.array_equal(block.w, old.w):
             self.solver.set_sides(self.rows, self._named_rows(slice(None)).sides)
-        before, self.risk = self.risk, pieces.risk_rows(block, self.place, fold, level)
+        before, self.risk = self.risk, pieces.risk_rows(block, self.place, fold, level_column)
         entries = self.risk.entries
         self.solver.set_entries(entries.take(entries.values != before.entries.values))
         self.solver.set_sides(self.place.risk_rows.indices, self.risk.sides)
@@ -133,7 +133,7 @@ class SampleRows:
             units = np.where(sizes < small, np.maximum(sizes, ULP * units), units)
         return TOLERANCES.separation * units
 
-    def _catch_up(self) -> None:
+    def _send_new_rows(self) -> None:
         """Gives the solver the slacks and rows that the aggregates have named since last time."""
         aggregates, known = self.aggregates, len(self.slacks)
         slacks = self._add_slacks(aggregates.leaders[known:], 1.0 * aggregates.sizes[known:])

@@ -28,10 +28,11 @@ class Coverage(NamedTuple):
 
 
 class Seed(NamedTuple):
-    """The value of each of the `pairs` says how many items it stands for: above 1 is a proxy."""
+    """A pair's weight says how many items it stands for. Above 1, it gets a proxy row."""
 
     reference: Int[np.ndarray, "G N"]
     pairs: Pairs
+    weights: Float[np.ndarray, " n"]
 
 
 class _Ranking(NamedTuple):
@@ -65,10 +66,8 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     weights = _rank_weights(depths.max(), density if proxies else size)
     ranks = np.minimum(ranks_within(best[movable], gaps[movable]), len(weights))
     leaving = Pairs(items[movable], rivals[movable], np.append(weights, 0)[ranks])
-    pairs = [
-        leaving.take(leaving.values > 0),
-        Pairs(items, best, np.ones(len(items))).take(~inside),
-    ]
+    outside = Pairs(items, best, np.ones(len(items))).take(~inside)
+    pairs = [leaving.take(leaving.values > 0), outside]
 
     floors = np.minimum(least, t[:, None])
     if block.slopes is not None:
@@ -79,7 +78,8 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     if proxies and HEURISTICS.distant_probes:
         # These are for every condition, so all of them share the rows for the degrees of freedom.
         pairs.append(_distant(ranking, _density(block, np.maximum(numbers, 1), coverage)))
-    return Seed(reference, join_pairs(pairs))
+    joined = join_pairs(pairs)
+    return Seed(reference, joined, joined.values)
 
 
 def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, ...]:

@@ -18,7 +18,7 @@ _NEVER = 1e300
 
 
 class Pairs(NamedTuple):
-    """Items, each with a piece other than its reference, and a number for each pair."""
+    """Items, each with a piece and a value: its excess in separation, its weight in seeding."""
 
     items: Int[np.ndarray, " n"]
     pieces: Int[np.ndarray, " n"]

@@ -1,7 +1,7 @@
-"""Branch and bound in which every node's bound and infeasibility is checked.
+"""Branch and bound: a tree of our own whose nodes are all checked, and then HiGHS or SCIP.
 
-HiGHS and SCIP branch far better, but give no evidence. So this tree settles the small programs,
-tries out the units of the large ones before they are handed over, and proves what they only claim.
+Those branch far better, but give no evidence. So the tree settles the small programs, tries out
+the units of the large ones, and proves infeasibility. Their bound is only checked for consistency.
 """
 
 import heapq

@@ -20,20 +20,12 @@ def padded(program: Program, basis: Basis | None) -> Basis:
     rooms = [most_ties(block) for block in program.blocks]
     width, height = layout.width, layout.height + sum(rooms)
     pieces = [no_pieces(block, room) for block, room in zip(program.blocks, rooms, strict=True)]
-    full = Basis(
-        np.zeros(width),
-        np.zeros(height),
-        np.full(width, HELD),
-        np.zeros(height, bool),
-        (),
-        np.zeros(1 + LEVELS),
-        np.ones(width),
-        np.ones(height),
-        np.ones(()),
-        centres=tuple(np.zeros(block.b.shape[1]) for block in program.blocks),
-    )
+    point = np.zeros(width), np.zeros(height), np.full(width, HELD), np.zeros(height, bool)
+    scales = np.ones(width), np.ones(height), np.ones(())
+    centres = tuple(np.zeros(block.b.shape[1]) for block in program.blocks)
+    full = Basis(*point, tuple(pieces), np.zeros(1 + LEVELS), *scales, centres=centres)
     if basis is None:
-        return full._replace(pieces=tuple(pieces))
+        return full
     used = Layout(program._replace(blocks=program.blocks[: len(basis.pieces)])).height
     sources, targets, source, target = [np.arange(used)], [np.arange(used)], used, layout.height
     for index, own in enumerate(basis.pieces):

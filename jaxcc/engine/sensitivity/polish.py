@@ -105,7 +105,7 @@ def _feasible(
     for samples in master.samples.values():
         block, place, scan = samples.block, samples.place, samples.scan(z)
         beta = block.norm_term if block.A is None else z[place.beta.part]
-        level = z[master.layout.levels.start + block.level]
+        level = z[master.layout.levels.start + block.level_kind]
         risk = scan.total() + block.counts * (block.premium * beta - scan.point.t - level)
         allowed = TOLERANCES.polished_excess * solver.row_scales[place.risk_rows.part]
         if (risk > allowed)[core.live_groups(block)].any():

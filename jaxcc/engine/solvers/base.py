@@ -4,6 +4,7 @@ The program is kept in the user's units. The solver sees it in units in which al
 """
 
 import abc
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -30,12 +31,12 @@ _DOUBTS = {
 
 
 class Answer(NamedTuple):
-    """A point and its multipliers. z is a ray if the program is unbounded, and y is a Farkas
-    certificate if it is infeasible. Until it is `checked`, an answer is only the solver's claim."""
+    """z is a ray if the program is unbounded, and the multipliers are a Farkas certificate if it
+    is infeasible. Until it is `checked`, an answer is only the solver's claim."""
 
     code: Code
     z: Float[np.ndarray, " columns"] = _NOTHING
-    y: Float[np.ndarray, " rows"] = _NOTHING
+    multipliers: Float[np.ndarray, " rows"] = _NOTHING
     checked: bool = False
 
 
@@ -100,15 +101,9 @@ class Solver(abc.ABC):
     def scaled(self) -> Statement:
         """The program in the solver's units, but for the cones."""
         columns, rows, cost = self.scales
-        return Statement(
-            self._scaled(self._joined()),
-            self.sides / rows,
-            self.equal,
-            self.bounds / columns,
-            self.cost * columns / cost,
-            self.curvature * columns**2 / cost,
-            NO_CONES,
-        )
+        polyhedron = self.sides / rows, self.equal, self.bounds / columns
+        objective = self.cost * columns / cost, self.curvature * columns**2 / cost
+        return Statement(self._scaled(self._joined()), *polyhedron, *objective, NO_CONES)
 
     def add_columns(
         self,
@@ -203,11 +198,12 @@ class Solver(abc.ABC):
         If its evidence fails, the program is rescaled by what was reached, and this is the claim
         of the next remedy. After the last one it is a checked failure.
         """
-        if claim.code == Code.INFEASIBLE and not len(claim.y):
-            claim = self._unscaled(self._farkas())
-        if answer := self._checked(claim):
-            self._tries = 0
-            return answer
+        bare = claim.code == Code.INFEASIBLE and not len(claim.multipliers)
+        candidates = map(self._unscaled, self._farkas()) if bare else [claim]
+        for claim in candidates:
+            if answer := self._checked(claim):
+                self._tries = 0
+                return answer
         remedies, near = self.remedies, claim.code == Code.SUCCESSFUL
         while self._tries < len(remedies) and remedies[self._tries].warm and not near:
             self._tries += 1
@@ -219,7 +215,8 @@ class Solver(abc.ABC):
         self._tries += 1
         # A first try that only crawled leaves nothing to rescale by.
         cold_before = any(not each.warm for each in remedies[: self._tries - 1])
-        if rescaling := not remedy.warm and (cold_before or len(claim.z) + len(claim.y) > 0):
+        reached = len(claim.z) + len(claim.multipliers) > 0
+        if rescaling := not remedy.warm and (cold_before or reached):
             self.rescale(rescaled(self.statement(), *claim[:3], self.scales, self.vertices))
             self._rescaled = True
         self.meter.retry("rescaled, " * rescaling + remedy.name, _DOUBTS[claim.code])
@@ -229,7 +226,7 @@ class Solver(abc.ABC):
         """What a checked answer proves of the least cost, in a program without curvature."""
         if answer.code == Code.SUCCESSFUL:
             program = self.statement().without_constants()
-            return evidence.lower_bound(program, answer.z, answer.y, self.scales)
+            return evidence.lower_bound(program, answer.z, answer.multipliers, self.scales)
         return np.inf if answer.code == Code.INFEASIBLE else -np.inf
 
     def rescale(self, scales: Scales) -> None:
@@ -250,17 +247,17 @@ class Solver(abc.ABC):
         return self._unscaled(self._solve(remedy, rough))
 
     def _checked(self, claim: Answer) -> Answer | None:
-        finite = np.isfinite(claim.z).all() and np.isfinite(claim.y).all()
+        finite = np.isfinite(claim.z).all() and np.isfinite(claim.multipliers).all()
         if claim.code == Code.FAILED or not finite:
             return None
         program, scales = self.statement(), self.scales
         if claim.code == Code.INFEASIBLE:
-            proved = evidence.is_infeasible(program, claim.y, scales)
+            proved = evidence.is_infeasible(program, claim.multipliers, scales)
             return claim._replace(checked=True) if proved else None
         if claim.code == Code.UNBOUNDED:
             ray = evidence.ray(program, claim.z, scales)
             return None if ray is None else Answer(claim.code, ray, checked=True)
-        found = evidence.optimum(program, claim.z, claim.y, scales, self._rescaled)
+        found = evidence.optimum(program, claim.z, claim.multipliers, scales, self._rescaled)
         exacting = self.vertices and not len(self.cones) and self._tries < HEURISTICS.exacting_tries
         if not found.proved or (exacting and not found.complementary):
             return None
@@ -298,8 +295,9 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _active_set(self) -> ActiveSet: ...
 
-    def _farkas(self) -> Answer:
-        return Answer(Code.FAILED)
+    def _farkas(self) -> Iterator[Answer]:
+        """Candidates for a Farkas certificate, the cheapest first."""
+        yield Answer(Code.FAILED)
 
     # A solver that keeps its own copy of the program follows the changes in these.
 

@@ -138,11 +138,9 @@ def is_infeasible(program: Statement, y: Float[np.ndarray, " rows"], scales: Sca
 
 def ray(program: Statement, direction: np.ndarray, scales: Scales) -> np.ndarray | None:
     """`direction`, if the cost falls along it and no row, bound or cone ever stops it."""
-    bounds = np.where(np.isfinite(program.bounds) | (program.curvature > 0), 0, [[-1], [1]])
-    recession = program._replace(
-        sides=np.where(np.isfinite(program.sides), 0, np.inf),
-        bounds=np.where(bounds == 0, 0, bounds * np.inf),
-    )
+    stopped = np.isfinite(program.bounds) | (program.curvature > 0)
+    sides = np.where(np.isfinite(program.sides), 0, np.inf)
+    recession = program._replace(sides=sides, bounds=np.where(stopped, 0, [[-np.inf], [np.inf]]))
     found = mend(recession.region, direction, scales.columns, TOLERANCES.proof)
     rounding = TOLERANCES.proof * (np.abs(program.cost) @ np.abs(found.point))
     falls = program.cost @ found.point < -rounding

@@ -20,14 +20,10 @@ from jaxcc.support.watch import watched
 from .base import AT_LOWER, AT_UPPER, FREE, ActiveSet, Answer, Remedy, Solver
 from .evidence import Statement, prices
 
-_Status = clarabel.SolverStatus
 _CLAIMS = {
-    str(_Status.Solved): Code.SUCCESSFUL,
-    str(_Status.AlmostSolved): Code.SUCCESSFUL,
-    str(_Status.PrimalInfeasible): Code.INFEASIBLE,
-    str(_Status.AlmostPrimalInfeasible): Code.INFEASIBLE,
-    str(_Status.DualInfeasible): Code.UNBOUNDED,
-    str(_Status.AlmostDualInfeasible): Code.UNBOUNDED,
+    "Solved": Code.SUCCESSFUL,
+    "PrimalInfeasible": Code.INFEASIBLE,
+    "DualInfeasible": Code.UNBOUNDED,
 }
 _GAPS = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 _SCEPTICAL = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
@@ -80,11 +76,11 @@ class Interior(Solver):
         settings = _usual_settings(rough) | (remedy.options if remedy else {})
         if (solution := self._run(arguments, settings)) is None:
             return Answer(Code.FAILED)
-        code = _CLAIMS.get(str(solution.status), Code.FAILED)
+        code = _CLAIMS.get(str(solution.status).removeprefix("Almost"), Code.FAILED)
         # Rows that were left out find a multiplier of 0, and infinite slack, in the last place.
         z, duals = np.array(solution.x)[: len(self.cost)], np.append(solution.z, 0)
         if code == Code.INFEASIBLE:
-            return Answer(code, y=duals[rows.places])
+            return Answer(code, multipliers=duals[rows.places])
         if code != Code.SUCCESSFUL:
             return Answer(code, z / np.abs(z).max() if code == Code.UNBOUNDED else z)
         self._active = self._read(program, rows, z, duals, duals > np.append(solution.s, np.inf))

@@ -119,10 +119,8 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
     renumbered = Entries((np.cumsum(chosen) - 1)[rows], columns, values / lengths[rows])
     matrix = renumbered.take(used).to_scipy(count, width)
     give = (np.maximum(found.slack, 0) / lengths)[chosen] ** 2 + HEURISTICS.repair_damping
-    system = scipy.sparse.block_array(
-        [[scipy.sparse.eye_array(width), matrix.T], [matrix, scipy.sparse.diags_array(-give)]],
-        format="csc",
-    )
+    top = [scipy.sparse.eye_array(width), matrix.T]
+    system = scipy.sparse.block_array([top, [matrix, scipy.sparse.diags_array(-give)]]).tocsc()
     wanted = ((np.clip(found.values, low, high) - found.values) / lengths)[chosen]
     # It is quasi-definite, so any order of the diagonal serves, and the sparsest is far quicker.
     solve = factorise(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)

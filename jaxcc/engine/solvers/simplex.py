@@ -1,5 +1,6 @@
 """Linear programs on HiGHS, which keeps its basis from one solve to the next."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import highspy
@@ -147,6 +148,11 @@ class Simplex(Solver):
         size = len(self.sides) * (self.highs.getNumNz() + len(self.cost))
         return HEURISTICS.crawl_per_size * size
 
+    def _seconds(self, tries: int = 2) -> float:
+        """The time for a retry. It grows twice, and no further."""
+        factor = HEURISTICS.crawl_ratio ** min(tries, 2)
+        return factor * (HEURISTICS.crawl_seconds + self._patience())
+
     def _first_try(self) -> Status:
         patience = self._patience()
         if self.warm:
@@ -160,35 +166,34 @@ class Simplex(Solver):
         else:
             self.highs.clearSolver()
         highs.set_options(self.highs, _usual_options() | remedy.options)
-        factor = HEURISTICS.crawl_ratio ** self.remedies.index(remedy)
-        seconds = factor * (HEURISTICS.crawl_seconds + self._patience())
-        status = highs.run(self.highs, self.meter, seconds)
+        status = highs.run(self.highs, self.meter, self._seconds(self.remedies.index(remedy)))
         highs.set_options(self.highs, self.options)
         return status
 
     def _has_dual_ray(self) -> bool:
         return self.highs.getDualRayExist()[1]
 
-    def _farkas(self) -> Answer:
-        """HiGHS's dual ray at first. On a retry, the multipliers of the least violation."""
-        if not self.retried and self._has_dual_ray():
-            return Answer(Code.INFEASIBLE, y=-self.highs.getDualRay()[2])
+    def _farkas(self) -> Iterator[Answer]:
+        if self._has_dual_ray():
+            yield Answer(Code.INFEASIBLE, multipliers=-self.highs.getDualRay()[2])
+        yield self._least_violation()
+
+    def _least_violation(self) -> Answer:
+        """The point that breaks its rows least, whose multipliers are a Farkas certificate."""
         program = self.scaled()
         width, height, equal = len(self.cost), len(self.sides), np.flatnonzero(self.equal)
         rows, columns, values = program.matrix.take(self.equal[program.matrix.rows])
         mirror = Entries(height + np.searchsorted(equal, rows), columns, -values)
         rows = np.arange(height + len(equal))
         violation = Entries(rows, np.full(len(rows), width), np.full(len(rows), -1.0))
-        found = self._side_solve(
-            program._replace(
-                matrix=join([program.matrix, mirror, violation]),
-                sides=np.append(program.sides, -program.sides[equal]),
-                equal=np.zeros(len(rows), bool),
-                bounds=np.append(program.bounds, [[0], [np.inf]], axis=1),
-                cost=np.append(np.zeros(width), 1.0),
-            )
+        relaxed = program._replace(
+            matrix=join([program.matrix, mirror, violation]),
+            sides=np.append(program.sides, -program.sides[equal]),
+            equal=np.zeros(len(rows), bool),
+            bounds=np.append(program.bounds, [[0], [np.inf]], axis=1),
+            cost=np.append(np.zeros(width), 1.0),
         )
-        if found is None:
+        if (found := self._side_solve(relaxed)) is None:
             return Answer(Code.FAILED)
         z, y = found
         y[equal] -= y[height:]
@@ -205,8 +210,8 @@ class Simplex(Solver):
     def _side_solve(self, program: Statement) -> tuple[np.ndarray, np.ndarray] | None:
         """The optimum of another program, and its multipliers."""
         other = highs.new_highs(_usual_options() | _CAREFUL)
-        solved = highs.load(other, program) and highs.run(other, self.meter) == Status.kOptimal
-        return _point(other.getSolution()) if solved else None
+        status = highs.load(other, program) and highs.run(other, self.meter, self._seconds())
+        return _point(other.getSolution()) if status == Status.kOptimal else None
 
     def _active_set(self) -> ActiveSet:
         (z, multipliers), reduced = _point(self.solution), np.array(self.solution.col_dual)

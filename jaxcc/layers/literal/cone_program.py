@@ -24,9 +24,7 @@ from .program import Form, Literal
 
 _SOLVER = {
     "solve_method": "Clarabel",
-    "tol_gap_abs": 1e-10,
-    "tol_gap_rel": 1e-10,
-    "tol_feas": 1e-10,
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10),
     # The other factorisation keeps a pool of threads, which a fork would lose.
     "direct_solve_method": "qdldl",
 }

@@ -18,7 +18,7 @@ class BlockForm(NamedTuple):
     kind: str
     order: float
     threshold: str
-    level: int
+    level_kind: int
     uncertain: tuple[bool, ...]
 
 
@@ -69,7 +69,7 @@ class Literal:
             rows.append(p["A_eq"] @ x == p["b_eq"])
         for index, block in enumerate(form.blocks):
             rows += self._block_rows(block, lambda name, index=index: p.get(f"{name}{index}"))
-        used = {block.level for block in form.blocks if any(block.uncertain)} - {SHORTFALL}
+        used = {block.level_kind for block in form.blocks if any(block.uncertain)} - {SHORTFALL}
         rows += [levels[k] == 0 for k in range(LEVELS) if k not in used and (k or not form.relaxed)]
         if TIE_BREAK in used:
             rows.append(levels[TIE_BREAK] >= _LEAST_TIE_BREAK)
@@ -85,11 +85,11 @@ class Literal:
         y = cp.Variable(count)
         rows = [cp.multiply(p("unweighting"), y) == p("b0") - p("a") @ self.x]
         floored = np.flatnonzero(~np.array(block.uncertain) | (block.kind == "quantile"))
-        if len(floored) and block.level != TIE_BREAK:
+        if len(floored) and block.level_kind != TIE_BREAK:
             rows.append((y + p("relief") * self.shortfall)[floored] >= 0)
         if block.kind == "quantile" or not len(live):
             return rows
-        level = self.shortfall if block.level == SHORTFALL else self.levels[block.level]
+        level = self.shortfall if block.level_kind == SHORTFALL else self.levels[block.level_kind]
         for group, members in enumerate([live] if block.kind == "joint" else live[:, None]):
             group = group if block.kind == "joint" else members[0]
             t, s = cp.Variable(), cp.Variable(p("slopes").size, nonneg=True)

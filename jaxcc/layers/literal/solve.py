@@ -68,7 +68,7 @@ def checked_answer(program: Program, chances: tuple[ChanceConstraint, ...]) -> A
     scales = _scales(program, reference.x)
     near = {name: slack < _FAR for name, slack in _slacks(program, scales, reference.x).items()}
     first = _COST if program.budget is None else _LEVEL[VIOLATION]
-    second = _LEVEL[TIE_BREAK] if program.blocks[-1].level == TIE_BREAK else None
+    second = _LEVEL[TIE_BREAK] if program.blocks[-1].level_kind == TIE_BREAK else None
     if relaxed:
         first, second = _LEVEL[SHORTFALL], first
 
@@ -168,14 +168,10 @@ def _as_good(program: Program, answer: Answer, reference: Outcome) -> bool:
 
 
 def _cone_program(program: Program, plan: Plan, parameters: Parameters) -> ConeProgram:
-    form = Form(
-        shapes=tuple((name, value.shape) for name, value in parameters.items()),
-        limits=tuple((name, tuple(np.flatnonzero(plan.near[name]))) for name in sorted(plan.near)),
-        blocks=tuple(
-            BlockForm(block.kind, block.order, block.threshold, block.level, tuple(block.uncertain))
-            for block in program.blocks
-        ),
-        smoothed=bool(program.smoothing),
-        relaxed=bool(plan.relaxed),
+    shapes = tuple((name, value.shape) for name, value in parameters.items())
+    limits = tuple((k, tuple(np.flatnonzero(plan.near[k]).tolist())) for k in sorted(plan.near))
+    blocks = tuple(
+        BlockForm(b.kind, b.order, b.threshold, b.level_kind, tuple(b.uncertain))
+        for b in program.blocks
     )
-    return compiled(form)
+    return compiled(Form(shapes, limits, blocks, bool(program.smoothing), bool(plan.relaxed)))

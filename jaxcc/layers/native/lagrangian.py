@@ -54,9 +54,9 @@ def _summary(block: Block, chosen: PieceBasis | QuantileBasis) -> Summary | Floa
     if isinstance(chosen, QuantileBasis):
         fraction = jnp.where(block.premium[0] > 0, block.counts - chosen.whole, 1)
         moment = chosen.members @ block.samples + fraction[:, None] * block.samples[chosen.boundary]
-        budgets = block.counts * block.premium * norms(jnp, block.b, block.order)
+        radii = block.counts * block.premium * norms(jnp, block.b, block.order)
         mass = chosen.members.sum(1) + fraction
-        eta = (budgets - (block.b * moment).sum(1)) / jnp.where(mass > 0, mass, 1)
+        eta = (radii - (block.b * moment).sum(1)) / jnp.where(mass > 0, mass, 1)
         return jnp.where(block.uncertain, eta, 0)
     size, count = len(block.samples), len(block.b0)
     slopes = jnp.ones(size) if block.slopes is None else block.slopes
@@ -104,7 +104,7 @@ def lagrangian(
             rows.append((g / block.w[:, None] + x @ block.A - block.b).ravel())
         rows.append(floors - y - shortfall)
         if isinstance(chosen, PieceBasis):
-            level = shortfall if block.level == SHORTFALL else levels[block.level]
+            level = shortfall if block.level_kind == SHORTFALL else levels[block.level_kind]
             rows.append(_risk_rows(block, place, summary, z, g, level))
             ties.append(_tie_rows(block, summary, chosen, z[place.t.part], y, g))
         if block.A is not None:
@@ -151,7 +151,7 @@ def _tie_rows(
 
 def _norm_rows(block: Block, place: Place, z: Array, g: Array) -> list[Array]:
     beta = jnp.broadcast_to(z[place.beta.part], block.b0.shape)
-    if block.curved:
+    if block.needs_cone:
         return [norms(jnp, g, block.order) - beta]
     above = z[place.sizes.part].reshape(g.shape) if block.order == 1 else beta[:, None]
     rows = [(g - above).ravel(), (-g - above).ravel()]

@@ -18,7 +18,7 @@ from jaxcc.support import HEURISTICS
 from jaxcc.support.fork import jax_is_usable
 
 from .bisection import Bisection
-from .descent import Tuning
+from .gradient_descent import Tuning
 from .slopes import SlopeSearch
 from .tuning import has_weights, tune_weights
 

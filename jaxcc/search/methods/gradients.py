@@ -22,7 +22,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.support import HEURISTICS, Array
 
-from .descent import Loss, Tuning
+from .gradient_descent import Loss, Tuning
 
 
 def _at(logs: Float[Array, " M"], call: Call) -> Call:

@@ -21,7 +21,7 @@ from jaxcc.support import Array
 from jaxcc.support.fork import require_jax
 
 from .bisection import Bisection
-from .descent import Point, Trial, Tuning, descend, trial_of
+from .gradient_descent import Point, Trial, Tuning, descend, trial_of
 from .gradients import default_optimizer, radius_deficit
 
 

@@ -122,11 +122,9 @@ class SlopeSearch:
         return None
 
     def _decide(self, blocks: Blocks) -> Decision | None:
-        layer = replaced(
-            self.layer,
-            log_weights=np.log(np.concatenate([block.w for block in blocks])),
-            slopes=np.concatenate([block.slopes for block in blocks]),
-        )
+        logs = np.log(np.concatenate([block.w for block in blocks]))
+        slopes = np.concatenate([block.slopes for block in blocks])
+        layer = replaced(self.layer, log_weights=logs, slopes=slopes)
         return decide(self.problem, layer.init(self.problem), self.engine)
 
     def _descend(

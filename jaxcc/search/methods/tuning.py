@@ -22,7 +22,7 @@ from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import require_jax
 
 from .bisection import Bisection
-from .descent import Point, Trial, Tuning, descend, trial_of
+from .gradient_descent import Point, Trial, Tuning, descend, trial_of
 
 if TYPE_CHECKING:
     from .gradients import Gradients
