@@ -34,6 +34,7 @@ CONVEX = {
     "Coarse aggregates": {"coarse_from": NEVER},
     "Tangents for many small cones": {"many_cones": NEVER},
     "The primal method on long tails": {"primal_on_long_tails": False},
+    "Shortlists in ranking": {"shortlist_from": NEVER},
     "The crash basis": {"crash_basis": False},
 }
 SEARCH = {
@@ -44,7 +45,7 @@ SEARCH = {
     "Turning the boundaries": {"tilt_odds": 0},
     "Greedy perturbations": {"greedy_odds": 0},
 }
-TIME_LIMIT, ENOUGH_SECONDS, SEEDS = 5, 0.3, 4
+TIME_LIMIT, ENOUGH_SECONDS, SEEDS = 5, 0.3, 16
 Problems = dict[str, jaxcc.Problem]
 
 

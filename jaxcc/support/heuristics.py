@@ -16,7 +16,8 @@ class Heuristics:
     memory_chunk: int = 2**24  # Bounds what a pass allocates.
     threads_from: int = 2**22  # Less work than this does not pay for waking threads.
     kept_products: int = 2**22  # b·ξ is computed once if it is this small, or twice the samples.
-    long_row: int = 2**14  # From here on, a cut through the minima beats a partition.
+    shortlist_from: int = 2**11  # From here on, a cut through the minima beats a partition.
+    long_row: int = 2**14  # Rows this long are worth a call each.
     probes: int = 64  # Samples enough for a typical size,
     quantile_probes: int = 4096  # and for a quantile.
 
@@ -80,7 +81,7 @@ class Heuristics:
     round_rows: int = 64  # or at least by this many rows.
     aggregate_from: int = 48  # So many violations are searched for equal ones, to share a row.
     coarse_from: float = 16  # So many rounds' worth of rows go into coarse aggregates.
-    warm_growth: float = 3  # A master is seeded afresh once it has grown by this factor,
+    warm_growth: float = 10  # A master is seeded afresh once it has grown by this factor,
     warm_weight_ratio: float = 20  # or once a weight has left its units this far behind.
 
     # The count of work: a solve, a round, a seed, a number in a pass, and a solver's steps.

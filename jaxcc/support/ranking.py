@@ -14,22 +14,36 @@ def smallest(values: Float[np.ndarray, "m n"], count: int) -> Int[np.ndarray, "m
     rows = np.arange(len(values))[:, None]
     if count == 1:
         return values.argmin(1)[:, None]
+    if values.size >= HEURISTICS.shortlist_from and values.shape[1] >= 8 * count:
+        kept = np.flatnonzero(~(values > _cuts(values, count)))
+        owners, places = np.divmod(kept, values.shape[1])
+        slots = np.arange(len(owners)) - np.searchsorted(owners, rows[:, 0])[owners]
+        shortlist = np.full((len(values), slots.max() + 1), np.inf)
+        origins = np.zeros(shortlist.shape, int)
+        shortlist[owners, slots] = np.fmin(values[owners, places], np.finfo(float).max)
+        origins[owners, slots] = places
+        return origins[rows, np.argsort(shortlist, axis=1)[:, :count]]
     near = np.argpartition(values, count - 1, axis=1)[:, :count]
     return near[rows, np.argsort(values[rows, near], axis=1)]
 
 
 def smallest_values(values: Float[np.ndarray, "m n"], count: int) -> Float[np.ndarray, "m count"]:
     """Each row's `count` smallest values in order, which is quicker than finding their places."""
-    sets, width = 2 * count, values.shape[1]
-    if width < max(4 * sets, HEURISTICS.long_row):
-        return np.sort(np.partition(values, count - 1)[:, :count])
+    if values.shape[1] < max(8 * count, HEURISTICS.long_row):
+        return np.take_along_axis(values, smallest(values, count), 1)
 
     def of_row(row: np.ndarray) -> np.ndarray:
-        # A partition costs 30 times a minimum, so it runs on the minima of disjoint sets of places.
-        minima = row[: width - width % sets].reshape(-1, sets).min(0)
-        return np.sort(row.compress(~(row > np.partition(minima, count - 1)[count - 1])))[:count]
+        return np.sort(row.compress(~(row > _cuts(row[None], count)[0])))[:count]
 
     return np.array(parallel_map(of_row, values, values.size > HEURISTICS.threads_from))
+
+
+def _cuts(values: Float[np.ndarray, "m n"], count: int) -> Float[np.ndarray, "m 1"]:
+    """For each row, a value that `count` entries or a few more do not exceed."""
+    # A partition costs 30 times a minimum, so it runs on the minima of disjoint sets of places.
+    sets, (height, width) = 2 * count, values.shape
+    minima = values[:, : width - width % sets].reshape(height, -1, sets).min(1)
+    return np.partition(minima, count - 1, axis=1)[:, count - 1, None]
 
 
 def spread_indices(size: int, count: int) -> Int[np.ndarray, " count"]:

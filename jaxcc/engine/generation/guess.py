@@ -6,7 +6,7 @@ from jaxcc.engine.formulation.layout import Lifted
 from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import affine_margins
-from jaxcc.support.ranking import spread_indices
+from jaxcc.support.ranking import smallest_values, spread_indices
 
 from .separation import Scan
 
@@ -64,7 +64,7 @@ def scan_at(
         values = scan.margins(spread_indices(len(block.samples), HEURISTICS.quantile_probes))
         share = max(_tail_size(block), 0) / len(block.samples) / block.uncertain.sum()
         rank = min(int(share * values.shape[1]), values.shape[1] - 1)
-        return scan._replace(point=scan.point._replace(y=-np.partition(values, rank)[:, rank]))
+        return scan._replace(point=scan.point._replace(y=-smallest_values(values, rank + 1)[:, -1]))
     x = np.clip(0, program.lower, program.upper) if x is None else x
     directions, offsets = affine_margins(block, x)
     g = None if block.A is None else block.w[:, None] * directions
