@@ -39,8 +39,7 @@ CONVEX = {
 }
 SEARCH = {
     "Starts that are searches": {"start_work": 0},
-    "Simple moves": {"champions": 0},
-    "More than one champion": {"champions": 1},
+    "Exchanges by the samples' multipliers": {"exchange_odds": 0},
     "Large perturbations": {"stale_moves": NEVER},
     "Turning the boundaries": {"tilt_odds": 0},
     "Greedy perturbations": {"greedy_odds": 0},

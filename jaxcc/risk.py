@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import issparse
 
 from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_type
+from jaxcc.model.chance import ChanceConstraint, normalized_chance
 from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
 from jaxcc.model.labels import aligned
-from jaxcc.model.problem import ChanceConstraint, normalized_chance
-from jaxcc.support import Array, arithmetic
-from jaxcc.support.arithmetic import affine_margins, dual_order, norms, tail_count
+from jaxcc.support import Array, arithmetic, sparse
+from jaxcc.support.arithmetic import dual_order, norms, row_norms, tail_count
 
 __all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar", "worst_case_var"]
 
@@ -85,7 +86,7 @@ def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"
         raise ValueError("chance has A; worst_case_var expects uncertainty in b alone.")
     levels = _per_condition(xp, "epsilons", epsilons, chance, 1, "a number between 0 and 1")
     wide = _wide(xp, chance)
-    ordered = xp.sort(wide.b @ wide.samples.T, axis=-1)
+    ordered = xp.sort(_products(xp, wide.b, sparse.stored(wide.b), wide.samples), axis=-1)
     counts = tail_count(xp, levels, size)
     budgets = wide.theta * size * norms(xp, wide.b, dual_order(chance.norm))
     # The sum of clipped margins is the largest of the sums that leave out the j worst samples,
@@ -136,8 +137,19 @@ def _margins(
     if chance.a is not None:
         check_shape("x", x, chance.a.shape[1:], "(L,)")
     wide = _wide(xp, chance)
-    directions, offsets = affine_margins(wide, _wide(xp, x))
-    return wide.samples @ directions.T + offsets, norms(xp, directions, dual_order(chance.norm))
+    x, (b, A) = _wide(xp, x), sparse.by_direction(wide.b, wide.A)
+    directions = xp.asarray(sparse.stored(b)) - (0 if A is None else sparse.times(xp, A, x))
+    offsets = wide.b0 if wide.a is None else wide.b0 - sparse.times(xp, wide.a, x)
+    margins = _products(xp, b, directions, wide.samples).T + offsets
+    return margins, row_norms(xp, b, directions, dual_order(chance.norm))
+
+
+def _products(xp: ModuleType, pattern: Array, values: Array, samples: Array) -> Float[Array, "M N"]:
+    """Each direction times each sample."""
+    if xp is np or not issparse(pattern):
+        return sparse.with_values(pattern, values) @ samples.T
+    terms = values[:, None] * samples.T[pattern.indices]
+    return jax.ops.segment_sum(terms, sparse.owners(pattern), pattern.shape[0])
 
 
 def _distances(xp: ModuleType, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:

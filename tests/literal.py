@@ -21,6 +21,15 @@ def norm(expression, order):
     return cp.pnorm(expression, Fraction(order).limit_denominator(100))
 
 
+def cost(problem, x):
+    if problem.quadratic is None:
+        return problem.cost @ x
+    matrix = problem.quadratic
+    matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else np.asarray(matrix, float)
+    values, vectors = np.linalg.eigh(np.diag(matrix) if matrix.ndim == 1 else matrix)
+    return problem.cost @ x + cp.sum_squares((vectors * np.sqrt(np.maximum(values, 0))).T @ x) / 2
+
+
 def polyhedron(problem, x):
     lower, upper, b_ub = (np.asarray(v) for v in (problem.lower, problem.upper, problem.b_ub))
     rows = [x[i] >= lower[i] for i in np.flatnonzero(np.isfinite(lower))]
@@ -88,7 +97,7 @@ def cvar_rows(problem, x, w=None, slopes=None):
 
 def cvar(problem, w=None, slopes=None):
     x = cp.Variable(len(problem.cost))
-    return minimise(problem.cost @ x, cvar_rows(problem, x, w, slopes))
+    return minimise(cost(problem, x), cvar_rows(problem, x, w, slopes))
 
 
 def smallest_sum(values, count):
@@ -120,13 +129,13 @@ def bonferroni(problem, weights=None):
             else:
                 bound, _, more = worst_case_cvar(chance, x, equal(chance), None, [m], epsilon)
                 rows += [*more, bound <= 0]
-    return minimise(problem.cost @ x, rows)
+    return minimise(cost(problem, x), rows)
 
 
 def also_x(problem, budget, w=None, sharp=False):
     """The subproblem's value, and the least worst-case CVaR among its minimisers."""
     x, level, tie = cp.Variable(len(problem.cost)), cp.Variable(), cp.Variable()
-    rows, tie_rows = [*polyhedron(problem, x), problem.cost @ x <= budget], []
+    rows, tie_rows = [*polyhedron(problem, x), cost(problem, x) <= budget], []
     default = w_star if sharp else lambda chance: np.ones(len(chance.b0))
     for chance, scale in zip(problem.chance, blocks(problem, w, default), strict=True):
         scale = scale / scale.max()
@@ -152,7 +161,7 @@ def mixed_integer(problem, big=200.0):
         rows.append(chance.epsilon * size * t - cp.sum(s) >= chance.theta * size * reach)
         rows += [w * margin(chance, m, x) + big * q >= t - s for m, w in enumerate(scale)]
         rows.append(big * (1 - q) >= t - s)
-    return minimise(problem.cost @ x, rows)
+    return minimise(cost(problem, x), rows)
 
 
 def brute_force(problem):

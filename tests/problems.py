@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
+import scipy.sparse
 
 import jaxcc
 
@@ -79,6 +80,55 @@ def restate(original, **changes):
     """A constraint or a problem, built again with some arguments changed."""
     fields = {field.name: getattr(original, field.name) for field in dataclasses.fields(original)}
     return type(original)(**fields | changes)
+
+
+SQUARES = ("diagonal", "dense", "singular", "sparse")
+
+
+def with_quadratic(problem, form, seed=0):
+    rng, length = np.random.default_rng([seed, 4]), len(problem.cost)
+    if form == "diagonal":
+        return restate(problem, quadratic=rng.uniform(0.1, 1, length) * (np.arange(length) > 0))
+    root = 0.5 * rng.normal(size=(2 if form == "singular" else length, length))
+    if form == "sparse":
+        root = scipy.sparse.csr_array(np.triu(np.tril(root, 1)))
+    return restate(problem, quadratic=root.T @ root)
+
+
+def wide_problem(seed, with_A, count=12, norm=2, size=20, theta=0.01):
+    """Conditions that each see a few decisions and a few columns. Some see none of the latter."""
+    rng, length, width = np.random.default_rng([seed, 5]), 5, 6
+    columns = rng.random((count, width)) < 0.35
+    columns[0, 0], columns[1] = True, False
+    A = rng.normal(size=(count, length, width)) * (rng.random((count, length, width)) < 0.4)
+    chance = jaxcc.ChanceConstraint(
+        rng.normal(size=(size, width)),
+        a=rng.normal(size=(count, length)) * (rng.random((count, length)) < 0.6),
+        b=0.5 * rng.normal(size=(count, width)) * columns,
+        b0=rng.uniform(4, 12, count),
+        A=0.3 * A * columns[:, None] if with_A else None,
+        epsilon=0.17,
+        theta=theta,
+        norm=norm,
+    )
+    return jaxcc.Problem(rng.normal(size=length), chance, lower=-8, upper=8)
+
+
+def without_certain(problem):
+    """The literal programs have no place for a condition without uncertainty, but as a row."""
+    chance = problem.chance[0]
+    live = chance.b.any(1) | (False if chance.A is None else chance.A.any((1, 2)))
+    parts = {n: v[live] for n in ("a", "b", "b0", "A") if (v := getattr(chance, n)) is not None}
+    rows = {"A_ub": chance.a[~live], "b_ub": chance.b0[~live]}
+    return restate(problem, chance=restate(chance, **parts), **rows)
+
+
+def as_sparse(problem, names=("a", "b", "A")):
+    def converted(chance):
+        present = [name for name in names if getattr(chance, name) is not None]
+        return restate(chance, **{n: scipy.sparse.coo_array(getattr(chance, n)) for n in present})
+
+    return restate(problem, chance=[converted(chance) for chance in problem.chance])
 
 
 AWKWARD = ("heavy", "sorted", "repeated", "equal", "integer", "collinear", "offset")

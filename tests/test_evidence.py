@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from jaxcc.engine.formulation.cones import Cone, Cones
-from jaxcc.engine.formulation.units import Scales, entries_of
+from jaxcc.engine.formulation.entries import NO_ENTRIES, entries_of
+from jaxcc.engine.formulation.units import Scales
 from jaxcc.engine.solvers import evidence
 
 from .support import approx
@@ -23,7 +24,7 @@ def program(cost, matrix, sides, lower=0.0, upper=INF, cones=()):
     bounds = np.stack([lower + 0 * cost, upper + 0 * cost])
     equal, scales = np.zeros(len(sides), bool), Scales(1 + 0 * cost, 1 + 0 * sides, 1.0)
     found = evidence.Statement(
-        entries_of(matrix), sides, equal, bounds, cost, 0 * cost, Cones(list(cones))
+        entries_of(matrix), sides, equal, bounds, cost, NO_ENTRIES, Cones(list(cones))
     )
     return found, scales
 

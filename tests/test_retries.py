@@ -100,7 +100,7 @@ def test_retry_options_do_not_outlive_their_retry(remedy, monkeypatch):
     )
     engine = Engine()
     assert engine.solve(formulate(np, CVaRLayer(), LINEAR)).ok
-    solver = engine._starts[1].master.solver
+    solver = engine._solvers[1].start.master.solver
     assert {name: solver.highs.getOptionValue(name)[1] for name in solver.options} == solver.options
 
 

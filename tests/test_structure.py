@@ -29,6 +29,7 @@ ORDER = [
     "engine.solvers",
     "engine.generation",
     "engine.sensitivity",
+    "engine.convex",
     "engine.integer",
     "engine",
     "layers",

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcc.model.problem import ChanceConstraint
-from jaxcc.support.arithmetic import affine_margins, dual_order, norms, project
+from jaxcc.support import Array, sparse
+from jaxcc.support.arithmetic import dual_order, project, row_norms
 
 from . import rational
 
@@ -28,7 +29,7 @@ class Enclosure:
     def __init__(self, chance: ChanceConstraint, x: Float[np.ndarray, " L"]):
         self.chance, self.x = chance, x
         self._exact: dict[int, rational.Condition] = {}
-        self.hopeless = False
+        self._by_direction, self.hopeless = sparse.by_direction(chance.b, chance.A), False
         # Overflow is caught below, where it makes an error bound infinite.
         with np.errstate(all="ignore"):
             self._normalise()
@@ -40,7 +41,7 @@ class Enclosure:
 
     def exact(self, index: int) -> rational.Condition:
         if index not in self._exact:
-            self._exact[index] = rational.Condition(self.chance, index, self.x)
+            self._exact[index] = rational.Condition(self.chance, *self._by_direction, index, self.x)
         return self._exact[index]
 
     def by_condition(self, samples: Float[np.ndarray, "n K"]) -> Float[np.ndarray, "m n"]:
@@ -82,43 +83,48 @@ class Enclosure:
 
     def _normalise(self) -> None:
         chance, order = self.chance, dual_order(self.chance.norm)
-        directions, offsets = affine_margins(chance, self.x)
-        direction_errors, offset_errors = self._product_errors()
-        lengths = norms(np, directions, order)
-        drifts = norms(np, direction_errors, order) / lengths
-        normals, offsets = directions / lengths[:, None], offsets / lengths
-        direction_errors = direction_errors / lengths[:, None]
-        offset_errors = offset_errors / lengths
-        kept = np.ones(len(lengths), bool)
+        b, A = self._by_direction
+        directions, direction_errors = _difference(sparse.stored(b), A, self.x)
+        offsets, offset_errors = _difference(chance.b0, chance.a, self.x)
+        # A direction that is zero term by term needs no exact arithmetic, unless its offset does.
+        terms = (sparse.stored(b) != 0) + (0 if A is None else (A != 0) @ (self.x != 0).astype(int))
+        kept = (sparse.row_sums(np, b, terms) > 0) | ~(offsets > offset_errors)
+        lengths = row_norms(np, b, directions, order)
+        drifts = row_norms(np, b, direction_errors, order) / lengths
+        spread, starts = sparse.along_rows(b, lengths), sparse.row_starts(b)
+        normals, direction_errors = directions / spread, direction_errors / spread
+        offsets, offset_errors = offsets / lengths, offset_errors / lengths
         # Cancellation or extreme magnitudes have spoilt these, so they are redone exactly.
-        for index in np.flatnonzero(~((drifts < 1e-11) & (lengths > 1e-150) & (lengths < 1e150))):
-            exact = self.exact(int(index))
+        sound = (drifts < 1e-11) & (lengths > 1e-150) & (lengths < 1e150)
+        for index in np.flatnonzero(~sound & kept):
+            exact, part = self.exact(int(index)), slice(*starts[index : index + 2])
             if exact.length == 0:
                 kept[index] = False
                 self.hopeless |= exact.offset <= 0
                 continue
-            normals[index] = [float(entry / exact.length) for entry in exact.direction]
+            normals[part] = [float(entry / exact.length) for entry in exact.direction]
             offsets[index] = to_float(exact.offset / exact.length)
-            drifts[index] = direction_errors[index] = offset_errors[index] = 0
+            drifts[index] = direction_errors[part] = offset_errors[index] = 0
         extent = _column_extent(chance.samples)
-        relative = (4 * len(extent) + 64) * ROUNDING + 2 * drifts
-        errors = relative * (np.abs(normals) @ extent + np.abs(offsets))
-        errors += 2 * (direction_errors @ extent + offset_errors) + _UNDERFLOW * (1 + extent.sum())
+        relative = (4 * np.diff(starts) + 64) * ROUNDING + 2 * drifts
+        errors = relative * (sparse.with_values(b, np.abs(normals)) @ extent + np.abs(offsets))
+        errors += 2 * (sparse.with_values(b, direction_errors) @ extent + offset_errors)
+        errors += _UNDERFLOW * (1 + extent.sum())
         lost = ~(errors < 1e280)
-        errors[lost], normals[lost], offsets[lost] = np.inf, 0, 0
+        errors[lost], normals[sparse.along_rows(b, lost)], offsets[lost] = np.inf, 0, 0
         self.conditions = np.flatnonzero(kept)
-        self.normals, self.offsets, self.errors = normals[kept], offsets[kept], errors[kept]
+        self.normals = sparse.with_values(b, normals)[self.conditions]
+        self.offsets, self.errors = offsets[kept], errors[kept]
 
-    def _product_errors(self) -> tuple[Float[np.ndarray, "M K"], Float[np.ndarray, " M"]]:
-        """Bounds for b − Aᵀx and b0 − a·x, which hold for any order of summation."""
-        chance, size = self.chance, np.abs(self.x)
-        assert chance.a is not None
-        terms = np.count_nonzero(chance.a, axis=1) + 2
-        offsets = terms * ROUNDING * (np.abs(chance.b0) + np.abs(chance.a) @ size) + _UNDERFLOW
-        if chance.A is None:
-            return np.zeros(chance.b.shape), offsets
-        terms = np.count_nonzero(chance.A, axis=1) + 2
-        return terms * ROUNDING * (np.abs(chance.b) + size @ np.abs(chance.A)) + _UNDERFLOW, offsets
+
+def _difference(
+    constants: Float[np.ndarray, " n"], matrix: Array | None, x: Float[np.ndarray, " L"]
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """constants − matrix @ x, and a bound on its error that holds for any order of summation."""
+    if matrix is None:
+        return constants, np.zeros(len(constants))
+    terms, sizes = sparse.row_counts(matrix) + 2, np.abs(constants) + abs(matrix) @ np.abs(x)
+    return constants - matrix @ x, terms * ROUNDING * sizes + _UNDERFLOW
 
 
 def to_float(value: Fraction) -> float:

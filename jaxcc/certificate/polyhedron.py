@@ -46,6 +46,13 @@ def locate(problem: Problem, x: Float[np.ndarray, " L"]) -> Location:
     return Location(violation, False)
 
 
+def largest_fraction(problem: Problem, x: Float[np.ndarray, " L"]) -> float:
+    """How far from whole the integer entries are. Nothing is tolerated here."""
+    if problem.integer is None:
+        return 0.0
+    return float(np.abs(x - np.round(x))[problem.integer].max(initial=0))
+
+
 def _matrices(problem: Problem) -> tuple[Array, Array]:
     return problem.A_ub, problem.A_eq
 

@@ -6,8 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import issparse
 
 from jaxcc.model.problem import ChanceConstraint
+from jaxcc.support import Array, sparse
 from jaxcc.support.arithmetic import whole_tolerance
 
 _DIGITS = 80
@@ -38,22 +40,33 @@ def _dot(left: Float[np.ndarray, " n"], right: Float[np.ndarray, " n"]) -> Fract
     return int(first @ second) * first_unit * second_unit
 
 
-class Condition:
-    """One condition at one decision: its margin is `direction`·ξ + `offset`."""
+def _row_times(matrix: Array, row: int, x: Float[np.ndarray, " L"]) -> Fraction:
+    if not issparse(matrix):
+        return _dot(matrix[row], x)
+    part = slice(*matrix.indptr[row : row + 2])
+    return _dot(matrix.data[part], x[matrix.indices[part]])
 
-    def __init__(self, chance: ChanceConstraint, index: int, x: Float[np.ndarray, " L"]):
-        assert chance.a is not None
-        self.offset = Fraction(chance.b0[index]) - _dot(chance.a[index], x)
-        self.direction = [Fraction(entry) for entry in chance.b[index]]
-        if chance.A is not None:
-            for k in np.flatnonzero(chance.A[index].any(0)):
-                self.direction[k] -= _dot(chance.A[index, :, k], x)
+
+class Condition:
+    """One condition at one decision: its margin is `direction`·ξ[`columns`] + `offset`.
+
+    `b` and `A` are the constraint's, from `sparse.by_direction`.
+    """
+
+    def __init__(self, chance: ChanceConstraint, b: Array, A: Array, index: int, x: np.ndarray):
+        entries = range(*sparse.row_starts(b)[index : index + 2])
+        self.columns = b.indices[entries] if issparse(b) else np.arange(len(entries))
+        self.offset = Fraction(chance.b0[index]) - _row_times(chance.a, index, x)
+        self.direction = [Fraction(entry) for entry in sparse.stored(b)[entries]]
+        if A is not None:
+            for k, entry in enumerate(entries):
+                self.direction[k] -= _row_times(A, entry, x)
         self.length = _dual_norm_above(self.direction, chance.norm)
 
     def distances(self, samples: Float[np.ndarray, "n K"]) -> tuple[np.ndarray, Fraction]:
         """Integers and a unit: lower bounds on the signed distances, with exact signs."""
         used = [k for k, entry in enumerate(self.direction) if entry]
-        whole, unit = integers(samples[:, used])
+        whole, unit = integers(samples[:, self.columns[used]])
         terms = [self.direction[k] * unit for k in used] + [self.offset]
         common = math.lcm(*(term.denominator for term in terms))
         *slopes, offset = (int(term * common) for term in terms)

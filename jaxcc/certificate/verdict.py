@@ -1,7 +1,7 @@
 """Decides whether a decision is safe, and says by how much."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxcc.model.arrays import as_exact_floats, is_traced
 from jaxcc.model.checks import check_finite, check_shape
 from jaxcc.model.labels import aligned
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
+from jaxcc.model.thinning import thinned
 
 from . import polyhedron, rational, worst_case
 from .enclosure import ROUNDING, Enclosure, to_float
@@ -25,8 +26,8 @@ class Certificate:
         certified: Every chance constraint holds, with no tolerance, and x is in the polyhedron.
         violation_probability: The worst case over the ball, for each chance constraint.
         max_radius: The largest θ at which x is safe, for each chance constraint.
-        domain_violation: The most by which x breaks a bound or a row of the polyhedron.
-        in_domain: Whether x is within the polyhedron's tolerance.
+        domain_violation: The most by which x breaks a bound or a row, or misses a whole number.
+        in_domain: Whether x is within the polyhedron's tolerance, and its integers are whole.
     """
 
     certified: bool
@@ -62,7 +63,7 @@ def certify(problem: Problem, x: Any) -> Certificate:
         raise ValueError("x is a tracer; certify outside jit, vmap and grad, or use jaxcc.risk.")
     check_shape("x", x, problem.cost.shape, "(L,)")
     check_finite("x", x)
-    return judge(problem, np.asarray(x, np.float64))
+    return replace(judge(thinned(problem), np.asarray(x, np.float64)), _problem=problem)
 
 
 def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
@@ -72,6 +73,8 @@ def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
     if neighbour is not None and all(safe):
         # Dust is let pass only if the decision does not live on it.
         inside = all(_judge_chance(chance, neighbour)[0] for chance in problem.chance)
+    if fraction := polyhedron.largest_fraction(problem, x):
+        violation, inside = max(violation, fraction), False
     risks = np.array(probabilities), np.array(radii)
     return Certificate(all(safe) and inside, *risks, violation, inside, problem, x.copy())
 

@@ -44,6 +44,8 @@ def describe_certificate(certificate: Certificate) -> str:
             more = f", and {len(listed) - 10} more" * (len(listed) > 10)
             lines.append(f"  binding in the worst case: {', '.join(listed[:10])}{more}")
     if not certificate.in_domain:
-        lines.append(f"x is outside the polyhedron, by {number(certificate.domain_violation, 4)}.")
+        mask = problem_of(certificate).integer
+        fault = "outside the polyhedron" + " or not whole where it must be" * (mask is not None)
+        lines.append(f"x is {fault}, by {number(certificate.domain_violation, 4)}.")
     verdict = f"Certified: {guarantee(certificate)}" if certificate else "Not certified."
     return "\n".join([*lines, "", verdict])

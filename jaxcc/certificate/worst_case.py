@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcc.support.arithmetic import dual_order
+from jaxcc.support.sparse import dense
 
 from .enclosure import Enclosure
 
@@ -39,8 +40,8 @@ def distribution(enclosure: Enclosure) -> tuple[Float[np.ndarray, "n K"], Float[
         nearest = enclosure.nearest(moved)
         # Going past the boundary by the rounding error leaves the points truly unsafe.
         lengths = enclosure.signed[moved] + enclosure.errors[nearest]
-        steepest = _steepest(enclosure.normals, dual_order(enclosure.chance.norm))
-        points[moved] -= lengths[:, None] * steepest[nearest]
+        steepest = _steepest(dense(enclosure.normals[nearest]), dual_order(enclosure.chance.norm))
+        points[moved] -= lengths[:, None] * steepest
         if shares[-1] < 1:
             masses[moved[-1]] = shares[-1]
             points = np.vstack([points, samples[moved[-1]]])

@@ -33,6 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--tune", action="store_true", help="tune the method's weights by gradient")
     for sub in (solve, compare):
         sub.add_argument("--time-limit", type=float, metavar="S", help="seconds for each method")
+        sub.add_argument("--gap", type=float, metavar="G", help="stop at this gap, such as 0.001")
     solve.add_argument("--out", metavar="PATH", help="save the result, as JSON")
     certify.add_argument(
         "--decision", required=True, metavar="PATH", help="a saved result, or a file with x"

@@ -20,6 +20,7 @@ from jaxcc.search.result import Status
 from jaxcc.search.solve import solve
 from jaxcc.support import text
 from jaxcc.support.extras import require
+from jaxcc.support.quadratic import cost_at
 
 
 class Output(NamedTuple):
@@ -74,7 +75,10 @@ def _check_targets(arguments: Namespace, file: ProblemFile) -> None:
 
 def _solve(arguments: Namespace, file: ProblemFile) -> Output:
     problem, method, limit = file.problem, arguments.method, arguments.time_limit
-    result, extra = solve(problem, method, tune=arguments.tune, time_limit=limit), {}
+    result, extra = (
+        solve(problem, method, tune=arguments.tune, time_limit=limit, gap=arguments.gap),
+        {},
+    )
     failed = result.status in (Status.not_found, Status.infeasible) and not result.message
     if failed and any(chance.theta > 0 for chance in problem.chance):
         left = None if limit is None else max(limit - result.seconds, 0)
@@ -94,7 +98,7 @@ def _solve(arguments: Namespace, file: ProblemFile) -> Output:
 
 
 def _compare(arguments: Namespace, file: ProblemFile) -> Output:
-    results = compare(file.problem, time_limit=arguments.time_limit)
+    results = compare(file.problem, time_limit=arguments.time_limit, gap=arguments.gap)
     return Output(
         any(result.x is not None for result in results),
         lambda: str(results),
@@ -110,7 +114,7 @@ def _certify(arguments: Namespace, file: ProblemFile) -> Output:
         certificate = certify(file.problem, x := decision.values)
     except ValueError as error:
         raise ValueError(f"{arguments.decision}: {error}") from error
-    value = float(file.problem.cost @ x)
+    value = float(cost_at(file.problem, x))
 
     def record() -> dict[str, Any]:
         fields = certificate_record(certificate)

@@ -24,6 +24,7 @@ _OFTEN_LABELS = re.compile(
 )
 _TOTALS = re.compile(r"(grand |sub)?total|sum(me)?\b|mean\b|average", re.IGNORECASE)
 _SIMPLE = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
+_TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".mat", ".h5", ".feather", ".zip")
 
 
@@ -66,6 +67,19 @@ def read_array(
     if vector:
         return Loaded(labelled(values.ravel(), columns if len(chosen) > 1 else rows), note)
     return Loaded(labelled(values, rows, columns), note)
+
+
+def read_quadratic(source: Source, length: int | None) -> Loaded:
+    """A matrix or, if the file has one row or one column of numbers, its diagonal."""
+    found = _read(source, "quadratic", None)
+    if isinstance(found, Table):
+        filled = [k for k in range(len(found.columns)) if not _is_label(found, k)]
+        numeric = len(source.columns or [k for k in filled if not _is_words(found.columns[k])])
+        # Beside a counter, a diagonal has two columns.
+        diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))
+    else:
+        diagonal = 1 in found.shape
+    return read_array(source, "quadratic", length, vector=diagonal)
 
 
 def _read(source: Source, field: str, width: int | None) -> Any:
@@ -121,6 +135,8 @@ def _check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
 def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
     if source.columns:
         raise source.error("has no column names, so `columns` cannot choose from it.")
+    if vector and scipy.sparse.issparse(array):
+        array = as_floats(str(source.path), array)
     if not scipy.sparse.issparse(array):
         array = as_floats(str(source.path), array)
         if len(bad := np.argwhere(_unusable(entries := np.atleast_1d(array), field))):
@@ -257,6 +273,8 @@ def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
 
 def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.ndarray:
     column = table.columns[k]
+    if field == "integer" and isinstance(column, list):
+        column = [_TRUTHS.get(cell.casefold(), cell) for cell in column]
     values = column.astype(float) if isinstance(column, np.ndarray) else _parse(column, mark)
     if len(bad := np.flatnonzero(_unusable(values, field))):
         cell = str(column[bad[0]])

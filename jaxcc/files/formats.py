@@ -135,8 +135,7 @@ def read_numpy(source: Source, field: str) -> Any:
     with source.reading(), np.load(source.path, allow_pickle=False) as archive:
         keys = archive.files
         if {"format", "shape", "data"} <= set(keys):
-            matrix = scipy.sparse.load_npz(source.path).tocoo()
-            return scipy.sparse.csr_array((matrix.data, matrix.coords), shape=matrix.shape)
+            return _sparse(source, archive)
         key = source.key or (keys[0] if len(keys) == 1 else field)
         wanted = [key] if key in keys else keys if source.columns and not source.key else []
         # A member that is no array comes as bytes.
@@ -147,6 +146,17 @@ def read_numpy(source: Source, field: str) -> Any:
         return Table(keys, list(map(_as_column, arrays)), range(1, len(arrays[0]) + 1))
     example = source.example('key = "…"')
     raise source.error(f"holds the arrays {keys} and none named {key!r}; choose one, {example}")
+
+
+def _sparse(source: Source, archive: Any) -> scipy.sparse.coo_array:
+    """What `scipy.sparse.save_npz` wrote. Building it from coordinates checks them."""
+    if "coords" in archive:
+        # Older versions of SciPy cannot load an array of three dimensions.
+        coords, data, shape = tuple(archive["coords"]), archive["data"], archive["shape"].tolist()
+    else:
+        matrix = scipy.sparse.load_npz(source.path).tocoo()
+        coords, data, shape = matrix.coords, matrix.data, matrix.shape
+    return scipy.sparse.coo_array((data, coords), shape=tuple(shape))
 
 
 def _named(array: np.ndarray) -> np.ndarray | Table:

@@ -12,18 +12,30 @@ import numpy as np
 from jaxcc.model.labels import labels_of, plain_name
 from jaxcc.model.problem import ChanceConstraint, Problem
 
-from .arrays import read_array
+from .arrays import read_array, read_quadratic
 from .source import Source
 
 MAX_PROBLEM_BYTES = 2**26
 
-_VECTORS = ("cost", "lower", "upper", "b_ub", "b_eq", "b0")
-_MATRICES = ("A_ub", "A_eq", "a", "b", "A")
-_PROBLEM_KEYS = ("cost", "chance", "lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq", "names")
+_VECTORS = ("cost", "lower", "upper", "b_ub", "b_eq", "b0", "integer")
+_MATRICES = ("A_ub", "A_eq", "a", "b", "A", "quadratic")
+_PROBLEM_KEYS: tuple[str, ...] = (
+    "cost",
+    "chance",
+    "lower",
+    "upper",
+    "A_ub",
+    "b_ub",
+    "A_eq",
+    "b_eq",
+    "names",
+)
+_PROBLEM_KEYS += ("quadratic", "integer")
 _CHANCE_KEYS = ("samples", "columns", "a", "b", "b0", "A", "epsilon", "theta", "norm", "names")
 _SOURCE_TYPES = dict(path=str, columns=list, header=bool, decimal=str, sheet=str, key=str)
 _EXPECTED = {"columns": "a list of names", "header": "true or false", "decimal": '"." or ","'}
 _SYNONYMS = dict(c="cost", lb="lower", ub="upper", radius="theta", data="samples", p="norm")
+_SYNONYMS |= dict(Q="quadratic", P="quadratic", integrality="integer")
 
 
 class ProblemFile(NamedTuple):
@@ -104,6 +116,8 @@ class _Reader:
             raise self.source.error(f"{place}{error}") from error
 
     def _value(self, key: str, value: Any, width: int | None = None) -> Any:
+        if key == "integer" and isinstance(value, bool):
+            return value
         if isinstance(value, bool):
             raise self.source.error(
                 f"{key} is {str(value).lower()}; expected a number or an array."
@@ -111,7 +125,10 @@ class _Reader:
         if key not in (*_VECTORS, *_MATRICES, "samples") or not isinstance(value, str | dict):
             return value
         source = self._source(key, _as_options(value))
-        loaded = read_array(source, key, width, vector=key in _VECTORS)
+        if key == "quadratic":
+            loaded = read_quadratic(source, width)
+        else:
+            loaded = read_array(source, key, width, vector=key in _VECTORS)
         self.notes.append(loaded.note)
         self.paths.append(source.path)
         for axis in (-2, -1):

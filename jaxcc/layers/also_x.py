@@ -6,8 +6,9 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation.blocks import default_log_w, joint_block
 from jaxcc.engine.formulation.program import TIE_BREAK, VIOLATION, Block, Threshold
+from jaxcc.model.chance import ChanceConstraint, as_scalar
 from jaxcc.model.checks import check_not_nan
-from jaxcc.model.problem import ChanceConstraint, Problem, as_scalar
+from jaxcc.model.problem import Problem
 from jaxcc.support import Array
 
 from .base import AbstractLayer, solve

@@ -11,6 +11,7 @@ from jaxcc.engine.formulation.program import Code, Program
 from jaxcc.model.arrays import as_result, is_traced, namespace, result_type
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.problem import Problem, on_host, widened
+from jaxcc.model.thinning import thinned
 from jaxcc.support import Array
 from jaxcc.support.fork import jax_is_usable, require_jax
 
@@ -34,12 +35,13 @@ class _HostStatus(type(LayerStatus.successful)):  # type: ignore[misc]
         return ~(self == other)
 
 
-def host_program(call: Call) -> Program:
+def host_program(call: Call, thin: bool = True) -> Program:
     """The program of a call in NumPy float64. Bad values raise a ValueError."""
     layer, problem, budget = call
     check_not_nan("budget", budget)
     budget = None if budget is None else np.asarray(budget, np.float64)
-    return formulate(np, layer_on_host(layer), on_host(problem), budget)
+    problem = thinned(on_host(problem), keep_layout=True) if thin else on_host(problem)
+    return formulate(np, layer_on_host(layer), problem, budget)
 
 
 def traced_program(call: Call, ok: Array | bool = True) -> Program:

@@ -24,8 +24,9 @@ class LayerStatus(eqx.Enumeration):
     )
     invalid = (
         "The layer's input is invalid: NaN or infinite data, epsilon outside (0, 1), a negative "
-        "theta, crossed bounds, weights that are not positive or slopes outside [0, 1]. Outside "
-        "jit the error names the argument. Pass throw=False to get this as a status."
+        "theta, crossed bounds, a quadratic cost that is not positive semidefinite, weights that "
+        "are not positive or slopes outside [0, 1]. Outside jit the error names the argument. Pass "
+        "throw=False to get this as a status."
     )
     failed = (
         "The solver failed, most often on data whose magnitudes differ too much. Pass "
@@ -45,7 +46,7 @@ class Solution(eqx.Module):
 
     Attributes:
         x: The decision, or NaN if the solve failed.
-        value: cost·x, or the subproblem's objective for `AlsoXLayer`.
+        value: The cost of x, or the subproblem's objective for `AlsoXLayer`.
         status: A `LayerStatus`.
         ok: Whether the status is `successful`.
         shortfall: By how much an elastic layer had to relax its constraints; otherwise 0.

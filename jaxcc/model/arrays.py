@@ -1,9 +1,7 @@
 """Turns what users pass into arrays, and decides whether NumPy or JAX computes with them."""
 
-import hashlib
 import math
 from collections.abc import Callable
-from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -13,12 +11,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxcc.support import Array
+from jaxcc.support.constants import ConstantMask, ConstantMatrix, ConstantTensor
 from jaxcc.support.fork import jax_is_usable, require_jax
 
-from .checks import check_entries
+from .checks import check_entries, check_shape
 
 MAX_ENTRIES = 10**9
-"""The most numbers in any dense array, the N × M margins included."""
+"""The most numbers in any array, the N × M margins included. Sparse ones count their nonzeros."""
 
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 _WHOLE_IN_FLOAT32, _WHOLE_IN_FLOAT64 = 2**24, 2**53
@@ -108,6 +107,14 @@ def as_exact_floats(name: str, value: Any) -> Array:
     return floats
 
 
+def as_filled_vector(name: str, value: Any, length: int, symbols: str) -> Array:
+    vector = as_floats(name, value)
+    if vector.ndim == 0:
+        return namespace(vector).full(length, vector)
+    check_shape(name, vector, (length,), symbols)
+    return vector
+
+
 def is_float_array(value: Any) -> bool:
     """Whether `value` is what `as_floats` returns."""
     return (type(value) is np.ndarray or isinstance(value, jax.Array)) and value.dtype in _FLOATS
@@ -142,43 +149,66 @@ def _convert(value: Any) -> Array:
     return array
 
 
-class ConstantMatrix(scipy.sparse.csr_array):
-    """A sparse matrix that JAX treats as a constant: a PyTree without leaves."""
-
-    @cached_property
-    def digest(self) -> bytes:
-        digest = hashlib.blake2b(repr(self.shape).encode())
-        for part in (self.indptr, self.indices, self.data):
-            digest.update(part.tobytes())
-        return digest.digest()
-
-
 class _ByContent:
-    """Lets `jit` reuse its compilation for an equal matrix."""
+    """Lets `jit` reuse its compilation for an equal constant."""
 
-    def __init__(self, matrix: ConstantMatrix):
-        self.matrix = matrix
+    def __init__(self, constant: Any):
+        self.constant = constant
 
     def __hash__(self) -> int:
-        return hash(self.matrix.digest)
+        return hash(self.constant.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByContent) and self.matrix.digest == other.matrix.digest
+        return isinstance(other, _ByContent) and self.constant.digest == other.constant.digest
 
 
-jax.tree_util.register_pytree_node(
-    ConstantMatrix, lambda matrix: ((), _ByContent(matrix)), lambda key, _: key.matrix
-)
+CONSTANTS = (ConstantMatrix, ConstantTensor, ConstantMask)
+"""JAX takes these for PyTrees without leaves."""
+
+for _kind in CONSTANTS:
+    jax.tree_util.register_pytree_node(
+        _kind, lambda constant: ((), _ByContent(constant)), lambda key, _: key.constant
+    )
 
 
-def as_matrix(name: str, value: Any, convert: Callable[[str, Any], Array] = as_floats) -> Array:
-    """Like `convert`, but a sparse matrix stays sparse."""
-    if not scipy.sparse.issparse(value) or value.ndim != 2:
+def as_matrix(
+    name: str, value: Any, convert: Callable[[str, Any], Array] = as_floats, rank: int = 2
+) -> Array:
+    """Like `convert`, but sparse input stays sparse. It gets a leading axis if it lacks one."""
+    if not scipy.sparse.issparse(value) or value.ndim not in (rank - 1, rank):
         return convert(name, value)
     if value.dtype.kind == "c":
         raise ValueError(f"{name} must hold real numbers: found values of type {value.dtype}")
-    matrix = ConstantMatrix(value, copy=True)
-    matrix.data = convert(f"{name}.data", matrix.data).astype(np.float64, copy=False)
-    matrix.sum_duplicates()
+    shape = (1,) * (rank - value.ndim) + value.shape
+    check_size(f"the rows of {name}", shape[:1])
+    check_size(f"the entries of {name}", (value.nnz,))
+    entries = value.tocoo()
+    coords = (np.zeros(entries.nnz, np.int32),) * (rank - value.ndim) + tuple(entries.coords)
+    values = convert(f"{name}.data", entries.data).astype(np.float64, copy=False)
+    if rank == 3:
+        return ConstantTensor.of(values, coords, shape)
+    matrix = ConstantMatrix((values, coords), shape)
     matrix.eliminate_zeros()
     return matrix
+
+
+def as_mask(name: str, value: Any, length: int) -> ConstantMask:
+    """One True or False for each entry of x, or one for all. 1 and 0 count as those."""
+    if is_traced(value):
+        raise ValueError(f"{name} is a tracer; expected a constant, such as a NumPy array.")
+    entries = np.asarray(as_floats(name, value))
+    expected = "True or False: a mask with an entry for each decision, and not a list of indices"
+    check_entries(name, entries, (entries == 0) | (entries == 1), expected)
+    if entries.shape not in ((), (length,)):
+        raise ValueError(f"{name} has shape {entries.shape}; expected a mask of shape ({length},).")
+    mask = np.broadcast_to(entries == 1, length).copy().view(ConstantMask)
+    mask.flags.writeable = False
+    return mask
+
+
+def zeros(shape: tuple[int, int], name: str, *beside: Array | None) -> Array:
+    """What stands for an array that was left out. It is sparse if one `beside` it is."""
+    if any(map(scipy.sparse.issparse, beside)):
+        return ConstantMatrix(shape)
+    check_size(name, shape)
+    return np.zeros(shape)

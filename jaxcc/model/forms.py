@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from .arrays import as_floats
+from .arrays import as_matrix
+from .chance import ChanceConstraint, as_samples, as_scalar
 from .checks import as_names
 from .labels import StandIn, aligned, column_labels, labels_of, matching_order
-from .problem import ChanceConstraint, as_samples, as_scalar
 
 
 def supply_covers_demand(
@@ -24,7 +25,8 @@ def supply_covers_demand(
     if columns and (order := matching_order("demand", columns, names)):
         samples, columns = samples.take(np.array(order), 1), names
     places = columns or names or labels_of(supply, -2)
-    identity = np.eye(samples.shape[1])
+    count = samples.shape[1]
+    identity = scipy.sparse.eye_array(count) if scipy.sparse.issparse(supply) else np.eye(count)
     if supply is None:
         supply, decisions = identity, places
     else:
@@ -32,13 +34,13 @@ def supply_covers_demand(
         # Where the names are not the columns of demand, the rows may go by either.
         by_name = matching_order("supply", rows, names)
         supply = aligned("supply", supply, names if by_name else places, decisions)
-        supply = as_floats("supply", supply)
+        supply = as_matrix("supply", supply)
     if names is None:
         # Even a data frame's default columns name the conditions.
         names = places or getattr(demand, "columns", None)
-    if supply.ndim not in (1, 2) or (len(supply) if supply.ndim == 2 else 1) != len(identity):
+    if supply.ndim not in (1, 2) or (supply.shape[0] if supply.ndim == 2 else 1) != count:
         raise ValueError(
-            f"supply has shape {supply.shape}; expected (M, L) with M = {len(identity)}, "
+            f"supply has shape {supply.shape}; expected (M, L) with M = {count}, "
             "the columns of demand."
         )
     given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names}

@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import ConstantMatrix, as_exact_floats, as_matrix, is_float_array
+from .arrays import CONSTANTS, as_exact_floats, as_matrix, is_float_array, namespace
 from .labels import Names, aligned
 
 Module = TypeVar("Module")
 
-_MAY_BE_SPARSE = ("A_ub", "A_eq")
+_SPARSE_RANKS = {"A_ub": 2, "A_eq": 2, "quadratic": 2, "a": 2, "b": 2, "A": 3}
 
 
 def replaced(module: Module, **fields: Any) -> Module:
@@ -30,14 +30,23 @@ def with_float_arrays(module: Module, axes: Mapping[str, tuple[Names, ...]]) -> 
     fields, converted = vars(module), {}
     for name, names in axes.items():
         value = fields.get(name)
-        if value is None or is_float_array(value) or isinstance(value, ConstantMatrix):
+        if value is None or is_float_array(value) or isinstance(value, CONSTANTS):
             continue
         value = aligned(name, value, *names)
-        if name in _MAY_BE_SPARSE:
-            converted[name] = as_matrix(name, value, as_exact_floats)
+        if name in _SPARSE_RANKS:
+            converted[name] = as_matrix(name, value, as_exact_floats, _SPARSE_RANKS[name])
         else:
             converted[name] = as_exact_floats(name, value)
     return replaced(module, **converted) if converted else module
+
+
+def filled(module: Module, name: str, like: str, axis: int) -> Module:
+    """A single number in the field `name`, repeated along an axis of the field `like`."""
+    value = getattr(module, name)
+    if value.ndim:
+        return module
+    length = getattr(module, like).shape[axis]
+    return replaced(module, **{name: namespace(value).full(length, value)})
 
 
 def float64_in_numpy(name: str) -> Callable[[Module], Module]:

@@ -1,109 +1,36 @@
-"""What the user states: chance constraints, a polyhedron and a cost."""
+"""A problem, as the user states it: a cost, a polyhedron and chance constraints."""
 
-import inspect
 import operator
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcc.support import Array
+from jaxcc.support.constants import ConstantMask
+from jaxcc.support.quadratic import is_semidefinite
 
 from . import checks
-from .arrays import (
-    as_floats,
-    as_matrix,
-    check_size,
-    is_float_array,
-    is_narrow,
-    is_traced,
-    namespace,
-)
-from .checks import as_names, as_number, check_entries, check_finite, check_shape, concrete
-from .labels import Names, aligned, column_labels, first_labels, labels_of, matching_order
-from .modules import Module, replaced, with_float_arrays
+from .arrays import as_filled_vector, as_floats, as_mask, as_matrix, is_traced
+from .chance import ChanceConstraint, check_chance, fit_length, in_order, normalized_chance
+from .checks import as_names, check_entries, check_finite, concrete
+from .labels import Names, aligned, first_labels, labels_of
+from .modules import filled, replaced, with_float_arrays
 
 MAX_DECISIONS = 10**7
 
 
-class ChanceConstraint(eqx.Module):
-    """P[(A_m ξ + a_m)·x < b_m·ξ + b0_m for every condition m] ≥ 1 − epsilon, for every P within
-    type-1 Wasserstein distance `theta` of the samples, with transport cost in the p-norm `norm`.
-
-    With one condition the leading axis of `a`, `b`, `b0` and `A` may be left out, and with one
-    uncertain quantity `samples` may be a vector. What is left out is zero. `names` labels the
-    conditions. Labelled input is matched to them, and to the columns of `samples`, by label.
-    """
-
-    samples: Float[Array, "N K"]
-    a: Float[Array, "M L"] | None
-    b: Float[Array, "M K"]
-    b0: Float[Array, " M"]
-    A: Float[Array, "M L K"] | None
-    epsilon: Float[Array, ""]
-    theta: Float[Array, ""]
-    norm: float = eqx.field(static=True)
-    names: tuple[str, ...] | None = eqx.field(static=True)
-    # The labels of the axis L, kept until a Problem or a labelled x has to be matched to them.
-    decision_names: Names = eqx.field(static=True)
-
-    def __init__(
-        self,
-        samples: Any,
-        *,
-        a: Any = None,
-        b: Any = None,
-        b0: Any = None,
-        A: Any = None,
-        epsilon: Any,
-        theta: Any,
-        norm: float = 2,
-        names: Iterable[str] | None = None,
-        decision_names: Names = None,
-    ):
-        self.samples = as_samples(samples)
-        size, width = self.samples.shape
-        columns = column_labels(samples) or first_labels((b, -1), (A, -1))
-        names = as_names(names, "conditions")
-        conditions = names or first_labels((a, -2), (b, -2), (b0, -1), (A, -3))
-        self.decision_names = decisions = decision_names or first_labels((a, -1), (A, -2))
-        self.a, self.b, self.b0, self.A = _as_conditions(
-            size,
-            width,
-            a=aligned("a", a, conditions, decisions),
-            b=aligned("b", b, conditions, columns),
-            b0=aligned("b0", b0, conditions),
-            A=aligned("A", A, conditions, decisions, columns),
-        )
-        self.epsilon = as_scalar("epsilon", _without_allowance(epsilon))
-        self.theta = as_scalar("theta", theta)
-        self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
-        checks.check_name_count(names, len(self.b0), "conditions")
-        self.names = conditions
-        check_chance(self)
-        if (level := concrete(self.epsilon)) is not None and level > 0.5:
-            warnings.warn(
-                f"epsilon is {level:g}. It is the probability of violation, not of safety: "
-                f"to be safe with probability {level:g}, pass epsilon={1 - level:g}.",
-                stacklevel=_callers_depth(),
-            )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of version 0.1.0 have no labels.
-        vars(self).update({"decision_names": None} | state)
-
-
 class Problem(eqx.Module):
-    """Minimise cost·x over lower ≤ x ≤ upper, A_ub x ≤ b_ub and A_eq x = b_eq, subject to
-    `chance`: one `ChanceConstraint` or a sequence of them, stored as a tuple.
+    """Minimise cost·x + ½ xᵀ quadratic x over lower ≤ x ≤ upper, A_ub x ≤ b_ub and A_eq x = b_eq,
+    subject to `chance`: one `ChanceConstraint` or a sequence of them, stored as a tuple.
 
-    Bounds are scalars or vectors and default to free. `A_ub` and `A_eq` may be SciPy sparse, and
-    are then constants. `names` labels the entries of x, and labelled input is matched to them.
-    Without `names`, the first labelled input supplies them.
+    `quadratic` is a positive semidefinite matrix or its diagonal, and the Boolean mask `integer`
+    marks the entries of x that must be whole. Bounds are scalars or vectors and default to free.
+    Matrices may be SciPy sparse, and are then constants. `names` labels the entries of x, and
+    labelled input is matched to them. Without `names`, the first labelled input supplies them.
     """
 
     cost: Float[Array, " L"]
@@ -115,12 +42,16 @@ class Problem(eqx.Module):
     A_eq: Float[Array, "E L"]
     b_eq: Float[Array, " E"]
     names: tuple[str, ...] | None = eqx.field(static=True)
+    quadratic: Float[Array, "L L"] | Float[Array, " L"] | None
+    integer: Bool[np.ndarray, " L"] | None
 
     def __init__(
         self,
         cost: Any,
         chance: ChanceConstraint | Sequence[ChanceConstraint],
         *,
+        quadratic: Any = None,
+        integer: Any = None,
         lower: Any = None,
         upper: Any = None,
         A_ub: Any = None,
@@ -131,8 +62,8 @@ class Problem(eqx.Module):
     ):
         constraints, names = _as_constraints(chance), as_names(names, "entries of cost")
         in_chance = (tuple(map(str, c.decision_names)) for c in constraints if c.decision_names)
-        in_polyhedron = first_labels((lower, -1), (upper, -1), (A_ub, -1), (A_eq, -1))
-        self.names = decisions = names or labels_of(cost, -1) or next(in_chance, in_polyhedron)
+        others = first_labels(*((v, -1) for v in (lower, upper, A_ub, A_eq, quadratic, integer)))
+        self.names = decisions = names or labels_of(cost, -1) or next(in_chance, others)
         self.cost = as_floats("cost", aligned("cost", cost, decisions))
         if self.cost.ndim != 1 or not 0 < self.cost.size <= MAX_DECISIONS:
             raise ValueError(
@@ -141,30 +72,21 @@ class Problem(eqx.Module):
             )
         length = self.cost.size
         checks.check_name_count(names, length, "entries of cost")
-        self.chance = tuple(_in_order(_fit_length(each, length), decisions) for each in constraints)
+        self.chance = tuple(in_order(fit_length(each, length), decisions) for each in constraints)
         lower, upper = aligned("lower", lower, decisions), aligned("upper", upper, decisions)
-        self.lower = _as_vector("lower", -np.inf if lower is None else lower, length, "(L,)")
-        self.upper = _as_vector("upper", np.inf if upper is None else upper, length, "(L,)")
+        self.lower = as_filled_vector("lower", -np.inf if lower is None else lower, length, "(L,)")
+        self.upper = as_filled_vector("upper", np.inf if upper is None else upper, length, "(L,)")
         self.A_ub, self.b_ub = _as_rows("A_ub", A_ub, "b_ub", b_ub, length, decisions)
         self.A_eq, self.b_eq = _as_rows("A_eq", A_eq, "b_eq", b_eq, length, decisions)
-        _check_polyhedron(self)
+        self.quadratic = _as_quadratic(quadratic, length, decisions)
+        self.integer = _as_integer(integer, length, decisions)
+        _check_values(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        # In pickles of version 0.1.0, the constraints do not know the problem's names.
+        # Pickles of version 0.1.0 lack these, and their constraints do not know the names.
+        vars(self).update({"quadratic": None, "integer": None} | state)
         if self.names and not any(chance.decision_names for chance in self.chance):
-            vars(self)["chance"] = tuple(_in_order(chance, self.names) for chance in self.chance)
-
-
-def check_chance(chance: ChanceConstraint) -> None:
-    """Checks every value that is not traced."""
-    for name in ("samples", "a", "b", "b0", "A"):
-        check_finite(name, getattr(chance, name))
-    if (epsilon := concrete(chance.epsilon)) is not None:
-        expected = "a probability of violation strictly between 0 and 1"
-        check_entries("epsilon", epsilon, (epsilon > 0) & (epsilon < 1), expected)
-    if (theta := concrete(chance.theta)) is not None:
-        check_entries("theta", theta, (theta >= 0) & (theta < np.inf), "a finite radius ≥ 0")
+            vars(self)["chance"] = tuple(in_order(chance, self.names) for chance in self.chance)
 
 
 def check_is_problem(problem: Any) -> None:
@@ -178,33 +100,22 @@ def normalized(problem: Problem) -> Problem:
     PyTree operations and `eqx.tree_at` skip the constructor, and can leave anything in a field.
     """
     by_decision = dict.fromkeys(("cost", "lower", "upper", "A_ub", "A_eq"), (problem.names,))
-    problem = with_float_arrays(problem, {**by_decision, "b_ub": (), "b_eq": ()})
+    others = {"quadratic": (problem.names,) * 2, "b_ub": (), "b_eq": ()}
+    problem = with_float_arrays(problem, by_decision | others)
+    if not isinstance(problem.integer, ConstantMask | None):
+        integer = _as_integer(problem.integer, problem.cost.shape[-1], problem.names)
+        problem = replaced(problem, integer=integer)
+    if problem.quadratic is not None and problem.quadratic.ndim == 0:
+        problem = filled(problem, "quadratic", "cost", -1)
     for name in ("A_ub", "A_eq"):
         # As a list, a matrix without rows has lost its width.
         if getattr(problem, name).shape == (0,):
             problem = replaced(problem, **{name: np.zeros((0, problem.cost.shape[-1]))})
-    problem = _filled(_filled(problem, "lower", "cost", -1), "upper", "cost", -1)
-    problem = _filled(_filled(problem, "b_ub", "A_ub", -2), "b_eq", "A_eq", -2)
-    constraints = tuple(_in_order(normalized_chance(c), problem.names) for c in problem.chance)
+    problem = filled(filled(problem, "lower", "cost", -1), "upper", "cost", -1)
+    problem = filled(filled(problem, "b_ub", "A_ub", -2), "b_eq", "A_eq", -2)
+    constraints = tuple(in_order(normalized_chance(c), problem.names) for c in problem.chance)
     same = all(map(operator.is_, constraints, problem.chance))
     return problem if same else replaced(problem, chance=constraints)
-
-
-def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
-    """`normalized`, for one constraint."""
-    if not is_float_array(chance.epsilon):
-        chance = replaced(chance, epsilon=_without_allowance(chance.epsilon))
-    conditions, decisions = chance.names, chance.decision_names
-    axes: dict[str, tuple[Names, ...]] = {
-        "samples": (),
-        "a": (conditions, decisions),
-        "b": (conditions, None),
-        "b0": (conditions,),
-        "A": (conditions, decisions, None),
-        "epsilon": (),
-        "theta": (),
-    }
-    return _filled(with_float_arrays(chance, axes), "b0", "b", -2)
 
 
 def widened(tree: Any) -> Any:
@@ -240,23 +151,16 @@ def on_host(problem: Problem) -> Problem:
             "problem has batch axes; expected one problem. Use jax.vmap with a layer, or "
             "certify_batch and solve_batch."
         )
-    _check_polyhedron(problem)
+    _check_values(problem)
     for chance in problem.chance:
         check_chance(chance)
     return problem
 
 
-def _callers_depth() -> int:
-    """The `stacklevel` of the first frame outside jaxcc and Equinox."""
-    frame, depth = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith(("jaxcc.", "equinox.")):
-        frame, depth = frame.f_back, depth + 1
-    return depth
-
-
-def _check_polyhedron(problem: Problem) -> None:
-    for name in ("cost", "A_ub", "A_eq", "b_eq"):
+def _check_values(problem: Problem) -> None:
+    for name in ("cost", "quadratic", "A_ub", "A_eq", "b_eq"):
         check_finite(name, getattr(problem, name))
+    _check_convex(problem.quadratic, len(problem.cost))
     checks.check_not_nan("b_ub", problem.b_ub)
     lower, upper = concrete(problem.lower), concrete(problem.upper)
     if lower is not None:
@@ -271,71 +175,40 @@ def _check_polyhedron(problem: Problem) -> None:
         )
 
 
-def as_samples(value: Any, name: str = "samples") -> Float[Array, "N K"]:
-    samples = as_floats(name, aligned(name, value, column_labels(value)))
-    if samples.ndim not in (1, 2) or samples.size == 0:
+def _check_convex(matrix: Array | None, length: int) -> None:
+    if matrix is None:
+        return
+    if matrix.shape not in ((length,), (length, length)):
         raise ValueError(
-            f"{name} has shape {samples.shape}; expected (N, K), with at least one sample "
-            "and one column."
+            f"quadratic has shape {matrix.shape}; expected (L, L), or (L,) for its diagonal, with "
+            f"L = {length}."
         )
-    return samples[:, None] if samples.ndim == 1 else samples
+    if is_traced(matrix):
+        return
+    matrix = np.asarray(matrix) if isinstance(matrix, jax.Array) else matrix
+    if matrix.ndim == 1:
+        expected = "a number ≥ 0, since quadratic must be positive semidefinite"
+        check_entries("quadratic", matrix, matrix >= 0, expected)
+    elif not is_semidefinite(matrix):
+        raise checks.InvalidValue(
+            "quadratic is not positive semidefinite, so the cost is not convex. If rounding is the "
+            "cause, add a little to its diagonal."
+        )
 
 
-def as_scalar(name: str, value: Any) -> Float[Array, ""]:
-    scalar = as_floats(name, value)
-    if scalar.ndim:
-        raise ValueError(f"{name} has shape {scalar.shape}; expected a single number.")
-    return scalar
+def _as_quadratic(given: Any, length: int, decisions: Names) -> Array | None:
+    if given is None:
+        return None
+    matrix = as_matrix("quadratic", aligned("quadratic", given, decisions, decisions))
+    if getattr(given, "ndim", None) == 1 and matrix.ndim == 2:
+        return matrix.toarray()[0]
+    return matrix if matrix.ndim else as_filled_vector("quadratic", matrix, length, "(L,)")
 
 
-def _without_allowance(epsilon: Any) -> Any:
-    """A half-precision ε in float64, so that εN counts as whole only where it is."""
-    if is_narrow(epsilon) and not is_traced(epsilon):
-        return np.asarray(epsilon, np.float64)
-    return epsilon
-
-
-def _filled(module: Module, name: str, like: str, axis: int) -> Module:
-    """A single number in the field `name`, repeated along an axis of the field `like`."""
-    value = getattr(module, name)
-    if value.ndim:
-        return module
-    length = getattr(module, like).shape[axis]
-    return replaced(module, **{name: namespace(value).full(length, value)})
-
-
-def _as_vector(name: str, value: Any, length: int, symbols: str) -> Array:
-    vector = as_floats(name, value)
-    if vector.ndim == 0:
-        return namespace(vector).full(length, vector)
-    check_shape(name, vector, (length,), symbols)
-    return vector
-
-
-def _as_conditions(size: int, width: int, **given: Any) -> tuple[Array, Array, Array, Array]:
-    """`a`, `b`, `b0` and `A`, each with its leading axis of conditions."""
-    symbols = {"A": "(M, L, K)", "a": "(M, L)", "b": "(M, K)"}
-    arrays = {name: as_floats(name, value) for name, value in given.items() if value is not None}
-    if not arrays:
-        raise ValueError("a, b, b0 and A are all missing; expected at least one condition.")
-    for name in symbols.keys() & arrays.keys():
-        array, rank = arrays[name], 3 if name == "A" else 2
-        if array.ndim not in (rank - 1, rank) or array.size == 0:
-            raise ValueError(f"{name} has shape {array.shape}; expected {symbols[name]}.")
-        arrays[name] = array if array.ndim == rank else array[None]
-    first = next(arrays[name] for name in (*symbols, "b0") if name in arrays)
-    count = max(len(first), 1) if first.ndim else 1
-    check_size("the margins of the samples", (size, count))
-    check_size("b", (count, width))
-    a, A = arrays.get("a"), arrays.get("A")
-    if A is not None:
-        check_shape("A", A, (count, A.shape[1], width), symbols["A"])
-        a = np.zeros(A.shape[:2]) if a is None else a
-    if a is not None:
-        check_shape("a", a, (count, (a if A is None else A).shape[1]), symbols["a"])
-    b = arrays["b"] if "b" in arrays else np.zeros((count, width))
-    check_shape("b", b, (count, width), "(M, K), with M as in a or A and K as in samples,")
-    return a, b, _as_vector("b0", arrays.get("b0", 0.0), count, "(M,)"), A
+def _as_integer(given: Any, length: int, decisions: Names) -> ConstantMask | None:
+    if given is None:
+        return None
+    return as_mask("integer", aligned("integer", given, decisions), length)
 
 
 def _as_constraints(given: Any) -> tuple[ChanceConstraint, ...]:
@@ -344,31 +217,6 @@ def _as_constraints(given: Any) -> tuple[ChanceConstraint, ...]:
         found = ", ".join(sorted({type(each).__name__ for each in constraints})) or "nothing"
         raise ValueError(f"chance holds {found}; expected one or more ChanceConstraint.")
     return constraints
-
-
-def _in_order(chance: ChanceConstraint, decisions: Names) -> ChanceConstraint:
-    """The constraint with its axis L in the order of `decisions`, and labelled with them."""
-    if decisions is None or chance.decision_names == decisions:
-        return chance
-    if places := matching_order("chance", chance.decision_names, decisions):
-        assert chance.a is not None
-        A = None if chance.A is None else chance.A.take(np.array(places), -2)
-        chance = replaced(chance, a=chance.a.take(np.array(places), -1), A=A)
-    return replaced(chance, decision_names=decisions)
-
-
-def _fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
-    shape = (len(chance.b0), length)
-    if chance.a is None:
-        check_size("a", shape)
-        return replaced(chance, a=np.zeros(shape))
-    name, array = ("a", chance.a) if chance.A is None else ("A", chance.A)
-    if array.shape[1] != length:
-        raise ValueError(
-            f"{name} has shape {array.shape}, so L = {array.shape[1]}; expected L = {length}, "
-            "the length of cost."
-        )
-    return chance
 
 
 def _as_rows(
@@ -385,4 +233,4 @@ def _as_rows(
         matrix = matrix[None] if matrix.size else matrix.reshape(0, length)
     if matrix.ndim != 2 or matrix.shape[1] != length:
         raise ValueError(f"{name} has shape {matrix.shape}; expected (rows, L) with L = {length}.")
-    return matrix, _as_vector(side, values, matrix.shape[0], f"(rows of {name},)")
+    return matrix, as_filled_vector(side, values, matrix.shape[0], f"(rows of {name},)")

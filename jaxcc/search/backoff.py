@@ -8,8 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.certificate import Certificate, judge
-from jaxcc.engine.driver import Engine, Outcome
-from jaxcc.engine.formulation.program import Code, Program, with_clearance
+from jaxcc.engine.convex import Outcome
+from jaxcc.engine.driver import Engine
+from jaxcc.engine.formulation.program import (
+    Code,
+    Program,
+    has_free_integers,
+    held_bounds,
+    with_clearance,
+)
 from jaxcc.engine.solvers.region import into_polyhedron
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -18,6 +25,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import affine_margins
+from jaxcc.support.quadratic import cost_at
 
 Amounts = list[Float[np.ndarray, " M"]]
 """For each chance constraint, by how much its margins have to exceed zero."""
@@ -49,7 +57,7 @@ def cheapest(*decisions: Decision | None) -> Decision | None:
 
 def accept(problem: Problem, x: Float[np.ndarray, " L"], layer: Any = None) -> Decision | None:
     certificate = judge(problem, x)
-    return Decision(x, float(problem.cost @ x), certificate, layer) if certificate else None
+    return Decision(x, float(cost_at(problem, x)), certificate, layer) if certificate else None
 
 
 def decide(
@@ -93,7 +101,10 @@ def back_off(
     guess: np.ndarray | None = None,
 ) -> Decision | None:
     """The certified decision of a program that has a block for each chance constraint."""
-    polish = bool(program.smoothing) or any(block.needs_cone for block in program.blocks)
+    if has_free_integers(program):
+        return _back_off_whole(problem, program, engine, layer, guess)
+    small_quadratic = program.quadratic is not None and len(program.cost) < HEURISTICS.large_core
+    polish = bool(program.smoothing) or small_quadratic or any(b.needs_cone for b in program.blocks)
     guesses = itertools.chain([guess], itertools.repeat(None))
 
     def attempt(amounts: Amounts) -> Outcome:
@@ -101,6 +112,25 @@ def back_off(
         return engine.solve(cleared, guess=next(guesses), with_basis=polish, floored=True)
 
     return _first_safe(problem, attempt, engine.units(program).margins, layer)
+
+
+def _back_off_whole(
+    problem: Problem, program: Program, engine: Engine, layer: Any, guess: np.ndarray | None
+) -> Decision | None:
+    """Backs off with the integers held, and branches again only if they leave no room for that."""
+    units = engine.units(program).margins
+    for share in TOLERANCES.integer_clearances:
+        cleared = with_clearance(program, [share * unit for unit in units])
+        outcome = engine.solve(cleared, guess=guess, floored=True)
+        if outcome.code == Code.UNBOUNDED and share and accept(problem, outcome.x):
+            raise Unbounded
+        if outcome.ok:
+            held = program._replace(**held_bounds(program, outcome.x))
+            if decision := back_off(problem, held, engine, layer):
+                return decision
+        elif outcome.code != Code.UNBOUNDED:
+            break
+    return None
 
 
 def _first_safe(
@@ -136,8 +166,8 @@ def _clearance(
         return share * units
     assert chance.a is not None
     sizes, leeway = np.abs(chance.samples[: HEURISTICS.probes]).mean(0), TOLERANCES.clearance_leeway
-    terms = np.abs(chance.b0) + np.abs(chance.a) @ np.abs(x)
-    terms += np.abs(affine_margins(chance, x)[0]) @ sizes
+    terms = np.abs(chance.b0) + abs(chance.a) @ np.abs(x)
+    terms += abs(affine_margins(chance, x)[0]) @ sizes
     # Terms that are only a solver's noise would never give enough, so large shares ignore them.
     most = np.where((terms > 0) & (share < TOLERANCES.visible_clearance), terms * leeway, np.inf)
     return share * np.clip(units, terms / leeway, most)

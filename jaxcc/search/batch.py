@@ -89,6 +89,14 @@ def _is_weight(path: tuple, leaf: Any) -> bool:
     return eqx.is_array(leaf) and getattr(path[-1], "name", "") in ("log_weights", "slopes")
 
 
+def _quadratic_rank(problem: Problem) -> int:
+    """L diagonals look like one matrix, unless every array has that batch axis, as after `vmap`."""
+    vectors = problem.cost, problem.lower, problem.upper
+    assert problem.quadratic is not None
+    own = problem.quadratic.shape[min(vector.ndim for vector in vectors) - 1 :]
+    return 2 if own[-2:] == problem.cost.shape[-1:] * 2 else 1
+
+
 def _map(function: Callable[[dict], Any], tree: dict) -> list[Any]:
     if is_traced(tree):
         raise ValueError("problem or x holds tracers; certify outside jit, vmap and grad.")
@@ -96,7 +104,8 @@ def _map(function: Callable[[dict], Any], tree: dict) -> list[Any]:
     leaves, batches = [np.asarray(leaf) for _, leaf in paths], []
     for (path, _), leaf in zip(paths, leaves, strict=True):
         name = getattr(path[-1], "name", None) or path[-1].key
-        batches.append(leaf.shape[: leaf.ndim - (0 if name == "budget" else _RANKS.get(name, 1))])
+        rank = _quadratic_rank(tree["problem"]) if name == "quadratic" else _RANKS.get(name, 1)
+        batches.append(leaf.shape[: leaf.ndim - (0 if name == "budget" else rank)])
     try:
         batch = np.broadcast_shapes(*batches) or (1,)
     except ValueError:

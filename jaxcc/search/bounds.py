@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcc.certificate.enclosure import Enclosure
+from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.blocks import bonferroni_block, most_unsafe
-from jaxcc.engine.formulation.program import Block, Program, make_program
+from jaxcc.engine.formulation.preparation import whole_bounds
+from jaxcc.engine.formulation.program import Block, Program, has_free_integers, make_program
 from jaxcc.engine.meter import LOGGER
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support.arithmetic import moving_conditions
+from jaxcc.support.sparse import scaled_rows
 
 from .backoff import Decision
 from .effort import Effort
@@ -29,7 +33,13 @@ def relax(problem: Problem, effort: Effort) -> Bound:
     With ε ≤ 1/N it is convex even with `A`, and it is the exact problem (Corollaries 1 and 2).
     """
     program = make_program(problem, map(_relaxed, problem.chance))
-    return Bound(_least_cost(program, effort), program)
+    before, value = effort.meter.work, _least_cost(program, effort)
+    quick = effort.meter.work - before < HEURISTICS.bound_branching_work
+    if has_free_integers(program) and value < math.inf and quick:
+        patience = effort.share(seconds=effort.seconds_left / 4).patience(proving=True)
+        engine = Engine(effort.meter, patience._replace(nodes=HEURISTICS.hasty_nodes))
+        value = max(value, engine.solve(program, with_bound=True).bound)
+    return Bound(value, program)
 
 
 def standing(bound: float, value: float) -> float:
@@ -76,16 +86,20 @@ def _relaxed(chance: ChanceConstraint) -> Block:
     if chance.A is None or most_unsafe(chance) == 0:
         return block
     # A condition that has no part in `A` is still linear. The others are left out.
-    moving = chance.A.any((1, 2))
+    moving = moving_conditions(chance.A)
     return block._replace(
         kind="quantile",
         A=None,
-        a=block.a * ~moving[:, None],
-        b=block.b * ~moving[:, None],
+        a=scaled_rows(block.a, ~moving),
+        b=scaled_rows(block.b, ~moving),
         b0=np.where(moving, 1.0, block.b0),
         uncertain=block.uncertain & ~moving,
     )
 
 
 def _least_cost(program: Program, effort: Effort) -> float:
+    """With any integers relaxed."""
+    if program.integer is not None:
+        lower, upper = whole_bounds(program.lower, program.upper, program.integer)
+        program = program._replace(lower=lower, upper=upper, integer=None)
     return effort.engine().solve(program, with_bound=True).bound

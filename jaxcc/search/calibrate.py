@@ -15,12 +15,13 @@ from jaxcc.model.arrays import as_floats
 from jaxcc.model.checks import as_number, check_entries
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
 from jaxcc.support import HEURISTICS, TOLERANCES, text
-from jaxcc.support.arithmetic import affine_margins, norms
+from jaxcc.support.arithmetic import affine_margins, norms, project
+from jaxcc.support.quadratic import cost_at
 
 from .backoff import Unbounded
 from .bounds import relax
 from .effort import Effort, progress
-from .methods import auto
+from .methods import turns
 from .result import Result, Status
 from .solve import check_method, checked_time_limit, solve
 
@@ -218,7 +219,7 @@ def _decide(
         bound = relax(problem, effort := Effort.from_now(seconds))
         if bound.value == math.inf:
             return None
-        decision = auto.search(problem, bound, effort, False, short=True).decision
+        decision = turns.search(problem, bound, effort, False, short=True).decision
         return decision.x if decision else None
     result = solve(problem, method, time_limit=seconds)
     if result.status == Status.unbounded:
@@ -246,11 +247,11 @@ def _cross_validate(
             x = None
         if x is None:
             return math.nan, math.nan
-        costs.append(problem.cost @ x)
+        costs.append(cost_at(problem, x))
         unsafe += [_count_unsafe(chance, x, rows) for chance, rows in pairs]
     return float(np.mean(costs)), unsafe
 
 
 def _count_unsafe(chance: ChanceConstraint, x: np.ndarray, rows: np.ndarray) -> int:
     directions, offsets = affine_margins(chance, x)
-    return int((chance.samples[rows] @ directions.T + offsets <= 0).any(1).sum())
+    return int((project(directions, chance.samples[rows]) + offsets[:, None] <= 0).any(0).sum())

@@ -47,12 +47,13 @@ def compare(
     methods: Iterable[str | eqx.Module] | None = None,
     *,
     time_limit: float | None = None,
+    gap: float | None = None,
 ) -> Comparison:
     """Solves the problem by each of `methods`, and measures all against the best lower bound.
 
     They are names or layers, as for `solve`.
     By default it runs every method that applies, and the approximations both untuned and tuned.
-    `time_limit` is for each run.
+    `time_limit` and `gap` are for each run.
     """
     checked, time_limit = on_host(problem), checked_time_limit(time_limit)
     if methods is None:
@@ -67,7 +68,7 @@ def compare(
     results = []
     for method, tune, limit in progress("methods", iterable=runs):
         try:
-            results.append(solve(problem, method, tune=tune, time_limit=limit))
+            results.append(solve(problem, method, tune=tune, time_limit=limit, gap=gap))
         except ImportError as error:
             if methods is not None:
                 raise

@@ -9,12 +9,15 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from jaxcc.engine.driver import Engine
+from jaxcc.engine.integer.relaxation import Patience
 from jaxcc.engine.meter import Meter
+from jaxcc.model.problem import Problem
 from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .result import Step
 
 Answer = TypeVar("Answer")
+_TO_THE_END = Patience()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +25,10 @@ class Effort:
     """One search's limits. The meter, the history and the notes are those of the whole solve.
 
     Work is the engine's count, not time, so that without a time limit results repeat exactly.
+
+    Attributes:
+        gap: The user's. A search or a program with integers may stop at it.
+        branching: When a program with integers stops, if the user gave no gap.
     """
 
     start: float
@@ -30,12 +37,14 @@ class Effort:
     meter: Meter
     history: list[Step]
     notes: list[str]
+    gap: float | None = None
+    branching: Patience = _TO_THE_END
 
     @classmethod
-    def from_now(cls, time_limit: float | None = None) -> "Effort":
+    def from_now(cls, time_limit: float | None = None, gap: float | None = None) -> "Effort":
         start = time.monotonic()
         deadline = math.inf if time_limit is None else start + time_limit
-        return cls(start, deadline, math.inf, Meter(deadline + TOLERANCES.grace), [], [])
+        return cls(start, deadline, math.inf, Meter(deadline + TOLERANCES.grace), [], [], gap)
 
     def share(self, work: float = math.inf, seconds: float = math.inf) -> "Effort":
         """The limits of a search that may do this much more, within this one's."""
@@ -60,8 +69,22 @@ class Effort:
     def in_time(self, step: Callable[[], Answer]) -> Answer | None:
         return self.meter.in_time(step, self.deadline)
 
-    def engine(self) -> Engine:
-        return Engine(self.meter)
+    def hasty(self, problem: Problem) -> "Effort":
+        """For a search, whose programs with integers are steps and need not be solved in full."""
+        many = problem.integer is not None and problem.integer.sum() >= HEURISTICS.many_integers
+        gap = HEURISTICS.hasty_gap_of_many if many else HEURISTICS.hasty_gap
+        return dataclasses.replace(self, branching=Patience(gap, nodes=HEURISTICS.hasty_nodes))
+
+    def gap_or(self, least: float) -> float:
+        return max(self.gap or 0.0, least)
+
+    def patience(self, proving: bool = False) -> Patience:
+        gap = self.branching.gap if self.gap is None else self.gap_or(TOLERANCES.branching_gap)
+        return self.branching._replace(gap=gap, deadline=self.deadline, proving=proving)
+
+    def engine(self, repeated: bool = False) -> Engine:
+        """A search claims nothing of its programs but their bounds, which are proved anyway."""
+        return Engine(self.meter, self.patience(), repeated)
 
     def record(self, stage: str, value: float, accepted: bool) -> None:
         seconds = time.monotonic() - self.start

@@ -15,15 +15,15 @@ from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnabl
 from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
 from jaxcc.model.problem import Problem, on_host
+from jaxcc.model.thinning import thinned
 from jaxcc.support import TOLERANCES
 
 from .backoff import Found, Unbounded, decide
 from .bounds import Bound, relax, standing
 from .effort import Effort
-from .methods import auto
+from .methods import turns
 from .methods.bisection import Bisection
 from .methods.gradient_descent import DEFAULT_STEPS, Tuning
-from .methods.tuning import tune_weights
 from .names import METHODS
 from .result import Result, Status
 
@@ -34,6 +34,7 @@ def solve(
     *,
     tune: bool = False,
     time_limit: float | None = None,
+    gap: float | None = None,
 ) -> Result:
     """Finds a certified decision.
 
@@ -44,13 +45,14 @@ def solve(
         tune: Whether to tune the weights of an approximation. "slopes" then also starts from the
             tuned decisions, as "auto" always does.
         time_limit: In seconds. Every solver stops within a second of it.
+        gap: The relative gap at which a search, or a program with integers, may stop.
     """
     check_method(method)
-    effort = Effort.from_now(checked_time_limit(time_limit))
+    effort = Effort.from_now(checked_time_limit(time_limit), checked_gap(gap))
     if not isinstance(method, str) or method in LAYERS:
         layer = LAYERS[method]() if isinstance(method, str) else method
         return run_layer(layer, problem, effort, Tuning() if tune else None)
-    problem = on_host(problem)
+    problem = thinned(on_host(problem))
     if method == "exact":
         from .methods import exact
 
@@ -58,7 +60,7 @@ def solve(
             raise ValueError(reason)
         return _run(method, problem, effort, lambda bound: exact.search(problem, bound, effort))
     tune = tune or method == "auto"
-    return _run(method, problem, effort, lambda bound: auto.search(problem, bound, effort, tune))
+    return _run(method, problem, effort, lambda bound: turns.search(problem, bound, effort, tune))
 
 
 def tune(
@@ -104,6 +106,13 @@ def checked_time_limit(time_limit: Any) -> float | None:
     return as_number("time_limit", time_limit, "a number of seconds ≥ 0, or None", least=0)
 
 
+def checked_gap(gap: Any) -> float | None:
+    expected = "a finite share ≥ 0, such as 0.001 for 0.1%, or None"
+    if gap is not None and as_number("gap", gap, expected, least=0) == math.inf:
+        raise ValueError(f"gap is inf; expected {expected}.")
+    return None if gap is None else float(gap)
+
+
 def run_layer(
     given: Any,
     problem: Problem,
@@ -114,6 +123,7 @@ def run_layer(
     """A layer's decision. One that takes a budget and is given none is bisected."""
     on_device, problem = holds_jax_arrays(problem), on_host(problem)
     layer = runnable(given, problem, on_device)
+    problem = problem if isinstance(layer, OwnLayer) else thinned(problem)
     bisected = budget is None and takes_budget(given)
 
     def search(bound: Bound) -> Found:
@@ -122,7 +132,7 @@ def run_layer(
 
             decision = tune_own(problem, layer, bound.value, effort, tuning)
         elif tuning:
-            decision = tune_weights(problem, layer, bound.value, effort, tuning)
+            decision = turns.tune(problem, layer, bound.value, effort, tuning)
         elif bisected:
             decision = Bisection(problem, layer, bound.value, effort).run()
         else:

@@ -5,8 +5,9 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
-from . import HEURISTICS, Array
+from . import HEURISTICS, Array, sparse
 
 _ULPS = 4
 
@@ -37,26 +38,39 @@ def dual_order(p: float) -> float:
 
 
 def norms(xp: ModuleType, rows: Array, order: float) -> Array:
-    """Norms along the last axis, free of overflow and with finite derivatives at zero."""
-    size = xp.abs(rows)
+    """Norms along the last axis of a vector or a matrix, which may be sparse."""
+    if rows.ndim == 1:
+        return row_norms(xp, rows[None], rows, order)[0]
+    return row_norms(xp, rows, xp.asarray(sparse.stored(rows)), order)
+
+
+def row_norms(xp: ModuleType, pattern: Array, values: Array, order: float) -> Array:
+    """Free of overflow, and with finite derivatives at zero."""
     if order == 1:
-        return size.sum(-1)
-    largest = size.max(-1)
+        return sparse.row_sums(xp, pattern, xp.abs(values))
+    largest = sparse.row_maxima(xp, pattern, xp.abs(values))
     if order == math.inf:
         return largest
     nonzero = largest > 0
-    ratios = rows / xp.where(nonzero, largest, 1)[..., None]
+    ratios = values / sparse.along_rows(pattern, xp.where(nonzero, largest, 1))
     if order == 2:
         powers = ratios * ratios
     else:
         powers = xp.where(ratios != 0, xp.where(ratios != 0, xp.abs(ratios), 1) ** order, 0)
-    return largest * xp.where(nonzero, powers.sum(-1), 1) ** (1 / order)
+    return largest * xp.where(nonzero, sparse.row_sums(xp, pattern, powers), 1) ** (1 / order)
 
 
 def uncertain_conditions(b: Array, A: Array | None) -> Array:
     """Which conditions depend on ξ. The others belong to the polyhedron."""
-    uncertain = (b != 0).any(-1)
-    return uncertain if A is None else uncertain | (A != 0).any((-2, -1))
+    uncertain = sparse.row_counts(b) > 0 if issparse(b) else (b != 0).any(-1)
+    return uncertain if A is None else uncertain | moving_conditions(A)
+
+
+def moving_conditions(A: Array) -> Array:
+    """Which conditions have a direction that depends on x."""
+    if issparse(A):
+        return np.bincount(A.coords[0], minlength=A.shape[0]) > 0
+    return (A != 0).any((-2, -1))
 
 
 def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -64,6 +78,8 @@ def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
 
     Waking its threads costs more than a modest product, and far more when the cores are busy.
     """
+    if issparse(directions):
+        return directions @ samples.T
     size, step = len(samples), max(HEURISTICS.cache_chunk // directions.size, 16)
     if size <= step or size * directions.size > 16 * HEURISTICS.memory_chunk:
         return directions @ samples.T
@@ -75,7 +91,15 @@ def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return product
 
 
-def affine_margins(chance: Any, x: Array) -> tuple[Array, Array]:
-    """The directions (M, K) and offsets (M,) for which the margins are `directions·ξ + offsets`."""
-    directions = chance.b if chance.A is None else chance.b - x @ chance.A
-    return directions, chance.b0 if chance.a is None else chance.b0 - chance.a @ x
+def affine_margins(given: Any, x: np.ndarray) -> tuple[Array, np.ndarray]:
+    """The directions (M, K) and offsets (M,) for which the margins are `directions·ξ + offsets`.
+
+    `given` is a chance constraint, or a block of the engine. The directions may be sparse.
+    """
+    b, A, offsets = given.b, given.A, given.b0 - given.a @ x
+    if A is None:
+        return b, offsets
+    if A.ndim == 3 and not issparse(A):
+        return sparse.dense(b) - x @ A, offsets
+    b, A = sparse.by_direction(b, A) if A.ndim == 3 else (b, A)
+    return sparse.with_values(b, sparse.stored(b) - A @ x), offsets

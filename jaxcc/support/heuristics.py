@@ -20,6 +20,8 @@ class Heuristics:
     long_row: int = 2**14  # Rows this long are worth a call each.
     probes: int = 64  # Samples enough for a typical size,
     quantile_probes: int = 4096  # and for a quantile.
+    sparse_from: int = 2**17  # A dense array this large is held sparse,
+    sparse_share: float = 0.1  # if at most this share of it is not zero.
 
     # Units.
     balancing_sweeps: int = 24  # Least squares on the entries' logarithms ends by then,
@@ -40,6 +42,7 @@ class Heuristics:
     crash_basis: bool = True  # y and g start in the basis, in place of their definitions.
     many_cones: int = 16  # With this many cones, Clarabel's cold rounds lose to tangents,
     small_cone: int = 10  # if no cone has more dimensions than this.
+    large_core: int = 1000  # With this many rows, so do its rounds on a separable quadratic cost.
     cutting_rounds: int = 80  # Tangents that take longer hand over to Clarabel.
     stand_in_ridges: tuple[float, ...] = (1e-2, 1e-4, 1e-6)  # In units, for a fainter smoothing,
     visible_ridge: float = 1e-4  # unless it is this large, which Clarabel can see.
@@ -79,10 +82,18 @@ class Heuristics:
     restarts: int = 4  # Seeds at the last solution, where that is less work than its violations.
     round_share: float = 1 / 8  # Most violations are an overshoot, so the master grows by this,
     round_rows: int = 64  # or at least by this many rows.
+    wide_from: float = 4  # With this many conditions for each sample in the tail, a violated
+    deepest_further: int = 6  # condition gets rows for its worst samples, up to this many.
     aggregate_from: int = 48  # So many violations are searched for equal ones, to share a row.
     coarse_from: float = 16  # So many rounds' worth of rows go into coarse aggregates.
     warm_growth: float = 10  # A master is seeded afresh once it has grown by this factor,
     warm_weight_ratio: float = 20  # or once a weight has left its units this far behind.
+
+    # Condition generation.
+    many_conditions: int = 256  # With this many, a block starts with only its shortest,
+    first_conditions: float = 0.1  # up to this share of its entries.
+    many_directions: int = 256  # With this many entries, g leaves out those that are always zero,
+    thin_directions: float = 0.5  # if no more than this share of them is not.
 
     # The count of work: a solve, a round, a seed, a number in a pass, and a solver's steps.
     work_of_a_move: float = 0.2
@@ -96,10 +107,27 @@ class Heuristics:
 
     # Branch and bound.
     trials: int = 5  # Tries for `Tolerances.trusted_nodes` in a row.
+    own_branching_work: float = 20  # Without a claim to prove, HiGHS or SCIP take over after this.
+    lazy_gap: float = 0.8  # Their share of the gap, where tangents stand for a quadratic cost.
+    least_tangent: float = 1e-5  # A square this far below the largest gets none in advance.
+    range_tangents: int = 5  # A bounded square starts with this many, for them.
+    solves_after_branching: float = 3  # Branching leaves time for this many convex solves.
     most_nodes: int = 50_000  # About a minute, to prove what HiGHS or SCIP only claim.
     rough_cut: float = 1e-3  # In units. Enough for the bound of a fractional node.
+    rough_square_cut: float = 1e-4  # The same for the squares of a cost, as a share of it.
     rough_external_cut: float = 1e-2  # The same in SCIP.
     big_m_probes: int = 500  # Other samples that bound each sample's big-M.
+
+    # Searches with integers.
+    hasty_nodes: int = 1000  # A search branches no further than this at a time,
+    hasty_gap: float = 1e-6  # and to this gap,
+    many_integers: int = 500  # or with this many integers
+    hasty_gap_of_many: float = 5e-3  # to this one, which HiGHS mostly reaches at the root.
+    bound_branching_work: float = 50  # The bound branches only if its relaxation took less.
+    integer_turns: int = 8  # The most times that a search revisits the integers, for one start.
+    integer_budgets: int = 12  # The same for a bisection.
+    integer_work: float = 4000  # No further start is tried after this,
+    turn_work: float = 500  # of which a search with the integers held or relaxed gets this.
 
     # "auto".
     start_work: float = 150  # For each start that is a search itself. 0 leaves those out.
@@ -119,9 +147,10 @@ class Heuristics:
     patience: int = 280  # Moves without gain, before it ends,
     patience_with_A: int = 400  # and where local optima lie further apart.
     stale_moves: int = 30  # After this many, a large perturbation is taken whatever it costs.
-    champions: int = 6  # Best points, one for each number given up, that get simple moves:
-    simple_moves: int = 10  # this many samples more, as many fewer, and thrice as many swaps.
-    tilt_odds: float = 0.5  # With `A`, a perturbation turns the boundaries.
+    leaders: int = 12  # The best points that are kept, for when the first fails or has integers.
+    exchange_odds: float = 0.8  # With `A`, a perturbation gives up the dearest samples, at prices
+    exchange_noise: float = 0.7  # with this much log-normal noise.
+    tilt_odds: float = 0.5  # Otherwise, with these odds, it turns the boundaries.
     tilt_halvings: int = 9  # The least turn is this many halvings below a full one.
     greedy_odds: float = 0.7  # Without `A`, it gives up what saves most, at prices with
     price_noise: float = 0.4  # this much log-normal noise.

@@ -14,6 +14,8 @@ class Tolerances:
     optimal: float = 1e-6  # `optimal` means a gap of at most this.
     no_limit: float = 1e20  # A bound or a side of this size means none, as it does in HiGHS,
     no_limit_in_units: float = 1e6  # if it is also this many units: x may really be that large.
+    entry_ulps: float = 4  # A quadratic cost's entries may be this far from a semidefinite one's,
+    indefinite: float = 1e-10  # or its eigenvalues this far below zero, at a diagonal of 1.
 
     # The check of a solver's claim.
     dual_residual: float = 1e-9  # An optimum's reduced costs; simplex's own tolerance.
@@ -29,6 +31,7 @@ class Tolerances:
     oversized_unit: float = 1e-3  # Margins below this share of their unit are their own unit.
     cancelling_slack: float = 1e5  # A slack this many times t cancels too many digits.
     cut: float = 2e-9  # In units. A cone gets a tangent beyond this, just above simplex's 1e-9.
+    square_cut: float = 1e-8  # Squares get tangents until they miss no more of the cost than this.
     most_rounds: int = 1000  # Ends a loop that rounding keeps alive.
 
     # Second objectives, and faint smoothing.
@@ -53,7 +56,7 @@ class Tolerances:
 
     # Branch and bound.
     branching_gap: float = 1e-7  # Leaves room for backing off within `optimal`.
-    whole: float = 1e-9  # A binary this near to 0 or 1 is whole.
+    whole: float = 1e-9  # An integer variable this near to a whole number is that.
     external_feasibility: float = 2e-8  # For HiGHS and SCIP, which stall on much less.
     trusted_nodes: int = 100  # Their bound is used after this many nodes without a retry.
     big_m_padding: float = 1e-6  # Added to each derived constant, and to the cap on the cost.
@@ -62,6 +65,7 @@ class Tolerances:
 
     # From an optimum to a decision.
     clearances: tuple[float, ...] = (0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
+    integer_clearances: tuple[float, ...] = (0, 1e-6, 1e-4)  # Branching cannot see smaller ones.
     visible_clearance: float = 1e-8  # From this share on, a clearance ignores tiny margins.
     clearance_leeway: float = 100  # How far a margin's unit may be from the size of its terms.
     own_noise: float = 1e-4  # A user's layer may miss the polyhedron by this; float32 solvers do.

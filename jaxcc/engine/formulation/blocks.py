@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxcc.support import TOLERANCES, Array
 from jaxcc.support.arithmetic import dual_order, norms, tail_count, uncertain_conditions
+from jaxcc.support.sparse import by_direction
 
 from .program import SHORTFALL, Block, Kind, Threshold
 
@@ -32,7 +33,7 @@ def joint_block(
     if threshold == "free" and slopes is None:
         counts = _at_least_one(xp, counts)
     block = _block("joint", chance, counts, premium, w, uncertain)
-    lengths = w * norms(xp, chance.b, block.order)
+    lengths = w * norms(xp, block.b, block.order)
     block = block._replace(slopes=slopes, threshold=threshold, level_kind=level_kind)
     return block._replace(norm_term=lengths[lengths.argmax()])
 
@@ -81,5 +82,6 @@ def _at_least_one(xp: ModuleType, counts: Array) -> Array:
 def _block(kind: Kind, chance: Any, counts: Array, premium: Array, w: Array, mask: Array) -> Block:
     # With one uncertain quantity every norm is the absolute value, which needs no cone.
     order = dual_order(chance.norm) if chance.b.shape[1] > 1 else np.inf
-    data = (chance.samples, chance.a, chance.b, chance.b0, chance.A)
+    b, A = by_direction(chance.b, chance.A)
+    data = (chance.samples, chance.a, b, chance.b0, A)
     return Block(kind, *data, order, counts, premium, w, mask, np.zeros(()))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.support import TOLERANCES
+from jaxcc.support import TOLERANCES, sparse
 
 from .cones import Cone
-from .entries import Entries, entries_of, join
+from .entries import NO_ENTRIES, Entries, entries_of, join
 from .layout import Layout, Place
 from .program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Block, Program
 from .units import Units, typical
@@ -32,9 +32,19 @@ class Goal(NamedTuple):
         return np.array(self[: 1 + LEVELS], float)
 
 
-def curvature(program: Program, weights: Float[np.ndarray, " 4"]) -> float:
+def ridge(program: Program, weights: Float[np.ndarray, " 4"]) -> float:
     """The factor of ‖x‖²/2, which has the weight of the program's own objective."""
     return program.smoothing * weights[0 if program.budget is None else 1 + VIOLATION]
+
+
+def curvature(program: Program, weights: Float[np.ndarray, " 4"]) -> Entries:
+    """The objective's Hessian in x, for a program that has been prepared."""
+    parts, x = [NO_ENTRIES], np.arange(len(program.cost))
+    if factor := ridge(program, weights):
+        parts.append(Entries(x, x, np.full(len(x), factor)))
+    if program.quadratic is not None and weights[0]:
+        parts.append(entries_of(weights[0] * program.quadratic))
+    return join(parts)
 
 
 def linear_cost(program: Program, layout: Layout, weights: Float[np.ndarray, " 4"]) -> np.ndarray:
@@ -69,7 +79,8 @@ def cones(program: Program, layout: Layout) -> list[Cone]:
     found = []
     for block, place in zip(program.blocks, layout.places, strict=True):
         if block.needs_cone:
-            directions, betas = place.g.indices.reshape(block.b.shape), place.beta.indices
+            directions = np.split(place.g.indices, sparse.row_starts(block.b)[1:-1])
+            betas = place.beta.indices
             groups = group_of(block)
             found += [
                 Cone(place.norm_rows.start + m, betas[groups[m]], directions[m], block.order)
@@ -79,7 +90,7 @@ def cones(program: Program, layout: Layout) -> list[Cone]:
 
 
 def matrix(program: Program, layout: Layout) -> Entries:
-    """Every entry but those of the risk rows, which depend on the samples, and of the cones."""
+    """Every entry but those of the risk rows, the cones and the budget's quadratic part."""
     parts = [entries_of(program.A_ub), entries_of(program.A_eq).shifted(layout.eq_rows.start)]
     shortfall = layout.levels.start + SHORTFALL
     if program.budget is not None:
@@ -94,8 +105,7 @@ def matrix(program: Program, layout: Layout) -> Entries:
         if program.elastic:
             parts.append(_constant(place.floor_rows.start + floors, shortfall, -1))
         if block.A is not None:
-            by_direction = block.A.transpose(0, 2, 1).reshape(block.b.size, -1)
-            parts.append(entries_of(by_direction).shifted(place.g_rows.start))
+            parts.append(entries_of(block.A).shifted(place.g_rows.start))
             if not block.needs_cone:
                 parts += _norm_entries(block, place)
     return join(parts)
@@ -105,20 +115,20 @@ def weight_entries(block: Block, place: Place) -> Entries:
     """The only entries of the matrix that hold w."""
     inverse = 1 / block.w
     if block.A is not None:
-        inverse = np.concatenate([inverse, np.repeat(inverse, block.b.shape[1])])
+        inverse = np.concatenate([inverse, sparse.along_rows(block.b, inverse)])
     rows = np.arange(place.y_rows.start, place.g_rows.stop)
     return Entries(rows, np.arange(place.y.start, place.g.stop), inverse)
 
 
 def _norm_entries(block: Block, place: Place) -> list[Entries]:
-    width, betas = block.b.shape[1], place.beta.start + group_of(block)
-    above = place.sizes.indices if block.order == 1 else np.repeat(betas, width)
+    betas = place.beta.start + group_of(block)
+    above = place.sizes.indices if block.order == 1 else sparse.along_rows(block.b, betas)
     parts = []
     for rows, sign in zip(place.sign_rows.indices.reshape(2, -1), (1, -1), strict=True):
         parts += [_constant(rows, place.g.indices, sign), _constant(rows, above, -1)]
     if block.order == 1:
         rows = place.norm_rows.indices
-        parts += [_constant(np.repeat(rows, width), above, 1), _constant(rows, betas, -1)]
+        parts += [_constant(sparse.along_rows(block.b, rows), above, 1), _constant(rows, betas, -1)]
     return parts
 
 
@@ -154,10 +164,10 @@ def right_sides(program: Program, layout: Layout) -> Float[np.ndarray, " height"
         if block.level_kind != TIE_BREAK:
             sides[place.floor_rows.start + np.flatnonzero(~block.uncertain)] = 0
         if block.A is not None:
-            sides[place.g_rows.part] = block.b.ravel()
+            sides[place.g_rows.part] = sparse.stored(block.b)
             if not block.needs_cone:
                 used = np.where(_has_norms(block), 0, np.inf)
-                sides[place.sign_rows.part] = np.tile(np.repeat(used, block.b.shape[1]), 2)
+                sides[place.sign_rows.part] = np.tile(sparse.along_rows(block.b, used), 2)
                 sides[place.norm_rows.part] = used[: len(place.norm_rows.indices)]
     return sides
 
@@ -186,7 +196,7 @@ def column_bounds(
             lower[place.beta.part] = 0 if block.needs_cone else -np.inf
             bounds[:, place.beta.indices[~live | (block.premium == 0)]] = 0
             if block.order == 1:
-                bounds[:, place.sizes.indices[np.repeat(~_has_norms(block), block.b.shape[1])]] = 0
+                bounds[:, place.sizes.indices[sparse.along_rows(block.b, ~_has_norms(block))]] = 0
     return bounds
 
 
@@ -220,20 +230,21 @@ def scales(
 def _scale_directions(
     block: Block, place: Place, x: np.ndarray, columns: np.ndarray, rows: np.ndarray
 ) -> None:
-    assert block.A is not None
-    unit = np.maximum(np.abs(block.b), (np.abs(block.A) * x[:, None]).max(1))
-    largest = unit.max(1, keepdims=True)
+    A, b = block.A, block.b
+    terms = np.abs(sparse.stored(A)) * sparse.along_columns(A, x)
+    unit = np.maximum(np.abs(sparse.stored(b)), sparse.row_maxima(np, A, terms))
+    largest = sparse.row_maxima(np, b, unit)
     largest[largest == 0] = 1
-    unit = np.where(unit > 0, unit, largest)
-    weighted, norm_units = block.w[:, None] * unit, block.w * largest[:, 0]
+    unit = np.where(unit > 0, unit, sparse.along_rows(b, largest))
+    weighted, norm_units = sparse.along_rows(b, block.w) * unit, block.w * largest
     if block.kind == "joint":
         norm_units = np.full(len(norm_units), norm_units[block.uncertain].max(initial=0) or 1.0)
-    rows[place.g_rows.part], columns[place.g.part] = unit.ravel(), weighted.ravel()
+    rows[place.g_rows.part], columns[place.g.part] = unit, weighted
     columns[place.beta.part] = norm_units[: block.groups]
     if block.order < np.inf:
         rows[place.norm_rows.part] = norm_units
     if block.order == 1:
-        columns[place.sizes.part] = weighted.ravel()
-        rows[place.sign_rows.part] = np.tile(weighted.ravel(), 2)
+        columns[place.sizes.part] = weighted
+        rows[place.sign_rows.part] = np.tile(weighted, 2)
     elif block.order == np.inf:
-        rows[place.sign_rows.part] = np.tile(np.repeat(norm_units, unit.shape[1]), 2)
+        rows[place.sign_rows.part] = np.tile(sparse.along_rows(b, norm_units), 2)

@@ -36,12 +36,15 @@ class Entries(NamedTuple):
         return self.take(np.argsort(self.rows, kind="stable"))
 
 
+NO_ENTRIES = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
 def entries_of(matrix: Array) -> Entries:
     if isinstance(matrix, np.ndarray):
         places = np.flatnonzero(matrix != 0)
         return Entries(*np.divmod(places, matrix.shape[1]), matrix.ravel()[places])
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return Entries(rows, matrix.indices.astype(np.intp), matrix.data)
+    return Entries(rows, matrix.indices.astype(np.intp), matrix.data).take(matrix.data != 0)
 
 
 def join(parts: list[Entries]) -> Entries:

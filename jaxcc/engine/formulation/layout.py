@@ -4,6 +4,8 @@ The columns are x, the levels and then, for each block:
 
     y = w (b0 − a·x),  g = w (b − Aᵀx),  sizes ≥ |g|,  t,  beta ≥ ‖g_m‖*
 
+g has an entry wherever b stores one, so a sparse b gives few columns.
+
 The rows are those of the polyhedron, the budget and then, for each block, the definitions of y
 and g, the floors under y, the risk rows and the rows that bound the norms.
 """
@@ -30,10 +32,10 @@ class Span(NamedTuple):
 
 
 class Lifted(NamedTuple):
-    """A block's variables at a point. g is None where it is the constant w·b."""
+    """A block's variables at a point. g is on b's pattern, or None where it is the constant w·b."""
 
     y: Float[np.ndarray, " M"]
-    g: Float[np.ndarray, "M K"] | None
+    g: Float[np.ndarray, " directions"] | None
     t: Float[np.ndarray, " G"]
 
 
@@ -53,8 +55,8 @@ class Place(NamedTuple):
     norm_rows: Span
 
     def lifted(self, z: Float[np.ndarray, " columns"]) -> Lifted:
-        y, g = z[self.y.part], z[self.g.part]
-        return Lifted(y, g.reshape(len(y), -1) if len(g) else None, z[self.t.part])
+        g = z[self.g.part]
+        return Lifted(z[self.y.part], g if len(g) else None, z[self.t.part])
 
 
 class _Counter:

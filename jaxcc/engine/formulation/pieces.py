@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxcc.support import HEURISTICS
+from jaxcc.support import HEURISTICS, sparse
 
 from .core import group_of, live_groups
 from .entries import Entries
@@ -36,18 +36,19 @@ class PieceBasis(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """The sums of 1, κ and κξ over sets of items, such as those of each reference piece."""
+    """The sums of 1, κ and κξ over the items of each reference piece, κξ on b's pattern."""
 
     number: Float[np.ndarray, " M"]
     mass: Float[np.ndarray, " M"]
-    moment: Float[np.ndarray, "M K"]
+    moment: Float[np.ndarray, " directions"]
 
 
 class Means(NamedTuple):
-    """For each of some sets of items, the means of κ and of κξ."""
+    """For each of some sets of items, the mean of κ. That of κξ is `slopes * table[places]`."""
 
     slopes: Float[np.ndarray, " n"]
-    samples: Float[np.ndarray, "n K"]
+    table: Float[np.ndarray, "_ K"]
+    places: Int[np.ndarray, " n"]
 
 
 class RiskRows(NamedTuple):
@@ -69,28 +70,28 @@ class PairRows(NamedTuple):
 def own_means(block: Block, items: Int[np.ndarray, " n"]) -> Means:
     """The means of items that are each alone."""
     indices = items % len(block.samples)
-    if block.slopes is None:
-        return Means(np.ones(len(items)), block.samples[indices])
-    return Means(block.slopes[indices], block.slopes[indices, None] * block.samples[indices])
-
-
-def sums(
-    block: Block, items: Int[np.ndarray, " n"], labels: Int[np.ndarray, " n"], count: int
-) -> Fold:
-    """The sums over the items with each label."""
-    indices = items % len(block.samples)
     slopes = np.ones(len(items)) if block.slopes is None else block.slopes[indices]
-    if count * len(items) < HEURISTICS.long_row:
-        moment = ((labels == np.arange(count)[:, None]) * slopes) @ block.samples[indices]
-    else:
-        shape = count, len(block.samples)
-        moment = scipy.sparse.coo_array((slopes, (labels, indices)), shape=shape) @ block.samples
-    return Fold(np.bincount(labels, None, count), np.bincount(labels, slopes, count), moment)
+    return Means(slopes, block.samples, indices)
+
+
+def sums(means: Means, labels: Int[np.ndarray, " n"], count: int) -> Float[np.ndarray, "count K"]:
+    """The sum of κξ over the sets with each label."""
+    slopes, table, places = means
+    if count * len(labels) < HEURISTICS.long_row:
+        return ((labels == np.arange(count)[:, None]) * slopes) @ table[places]
+    return scipy.sparse.coo_array((slopes, (labels, places)), (count, len(table))) @ table
 
 
 def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
-    items = np.flatnonzero(reference != ZERO)
-    return sums(block, items, reference.ravel()[items], len(block.b0))
+    items, count = np.flatnonzero(reference != ZERO), len(block.b0)
+    labels, means = reference.ravel()[items].astype(np.intp), own_means(block, items)
+    if scipy.sparse.issparse(block.b):
+        entries, factors = sparse.window(np, block.b, labels[:, None], means.table, means.places)
+        terms = factors * means.slopes[:, None, None]
+        moment = np.bincount(entries.ravel(), terms.ravel(), block.b.size)
+    else:
+        moment = sums(means, labels, count).ravel()
+    return Fold(np.bincount(labels, None, count), np.bincount(labels, means.slopes, count), moment)
 
 
 def risk_rows(block: Block, place: Place, folded: Fold, level_column: int | None) -> RiskRows:
@@ -103,12 +104,13 @@ def risk_rows(block: Block, place: Place, folded: Fold, level_column: int | None
         parts.append((rows, np.full(len(rows), level_column), -block.counts))
     sides: np.ndarray
     if block.A is None:
-        sides = np.bincount(groups, block.w * (block.b * folded.moment).sum(1))
+        products = sparse.row_sums(np, block.b, sparse.stored(block.b) * folded.moment)
+        sides = np.bincount(groups, block.w * products)
         sides -= block.counts * block.premium * block.norm_term
     else:
         sides = np.zeros(len(rows))
-        by_direction = np.repeat(rows[groups], block.b.shape[1])
-        parts.append((by_direction, place.g.indices, -folded.moment.ravel()))
+        by_direction = sparse.along_rows(block.b, rows[groups])
+        parts.append((by_direction, place.g.indices, -folded.moment))
         parts.append((rows, place.beta.indices, block.counts * block.premium))
     entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
     return RiskRows(entries, np.where(live_groups(block), sides, np.inf), folded)
@@ -121,20 +123,18 @@ def pair_rows(
     pieces: Int[np.ndarray, " n"],
     references: Int[np.ndarray, " n"],
     means: Means,
-    support: np.ndarray | None = None,
 ) -> PairRows:
-    """`support` marks the entries of g that can differ from zero."""
     both = np.stack([pieces, references], axis=1)
     signs = (both != ZERO) * np.array([-1.0, 1.0])
     both = np.maximum(both, 0)
     columns = [place.t.start + items[:, None] // len(block.samples), place.y.start + both]
     values = [-signs.sum(1, keepdims=True), signs * means.slopes[:, None]]
+    entries, factors = sparse.window(np, block.b, both.astype(np.intp), means.table, means.places)
     if block.A is None:
-        constants = np.einsum("npk,nk->np", block.b[both], means.samples)
-        sides = -(signs * block.w[both] * constants).sum(1)
+        constants = (sparse.stored(block.b)[entries] * factors).sum(2)
+        sides = -(values[1] * block.w[both] * constants).sum(1)
     else:
-        sides, shape = np.zeros(len(items)), (len(items), 2 * block.b.shape[1])
-        entries = signs[:, :, None] * means.samples[:, None]
-        columns.append(place.g.indices.reshape(block.b.shape)[both].reshape(shape))
-        values.append((entries if support is None else entries * support[both]).reshape(shape))
+        sides, shape = np.zeros(len(items)), (len(items), 2 * entries.shape[2])
+        columns.append(place.g.start + entries.reshape(shape))
+        values.append((values[1][:, :, None] * factors).reshape(shape))
     return PairRows(np.concatenate(columns, axis=1), np.concatenate(values, axis=1), sides)

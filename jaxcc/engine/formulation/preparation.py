@@ -1,13 +1,11 @@
 """Restates a program so that its numbers suit a solver. Every x keeps its meaning."""
 
-from types import ModuleType
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.support import HEURISTICS, TOLERANCES, Array
+from jaxcc.support import HEURISTICS, TOLERANCES, Array, sparse
 from jaxcc.support.arithmetic import affine_margins
+from jaxcc.support.quadratic import convexified
 from jaxcc.support.ranking import spread_indices
 
 from .program import Block, Program
@@ -15,7 +13,8 @@ from .units import Units, find_units
 
 
 class Preparation:
-    """Centres the samples and drops the limits that are none, for programs that share their data.
+    """For programs that share their data: centres the samples, drops the limits that are none,
+    rounds the bounds of integers inward, and makes the quadratic cost a symmetric sparse matrix.
 
     Attributes:
         centres: For each block, what is taken from its samples.
@@ -24,33 +23,56 @@ class Preparation:
     def __init__(self, program: Program):
         self.centres = tuple(centre_of(b.samples, b.premium.min()) for b in program.blocks)
         self._blocks = {
-            index: centred(np, block._replace(b0=np.zeros(len(block.b0))), centre)
+            index: centred(block._replace(b0=np.zeros(len(block.b0))), centre)
             for index, (block, centre) in enumerate(zip(program.blocks, self.centres, strict=True))
             if centre.any()
         }
+        self._quadratic = prepared_quadratic(program)
         limits = true_limits(program)
-        self.units = find_units(self._centred(program)._replace(**limits))
-        self._limits = limits and true_limits(program, self.units)
+        self.units, self._limited = find_units(self._restated(program)._replace(**limits)), limits
 
     def __call__(self, program: Program) -> Program:
-        return self._centred(program)._replace(**self._limits)
+        program = self._restated(program)
+        return program._replace(**true_limits(program, self.units)) if self._limited else program
 
-    def _centred(self, program: Program) -> Program:
+    def _restated(self, program: Program) -> Program:
         blocks = list(program.blocks)
         for index, own in self._blocks.items():
             block = blocks[index]
             blocks[index] = block._replace(samples=own.samples, a=own.a, b0=block.b0 + own.b0)
-        return program._replace(blocks=tuple(blocks))
+        if program.integer is not None:
+            lower, upper = whole_bounds(program.lower, program.upper, program.integer)
+            program = program._replace(lower=lower, upper=upper)
+        return program._replace(blocks=tuple(blocks), quadratic=self._quadratic)
+
+
+def prepared_quadratic(program: Program) -> Array | None:
+    matrix = None if program.quadratic is None else convexified(program.quadratic)
+    return matrix if matrix is not None and matrix.nnz else None
+
+
+def whole_bounds(lower: Array, upper: Array, integer: np.ndarray) -> tuple[Array, Array]:
+    """A whole number that a bound misses only by rounding stays inside, as it can be certified."""
+
+    def inward(limits: np.ndarray) -> np.ndarray:
+        nearest = np.round(limits)
+        with np.errstate(invalid="ignore"):
+            near = nearest - limits <= TOLERANCES.polyhedron * np.abs(nearest)
+        return np.where(integer, np.where(near, nearest, np.floor(limits)), limits)
+
+    return 0.0 - inward(-lower), inward(upper)
 
 
 def for_steps_from(program: Program, x: Float[np.ndarray, " L"]) -> Program:
     """A program without a budget, in terms of the step from x."""
-    blocks = []
+    blocks, slope = [], program.cost + program.smoothing * x
     for block in program.blocks:
         directions, offsets = affine_margins(block, x)
         blocks.append(block._replace(b=directions, b0=offsets))
+    if (quadratic := prepared_quadratic(program)) is not None:
+        slope = slope + quadratic @ x
     return program._replace(
-        cost=program.cost + program.smoothing * x,
+        cost=slope,
         lower=program.lower - x,
         upper=program.upper - x,
         b_ub=program.b_ub - program.A_ub @ x,
@@ -59,17 +81,13 @@ def for_steps_from(program: Program, x: Float[np.ndarray, " L"]) -> Program:
     )
 
 
-def centred(xp: ModuleType, block: Block, centre: Float[Array, " K"]) -> Block:
+def centred(block: Block, centre: Float[np.ndarray, " K"]) -> Block:
     """The same margins, in terms of ξ − centre. They then come about without cancellation."""
-    if xp is np and not centre.any():
+    if not centre.any():
         return block
-    return block._replace(**about(block, centre))
-
-
-def about(given: Any, centre: Float[Array, " K"]) -> dict[str, Array]:
-    """The fields of a block or a chance constraint that change when its samples are centred."""
-    a = given.a if given.A is None else given.a + given.A @ centre
-    return {"samples": given.samples - centre, "a": a, "b0": given.b0 + given.b @ centre}
+    if block.A is not None:
+        block = block._replace(a=sparse.added(block.a, sparse.contracted(block.b, block.A, centre)))
+    return block._replace(samples=block.samples - centre, b0=block.b0 + block.b @ centre)
 
 
 def centre_of(samples: Float[np.ndarray, "N K"], premium: float) -> Float[np.ndarray, " K"]:

@@ -39,6 +39,7 @@ class Block(NamedTuple):
     Attributes:
         kind: "joint" has one risk row and "separate" one for each condition. "quantile" has
             none, and gives each condition the exact linear form of its own chance constraint.
+        b, A: As from `sparse.by_direction`: the directions are `stored(b) − A @ x`, on b's pattern.
         order: The dual norm's exponent.
         counts: εN for each group of conditions.
         premium: θ/ε for each group.
@@ -55,7 +56,7 @@ class Block(NamedTuple):
     a: Float[Array, "M L"]
     b: Float[Array, "M K"]
     b0: Float[Array, " M"]
-    A: Float[Array, "M L K"] | None
+    A: Float[Array, "directions L"] | None
     order: float
     counts: Float[Array, " G"]
     premium: Float[Array, " G"]
@@ -80,6 +81,8 @@ class Block(NamedTuple):
 class Program(NamedTuple):
     """Minimise the cost or, given a `budget` on the cost, the level `VIOLATION`.
 
+    The cost is cost·x + ½ xᵀ quadratic x. `smoothing` adds a ridge that is no part of it.
+
     Attributes:
         elastic: Whether the blocks and the budget may be relaxed by the level `SHORTFALL`.
     """
@@ -92,6 +95,8 @@ class Program(NamedTuple):
     A_eq: Float[Array, "E L"]
     b_eq: Float[Array, " E"]
     blocks: tuple[Block, ...]
+    quadratic: Float[Array, "L L"] | Float[Array, " L"] | None = None
+    integer: Bool[np.ndarray, " L"] | None = None
     budget: Float[Array, ""] | None = None
     smoothing: float = 0.0
     elastic: bool = False
@@ -99,10 +104,11 @@ class Program(NamedTuple):
 
 def make_program(problem: Any, blocks: Any, **options: Any) -> Program:
     """The cost and polyhedron of `problem`, with the given blocks."""
-    names = ("cost", "lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq")
-    return Program(
-        **{name: getattr(problem, name) for name in names}, blocks=tuple(blocks), **options
-    )
+    names = ("cost", "quadratic", "lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq")
+    given = {name: getattr(problem, name) for name in names}
+    whole = problem.integer is not None and problem.integer.any()
+    integer = np.asarray(problem.integer) if whole else None
+    return Program(**given, blocks=tuple(blocks), integer=integer, **options)
 
 
 def with_clearance(program: Program, amounts: list[Float[np.ndarray, " M"]]) -> Program:
@@ -114,8 +120,23 @@ def with_clearance(program: Program, amounts: list[Float[np.ndarray, " M"]]) -> 
     return program._replace(blocks=tuple(b._replace(b0=b.b0 - amount) for b, amount in pairs))
 
 
+def has_free_integers(given: Any) -> bool:
+    """Whether a problem or a program needs branching."""
+    return given.integer is not None and bool((given.lower < given.upper)[given.integer].any())
+
+
+def held_bounds(given: Any, x: Float[np.ndarray, " L"]) -> dict[str, Array]:
+    """The `lower` and `upper` that hold the integers of a problem or a program at those of x."""
+    whole = np.round(x) + 0.0
+    return {
+        name: np.where(given.integer, whole, getattr(given, name)) for name in ("lower", "upper")
+    }
+
+
 def plainly_infeasible(program: Program) -> bool:
-    """A side of −∞, or more zero slopes than θ = 0 allows unsafe samples."""
+    """A side of −∞, crossed bounds, or more zero slopes than θ = 0 allows unsafe samples."""
+    if (program.lower > program.upper).any():
+        return True
     if program.budget == -np.inf or (program.b_ub == -np.inf).any():
         return True
     return any(

@@ -1,6 +1,6 @@
 """Bonferroni's η: the least offset at which a condition alone passes Theorem 1."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,19 +27,25 @@ class QuantileBasis(NamedTuple):
     whole: Int[np.ndarray, " M"]
 
 
-def _by_condition(choose: Callable, block: Block, depth: int) -> np.ndarray:
+class Worst(NamedTuple):
+    """For each condition, the least values of b_m·ξ in order, and the samples that have them."""
+
+    values: Float[np.ndarray, "M depth"]
+    samples: Int[np.ndarray, "M depth"]
+
+
+def _products(block: Block) -> Iterator[Float[np.ndarray, "m N"]]:
     step = max(HEURISTICS.memory_chunk // len(block.samples), 1)
-    chunks = (block.b[start : start + step] for start in range(0, len(block.b), step))
-    return np.concatenate([choose(project(b, block.samples), depth) for b in chunks])
+    for start in range(0, len(block.b0), step):
+        yield project(block.b[start : start + step], block.samples)
 
 
-def worst_samples(block: Block, depth: int) -> Int[np.ndarray, "M depth"]:
-    """For each condition, the samples with the least b_m·ξ, in order."""
-    return _by_condition(smallest, block, depth)
-
-
-def worst_values(block: Block, depth: int) -> Float[np.ndarray, "M depth"]:
-    return _by_condition(smallest_values, block, depth)
+def worst_samples(block: Block, depth: int) -> Worst:
+    parts = []
+    for products in _products(block):
+        places = smallest(products, depth)
+        parts.append((np.take_along_axis(products, places, 1), places))
+    return Worst(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Floors(NamedTuple):
@@ -76,17 +82,16 @@ class WorstSamples:
     def basis(self, block: Block) -> QuantileBasis:
         _, unsafe, whole = self.floors(block)
         if self._indices.shape != self._values.shape:
-            self._indices = worst_samples(block, self._values.shape[1])
+            self._indices = worst_samples(block, self._values.shape[1]).samples
         ranks = np.arange(self._values.shape[1])
-        members = np.zeros((len(block.b), len(block.samples)), bool)
+        members = np.zeros((len(block.b0), len(block.samples)), bool)
         inside = (ranks >= unsafe[:, None]) & (ranks < whole[:, None])
         np.put_along_axis(members, self._indices, inside, 1)
         return QuantileBasis(members, self._indices[np.arange(len(members)), whole], whole)
 
     def _sort(self, block: Block, depth: int) -> None:
         """Derivatives need the samples' places too, which cost little more in a short tail."""
-        if depth * len(block.b) > len(block.samples):
-            self._values = worst_values(block, depth)
+        if depth * len(block.b0) > len(block.samples):
+            self._values = np.concatenate([smallest_values(p, depth) for p in _products(block)])
         else:
-            self._indices = worst_samples(block, depth)
-            self._values = np.einsum("mnk,mk->mn", block.samples[self._indices], block.b)
+            self._values, self._indices = worst_samples(block, depth)

@@ -7,8 +7,8 @@ import scipy.sparse
 from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
-from jaxcc.support import HEURISTICS
-from jaxcc.support.arithmetic import project
+from jaxcc.support import HEURISTICS, sparse
+from jaxcc.support.arithmetic import norms, project
 from jaxcc.support.ranking import spread_indices
 
 from .entries import Entries, entries_of, join, largest_by
@@ -59,9 +59,11 @@ def find_units(program: Program) -> Units:
     x *= _magnitudes(program, entries, x, side, starts[2])
     # A variable in no row has no unit of its own, so it must not dwarf the others' costs.
     alone = np.bincount(columns, minlength=len(x)) == 0
-    cost = typical(np.abs(program.cost * x)[~alone])
-    priced = alone & (program.cost != 0)
+    bends = 0 * x if program.quadratic is None else program.quadratic.diagonal() / 2
+    cost = typical((np.abs(program.cost * x) + bends * x * x)[~alone])
+    priced, curved = alone & (program.cost != 0), alone & (bends > 0)
     x[priced] = cost / np.abs(program.cost[priced])
+    x[curved] = np.sqrt(cost / bends[curved])
     sizes = largest_by(rows, entries.values * x[columns], starts[-1])
     sizes = np.maximum(sizes, side[2])
     sizes = np.where(sizes > 0, sizes, side.max(0))
@@ -76,12 +78,13 @@ def _typical_rows(block: Block) -> tuple[Float[np.ndarray, "M L"], Float[np.ndar
     premium = np.sort(block.premium)[len(block.premium) // 2]
     values = project(block.b, probes)
     mean = values.mean(1)
-    noise = np.abs(values - mean[:, None]).mean(1) + premium * np.abs(block.b).max(1)
+    noise = np.abs(values - mean[:, None]).mean(1) + premium * norms(np, block.b, np.inf)
     mean += block.b0
     side = np.stack([np.maximum(noise - mean, 0), np.maximum(mean, 0), noise])
     if block.A is None:
         return block.a, side
-    return np.abs(block.a) + np.abs(block.A) @ (np.abs(probes).mean(0) + premium), side
+    moving = sparse.contracted(block.b, abs(block.A), np.abs(probes).mean(0) + premium)
+    return sparse.added(abs(block.a), moving), side
 
 
 def _balance(entries: Entries, height: int, width: int) -> Float[np.ndarray, " L"]:

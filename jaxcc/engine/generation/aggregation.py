@@ -17,7 +17,7 @@ from jaxcc.engine.formulation.program import Block
 from jaxcc.support import HEURISTICS
 from jaxcc.support.ranking import label_equal, ranks_within
 
-from .separation import Pairs
+from .separation import NO_PAIRS, Pairs
 
 
 class Violations(NamedTuple):
@@ -26,10 +26,12 @@ class Violations(NamedTuple):
     Attributes:
         highest: The highest piece of each item that the master has too low.
         labels: Equal for those of `highest` that can share a row, and counting from 0.
+        further: Other pieces that are likely to need rows, and that get them at once.
     """
 
     highest: Pairs
     labels: Int[np.ndarray, " n"]
+    further: Pairs = NO_PAIRS
 
     @property
     def rows(self) -> int:
@@ -86,7 +88,7 @@ class Aggregates:
 
     def selected(self, violations: Violations, room: int) -> Violations:
         """The violations in about `room` rows, of which each piece's worst get their own."""
-        highest, labels = violations
+        highest, labels, _ = violations
         if violations.rows <= room:
             return violations
         first = highest.take(np.unique(labels, return_index=True)[1])
@@ -110,6 +112,11 @@ class Aggregates:
         self.sizes = np.concatenate([self.sizes, np.ones(len(new), int)])
         self.leaders = np.concatenate([self.leaders, new])
         self._name(self.of[pairs.items], pairs.pieces)
+
+    def add_further(self, pairs: Pairs) -> None:
+        """`add_alone`, for those of the pairs that can and need to get a row."""
+        known = (pairs.pieces == self.reference[pairs.items]) | self._has_row(pairs)
+        self.add_alone(pairs.take(~known & ~self._shared(pairs.items)))
 
     def add(self, pairs: Pairs, labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " split"]:
         """Makes an aggregate with a row of each label. Returns those that have lost members."""
@@ -136,16 +143,12 @@ class Aggregates:
         return np.unique(sources[split])
 
     def means(self, block: Block, aggregates: Int[np.ndarray, " n"]) -> Means:
-        means = pieces.own_means(block, self.leaders[aggregates])
-        if (large := self.sizes[aggregates] > 1).any():
-            wanted = np.unique(aggregates[large])
-            members = self.members[np.isin(self.of[self.members], wanted)]
-            labels = np.searchsorted(wanted, self.of[members])
-            sums = pieces.sums(block, members, labels, len(wanted))
-            places = np.searchsorted(wanted, aggregates[large])
-            means.slopes[large] = (sums.mass / sums.number)[places]
-            means.samples[large] = (sums.moment / sums.number[:, None])[places]
-        return means
+        wanted, index = np.unique(aggregates, return_inverse=True)
+        members = self.members[np.isin(self.of[self.members], wanted)]
+        labels, own = np.searchsorted(wanted, self.of[members]), pieces.own_means(block, members)
+        mass = np.bincount(labels, own.slopes, len(wanted))
+        table = pieces.sums(own, labels, len(wanted)) / np.where(mass > 0, mass, 1)[:, None]
+        return Means((mass / self.sizes[wanted])[index], table, index)
 
     def _name(self, aggregates: np.ndarray, chosen: np.ndarray) -> None:
         self.rows = Rows(*map(np.concatenate, zip(self.rows, (aggregates, chosen), strict=True)))

@@ -5,10 +5,9 @@ import numpy as np
 from jaxcc.engine.formulation.layout import Lifted
 from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.support import HEURISTICS
-from jaxcc.support.arithmetic import affine_margins
 from jaxcc.support.ranking import smallest_values, spread_indices
 
-from .separation import Scan
+from .separation import Scan, lifted_at
 
 _USUAL_EPSILON = 0.1
 """ALSO-X's blocks do not know ε."""
@@ -33,6 +32,16 @@ def _long_tail(block: Block) -> float:
 def is_long(block: Block) -> bool:
     """Whether the tail is too long for each of its samples to get a row."""
     return block.groups > 0 and _tail_size(block) > _long_tail(block)
+
+
+def depth_by_condition(block: Block) -> int:
+    """How many rows a violated condition gets in a round, beside those of the violated items.
+
+    An item gets one row a round, which is too slow where conditions outnumber the tail's samples.
+    """
+    tail = max(int(_tail_size(block)), 0) + 1
+    wide = block.kind == "joint" and len(block.b0) >= HEURISTICS.wide_from * tail
+    return min(tail, HEURISTICS.deepest_further) if wide else 0
 
 
 def subsampled(block: Block) -> Block:
@@ -66,6 +75,4 @@ def scan_at(
         rank = min(int(share * values.shape[1]), values.shape[1] - 1)
         return scan._replace(point=scan.point._replace(y=-smallest_values(values, rank + 1)[:, -1]))
     x = np.clip(0, program.lower, program.upper) if x is None else x
-    directions, offsets = affine_margins(block, x)
-    g = None if block.A is None else block.w[:, None] * directions
-    return scan._replace(point=scan.point._replace(y=block.w * offsets, g=g))
+    return scan._replace(point=lifted_at(block, x, scan.point.t))

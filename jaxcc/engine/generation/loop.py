@@ -9,6 +9,7 @@ from jaxcc.engine.formulation.core import Goal
 from jaxcc.engine.formulation.program import Code, Program, plainly_infeasible
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import FAILURE, Answer
+from jaxcc.engine.solvers.choice import Use
 from jaxcc.support import HEURISTICS, TOLERANCES
 
 from . import restarts
@@ -25,13 +26,12 @@ class WarmStart(NamedTuple):
     Attributes:
         master: The last one, if it can go on.
         x: The last solution, which is the guess for a new master.
-        tangents: As in `Plan`.
     """
 
     data: Data
+    use: Use
     master: Master | None = None
     x: Float[np.ndarray, " L"] | None = None
-    tangents: bool | None = None
 
 
 def generate_rows(master: Master, rough: bool = False) -> tuple[Answer, Master]:
@@ -73,7 +73,7 @@ def solve(
     if plainly_infeasible(program):
         return Answer(Code.INFEASIBLE, checked=True), start
     answer, master = generate_rows(_first_master(start, program, goal, meter), rough)
-    start = start._replace(master=master, tangents=master.plan.tangents)
+    start = start._replace(master=master, use=master.plan.use)
     if answer.code == Code.SUCCESSFUL:
         x = np.clip(answer.z[master.layout.x.part], program.lower, program.upper)
         return answer, start._replace(x=x)
@@ -81,7 +81,8 @@ def solve(
         # A ray alone does not show that there is a point to start from.
         master.become(program, Goal(shortfall=goal.shortfall), master.plan)
         point = generate_rows(master)[0]
-        answer = point._replace(code=Code.UNBOUNDED) if point.code == Code.SUCCESSFUL else point
+        feasible = point.code == Code.SUCCESSFUL
+        answer = point._replace(code=Code.UNBOUNDED, ray=answer.z) if feasible else point
     # On the way here a master has lost its proxies, without which it would overshoot.
     reusable = answer.code == Code.INFEASIBLE and not master.plan.coverage.long
     return answer, start if reusable else start._replace(master=None)
@@ -90,7 +91,7 @@ def solve(
 def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) -> Master:
     """1. Seed, unless the last master can go on."""
     coverage = Coverage(long=any(map(is_long, program.blocks)))
-    plan = Plan(start.x, coverage, start.tangents, HEURISTICS.restarts)
+    plan = Plan(start.x, coverage, start.use, HEURISTICS.restarts)
     if start.master and start.master.can_become(program):
         start.master.become(program, goal, plan._replace(coverage=start.master.plan.coverage))
         return start.master
@@ -105,7 +106,7 @@ def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> np.ndarray
     if all(new is old for new, old in zip(blocks, program.blocks, strict=True)):
         return None
     program = program._replace(blocks=blocks)
-    start = WarmStart(data_of(program, data.units))
+    start = WarmStart(data_of(program, data.units), Use())
     answer, start = solve(start, program, goal._replace(floored=True), meter, rough=True)
     if answer.code == Code.INFEASIBLE:
         relaxed = program._replace(elastic=True)

@@ -15,10 +15,11 @@ from jaxcc.engine.formulation.quantiles import WorstSamples
 from jaxcc.engine.formulation.units import Units
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import Answer
-from jaxcc.engine.solvers.choice import choose_solver
+from jaxcc.engine.solvers.choice import Use, choose_solver
 from jaxcc.support import HEURISTICS
 
 from .aggregation import Violations
+from .epigraphs import epigraphs
 from .guess import scan_at
 from .sample_rows import SampleRows, Seeded
 from .seeding import Coverage, seed
@@ -45,8 +46,12 @@ def data_of(program: Program, units: Units) -> Data:
     blocks = dict(enumerate(program.blocks))
     products = {j: kept_products(b) for j, b in blocks.items() if core.live_groups(b).any()}
     worst = {j: WorstSamples() for j, b in blocks.items() if b.kind == "quantile"}
-    margins = sum(len(b.samples) * sum(b.b.shape) for j, b in blocks.items() if j in products)
+    margins = sum(len(b.samples) * _pass_width(b) for j, b in blocks.items() if j in products)
     return Data(Layout(program), units, products, worst, HEURISTICS.work_of_a_margin * margins)
+
+
+def _pass_width(block: Block) -> int:
+    return len(block.b0) + min(block.b.shape[1], block.b.size)
 
 
 class Plan(NamedTuple):
@@ -54,14 +59,13 @@ class Plan(NamedTuple):
 
     Attributes:
         guess: The x at which it is seeded, if there is one.
-        tangents: Whether cones go to `Tangents`, once a solver has been found wanting.
         restarts: How many more masters this solve may seed for the sake of speed.
         mended: Whether this solve has been seeded afresh for the sake of precision.
     """
 
     guess: Float[np.ndarray, " L"] | None
     coverage: Coverage
-    tangents: bool | None
+    use: Use
     restarts: int
     mended: bool = False
 
@@ -74,16 +78,18 @@ class Master:
         self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
         seeded = {index: self._seeded(index) for index in data.products}
         cones = Cones(core.cones(program, self.layout))
-        self.solver = choose_solver(program, cones, plan.coverage.long, plan.tangents, meter)
+        self.solver = choose_solver(program, cones, plan.coverage.long, plan.use, meter)
         column_scales, row_scales = core.scales(program, self.layout, data.units)
         self.goal_units = np.append(data.units.cost, column_scales[self.layout.levels.part])
         """The typical sizes of the cost and of the levels."""
         self.solver.add_columns(column_scales)
-        self._set_goal()
         parts = [core.matrix(program, self.layout), *(s.risk.entries for s in seeded.values())]
         sides, equal = self._sides(seeded), core.equalities(self.layout)
         self.solver.add_rows(join(parts).by_row(), sides, row_scales, equal)
+        self.epigraphs = epigraphs(self.solver, program, self.layout.budget_row, plan.guess)
+        self._set_goal()
         self.solver.start_from(*core.definitions(self.layout))
+        self._core_rows = len(self.solver.sides)
         self.samples = {index: SampleRows(self.solver, each) for index, each in seeded.items()}
         self._first_weights = [block.w for block in program.blocks]
         self._first_rows = len(self.solver.sides)
@@ -91,11 +97,16 @@ class Master:
 
     @property
     def sample_row_count(self) -> int:
-        return len(self.solver.sides) - self.layout.height
+        return len(self.solver.sides) - self._core_rows
 
     @property
     def has_proxies(self) -> bool:
         return any(len(each.proxies) for each in self.samples.values())
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether no other point is as good as the last solution. Tangents cannot show that."""
+        return not any(self.epigraphs) and self.solver.active_set().strict
 
     def solve(self, rough: bool) -> Answer:
         """The solver's claim. With proxies, one that cannot resume only finds a better guess."""
@@ -112,10 +123,11 @@ class Master:
         ray = answer.code == Code.UNBOUNDED
         return [each.separate(answer.z, ray) for each in self.samples.values()]
 
-    def extend(self, answer: Answer, violations: list[Violations]) -> bool:
+    def extend(self, answer: Answer, violations: list[Violations], rough: bool = False) -> bool:
         """Adds what the answer violates, and disables the proxies that it rests on.
 
         If there is neither, the answer holds for the full program, and this is False.
+        If `rough`, small misses of the cones and squares get no tangents.
         """
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
             return self._disable_proxies(None)
@@ -124,11 +136,19 @@ class Master:
         room = max(growth, HEURISTICS.round_rows, conditions)
         among_proxies = self.has_proxies and answer.code == Code.SUCCESSFUL
         rested = among_proxies and self._disable_proxies(self.solver.tight_rows())
-        cut = self.solver.cut(answer.z)
+        cut = self.solver.cut(answer.z, HEURISTICS.rough_cut if rough else None)
+        cut |= self.epigraphs.cut(answer, rough)
         for rows, each in zip(self.samples.values(), violations, strict=True):
             if each.rows:
                 rows.generate(each, room)
         return rested or cut or any(each.rows for each in violations)
+
+    def sample_prices(self, index: int, answer: Answer) -> Float[np.ndarray, " N"] | None:
+        """Only slope search has a use for them, and without `A` the conditions' prices serve."""
+        block = self.program.blocks[index]
+        if block.slopes is None or block.A is None or index not in self.samples:
+            return None
+        return self.samples[index].prices(answer.multipliers)
 
     def can_become(self, program: Program) -> bool:
         """Whether `become` can make this a master of `program`, and one that is still small."""
@@ -149,14 +169,15 @@ class Master:
         for index, (block, before) in enumerate(zip(program.blocks, old.blocks, strict=True)):
             if block is before:
                 continue
-            if block.w is not before.w and not np.array_equal(block.w, before.w):
+            if not _same(block.w, before.w):
                 self.solver.set_entries(core.weight_entries(block, self.layout.places[index]))
             if index in self.samples:
                 self.samples[index].update(block, core.level_column(program, self.layout, block))
             same_sides &= index not in self.data.worst and block.b0 is before.b0
         if not same_sides:
             self.solver.set_sides(np.arange(self.layout.height), self._sides(self.samples))
-        if goal != old_goal or program.smoothing != old.smoothing:
+        same_bounds = _same(program.lower, old.lower) and _same(program.upper, old.upper)
+        if goal != old_goal or program.smoothing != old.smoothing or not same_bounds:
             self._set_goal()
 
     def _seeded(self, index: int) -> Seeded:
@@ -181,16 +202,23 @@ class Master:
 
     def _set_goal(self) -> None:
         program, layout, weights = self.program, self.layout, self.goal.weights
-        curvature = core.curvature(program, weights)
+        ridge = core.ridge(program, weights)
         terms = (weights * self.goal_units)[weights > 0]
         # Between a goal and its faint tie-break, so that the tolerances suit both.
         scale = np.sqrt(terms.max()) * np.sqrt(terms.min()) if len(terms) else 1.0
-        if curvature:
-            scale = max(scale, curvature * float(np.median(self.data.units.x)) ** 2)
+        if ridge:
+            scale = max(scale, ridge * float(np.median(self.data.units.x)) ** 2)
         bounds = core.column_bounds(program, layout, self.goal, self.solver.column_scales)
         self.solver.set_bounds(bounds)
         cost = core.linear_cost(program, layout, weights)
-        self.solver.set_objective(cost, scale, curvature, len(program.cost))
+        if self.solver.takes_curvature:
+            self.solver.set_objective(cost, scale, core.curvature(program, weights))
+        else:
+            self.solver.set_objective(self.epigraphs.priced(cost, weights[0], ridge), scale)
+
+
+def _same(new: np.ndarray, old: np.ndarray) -> bool:
+    return new is old or np.array_equal(new, old)
 
 
 def _form(block: Block) -> tuple[bool, bool]:

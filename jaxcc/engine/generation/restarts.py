@@ -28,21 +28,24 @@ def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> P
 
 
 def for_precision(master: Master, answer: Answer) -> Plan | None:
-    """A seed at the solution, if the first was too far off; or the cones' other solver."""
+    """A seed at the solution, if the first was too far off; or the other solver."""
     plan, solver, x = master.plan, master.solver, answer.z[master.layout.x.part]
     solved = answer.code == Code.SUCCESSFUL
     if solved and not plan.mended and any(s.cancels(answer.z) for s in master.samples.values()):
         solver.meter.retry("seeded afresh", "the first guess was too far off for full precision")
         return plan._replace(guess=x, mended=True)
-    if plan.tangents is not None or master.program.smoothing or not len(solver.cones):
+    linear = not len(solver.cones) and master.program.quadratic is None
+    if plan.use.tangents is not None or master.program.smoothing or linear:
         return None
     failed = answer.code == Code.FAILED and answer.checked
     slow = solver.vertices and master.rounds > HEURISTICS.cutting_rounds
     if not (failed or slow or (solved and not solver.vertices and _is_lopsided(master, x))):
         return None
-    solver.meter.retry("by the other solver", "the cones' first solver did not settle them")
+    solver.meter.retry(
+        "by the other solver", "the first solver did not settle a program that is not linear"
+    )
     coverage = plan.coverage._replace(proxies=True)
-    return plan._replace(coverage=coverage, tangents=not solver.vertices)
+    return plan._replace(coverage=coverage, use=plan.use._replace(tangents=not solver.vertices))
 
 
 def _is_lopsided(master: Master, x: np.ndarray) -> bool:

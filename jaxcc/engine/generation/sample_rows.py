@@ -22,8 +22,10 @@ from jaxcc.engine.formulation.program import Block
 from jaxcc.engine.solvers.base import Solver
 from jaxcc.support import HEURISTICS, TOLERANCES, ULP
 from jaxcc.support.ranking import spread_indices
+from jaxcc.support.sparse import scaled_rows, with_values
 
 from .aggregation import Aggregates, Violations
+from .guess import depth_by_condition
 from .seeding import Seed
 from .separation import Scan
 
@@ -54,7 +56,6 @@ class SampleRows:
         block, none = self.block, np.zeros(0, int)
         self.aggregates = Aggregates(block, self.reference)
         self.slacks, self.rows = none, none
-        self._support = None if block.A is None else (block.b != 0) | block.A.any(1)
         probes = block.samples[spread_indices(len(block.samples), HEURISTICS.probes)]
         self._sample_sizes = np.abs(probes).mean(0)
         self._first_units = solver.column_scales[self.place.t.part]
@@ -63,13 +64,12 @@ class SampleRows:
         self.aggregates.add_alone(alone.take(np.unique(keys, return_index=True)[1]))
         self._send_new_rows()
         slacks = self._add_slacks(proxies.items, weights[weights > 1])
-        means = pieces.own_means(block, proxies.items)
-        self.proxies = self._add_rows(proxies.items, proxies.pieces, means, slacks)
+        self.proxies = self._add_rows(proxies.items, proxies.pieces, slacks)
 
     def scan(self, z: Float[np.ndarray, " columns"], ray: bool = False) -> Scan:
         point = self.place.lifted(z)
         if ray and point.g is None:
-            point = point._replace(g=np.zeros(self.block.b.shape))
+            point = point._replace(g=np.zeros(self.block.b.size))
         return Scan(self.block, self._products, point)
 
     def separate(self, z: Float[np.ndarray, " columns"], ray: bool) -> Violations:
@@ -80,12 +80,18 @@ class SampleRows:
         own = np.where(aggregates.sizes == 1, slacks, 0)
         slack[aggregates.members] += own[aggregates.of[aggregates.members]]
         highest = scan.violated(self.reference, slack.reshape(self.reference.shape))
-        return aggregates.violations(highest, slacks + tolerances[self._groups()])
+        found = aggregates.violations(highest, slacks + tolerances[self._groups()])
+        if not found.rows or not (depth := depth_by_condition(self.block)):
+            return found
+        heights = np.full(len(slack), np.inf)
+        heights[highest.items] = np.maximum(scan.heights(highest.items), 0) - highest.values
+        return found._replace(further=scan.worst_of_conditions(heights, depth))
 
     def generate(self, violations: Violations, room: int) -> None:
         """Adds about `room` rows for the violations."""
         aggregates = self.aggregates
-        split = aggregates.add(*aggregates.selected(violations, room))
+        split = aggregates.add(*aggregates.selected(violations, room)[:2])
+        aggregates.add_further(violations.further)
         rows, sizes = self.place.risk_rows.start + self._groups(split), aggregates.sizes[split]
         self.solver.set_entries(Entries(rows, self.slacks[split], sizes.astype(float)))
         self._rewrite(split)
@@ -97,6 +103,16 @@ class SampleRows:
         self.solver.set_sides(self.proxies[gone], np.inf)
         self.proxies = self.proxies[~gone]
         return bool(gone.any())
+
+    def prices(self, multipliers: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " N"]:
+        """In a joint block, how much of the risk row's multiplier rests on each sample."""
+        aggregates, (owners, chosen) = self.aggregates, self.aggregates.rows
+        prices = multipliers[self.place.risk_rows.start] * (aggregates.reference != ZERO)
+        # A row's multiplier moves from the reference to the row's own piece.
+        signs = 1.0 * (chosen != ZERO) - (aggregates.reference[aggregates.leaders[owners]] != ZERO)
+        moved = np.bincount(owners, signs * multipliers[self.rows], len(aggregates.sizes))
+        prices[aggregates.members] += (moved / aggregates.sizes)[aggregates.of[aggregates.members]]
+        return prices
 
     def cancels(self, z: Float[np.ndarray, " columns"]) -> bool:
         """Whether a reference piece is so far from the highest that its slack costs digits."""
@@ -127,8 +143,8 @@ class SampleRows:
         units = self.solver.column_scales[self.place.t.part]
         small = TOLERANCES.oversized_unit * units
         if (np.abs(t) < small).any():
-            directions = block.w[:, None] * block.b if g is None else g
-            sizes = np.abs(y) + np.abs(directions) @ self._sample_sizes
+            directions = scaled_rows(block.b, block.w) if g is None else with_values(block.b, g)
+            sizes = np.abs(y) + abs(directions) @ self._sample_sizes
             sizes = np.where(sizes > 0, sizes, np.inf).reshape(block.groups, -1).min(1)
             units = np.where(sizes < small, np.maximum(sizes, ULP * units), units)
         return TOLERANCES.separation * units
@@ -139,8 +155,7 @@ class SampleRows:
         slacks = self._add_slacks(aggregates.leaders[known:], 1.0 * aggregates.sizes[known:])
         self.slacks = np.concatenate([self.slacks, slacks])
         owners, chosen = (field[len(self.rows) :] for field in aggregates.rows)
-        means = aggregates.means(self.block, owners)
-        rows = self._add_rows(aggregates.leaders[owners], chosen, means, self.slacks[owners])
+        rows = self._add_rows(aggregates.leaders[owners], chosen, self.slacks[owners], owners)
         self.rows = np.concatenate([self.rows, rows])
 
     def _rewrite(self, aggregates: np.ndarray) -> None:
@@ -150,20 +165,32 @@ class SampleRows:
         places = np.flatnonzero(stale[self.aggregates.rows.aggregates[: len(self.rows)]])
         if len(places):
             rows, (columns, values, sides) = self.rows[places], self._named_rows(places)
-            ones = Means(np.ones(len(rows)), np.ones((len(rows), self.block.b.shape[1])))
-            used = self._named_rows(places, ones).values != 0
+            owners, chosen = (field[places] for field in self.aggregates.rows)
+            ones = Means(np.ones(len(rows)), np.ones((1, self.block.b.shape[1])), 0 * rows)
+            used = self._pair_rows(self.aggregates.leaders[owners], chosen, ones).values != 0
             used[:, 0] = False  # The entry of t never changes.
             self.solver.set_entries(Entries(rows[used.nonzero()[0]], columns[used], values[used]))
             self.solver.set_sides(rows, sides)
 
-    def _named_rows(self, places: np.ndarray | slice, means: Means | None = None) -> PairRows:
+    def _named_rows(self, places: np.ndarray | slice) -> PairRows:
         owners, chosen = (field[places] for field in self.aggregates.rows)
-        means = means or self.aggregates.means(self.block, owners)
-        return self._pair_rows(self.aggregates.leaders[owners], chosen, means)
+        return self._mean_rows(self.aggregates.leaders[owners], chosen, owners)
+
+    def _mean_rows(
+        self, items: np.ndarray, chosen: np.ndarray, owners: np.ndarray | None
+    ) -> PairRows:
+        """The items' own rows, but at the members' mean where their `owners` have several."""
+        rows = self._pair_rows(items, chosen, pieces.own_means(self.block, items))
+        if owners is not None and (large := self.aggregates.sizes[owners] > 1).any():
+            means = self.aggregates.means(self.block, owners[large])
+            _, rows.values[large], rows.sides[large] = self._pair_rows(
+                items[large], chosen[large], means
+            )
+        return rows
 
     def _pair_rows(self, items: np.ndarray, chosen: np.ndarray, means: Means) -> PairRows:
         own = self.aggregates.reference[items]
-        return pieces.pair_rows(self.block, self.place, items, chosen, own, means, self._support)
+        return pieces.pair_rows(self.block, self.place, items, chosen, own, means)
 
     def _add_slacks(self, items: np.ndarray, weights: np.ndarray) -> Int[np.ndarray, " n"]:
         if not len(items):
@@ -173,11 +200,15 @@ class SampleRows:
         return self.solver.add_columns(scales, self.place.risk_rows.start + groups, weights)
 
     def _add_rows(
-        self, items: np.ndarray, chosen: np.ndarray, means: Means, slacks: np.ndarray
+        self,
+        items: np.ndarray,
+        chosen: np.ndarray,
+        slacks: np.ndarray,
+        owners: np.ndarray | None = None,
     ) -> Int[np.ndarray, " n"]:
         if not len(items):
             return items
-        columns, values, sides = self._pair_rows(items, chosen, means)
+        columns, values, sides = self._mean_rows(items, chosen, owners)
         columns = np.concatenate([columns, slacks[:, None]], axis=1)
         values = np.concatenate([values, np.full((len(slacks), 1), -1.0)], axis=1)
         rows = np.repeat(np.arange(len(slacks)), columns.shape[1])

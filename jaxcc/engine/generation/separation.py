@@ -10,7 +10,9 @@ from jaxcc.engine.formulation.layout import Lifted
 from jaxcc.engine.formulation.pieces import ZERO
 from jaxcc.engine.formulation.program import Block
 from jaxcc.support import HEURISTICS
-from jaxcc.support.arithmetic import project
+from jaxcc.support.arithmetic import affine_margins, project
+from jaxcc.support.ranking import smallest
+from jaxcc.support.sparse import scaled_rows, stored, with_values
 from jaxcc.support.threads import parallel_map
 
 _NEVER = 1e300
@@ -28,6 +30,9 @@ class Pairs(NamedTuple):
         return Pairs(self.items[chosen], self.pieces[chosen], self.values[chosen])
 
 
+NO_PAIRS = Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
 def join_pairs(parts: Sequence[Pairs]) -> Pairs:
     return parts[0] if len(parts) == 1 else Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -37,6 +42,12 @@ def kept_products(block: Block) -> Float[np.ndarray, "M N"] | None:
     size = len(block.b0) * len(block.samples)
     small = size <= max(HEURISTICS.kept_products, 2 * block.samples.size)
     return project(block.b, block.samples) if block.A is None and small else None
+
+
+def lifted_at(block: Block, x: Float[np.ndarray, " L"], t: Float[np.ndarray, " G"]) -> Lifted:
+    directions, offsets = affine_margins(block, x)
+    g = None if block.A is None else stored(scaled_rows(directions, block.w))
+    return Lifted(block.w * offsets, g, t)
 
 
 class Scan(NamedTuple):
@@ -53,7 +64,9 @@ class Scan(NamedTuple):
         if g is None and self.products is not None:
             values = self.products[conditions, samples] * w
         else:
-            directions = w * block.b[conditions] if g is None else g[conditions]
+            directions = block.b if g is None else with_values(block.b, g)
+            directions = directions if conditions == slice(None) else directions[conditions]
+            directions = scaled_rows(directions, w[:, 0]) if g is None else directions
             values = project(directions, block.samples[samples])
         values += np.where(block.uncertain, self.point.y, _NEVER)[conditions, None]
         return values
@@ -101,3 +114,23 @@ class Scan(NamedTuple):
             return Pairs(items, pieces, np.maximum(highest, 0) - modelled)
 
         return join_pairs(self.by_chunk(scan, size))
+
+    def heights(self, samples: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """In a joint block, the highest piece of some samples, but for zero."""
+        return self.point.t - self.sloped(self.margins(samples).min(0), samples)
+
+    def worst_of_conditions(self, heights: Float[np.ndarray, " N"], depth: int) -> Pairs:
+        """In a joint block, the worst samples of each condition that rises above the `heights`."""
+        size, step = len(heights), max(HEURISTICS.memory_chunk // len(heights), 1)
+        parts = []
+        for start in range(0, len(self.block.b0), step):
+            own = self.point.t - self.sloped(self.margins(conditions=slice(start, start + step)))
+            if self.block.slopes is not None:
+                own[:, self.block.slopes == 0] = -np.inf
+            broken = np.flatnonzero((own > heights).any(1))
+            if len(broken):
+                items = smallest(-own[broken], min(depth, size))
+                values = np.take_along_axis(own[broken], items, 1)
+                pairs = Pairs(items.ravel(), start + broken.repeat(items.shape[1]), values.ravel())
+                parts.append(pairs.take(pairs.values > -np.inf))
+        return join_pairs([NO_PAIRS, *parts])

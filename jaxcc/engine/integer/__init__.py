@@ -1,1 +1,1 @@
-"""The exact mixed-integer program, and branch and bound on it."""
+"""Mixed-integer programs: integer decisions, the exact method's binaries, and branch and bound."""

@@ -4,12 +4,9 @@ A binary z_i marks sample i as unsafe, s_i ≥ 0 is its shortfall from t, and at
 marked. The core of the convex programs supplies the polyhedron, y, g, t and the norm.
 """
 
-import math
-import time
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float, Int
 
 from jaxcc.engine.formulation import core
@@ -20,11 +17,15 @@ from jaxcc.engine.formulation.layout import Layout, Place
 from jaxcc.engine.formulation.preparation import Preparation
 from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.engine.formulation.quantiles import worst_samples
+from jaxcc.engine.generation.epigraphs import epigraphs
 from jaxcc.engine.meter import Meter
+from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.tangents import Tangents
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES, sparse
 from jaxcc.support.arithmetic import norms
 from jaxcc.support.ranking import spread_indices
+
+from .relaxation import Patience, Relaxation
 
 MAX_ROWS = 2 * 10**6
 
@@ -44,13 +45,14 @@ class Marks(NamedTuple):
     binaries: Int[np.ndarray, " n"]
 
 
-class MixedInteger:
+class MixedInteger(Relaxation):
     """The exact program of `program`, whose blocks are joint at w*, with slopes.
 
     Args:
         limits: For each block, the most samples that may be unsafe.
         ceiling: The cost of a known safe decision. Costlier ones may be cut off.
-        deadline: When deriving constants, and branching, have to stop.
+        patience: Its deadline is also that for deriving constants.
+        guess: That decision, where a quadratic cost gets its first tangents.
     """
 
     @np.errstate(all="ignore")
@@ -60,12 +62,13 @@ class MixedInteger:
         limits: list[int],
         ceiling: float,
         meter: Meter,
-        deadline: float = math.inf,
+        patience: Patience | None = None,
+        guess: Float[np.ndarray, " L"] | None = None,
     ):
         prepare = Preparation(program)
         program, units = prepare(program), prepare.units
         self.layout = layout = Layout(program)
-        self.ceiling, self.deadline = ceiling, deadline
+        self.ceiling, self.patience = ceiling, patience or Patience()
         self.cones = core.cones(program, layout)
         self.marks: list[Marks] = []
         columns, rows = core.scales(program, layout, units)
@@ -76,6 +79,10 @@ class MixedInteger:
         solver.set_bounds(core.column_bounds(program, layout, Goal(cost=1.0), columns))
         sides = core.right_sides(capped, layout)
         solver.add_rows(core.matrix(capped, layout).by_row(), sides, rows, core.equalities(layout))
+        # The cap on the cost, from which constants are derived, has the squares too.
+        self.epigraphs = epigraphs(solver, capped._replace(smoothing=0), layout.budget_row, guess)
+        self.epigraphs.cover_ranges()
+        self.lazy = any(self.epigraphs)
         parts = list(zip(program.blocks, layout.places, limits, strict=True))
         constants = [
             None if block.A is None else self._constants(block, place, limit)
@@ -89,17 +96,20 @@ class MixedInteger:
                 self._add_joint(block, place, limit)
             else:
                 self._add_individual(block, place, limit, *derived)
-        solver.set_objective(core.linear_cost(program, layout, Goal(cost=1.0).weights), units.cost)
-        self.binaries = np.concatenate([binaries for _, binaries in self.marks])
+        cost = core.linear_cost(program, layout, Goal(cost=1.0).weights)
+        solver.set_objective(self.epigraphs.priced(cost, 1.0, 0.0), units.cost)
+        self.decisions = np.flatnonzero([] if program.integer is None else program.integer)
+        """The integer entries of x. They come first among the integers, and the binaries next."""
+        self.integers = np.concatenate([self.decisions, *(binaries for _, binaries in self.marks)])
 
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+    def tighten(self, answer: Answer, rough: bool) -> bool:
+        cut = self.solver.cut(answer.z, HEURISTICS.rough_cut if rough else None)
+        return self.epigraphs.cut(answer, rough) or cut
 
-    def matrix(self) -> scipy.sparse.csr_array:
-        """The rows, in the solver's units."""
-        shape = len(self.solver.sides), len(self.solver.cost)
-        return self.solver.scaled().matrix.to_scipy(*shape).tocsr()
+    def offer(self, z: Float[np.ndarray, " columns"], settled: bool) -> bool:
+        if settled and (cost := float(self.solver.cost @ z)) < self.ceiling:
+            self.z, self.ceiling = z, cost
+        return False
 
     def _add_rows(
         self, terms: list[tuple], sides: np.ndarray, scale: float | np.ndarray
@@ -149,8 +159,8 @@ class MixedInteger:
         """The form of Ho-Nguyen, Kılınç-Karzan, Küçükyavuz and Lee, which needs no bound on x."""
         live = np.flatnonzero(block.uncertain)
         _check_size(len(live) * limit)
-        indices = worst_samples(block, limit + 1)[live]
-        values = np.einsum("mnk,mk->mn", block.samples[indices], (block.w[:, None] * block.b)[live])
+        values, indices = (field[live] for field in worst_samples(block, limit + 1))
+        values = block.w[live, None] * values
         quantiles, y, t = values[:, -1], place.y.start + live, place.t.start
         rows, ranks = np.nonzero(values < quantiles[:, None])
         samples, slots = np.unique(indices[rows, ranks], return_inverse=True)
@@ -164,22 +174,24 @@ class MixedInteger:
     def _add_individual(
         self, block: Block, place: Place, limit: int, depths: np.ndarray, norm_bound: float
     ) -> None:
-        (y, g), everyone = self._columns(block, place), np.arange(len(block.samples))
+        (y, g, samples), everyone = self._condition(block, place), np.arange(len(block.samples))
         binaries, slacks = self._add_marks(block, place, limit, everyone, norm_bound)
         terms = [(place.t.start, 1), (y, -1), (slacks, -1), (binaries, -depths)]
-        terms += [(column, -values) for column, values in zip(g, block.samples.T, strict=True)]
+        terms += [(column, -values) for column, values in zip(g, samples.T, strict=True)]
         self._add_rows(terms, np.zeros(len(depths)), self.solver.column_scales[y])
 
-    def _columns(self, block: Block, place: Place) -> tuple[int, Int[np.ndarray, " K"]]:
-        """y and g of the one uncertain condition."""
+    def _condition(self, block: Block, place: Place) -> tuple[int, np.ndarray, np.ndarray]:
+        """y and g of the one uncertain condition, and the columns of the samples that g meets."""
         condition = int(block.uncertain.argmax())
-        return place.y.start + condition, place.g.indices.reshape(block.b.shape)[condition]
+        entries = np.arange(*sparse.row_starts(block.b)[condition : condition + 2])
+        columns = sparse.along_columns(block.b, np.arange(block.b.shape[1]))[entries]
+        return place.y.start + condition, place.g.start + entries, block.samples[:, columns]
 
     def _constants(
         self, block: Block, place: Place, limit: int
     ) -> tuple[Float[np.ndarray, " N"], float]:
         """How far below zero each margin can be at a safe decision, and how large ‖g‖* can be."""
-        samples, (y, g) = block.samples, self._columns(block, place)
+        y, g, samples = self._condition(block, place)
         _check_size(len(samples))
         high = [self._largest([column], [1.0]) for column in g]
         low = [-self._largest([column], [-1.0]) for column in g]
@@ -202,7 +214,7 @@ class MixedInteger:
     def _largest(self, columns: np.ndarray | list, values: np.ndarray | list) -> float:
         """The maximum of a linear function over the polyhedron, below the ceiling, rounded up."""
         self._check_time()
-        cost = np.zeros(self.layout.width)
+        cost = np.zeros(len(self.solver.cost))
         cost[columns] = values
         unit = float(np.abs(cost * self.solver.column_scales).max())
         self.solver.set_objective(-cost, unit)

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.formulation.cones import Cone
-from jaxcc.engine.solvers.highs import INFINITE, Status, load, new_highs
+from jaxcc.engine.solvers.highs import INFINITE, Status, load, new_highs, work_of
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import norms
 from jaxcc.support.extras import require
 from jaxcc.support.watch import watched
 
-from .big_m import MixedInteger
+from .relaxation import Relaxation
 
 
 class Branched(NamedTuple):
@@ -28,42 +28,53 @@ class Branched(NamedTuple):
 
     z: Float[np.ndarray, " columns"] | None
     bound: float
+    finished: bool = False
+    """Whether the gap was reached, and not a limit."""
 
 
-def check_solver_is_installed(mip: MixedInteger) -> None:
+_NOTHING = Branched(None, -math.inf)
+
+
+def check_solver_is_installed(mip: Relaxation) -> None:
     if mip.cones:
         _scip()
 
 
-def branch(mip: MixedInteger, start: np.ndarray | None, tick: Callable[[], Any]) -> Branched:
-    """Solves `mip` from the values `start` of its binaries. `tick` is called while it runs."""
+def branch(mip: Relaxation, start: np.ndarray | None, tick: Callable[[], Any]) -> Branched:
+    """Solves `mip` from the values `start` of its integers. `tick` is called while it runs."""
     solve = _on_scip if mip.cones else _on_highs
     mip.solver.meter.solver_calls += 1
-    z, bound = solve(mip, start, min(mip.deadline, INFINITE), tick)
+    z, bound, finished = solve(mip, start, time.monotonic() + min(mip.seconds_left, INFINITE), tick)
     units = mip.solver.scales
-    return Branched(None if z is None else z * units.columns, bound * units.cost)
+    return Branched(None if z is None else z * units.columns, bound * units.cost, finished)
+
+
+def _gap(mip: Relaxation) -> float:
+    """What the relaxation lacks of the true cost must fit in the gap too."""
+    return mip.patience.gap * (HEURISTICS.lazy_gap if mip.lazy else 1)
 
 
 def _scip() -> Any:
-    return require("pyscipopt", "scip", "The exact program of a cone")
+    return require("pyscipopt", "scip", "A mixed-integer program with a cone")
 
 
 def _on_highs(
-    mip: MixedInteger, start: np.ndarray | None, deadline: float, tick: Callable
-) -> tuple[Any, float]:
+    mip: Relaxation, start: np.ndarray | None, deadline: float, tick: Callable
+) -> Branched:
     options = {
         "time_limit": max(deadline - time.monotonic(), 0.0),
-        "mip_rel_gap": TOLERANCES.branching_gap,
+        "mip_rel_gap": _gap(mip),
+        "mip_max_nodes": int(min(mip.patience.nodes, highspy.kHighsIInf)),
         "mip_abs_gap": TOLERANCES.whole,
         "mip_feasibility_tolerance": TOLERANCES.external_feasibility / 2,
         "primal_feasibility_tolerance": HEURISTICS.simplex_tolerance,
     }
-    highs, binaries, stopping = new_highs(options), mip.binaries, threading.Event()
+    highs, integers, stopping = new_highs(options), mip.integers, threading.Event()
     if not load(highs, mip.solver.scaled()):
-        return None, -math.inf
-    highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
+        return _NOTHING
+    highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
     if start is not None:
-        highs.setSolution(len(binaries), binaries, start.astype(float))
+        highs.setSolution(len(integers), integers, start.astype(float))
     latest = None
 
     def poll(event: Any) -> None:
@@ -77,20 +88,22 @@ def _on_highs(
     highs.cbMipInterrupt.subscribe(poll)
     highs.cbMipImprovingSolution.subscribe(note)
     if watched(highs.run, stopping.set, deadline + TOLERANCES.overtime, tick) is None:
-        return latest, -math.inf
+        return Branched(latest, -math.inf)
     status, info = highs.getModelStatus(), highs.getInfo()
     if status == Status.kMemoryLimit:
         raise MemoryError("HiGHS ran out of memory.")
     if status == Status.kInfeasible:
-        return None, math.inf
+        return Branched(None, math.inf)
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     z = np.array(highs.getSolution().col_value) if found else None
-    return z, info.mip_dual_bound if status in (Status.kOptimal, Status.kTimeLimit) else -math.inf
+    mip.solver.meter.work += work_of(highs, info.simplex_iteration_count)
+    bounded = status in (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit)
+    return Branched(z, info.mip_dual_bound if bounded else -math.inf, status == Status.kOptimal)
 
 
 def _on_scip(
-    mip: MixedInteger, start: np.ndarray | None, deadline: float, tick: Callable
-) -> tuple[Any, float]:
+    mip: Relaxation, start: np.ndarray | None, deadline: float, tick: Callable
+) -> Branched:
     scip, source, units = _scip(), mip.solver.scaled(), mip.solver.column_scales
     model = scip.Model()
     model.hideOutput()
@@ -98,13 +111,13 @@ def _on_scip(
     # that runs without the GIL.
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(scip.scip.__file__).SCIPmessageSetErrorPrintingDefault()
-    binary = np.isin(np.arange(len(source.cost)), mip.binaries)
-    columns = zip(binary, *np.clip(source.bounds, -INFINITE, INFINITE), source.cost, strict=True)
-    z = [model.addVar("", "B" if whole else "C", *numbers) for whole, *numbers in columns]
+    integer = np.isin(np.arange(len(source.cost)), mip.integers)
+    columns = zip(integer, *np.clip(source.bounds, -INFINITE, INFINITE), source.cost, strict=True)
+    z = [model.addVar("", "I" if whole else "C", *numbers) for whole, *numbers in columns]
     matrix = mip.matrix()
     for row in np.flatnonzero(source.sides < INFINITE):
         if time.monotonic() >= deadline:
-            return None, -math.inf
+            return _NOTHING
         part, side = slice(*matrix.indptr[row : row + 2]), float(source.sides[row])
         terms = zip(matrix.data[part].tolist(), matrix.indices[part], strict=True)
         total = scip.quicksum(value * z[column] for value, column in terms)
@@ -120,13 +133,14 @@ def _on_scip(
             model.includeConshdlr(handler, f"norm{cone.row}", "A p-norm", needscons=False, **order)
     if start is not None:
         partial = model.createPartialSol()
-        for column, value in zip(mip.binaries, start, strict=True):
+        for column, value in zip(mip.integers, start, strict=True):
             model.setSolVal(partial, z[column], float(value))
         model.addSol(partial)
     model.setParams(
         {
             "limits/time": max(deadline - time.monotonic(), 0.0),
-            "limits/gap": TOLERANCES.branching_gap,
+            "limits/gap": _gap(mip),
+            "limits/nodes": int(mip.patience.nodes) if mip.patience.nodes < math.inf else -1,
             "numerics/feastol": TOLERANCES.external_feasibility,
             "misc/catchctrlc": False,
             "heuristics/completesol/maxunknownrate": 1.0,
@@ -139,14 +153,15 @@ def _on_scip(
 
     status = watched(solve, model.interruptSolve, deadline + TOLERANCES.overtime, tick)
     if status is None:
-        return None, -math.inf
+        return _NOTHING
     if status == "memlimit":
         raise MemoryError("SCIP ran out of memory.")
     if status == "infeasible":
-        return None, math.inf
+        return Branched(None, math.inf)
     found = np.array([model.getVal(column) for column in z]) if model.getNSols() else None
-    bound = model.getDualbound() if status in ("optimal", "gaplimit", "timelimit") else -math.inf
-    return found, bound if bound > -INFINITE / 2 else -math.inf
+    finished = status in ("optimal", "gaplimit")
+    bound = model.getDualbound() if finished or status in ("timelimit", "nodelimit") else -math.inf
+    return Branched(found, bound if bound > -INFINITE / 2 else -math.inf, finished)
 
 
 def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:

@@ -18,124 +18,146 @@ from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.rescaling import for_branching
 from jaxcc.support import HEURISTICS, TOLERANCES
 
-from .big_m import MixedInteger
 from .external import Branched, branch, check_solver_is_installed
+from .relaxation import Relaxation
 
 
 @np.errstate(all="ignore")
-def branch_and_bound(mip: MixedInteger, start: np.ndarray | None, tick: Callable) -> Branched:
-    """Solves `mip`. `start` has values for its binaries, and `tick` is called while it runs."""
+def branch_and_bound(
+    mip: Relaxation, start: np.ndarray | None, tick: Callable[[], Any] = lambda: None
+) -> Branched:
+    """Solves `mip`. `start` has values for its integers, and `tick` is called while it runs."""
     check_solver_is_installed(mip)
     tree, solver, meter = Tree(mip, tick), mip.solver, mip.solver.meter
-    for _ in range(HEURISTICS.trials):
-        retries = meter.retries.total()
-        tree.grow(TOLERANCES.trusted_nodes)
-        if tree.finished or (trusted := meter.retries.total() == retries):
-            break
-    if tree.finished or mip.seconds_left <= 0:
+    if proving := mip.patience.proving:
+        trusted = any(tree.grows_cleanly() for _ in range(HEURISTICS.trials))
+    else:
+        tree.grow(TOLERANCES.trusted_nodes, meter.work + HEURISTICS.own_branching_work)
+    if tree.finished or mip.must_stop:
         return tree.result()
-    solver.rescale(for_branching(solver.statement(), tree.root, solver.scales, mip.binaries))
-    found = branch(mip, start, tick)
-    if found.z is not None:
-        tree.try_binaries(np.round(found.z[mip.binaries]))
-    # The solver's bound stands only if the checked optimum of its own binaries bears it out.
-    slack = TOLERANCES.optimal * abs(tree.ceiling) if tree.ceiling < math.inf else 0
-    if trusted and -math.inf < found.bound < tree.ceiling + slack:
-        return Branched(tree.z, max(found.bound, tree.result().bound))
-    if mip.seconds_left > 0:
+    solver.rescale(for_branching(solver.statement(), tree.root, solver.scales, mip.integers))
+    bound = _hand_over(tree, start if mip.z is None else np.round(mip.z[mip.integers]))
+    # The solver's bound stands only if the checked optimum of its own integers bears it out.
+    slack = TOLERANCES.optimal * abs(mip.ceiling) + mip.noise if mip.ceiling < math.inf else 0
+    if (not proving or trusted) and -math.inf < bound < mip.ceiling + slack:
+        return Branched(mip.z, max(bound, tree.result().bound))
+    if proving and not mip.must_stop:
         meter.retry("by checked branching", "the mixed-integer solver's claim needs evidence")
-        tree.grow(HEURISTICS.most_nodes)
+        tree.grow(int(min(HEURISTICS.most_nodes, mip.patience.nodes)))
     return tree.result()
 
 
+def _hand_over(tree: "Tree", start: np.ndarray | None) -> float:
+    """The bound of HiGHS or SCIP. They run again for as long as their optimum is cut off."""
+    mip, bound, seen = tree.mip, -math.inf, set[bytes]()
+    while True:
+        found = branch(mip, start, tree.tick)
+        bound = max(bound, found.bound)
+        if found.z is None:
+            return bound
+        values = np.round(found.z[mip.integers]) + 0.0
+        if mip.lazy:
+            mip.tighten(Answer(Code.SUCCESSFUL, found.z), rough=True)
+        tree.try_integers(values)
+        repeated = values.tobytes() in seen
+        seen.add(values.tobytes())
+        settled = mip.beats(bound, TOLERANCES.optimal / 2) or repeated or not mip.lazy
+        if settled or mip.must_stop or (not found.finished and mip.ceiling < math.inf):
+            return bound
+        start = start if mip.z is None else np.round(mip.z[mip.integers])
+
+
 class _Node(NamedTuple):
+    """`ranges` has the bounds of the integers that have been branched on."""
+
     bound: float
     order: int
-    fixed: dict[int, float]
+    ranges: dict[int, tuple[float, float]]
 
 
 class Tree:
     """Takes the node with the lowest bound first, and the deepest among equals."""
 
-    def __init__(self, mip: MixedInteger, tick: Callable[[], Any]):
+    def __init__(self, mip: Relaxation, tick: Callable[[], Any]):
         self.mip, self.tick = mip, tick
-        self.z: Float[np.ndarray, " columns"] | None = None
-        self.root = np.zeros(len(mip.solver.cost))
-        self.best, self.floor = math.inf, math.inf
-        """The cost of z, and the least bound of a leaf."""
+        self._root, self._free = np.zeros(0), mip.solver.bounds[:, mip.integers]
+        self.floor = math.inf
+        """The least bound of a leaf."""
         self._order = itertools.count(0, -1)
         self._queue: list[_Node] = [_Node(-math.inf, 0, {})]
 
     @property
-    def ceiling(self) -> float:
-        return min(self.best, self.mip.ceiling)
+    def root(self) -> Float[np.ndarray, " columns"]:
+        """The optimum of the relaxation, with zeros for the columns that came later."""
+        return np.append(self._root, np.zeros(len(self.mip.solver.cost) - len(self._root)))
 
     @property
     def finished(self) -> bool:
-        return not self._queue or self._beaten(self._queue[0].bound) or self.floor == -math.inf
+        return not self._queue or self.mip.beats(self._queue[0].bound) or self.floor == -math.inf
 
     def result(self) -> Branched:
-        return Branched(self.z, min([self.floor, *(node.bound for node in self._queue[:1])]))
+        return Branched(self.mip.z, min([self.floor, *(node.bound for node in self._queue[:1])]))
 
-    def grow(self, nodes: int) -> None:
+    def grow(self, nodes: int, until_work: float = math.inf) -> None:
         for _ in range(nodes):
-            if self.finished or self.mip.seconds_left <= 0:
+            if self.finished or self.mip.must_stop or self.mip.solver.meter.work > until_work:
                 return
             self._visit(heapq.heappop(self._queue))
             self.tick()
 
-    def try_binaries(self, values: Float[np.ndarray, " binaries"]) -> None:
-        self._keep(self._solve(dict(enumerate(values.tolist())))[0])
+    def grows_cleanly(self) -> bool:
+        """Whether it ends, or takes enough nodes without a retry for its units to be trusted."""
+        retries = self.mip.solver.meter.retries
+        before = retries.total()
+        self.grow(TOLERANCES.trusted_nodes)
+        return self.finished or retries.total() == before
 
-    def _beaten(self, bound: float) -> bool:
-        ceiling = self.ceiling
-        return ceiling < math.inf and bound >= ceiling - TOLERANCES.branching_gap * abs(ceiling)
+    def try_integers(self, values: Float[np.ndarray, " integers"]) -> None:
+        self._solve({place: (value, value) for place, value in enumerate(values.tolist())})
 
     def _visit(self, node: _Node) -> None:
-        bound, _, fixed = node
-        answer, own = self._solve(fixed)
+        bound, _, ranges = node
+        answer, own = self._solve(ranges)
         if answer.code == Code.INFEASIBLE:
             return
-        bound = max(bound, own)
-        if answer.code == Code.SUCCESSFUL and not fixed:
-            self.root = answer.z
-        if answer.code != Code.SUCCESSFUL or self._beaten(bound) or self._keep(answer):
+        bound, solved = max(bound, own), answer.code == Code.SUCCESSFUL
+        if solved and not ranges:
+            self._root = answer.z
+        # Even dust is branched on: times a big-M, it may be what makes the bound low.
+        if not solved or self.mip.beats(bound) or not self._fractions(answer).any():
             self.floor = min(self.floor, bound)
             return
         place = int(self._fractions(answer).argmax())
-        for value in (1.0, 0.0):
-            heapq.heappush(self._queue, _Node(bound, next(self._order), fixed | {place: value}))
-
-    def _keep(self, answer: Answer) -> bool:
-        """Notes an optimum if it is whole. Says whether it was."""
-        if not self._is_whole(answer):
-            return False
-        if (cost := float(self.mip.solver.cost @ answer.z)) < self.best:
-            self.z, self.best = answer.z, cost
-        return True
+        below = float(np.floor(answer.z[self.mip.integers[place]]))
+        low, high = ranges.get(place) or self._free[:, place]
+        for part in ((below + 1, high), (low, below)):
+            heapq.heappush(self._queue, _Node(bound, next(self._order), ranges | {place: part}))
 
     def _is_whole(self, answer: Answer) -> bool:
         solved = answer.code == Code.SUCCESSFUL
         return solved and bool((self._fractions(answer) <= TOLERANCES.whole).all())
 
-    def _fractions(self, answer: Answer) -> Float[np.ndarray, " binaries"]:
-        values = answer.z[self.mip.binaries]
-        return np.minimum(values, 1 - values)
+    def _fractions(self, answer: Answer) -> Float[np.ndarray, " integers"]:
+        values = answer.z[self.mip.integers]
+        return np.abs(values - np.round(values))
 
-    def _solve(self, fixed: dict[int, float]) -> tuple[Answer, float]:
+    def _solve(self, ranges: dict[int, tuple[float, float]]) -> tuple[Answer, float]:
         """A node's checked answer, and its dual value."""
-        solver, binaries = self.mip.solver, self.mip.binaries
-        free = np.repeat([[0.0], [1.0]], len(binaries), axis=1)
-        bounds = free.copy()
-        bounds[:, list(fixed)] = list(fixed.values())
-        solver.set_bounds(bounds, binaries)
+        mip, solver, bounds = self.mip, self.mip.solver, self._free.copy()
+        bounds.T[list(ranges)] = np.reshape(list(ranges.values()), (-1, 2))
+        solver.set_bounds(bounds, mip.integers)
         answer = solver.solve()
+        bound = solver.lower_bound(answer)
         for _ in range(HEURISTICS.cutting_rounds):
-            if answer.code not in (Code.SUCCESSFUL, Code.UNBOUNDED):
+            if answer.code not in (Code.SUCCESSFUL, Code.UNBOUNDED) or mip.beats(bound):
                 break
-            if not solver.cut(answer.z, None if self._is_whole(answer) else HEURISTICS.rough_cut):
+            whole = self._is_whole(answer)
+            touched = whole and mip.offer(answer.z, settled=False)
+            if mip.beats(bound) or not (mip.tighten(answer, rough=not whole) or touched):
                 break
             answer = solver.solve()
-        bound = solver.lower_bound(answer)
-        solver.set_bounds(free, binaries)
+            bound = solver.lower_bound(answer)
+        if self._is_whole(answer):
+            mip.offer(answer.z, settled=True)
+        solver.set_bounds(self._free, mip.integers)
         return answer, bound

@@ -7,8 +7,7 @@ from jaxcc.engine.formulation.pieces import PieceBasis
 from jaxcc.engine.formulation.quantiles import QuantileBasis
 from jaxcc.engine.generation.master import Master
 from jaxcc.engine.generation.sample_rows import SampleRows
-from jaxcc.engine.solvers.base import FREE, HELD, ActiveSet
-from jaxcc.support.arithmetic import norms
+from jaxcc.engine.solvers.base import FREE, ActiveSet
 from jaxcc.support.ranking import ranks_within
 
 from .kkt import Basis
@@ -52,16 +51,11 @@ def read_basis(
     )
     square = basis.active.sum() == (basis.status == FREE).sum()
     limited = np.isfinite(solver.sides[:height][basis.active[:height]]).all()
-    exact = solver.vertices and not len(solver.cones) and square and limited
+    linear = not len(solver.cones) and program.quadratic is None
+    exact = solver.vertices and linear and square and limited
     if not (reading := Reading(basis, found.strict) if exact else settle(master, basis, smoothing)):
         return None
     basis = reading.basis
-    for block, place in zip(program.blocks, layout.places, strict=True):
-        if block.A is not None and block.premium[0] == 0:
-            # β is idle at θ = 0, but its true value is the derivative in θ.
-            lengths = norms(np, place.lifted(basis.z).g, block.order)
-            basis.z[place.beta.part] = lengths.reshape(block.groups, -1).max(1)
-            basis.status[place.beta.part] = HELD
     return reading._replace(basis=basis._replace(multipliers=basis.multipliers * basis.active))
 
 

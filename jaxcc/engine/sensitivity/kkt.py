@@ -13,7 +13,7 @@ import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.engine.formulation import core, pieces
-from jaxcc.engine.formulation.entries import Entries, join
+from jaxcc.engine.formulation.entries import Entries, entries_of, join
 from jaxcc.engine.formulation.layout import Layout
 from jaxcc.engine.formulation.pieces import PieceBasis
 from jaxcc.engine.formulation.program import Program
@@ -58,7 +58,7 @@ class Factor(NamedTuple):
 
 
 class KKTSystem:
-    """The active rows of a program, in the solver's units."""
+    """The active rows of a prepared program, in the solver's units."""
 
     def __init__(self, program: Program, basis: Basis, sides: np.ndarray | None = None):
         self.program, self.layout = program, Layout(program)
@@ -96,9 +96,30 @@ class KKTSystem:
                 slopes, _ = _norm_derivatives(basis.z[cone.directions], cone.order)
                 columns, values = np.append(cone.directions, cone.beta), np.append(slopes, -1)
                 parts.append(Entries(np.full(len(columns), cone.row), columns, values))
+        if self._curved_budget(basis):
+            row, slopes = self.layout.budget_row, self.program.cost + self._quadratic_slopes(basis)
+            in_x = (self.linear.rows == row) & (self.linear.columns < len(slopes))
+            parts[:1] = self.linear.take(~in_x), entries_of(slopes[None]).shifted(row)
         rows, columns, values = join(parts)
         values = values * basis.column_scales[columns] / basis.row_scales[rows]
         return Entries(rows, columns, values).take(basis.active[rows])
+
+    def excess(self, basis: Basis) -> Float[np.ndarray, " rows"]:
+        """By how much each active row misses its side, in the solver's units."""
+        sides = self.sides.copy()
+        if self._curved_budget(basis):
+            # A tangent's own terms count the quadratic part twice.
+            slopes = self._quadratic_slopes(basis)
+            sides[self.layout.budget_row] += slopes @ basis.z[self.layout.x.part] / 2
+        values = self.jacobian(basis).times(basis.z / basis.column_scales, len(sides))
+        return (values - sides / basis.row_scales) * basis.active
+
+    def _curved_budget(self, basis: Basis) -> bool:
+        return self.program.quadratic is not None and bool(basis.active[self.layout.budget_row])
+
+    def _quadratic_slopes(self, basis: Basis) -> Float[np.ndarray, " L"]:
+        x = basis.z[self.layout.x.part]
+        return 0 * x if self.program.quadratic is None else self.program.quadratic @ x
 
     def at_smoothing(self, smoothing: float) -> "KKTSystem":
         other = copy.copy(self)
@@ -107,20 +128,23 @@ class KKTSystem:
 
     def ridge(self, basis: Basis) -> float:
         """The smoothing in the solver's units."""
-        curvature = core.curvature(self.program, basis.goal)
+        curvature = core.ridge(self.program, basis.goal)
         size = np.median(basis.column_scales[self.layout.x.part]) if curvature else 0
         return float(curvature * size**2 / basis.cost_scale)
 
-    def _curvature(self, basis: Basis) -> float:
+    def _floored_ridge(self, basis: Basis) -> float:
         if not self.ridge(basis):
             return 0.0
         size = np.median(basis.column_scales[self.layout.x.part])
         return float(max(self.ridge(basis), TOLERANCES.least_ridge) * basis.cost_scale / size**2)
 
     def hessian(self, basis: Basis) -> Entries:
-        curvature = self._curvature(basis)
+        curvature = self._floored_ridge(basis)
         x = np.arange(len(self.program.cost) if curvature else 0)
         parts = [Entries(x, x, np.full(len(x), curvature))]
+        if self.program.quadratic is not None:
+            weight = basis.goal[0] + basis.multipliers[self.layout.budget_row]
+            parts.append(entries_of(weight * self.program.quadratic))
         for cone in self.cones:
             if basis.active[cone.row]:
                 _, second = _norm_derivatives(basis.z[cone.directions], cone.order)
@@ -134,7 +158,8 @@ class KKTSystem:
     def gradient(self, basis: Basis) -> Float[np.ndarray, " width"]:
         """The gradient of the objective."""
         gradient, x = core.linear_cost(self.program, self.layout, basis.goal), self.layout.x.part
-        gradient[x] += self._curvature(basis) * basis.z[x]
+        gradient[x] += self._floored_ridge(basis) * basis.z[x]
+        gradient[x] += basis.goal[0] * self._quadratic_slopes(basis)
         return gradient * basis.column_scales / basis.cost_scale
 
     def factor(self, basis: Basis) -> Factor:
@@ -143,7 +168,7 @@ class KKTSystem:
         chosen, places = np.flatnonzero(taking_part), np.cumsum(taking_part) - 1
         jacobian = self.jacobian(basis).shifted(width)
         parts = [jacobian, jacobian.transposed(), self.hessian(basis)]
-        if self._curvature(basis):
+        if self._floored_ridge(basis):
             # With x determined by the curvature, what is left flat never reaches an output.
             others = np.arange(self.layout.x.stop, width)
             flat = TOLERANCES.idle_curvature * np.clip(self.ridge(basis), TOLERANCES.least_ridge, 1)

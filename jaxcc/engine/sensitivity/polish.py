@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation import core
 from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.entries import Entries
+from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.generation.master import Master
 from jaxcc.engine.meter import Meter
@@ -56,7 +56,7 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
         solver.meter.retry("without polishing", "the active rows of an optimum have no basis")
         return None if stand_in else Reading(basis._replace(inexact=inexact), False)
     basis, superbasic = chosen
-    smoothed = bool(core.curvature(master.program, basis.goal))
+    smoothed = bool(core.ridge(master.program, basis.goal))
     unique = smoothed or _hold_flat(system, basis, superbasic)
     polished = _polished(master, system, basis, bounds, smoothing)
     if polished is None and stand_in:
@@ -101,7 +101,9 @@ def _feasible(
     height, width = master.layout.height, master.layout.width
     if (np.maximum(bounds[0] - z, z - bounds[1]) > TOLERANCES.polished_excess * scales).any():
         return None
-    sides, nothing = solver.sides[:height].copy(), np.zeros(width)
+    sides, x = solver.sides[:height].copy(), z[master.layout.x.part]
+    if master.program.quadratic is not None:
+        sides[master.layout.budget_row] -= x @ (master.program.quadratic @ x) / 2
     for samples in master.samples.values():
         block, place, scan = samples.block, samples.place, samples.scan(z)
         beta = block.norm_term if block.A is None else z[place.beta.part]
@@ -112,7 +114,7 @@ def _feasible(
             return None
         sides[place.risk_rows.part] = np.inf
     rows = system.core_matrix, sides, solver.equal[:height]
-    rest = evidence.Statement(*rows, bounds, nothing, nothing, Cones(system.cones))
+    rest = evidence.Statement(*rows, bounds, np.zeros(width), NO_ENTRIES, Cones(system.cones))
     found = mend(rest.region, z, scales, TOLERANCES.polyhedron)
     near = (np.abs(found.point - z) <= TOLERANCES.newton_step * (scales + np.abs(z))).all()
     return found.point if near and found.residual <= TOLERANCES.polyhedron else None
@@ -141,7 +143,7 @@ def _moved(system: KKTSystem, basis: Basis, step: Float[np.ndarray, " n"]) -> fl
 
 def _noise(system: KKTSystem, basis: Basis) -> float:
     """How far rounding alone takes x in a Newton step."""
-    if not core.curvature(system.program, basis.goal):
+    if not core.ridge(system.program, basis.goal):
         return TOLERANCES.newton_step
     ridge = max(system.ridge(basis), TOLERANCES.least_ridge)
     return max(TOLERANCES.newton_step, TOLERANCES.newton_ulps * ULP / ridge)
@@ -149,13 +151,11 @@ def _noise(system: KKTSystem, basis: Basis) -> float:
 
 def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"]) -> Basis | None:
     """The exact solution of the active set, unless that lies elsewhere."""
-    width, height, noise = len(start.z), len(start.active), _noise(system, start)
+    width, noise = len(start.z), _noise(system, start)
     resting = [start.status == AT_LOWER, start.status == AT_UPPER]
     basis = start._replace(z=np.select(resting, list(bounds), start.z))
     for _ in range(HEURISTICS.newton_steps):
-        excess = system.jacobian(basis).times(basis.z / basis.column_scales, height)
-        excess -= system.sides / basis.row_scales
-        balance, excess = _balance(system, basis) * (basis.status == FREE), excess * basis.active
+        balance, excess = _balance(system, basis) * (basis.status == FREE), system.excess(basis)
         balance = balance * basis.cost_scale / basis.column_scales
         residual = np.concatenate([balance, excess * basis.row_scales])
         solve, damped = system.factor(basis)
@@ -229,6 +229,8 @@ def _hold_flat(system: KKTSystem, basis: Basis, superbasic: np.ndarray) -> bool:
     diagonal = np.sqrt(np.bincount(rows, np.abs(values) * (rows == columns), width))
     values = values / np.where(diagonal > 0, diagonal, 1)[rows]
     bending = Entries(rows, columns, values).to_scipy(width, width) @ directions
+    # Rows of zeros change nothing, but there must be one row.
+    bending = np.vstack([bending[bending.any(1)], np.zeros(len(superbasic))])
     triangle, order = scipy.linalg.qr(bending, mode="r", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > TOLERANCES.flat).sum())
     basis.status[superbasic[order[rank:]]] = HELD

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.engine.formulation.cones import NO_CONES, Cones
-from jaxcc.engine.formulation.entries import Entries, join
+from jaxcc.engine.formulation.cones import NO_CONES, Cone, Cones
+from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, join
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.formulation.units import Scales
 from jaxcc.engine.meter import Meter
@@ -38,6 +38,8 @@ class Answer(NamedTuple):
     z: Float[np.ndarray, " columns"] = _NOTHING
     multipliers: Float[np.ndarray, " rows"] = _NOTHING
     checked: bool = False
+    ray: Float[np.ndarray, " columns"] = _NOTHING
+    """Where z has been replaced by a point to start from."""
 
 
 FAILURE = Answer(Code.FAILED, checked=True)
@@ -75,19 +77,21 @@ class Solver(abc.ABC):
     Attributes:
         resumes: It goes on from its last solution, so that a further round costs little.
         vertices: Its optima are vertices, with an exact basis of the rows that it has.
+        takes_curvature: It takes a quadratic objective as it is.
         remedies: What to try, in order, when its claim does not stand.
     """
 
     resumes: ClassVar[bool]
     vertices: ClassVar[bool]
+    takes_curvature: ClassVar[bool]
     remedies: ClassVar[tuple[Remedy, ...]]
 
     def __init__(self, meter: Meter, cones: Cones = NO_CONES):
         self.meter, self.cones = meter, cones
         self.column_scales, self.row_scales, self.cost_scale = np.zeros(0), np.zeros(0), 1.0
-        self.bounds, self.cost, self.curvature = np.zeros((2, 0)), np.zeros(0), np.zeros(0)
+        self.bounds, self.cost, self.curvature = np.zeros((2, 0)), np.zeros(0), NO_ENTRIES
         self.sides, self.equal = np.zeros(0), np.zeros(0, bool)
-        self._matrix = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        self._matrix = [NO_ENTRIES]
         self._tries, self._rescaled = 0, False
 
     @property
@@ -102,7 +106,9 @@ class Solver(abc.ABC):
         """The program in the solver's units, but for the cones."""
         columns, rows, cost = self.scales
         polyhedron = self.sides / rows, self.equal, self.bounds / columns
-        objective = self.cost * columns / cost, self.curvature * columns**2 / cost
+        left, right, bends = self.curvature
+        curvature = Entries(left, right, bends * columns[left] * columns[right] / cost)
+        objective = self.cost * columns / cost, curvature
         return Statement(self._scaled(self._joined()), *polyhedron, *objective, NO_CONES)
 
     def add_columns(
@@ -118,7 +124,6 @@ class Solver(abc.ABC):
         self.column_scales = np.concatenate([self.column_scales, _exact(scales)])
         self.bounds = np.concatenate([self.bounds, bounds], axis=1)
         self.cost = np.concatenate([self.cost, bounds[0]])
-        self.curvature = np.concatenate([self.curvature, bounds[0]])
         entries = None
         if rows is not None and values is not None:
             self._matrix.append(entries := Entries(rows, added, values))
@@ -143,6 +148,9 @@ class Solver(abc.ABC):
         self._matrix.append(kept)
         self._follow_rows(added, kept)
         return added
+
+    def add_cone(self, cone: Cone) -> None:
+        self.cones = Cones([*self.cones.each, cone])
 
     def set_entries(self, entries: Entries) -> None:
         if not len(entries.rows):
@@ -174,11 +182,11 @@ class Solver(abc.ABC):
         self._follow_bounds(columns)
 
     def set_objective(
-        self, cost: Float[np.ndarray, " n"], scale: float, curvature: float = 0, length: int = 0
+        self, cost: Float[np.ndarray, " n"], scale: float, curvature: Entries = NO_ENTRIES
     ) -> None:
-        """Sets the costs of the first n columns, and the curvature of the first `length`."""
+        """Sets the costs of the first n columns, and the symmetric matrix of the curvature."""
         self.cost_scale, self.cost[: len(cost)] = float(_exact(scale)), cost
-        self.curvature[:length], self.curvature[length:] = curvature, 0
+        self.curvature = curvature
         self._follow_cost(np.arange(len(cost)))
 
     def solve(self) -> Answer:
@@ -223,7 +231,7 @@ class Solver(abc.ABC):
         return self._claim(remedy, False)
 
     def lower_bound(self, answer: Answer) -> float:
-        """What a checked answer proves of the least cost, in a program without curvature."""
+        """What a checked answer proves of the least cost."""
         if answer.code == Code.SUCCESSFUL:
             program = self.statement().without_constants()
             return evidence.lower_bound(program, answer.z, answer.multipliers, self.scales)
@@ -274,7 +282,7 @@ class Solver(abc.ABC):
         return Entries(rows, columns, values * self.column_scales[columns] / self.row_scales[rows])
 
     def _unscaled(self, claim: Answer) -> Answer:
-        code, z, y, _ = claim
+        code, z, y = claim[:3]
         y = y * self.cost_scale / self.row_scales if len(y) else y
         return Answer(code, z * self.column_scales if len(z) else z, y)
 

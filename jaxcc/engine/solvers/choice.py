@@ -1,6 +1,11 @@
 """Which solver gets a program. This is the one place that knows them all."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from jaxcc.engine.formulation.cones import Cones
+from jaxcc.engine.formulation.layout import Layout
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.meter import Meter
 from jaxcc.support import HEURISTICS
@@ -11,16 +16,36 @@ from .simplex import Simplex
 from .tangents import Tangents
 
 
-def choose_solver(
-    program: Program, cones: Cones, long: bool, tangents: bool | None, meter: Meter
-) -> Solver:
-    """`long` is for long tails. `tangents` overrules the choice for cones, unless it is None."""
-    if program.smoothing:
-        return Interior(meter, cones)
-    if not len(cones):
+class Use(NamedTuple):
+    """What is known of how a solver will be used.
+
+    Attributes:
+        repeated: Many like programs follow, and their x needs few digits.
+        branching: It has to be linear throughout, with tangents for the cones even in the check.
+        tangents: Whether `Tangents` gets what is not linear, once a solver was found wanting.
+    """
+
+    repeated: bool = False
+    branching: bool = False
+    tangents: bool | None = None
+
+
+def choose_solver(program: Program, cones: Cones, long: bool, use: Use, meter: Meter) -> Solver:
+    """`long` is for long tails."""
+    if use.branching:
+        return Tangents(meter, cones, relaxation=True)
+    if not (len(cones) or program.smoothing or program.quadratic is not None):
         constant = all(block.A is None for block in program.blocks)
         return Simplex(meter, primal=long and constant and HEURISTICS.primal_on_long_tails)
-    if tangents is None:
-        small = all(len(cone.directions) <= HEURISTICS.small_cone for cone in cones.each)
-        tangents = small and len(cones) >= HEURISTICS.many_cones
-    return Tangents(meter, cones) if tangents else Interior(meter, cones)
+    tangents = _suits_tangents(program, cones, use) if use.tangents is None else use.tangents
+    return Tangents(meter, cones) if tangents and not program.smoothing else Interior(meter, cones)
+
+
+def _suits_tangents(program: Program, cones: Cones, use: Use) -> bool:
+    """Few tangents do for small cones and for separate squares, and then warm rounds win."""
+    if any(len(cone.directions) > HEURISTICS.small_cone for cone in cones.each):
+        return False
+    if (matrix := program.quadratic) is None:
+        return len(cones) >= HEURISTICS.many_cones
+    separable = matrix.nnz == np.count_nonzero(matrix.diagonal())
+    return separable and (use.repeated or Layout(program).height >= HEURISTICS.large_core)

@@ -2,7 +2,8 @@
 
 Multipliers y prove that no feasible point costs less than the least of cost·z + y·(Az − sides)
 over the bounds and cones. That one sum gives the duality gap of an optimum, a lower bound and,
-without the cost, Farkas's proof of infeasibility. Unboundedness is proved by a ray.
+without the cost, Farkas's proof of infeasibility. A quadratic cost enters as its tangent at an
+anchor, which lies below it everywhere. Unboundedness is proved by a ray.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.entries import Entries, join
+from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, join
 from jaxcc.engine.formulation.units import Scales
 from jaxcc.support import HEURISTICS, TOLERANCES, ULP
 
@@ -20,15 +21,29 @@ from .region import Fit, Region, fit, mend
 
 
 class Statement(NamedTuple):
-    """Minimise cost·z + Σ curvature·z²/2 within bounds, cones, and rows ≤ or = their sides."""
+    """Minimise cost·z + zᵀ curvature z/2 within bounds, cones, and rows ≤ or = their sides."""
 
     matrix: Entries
     sides: Float[np.ndarray, " rows"]
     equal: Bool[np.ndarray, " rows"]
     bounds: Float[np.ndarray, "2 columns"]
     cost: Float[np.ndarray, " columns"]
-    curvature: Float[np.ndarray, " columns"]
+    curvature: Entries
     cones: Cones
+
+    def bend(self, z: Float[np.ndarray, " columns"]) -> float:
+        """zᵀ curvature z."""
+        rows, columns, values = self.curvature
+        return float(values @ (z[rows] * z[columns]))
+
+    def cost_sizes(self, units: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
+        """What a unit of each column costs by itself."""
+        rows, columns, values = self.curvature
+        diagonal = np.bincount(rows, values * (rows == columns), len(units))
+        return (np.abs(self.cost) + diagonal * units) * units
+
+    def without_cost(self) -> "Statement":
+        return self._replace(cost=np.zeros(len(self.cost)), curvature=NO_ENTRIES)
 
     def region(self, z: Float[np.ndarray, " columns"]) -> Region:
         """The feasible set, with each cone as its tangent at z after the other rows."""
@@ -72,6 +87,7 @@ class Prices(NamedTuple):
     y: Float[np.ndarray, " rows"]
     reduced: Float[np.ndarray, " columns"]
     terms: Float[np.ndarray, " columns"]
+    anchor: Float[np.ndarray, " columns"]
 
 
 def optimum(
@@ -85,11 +101,10 @@ def optimum(
     tolerance = TOLERANCES.proof if wary else TOLERANCES.polyhedron
     point = mend(program.region, z, scales.columns, tolerance)
     z = z if np.array_equal(z, point.point) else point.point
-    gradient = program.cost + program.curvature * z
-    if not gradient.any():
+    if not program.cost.any() and not program.bend(z):
         return Optimum(z, 0 * y, point.residual, 0.0, 0.0, True)
-    size = np.abs(program.cost) @ np.abs(z) + program.curvature @ (z * z)
-    units = (np.abs(program.cost) + program.curvature * scales.columns) * scales.columns
+    size = np.abs(program.cost) @ np.abs(z) + program.bend(z)
+    units = program.cost_sizes(scales.columns)
     size = max(size, TOLERANCES.least_cost * units[units > 0].min(initial=np.inf))
 
     def judged(found: Prices) -> Optimum:
@@ -97,21 +112,21 @@ def optimum(
         share = gap.total / size if gap.total < math.inf else math.inf
         return Optimum(z, found.y, point.residual, gap.residual, share, gap.complementary)
 
-    first = judged(prices(program, gradient, y))
+    first = judged(prices(program, y, z))
     if first.complementary and first.gap <= TOLERANCES.duality_gap:
         return first
-    second = judged(_mended(program, gradient, y, z, scales, TOLERANCES.dual_residual))
+    second = judged(_mended(program, y, z, scales, TOLERANCES.dual_residual))
     return second if second.gap <= max(first.gap, TOLERANCES.duality_gap) else first
 
 
 def lower_bound(program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales) -> float:
-    """The dual value of a program without curvature, less its rounding error. It may be −inf."""
+    """The dual value less its rounding error. It may be −inf."""
     point = fit(program.region(z), z)
-    value = float(program.cost @ point.point)
-    gap = _gap(program, point, prices(program, program.cost, y), TOLERANCES.proof)
+    value = float(program.cost @ point.point) + program.bend(point.point) / 2
+    gap = _gap(program, point, prices(program, y, point.point), TOLERANCES.proof)
     least = gap.total + gap.noise
     if gap.total > gap.noise:
-        mended = _mended(program, program.cost, y, z, scales, TOLERANCES.proof)
+        mended = _mended(program, y, point.point, scales, TOLERANCES.proof)
         gap = _gap(program, point, mended, TOLERANCES.proof)
         least = min(least, gap.total + gap.noise)
     return value - least if least < math.inf else -math.inf
@@ -119,7 +134,7 @@ def lower_bound(program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales
 
 def is_infeasible(program: Statement, y: Float[np.ndarray, " rows"], scales: Scales) -> bool:
     """Whether y is a Farkas certificate: rows that add up to one that the bounds cannot meet."""
-    nothing, origin = np.zeros(len(program.cost)), np.clip(0, *program.bounds)
+    program, origin = program.without_cost(), np.clip(0, *program.bounds)
     size = np.abs(y * scales.rows).max(initial=0)
     if not 0 < size < math.inf:
         return False
@@ -131,39 +146,51 @@ def is_infeasible(program: Statement, y: Float[np.ndarray, " rows"], scales: Sca
         noise = TOLERANCES.proof * (np.abs(found.y) @ np.abs(sides) + found.terms @ np.abs(resting))
         return bool(found.reduced @ resting - found.y @ sides > noise)
 
-    return proves(prices(program, nothing, y)) or proves(
-        _mended(program, nothing, y, origin, scales._replace(cost=size), TOLERANCES.proof)
+    return proves(prices(program, y, origin)) or proves(
+        _mended(program, y, origin, scales._replace(cost=size), TOLERANCES.proof)
     )
 
 
 def ray(program: Statement, direction: np.ndarray, scales: Scales) -> np.ndarray | None:
     """`direction`, if the cost falls along it and no row, bound or cone ever stops it."""
-    stopped = np.isfinite(program.bounds) | (program.curvature > 0)
-    sides = np.where(np.isfinite(program.sides), 0, np.inf)
-    recession = program._replace(sides=sides, bounds=np.where(stopped, 0, [[-np.inf], [np.inf]]))
+    # The curvature must not see it, which for a column that bends alone is a bound.
+    (rows, columns, _), width = program.curvature, len(direction)
+    coupled = np.bincount(rows, rows != columns, width) > 0
+    stopped = np.isfinite(program.bounds) | ((np.bincount(rows, minlength=width) > 0) & ~coupled)
+    recession = program._replace(
+        matrix=join([program.matrix, program.curvature.shifted(len(program.sides))]),
+        sides=np.append(np.where(np.isfinite(program.sides), 0, np.inf), np.zeros(width)),
+        equal=np.append(program.equal, np.ones(width, bool)),
+        bounds=np.where(stopped, 0, [[-np.inf], [np.inf]]),
+    )
     found = mend(recession.region, direction, scales.columns, TOLERANCES.proof)
     rounding = TOLERANCES.proof * (np.abs(program.cost) @ np.abs(found.point))
     falls = program.cost @ found.point < -rounding
     return found.point if falls and found.residual <= TOLERANCES.proof else None
 
 
-def prices(program: Statement, cost: np.ndarray, y: Float[np.ndarray, " rows"]) -> Prices:
+def prices(program: Statement, y: np.ndarray, anchor: Float[np.ndarray, " columns"]) -> Prices:
     y = np.where(program.equal | ((y > 0) & (program.sides < np.inf)), y, 0)
-    columns, rows, values = _transpose(program, y)
-    products, width = values * y[rows], len(cost)
-    terms = np.abs(cost) + np.bincount(columns, np.abs(products), width)
-    return Prices(y, cost + np.bincount(columns, products, width), terms)
+    (columns, rows, values), width = _transpose(program, y), len(anchor)
+    products = values * np.concatenate([y, anchor])[rows]
+    terms = np.abs(program.cost) + np.bincount(columns, np.abs(products), width)
+    return Prices(y, program.cost + np.bincount(columns, products, width), terms, anchor)
 
 
 def _transpose(program: Statement, y: Float[np.ndarray, " rows"]) -> Entries:
-    """The columns as rows. A cone's directions go where they cost least, and so fold into β."""
-    (rows, columns, values), cones, width = program.matrix, program.cones, len(program.cost)
+    """The matrix that takes y and the anchor to the reduced costs.
+
+    A cone's directions go where they cost least, and so fold into β.
+    """
+    matrix, cones, width = program.matrix, program.cones, len(program.cost)
+    if len(program.curvature.rows):
+        matrix = join([matrix, program.curvature.shifted(len(y))])
     if not len(cones):
-        return Entries(columns, rows, values)
+        return matrix.transposed()
     targets, factors = np.arange(width), np.ones(width)
     targets[cones.directions] = cones.betas[cones.owners]
-    factors[cones.directions] = cones.steepest(np.bincount(columns, values * y[rows], width))
-    return Entries(targets[columns], rows, values * factors[columns])
+    factors[cones.directions] = cones.steepest(program.matrix.transposed().times(y, width))
+    return Entries(targets[matrix.columns], matrix.rows, matrix.values * factors[matrix.columns])
 
 
 class _Gap(NamedTuple):
@@ -177,14 +204,14 @@ class _Gap(NamedTuple):
 
 def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Gap:
     """A reduced cost within `tolerance` of its terms counts only as far as its column has gone."""
-    (y, reduced, terms), z = found, point.point
+    (y, reduced, terms, anchor), z = found, point.point
     sizes, room = np.abs(reduced), np.abs(z - np.where(reduced > 0, *program.bounds))
     small = sizes <= tolerance * terms
     by_column = sizes @ np.where(small, np.minimum(room, np.abs(z)), room)
     priced = np.flatnonzero(y)
     weights, slack = np.abs(y[priced]), np.abs(point.slack[priced])
     rounding = TOLERANCES.rounding_ulps * ULP * point.terms[priced]
-    by_column += _misalignment(program, y, z)
+    by_column += _misalignment(program, y, z) + program.bend(z - anchor) / 2
     unbalanced = small & (room > 0) & (sizes > 0)
     return _Gap(
         float(by_column + weights @ np.maximum(slack - rounding, 0)),
@@ -205,22 +232,21 @@ def _misalignment(program: Statement, y: np.ndarray, z: np.ndarray) -> float:
 
 
 def _mended(
-    program: Statement,
-    cost: np.ndarray,
-    y: np.ndarray,
-    z: np.ndarray,
-    scales: Scales,
-    tolerance: float,
+    program: Statement, y: np.ndarray, z: np.ndarray, scales: Scales, tolerance: float
 ) -> Prices:
-    """Multipliers near y that leave no reduced cost without a bound to rest on."""
-    y, reduced, _ = prices(program, cost, y)
+    """Multipliers near y, and an anchor near z, that leave no reduced cost without its bound."""
+    (y, reduced, *_), cost, height = prices(program, y, z), program.cost, len(y)
     clear = np.abs(reduced) * scales.columns > HEURISTICS.dust * scales.cost
     distances = np.abs(program.bounds - z) / scales.columns
     usable = (distances <= HEURISTICS.near_bound) | (clear & (distances < np.inf))
     limits = np.where(usable[1], -np.inf, -cost), np.where(usable[0], np.inf, -cost)
-    bounds = np.where(program.equal, -np.inf, 0), np.where(program.sides < np.inf, np.inf, 0)
+    free = np.full(len(z) if len(program.curvature.rows) else 0, np.inf)
+    lower = np.append(np.where(program.equal, -np.inf, 0), -free)
+    upper = np.append(np.where(program.sides < np.inf, np.inf, 0), free)
 
-    def region(y: np.ndarray) -> Region:
-        return Region(_transpose(program, y), limits, bounds)
+    def region(point: np.ndarray) -> Region:
+        return Region(_transpose(program, point[:height]), limits, (lower, upper))
 
-    return prices(program, cost, mend(region, y, scales.cost / scales.rows, tolerance).point)
+    units = np.append(scales.cost / scales.rows, scales.columns[: len(free)])
+    point = mend(region, np.append(y, z[: len(free)]), units, tolerance).point
+    return prices(program, point[:height], point[height:] if len(free) else z)

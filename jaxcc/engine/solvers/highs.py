@@ -68,6 +68,10 @@ def run(highs: Any, meter: Meter, seconds: float = np.inf) -> Status:
     # How far a solve got by its time limit does not repeat, so it counts as one step for each row.
     steps = highs.getInfoValue("simplex_iteration_count")[1]
     steps = highs.getNumRow() if status == Status.kTimeLimit else max(steps, 0)
-    by_entry = HEURISTICS.work_of_a_simplex_entry + HEURISTICS.work_of_a_pivot_entry * steps
-    meter.work += (highs.getNumNz() + highs.getNumCol()) * by_entry
+    meter.work += work_of(highs, steps)
     return status
+
+
+def work_of(highs: Any, steps: int) -> float:
+    by_entry = HEURISTICS.work_of_a_simplex_entry + HEURISTICS.work_of_a_pivot_entry * steps
+    return (highs.getNumNz() + highs.getNumCol()) * by_entry

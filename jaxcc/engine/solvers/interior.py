@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Int
 
 from jaxcc.engine.formulation.cones import Cone, Cones
@@ -52,7 +51,7 @@ class _Rows(NamedTuple):
 
 
 class Interior(Solver):
-    resumes = vertices = False
+    resumes, vertices, takes_curvature = False, False, True
     remedies = (
         Remedy("without equilibration", {"equilibrate_enable": False, "max_step_fraction": 0.9}),
         Remedy("with stricter tests", _SCEPTICAL),
@@ -110,10 +109,9 @@ class Interior(Solver):
             part, more, total = self._cone_rows(cone, count, total)
             parts, kinds, heads = [*parts, part], kinds + more, [*heads, count]
             count = part.rows.max() + 1
-        curved = np.flatnonzero(program.curvature)
-        starts = np.searchsorted(curved, np.arange(total + 1))
+        upper_half = program.curvature.take(program.curvature.rows <= program.curvature.columns)
         arguments = (
-            scipy.sparse.csc_array((program.curvature[curved], curved, starts), (total, total)),
+            upper_half.to_scipy(total, total),
             np.append(program.cost, np.zeros(total - width)),
             join(parts).to_scipy(count, total),
             np.append(sides[order], np.zeros(count - len(order))),
@@ -146,7 +144,7 @@ class Interior(Solver):
         """A row or a bound counts as `active` if its multiplier exceeds its slack."""
         multipliers, tight = duals[rows.places], self.equal | active[rows.places]
         # A fixed column's entries were moved to the sides, so its price has to be worked out.
-        reduced = prices(program, program.cost + program.curvature * z, multipliers).reduced
+        reduced = prices(program, multipliers, z).reduced
         fixed = program.bounds[0] == program.bounds[1]
         at_lower, at_upper = np.where(fixed, [reduced >= 0, reduced < 0], active[rows.bounds])
         status = np.select([at_upper, at_lower], [AT_UPPER, AT_LOWER], FREE)

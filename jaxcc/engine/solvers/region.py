@@ -145,10 +145,13 @@ def factorise(
 def into_polyhedron(
     program: Program, x: Float[np.ndarray, " L"], units: Float[np.ndarray, " L"]
 ) -> Float[np.ndarray, " L"]:
-    """x in the polyhedron, if only a solver's noise keeps it out. Otherwise x itself."""
+    """x in the polyhedron and whole, if only a solver's noise keeps it out. Otherwise x itself."""
     count = len(program.b_ub)
     matrix = join([entries_of(program.A_ub), entries_of(program.A_eq).shifted(count)])
     limits = np.append(np.full(count, -np.inf), program.b_eq), np.append(program.b_ub, program.b_eq)
-    region = Region(matrix, limits, (program.lower, program.upper))
+    bounds = np.array([program.lower, program.upper])
+    if program.integer is not None:
+        bounds[:, program.integer] = np.round(x[program.integer]) + 0.0
+    region = Region(matrix, limits, bounds)
     point = mend(lambda _: region, x, units, TOLERANCES.dual_residual).point
     return point if (np.abs(point - x) <= TOLERANCES.own_noise * (units + np.abs(x))).all() else x

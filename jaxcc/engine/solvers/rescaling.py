@@ -47,24 +47,24 @@ def _length(program: Statement, ray: Float[np.ndarray, " columns"]) -> float:
     speeds = np.concatenate([program.matrix.times(ray, len(program.sides)), ray, -ray])
     limits = np.concatenate([program.sides, program.bounds[1], -program.bounds[0]])
     lengths = (limits / speeds)[(speeds > 0) & (limits > 0)]
-    curved = program.curvature @ (ray * ray)
+    curved = program.bend(ray)
     least = min(lengths.min(initial=np.inf), -(program.cost @ ray) / curved if curved else np.inf)
     return least if 0 < least < np.inf else 1.0
 
 
 def _loophole(program: Statement, z: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " columns"]:
     """z, with the columns that could undo a supposed Farkas certificate gone far enough to."""
-    y, reduced, terms = prices(program, np.zeros(len(z)), y)
+    y, reduced, terms, _ = prices(program.without_cost(), y, z)
     violation = reduced @ z - y @ np.where(y != 0, program.sides, 0)
     return np.where(np.abs(reduced) > TOLERANCES.proof * terms, z - max(violation, 0) / reduced, z)
 
 
 def _onward(program: Statement, z: np.ndarray, y: np.ndarray, old: Scales) -> np.ndarray:
     """An interior point without its dust, and gone on where a reduced cost was too small to see."""
-    _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
+    _, reduced, terms, _ = prices(program, y, z)
     rest = np.where(reduced > 0, *program.bounds)
     z = np.where(np.abs(z - rest) < HEURISTICS.dust * old.columns, rest, z)
-    size = np.abs(program.cost) @ np.abs(z) or old.cost
+    size = np.abs(program.cost) @ np.abs(z) + program.bend(z) or old.cost
     unseen = np.abs(reduced) * old.columns < HEURISTICS.dust * size
     unbalanced = np.minimum(np.abs(program.cost), np.abs(reduced)) > terms / 2
     return np.where(unseen & unbalanced, z - size / reduced, z)
@@ -88,11 +88,11 @@ def _cost_scale(
     program: Statement, code: Code, z: np.ndarray, y: np.ndarray, units: np.ndarray
 ) -> float:
     """The largest cost in use, or as much less as it takes to see what was overlooked."""
-    sizes = (np.abs(program.cost) + program.curvature * units) * units
+    sizes = program.cost_sizes(units)
     if code != Code.SUCCESSFUL:
         return sizes.max()
     scale = sizes[z != 0].max(initial=0) or sizes[sizes > 0].min(initial=np.inf)
-    _, reduced, terms = prices(program, program.cost + program.curvature * z, y)
+    _, reduced, terms, _ = prices(program, y, z)
     resting = z == np.where(reduced > 0, *program.bounds)
     loose = (np.abs(reduced) > TOLERANCES.dual_residual * terms) & ~resting
     if not (overlooked := (np.abs(reduced) * units)[loose].max(initial=0)):
@@ -105,13 +105,13 @@ def _cost_scale(
 
 
 def for_branching(
-    program: Statement, z: np.ndarray, old: Scales, binaries: Int[np.ndarray, " n"]
+    program: Statement, z: np.ndarray, old: Scales, integers: Int[np.ndarray, " n"]
 ) -> Scales:
-    """Units in which the cost near z is at least about 1, and binaries are still 0 or 1."""
+    """Units in which the cost near z is at least about 1, and whole numbers are still whole."""
     columns = old.columns.copy()
     cost = min(np.abs(program.cost) @ np.abs(z) or np.inf, old.cost)
     _shrink_dear(program, z, columns, cost)
-    columns[binaries] = 1
+    columns[integers] = 1
     return Scales(columns, old.rows, cost)
 
 

@@ -40,7 +40,7 @@ def _usual_options() -> dict[str, Any]:
 
 
 class Simplex(Solver):
-    resumes = vertices = True
+    resumes, vertices, takes_curvature = True, True, False
     remedies = (
         Remedy("with tighter tolerances", dict.fromkeys(_TOLERANCES, 1e-10), warm=True),
         Remedy("from scratch", _CAREFUL),

@@ -11,17 +11,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import issparse
 
-from jaxcc.engine.formulation.preparation import about, centre_of
+from jaxcc.engine.formulation.preparation import centre_of
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
 from jaxcc.layers import host, precision
 from jaxcc.layers.call import Call, checked, float_type, host_program, solution, traced_program
 from jaxcc.layers.solution import Solution
-from jaxcc.model.arrays import is_traced
+from jaxcc.model.arrays import check_size, is_traced, namespace
 from jaxcc.model.checks import InvalidValue
-from jaxcc.model.modules import replaced
+from jaxcc.model.modules import Module, replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host, widened
 from jaxcc.support import Array
+from jaxcc.support.quadratic import cost_at
 
 from .parameters import Parameters, literal_parameters
 from .solve import Answer, checked_answer, no_answer, pull_back
@@ -36,7 +38,7 @@ class Known(NamedTuple):
 
 
 def solve(call: Call) -> Solution:
-    dtype = float_type(call)
+    dtype, call = float_type(call), call._replace(problem=_densified(call.problem))
     if is_traced(call):
         return _solve_traced(call, precision.remainders(call), dtype)
     program, chances, _ = _on_host(call)
@@ -45,7 +47,11 @@ def solve(call: Call) -> Solution:
 
 
 def _solution(program: Program, code: Array, x: Array, levels: Array, dtype: np.dtype) -> Solution:
-    value = program.cost @ x if program.budget is None else levels[VIOLATION]
+    value = (
+        cost_at(program, x, namespace(program.cost, x))
+        if program.budget is None
+        else levels[VIOLATION]
+    )
     return solution(code, x, value, levels[SHORTFALL], dtype)
 
 
@@ -67,7 +73,9 @@ def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
     layer, problem, budget = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
     problem = _centred(widened(problem), centres, precision.of_samples(call, rests))
     program = traced_program(Call(layer, problem, budget))
-    parameters = literal_parameters(jnp, program, problem.chance, answer.plan)
+    parameters = literal_parameters(
+        jnp, _linearised(program, answer.x), problem.chance, answer.plan
+    )
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
     call, rests, parameters = host.vary_with(answer.x, (call, rests, parameters))
     x, levels = _optimum(parameters, jax.lax.stop_gradient(Known(call, rests, answer)))
@@ -108,14 +116,36 @@ def _on_host(call: Call) -> tuple[Program, tuple[ChanceConstraint, ...], list[np
     centres = [centre_of(c.samples, c.theta / c.epsilon) for c in problem.chance]
     with np.errstate(all="ignore"):
         problem = _centred(problem, centres, [None] * len(centres))
-    return host_program(Call(layer, problem, budget)), problem.chance, centres
+    return host_program(Call(layer, problem, budget), thin=False), problem.chance, centres
+
+
+def _densified(problem: Problem) -> Problem:
+    """cvxpylayers takes its parameters dense."""
+
+    def made_dense(module: Module, *names: str) -> Module:
+        fields = {name: value for name in names if issparse(value := getattr(module, name))}
+        for name, value in fields.items():
+            check_size(f"{name}, which the back end 'cvxpylayers' makes dense,", value.shape)
+        return replaced(module, **{name: value.toarray() for name, value in fields.items()})
+
+    constraints = tuple(made_dense(chance, "a", "b", "A") for chance in problem.chance)
+    return replaced(made_dense(problem, "A_ub", "A_eq", "quadratic"), chance=constraints)
+
+
+def _linearised(program: Program, x: Array) -> Program:
+    """To first order, a change of the quadratic cost acts at x as one of the linear cost."""
+    if program.quadratic is None:
+        return program
+    change = program.quadratic - jax.lax.stop_gradient(program.quadratic)
+    slopes = change * x if change.ndim == 1 else (change @ x + x @ change) / 2
+    budget = None if program.budget is None else program.budget + slopes @ x / 2
+    return program._replace(cost=program.cost + slopes, budget=budget)
 
 
 def _centred(problem: Problem, centres: list[Array], remainders: list[Array | None]) -> Problem:
     constraints = []
     for chance, centre, rest in zip(problem.chance, centres, remainders, strict=True):
-        fields = about(chance, centre)
-        if rest is not None:
-            fields["samples"] += rest
-        constraints.append(replaced(chance, **fields))
+        samples = chance.samples - centre if rest is None else chance.samples - centre + rest
+        a = chance.a if chance.A is None else chance.a + chance.A @ centre
+        constraints.append(replaced(chance, samples=samples, a=a, b0=chance.b0 + chance.b @ centre))
     return replaced(problem, chance=tuple(constraints))

@@ -5,14 +5,13 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Float
 
 from jaxcc import risk
 from jaxcc.engine.formulation.program import VIOLATION, Block, Program
-from jaxcc.model.arrays import check_size
 from jaxcc.model.problem import ChanceConstraint
-from jaxcc.support import Array
+from jaxcc.support import Array, sparse
+from jaxcc.support.quadratic import square_root, symmetric
 
 Parameters: TypeAlias = dict[str, Array]
 
@@ -34,12 +33,14 @@ class Plan(NamedTuple):
         near: For the bounds, `b_ub` and the budget, the entries that get a row.
         relaxed: Whether the shortfall may be above zero.
         goal: The objective's weights: of the cost, and of each level.
+        held: The engine's x, whose integers are kept.
     """
 
     scales: Scales
     near: dict[str, Bool[Array, " _"]]
     relaxed: Bool[Array, ""]
     goal: Float[Array, " 4"]
+    held: Float[Array, " L"]
 
 
 def literal_parameters(
@@ -57,8 +58,8 @@ def literal_parameters(
     found = {
         "cost": plan.goal[0] * cost,
         "goal": plan.goal[1:],
-        "A_ub": _dense(program.A_ub) * scales.x / ub[:, None],
-        "A_eq": _dense(program.A_eq) * scales.x / eq[:, None],
+        "A_ub": program.A_ub * scales.x / ub[:, None],
+        "A_eq": program.A_eq * scales.x / eq[:, None],
         "b_eq": program.b_eq / eq,
     }
     weight = plan.goal[0] / scales.cost
@@ -66,12 +67,26 @@ def literal_parameters(
         limits["budget"] = program.budget[None] / scales.cost
         found |= {"spending": cost[None], "leeway": scales.margins.max() / scales.cost}
         weight = plan.goal[1 + VIOLATION] / scales.margins.max()
+    if program.quadratic is not None:
+        share = plan.goal[0] if program.budget is None else 1.0
+        found["root"] = _root(xp, program) * scales.x * xp.sqrt(share / scales.cost)
+    if program.integer is not None:
+        found["held"] = plan.held / scales.x
     found["curvature"] = scales.x * xp.sqrt(program.smoothing * weight)
     found |= {name: xp.where(plan.near[name], side, 0) for name, side in limits.items()}
     for index, block in enumerate(program.blocks):
         own = _block_parameters(xp, block, chances[index % len(chances)], scales, index)
         found |= {f"{name}{index}": value for name, value in own.items()}
     return found
+
+
+def _root(xp: ModuleType, program: Program) -> Float[Array, "L L"]:
+    """The quadratic cost's square root. JAX needs only its shape."""
+    root = np.zeros((len(program.cost),) * 2)
+    if xp is np:
+        own = square_root(symmetric(program.quadratic))
+        root[: own.shape[0]] = own.toarray()
+    return root
 
 
 def _block_parameters(
@@ -99,7 +114,7 @@ def _block_parameters(
             "values": w[:, None] * block.b @ sloped.T,
             "premium": block.premium * block.norm_term / unit,
         }
-    A = (w[:, None, None] * spread * block.A).transpose(0, 2, 1).reshape(block.b.size, -1)
+    A = sparse.along_rows(block.b, w * spread)[:, None] * block.A
     return found | {
         "A": A * scales.x,
         "b": w[:, None] * spread * block.b,
@@ -116,8 +131,3 @@ def _values_at_risk(
     # With x64 on the result would be a JAX array, and a callback must not make one.
     with jax.enable_x64(False):
         return risk.worst_case_var(chance, epsilons)
-
-
-def _dense(matrix: Array) -> Array:
-    check_size("A_ub or A_eq, which the back end 'cvxpylayers' makes dense,", matrix.shape)
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix

@@ -26,7 +26,7 @@ class Form(NamedTuple):
     """All that shapes the program, and so the key under which it is kept.
 
     Attributes:
-        limits: For the bounds, `b_ub` and the budget, the entries that get a row.
+        limits: For the bounds, `b_ub`, the budget and the integers, the entries that get a row.
         relaxed: Whether the shortfall may be above zero.
     """
 
@@ -62,9 +62,12 @@ class Literal:
         sides = {"lower": -x, "upper": x}
         if "A_ub" in p:
             sides["b_ub"] = p["A_ub"] @ x
+        squares = cp.sum_squares(p["root"] @ x) / 2 if "root" in p else 0
         if "budget" in p:
-            sides["budget"] = p["spending"] @ x - p["leeway"] * self.shortfall
+            sides["budget"] = p["spending"] @ x + squares - p["leeway"] * self.shortfall
         rows += [sides[name][near] <= p[name][near] for name in sides if (near := limits[name])]
+        if limits.get("held"):
+            rows.append(x[limits["held"]] == p["held"][limits["held"]])
         if "A_eq" in p:
             rows.append(p["A_eq"] @ x == p["b_eq"])
         for index, block in enumerate(form.blocks):
@@ -73,7 +76,7 @@ class Literal:
         rows += [levels[k] == 0 for k in range(LEVELS) if k not in used and (k or not form.relaxed)]
         if TIE_BREAK in used:
             rows.append(levels[TIE_BREAK] >= _LEAST_TIE_BREAK)
-        objective = p["cost"] @ x + p["goal"] @ levels
+        objective = p["cost"] @ x + p["goal"] @ levels + (0 if "budget" in p else squares)
         if form.smoothed:
             objective += cp.sum_squares(cp.multiply(p["curvature"], x)) / 2
         self.problem = cp.Problem(cp.Minimize(objective), rows)

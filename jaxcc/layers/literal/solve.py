@@ -11,12 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.engine.driver import Engine, Outcome
-from jaxcc.engine.formulation.preparation import true_limits
+from jaxcc.engine.convex import Outcome
+from jaxcc.engine.driver import Engine
+from jaxcc.engine.formulation.preparation import prepared_quadratic, true_limits
 from jaxcc.engine.formulation.program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Code, Program
 from jaxcc.engine.formulation.units import find_units, typical
 from jaxcc.model.problem import ChanceConstraint
 from jaxcc.support import TOLERANCES, Array
+from jaxcc.support.quadratic import cost_at
 
 from .cone_program import ConeProgram, compiled
 from .parameters import Parameters, Plan, Scales, literal_parameters
@@ -50,7 +52,7 @@ def no_answer(program: Program, code: Code) -> Answer:
     scales = Scales(*(np.ones(shape) for shape in (length, rows, (), blocks, blocks)))
     sizes = {"lower": length, "upper": length, "b_ub": len(program.b_ub), "budget": 1}
     near = {name: np.zeros(size, bool) for name, size in sizes.items()}
-    plan = Plan(scales, near, np.array(False), np.ones(1 + LEVELS))
+    plan = Plan(scales, near, np.array(False), np.ones(1 + LEVELS), np.zeros(length))
     return Answer(np.array(code), np.zeros(length), np.zeros(LEVELS), plan)
 
 
@@ -67,13 +69,15 @@ def checked_answer(program: Program, chances: tuple[ChanceConstraint, ...]) -> A
         return no_answer(program, reference.code)
     scales = _scales(program, reference.x)
     near = {name: slack < _FAR for name, slack in _slacks(program, scales, reference.x).items()}
+    if program.integer is not None:
+        near |= {name: near[name] & ~program.integer for name in ("lower", "upper")}
     first = _COST if program.budget is None else _LEVEL[VIOLATION]
     second = _LEVEL[TIE_BREAK] if program.blocks[-1].level_kind == TIE_BREAK else None
     if relaxed:
         first, second = _LEVEL[SHORTFALL], first
 
     def attempt(goal: Float[np.ndarray, " 4"]) -> Answer:
-        return _attempt(program, chances, Plan(scales, near, np.array(relaxed), goal))
+        return _attempt(program, chances, Plan(scales, near, np.array(relaxed), goal, reference.x))
 
     best = attempt(first)
     if best.code == Code.SUCCESSFUL and second is not None:
@@ -101,18 +105,23 @@ def pull_back(
 
 
 def _scales(program: Program, optimum: Float[np.ndarray, " L"]) -> Scales:
-    units = find_units(program)
+    units = find_units(program._replace(quadratic=prepared_quadratic(program)))
     pairs = zip(program.blocks, units.margins, strict=True)
     margins = [typical(block.w * unit) for block, unit in pairs]
     samples = [np.abs(b.samples).mean() + b.premium.min() or 1.0 for b in program.blocks]
     # A penalty that is never paid must not hide the costs that are, so no unit costs more than all.
     prices = np.abs(program.cost)
     cheapest = (prices * units.x).min(where=prices > 0, initial=units.cost)
-    spent = max(prices @ np.abs(optimum), cheapest)
+    spent = max(_spending(program, optimum), cheapest)
     x, cost = np.minimum(units.x, spent / prices), min(units.cost, spent)
     if program.budget is None:
         cost = max(cost, _ridge(program, optimum))
     return Scales(x, units.rows, *map(np.array, (cost, margins, samples)))
+
+
+def _spending(program: Program, x: Float[np.ndarray, " L"]) -> float:
+    """The cost, with the sizes of its linear terms."""
+    return float(cost_at(program._replace(cost=np.abs(program.cost) * np.sign(x)), x))
 
 
 def _ridge(program: Program, x: Float[np.ndarray, " L"]) -> float:
@@ -123,12 +132,12 @@ def _slacks(program: Program, scales: Scales, x: Float[np.ndarray, " L"]) -> dic
     """What x leaves of each limit, as a share of one unit plus the row's terms."""
     sizes, budget = np.abs(x), np.inf if program.budget is None else program.budget
     rows = scales.rows[: len(program.b_ub)] + abs(program.A_ub) @ sizes
-    spending = scales.cost + np.abs(program.cost) @ sizes
+    spending = scales.cost + _spending(program, x)
     return {
         "lower": (x - program.lower) / (scales.x + sizes),
         "upper": (program.upper - x) / (scales.x + sizes),
         "b_ub": (program.b_ub - program.A_ub @ x) / rows,
-        "budget": np.array([budget - program.cost @ x]) / spending,
+        "budget": np.array([budget - cost_at(program, x)]) / spending,
     }
 
 
@@ -139,10 +148,12 @@ def _attempt(program: Program, chances: tuple[ChanceConstraint, ...], plan: Plan
         return no_answer(program, Code.FAILED)
     point = _cone_program(program, plan, parameters).solve(parameters)
     x, levels = point.x * scales.x, point.levels * scales.margins.max()
-    far = [slack[~plan.near[name]] for name, slack in _slacks(program, scales, x).items()]
-    if point.feasible and (np.concatenate(far) >= 0).all():
-        x = np.clip(x, program.lower, program.upper)
-        return Answer(np.array(Code.SUCCESSFUL), x, levels, plan)
+    whole = np.zeros(len(x), bool) if program.integer is None else program.integer
+    inside = np.clip(x, program.lower, program.upper)
+    slacks = _slacks(program, scales, np.where(whole, inside, x))
+    far = np.concatenate([slack[~plan.near[name]] for name, slack in slacks.items()])
+    if point.feasible and (far >= 0).all():
+        return Answer(np.array(Code.SUCCESSFUL), np.where(whole, plan.held, inside), levels, plan)
     return no_answer(program, Code.FAILED)
 
 
@@ -150,7 +161,7 @@ def _as_good(program: Program, answer: Answer, reference: Outcome) -> bool:
     """Whether the answer has the engine's objective value and, if relaxed, its shortfall."""
 
     def objective(found: Answer | Outcome) -> float:
-        value = program.cost @ found.x if program.budget is None else found.levels[VIOLATION]
+        value = cost_at(program, found.x) if program.budget is None else found.levels[VIOLATION]
         return value + _ridge(program, found.x)
 
     def close(found: float, wanted: float, unit: float, tolerance: float) -> bool:
@@ -159,7 +170,7 @@ def _as_good(program: Program, answer: Answer, reference: Outcome) -> bool:
     scales = answer.plan.scales
     unit = margin = scales.margins.max()
     if program.budget is None:
-        unit = scales.cost + np.abs(program.cost) @ np.abs(reference.x)
+        unit = scales.cost + _spending(program, reference.x)
     objectives = objective(answer), objective(reference)
     if not answer.plan.relaxed:
         return close(*objectives, unit, _TOLERANCE)
@@ -169,7 +180,8 @@ def _as_good(program: Program, answer: Answer, reference: Outcome) -> bool:
 
 def _cone_program(program: Program, plan: Plan, parameters: Parameters) -> ConeProgram:
     shapes = tuple((name, value.shape) for name, value in parameters.items())
-    limits = tuple((k, tuple(np.flatnonzero(plan.near[k]).tolist())) for k in sorted(plan.near))
+    rows = plan.near if program.integer is None else plan.near | {"held": program.integer}
+    limits = tuple((k, tuple(np.flatnonzero(rows[k]).tolist())) for k in sorted(rows))
     blocks = tuple(
         BlockForm(b.kind, b.order, b.threshold, b.level_kind, tuple(b.uncertain))
         for b in program.blocks

@@ -3,7 +3,8 @@
 import equinox as eqx
 import numpy as np
 
-from jaxcc.engine.driver import Engine, Outcome
+from jaxcc.engine.convex import Outcome
+from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
 from jaxcc.engine.sensitivity.kkt import Basis
 from jaxcc.engine.sensitivity.padding import padded
@@ -12,6 +13,7 @@ from jaxcc.layers.call import Call, checked, float_type, host_program, solution,
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import InvalidValue
+from jaxcc.support.quadratic import cost_at
 
 from . import implicit
 
@@ -24,7 +26,7 @@ def solve(call: Call) -> Solution:
     code = checked(np.array(outcome.code), call.layer.throw)
     x = outcome.x if outcome.ok else np.zeros(len(program.cost))
     with np.errstate(over="ignore"):
-        value = program.cost @ x if program.budget is None else outcome.levels[VIOLATION]
+        value = cost_at(program, x) if program.budget is None else outcome.levels[VIOLATION]
     inexact = outcome.basis is not None and outcome.basis.inexact
     return solution(code, x, value, outcome.levels[SHORTFALL], float_type(call), inexact)
 

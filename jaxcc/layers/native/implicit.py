@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.preparation import centred
+from jaxcc.engine.formulation.preparation import centred, prepared_quadratic
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Program
 from jaxcc.engine.meter import LOGGER
 from jaxcc.engine.sensitivity.kkt import Basis, KKTSystem
@@ -18,6 +18,7 @@ from jaxcc.layers.call import Call
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.problem import widened
 from jaxcc.support import Array
+from jaxcc.support.quadratic import cost_at
 
 from .lagrangian import anchors, lagrangian, summarised
 
@@ -47,7 +48,7 @@ def outputs(
     if program.budget is not None:
         value = levels[VIOLATION]
     elif program.smoothing or program.elastic:
-        value = program.cost @ x
+        value = cost_at(program, x, jnp)
     else:
         value = _least_cost(data, known)
     return x, value, levels[SHORTFALL] if program.elastic else jnp.zeros_like(value)
@@ -84,7 +85,7 @@ def _unknowns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @eqx.filter_custom_jvp
 def _least_cost(data: tuple, known: Known) -> Float[Array, ""]:
-    return data[0].cost @ known.basis.z[: len(data[0].cost)]
+    return cost_at(data[0], known.basis.z[: len(data[0].cost)], jnp)
 
 
 @_least_cost.def_jvp
@@ -105,8 +106,9 @@ def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
     with np.errstate(all="ignore"):
         program = formulate(np, *call)
         pairs = zip(program.blocks, basis.centres, strict=True)
-        blocks = tuple(centred(np, *pair) for pair in pairs)
-        solve, damped = KKTSystem(program._replace(blocks=blocks), basis).factor(basis)
+        blocks, quadratic = tuple(centred(*pair) for pair in pairs), prepared_quadratic(program)
+        program = program._replace(blocks=blocks, quadratic=quadratic)
+        solve, damped = KKTSystem(program, basis).factor(basis)
         if damped:
             LOGGER.warning("A layer's KKT system is singular: its derivative is damped.")
         return list(solve(np.stack(sides, axis=1).astype(float)).T)

@@ -31,7 +31,7 @@ def search(
     for number, (name, decision) in enumerate(_starts(problem, bound, effort, tune)):
         effort.record(name, decision.value if decision else math.inf, decision is not None)
         best = cheapest(best, decision)
-        if is_closed(best, bound.value, HEURISTICS.gain):
+        if is_closed(best, bound.value, effort.gap_or(HEURISTICS.gain)):
             return Found(best, bound.value)
         more = HEURISTICS.first_descent_solves * effort.meter.work if number == 0 else 0
         if not effort.out_of_time and (decision or number == 0):
@@ -41,7 +41,7 @@ def search(
     work = HEURISTICS.short_work if short else HEURISTICS.exploring_work
     slopes.explore(bound.value, effort.share(work))
     best = cheapest(best, slopes.decision())
-    if best and not is_closed(best, bound.value, HEURISTICS.gain) and not short:
+    if best and not is_closed(best, bound.value, effort.gap_or(HEURISTICS.gain)) and not short:
         bound = probe(problem, bound, best.x, effort.share(HEURISTICS.descent_work))
     return Found(best, bound.value)
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxcc.engine.formulation.program import Program, has_free_integers, held_bounds
 from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -11,8 +12,10 @@ from jaxcc.layers.own import OwnLayer, Runnable
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, accept, called, cheapest, decide, plain_program
+from jaxcc.search.bounds import is_closed
 from jaxcc.search.effort import Effort, progress
 from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support.quadratic import cost_at
 
 from .slopes import SlopeSearch
 
@@ -23,12 +26,14 @@ class Bisection:
     Attributes:
         layer: The one whose budgets are tried. Tuning changes it between tries.
         ceiling: The cost of its x without a budget, once that has been tried.
+        held: The x whose integers a try keeps, unless it is one that branches.
     """
 
     def __init__(self, problem: Problem, layer: Runnable, lower_bound: float, effort: Effort):
         self.problem, self.layer = problem, layer
         self.lower_bound, self.effort = lower_bound, effort
-        self.engine, self.ceiling = effort.engine(), math.inf
+        self.engine, self.ceiling = effort.hasty(problem).engine(repeated=True), math.inf
+        self.held: np.ndarray | None = None
         self.unit = effort.engine().units(plain_program(problem)).cost
         self.best: Decision | None = None
 
@@ -37,11 +42,37 @@ class Bisection:
             self._find_ceiling()
             self.narrow(tolerance)
             # Acceptance is not monotone in the budget, so there may be more to find below.
-            if any(not self.effort.spent and self.accepts(each) for each in self._probes()):
+            if any(not self._is_over() and self.accepts(each) for each in self._probes()):
                 self.narrow(tolerance)
+            self.revisit_integers(tolerance)
         return self.best
 
-    def accepts(self, budget: float) -> bool:
+    def program(self, budget: float, branching: bool = False) -> Program:
+        program = formulate(np, self.layer, self.problem, budget)._replace(elastic=False)
+        if branching or self.held is None:
+            return program
+        return program._replace(**held_bounds(program, self.held))
+
+    def revisit_integers(self, tolerance: float = TOLERANCES.bisection) -> None:
+        """A coarse bisection that branches, with a fine one for each choice that gains."""
+        if not has_free_integers(self.problem) or isinstance(self.layer, OwnLayer):
+            return
+        top = self.best.value if self.best else self.ceiling
+        low = max(self.lower_bound, top - abs(top) - self.unit) if top < math.inf else math.inf
+        for _ in range(HEURISTICS.integer_budgets):
+            top = self.best.value if self.best else self.ceiling
+            if self._is_over() or not top - low > HEURISTICS.start_bisection**2 * abs(top):
+                break
+            if self.accepts(middle := (low + top) / 2, branching=True):
+                self.narrow(tolerance)
+                continue
+            # The integers of a refused budget may still do for a higher one.
+            low = middle
+            if self.accepts(self.just_under_best()):
+                self.narrow(tolerance)
+        self.held = self.best.x if self.best else self.held
+
+    def accepts(self, budget: float, branching: bool = False) -> bool:
         found: list[Decision | None] = [None]
 
         def is_safe(x: np.ndarray) -> bool:
@@ -51,12 +82,14 @@ class Bisection:
         if isinstance(self.layer, OwnLayer):
             outcome = called(self.layer, self.problem, self.engine, budget)
         else:
-            program = formulate(np, self.layer, self.problem, budget)._replace(elastic=False)
+            program = self.program(budget, branching)
             outcome = self.engine.solve(program, floored=True, good_enough=is_safe)
+            if outcome.ok and has_free_integers(program):
+                self.held = outcome.x
         if outcome.ok and not found[0]:
             is_safe(outcome.x)
         if outcome.ok and budget == math.inf:
-            self.ceiling = float(self.problem.cost @ outcome.x)
+            self.ceiling = float(cost_at(self.problem, outcome.x))
         self.best = cheapest(self.best, found[0])
         self.effort.record("bisection", budget, found[0] is not None)
         return found[0] is not None
@@ -67,7 +100,8 @@ class Bisection:
             return
         bottom = low = self.lower_bound if self.lower_bound > -math.inf else self._refused_budget()
         high = self.best.value
-        while not self.effort.spent:
+        self.held = self.best.x if has_free_integers(self.problem) else None
+        while not self._is_over():
             # Relative to the cost or, where that has a large constant part, to the bracket.
             size = max(min(abs(high), high - bottom), TOLERANCES.least_cost * self.unit)
             if high - low <= max(tolerance * size, TOLERANCES.proof * abs(high)):
@@ -84,6 +118,12 @@ class Bisection:
         room = min(self.best.value - self.lower_bound, abs(self.best.value) + self.unit)
         return self.best.value - HEURISTICS.under_budget * room
 
+    def _is_over(self) -> bool:
+        gap = self.effort.gap
+        return self.effort.spent or (
+            gap is not None and is_closed(self.best, self.lower_bound, gap)
+        )
+
     def _refused_budget(self) -> float:
         """One below the best decision, found in growing steps, or inf if there seems to be none."""
         assert self.best
@@ -94,7 +134,10 @@ class Bisection:
                     return budget
                 step *= HEURISTICS.budget_growth
             # This raises `Unbounded` if the slopes of the best decision give a safe ray.
-            SlopeSearch(self.problem, self.effort.meter).start_from(self.best.x, self.effort)
+            held = {} if self.held is None else held_bounds(self.problem, self.held)
+            SlopeSearch(replaced(self.problem, **held), self.effort.meter).start_from(
+                self.best.x, self.effort
+            )
         return math.inf
 
     def _probes(self) -> np.ndarray:
@@ -113,9 +156,9 @@ class Bisection:
         layer, cvar = self.layer, CVaRLayer()
         if isinstance(layer, AlsoXLayer):
             cvar = replaced(cvar, log_weights=layer.log_weights)
-        if safe := decide(self.problem, cvar, self.effort.engine()):
+        if safe := decide(self.problem, cvar, self.effort.hasty(self.problem).engine()):
             if isinstance(layer, AlsoXLayer) and layer.sharp:
                 self.best = safe._replace(layer=layer)
             self.accepts(safe.value)
         if not self.best:
-            self.accepts(math.inf)
+            self.accepts(math.inf, branching=True)

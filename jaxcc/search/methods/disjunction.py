@@ -19,6 +19,7 @@ from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, cheapest, decide
 from jaxcc.search.effort import Effort, progress
 from jaxcc.support import TOLERANCES
+from jaxcc.support.sparse import scaled_rows
 
 Node = tuple[dict[int, float], ...]
 """For each block, the slopes of the samples that have been branched on."""
@@ -43,7 +44,8 @@ def branch_on_samples(
     queue = [_Open(-math.inf, 0, tuple({} for _ in limits))]
 
     def beaten(bound: float) -> bool:
-        return best is not None and bound >= best.value - TOLERANCES.branching_gap * abs(best.value)
+        gap = effort.gap_or(TOLERANCES.branching_gap)
+        return best is not None and bound >= best.value - gap * abs(best.value)
 
     with progress("branch and bound") as bar:
         while queue and not beaten(queue[0].bound) and not effort.spent:
@@ -77,7 +79,7 @@ def _part(block: Block, slopes: dict[int, float]) -> Block:
         kappa = np.array(list(slopes.values()))
         return block._replace(samples=block.samples[list(slopes)], slopes=kappa)
     certain = ~block.uncertain
-    plain = block._replace(a=block.a * certain[:, None], b0=np.where(certain, block.b0, 1.0))
+    plain = block._replace(a=scaled_rows(block.a, certain), b0=np.where(certain, block.b0, 1.0))
     return plain._replace(uncertain=np.zeros_like(certain), samples=block.samples[:1], slopes=None)
 
 

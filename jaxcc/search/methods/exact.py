@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcc.certificate.enclosure import Enclosure
 from jaxcc.engine.formulation.blocks import most_unsafe
-from jaxcc.engine.formulation.program import with_clearance
+from jaxcc.engine.formulation.program import Program, held_bounds, with_clearance
 from jaxcc.engine.integer.big_m import MixedInteger, NoConstants, OutOfTime
 from jaxcc.engine.integer.external import Branched
 from jaxcc.engine.integer.tree import branch_and_bound
@@ -15,13 +15,13 @@ from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.search.backoff import Decision, Found, cheapest, decide
+from jaxcc.search.backoff import Decision, Found, back_off, cheapest
 from jaxcc.search.bounds import Bound, is_closed, standing
 from jaxcc.search.effort import Effort, progress
 from jaxcc.support import TOLERANCES
-from jaxcc.support.arithmetic import uncertain_conditions
+from jaxcc.support.arithmetic import moving_conditions, uncertain_conditions
 
-from . import auto
+from . import turns
 from .disjunction import branch_on_samples
 
 
@@ -46,8 +46,8 @@ def exact_layer(problem: Problem) -> tuple[CVaRLayer, Problem]:
 def search(problem: Problem, bound: Bound, effort: Effort) -> Found:
     """`solve_exactly`, started from the best heuristic decision."""
     # Most of a short time limit goes to the bound, which only branching can raise.
-    start = auto.search(problem, bound, effort.share(seconds=effort.seconds_left / 2), tune=False)
-    if is_closed(*start, TOLERANCES.branching_gap) or effort.spent:
+    start = turns.search(problem, bound, effort.share(seconds=effort.seconds_left / 2), tune=False)
+    if is_closed(*start, effort.gap_or(TOLERANCES.branching_gap)) or effort.spent:
         return start
     best, branched = solve_exactly(problem, start.decision, effort)
     return Found(best, max(start.bound, branched))
@@ -56,9 +56,13 @@ def search(problem: Problem, bound: Bound, effort: Effort) -> Found:
 def solve_exactly(problem: Problem, start: Decision | None, effort: Effort) -> Found:
     layer, plain = exact_layer(problem)
     program, limits = formulate(np, layer, plain), [most_unsafe(c) for c in problem.chance]
+
+    def state(program: Program) -> MixedInteger:
+        ceiling, guess = (start.value, start.x) if start else (math.inf, None)
+        return MixedInteger(program, limits, ceiling, effort.meter, effort.patience(True), guess)
+
     try:
-        ceiling = start.value if start else math.inf
-        mip = MixedInteger(program, limits, ceiling, effort.meter, effort.deadline)
+        mip = state(program)
     except OutOfTime:
         return Found(start, -math.inf)
     except NoConstants:
@@ -66,7 +70,11 @@ def solve_exactly(problem: Problem, start: Decision | None, effort: Effort) -> F
     found = _branch(problem, mip, start, effort)
     best = cheapest(start, _decision(problem, layer, mip, found, effort))
     bound = standing(found.bound, best.value) if best else found.bound
-    if bound == math.inf or is_closed(best, bound, TOLERANCES.optimal) or effort.spent:
+    if (
+        bound == math.inf
+        or is_closed(best, bound, effort.gap_or(TOLERANCES.optimal))
+        or effort.spent
+    ):
         return Found(best, bound)
     # The solver has failed or cannot tell unbounded from infeasible, or its optimum has a margin
     # of exactly zero, which it counts as safe.
@@ -74,7 +82,7 @@ def solve_exactly(problem: Problem, start: Decision | None, effort: Effort) -> F
         with contextlib.suppress(OutOfTime, NoConstants):
             units = effort.engine().units(program).margins
             cleared = with_clearance(program, [TOLERANCES.strict_clearance * u for u in units])
-            mip = MixedInteger(cleared, limits, ceiling, effort.meter, effort.deadline)
+            mip = state(cleared)
             clear = _branch(problem, mip, best, effort)
             best = cheapest(best, _decision(problem, layer, mip, clear, effort))
         return Found(best, bound)
@@ -92,7 +100,10 @@ def _decision(
     for kappa, (samples, binaries) in zip(slopes, mip.marks, strict=True):
         kappa[samples] = found.z[binaries] < 0.5
     chosen = replaced(layer, slopes=np.concatenate(slopes))
-    decision = decide(problem, chosen, effort.engine(), guess=found.z[mip.layout.x.part])
+    x, program = found.z[mip.layout.x.part], formulate(np, chosen, problem)
+    if program.integer is not None:
+        program = program._replace(**held_bounds(program, x))
+    decision = back_off(problem, program, effort.engine(), chosen, x)
     effort.record("branching", decision.value if decision else math.inf, decision is not None)
     return decision
 
@@ -104,11 +115,14 @@ def _branch(
     if start:
         pairs = zip(problem.chance, mip.marks, strict=True)
         unsafe = [Enclosure(c, start.x).signed[marks.samples] <= 0 for c, marks in pairs]
-        marked = np.concatenate(unsafe)
+        marked = np.concatenate([start.x[mip.decisions], *unsafe])
     with progress("branch and bound", bar_format="{desc}: {elapsed}") as bar:
         return branch_and_bound(mip, marked, lambda: bar.update(0))
 
 
 def _without_zero_A(problem: Problem) -> Problem:
-    plain = (c if c.A is None or c.A.any() else replaced(c, A=None) for c in problem.chance)
+    plain = (
+        c if c.A is None or moving_conditions(c.A).any() else replaced(c, A=None)
+        for c in problem.chance
+    )
     return replaced(problem, chance=tuple(plain))

@@ -1,7 +1,6 @@
-"""Moves and random perturbations of the set of samples that a block gives up."""
+"""Random perturbations of the set of samples that a block gives up."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,6 +16,7 @@ class Neighbourhood:
     Args:
         distances: Each sample's signed distance to each condition's unsafe side.
         prices: What a unit of distance in each condition costs.
+        sample_prices: With `A`, the multiplier of each sample.
         limit: The most samples that may be given up.
     """
 
@@ -25,6 +25,7 @@ class Neighbourhood:
         block: Block,
         distances: Float[np.ndarray, "M N"],
         prices: Float[np.ndarray, " M"],
+        sample_prices: Float[np.ndarray, " N"] | None,
         limit: int,
     ):
         assert block.slopes is not None
@@ -38,22 +39,7 @@ class Neighbourhood:
         self.distances = distances[:, self.samples]
         self.ordered = np.take_along_axis(self.distances, self.order, 1)
         self.given_up = block.slopes[self.samples] == 0
-
-    def simple_moves(self) -> Iterator[Block]:
-        """One sample more, one fewer, then one for another: the moves that chance must not miss."""
-        tail = self.limit - int(self.given_up.sum()) + 1
-        depth = tail + self.freedom // 2 if self.freedom else 1
-        by_price = self.order[np.argsort(-self.prices)][: HEURISTICS.simple_moves]
-        nearest = np.concatenate([row[~self.given_up[row]][:depth] for row in by_price])
-        kept = list(dict.fromkeys(nearest.tolist()))[: HEURISTICS.simple_moves]
-        unsafe = np.flatnonzero(self.given_up)
-        unsafe = unsafe[np.argsort(-self.distances[:, unsafe].min(0))][: HEURISTICS.simple_moves]
-        swaps = sorted(np.ndindex(len(kept), len(unsafe)), key=sum)[: 3 * HEURISTICS.simple_moves]
-        moves = [[place] for place in (*(kept if tail > 1 else ()), *unsafe)]
-        for move in moves + [[kept[i], unsafe[j]] for i, j in swaps]:
-            given_up = self.given_up.copy()
-            given_up[move] ^= True
-            yield self._block(given_up)
+        self.sample_prices = None if sample_prices is None else sample_prices[self.samples]
 
     def _block(self, given_up: Bool[np.ndarray, " n"]) -> Block:
         slopes = np.ones(len(self.block.samples))
@@ -69,7 +55,9 @@ class Neighbourhood:
         if self.block.premium[0] > 0 and (rng.random() < 0.5 or not count):
             change = rng.choice([-1, 1]) * (1 if rng.random() < 0.5 else rng.integers(1, moves + 1))
             target = min(max(count + change, 0), self.limit)
-        if self.freedom and rng.random() < HEURISTICS.tilt_odds:
+        if self.sample_prices is not None and not far and rng.random() < HEURISTICS.exchange_odds:
+            given_up = self._exchange(rng, self.sample_prices, target)
+        elif self.freedom and rng.random() < HEURISTICS.tilt_odds:
             given_up = self._tilt(rng, moves, target)
         else:
             given_up = self.given_up.copy()
@@ -78,6 +66,18 @@ class Neighbourhood:
             self._take_back(rng, given_up, taken)
             self._give_up(rng, given_up, target - count + taken)
         return self._block(given_up)
+
+    def _exchange(
+        self, rng: np.random.Generator, prices: Float[np.ndarray, " n"], target: int
+    ) -> Bool[np.ndarray, " n"]:
+        """Takes back a few of the least unsafe samples, and gives up those that cost most."""
+        noise = np.exp(HEURISTICS.exchange_noise * rng.normal(size=len(prices)))
+        unsafe, kept = np.flatnonzero(self.given_up), np.flatnonzero(~self.given_up)
+        back = max(len(unsafe) - target, min(int(rng.integers(1, 4)), len(unsafe)))
+        given_up = self.given_up.copy()
+        given_up[unsafe[np.argsort((-self.distances.min(0) * noise)[unsafe])[:back]]] = False
+        given_up[kept[np.argsort(-(prices * noise)[kept])[: target - len(unsafe) + back]]] = True
+        return given_up
 
     def _take_back(
         self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int
@@ -133,11 +133,14 @@ class Neighbourhood:
         spread = points.std(0)
         points = (points - points.mean(0)) / np.where(spread > 0, spread, 1)
         nearest = self.distances.min(0)
-        turns = rng.normal(size=(len(self.distances), points.shape[1]))
+        # Conditions share their turns where one for each would outgrow the data.
+        count = min(len(self.distances), max(HEURISTICS.cache_chunk // points.shape[1], 1))
+        turns = rng.normal(size=(count, points.shape[1]))
         if rng.random() < HEURISTICS.usually:
             rank = min(self.given_up.sum() + rng.geometric(HEURISTICS.rarely) - 1, len(points) - 1)
             turns = HEURISTICS.price_noise * turns - points[np.argsort(nearest)[rank]]
         shifts = turns @ points.T + rng.normal(size=(len(turns), 1))
+        shifts = shifts[np.arange(len(self.distances)) % count]
         given_up = np.zeros(len(points), bool)
         full_turn = np.ptp(nearest) / np.abs(shifts).max()
         for step in full_turn * 2.0 ** np.arange(-HEURISTICS.tilt_halvings, 2):

@@ -19,6 +19,7 @@ from jaxcc.search.backoff import Decision, cheapest, decide
 from jaxcc.search.effort import Effort
 from jaxcc.support import Array
 from jaxcc.support.fork import require_jax
+from jaxcc.support.quadratic import cost_at
 
 from .bisection import Bisection
 from .gradient_descent import Point, Trial, Tuning, descend, trial_of
@@ -117,7 +118,9 @@ class _Arrays:
         elif self.loss:
             score = self.loss(found)
         else:
-            score = radius_deficit(self.problem, x) if self.bisection else self.problem.cost @ x
+            score = (
+                radius_deficit(self.problem, x) if self.bisection else cost_at(self.problem, x, jnp)
+            )
         return jnp.where(found.ok, score, jnp.inf)
 
 

@@ -3,8 +3,8 @@
 Every choice gives a safe convex program, and by Propositions 4 and 9 one of them is exact.
 """
 
+import bisect
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,9 @@ from jaxcc.search.backoff import Decision, decide
 from jaxcc.search.effort import Effort, progress
 from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import affine_margins, norms, project
+from jaxcc.support.quadratic import cost_at
 from jaxcc.support.ranking import smallest
+from jaxcc.support.sparse import scaled_rows
 
 from .neighbourhood import Neighbourhood
 
@@ -36,6 +38,7 @@ class Point(NamedTuple):
     cost: float
     x: Float[np.ndarray, " L"]
     prices: tuple[Float[np.ndarray, " M"], ...]
+    sample_prices: tuple[Float[np.ndarray, " N"] | None, ...]
     blocks: Blocks
 
     def beats(self, other: "Point | None") -> bool:
@@ -48,17 +51,19 @@ class Point(NamedTuple):
 
 class SlopeSearch:
     def __init__(self, problem: Problem, meter: Meter):
-        self.problem, self.engine, self.elastic_engine = problem, Engine(meter), Engine(meter)
+        self.problem = problem
+        self.engine, self.elastic_engine = (
+            Engine(meter, repeated=True),
+            Engine(meter, repeated=True),
+        )
         size = sum(len(chance.samples) for chance in problem.chance)
         self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
         self.program = formulate(np, self.layer, problem)
         self.limits = [most_unsafe(chance) for chance in problem.chance]
         self.seen: set[int] = set()
-        self.champions: dict[tuple[int, ...], Point] = {}
-        """The best point for each number of samples given up. These often lie in other basins."""
-        self.moves: dict[tuple[int, ...], Iterator[Blocks]] = {}
         self.best: Point | None = None
-        self.runner_up: Point | None = None
+        self.leaders: list[Point] = []
+        """The cheapest feasible points, in order."""
 
     def start_from(self, x: Float[np.ndarray, " L"] | None, effort: Effort) -> None:
         """Descends from giving up the samples that are unsafe at x, or none."""
@@ -66,7 +71,7 @@ class SlopeSearch:
         self._descend(blocks if x is None else self._fitted(x, blocks), effort, x)
 
     def explore(self, lower_bound: float, effort: Effort) -> None:
-        """Tries simple moves at the champions, and else perturbations, until many fail."""
+        """Tries perturbations, until many in a row have failed."""
         blocks = self.program.blocks
         movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
         if not movable or not self.best:
@@ -78,54 +83,42 @@ class SlopeSearch:
         with progress("slope search") as bar:
             while idle < patience and not effort.spent:
                 before = self.best
-                closed = before.cost - lower_bound <= HEURISTICS.gain * abs(before.cost)
+                closed = before.cost - lower_bound <= effort.gap_or(HEURISTICS.gain) * abs(
+                    before.cost
+                )
                 if closed and not before.shortfall:
                     break
-                if trial := self._simple_move(movable):
-                    self._descend(trial, effort)
-                else:
-                    far = stale >= HEURISTICS.stale_moves
-                    index = movable[rng.integers(len(movable))]
-                    if index not in near:
-                        near[index] = self._neighbourhood(current, index)
-                    perturbed = near[index].perturbed(rng, far)
-                    point = self._descend(_with_block(current.blocks, index, perturbed), effort)
-                    stale += 1
-                    if point and (far or point.beats(current)):
-                        current, stale, near = point, 0, {}
-                    if stale == HEURISTICS.stale_moves and rng.random() < 0.5:
-                        current, near = self.best, {}
+                far, index = stale >= HEURISTICS.stale_moves, movable[rng.integers(len(movable))]
+                if index not in near:
+                    near[index] = self._neighbourhood(current, index)
+                perturbed = near[index].perturbed(rng, far)
+                point = self._descend(_with_block(current.blocks, index, perturbed), effort)
+                stale += 1
+                if point and (far or point.beats(current)):
+                    current, stale, near = point, 0, {}
+                if stale == HEURISTICS.stale_moves and rng.random() < 0.5:
+                    current, near = self.best, {}
                 idle += 1
                 if self.best is not before:
                     current, idle, stale, near = self.best, 0, 0, {}
                 bar.update()
 
-    def _simple_move(self, movable: list[int]) -> Blocks | None:
-        """The next untried simple move from one of the best few champions."""
-        ranked = sorted(self.champions.items(), key=lambda item: (item[1].shortfall, item[1].cost))
-        for counts, point in ranked[: HEURISTICS.champions]:
-            if counts not in self.moves:
-                self.moves[counts] = self._simple_moves(point, movable)
-            if move := next(self.moves[counts], None):
-                return move
-        return None
-
-    def _simple_moves(self, point: Point, movable: list[int]) -> Iterator[Blocks]:
-        for index in movable:
-            for block in self._neighbourhood(point, index).simple_moves():
-                yield _with_block(point.blocks, index, block)
-
     def decision(self) -> Decision | None:
-        for point in (self.best, self.runner_up):
-            if point and not point.shortfall and (found := self._decide(point.blocks)):
-                return found
-        return None
+        return next(filter(None, (self._decide(point.blocks) for point in self.leaders[:2])), None)
 
-    def _decide(self, blocks: Blocks) -> Decision | None:
+    def layer_of(self, blocks: Blocks) -> CVaRLayer:
         logs = np.log(np.concatenate([block.w for block in blocks]))
         slopes = np.concatenate([block.slopes for block in blocks])
-        layer = replaced(self.layer, log_weights=logs, slopes=slopes)
-        return decide(self.problem, layer.init(self.problem), self.engine)
+        return replaced(self.layer, log_weights=logs, slopes=slopes).init(self.problem)
+
+    def layer_at(self, x: Float[np.ndarray, " L"]) -> CVaRLayer:
+        """The layer whose constraint is Theorem 1 at x."""
+        return self.layer_of(self._fitted(x, self.program.blocks))
+
+    def _decide(self, blocks: Blocks) -> Decision | None:
+        # A quadratic cost may have had tangents so far, which leave x inexact.
+        engine = self.engine if self.problem.quadratic is None else Engine(self.engine.meter)
+        return decide(self.problem, self.layer_of(blocks), engine)
 
     def _descend(
         self, blocks: Blocks, effort: Effort, guess: np.ndarray | None = None
@@ -159,14 +152,13 @@ class SlopeSearch:
         if not outcome.ok:
             return None
         shortfall = max(float(outcome.levels[SHORTFALL]), 0.0)
-        cost = float(program.cost @ outcome.x)
-        point = Point(shortfall, cost, outcome.x, outcome.prices, blocks)
-        counts = tuple(int(np.count_nonzero(block.slopes == 0)) for block in blocks)
-        if point.beats(self.champions.get(counts)):
-            self.champions[counts] = point
-            self.moves.pop(counts, None)
+        cost = float(cost_at(program, outcome.x))
+        point = Point(shortfall, cost, outcome.x, outcome.prices, outcome.sample_prices, blocks)
+        if not shortfall:
+            bisect.insort(self.leaders, point, key=lambda each: each.cost)
+            del self.leaders[HEURISTICS.leaders :]
         if point.beats(self.best):
-            self.best, self.runner_up = point, self.best
+            self.best = point
             effort.record("slopes", math.inf if shortfall else cost, not shortfall)
         return point
 
@@ -191,7 +183,8 @@ class SlopeSearch:
     def _neighbourhood(self, point: Point, index: int) -> Neighbourhood:
         block = point.blocks[index]
         prices = point.prices[index] * _lengths(block, point.x)
-        return Neighbourhood(block, _distances(block, point.x), prices, self.limits[index])
+        distances, limit = _distances(block, point.x), self.limits[index]
+        return Neighbourhood(block, distances, prices, point.sample_prices[index], limit)
 
 
 def _with_block(blocks: Blocks, index: int, block: Block) -> Blocks:
@@ -207,6 +200,6 @@ def _lengths(block: Block, x: np.ndarray) -> Float[np.ndarray, " M"]:
 
 def _distances(block: Block, x: np.ndarray) -> Float[np.ndarray, "M N"]:
     (directions, offsets), lengths = affine_margins(block, x), _lengths(block, x)
-    distances = project(directions / lengths[:, None], block.samples)
+    distances = project(scaled_rows(directions, 1 / lengths), block.samples)
     distances += np.where(block.uncertain, offsets / lengths, np.inf)[:, None]
     return distances

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcc.engine.driver import Outcome
+from jaxcc.engine.convex import Outcome
 from jaxcc.engine.formulation.blocks import default_log_w
 from jaxcc.engine.formulation.program import SHORTFALL, Code
 from jaxcc.engine.sensitivity.padding import padded
@@ -16,10 +16,12 @@ from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, accept, cheapest, decide
+from jaxcc.search.bounds import is_closed
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS, Array
 from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import require_jax
+from jaxcc.support.quadratic import cost_at
 
 from .bisection import Bisection
 from .gradient_descent import Point, Trial, Tuning, descend, trial_of
@@ -53,8 +55,12 @@ def tune_weights(
         tunable = tunable and bisection.just_under_best() < math.inf
         if tunable and (gradients := effort.in_time(load)):
             descend(_BelowBudget(bisection, layer, gradients), start, tuning.steps, effort)
+            bisection.layer = bisection.best.layer if bisection.best else layer
+            bisection.revisit_integers()
         return bisection.best
     untuned = decide(problem, layer, effort.engine())
+    if effort.gap is not None and not tuning.loss and is_closed(untuned, lower_bound, effort.gap):
+        return untuned
     if not (tunable and (gradients := effort.in_time(load))):
         return untuned
     objective = _Cost(problem, layer, gradients, effort)
@@ -114,7 +120,7 @@ class _Cost(_Weights):
         if outcome.basis is not None:
             basis, blocker = padded(program, outcome.basis), max(outcome.levels[SHORTFALL], 0)
             if blocker or not (self.gradients.loss or program.smoothing):
-                value = math.inf if blocker else program.cost @ outcome.x
+                value = math.inf if blocker else cost_at(program, outcome.x)
                 gradient = self.effort.in_time(lambda: self.gradients.of_optimum(point, basis))
             else:
                 found = self.effort.in_time(lambda: self.gradients.of_loss(point, basis))
@@ -134,12 +140,10 @@ class _BelowBudget(_Weights):
     def __call__(self, point: Point) -> Trial:
         search = self.bisection
         search.layer = layer = replaced(self.layer, log_weights=point)
-        program = formulate(np, layer, self.problem, math.inf)._replace(elastic=False)
 
         def solve() -> Outcome:
             self.budget = search.just_under_best()
-            budgeted = program._replace(budget=self.budget)
-            return search.engine.solve(budgeted, with_basis=True, floored=True)
+            return search.engine.solve(search.program(self.budget), with_basis=True, floored=True)
 
         outcome, found = solve(), None
         if outcome.ok and (decision := accept(self.problem, outcome.x, layer)):
@@ -147,7 +151,7 @@ class _BelowBudget(_Weights):
             search.narrow()
             outcome = solve()
         if outcome.basis is not None:
-            basis = padded(program, outcome.basis)
+            basis = padded(search.program(math.inf), outcome.basis)
             found = self.effort.in_time(lambda: self.gradients.of_loss(point, basis, self.budget))
         cost = search.best.value if search.best else math.inf
         self.effort.record("tuning", cost, search.best is not None)

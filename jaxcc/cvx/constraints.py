@@ -7,8 +7,10 @@ a `margin` a little above that tolerance, by which every condition must then hol
 
 import copy
 import functools
+import itertools
+import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import equinox as eqx
@@ -16,8 +18,10 @@ import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from jaxtyping import Float
 
+from jaxcc import risk
 from jaxcc.engine.formulation.blocks import most_unsafe
 from jaxcc.engine.formulation.program import Block
+from jaxcc.engine.formulation.quantiles import worst_samples
 from jaxcc.engine.integer.big_m import MixedInteger, NoConstants
 from jaxcc.engine.meter import Meter
 from jaxcc.layers.bonferroni import BonferroniLayer
@@ -28,12 +32,8 @@ from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import as_number, check_shape
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
 from jaxcc.search.methods import exact as _exact
-from jaxcc.support import Array
-from jaxcc.support.arithmetic import norms, uncertain_conditions
-
-from . import risk
-
-__all__ = ["Constraints", "bonferroni", "cvar", "exact"]
+from jaxcc.support import Array, sparse
+from jaxcc.support.arithmetic import norms
 
 
 class Constraints(list):
@@ -69,18 +69,24 @@ class Constraints(list):
 def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0) -> Constraints:
     """The worst-case CVaR constraint. Its parameter is `w`, scaled so that the largest is 1."""
     problem, x = _alone(chance, x, margin)
-    parameter_value = functools.partial(_scaling_factors, problem)
+    parameter_value = functools.partial(scaling_factors, problem)
     block = formulate(np, CVaRLayer(), problem).blocks[0]
     scale = cp.Parameter(len(block.b0), nonneg=True, value=parameter_value(w))
     y, g, rows = _lifted(block, x)
     if len(live := np.flatnonzero(block.uncertain)):
-        t, beta, s = cp.Variable(), cp.Variable(), cp.Variable(len(block.samples), nonneg=True)
-        for m in live:
-            rows.append(s >= t - scale[m] * (block.samples @ g[m] + y[m]))
-            if block.A is None:
-                rows.append(scale[m] * norms(np, block.b[m], block.order) <= beta)
-            else:
-                rows += norm_rows(scale[m] * g[m], block.order, beta)
+        t, beta = cp.Variable(), cp.Variable()
+        if block.A is None:
+            # An optimal t is at most each condition's ⌈εN⌉-th margin, so no later one is below it.
+            values, samples = (v[live] for v in worst_samples(block, math.ceil(block.counts[0])))
+            used, slots = np.unique(samples.ravel(), return_inverse=True)
+            s, owners = cp.Variable(len(used), nonneg=True), live.repeat(values.shape[1])
+            rows.append(s[slots] >= t - cp.multiply(scale[owners], values.ravel() + y[owners]))
+            rows.append(cp.multiply(scale[live], norms(np, block.b, block.order)[live]) <= beta)
+        else:
+            s = cp.Variable(len(block.samples), nonneg=True)
+            for m in live:
+                rows.append(s >= t - scale[m] * (g[m].samples @ g[m].entries + y[m]))
+                rows += norm_rows(scale[m] * g[m].entries, block.order, beta)
         rows.append(cp.sum(s) / block.counts[0] + block.premium[0] * beta <= t)
     return Constraints(rows, scale, parameter_value)
 
@@ -95,15 +101,17 @@ def bonferroni(
     problem, x = _alone(chance, x, margin)
     chance = problem.chance[0]
     block = formulate(np, BonferroniLayer(), problem).blocks[0]
-    parameter_value = functools.partial(_bonferroni_levels, problem)
+    parameter_value = functools.partial(bonferroni_levels, problem)
     parameter = cp.Parameter(len(block.b0), value=np.asarray(parameter_value(weights)))
     y, g, rows = _lifted(block, x)
-    for m in np.flatnonzero(uncertain_conditions(chance.b, chance.A)):
-        if chance.A is None:
-            rows.append(y[m] >= parameter[m])
-            continue
+    live = np.flatnonzero(block.uncertain)
+    if chance.A is None:
+        rows += [y[live] >= parameter[live]] if len(live) else []
+        return Constraints(rows, parameter, parameter_value)
+    for m in live:
         t, beta, s = cp.Variable(), cp.Variable(), cp.Variable(len(block.samples), nonneg=True)
-        rows += [s >= t - block.samples @ g[m] - y[m], *norm_rows(g[m], block.order, beta)]
+        rows += [s >= t - g[m].samples @ g[m].entries - y[m]]
+        rows += norm_rows(g[m].entries, block.order, beta)
         rows.append(cp.sum(s) / s.size + float(chance.theta) * beta <= parameter[m] * t)
     return Constraints(rows, parameter, parameter_value)
 
@@ -135,8 +143,8 @@ def exact(
     rows += [z[low] >= model.bounds[0, low], z[high] <= model.bounds[1, high]]
     rows.append(matrix[model.equal] @ z == model.sides[model.equal])
     rows += [matrix[limited] @ z <= model.sides[limited]] if limited.any() else []
-    if len(mip.binaries):
-        rows.append(z[mip.binaries] == cp.Variable(len(mip.binaries), boolean=True))
+    if len(mip.integers):
+        rows.append(z[mip.integers] == cp.Variable(len(mip.integers), boolean=True))
     for cone in mip.cones:
         g = cp.multiply(scales[cone.directions] / scales[cone.beta], z[cone.directions])
         rows += norm_rows(g, cone.order, z[cone.beta])
@@ -168,12 +176,12 @@ def _forget_compiled_forms(node: Any) -> None:
         _forget_compiled_forms(argument)
 
 
-def _scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:
+def scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:
     layer = CVaRLayer(_no_parameter("w", w))
     return formulate(namespace(layer), layer, problem).blocks[0].w
 
 
-def _bonferroni_levels(problem: Problem, weights: Any) -> Float[Array, " M"]:
+def bonferroni_levels(problem: Problem, weights: Any) -> Float[Array, " M"]:
     chance = problem.chance[0]
     shares = BonferroniLayer(_no_parameter("weights", weights)).init(problem).weights
     epsilons = chance.epsilon * shares
@@ -188,12 +196,23 @@ def _no_parameter(name: str, weights: Any) -> Any:
     return weights
 
 
-def _lifted(block: Block, x: cp.Expression) -> tuple[cp.Variable, list, list]:
+class _Direction(NamedTuple):
+    """The entries of one condition's g, and the columns of the samples that they multiply."""
+
+    entries: cp.Expression
+    samples: Float[np.ndarray, "N n"]
+
+
+def _lifted(block: Block, x: cp.Expression) -> tuple[cp.Variable, list[_Direction], list]:
     """Variables for the offsets and directions, which keep products DPP whatever x holds."""
-    y = cp.Variable(len(block.b0))
-    g: list[cp.Expression] = [cp.Constant(b) for b in block.b]
-    rows = [y == block.b0 - block.a @ x, *(y[m] >= 0 for m in np.flatnonzero(~block.uncertain))]
-    if block.A is not None:
-        g = [cp.Variable(block.b.shape[1]) for _ in g]
-        rows += [own == b - A.T @ x for own, b, A in zip(g, block.b, block.A, strict=True)]
-    return y, g, rows
+    y, certain = cp.Variable(len(block.b0)), np.flatnonzero(~block.uncertain)
+    rows = [y == block.b0 - cp.Constant(block.a) @ x] + ([y[certain] >= 0] if len(certain) else [])
+    if block.A is None:
+        return y, [], rows
+    g, columns = (
+        cp.Variable(block.b.size),
+        sparse.along_columns(block.b, np.arange(block.b.shape[1])),
+    )
+    rows.append(g == sparse.stored(block.b) - cp.Constant(block.A) @ x)
+    parts = itertools.starmap(slice, itertools.pairwise(sparse.row_starts(block.b)))
+    return y, [_Direction(g[part], block.samples[:, columns[part]]) for part in parts], rows

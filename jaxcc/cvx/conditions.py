@@ -1,0 +1,106 @@
+"""The arrays of conditions that are written in CVXPY, from its own reduction in a parameter."""
+
+import math
+from typing import Any, NamedTuple, cast
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from cvxpy.atoms.affine.cumsum import cumsum
+from cvxpy.constraints import Inequality, NonNeg
+from cvxpy.reductions import ConeMatrixStuffing, Dcp2Cone
+from jaxtyping import Float
+from scipy.sparse import coo_array
+
+from .polyhedron import check_values, quoted
+
+
+class Coefficients(NamedTuple):
+    """As for `ChanceConstraint`, with the variables' entries, one after another, for x."""
+
+    a: coo_array
+    b: coo_array
+    b0: Float[np.ndarray, " M"]
+    A: coo_array
+
+
+def as_margins(conditions: list[Any]) -> list[cp.Expression]:
+    """For each inequality, the expression that it keeps positive."""
+    if not conditions:
+        raise ValueError("conditions is empty; expected at least one CVXPY inequality.")
+    for condition in conditions:
+        if not isinstance(condition, Inequality | NonNeg):
+            raise ValueError(
+                f"The condition {quoted(condition)} is no CVXPY inequality; expected one with <= "
+                "or >=. An equality cannot hold strictly, and belongs with the other constraints."
+            )
+    return [each.expr if isinstance(each, NonNeg) else -each.expr for each in conditions]
+
+
+def coefficients(
+    conditions: list[Any],
+    margins: list[cp.Expression],
+    variables: list[cp.Variable],
+    xi: cp.Parameter,
+) -> Coefficients:
+    # One entry more, since CVXPY has no variable without entries.
+    length = sum(variable.size for variable in variables)
+    x, flat, start = cp.Variable(length + 1), cp.Parameter(xi.size), 0
+    stand_ins: dict[int, Any] = {xi.id: cp.reshape(flat, xi.shape, order="C")}
+    for variable in variables:
+        part, start = x[start : start + variable.size], start + variable.size
+        stand_ins[variable.id] = cp.reshape(part, variable.shape, order="C")
+    rows = []
+    for condition, margin in zip(conditions, margins, strict=True):
+        check_values(condition, [xi])
+        rows.append(cp.vec(_restated(margin, stand_ins), order="C"))
+        if margin.is_complex() or not (rows[-1] == 0).is_dpp():
+            raise ValueError(
+                f"The condition {quoted(condition)} is not affine in the variables and in "
+                f"{xi.name()}. It may multiply a variable by {xi.name()}, but neither by itself."
+            )
+    program = cp.Problem(cp.Minimize(x[-1] + flat[0]), [NonNeg(row) for row in rows])
+    stuffed, _ = ConeMatrixStuffing(canon_backend="COO").apply(Dcp2Cone().apply(program)[0])
+    count = sum(row.size for row in rows)
+    if stuffed.A.shape != (count * (length + 2), xi.size + 1):
+        raise ValueError(f"CVXPY needs further variables for the conditions {quoted(conditions)}.")
+    return _split(coo_array(stuffed.A), count, length, xi.size)
+
+
+def _restated(node: Any, stand_ins: dict[int, Any]) -> cp.Expression:
+    """With stand-ins for the variables and for xi, and with all else as a constant."""
+    if isinstance(node, cp.Constant):
+        return node
+    if isinstance(node, cp.Variable | cp.Parameter) and node.id in stand_ins:
+        return stand_ins[node.id]
+    if not any(leaf.id in stand_ins for leaf in (*node.variables(), *node.parameters())):
+        return cp.Constant(node.value)
+    arguments = [_restated(argument, stand_ins) for argument in node.args]
+    if not isinstance(node, cumsum):
+        return node.copy(arguments)
+    # CVXPY would define running sums by equalities, which cannot depend on xi.
+    shape, axis = node.shape, cast(int, node.axis or 0) % max(node.ndim, 1)
+    before, after = (
+        scipy.sparse.eye_array(math.prod(s)) for s in (shape[:axis], shape[axis + 1 :])
+    )
+    sums = scipy.sparse.kron(scipy.sparse.kron(before, np.tri(shape[axis] if shape else 1)), after)
+    return cp.reshape(cp.Constant(sums.tocsc()) @ cp.vec(arguments[0], order="C"), shape, order="C")
+
+
+def _split(tensor: coo_array, count: int, length: int, width: int) -> Coefficients:
+    """CVXPY's tensor has a row for each margin and entry of (x, 1), and columns for (ξ, 1)."""
+    tensor.eliminate_zeros()
+    (entries, conditions), columns = np.divmod(tensor.coords[0], count), tensor.coords[1]
+    varying, uncertain = entries < length, columns < width
+
+    def part(chosen: np.ndarray, sign: int, *axes: tuple[np.ndarray, int]) -> coo_array:
+        coords = conditions[chosen], *(places[chosen] for places, _ in axes)
+        shape = count, *(max(size, 1) for _, size in axes)
+        return coo_array((sign * tensor.data[chosen], coords), shape=shape)
+
+    return Coefficients(
+        a=part(varying & ~uncertain, -1, (entries, length)),
+        b=part(~varying & uncertain, 1, (columns, width)),
+        b0=part(~varying & ~uncertain, 1).toarray(),
+        A=part(varying & uncertain, -1, (entries, length), (columns, width)),
+    )

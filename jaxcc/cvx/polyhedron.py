@@ -1,0 +1,177 @@
+"""The cost and the polyhedron of a CVXPY problem, from its own reductions."""
+
+import warnings
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from jaxtyping import Int
+from scipy.sparse import csr_array
+
+_LONGEST_QUOTE = 300
+
+
+class _Reader(CLARABEL):
+    """A solver that is never run. CVXPY reduces a problem to what it says that it takes."""
+
+    MIP_CAPABLE = True
+    MI_SUPPORTED_CONSTRAINTS: ClassVar[list] = CLARABEL.SUPPORTED_CONSTRAINTS
+
+    def name(self) -> str:
+        return "JAXCC"
+
+
+def quoted(expression: Any) -> str:
+    """On one line, and without the middle of a long one."""
+    parts = expression if isinstance(expression, list | tuple) else [expression]
+    text, half = " ".join(", ".join(map(str, parts)).split()), _LONGEST_QUOTE // 2
+    return f"`{text if len(text) <= _LONGEST_QUOTE else f'{text[:half]} … {text[-half:]}'}`"
+
+
+def check_values(owner: Any, uncertain: list[cp.Parameter]) -> None:
+    for parameter in owner.parameters():
+        if parameter.value is None and not any(parameter is xi for xi in uncertain):
+            raise ValueError(
+                f"The parameter {parameter.name()} in {quoted(owner)} has no value; expected one "
+                "for every parameter but a Chance's own xi."
+            )
+
+
+def reduced(
+    problem: cp.Problem, variables: list[cp.Variable], uncertain: list[cp.Parameter]
+) -> tuple[dict[str, Any], Int[np.ndarray, " entries"]]:
+    """The arguments of a `Problem`, and the place in its x of each of the variables' entries.
+
+    That is −1 where a variable's structure makes the entry zero.
+    """
+    for part in (problem.objective, *problem.constraints):
+        _check(part, uncertain)
+    if not variables:
+        raise ValueError("The problem and its conditions have no variable; expected at least one.")
+    for variable in variables:
+        if variable.is_complex() or variable.is_psd() or variable.attributes["NSD"]:
+            raise ValueError(f"The variable {quoted(variable)} is complex or in a cone.")
+    # Reductions replace variables, so rows that tie them to a plain one show where they went.
+    marker = cp.Variable(sum(variable.size for variable in variables))
+    tie = cp.hstack([cp.vec(variable, order="C") for variable in variables]) == marker
+    data, offset = _data(cp.Problem(problem.objective, [*problem.constraints, tie]))
+    if _has_cones(data):
+        _blame_cone(problem)
+    program, matrix, sides = data["param_prob"], csr_array(data["A"]), data["b"]
+    marked = program.var_id_to_col[marker.id] + np.arange(marker.size)
+    ties = matrix[:, marked].tocsc().indices
+    sources, order = _order(matrix[ties], marked)
+    rest = np.setdiff1d(np.arange(len(sides)), ties)
+    whole, binary = (_marked(program.x, kind)[order] for kind in ("integer_idx", "boolean_idx"))
+    arguments = {
+        "cost": data["c"][order],
+        "quadratic": csr_array(data["P"])[order][:, order] if "P" in data else None,
+        "integer": whole | binary if (whole | binary).any() else None,
+        "lower": np.where(binary, 0, -np.inf),
+        "upper": np.where(binary, 1, np.inf),
+    }
+    arguments |= _rows(matrix[rest][:, order], sides[rest], rest < data["dims"].zero, arguments)
+    return _with_constant(arguments, offset), sources
+
+
+def entry_names(variables: list[cp.Variable], sources: np.ndarray, length: int) -> list[str]:
+    """Such as "output[2, 0]". What CVXPY has added goes by its place."""
+    names = [f"x[{place}]" for place in range(length)]
+    own = (v.name() + (str(list(i)) if i else "") for v in variables for i in np.ndindex(v.shape))
+    for place, name in reversed(list(zip(sources.tolist(), own, strict=True))):
+        if place >= 0:
+            names[place] = name
+    return names
+
+
+def _check(part: Any, uncertain: list[cp.Parameter]) -> None:
+    for xi in uncertain:
+        if any(parameter is xi for parameter in part.parameters()):
+            raise ValueError(
+                f"The uncertain {xi.name()} is in {quoted(part)}; expected it only in the "
+                "conditions of a Chance."
+            )
+    check_values(part, [])
+    if not part.is_dcp():
+        raise ValueError(f"{quoted(part)} is not convex by CVXPY's rules (DCP).")
+
+
+def _data(problem: cp.Problem) -> tuple[dict[str, Any], float]:
+    """The solver's data, and the objective's constant."""
+    # Its warnings are about speed and about how it writes cones.
+    with warnings.catch_warnings(action="ignore"):
+        data, _, inverse = problem.get_problem_data(_Reader(), ignore_dpp=True)
+    return data, float(inverse[-1]["offset"])
+
+
+def _has_cones(data: dict[str, Any]) -> bool:
+    return data["dims"].zero + data["dims"].nonneg < len(data["b"])
+
+
+def _blame_cone(problem: cp.Problem) -> None:
+    def is_cone(part: Any) -> bool:
+        alone = (part, []) if part is problem.objective else (cp.Minimize(0), [part])
+        return bool(part.variables()) and _has_cones(_data(cp.Problem(*alone))[0])
+
+    culprit = next(filter(is_cone, (problem.objective, *problem.constraints)), problem)
+    raise ValueError(
+        f"{quoted(culprit)} needs a cone; expected a linear or quadratic objective, and "
+        "constraints that reduce to linear ones. For others, use jaxcc.cvx.cvar in CVXPY itself."
+    )
+
+
+def _order(ties: csr_array, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The place in x of each of the variables' entries, and CVXPY's column for each place."""
+    entries = ties.tocoo()
+    own = ~np.isin(entries.coords[1], marked) & (entries.data != 0)
+    columns = np.full(len(marked), -1)
+    columns[entries.coords[0][own]] = entries.coords[1][own]
+    used = np.array(list(dict.fromkeys(columns[columns >= 0].tolist())), int)
+    order = np.append(used, np.setdiff1d(np.arange(ties.shape[1]), np.append(used, marked)))
+    places = np.full(ties.shape[1] + 1, -1)
+    places[order] = np.arange(len(order))
+    return places[columns], order
+
+
+def _marked(x: cp.Variable, attribute: str) -> np.ndarray:
+    mask = np.zeros(x.size, bool)
+    mask[[int(index[0]) for index in getattr(x, attribute)]] = True
+    return mask
+
+
+def _rows(matrix: csr_array, sides: np.ndarray, equal: np.ndarray, given: dict) -> dict[str, Any]:
+    """Rows with one entry become bounds, unless those would cross, which is for a solve to say."""
+    matrix.eliminate_zeros()
+    single = np.flatnonzero((np.diff(matrix.indptr) == 1) & (sides > -np.inf))
+    columns, entries = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+    lower, upper, limits = (
+        given["lower"].copy(),
+        given["upper"].copy(),
+        sides[single] / entries + 0.0,
+    )
+    for bound, tighter, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
+        chosen = equal[single] | (sign * entries > 0)
+        tighter.at(bound, columns[chosen], limits[chosen])
+    crossed, kept = lower > upper, np.ones(len(sides), bool)
+    lower[crossed], upper[crossed] = given["lower"][crossed], given["upper"][crossed]
+    kept[single] = crossed[columns]
+    found = {"lower": lower, "upper": upper}
+    for name, rows in (("ub", kept & ~equal), ("eq", kept & equal)):
+        found |= {f"A_{name}": matrix[np.flatnonzero(rows)], f"b_{name}": sides[rows]}
+    return found
+
+
+def _with_constant(arguments: dict[str, Any], constant: float) -> dict[str, Any]:
+    """A last entry of x that is fixed at 1, so that values and gaps are the objective's own."""
+    if not constant:
+        return arguments
+    length, grown = len(arguments["cost"]) + 1, dict(arguments)
+    for name, last in (("cost", constant), ("lower", 1), ("upper", 1), ("integer", False)):
+        grown[name] = None if grown[name] is None else np.append(grown[name], last)
+    for name in ("A_ub", "A_eq", "quadratic"):
+        if grown[name] is not None:
+            grown[name] = matrix = scipy.sparse.coo_array(grown[name])
+            matrix.resize((length if name == "quadratic" else matrix.shape[0], length))
+    return grown

@@ -1,0 +1,160 @@
+"""One convex program with one objective: prepare it, generate what it needs, and read the basis."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.support import HEURISTICS
+
+from .formulation import core
+from .formulation.core import Goal
+from .formulation.layout import Layout
+from .formulation.preparation import Preparation
+from .formulation.program import LEVELS, VIOLATION, Code, Program
+from .generation import loop
+from .generation.conditions import Conditions
+from .generation.loop import WarmStart
+from .generation.master import Data, data_of
+from .meter import Meter
+from .sensitivity.basis import read_basis
+from .sensitivity.kkt import Basis
+from .sensitivity.widening import widened
+from .solvers.base import FAILURE, HELD, Answer
+from .solvers.choice import Use
+
+
+class Outcome(NamedTuple):
+    """A checked result. If the program is unbounded, x is a feasible point.
+
+    Attributes:
+        unique: Whether x is known to be the only optimum.
+        bound: The dual value, if it was asked for: no feasible x has a lower objective.
+        prices: For each block, what a unit more of each y would save.
+        sample_prices: For each block with slopes and `A`, each sample's multiplier.
+        largest_margin: The largest size of any y.
+        goal_units: The typical sizes of the cost and of the levels.
+    """
+
+    code: Code
+    x: Float[np.ndarray, " L"] = np.zeros(0)
+    levels: Float[np.ndarray, " 3"] = np.zeros(LEVELS)
+    basis: Basis | None = None
+    unique: bool = False
+    bound: float = -np.inf
+    prices: tuple[Float[np.ndarray, " M"], ...] = ()
+    sample_prices: tuple[Float[np.ndarray, " N"] | None, ...] = ()
+    largest_margin: float = 0.0
+    goal_units: Float[np.ndarray, " 4"] = np.ones(1 + LEVELS)
+
+    @property
+    def ok(self) -> bool:
+        return self.code == Code.SUCCESSFUL
+
+
+class Wanted(NamedTuple):
+    """What a solve gives beside x.
+
+    Attributes:
+        basis: What derivatives need. This also refines an interior point's solution.
+        bound: A lower bound on the objective.
+    """
+
+    basis: bool = False
+    bound: bool = False
+
+
+class ConvexSolver:
+    """Solves programs that have the same blocks and data, each warm from the one before.
+
+    It does not branch: integers are relaxed, unless their bounds hold them.
+    """
+
+    def __init__(self, program: Program, meter: Meter, repeated: bool):
+        self.meter, self.prepare = meter, Preparation(program)
+        program = self.prepare(program)
+        self.conditions = Conditions(program)
+        self.start = WarmStart(self._data(program), Use(repeated))
+
+    def solve(
+        self, given: Program, goal: Goal, wanted: Wanted, guess: np.ndarray | None = None
+    ) -> Outcome:
+        meter, started, program = self.meter, time.monotonic(), self.prepare(given)
+        if guess is not None:
+            self.start = self.start._replace(master=None, x=guess)
+        for ridge in self._ridges(program, goal) if wanted.basis else [program.smoothing]:
+            answer, reading = self._generate(program._replace(smoothing=ridge), goal), None
+            master = self.start.master if answer.code == Code.SUCCESSFUL else None
+            if not (master and wanted.basis):
+                break
+            reading = read_basis(master, answer.z, program.smoothing)
+            # Polishing moves the point, which may then need other conditions.
+            if reading and self._add_conditions(program, answer._replace(z=reading.basis.z)):
+                return self.solve(given, goal, wanted)
+            if reading:
+                break
+        meter.longest_solve = max(meter.longest_solve, time.monotonic() - started)
+        if not master:
+            bound = np.inf if answer.code == Code.INFEASIBLE else -np.inf
+            return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)
+        z, layout, basis = reading.basis.z if reading else answer.z, master.layout, None
+        if reading:
+            basis = widened(reading.basis, program, self.conditions, self.prepare.units)
+            if program.integer is not None:
+                basis.status[np.flatnonzero(program.integer)] = HELD
+        strict = not reading and bool(goal.violation) and master.is_strict
+        prices = [answer.multipliers[place.y_rows.part] for place in layout.places]
+        counts = [len(block.b0) for block in program.blocks]
+        return Outcome(
+            code=answer.code,
+            x=np.clip(z[layout.x.part], program.lower, program.upper) + 0.0,
+            levels=z[layout.levels.part],
+            basis=basis and basis._replace(centres=self.prepare.centres),
+            unique=reading.unique if reading else strict,
+            bound=master.solver.lower_bound(answer) if wanted.bound else -np.inf,
+            prices=tuple(map(self.conditions.spread, range(len(counts)), prices, counts)),
+            sample_prices=tuple(master.sample_prices(j, answer) for j in range(len(counts))),
+            largest_margin=max(np.abs(z[place.y.part]).max() for place in layout.places),
+            goal_units=master.goal_units,
+        )
+
+    def _data(self, program: Program) -> Data:
+        units = self.conditions.restricted_units(self.prepare.units)
+        return data_of(self.conditions.restricted(program), units)
+
+    def _generate(self, program: Program, goal: Goal) -> Answer:
+        """Row generation, again for as long as the answer needs more conditions."""
+        while not self.meter.out_of_time:
+            restricted = self.conditions.restricted(program)
+            answer, self.start = loop.solve(self.start, restricted, goal, self.meter)
+            if answer.code in (Code.INFEASIBLE, Code.FAILED) or not self._add_conditions(
+                program, answer
+            ):
+                return answer
+        self.meter.fail()
+        return FAILURE
+
+    def _add_conditions(self, program: Program, answer: Answer) -> bool:
+        layout = self.start.data.layout
+        more = self.conditions.extended(program, layout, answer.z)
+        if more is None and answer.code == Code.UNBOUNDED:
+            more = self.conditions.extended(program, layout, answer.ray, ray=True)
+        if more is not None:
+            self.conditions = more
+            self.start = self.start._replace(data=self._data(program), master=None)
+        return more is not None
+
+    def _ridges(self, program: Program, goal: Goal) -> list[float]:
+        """The smoothings to solve with, until one has the active set of the program's own."""
+        if not core.ridge(program, goal.weights):
+            return [program.smoothing]
+        units = self.prepare.units
+        objective = units.cost
+        if program.budget is not None:
+            layout = Layout(program)
+            objective = core.scales(program, layout, units)[0][layout.levels.start + VIOLATION]
+        unit = objective / np.median(units.x) ** 2
+        faint = program.smoothing < HEURISTICS.visible_ridge * unit
+        ridges = [ridge * unit for ridge in HEURISTICS.stand_in_ridges if faint]
+        return [*(ridge for ridge in ridges if ridge > program.smoothing), program.smoothing]

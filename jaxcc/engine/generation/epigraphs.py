@@ -1,0 +1,159 @@
+"""A quadratic cost where a solver cannot take it as curvature: in a budget, or in a linear program.
+
+With FᵀF the cost's matrix, its quadratic part is half the sum of the squares of u = F x.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array, eye_array
+
+from jaxcc.engine.formulation.cones import Cone
+from jaxcc.engine.formulation.entries import Entries, entries_of, join
+from jaxcc.engine.formulation.program import Code, Program
+from jaxcc.engine.solvers.base import Answer, Solver
+from jaxcc.support import HEURISTICS, TOLERANCES, ULP
+from jaxcc.support.quadratic import square_root
+
+
+class Squares:
+    """A column q ≥ u²/2 for each square, held up by tangents. This is a relaxation.
+
+    Attributes:
+        columns: Those of q, which count in the row `budget_row` if there is one.
+    """
+
+    def __init__(self, solver: Solver, root: csr_array, budget_row: int | None = None):
+        self.solver, self._root, self._budgeted = solver, root, budget_row is not None
+        # A square of one variable needs no column of its own for u.
+        if root.nnz == root.shape[0]:
+            self._sources, self._factors = root.indices.astype(np.intp), root.data
+        else:
+            self._sources, self._factors = (
+                _add_images(solver, root, _sizes(solver, root)),
+                np.ones(root.shape[0]),
+            )
+        self._reach = np.abs(self._factors) * solver.column_scales[self._sources]
+        rows = None if budget_row is None else np.full(len(self._reach), budget_row)
+        self.columns = solver.add_columns(self._reach**2, rows, np.ones(len(self._reach)))
+
+    def touch(self, x: Float[np.ndarray, " L"]) -> None:
+        """Makes the model exact at x."""
+        points = self._root @ x
+        # At dust the tangent is q ≥ 0 again, with entries that a solver would drop.
+        clear = np.abs(points) > HEURISTICS.least_tangent * np.abs(points).max()
+        self._add_tangents(np.flatnonzero(clear & (points**2 > ULP * self._reach**2)), points)
+
+    def cover_ranges(self) -> None:
+        """Spreads tangents evenly between the bounds of each u that has two."""
+        lower, upper = self._factors * self.solver.bounds[:, self._sources]
+        for share in np.linspace(0, 1, HEURISTICS.range_tangents):
+            points = lower + share * (upper - lower)
+            near = np.abs(points) < HEURISTICS.plain_size * self._reach
+            self._add_tangents(np.flatnonzero(near & (points != 0)), points)
+
+    def cut(self, answer: Answer, rough: bool) -> bool:
+        """Adds tangents where the answer has a square too low. Says whether there were any."""
+        z, solver = answer.z, self.solver
+        if not (self._budgeted or solver.cost[self.columns].any()):
+            return False
+        points = self._factors * z[self._sources]
+        if answer.code == Code.UNBOUNDED:
+            # A square outgrows every ray, so the next tangent is further out along this one.
+            steps = np.abs(z / solver.column_scales[: len(z)])
+            chosen = np.flatnonzero(steps[self._sources] > HEURISTICS.dust * steps.max())
+            self._reach[chosen] *= HEURISTICS.budget_growth
+            return self._add_tangents(chosen, np.sign(points) * self._reach)
+        size = self._cost_size(z, points) / len(points)
+        share = HEURISTICS.rough_square_cut if rough else TOLERANCES.square_cut
+        chosen = np.flatnonzero(points**2 / 2 - z[self.columns] > share * size)
+        return self._add_tangents(chosen, points, size)
+
+    def _cost_size(self, z: np.ndarray, points: np.ndarray) -> float:
+        """The sum of the sizes of the cost's terms, in the unit of q."""
+        weight, terms = self.solver.cost[self.columns[0]], np.abs(self.solver.cost[: len(z)] * z)
+        return max(points @ points / 2, terms.sum() / weight if weight else 0)
+
+    def _add_tangents(self, chosen: np.ndarray, points: np.ndarray, size: float = np.inf) -> bool:
+        """point·u − q ≤ point²/2. A row's unit is at most `size`, so that the solver heeds it."""
+        points, count = points[chosen], len(chosen)
+        columns = np.stack([self._sources[chosen], self.columns[chosen]], axis=1)
+        values = np.stack([points * self._factors[chosen], -np.ones(count)], axis=1)
+        entries = Entries(np.arange(count).repeat(2), columns.ravel(), values.ravel())
+        if count:
+            units = np.minimum(self.solver.column_scales[self.columns[chosen]], size)
+            self.solver.add_rows(entries, points**2 / 2, units)
+        return count > 0
+
+
+class Epigraphs(NamedTuple):
+    """The squares of the cost and of the ridge, for a solver that takes no curvature."""
+
+    cost: Squares | None = None
+    ridge: Squares | None = None
+
+    def priced(self, linear: np.ndarray, weight: float, ridge: float) -> np.ndarray:
+        """The costs of the first columns, given those of the layout and the two weights."""
+        for squares, price in zip(self, (weight, ridge), strict=True):
+            if squares:
+                linear = np.append(linear, np.zeros(squares.columns[-1] + 1 - len(linear)))
+                linear[squares.columns] = price
+        return linear
+
+    def touch(self, x: Float[np.ndarray, " L"]) -> None:
+        for squares in filter(None, self):
+            squares.touch(x)
+
+    def cover_ranges(self) -> None:
+        for squares in filter(None, self):
+            squares.cover_ranges()
+
+    def cut(self, answer: Answer, rough: bool = False) -> bool:
+        return sum(squares.cut(answer, rough) for squares in filter(None, self)) > 0
+
+
+def epigraphs(
+    solver: Solver, program: Program, budget_row: int, guess: Float[np.ndarray, " L"] | None
+) -> Epigraphs:
+    """Adds to a solver that has the core what the quadratic terms need there."""
+    cost, ridge, row = None, None, None if program.budget is None else budget_row
+    if solver.takes_curvature:
+        if program.quadratic is not None and row is not None:
+            _add_budget_cone(solver, square_root(program.quadratic), row, guess)
+        return Epigraphs()
+    if program.quadratic is not None:
+        cost = Squares(solver, square_root(program.quadratic), row)
+    if program.smoothing:
+        ridge = Squares(solver, csr_array(eye_array(len(program.cost))))
+    found = Epigraphs(cost, ridge)
+    if guess is not None:
+        found.touch(guess)
+    return found
+
+
+def _sizes(solver: Solver, root: csr_array) -> Float[np.ndarray, " n"]:
+    return np.sqrt(root**2 @ solver.column_scales[: root.shape[1]] ** 2)
+
+
+def _add_images(solver: Solver, root: csr_array, sizes: np.ndarray) -> Int[np.ndarray, " n"]:
+    """Free columns for u, and the rows that define them."""
+    count = root.shape[0]
+    images = solver.add_columns(sizes)
+    solver.set_bounds(np.tile([[-np.inf], [np.inf]], count), images)
+    entries = join([entries_of(root), Entries(np.arange(count), images, -np.ones(count))])
+    solver.add_rows(entries.by_row(), np.zeros(count), sizes, np.ones(count, bool))
+    return images
+
+
+def _add_budget_cone(solver: Solver, root: csr_array, row: int, guess: np.ndarray | None) -> None:
+    """‖(u, v)‖ ≤ β with β − v = s gives ‖u‖²/2 ≤ s (β + v)/2, best for an s of the size of ‖u‖."""
+    usual = float(_sizes(solver, root).mean())
+    size = usual if guess is None else float(np.linalg.norm(root @ guess)) or usual
+    images = _add_images(solver, root, np.full(root.shape[0], size))
+    v, beta = pair = solver.add_columns(np.full(2, size), np.full(2, row), np.full(2, size / 2))
+    solver.set_bounds(np.array([[-np.inf], [np.inf]]), pair[:1])
+    difference = Entries(np.zeros(2, int), pair, np.array([-1.0, 1.0]))
+    sides, equal = np.array([size, np.inf]), np.array([True, False])
+    _, own_row = solver.add_rows(difference, sides, np.full(2, size), equal)
+    solver.add_cone(Cone(own_row, beta, np.append(images, v), 2))

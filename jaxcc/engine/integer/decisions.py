@@ -1,0 +1,152 @@
+"""Convex programs with integer decisions, by outer approximation.
+
+Branching works on a linear master. Each choice of integers that it proposes is solved as a convex
+program, which gives a true cost, and a point at which the master gets tangents.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.engine.convex import ConvexSolver, Outcome, Wanted
+from jaxcc.engine.formulation import core
+from jaxcc.engine.formulation.core import Goal
+from jaxcc.engine.formulation.program import Code, Program, held_bounds
+from jaxcc.engine.generation.guess import is_long
+from jaxcc.engine.generation.master import Master, Plan
+from jaxcc.engine.generation.seeding import Coverage
+from jaxcc.engine.generation.separation import lifted_at
+from jaxcc.engine.solvers.base import Answer
+from jaxcc.engine.solvers.choice import Use
+from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support.quadratic import cost_at
+
+from .relaxation import Patience, Relaxation
+from .tree import branch_and_bound
+
+
+def solve_whole(
+    convex: ConvexSolver,
+    program: Program,
+    goal: Goal,
+    wanted: Wanted,
+    guess: Float[np.ndarray, " L"] | None,
+    patience: Patience,
+) -> Outcome:
+    """The best solution found within `patience`. The basis holds its integers fixed."""
+    relaxed = convex.solve(program, goal, Wanted(bound=wanted.bound), guess)
+    if relaxed.code == Code.UNBOUNDED:
+        # With rational data, one whole point is enough for the cost to fall without end.
+        point = solve_whole(
+            convex, program, Goal(shortfall=goal.shortfall), Wanted(), None, patience
+        )
+        return Outcome(Code.UNBOUNDED, point.x) if point.ok else point._replace(x=np.zeros(0))
+    if not relaxed.ok:
+        return relaxed
+    choices, bound = Choices(convex, program, goal), relaxed.bound
+    # The last choice still has to be solved, and turned into a decision.
+    reserve = max(
+        HEURISTICS.solves_after_branching * convex.meter.longest_solve - TOLERANCES.grace, 0
+    )
+    proving = patience.proving or wanted.bound
+    patience = patience._replace(deadline=patience.deadline - reserve, proving=proving)
+    if guess is not None:
+        choices.solve(guess)
+    while True:
+        mip = Decisions(choices, relaxed.x, patience)
+        start = None if choices.best is None else choices.best.x[mip.integers]
+        bound = max(bound, branch_and_bound(mip, start).bound)
+        if not mip.stale or mip.beats(bound) or mip.seconds_left <= 0:
+            break
+    closed, meter = mip.beats(bound, TOLERANCES.optimal), convex.meter
+    meter.cut_short |= mip.seconds_left <= 0 and not closed
+    if choices.best is None and bound == math.inf:
+        return Outcome(Code.INFEASIBLE, bound=bound)
+    if choices.best is None or (patience.proving and not closed and not wanted.bound):
+        if patience.proving and not wanted.bound:
+            meter.fail("branching ended without a proved optimum")
+        return Outcome(Code.FAILED, bound=bound)
+    best = choices.best
+    if wanted.basis:
+        held = program._replace(**held_bounds(program, best.x))
+        best = convex.solve(held, goal, Wanted(basis=True))
+    return best._replace(unique=False, bound=bound)
+
+
+class Choices:
+    """The choices of integers that have been solved as convex programs, and the best of them."""
+
+    def __init__(self, convex: ConvexSolver, program: Program, goal: Goal):
+        self.convex, self.program, self.goal = convex, program, goal
+        self.prepared = convex.prepare(program)
+        self.best: Outcome | None = None
+        self.value = math.inf
+        self.points: list[np.ndarray] = []
+        self._seen: set[bytes] = set()
+
+    def solve(self, x: Float[np.ndarray, " L"]) -> Outcome | None:
+        """The optimum at the integers of x, if they are new and have one."""
+        inside = np.clip(x, self.prepared.lower, self.prepared.upper)
+        fixed = self.program._replace(**held_bounds(self.program, inside))
+        if (key := fixed.lower.tobytes()) in self._seen:
+            return None
+        self._seen.add(key)
+        if not (found := self.convex.solve(fixed, self.goal, Wanted())).ok:
+            return None
+        weights = self.goal.weights
+        value = weights @ np.append(cost_at(self.prepared, found.x), found.levels)
+        value += core.ridge(fixed, weights) * (found.x @ found.x) / 2
+        if value < self.value:
+            self.best, self.value = found, float(value)
+        self.points.append(found.x)
+        return found
+
+
+class Decisions(Relaxation):
+    """A master for the conditions that are in use. It is `stale` once a choice has needed more."""
+
+    lazy = True
+
+    def __init__(self, choices: Choices, guess: Float[np.ndarray, " L"], patience: Patience):
+        convex, self.choices, self.patience = choices.convex, choices, patience
+        self._conditions, self.ceiling = convex.conditions, choices.value
+        program = convex.conditions.restricted(choices.prepared)
+        coverage = Coverage(long=any(map(is_long, program.blocks)), proxies=False)
+        plan = Plan(guess, coverage, Use(branching=True), restarts=0)
+        self.master = Master(convex.start.data, program, choices.goal, plan, convex.meter)
+        self.solver, self.cones = self.master.solver, core.cones(program, self.master.layout)
+        self.integers = np.flatnonzero(np.asarray(program.integer))
+        self.noise = TOLERANCES.whole * self.solver.cost_scale
+        self.master.epigraphs.cover_ranges()
+        for x in (guess, *choices.points):
+            self._touch(x)
+
+    @property
+    def stale(self) -> bool:
+        return self.choices.convex.conditions is not self._conditions
+
+    @property
+    def must_stop(self) -> bool:
+        return self.stale or self.seconds_left <= 0
+
+    def tighten(self, answer: Answer, rough: bool) -> bool:
+        return self.master.extend(answer, self.master.separate(answer), rough)
+
+    def offer(self, z: Float[np.ndarray, " columns"], settled: bool) -> bool:
+        if not (found := self.choices.solve(z[self.master.layout.x.part])):
+            return False
+        if self.choices.value < self.ceiling:
+            self.ceiling, self.z = self.choices.value, z
+        return self._touch(found.x)
+
+    def _touch(self, x: Float[np.ndarray, " L"]) -> bool:
+        """Adds tangents to the squares and the cones at x. Says whether there were any."""
+        master, before = self.master, len(self.solver.sides)
+        master.epigraphs.touch(x)
+        z = np.zeros(len(self.solver.cost))
+        for block, place in zip(master.program.blocks, master.layout.places, strict=True):
+            if block.needs_cone:
+                z[place.g.part] = lifted_at(block, x, z[place.t.part]).g
+        self.solver.cut(z)
+        return len(self.solver.sides) > before

@@ -1,0 +1,120 @@
+"""From the basis of a program with some of its conditions to that of the whole program."""
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxcc.engine.formulation import core
+from jaxcc.engine.formulation.layout import Layout, Place, Span
+from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
+from jaxcc.engine.formulation.program import Block, Program
+from jaxcc.engine.formulation.quantiles import QuantileBasis
+from jaxcc.engine.formulation.units import Units
+from jaxcc.engine.generation.conditions import Conditions, Selection
+from jaxcc.engine.generation.separation import lifted_at
+from jaxcc.engine.solvers.base import FREE, HELD
+from jaxcc.support import sparse
+from jaxcc.support.arithmetic import row_norms
+
+from .kkt import Basis, KKTSystem
+
+
+def widened(basis: Basis, program: Program, conditions: Conditions, units: Units) -> Basis:
+    """`basis` is that of `conditions.restricted(program)`. What was left out is held, and slack."""
+    layout = Layout(program)
+    if any(conditions.selections):
+        basis = _placed(basis, program, layout, conditions, units)
+    for block, place in zip(program.blocks, layout.places, strict=True):
+        if block.A is not None and block.premium[0] == 0:
+            # β is idle at θ = 0, but its true value is the derivative in θ.
+            g = lifted_at(block, basis.z[layout.x.part], basis.z[place.t.part]).g
+            lengths = row_norms(np, block.b, g, block.order)
+            basis.z[place.beta.part] = lengths.reshape(block.groups, -1).max(1)
+            basis.status[place.beta.part] = HELD
+    return basis
+
+
+def _placed(
+    basis: Basis, program: Program, layout: Layout, conditions: Conditions, units: Units
+) -> Basis:
+    blocks = list(zip(program.blocks, layout.places, conditions.selections, strict=True))
+    maps = [_places(*each) for each in blocks]
+    columns = np.concatenate([np.arange(layout.levels.stop), *(own for own, _ in maps)])
+    rows = np.concatenate([np.arange(layout.budget_row + 1), *(own for _, own in maps)])
+    ties = len(basis.active) - len(rows)
+    rows, height = np.append(rows, layout.height + np.arange(ties)), layout.height + ties
+    column_scales, row_scales = core.scales(program, layout, units)
+    wide = basis._replace(
+        z=np.zeros(layout.width),
+        status=np.full(layout.width, HELD),
+        column_scales=column_scales,
+        multipliers=np.zeros(height),
+        active=np.zeros(height, bool),
+        row_scales=np.append(row_scales, np.ones(ties)),
+        pieces=tuple(map(_pieces, program.blocks, conditions.selections, basis.pieces)),
+    )
+    for name in ("z", "status", "column_scales"):
+        getattr(wide, name)[columns] = getattr(basis, name)
+    for name in ("multipliers", "active", "row_scales"):
+        getattr(wide, name)[rows] = getattr(basis, name)
+    _define_zeros(wide, program, blocks)
+    return wide
+
+
+def _places(
+    block: Block, place: Place, selection: Selection | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the selection's columns and rows are in the whole layout, in their order."""
+    conditions, entries = (
+        selection[:2] if selection else map(np.arange, (len(block.b0), block.b.size))
+    )
+    groups = np.zeros(1, int) if block.kind == "joint" else conditions
+    both_signs = np.append(entries, entries + block.b.size)
+
+    def within(*pairs: tuple[Span, np.ndarray]) -> Int[np.ndarray, " n"]:
+        return np.concatenate([span.start + own for span, own in pairs if span.stop > span.start])
+
+    directions = (place.g, entries), (place.sizes, entries)
+    columns = within((place.y, conditions), *directions, (place.t, groups), (place.beta, groups))
+    definitions = (place.y_rows, conditions), (place.g_rows, entries)
+    limits = (place.floor_rows, conditions), (place.risk_rows, groups)
+    norms = (place.sign_rows, both_signs), (place.norm_rows, conditions)
+    return columns, within(*definitions, *limits, *norms)
+
+
+def _pieces(
+    block: Block, selection: Selection | None, own: PieceBasis | QuantileBasis
+) -> PieceBasis | QuantileBasis:
+    if selection is None:
+        return own
+    conditions, count, size = selection.conditions, len(block.b0), len(block.samples)
+    if isinstance(own, QuantileBasis):
+        wide = QuantileBasis(np.zeros((count, size), bool), *np.zeros((2, count), int))
+        wide.members[conditions], wide.boundary[conditions], wide.whole[conditions] = own
+        return wide
+    groups = np.zeros(1, int) if block.kind == "joint" else conditions
+    renamed, reference = np.append(conditions, ZERO), np.full((block.groups, size), ZERO)
+    reference[groups] = renamed[own.reference]
+    items = groups[own.tied_items // size] * size + own.tied_items % size
+    return PieceBasis(reference.astype(reference_type(block)), items, renamed[own.tied_pieces])
+
+
+def _define_zeros(basis: Basis, program: Program, blocks: list) -> None:
+    """Frees the entries of g that were left out for being zero, as the data there has derivatives.
+
+    Each one's definition gets the multiplier that balances its other rows.
+    """
+    parts = []
+    for block, place, selection in blocks:
+        if selection and block.A is not None:
+            missing = sparse.along_rows(
+                block.b, np.isin(np.arange(len(block.b0)), selection.conditions)
+            )
+            missing[selection.entries] = False
+            w = sparse.along_rows(block.b, block.w)[missing]
+            parts.append((place.g.indices[missing], place.g_rows.indices[missing], w))
+    if not any(len(w) for _, _, w in parts):
+        return
+    pull = KKTSystem(program, basis).linear.transposed().times(basis.multipliers, len(basis.z))
+    for columns, rows, w in parts:
+        basis.status[columns], basis.active[rows] = FREE, True
+        basis.multipliers[rows] = -w * pull[columns]

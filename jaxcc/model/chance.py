@@ -1,0 +1,205 @@
+"""A chance constraint, as the user states it."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import issparse
+
+from jaxcc.support import Array
+from jaxcc.support.constants import ConstantMatrix, ConstantTensor
+
+from . import arrays, checks
+from .arrays import as_filled_vector, as_floats, check_size, is_float_array, is_narrow, is_traced
+from .checks import as_names, as_number, check_entries, check_finite, check_shape, concrete
+from .labels import Names, aligned, column_labels, first_labels, matching_order
+from .modules import filled, replaced, with_float_arrays
+
+
+class ChanceConstraint(eqx.Module):
+    """P[(A_m ξ + a_m)·x < b_m·ξ + b0_m for every condition m] ≥ 1 − epsilon, for every P within
+    type-1 Wasserstein distance `theta` of the samples, with transport cost in the p-norm `norm`.
+
+    With one condition the leading axis of `a`, `b`, `b0` and `A` may be left out, and with one
+    uncertain quantity `samples` may be a vector. What is left out is zero. `names` labels the
+    conditions. Labelled input is matched to them, and to the columns of `samples`, by label.
+    `a` and `b` may be SciPy sparse, and `A` a `scipy.sparse.coo_array`. They are then constants.
+    """
+
+    samples: Float[Array, "N K"]
+    a: Float[Array, "M L"] | None
+    b: Float[Array, "M K"]
+    b0: Float[Array, " M"]
+    A: Float[Array, "M L K"] | None
+    epsilon: Float[Array, ""]
+    theta: Float[Array, ""]
+    norm: float = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    # The labels of the axis L, kept until a Problem or a labelled x has to be matched to them.
+    decision_names: Names = eqx.field(static=True)
+
+    def __init__(
+        self,
+        samples: Any,
+        *,
+        a: Any = None,
+        b: Any = None,
+        b0: Any = None,
+        A: Any = None,
+        epsilon: Any,
+        theta: Any,
+        norm: float = 2,
+        names: Iterable[str] | None = None,
+        decision_names: Names = None,
+    ):
+        self.samples = as_samples(samples)
+        size, width = self.samples.shape
+        columns = column_labels(samples) or first_labels((b, -1), (A, -1))
+        names = as_names(names, "conditions")
+        conditions = names or first_labels((a, -2), (b, -2), (b0, -1), (A, -3))
+        self.decision_names = decisions = decision_names or first_labels((a, -1), (A, -2))
+        self.a, self.b, self.b0, self.A = _as_conditions(
+            size,
+            width,
+            a=aligned("a", a, conditions, decisions),
+            b=aligned("b", b, conditions, columns),
+            b0=aligned("b0", b0, conditions),
+            A=aligned("A", A, conditions, decisions, columns),
+        )
+        self.epsilon = as_scalar("epsilon", _without_allowance(epsilon))
+        self.theta = as_scalar("theta", theta)
+        self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
+        checks.check_name_count(names, len(self.b0), "conditions")
+        self.names = conditions
+        check_chance(self)
+        if (level := concrete(self.epsilon)) is not None and level > 0.5:
+            warnings.warn(
+                f"epsilon is {level:g}. It is the probability of violation, not of safety: "
+                f"to be safe with probability {level:g}, pass epsilon={1 - level:g}.",
+                stacklevel=_callers_depth(),
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of version 0.1.0 have no labels.
+        vars(self).update({"decision_names": None} | state)
+
+
+def check_chance(chance: ChanceConstraint) -> None:
+    """Checks every value that is not traced."""
+    for name in ("samples", "a", "b", "b0", "A"):
+        check_finite(name, getattr(chance, name))
+    if (epsilon := concrete(chance.epsilon)) is not None:
+        expected = "a probability of violation strictly between 0 and 1"
+        check_entries("epsilon", epsilon, (epsilon > 0) & (epsilon < 1), expected)
+    if (theta := concrete(chance.theta)) is not None:
+        check_entries("theta", theta, (theta >= 0) & (theta < np.inf), "a finite radius ≥ 0")
+
+
+def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
+    """`normalized`, for one constraint."""
+    if not is_float_array(chance.epsilon):
+        chance = replaced(chance, epsilon=_without_allowance(chance.epsilon))
+    conditions, decisions = chance.names, chance.decision_names
+    axes: dict[str, tuple[Names, ...]] = {
+        "samples": (),
+        "a": (conditions, decisions),
+        "b": (conditions, None),
+        "b0": (conditions,),
+        "A": (conditions, decisions, None),
+        "epsilon": (),
+        "theta": (),
+    }
+    return filled(with_float_arrays(chance, axes), "b0", "b", -2)
+
+
+def as_samples(value: Any, name: str = "samples") -> Float[Array, "N K"]:
+    samples = as_floats(name, aligned(name, value, column_labels(value)))
+    if samples.ndim not in (1, 2) or samples.size == 0:
+        raise ValueError(
+            f"{name} has shape {samples.shape}; expected (N, K), with at least one sample "
+            "and one column."
+        )
+    return samples[:, None] if samples.ndim == 1 else samples
+
+
+def as_scalar(name: str, value: Any) -> Float[Array, ""]:
+    scalar = as_floats(name, value)
+    if scalar.ndim:
+        raise ValueError(f"{name} has shape {scalar.shape}; expected a single number.")
+    return scalar
+
+
+def in_order(chance: ChanceConstraint, decisions: Names) -> ChanceConstraint:
+    """The constraint with its axis L in the order of `decisions`, and labelled with them."""
+    if decisions is None or chance.decision_names == decisions:
+        return chance
+    if places := matching_order("chance", chance.decision_names, decisions):
+        a, A, order = chance.a, chance.A, np.array(places)
+        assert a is not None
+        a = ConstantMatrix(a[:, order].sorted_indices()) if issparse(a) else a.take(order, -1)
+        if A is not None and issparse(A):
+            coords = A.coords[0], np.argsort(order)[A.coords[1]], A.coords[2]
+            A = ConstantTensor.of(A.data, coords, A.shape)
+        elif A is not None:
+            A = A.take(order, -2)
+        chance = replaced(chance, a=a, A=A)
+    return replaced(chance, decision_names=decisions)
+
+
+def fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
+    shape = (len(chance.b0), length)
+    if chance.a is None:
+        return replaced(chance, a=arrays.zeros(shape, "a", chance.b))
+    name, array = ("a", chance.a) if chance.A is None else ("A", chance.A)
+    if array.shape[1] != length:
+        raise ValueError(
+            f"{name} has shape {array.shape}, so L = {array.shape[1]}; expected L = {length}, "
+            "the length of cost."
+        )
+    return chance
+
+
+def _as_conditions(size: int, width: int, **given: Any) -> tuple[Array, Array, Array, Array]:
+    """`a`, `b`, `b0` and `A`, each with its leading axis of conditions."""
+    symbols = {"A": "(M, L, K)", "a": "(M, L)", "b": "(M, K)"}
+    found = {}
+    for name, rank in (("A", 3), ("a", 2), ("b", 2)):
+        if given[name] is not None:
+            array = arrays.as_matrix(name, given[name], rank=rank)
+            if array.ndim not in (rank - 1, rank) or 0 in array.shape:
+                raise ValueError(f"{name} has shape {array.shape}; expected {symbols[name]}.")
+            found[name] = array if array.ndim == rank else array[None]
+    if not found and given["b0"] is None:
+        raise ValueError("a, b, b0 and A are all missing; expected at least one condition.")
+    b0 = as_floats("b0", 0.0 if given["b0"] is None else given["b0"])
+    first = next(iter(found.values()), b0)
+    count = max(first.shape[0], 1) if first.ndim else 1
+    check_size("the margins of the samples", (size, count))
+    a, b, A = (found.get(name) for name in ("a", "b", "A"))
+    if A is not None:
+        check_shape("A", A, (count, A.shape[1], width), symbols["A"])
+        a = arrays.zeros(A.shape[:2], "a", A) if a is None else a
+    if a is not None:
+        check_shape("a", a, (count, (a if A is None else A).shape[1]), symbols["a"])
+    b = arrays.zeros((count, width), "b", a if A is None else A) if b is None else b
+    check_shape("b", b, (count, width), "(M, K), with M as in a or A and K as in samples,")
+    return a, b, as_filled_vector("b0", b0, count, "(M,)"), A
+
+
+def _without_allowance(epsilon: Any) -> Any:
+    """A half-precision ε in float64, so that εN counts as whole only where it is."""
+    if is_narrow(epsilon) and not is_traced(epsilon):
+        return np.asarray(epsilon, np.float64)
+    return epsilon
+
+
+def _callers_depth() -> int:
+    """The `stacklevel` of the first frame outside jaxcc and Equinox."""
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxcc.", "equinox.")):
+        frame, depth = frame.f_back, depth + 1
+    return depth

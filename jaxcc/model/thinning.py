@@ -1,0 +1,47 @@
+"""Holds large dense arrays that are mostly zeros as sparse ones, with the same numbers."""
+
+import numpy as np
+from scipy.sparse import issparse
+
+from jaxcc.support import HEURISTICS, Array
+from jaxcc.support.constants import ConstantMatrix, ConstantTensor
+from jaxcc.support.sparse import dense
+
+from .chance import ChanceConstraint
+from .modules import replaced
+from .problem import Problem
+
+
+def thinned(problem: Problem, keep_layout: bool = False) -> Problem:
+    """`problem` has been through `on_host`.
+
+    With `keep_layout` its directions keep their pattern, and so its program keeps its columns.
+    """
+    constraints = tuple(_thinned(chance, keep_layout) for chance in problem.chance)
+    thin = {name: _thin(getattr(problem, name)) for name in ("A_ub", "A_eq")}
+    same = all(new is old for new, old in zip(constraints, problem.chance, strict=True))
+    if same and all(matrix is getattr(problem, name) for name, matrix in thin.items()):
+        return problem
+    return replaced(problem, chance=constraints, **thin)
+
+
+def _thinned(chance: ChanceConstraint, keep_layout: bool) -> ChanceConstraint:
+    a, b, A = _thin(chance.a), chance.b, _thin(chance.A)
+    if keep_layout and A is not chance.A:
+        b = dense(b)
+    elif not keep_layout and (A is None or issparse(A)):
+        b = _thin(b)
+    same = a is chance.a and b is chance.b and A is chance.A
+    return chance if same else replaced(chance, a=a, b=b, A=A)
+
+
+def _thin(array: Array | None) -> Array | None:
+    if not isinstance(array, np.ndarray) or array.size < HEURISTICS.sparse_from:
+        return array
+    nonzero = array != 0
+    if np.count_nonzero(nonzero) > HEURISTICS.sparse_share * array.size:
+        return array
+    coords = np.unravel_index(np.flatnonzero(nonzero), array.shape)
+    if array.ndim == 3:
+        return ConstantTensor.of(array[coords], coords, array.shape)
+    return ConstantMatrix((array[coords], coords), array.shape)

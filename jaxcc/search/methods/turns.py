@@ -1,0 +1,149 @@
+"""Searches on problems with integers: search with the integers held, and revisit them in turn.
+
+Branching takes far longer than a convex solve, so no search branches at each of its steps.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.engine.formulation.preparation import whole_bounds
+from jaxcc.engine.formulation.program import has_free_integers, held_bounds
+from jaxcc.layers.also_x import AlsoXLayer
+from jaxcc.layers.bonferroni import BonferroniLayer
+from jaxcc.layers.cvar import CVaRLayer
+from jaxcc.layers.formulation import formulate
+from jaxcc.model.modules import replaced
+from jaxcc.model.problem import Problem
+from jaxcc.search.backoff import Decision, Found, Unbounded, accept, cheapest, decide
+from jaxcc.search.bounds import Bound, is_closed, probe, relax
+from jaxcc.search.effort import Effort
+from jaxcc.support import HEURISTICS
+
+from . import auto
+from .gradient_descent import Tuning
+from .slopes import SlopeSearch
+from .tuning import tune_weights
+
+
+def search(
+    problem: Problem, bound: Bound, effort: Effort, tune: bool, short: bool = False
+) -> Found:
+    """`auto.search`, for any problem."""
+    if not has_free_integers(problem):
+        return auto.search(problem, bound, effort, tune, short)
+    effort, best, gap = effort.hasty(problem), None, effort.gap_or(HEURISTICS.gain)
+    slopes, limit = _relaxed_search(problem, effort), effort.share(HEURISTICS.integer_work)
+
+    def improve(held: Problem, _: Any) -> Decision | None:
+        share = effort.share(HEURISTICS.turn_work)
+        return auto.search(held, relax(held, effort), share, tune and best is None, short).decision
+
+    turns = _Turns(problem, effort, improve, lambda decision: slopes.layer_at(decision.x))
+    for layer, least in _starts(problem, slopes):
+        if effort.out_of_time or is_closed(best, bound.value, gap) or (best and limit.spent):
+            break
+        if not best or least < best.value:
+            start = decide(problem, layer, effort.engine(), guess=best and best.x)
+            effort.record("integers", start.value if start else math.inf, start is not None)
+            best = cheapest(best, start and turns.run(start.x, start))
+    if not best and (x := _least_violating(problem, CVaRLayer(), effort)) is not None:
+        best = turns.run(x, None)
+    if best and not is_closed(best, bound.value, gap) and not short:
+        bound = probe(problem, bound, best.x, effort.share(HEURISTICS.descent_work))
+    return Found(best, bound.value)
+
+
+def tune(
+    problem: Problem, layer: Any, lower_bound: float, effort: Effort, tuning: Tuning
+) -> Decision | None:
+    """`tune_weights`, for any problem."""
+    if not has_free_integers(problem) or isinstance(layer, AlsoXLayer):
+        return tune_weights(problem, layer, lower_bound, effort, tuning)
+    start = decide(problem, layer, effort.engine())
+    x = start.x if start else _least_violating(problem, layer, effort)
+
+    def improve(held: Problem, best: Decision | None) -> Decision | None:
+        return tune_weights(held, best.layer if best else layer, lower_bound, effort, tuning)
+
+    turns = _Turns(problem, effort, improve, lambda decision: decision.layer)
+    if x is None or tuning.loss:
+        # Branching would follow the cost, and not the user's loss.
+        return None if x is None else turns.improved(x, start)
+    return turns.run(x, start)
+
+
+class _Turns:
+    """Takes turns until the integers are some that have had theirs.
+
+    Args:
+        improve: A search on the problem with its integers held, given the best decision so far.
+        layer_for: The layer with which the integers are revisited at a decision.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        effort: Effort,
+        improve: Callable[[Problem, Decision | None], Decision | None],
+        layer_for: Callable[[Decision], Any],
+    ):
+        self.problem, self.effort, self.improve, self.layer_for = (
+            problem,
+            effort,
+            improve,
+            layer_for,
+        )
+        self._seen: set[bytes] = set()
+
+    def run(self, x: Float[np.ndarray, " L"], best: Decision | None) -> Decision | None:
+        for _ in range(HEURISTICS.integer_turns):
+            key = x[self.problem.integer].tobytes()
+            if key in self._seen or self.effort.out_of_time:
+                break
+            self._seen.add(key)
+            if not (best := cheapest(best, self.improved(x, best))) or self.effort.out_of_time:
+                break
+            again = decide(self.problem, self.layer_for(best), self.effort.engine(), guess=best.x)
+            self.effort.record("integers", again.value if again else math.inf, again is not None)
+            best = cheapest(best, again) or best
+            x = best.x
+        return best
+
+    def improved(self, x: Float[np.ndarray, " L"], best: Decision | None) -> Decision | None:
+        found = self.improve(replaced(self.problem, **held_bounds(self.problem, x)), best)
+        return found and accept(self.problem, found.x, found.layer)
+
+
+def _relaxed_search(problem: Problem, effort: Effort) -> SlopeSearch:
+    """Slope search without the integers, whose slopes mostly suit the whole decisions too."""
+    assert problem.integer is not None
+    lower, upper = whole_bounds(problem.lower, problem.upper, problem.integer)
+    slopes = SlopeSearch(replaced(problem, lower=lower, upper=upper, integer=None), effort.meter)
+    # Its costs are no decision's, so they stay out of the history.
+    share = dataclasses.replace(effort, history=[]).share(
+        HEURISTICS.turn_work, effort.seconds_left / 4
+    )
+    # That the relaxation is unbounded says nothing of the problem.
+    with contextlib.suppress(Unbounded):
+        slopes.start_from(None, share)
+        slopes.explore(-math.inf, share)
+    return slopes
+
+
+def _starts(problem: Problem, slopes: SlopeSearch) -> Iterator[tuple[Any, float]]:
+    """Layers, each with a cost that its decision cannot beat."""
+    relaxed = [(slopes.layer_of(point.blocks), point.cost) for point in slopes.leaders]
+    plain = [(kind().init(problem), -math.inf) for kind in (CVaRLayer, BonferroniLayer)]
+    yield from (*relaxed[:1], *plain, *relaxed[1:])
+
+
+def _least_violating(problem: Problem, layer: Any, effort: Effort) -> np.ndarray | None:
+    program = formulate(np, layer, problem)._replace(elastic=True)
+    outcome = effort.engine().solve(program, good_enough=lambda x: True)
+    return outcome.x if outcome.ok else None

@@ -1,0 +1,97 @@
+"""The cost, and its quadratic part: a dense or a sparse matrix, or a vector for a diagonal."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
+
+from . import TOLERANCES, ULP, Array, sparse
+
+
+def cost_at(given: Any, x: Float[Array, " L"], xp: ModuleType = np) -> Float[Array, ""]:
+    """cost·x + ½ xᵀ quadratic x, for a problem or a program. Every value comes from here."""
+    if (matrix := given.quadratic) is None:
+        return given.cost @ x
+    return (
+        given.cost @ x + x @ (matrix * x if matrix.ndim == 1 else sparse.times(xp, matrix, x)) / 2
+    )
+
+
+def symmetric(matrix: Array) -> csr_array:
+    """The part that the cost depends on."""
+    if matrix.ndim == 1:
+        matrix = csr_array(scipy.sparse.diags_array(matrix), dtype=float)
+    else:
+        matrix = csr_array(matrix / 2 + matrix.T / 2, dtype=float)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def is_semidefinite(matrix: Array) -> bool:
+    """Up to the rounding of its entries, which is float32's if they all are such numbers."""
+    if matrix.ndim == 1:
+        return bool((matrix >= 0).all())
+    values = sparse.stored(matrix)
+    with np.errstate(over="ignore"):
+        rounding = np.finfo(np.float32).eps if (values.astype(np.float32) == values).all() else ULP
+    return _factor(symmetric(matrix), float(rounding), TOLERANCES.indefinite) is not None
+
+
+def convexified(matrix: Array) -> csr_array:
+    """`symmetric`, without the negative eigenvalues that float32 or few digits have left in it."""
+    if matrix.ndim == 1 or _factor(symmetric(matrix), ULP) is not None:
+        return symmetric(matrix)
+    root = square_root(symmetric(matrix))
+    return csr_array(root.T @ root)
+
+
+def square_root(matrix: csr_array) -> csr_array:
+    """An F for which FᵀF is the symmetric `matrix`, to the least rounding that allows one."""
+    rounding = ULP
+    while (root := _factor(matrix, rounding)) is None:
+        if (rounding := 4 * rounding) > 1:
+            raise ValueError("quadratic is not positive semidefinite.")
+    return root
+
+
+def _factor(matrix: csr_array, rounding: float, least_shift: float = 0) -> csr_array | None:
+    """Cholesky's factor once the diagonal has grown by the entries' rounding, if there is one."""
+    diagonal = matrix.diagonal()
+    used = np.flatnonzero(sparse.row_counts(matrix))
+    if (diagonal[used] <= 0).any():
+        return None
+    sizes, places = np.sqrt(diagonal[used]), np.arange(len(used))
+    scaling = csr_array((sizes, (places, used)), (len(used), len(diagonal)))
+    if matrix.nnz == len(used):
+        return scaling
+    inverse = sparse.with_values(scaling, 1 / sizes)
+    longest = np.diff(matrix.indptr).max()
+    shift = max(TOLERANCES.entry_ulps * rounding * longest, least_shift)
+    unit = inverse @ matrix @ inverse.T + shift * scipy.sparse.eye_array(len(used))
+    root = _dense_root(unit.toarray()) if 4 * unit.nnz > len(used) ** 2 else _sparse_root(unit)
+    return None if root is None else csr_array(root @ scaling)
+
+
+def _dense_root(matrix: np.ndarray) -> csr_array | None:
+    try:
+        return csr_array(np.linalg.cholesky(matrix).T)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _sparse_root(matrix: csr_array) -> csr_array | None:
+    """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ."""
+    try:
+        found = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        return None
+    pivots = found.U.diagonal()
+    if (found.perm_r != found.perm_c).any() or not (pivots > 0).all():
+        return None
+    return sparse.scaled_rows(csr_array(found.U[:, found.perm_c]), 1 / np.sqrt(pivots))

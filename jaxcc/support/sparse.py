@@ -1,0 +1,150 @@
+"""One arithmetic for matrices that are dense or sparse by rows, in NumPy or in JAX as `xp`.
+
+A matrix gives a pattern: every place if it is dense, and its stored places if not. Values on that
+pattern are a flat vector in the order of the rows, which unlike a SciPy matrix can be traced.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+from scipy.sparse import issparse
+
+from . import Array
+
+
+def dense(matrix: Array) -> Array:
+    return matrix.toarray() if issparse(matrix) else matrix
+
+
+def stored(matrix: Array) -> Float[Array, " entries"]:
+    return matrix.data if issparse(matrix) else matrix.ravel()
+
+
+def with_values(pattern: Array, values: Float[Array, " entries"]) -> Array:
+    if issparse(pattern):
+        return scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+    return values.reshape(pattern.shape)
+
+
+def row_starts(pattern: Array) -> Int[np.ndarray, " rows+1"]:
+    if issparse(pattern):
+        return pattern.indptr.astype(np.intp)
+    return np.arange(pattern.shape[0] + 1) * pattern.shape[1]
+
+
+def owners(pattern: Array) -> Int[np.ndarray, " entries"]:
+    """The row of each entry."""
+    return along_rows(pattern, np.arange(pattern.shape[0]))
+
+
+def along_rows(pattern: Array, by_row: Array) -> Array:
+    """For each entry, the value of its row."""
+    if issparse(pattern):
+        return by_row[np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))]
+    return by_row.repeat(pattern.shape[1])
+
+
+def along_columns(pattern: Array, by_column: Array) -> Array:
+    """For each entry, the value of its column."""
+    if issparse(pattern):
+        return by_column[pattern.indices]
+    return by_column[None].repeat(pattern.shape[0], 0).ravel()
+
+
+def scaled_rows(matrix: Array, factors: Float[np.ndarray, " rows"]) -> Array:
+    if issparse(matrix):
+        return with_values(matrix, matrix.data * along_rows(matrix, factors))
+    return matrix * factors[:, None]
+
+
+def row_sums(xp: ModuleType, pattern: Array, values: Float[Array, " entries"]) -> Array:
+    if not issparse(pattern):
+        return values.reshape(pattern.shape).sum(1)
+    if xp is np:
+        return np.bincount(owners(pattern), values, pattern.shape[0])
+    return xp.zeros(pattern.shape[0], values.dtype).at[owners(pattern)].add(values)
+
+
+def row_maxima(xp: ModuleType, pattern: Array, sizes: Float[Array, " entries"]) -> Array:
+    """The largest in each row, of values that are not negative."""
+    if not issparse(pattern):
+        return sizes.reshape(pattern.shape).max(1)
+    largest = xp.zeros(pattern.shape[0], sizes.dtype)
+    if xp is not np:
+        return largest.at[owners(pattern)].max(sizes)
+    np.maximum.at(largest, owners(pattern), sizes)
+    return largest
+
+
+def row_counts(matrix: Array) -> Int[np.ndarray, " rows"]:
+    """How many entries of each row are not zero."""
+    return row_sums(np, matrix, stored(matrix) != 0).astype(int)
+
+
+def times(xp: ModuleType, matrix: Array, vector: Float[Array, " columns"]) -> Array:
+    if xp is np or not issparse(matrix):
+        return matrix @ vector
+    return row_sums(xp, matrix, matrix.data * vector[matrix.indices])
+
+
+class Window(NamedTuple):
+    """Some rows' entries, and what multiplies each. Short rows are filled up with zero factors."""
+
+    entries: Int[Array, "n pair width"]
+    factors: Float[Array, "n #pair width"]
+
+
+def window(
+    xp: ModuleType, pattern: Array, rows: Int[Array, "n pair"], table: Array, index: Array
+) -> Window:
+    """Sets each of the `rows[i]`, none of which is empty, against the vector `table[index[i]]`."""
+    if not issparse(pattern):
+        width = pattern.shape[1]
+        return Window(rows[..., None] * width + np.arange(width), table[index][:, None])
+    starts, steps = xp.asarray(row_starts(pattern)), np.arange(np.diff(pattern.indptr).max())
+    wanted, last = starts[rows][..., None] + steps, starts[rows + 1][..., None] - 1
+    entries = xp.minimum(wanted, last)
+    columns = xp.asarray(pattern.indices)[entries]
+    return Window(entries, table[index[:, None, None], columns] * (wanted <= last))
+
+
+def by_direction(b: Array, A: Any) -> tuple[Array, Array | None]:
+    """A chance constraint's `b` and `A`, such that b − Aᵀx is `stored(b) − A @ x` on b's pattern.
+
+    So a sparse b gains zeros where A has entries, and one in each row that would be empty.
+    """
+    count, width = b.shape
+    if A is not None and not issparse(A):
+        return dense(b), A.transpose(0, 2, 1).reshape(count * width, -1)
+    keys, lengths = (np.zeros(0, int),) * 2 if A is None else A.support
+    if issparse(b):
+        own = owners(b) * width + b.indices
+        covered = np.union1d(own, keys)
+        empty = np.setdiff1d(np.arange(count), covered // width)
+        covered = np.union1d(covered, empty * width)
+        values = np.zeros(len(covered))
+        values[np.searchsorted(covered, own)] = b.data
+        starts = np.searchsorted(covered, np.arange(count + 1) * width)
+        b = scipy.sparse.csr_array((values, covered % width, starts), b.shape)
+        keys = np.searchsorted(covered, keys)
+    if A is None:
+        return b, None
+    starts = np.zeros(b.size + 1, int)
+    starts[keys + 1] = lengths
+    return b, scipy.sparse.csr_array((A.data, A.coords[1], starts.cumsum()), (b.size, A.shape[1]))
+
+
+def contracted(b: Array, A: Array, vector: Float[np.ndarray, " K"]) -> Array:
+    """The matrix (M, L) of the A_m @ vector, for `b` and `A` from `by_direction`."""
+    if not issparse(A):
+        return vector @ A.reshape(*b.shape, -1)
+    parts = along_columns(b, vector), np.arange(b.size), row_starts(b)
+    return scipy.sparse.csr_array(parts, (b.shape[0], b.size)) @ A
+
+
+def added(first: Array, second: Array) -> Array:
+    """A sum that is sparse only if both are."""
+    return first + second if issparse(first) == issparse(second) else dense(first) + dense(second)
