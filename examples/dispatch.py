@@ -21,7 +21,7 @@ import jaxcc
 WIND_BUSES, FORECAST = np.array([3, 5, 7, 16, 21, 23]) - 1, 100.0
 
 
-def make_problem(size, seed):
+def make_model(size, seed):
     case, farms = ext2int(case24_ieee_rts()), len(WIND_BUSES)
     ptdf = np.asarray(makePTDF(case["baseMVA"], case["bus"], case["branch"]))
     ptdf[np.abs(ptdf) < 1e-9] = 0
@@ -32,42 +32,32 @@ def make_problem(size, seed):
     price = np.bincount(bus, most * slope)[buses] / capacity
     load, limit, units = case["bus"][:, 2], 0.7 * case["branch"][:, 5], len(buses)
 
-    length = units * (3 + farms)
-    output, up, down = (np.eye(units, length, k * units) for k in range(3))
-    response = np.eye(length)[3 * units :].reshape(units, farms, length).transpose(0, 2, 1)
-    flow, flow_response = ptdf[:, buses] @ output, np.tensordot(ptdf[:, buses], response, 1)
-    by_farm = ptdf[:, WIND_BUSES]
-    fixed_flow = FORECAST * by_farm.sum(1) - ptdf @ load
+    by_unit, by_farm = ptdf[:, buses], ptdf[:, WIND_BUSES]
+
+    output = cp.Variable(units, name="output")
+    up, down = (cp.Variable(units, name, bounds=[0, 0.3 * capacity]) for name in ("up", "down"))
+    response = cp.Variable((units, farms), name="response", bounds=[-1, 1])
+    cost = price @ output + (0.4 * price + 2) @ up + (0.2 * price + 2) @ down
+    constraints = [
+        output + up <= capacity,
+        output >= down,
+        cp.sum(output) + farms * FORECAST == load.sum(),
+        cp.sum(response, axis=0) == -1,  # Together, the generators make up for each farm's error.
+    ]
 
     rng = np.random.default_rng(seed)
     errors = 15 * (rng.standard_t(6, (size, farms)) + 0.6 * rng.standard_t(6, (size, 1)))
-    risk = {"epsilon": 0.05, "theta": 0.1, "norm": 1}
-    reserves = jaxcc.ChanceConstraint(
-        errors, a=-np.vstack([up, down]), A=np.vstack([response, -response]), **risk
-    )
-    lines = jaxcc.ChanceConstraint(
-        errors,
-        a=np.vstack([flow, -flow]),
-        A=np.vstack([flow_response, -flow_response]),
-        b=np.vstack([-by_farm, by_farm]),
-        b0=np.concatenate([limit - fixed_flow, limit + fixed_flow]),
-        **risk,
-    )
-    return jaxcc.Problem(
-        np.concatenate([price, 0.4 * price + 2, 0.2 * price + 2, np.zeros(units * farms)]),
-        [reserves, lines],
-        lower=np.repeat([0, -1], [3 * units, units * farms]),
-        upper=np.concatenate([capacity, 0.3 * capacity, 0.3 * capacity, np.ones(units * farms)]),
-        A_ub=np.vstack([output + up, down - output]),
-        b_ub=np.concatenate([capacity, np.zeros(units)]),
-        A_eq=np.vstack([output.sum(0), response.sum(0).T]),
-        b_eq=np.append(load.sum() - farms * FORECAST, -np.ones(farms)),
-    )
+    error, risk = cp.Parameter(farms, "error"), {"epsilon": 0.05, "theta": 0.1, "norm": 1}
+    change = response @ error
+    flow = by_unit @ (output + change) + by_farm @ (FORECAST + error) - ptdf @ load
+    reserves = jaxcc.cvx.Chance([change <= up, -change <= down], error, errors, **risk)
+    lines = jaxcc.cvx.Chance([flow <= limit, -flow <= limit], error, errors, **risk)
+    return jaxcc.cvx.Model(cp.Problem(cp.Minimize(cost), constraints), [reserves, lines])
 
 
 def best_weights(chance, x):
     """The w on the simplex with the least worst-case CVaR at a fixed x: a linear program."""
-    directions = chance.b - x @ chance.A
+    directions = chance.b.toarray() - x @ chance.A.toarray()
     margins = chance.samples @ directions.T + chance.b0 - chance.a @ x
     w, tau = cp.Variable(len(chance.b0)), cp.Variable()
     excess = cp.Variable(len(margins), nonneg=True)
@@ -95,7 +85,7 @@ def main(argv=None):
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--out", default="dispatch.png")
     options = parser.parse_args(argv)
-    problem = make_problem(20 if options.small else 100, options.seed)
+    problem = make_model(20 if options.small else 100, options.seed).problem
     alternating = alternate(problem, 2 if options.small else 40)
     tuned = jaxcc.tune(jaxcc.CVaRLayer(), problem, steps=30 if options.small else 200)
     costs = {

@@ -9,6 +9,7 @@ import sys
 import numpy as np
 
 import jaxcc
+from jaxcc.support.quadratic import cost_at
 
 from .problems import KINDS, random_problem, restate
 
@@ -146,6 +147,16 @@ def wild(seed):
     )
 
 
+def with_features(problem, seed):
+    """A quadratic cost, integers or both, in the same mixed sizes."""
+    rng, length = np.random.default_rng([seed, 6]), len(problem.cost)
+    root = rng.normal(size=(rng.integers(1, 4), length)) * (rng.random(length) < 0.7)
+    root *= 10.0 ** (rng.integers(-3, 5, length) * (rng.random(length) < 0.3))
+    quadratic = [None, root.T @ root, (root**2).sum(0)][seed % 3]
+    whole = quadratic is None or rng.random() < 0.4
+    return restate(problem, quadratic=quadratic, integer=(rng.random(length) < 0.4) & whole)
+
+
 def solve_all(problem):
     has_exact_form = all(c.A is None or len(c.b0) == 1 for c in problem.chance)
     return [jaxcc.solve(problem, method) for method in METHODS[: None if has_exact_form else -1]]
@@ -158,7 +169,8 @@ def contradictions(problem, results, witnesses=()):
     found = []
     for result in results:
         for x in decisions:
-            cost, rounding = problem.cost @ x, 1e-12 * (np.abs(problem.cost) @ np.abs(x))
+            cost, sizes = cost_at(problem, x), np.abs(problem.cost) @ np.abs(x)
+            rounding = 1e-12 * (sizes + abs(cost - problem.cost @ x))
             if (
                 result.status == "infeasible"
                 or cost < result.lower_bound - 1e-8 * abs(cost) - rounding
@@ -174,7 +186,7 @@ def contradictions(problem, results, witnesses=()):
 def main(count, first=0):
     counts = collections.Counter()
     for seed in range(first, first + count):
-        for problem in (wild(seed), disguised(seed)[1]):
+        for problem in (wild(seed), disguised(seed)[1], with_features(wild(seed), seed)):
             results = solve_all(problem)
             counts.update(["problems", *(str(result.status) for result in results)])
             counts["solves"] += len(results)

@@ -103,3 +103,19 @@ def test_a_solution_saved_without_its_mark():
     fields = solution.x, solution.value, solution.status, solution.ok, solution.shortfall
     template = eqx.tree_at(lambda own: own.inexact, LAYERS[0](make_problem(2.0)), None)
     assert_same(by_equinox(fields, template, None).x, solution.x)
+
+
+def test_an_orbax_checkpoint_without_the_optional_fields(tmp_path):
+    rows = {"A_ub": [[1, 1]], "b_ub": 99, "A_eq": [[1, -1]], "b_eq": 0}
+    problem = make_problem(**rows)
+    saved = {name: getattr(problem, name) for name in ("cost", "chance", "lower", "upper", *rows)}
+    checkpointer, path = ocp.PyTreeCheckpointer(), tmp_path / "saved"
+    checkpointer.save(path, saved)
+    found = checkpointer.restore(path, item=make_problem(2.0, **rows), partial_restore=True)
+    assert_same(found, problem)
+
+
+@pytest.mark.parametrize("restore", [by_equinox, by_orbax, by_pickle])
+def test_quadratic_costs_and_integers_round_trip(restore, tmp_path):
+    saved, template = (make_problem(k, quadratic=[k, 1], integer=[1, 0]) for k in (1.0, 2.0))
+    assert_same(restore(saved, template, tmp_path), saved)

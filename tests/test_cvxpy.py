@@ -14,7 +14,15 @@ import jaxcc
 from jaxcc import BonferroniLayer, CVaRLayer, LayerStatus, cvx
 
 from . import literal
-from .problems import KINDS, example, random_problem, restate
+from .problems import (
+    KINDS,
+    as_sparse,
+    example,
+    random_problem,
+    restate,
+    wide_problem,
+    without_certain,
+)
 from .processes import run_python
 from .support import approx
 from .test_derivatives import make_call, outputs
@@ -196,3 +204,23 @@ print(cp.Problem(cp.Minimize(cp.sum(x + spare)), [*rows, spare >= 1]).solve(cp.H
 """
     run_python("-c", start + save, file)
     assert float(run_python("-c", start + load, file)) == approx(5 + 4 + 2)
+
+
+@pytest.mark.parametrize("epsilon", [0.004, 0.1, 0.137])
+def test_cvar_without_A_has_only_the_worst_samples(epsilon):
+    problem, x = random_problem(6, "joint", size=100, epsilon=epsilon), cp.Variable(4)
+    rows = cvx.cvar(problem.chance[0], x)
+    assert sum(row.size for row in rows) <= 3 * np.ceil(100 * epsilon) + 7
+    model = cp.Problem(cp.Minimize(problem.cost @ x), [*rows, *literal.polyhedron(problem, x)])
+    for w in ([1, 1, 1], [1, 0.2, 0.6]):
+        rows.parameter.value = np.asarray(rows.parameter_value(w))
+        assert model.solve(cp.HIGHS) == approx(literal.cvar(problem, w), rel=1e-7)
+
+
+@pytest.mark.parametrize("with_A", [False, True])
+@pytest.mark.parametrize("name", ["cvar", "bonferroni"])
+def test_constraints_from_sparse_arrays(name, with_A):
+    problem, x = wide_problem(1, with_A, norm=1), cp.Variable(5, bounds=[-8, 8])
+    rows = getattr(cvx, name)(as_sparse(problem).chance[0], x)
+    expected = getattr(literal, name)(without_certain(problem))
+    assert cp.Problem(cp.Minimize(problem.cost @ x), rows).solve(cp.HIGHS) == approx(expected)

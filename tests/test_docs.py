@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import jaxcc
-from benchmarks import speed
-from examples import dispatch, learn_wind, own_layer, paper, portfolio
+from benchmarks import families, published, speed
+from examples import commitment, dispatch, learn_wind, own_layer, paper, portfolio
 from jaxcc.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -81,6 +81,11 @@ def test_portfolio():
     assert 0 < rates["cvar"] < 0.5 and Path("portfolio.png").exists()
 
 
+def test_commitment():
+    cvar, best = commitment.main(["--small"])
+    assert best.lower_bound <= best.value < cvar.value
+
+
 def test_own_layer():
     cvar, own, best = own_layer.main(["--small"])
     assert own.method == "SafetyFactors" and best.value <= own.value < 1.05 * cvar.value
@@ -100,3 +105,16 @@ def test_the_speed_benchmark_agrees_with_a_peer(capsys, monkeypatch):
     monkeypatch.setitem(speed.CASES, "small-100", ("sfla",))
     speed.main(["--quick", "--only", "peers"])
     assert re.search(r"\| sfla \| [\d.]+ \|", capsys.readouterr().out)
+
+
+def test_the_published_benchmark_checks_its_values(capsys):
+    Path("models.py").write_text(
+        "from benchmarks.families import build as to_problem, dispatch\n"
+        "def model(size): return dispatch(size, 2, 2, 1)"
+    )
+    value = jaxcc.solve(families.build(families.dispatch(20, 2, 2, 1)), "cvar").value
+    Path("README.md").write_text(
+        f"| `model(20)` | {value:,.6f} (logged) |\n| `model(20)` | from 1 to 2 |"
+    )
+    assert published.main([".", "--only", "cvar"]) == 1
+    assert re.findall("yes|NO", capsys.readouterr().out) == ["yes", "NO"]

@@ -244,3 +244,59 @@ def test_a_missing_pyarrow_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=r"jaxcc\[parquet\]"):
         load(tmp_path, '"s.parquet"')
+
+
+WITH_NAMES = """names = ["a", "b"]
+cost = [1, 1]
+{}
+[[chance]]
+samples = [[1, 2], [3, 4]]
+epsilon = 0.4
+theta = 0
+{}
+"""
+
+
+def load_named(folder, keys, conditions="a = [[-1, 0], [0, -1]]"):
+    (folder / "p.toml").write_text(WITH_NAMES.format(keys, conditions))
+    return jaxcc.load(folder / "p.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2,1\n1,3", [[2, 1], [1, 3]]),
+        (",b,a\nb,3,1\na,1,2", [[2, 1], [1, 3]]),
+        ("2\n3", [2, 3]),
+        ("2,3", [2, 3]),
+        ("name,square\nb,3\na,2", [2, 3]),
+        ("b,a\n3,2", [2, 3]),
+    ],
+)
+def test_a_quadratic_cost_is_a_matrix_or_a_diagonal(text, expected, tmp_path):
+    (tmp_path / "q.csv").write_text(text)
+    assert load_named(tmp_path, 'quadratic = "q.csv"').quadratic.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "text", ["1\n0", "name,whole\nb,FALSE\na,TRUE", "true\nfalse", "b,a\nno,yes"]
+)
+def test_a_mask_of_integers(text, tmp_path):
+    (tmp_path / "i.csv").write_text(text)
+    for key in ('"i.csv"', "[true, false]"):
+        assert load_named(tmp_path, f"integer = {key}").integer.tolist() == [True, False]
+
+
+def test_sparse_files_stay_sparse(tmp_path):
+    A = np.arange(8.0).reshape(2, 2, 2) * [1, 0]
+    scipy.sparse.save_npz(tmp_path / "eye.npz", scipy.sparse.eye_array(2))
+    # As SciPy writes it, from version 1.17 on.
+    np.savez(tmp_path / "A.npz", format="coo", shape=A.shape, data=A[A != 0], coords=A.nonzero())
+    keys = 'quadratic = "eye.npz"\ninteger = true', 'a = "eye.npz"\nb = "eye.npz"\nA = "A.npz"'
+    problem = load_named(tmp_path, *keys)
+    chance = problem.chance[0]
+    assert all(map(scipy.sparse.issparse, (problem.quadratic, chance.a, chance.b, chance.A)))
+    assert np.array_equal(chance.A.toarray(), A) and problem.integer.all()
+    np.savez(tmp_path / "A.npz", format="coo", shape=A.shape, data=[1.0], coords=[[0], [5], [0]])
+    with pytest.raises(ValueError, match=r"A\.npz: cannot be read"):
+        load_named(tmp_path, *keys)

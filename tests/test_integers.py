@@ -18,7 +18,15 @@ from jaxcc.engine.integer import decisions, tree
 from jaxcc.support import TOLERANCES
 
 from . import literal
-from .problems import KINDS, SQUARES, random_problem, restate, wide_problem, with_quadratic, without_certain
+from .problems import (
+    KINDS,
+    SQUARES,
+    random_problem,
+    restate,
+    wide_problem,
+    with_quadratic,
+    without_certain,
+)
 from .support import approx
 from .test_derivatives import check_every_input, in_both_modes, make_call
 

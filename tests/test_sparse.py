@@ -1,4 +1,4 @@
-"""Sparse conditions, and their generation: the dense answers, in memory that follows the nonzeros."""
+"""Sparse conditions and their generation: the dense answers, in far less memory."""
 
 import pickle
 import tracemalloc
@@ -106,7 +106,9 @@ def test_every_method_gives_the_dense_cost(with_A):
     for found, dense in zip(results, jaxcc.compare(problem), strict=True):
         assert literal.passes(problem, found.x)
         # Among several optima, ALSO-X and tuning follow the solver's path.
-        assert found.tuned or found.method == "also_x" or found.value == approx(dense.value, rel=1e-5)
+        assert (
+            found.tuned or found.method == "also_x" or found.value == approx(dense.value, rel=1e-5)
+        )
 
 
 def test_few_of_many_conditions_reach_the_solver():

@@ -69,7 +69,7 @@ class Constraints(list):
 def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0) -> Constraints:
     """The worst-case CVaR constraint. Its parameter is `w`, scaled so that the largest is 1."""
     problem, x = _alone(chance, x, margin)
-    parameter_value = functools.partial(scaling_factors, problem)
+    parameter_value = functools.partial(_scaling_factors, problem)
     block = formulate(np, CVaRLayer(), problem).blocks[0]
     scale = cp.Parameter(len(block.b0), nonneg=True, value=parameter_value(w))
     y, g, rows = _lifted(block, x)
@@ -101,7 +101,7 @@ def bonferroni(
     problem, x = _alone(chance, x, margin)
     chance = problem.chance[0]
     block = formulate(np, BonferroniLayer(), problem).blocks[0]
-    parameter_value = functools.partial(bonferroni_levels, problem)
+    parameter_value = functools.partial(_bonferroni_levels, problem)
     parameter = cp.Parameter(len(block.b0), value=np.asarray(parameter_value(weights)))
     y, g, rows = _lifted(block, x)
     live = np.flatnonzero(block.uncertain)
@@ -176,12 +176,12 @@ def _forget_compiled_forms(node: Any) -> None:
         _forget_compiled_forms(argument)
 
 
-def scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:
+def _scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:
     layer = CVaRLayer(_no_parameter("w", w))
     return formulate(namespace(layer), layer, problem).blocks[0].w
 
 
-def bonferroni_levels(problem: Problem, weights: Any) -> Float[Array, " M"]:
+def _bonferroni_levels(problem: Problem, weights: Any) -> Float[Array, " M"]:
     chance = problem.chance[0]
     shares = BonferroniLayer(_no_parameter("weights", weights)).init(problem).weights
     epsilons = chance.epsilon * shares

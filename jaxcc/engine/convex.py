@@ -136,10 +136,10 @@ class ConvexSolver:
         return FAILURE
 
     def _add_conditions(self, program: Program, answer: Answer) -> bool:
-        layout = self.start.data.layout
-        more = self.conditions.extended(program, layout, answer.z)
+        given = program, self.prepare.units, self.start.data.layout
+        more = self.conditions.extended(*given, answer.z)
         if more is None and answer.code == Code.UNBOUNDED:
-            more = self.conditions.extended(program, layout, answer.ray, ray=True)
+            more = self.conditions.extended(*given, answer.ray, ray=True)
         if more is not None:
             self.conditions = more
             self.start = self.start._replace(data=self._data(program), master=None)

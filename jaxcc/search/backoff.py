@@ -139,7 +139,8 @@ def _first_safe(
     """Attempts with ever more clearance on every margin, until an x is certified."""
     pending, first, x = list(TOLERANCES.clearances), HEURISTICS.first_clearance, None
     tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
-    if tails >= HEURISTICS.cheap_to_settle:
+    conditions = sum(len(chance.b0) for chance in problem.chance)
+    if tails >= HEURISTICS.cheap_to_settle or conditions >= HEURISTICS.many_conditions:
         pending = [first, *(share for share in pending if share > first)]
     for tries in itertools.count(1):
         share = pending.pop(0)

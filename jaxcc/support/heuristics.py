@@ -50,7 +50,8 @@ class Heuristics:
 
     # Retries.
     crawl_seconds: float = 0.5  # A first try crawls if it takes longer than this,
-    crawl_per_size: float = 1e-8  # plus this for each row times each entry: ten times the usual.
+    crawl_per_size: float = 1e-8  # plus this for each row times each entry,
+    usual_share: float = 0.1  # of which a solve from scratch usually takes this share.
     crawl_ratio: float = 4  # A warm one gets this times all earlier solves; a retry, its last.
     cycling_steps: int = 10  # For each row and column. Far more than a solve needs.
     unwatched_seconds: float = 1.0  # A run that must end by then needs no thread for Ctrl-C,
@@ -92,6 +93,7 @@ class Heuristics:
     # Condition generation.
     many_conditions: int = 256  # With this many, a block starts with only its shortest,
     first_conditions: float = 0.1  # up to this share of its entries.
+    next_conditions: float = 0.05  # With any that are violated, this share of the nearest comes in.
     many_directions: int = 256  # With this many entries, g leaves out those that are always zero,
     thin_directions: float = 0.5  # if no more than this share of them is not.
 
@@ -140,8 +142,8 @@ class Heuristics:
     reserved_solves: float = 1.5  # Long solves stop this early, to leave time for a decision.
     gain: float = 1e-9  # Less is rounding, and no progress.
     bound_probes: int = 25  # The most programs for the bound from single samples.
-    cheap_to_settle: int = 10**5  # With more numbers in the tails, backing off starts at
-    first_clearance: float = 1e-10  # this, clear of the certificate's rational arithmetic.
+    cheap_to_settle: int = 10**5  # With more numbers in the tails, or with many conditions,
+    first_clearance: float = 1e-10  # backing off starts here, clear of rational arithmetic.
 
     # Slope search. The odds were chosen on the benchmark families, at seeds below 2,000.
     patience: int = 280  # Moves without gain, before it ends,

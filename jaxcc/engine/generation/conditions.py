@@ -62,16 +62,22 @@ class Conditions:
         return whole
 
     def extended(
-        self, program: Program, layout: Layout, z: Float[np.ndarray, " columns"], ray: bool = False
+        self, program: Program, units: Units, layout: Layout, z: np.ndarray, ray: bool = False
     ) -> "Conditions | None":
         """With what the restricted program's point or ray could break. None if that is nothing."""
         selections = list(self.selections)
         for index, (block, place) in enumerate(zip(program.blocks, layout.places, strict=True)):
             if (selection := selections[index]) and len(selection.conditions) < len(block.b0):
                 used = np.isin(np.arange(len(block.b0)), selection.conditions)
-                seen = _homogeneous(block) if ray else block
-                if (more := ~used & (_excess(seen, used, place, z[layout.x.part], z) > 0)).any():
-                    selections[index] = _selected(block, used | more)
+                excess = _excess(
+                    _homogeneous(block) if ray else block, used, place, z[layout.x.part], z
+                )
+                excess = np.where(used, -np.inf, excess / (block.w * units.margins[index]))
+                if broken := np.count_nonzero(excess > 0):
+                    # Each new master starts cold, so the nearest others come along.
+                    count = broken + int(HEURISTICS.next_conditions * len(used))
+                    used[np.argsort(-excess)[:count]] = True
+                    selections[index] = _selected(block, used)
         same = all(new is old for new, old in zip(selections, self.selections, strict=True))
         return None if same else Conditions(program, tuple(selections))
 

@@ -156,7 +156,9 @@ class Simplex(Solver):
     def _first_try(self) -> Status:
         patience = self._patience()
         if self.warm:
-            patience = min(patience, HEURISTICS.crawl_ratio * self.highs.getRunTime())
+            # A solve from scratch is no remedy before it would have been done itself.
+            usual = HEURISTICS.usual_share * patience
+            patience = np.clip(HEURISTICS.crawl_ratio * self.highs.getRunTime(), usual, patience)
         return highs.run(self.highs, self.meter, HEURISTICS.crawl_seconds + patience)
 
     def _retry(self, remedy: Remedy) -> Status:
