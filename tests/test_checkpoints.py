@@ -98,6 +98,11 @@ def test_files_of_the_first_release():
     assert_same(leaves, (problem, layer, jax.device_put(layer)))
 
 
+def test_sparse_conditions_of_the_first_release_load_into_a_dense_template():
+    leaves = eqx.tree_deserialise_leaves(FIXTURES / "sparse_conditions_v1.eqx", make_problem(2.0))
+    assert_same(leaves, make_problem())
+
+
 def test_a_solution_saved_without_its_mark():
     solution = LAYERS[0](make_problem())
     fields = solution.x, solution.value, solution.status, solution.ok, solution.shortfall

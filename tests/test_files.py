@@ -269,6 +269,7 @@ def load_named(folder, keys, conditions="a = [[-1, 0], [0, -1]]"):
         (",b,a\nb,3,1\na,1,2", [[2, 1], [1, 3]]),
         ("2\n3", [2, 3]),
         ("2,3", [2, 3]),
+        ("a;2,5\nb;3,5", [2.5, 3.5]),
         ("name,square\nb,3\na,2", [2, 3]),
         ("b,a\n3,2", [2, 3]),
     ],
@@ -279,7 +280,7 @@ def test_a_quadratic_cost_is_a_matrix_or_a_diagonal(text, expected, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["1\n0", "name,whole\nb,FALSE\na,TRUE", "true\nfalse", "b,a\nno,yes"]
+    "text", ["1\n0", "name;whole\nb;FALSE\na;TRUE", "true\nfalse", "b,a\nno,yes"]
 )
 def test_a_mask_of_integers(text, tmp_path):
     (tmp_path / "i.csv").write_text(text)

@@ -211,6 +211,15 @@ def test_gap_lets_branching_and_searches_stop():
         assert len(short.history) < len(full.history)
 
 
+def test_a_search_ends_though_unbounded_integers_never_meet_their_equality():
+    row = {"A_eq": [[-0.55255783, 1.41692049]], "b_eq": [-1.44447885]}
+    chance = jaxcc.ChanceConstraint(np.arange(9.0), a=[0, -1], b=[-1], epsilon=0.2, theta=0.01)
+    problem = jaxcc.Problem([1, 1], chance, lower=0, integer=[True, True], **row)
+    with heuristics.using(branching_crawl=0.2):
+        result = jaxcc.solve(problem, "also_x")
+    assert result.status == "not_found" or is_whole(problem, result.x)
+
+
 @pytest.mark.parametrize("gap", [-1, np.inf, np.nan, "1%"])
 def test_bad_gaps(gap):
     with pytest.raises(ValueError, match="gap is"):

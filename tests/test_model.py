@@ -96,7 +96,7 @@ X, XI, PRICE = cp.Variable(2, name="x"), cp.Parameter(2, name="xi"), cp.Paramete
 @pytest.mark.parametrize(
     ("cost", "constraints", "conditions", "words"),
     [
-        (cp.norm(X), [], X >= XI, r"Pnorm\(x, 2\)` needs a cone"),
+        (cp.norm(X), [], X >= XI, r"Pnorm\w*\(x, 2\)` needs a cone"),
         (0, [X >= 0, cp.sum_squares(X) <= 9], X >= XI, r"quad_over_lin\(x.* needs a cone"),
         (0, [cp.exp(X) <= 9], X >= XI, r"exp\(x\) <= 9.* needs a cone"),
         (cp.sqrt(X[0]), [], X >= XI, r"x\[0\].* is not convex"),

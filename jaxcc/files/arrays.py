@@ -24,7 +24,6 @@ _OFTEN_LABELS = re.compile(
 )
 _TOTALS = re.compile(r"(grand |sub)?total|sum(me)?\b|mean\b|average", re.IGNORECASE)
 _SIMPLE = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
-_TRUTHS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".mat", ".h5", ".feather", ".zip")
 
 
@@ -39,7 +38,10 @@ def read_array(
     source: Source, field: str, width: int | None = None, vector: bool = False
 ) -> Loaded:
     """Reads the argument `field`, which has `width` columns if that is known, or is a `vector`."""
-    found = _read(source, field, 1 if vector else width)
+    return _loaded(source, _read(source, field, 1 if vector else width), field, width, vector)
+
+
+def _loaded(source: Source, found: Any, field: str, width: int | None, vector: bool) -> Loaded:
     if not isinstance(found, Table):
         return _from_array(source, found, field, vector)
     if not len(found.rows):
@@ -79,7 +81,10 @@ def read_quadratic(source: Source, length: int | None) -> Loaded:
         diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))
     else:
         diagonal = 1 in found.shape
-    return read_array(source, "quadratic", length, vector=diagonal)
+    if diagonal and isinstance(found, Table) and len(found.rows) > 1:
+        # In one column, a comma is a decimal mark.
+        found = _read(source, "quadratic", 1)
+    return _loaded(source, found, "quadratic", length, diagonal)
 
 
 def _read(source: Source, field: str, width: int | None) -> Any:
@@ -273,8 +278,8 @@ def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
 
 def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.ndarray:
     column = table.columns[k]
-    if field == "integer" and isinstance(column, list):
-        column = [_TRUTHS.get(cell.casefold(), cell) for cell in column]
+    if source.truths and isinstance(column, list):
+        column = list(map(cells.truth_as_number, column))
     values = column.astype(float) if isinstance(column, np.ndarray) else _parse(column, mark)
     if len(bad := np.flatnonzero(_unusable(values, field))):
         cell = str(column[bad[0]])

@@ -17,6 +17,7 @@ _PLAIN = {
     ".": str.maketrans("", "", "," + _GROUPING),
     ",": str.maketrans(",", ".", "." + _GROUPING),
 }
+TRUTHS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _MISSING = re.compile(
     r"[-?.]*|n/?a|n\.a\.?|[+-]?nan|nat|null|none|missing|<na>|#[a-z/0]+[!?]?", re.IGNORECASE
@@ -49,6 +50,10 @@ def to_number(cell: str, mark: str) -> float | None:
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
     return float(cell) if _INFINITE.fullmatch(cell) else None
+
+
+def truth_as_number(cell: str) -> str:
+    return Number(TRUTHS[cell.casefold()]) if cell.casefold() in TRUTHS else cell
 
 
 def is_number(cell: str) -> bool:

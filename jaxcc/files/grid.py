@@ -61,7 +61,8 @@ def _delimiter(source: Source, text: str, width: int | None) -> str:
     """The first candidate that most of the last lines have, since titles come first."""
     filled = filter(str.strip, text[-(2**20) :].split("\n"))
     lines = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in filled]
-    lines = [line for line in lines if re.search(r"\d|inf", line)][-_HEAD:]
+    numeric = r"\d|inf" + f"|(?i:{'|'.join(cells.TRUTHS)})" * source.truths
+    lines = [line for line in lines if re.search(numeric, line)][-_HEAD:]
 
     def most_have(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines)
@@ -93,6 +94,8 @@ def arrange(source: Source, rows: list[Row], kept: set[int] | None = None) -> Ta
     filled = [(number, row) for number, row in rows if any(row) or number in (kept or ())]
     if not filled:
         raise source.error("is empty; expected rows of numbers.")
+    if source.truths:
+        filled = [(number, list(map(cells.truth_as_number, row))) for number, row in filled]
     place = _header_place(source, filled)
     start = _first_data_place(filled) if place is None else place + 1
     title, body = filled[: start if place is None else place], filled[start:]

@@ -154,7 +154,7 @@ class _Reader:
         if "columns" in options:
             options["columns"] = tuple(options["columns"])
         path = self.source.path.parent / options.pop("path").replace("\\", "/")
-        return Source(path, names=frozenset(self.names), **options)
+        return Source(path, names=frozenset(self.names), truths=key == "integer", **options)
 
     def _check_keys(
         self, table: dict, valid: tuple[str, ...], needed: tuple[str, ...], place: str

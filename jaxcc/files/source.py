@@ -50,6 +50,7 @@ class Source:
         sheet: The worksheet of a spreadsheet.
         key: The array in an npz file.
         names: The names that its labels may be, in plain spelling. They help to find the labels.
+        truths: Whether words such as "true" and "no" are numbers, as they are in a mask.
     """
 
     path: Path
@@ -59,6 +60,7 @@ class Source:
     sheet: str | None = None
     key: str | None = None
     names: frozenset[str] = frozenset()
+    truths: bool = False
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{self.path}: {message}")

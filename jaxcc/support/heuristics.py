@@ -106,6 +106,9 @@ class Heuristics:
     work_of_a_simplex_entry: float = 2.5e-4
     work_of_a_pivot_entry: float = 5e-6
     work_of_an_interior_entry: float = 2.5e-4
+    work_of_a_node: float = 3  # In our own tree, for the proof of its bound.
+    work_of_branching: float = 50  # For presolve, cuts and primal heuristics,
+    work_of_branching_steps: float = 8  # which also make each simplex step this much dearer.
 
     # Branch and bound.
     trials: int = 5  # Tries for `Tolerances.trusted_nodes` in a row.
@@ -125,6 +128,8 @@ class Heuristics:
     hasty_gap: float = 1e-6  # and to this gap,
     many_integers: int = 500  # or with this many integers
     hasty_gap_of_many: float = 5e-3  # to this one, which HiGHS mostly reaches at the root.
+    branching_crawl: float = 1.5  # Such a run crawls if it takes more seconds than this,
+    branching_crawl_per_entry: float = 2e-3  # plus this for each entry.
     bound_branching_work: float = 50  # The bound branches only if its relaxation took less.
     integer_turns: int = 8  # The most times that a search revisits the integers, for one start.
     integer_budgets: int = 12  # The same for a bisection.

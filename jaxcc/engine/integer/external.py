@@ -44,9 +44,18 @@ def branch(mip: Relaxation, start: np.ndarray | None, tick: Callable[[], Any]) -
     """Solves `mip` from the values `start` of its integers. `tick` is called while it runs."""
     solve = _on_scip if mip.cones else _on_highs
     mip.solver.meter.solver_calls += 1
-    z, bound, finished = solve(mip, start, time.monotonic() + min(mip.seconds_left, INFINITE), tick)
+    z, bound, finished = solve(mip, start, time.monotonic() + _seconds(mip), tick)
     units = mip.solver.scales
     return Branched(None if z is None else z * units.columns, bound * units.cost, finished)
+
+
+def _seconds(mip: Relaxation) -> float:
+    """A limit on nodes is not enough: with unbounded integers, a single one may never end."""
+    if mip.patience.nodes == math.inf:
+        return min(mip.seconds_left, INFINITE)
+    entries = len(mip.solver.statement().matrix.values)
+    crawling = HEURISTICS.branching_crawl + HEURISTICS.branching_crawl_per_entry * entries
+    return min(mip.seconds_left, crawling)
 
 
 def _gap(mip: Relaxation) -> float:
@@ -96,7 +105,8 @@ def _on_highs(
         return Branched(None, math.inf)
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     z = np.array(highs.getSolution().col_value) if found else None
-    mip.solver.meter.work += work_of(highs, info.simplex_iteration_count)
+    steps = HEURISTICS.work_of_branching_steps * work_of(highs, info.simplex_iteration_count)
+    mip.solver.meter.work += HEURISTICS.work_of_branching + steps
     bounded = status in (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit)
     return Branched(z, info.mip_dual_bound if bounded else -math.inf, status == Status.kOptimal)
 

@@ -146,6 +146,7 @@ class Tree:
         mip, solver, bounds = self.mip, self.mip.solver, self._free.copy()
         bounds.T[list(ranges)] = np.reshape(list(ranges.values()), (-1, 2))
         solver.set_bounds(bounds, mip.integers)
+        solver.meter.work += HEURISTICS.work_of_a_node
         answer = solver.solve()
         bound = solver.lower_bound(answer)
         for _ in range(HEURISTICS.cutting_rounds):
