@@ -42,7 +42,6 @@ SEARCH = {
     "Exchanges by the samples' multipliers": {"exchange_odds": 0},
     "Large perturbations": {"stale_moves": NEVER},
     "Turning the boundaries": {"tilt_odds": 0},
-    "Greedy perturbations": {"greedy_odds": 0},
 }
 TIME_LIMIT, ENOUGH_SECONDS, SEEDS = 5, 0.3, 16
 Problems = dict[str, jaxcc.Problem]

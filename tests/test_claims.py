@@ -152,7 +152,7 @@ def test_a_contradicted_bound_is_dropped(excess, monkeypatch, caplog):
         assert bounds.standing(honest[0].value + excess, honest[0].value) == -np.inf
     assert "contradicts" in caplog.text
     if excess < np.inf:
-        monkeypatch.setattr(bounds, "_least_cost", lambda *_: honest[0].value + excess)
+        monkeypatch.setattr(bounds, "least_cost", lambda *_: honest[0].value + excess)
         for result in (
             jaxcc.solve(problem, "cvar"),
             *jaxcc.compare(problem, ["cvar", "bonferroni"]),

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -144,3 +145,11 @@ def test_a_near_tie_is_no_tie_for_a_fainter_smoothing():
 
 def test_an_arbitrary_choice_among_optima_is_marked():
     assert twin_assets([0, 0.01], 0.0).inexact and not twin_assets([0, 0.01], 0.1).inexact
+
+
+def test_an_array_that_was_made_while_x64_was_on():
+    with jax.enable_x64():
+        samples = jnp.arange(10.0)
+    chance = jaxcc.ChanceConstraint(samples, a=[-1], b=[-1], epsilon=0.2, theta=0)
+    with jax.enable_x64(False):
+        assert jax.jit(jaxcc.CVaRLayer())(jaxcc.Problem([1], chance)).value == 8.5

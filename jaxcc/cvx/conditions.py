@@ -12,7 +12,12 @@ from cvxpy.reductions import ConeMatrixStuffing, Dcp2Cone
 from jaxtyping import Float
 from scipy.sparse import coo_array
 
+from jaxcc.support import TOLERANCES
+
 from .polyhedron import check_values, quoted
+
+_BACKENDS = "COO", "CPP"
+"""The first is far quicker, but in CVXPY 1.9.0 it gets some products of x and xi wrong."""
 
 
 class Coefficients(NamedTuple):
@@ -60,11 +65,25 @@ def coefficients(
                 f"{xi.name()}. It may multiply a variable by {xi.name()}, but neither by itself."
             )
     program = cp.Problem(cp.Minimize(x[-1] + flat[0]), [NonNeg(row) for row in rows])
-    stuffed, _ = ConeMatrixStuffing(canon_backend="COO").apply(Dcp2Cone().apply(program)[0])
-    count = sum(row.size for row in rows)
-    if stuffed.A.shape != (count * (length + 2), xi.size + 1):
-        raise ValueError(f"CVXPY needs further variables for the conditions {quoted(conditions)}.")
-    return _split(coo_array(stuffed.A), count, length, xi.size)
+    count, rng = sum(row.size for row in rows), np.random.default_rng(0)
+    x.value, flat.value = rng.normal(size=x.size), rng.normal(size=flat.size)
+    for backend in _BACKENDS:
+        stuffed, _ = ConeMatrixStuffing(canon_backend=backend).apply(Dcp2Cone().apply(program)[0])
+        if stuffed.A.shape != (count * (length + 2), xi.size + 1):
+            break
+        if _agrees(tensor := coo_array(stuffed.A), rows, x.value, flat.value):
+            return _split(tensor, count, length, xi.size)
+    raise ValueError(f"CVXPY cannot reduce the conditions {quoted(conditions)} to their arrays.")
+
+
+def _agrees(tensor: coo_array, rows: list[cp.Expression], x: Any, xi: Any) -> bool:
+    """Whether the tensor gives the margins that CVXPY itself computes at x and xi."""
+    expected = np.concatenate([row.value for row in rows])
+    entries, conditions = np.divmod(tensor.coords[0], len(expected))
+    terms = tensor.data * np.append(x, 1)[entries] * np.append(xi, 1)[tensor.coords[1]]
+    found, sizes = (np.bincount(conditions, t, len(expected)) for t in (terms, np.abs(terms)))
+    # What is not finite gets its own error, from the constraint.
+    return not (np.abs(found - expected) > TOLERANCES.polyhedron * (sizes + sizes.max())).any()
 
 
 def _restated(node: Any, stand_ins: dict[int, Any]) -> cp.Expression:

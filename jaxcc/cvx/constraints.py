@@ -22,7 +22,8 @@ from jaxcc import risk
 from jaxcc.engine.formulation.blocks import most_unsafe
 from jaxcc.engine.formulation.program import Block
 from jaxcc.engine.formulation.quantiles import worst_samples
-from jaxcc.engine.integer.big_m import MixedInteger, NoConstants
+from jaxcc.engine.integer.big_m import NoConstants
+from jaxcc.engine.integer.exact import Known, MixedInteger
 from jaxcc.engine.meter import Meter
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
@@ -31,7 +32,8 @@ from jaxcc.layers.literal.program import norm_rows
 from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import as_number, check_shape
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
-from jaxcc.search.methods import exact as _exact
+from jaxcc.search.constants import exact_layer
+from jaxcc.search.methods.exact import obstacle
 from jaxcc.support import Array, sparse
 from jaxcc.support.arithmetic import norms
 
@@ -124,11 +126,11 @@ def exact(
     With `A`, its constants come from the bounds `lower` and `upper` on x, which it also imposes.
     """
     problem, x = _alone(chance, x, margin, lower=lower, upper=upper)
-    if reason := _exact.obstacle(problem):
+    if reason := obstacle(problem):
         raise ValueError(reason)
-    program = formulate(np, *_exact.exact_layer(problem))
+    program = formulate(np, *exact_layer(problem))
     try:
-        mip = MixedInteger(program, [most_unsafe(problem.chance[0])], np.inf, Meter())
+        mip = MixedInteger(program, [most_unsafe(problem.chance[0])], Known(), Meter())
     except NoConstants:
         raise ValueError(
             "lower and upper leave x unbounded, or nearly so; expected bounds of the size of x, "

@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     Attributes:
         unique: Whether x is known to be the only optimum.
         bound: The dual value, if it was asked for: no feasible x has a lower objective.
-        prices: For each block, what a unit more of each y would save.
+        prices: For each block, what a unit more of each b0 would save. They prove the bound.
         sample_prices: For each block with slopes and `A`, each sample's multiplier.
         largest_margin: The largest size of any y.
         goal_units: The typical sizes of the cost and of the levels.
@@ -104,7 +104,8 @@ class ConvexSolver:
             if program.integer is not None:
                 basis.status[np.flatnonzero(program.integer)] = HELD
         strict = not reading and bool(goal.violation) and master.is_strict
-        prices = [answer.multipliers[place.y_rows.part] for place in layout.places]
+        bound, y = master.solver.dual(answer) if wanted.bound else (-np.inf, answer.multipliers)
+        prices = [y[place.y_rows.part] for place in layout.places]
         counts = [len(block.b0) for block in program.blocks]
         return Outcome(
             code=answer.code,
@@ -112,7 +113,7 @@ class ConvexSolver:
             levels=z[layout.levels.part],
             basis=basis and basis._replace(centres=self.prepare.centres),
             unique=reading.unique if reading else strict,
-            bound=master.solver.lower_bound(answer) if wanted.bound else -np.inf,
+            bound=bound,
             prices=tuple(map(self.conditions.spread, range(len(counts)), prices, counts)),
             sample_prices=tuple(master.sample_prices(j, answer) for j in range(len(counts))),
             largest_margin=max(np.abs(z[place.y.part]).max() for place in layout.places),

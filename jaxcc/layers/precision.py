@@ -26,6 +26,11 @@ def remainders(tree: Any) -> list[Array | None]:
     return [remainder(*pair) for pair in jax.tree.leaves_with_path(tree)]
 
 
+def narrowed(tree: Any) -> Any:
+    """With x64 off, an array that was made while it was on is still float64, but cannot be used."""
+    return jax.tree.map(lambda leaf: leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)), tree)
+
+
 def restored(tree: Any, rests: list[Array | None]) -> Any:
     """On the host, `tree` with its remainders put back, which gives 48 of the 53 bits."""
     leaves, structure = jax.tree.flatten(tree)

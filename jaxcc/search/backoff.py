@@ -140,7 +140,8 @@ def _first_safe(
     pending, first, x = list(TOLERANCES.clearances), HEURISTICS.first_clearance, None
     tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
     conditions = sum(len(chance.b0) for chance in problem.chance)
-    if tails >= HEURISTICS.cheap_to_settle or conditions >= HEURISTICS.many_conditions:
+    long = max(tails, conditions * len(problem.cost)) >= HEURISTICS.cheap_to_settle
+    if long or conditions >= HEURISTICS.many_conditions:
         pending = [first, *(share for share in pending if share > first)]
     for tries in itertools.count(1):
         share = pending.pop(0)

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcc.certificate.enclosure import Enclosure
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.blocks import bonferroni_block, most_unsafe
-from jaxcc.engine.formulation.preparation import whole_bounds
+from jaxcc.engine.formulation.preparation import without_integers
 from jaxcc.engine.formulation.program import Block, Program, has_free_integers, make_program
 from jaxcc.engine.meter import LOGGER
 from jaxcc.model.problem import ChanceConstraint, Problem
@@ -33,7 +32,7 @@ def relax(problem: Problem, effort: Effort) -> Bound:
     With ε ≤ 1/N it is convex even with `A`, and it is the exact problem (Corollaries 1 and 2).
     """
     program = make_program(problem, map(_relaxed, problem.chance))
-    before, value = effort.meter.work, _least_cost(program, effort)
+    before, value = effort.meter.work, least_cost(program, effort)
     quick = effort.meter.work - before < HEURISTICS.bound_branching_work
     if has_free_integers(program) and value < math.inf and quick:
         patience = effort.share(seconds=effort.seconds_left / 4).patience(proving=True)
@@ -58,29 +57,6 @@ def is_closed(best: Decision | None, bound: float, gap: float) -> bool:
     return best is not None and abs(best.value - bound) <= gap * abs(best.value)
 
 
-def probe(problem: Problem, bound: Bound, x: np.ndarray, effort: Effort) -> Bound:
-    """A stronger bound for constraints with `A`, if they allow few unsafe samples.
-
-    If k samples may be unsafe, one of any k + 1 is at least θ/ε from the unsafe set. The samples
-    that are worst at a good decision `x` are tried, one at a time.
-    """
-    value = bound.value
-    for index, chance in enumerate(problem.chance):
-        count = most_unsafe(chance) + 1
-        if chance.A is None or not 1 < count * len(chance.b0) <= HEURISTICS.bound_probes:
-            continue
-        blocks, least = list(bound.program.blocks), math.inf
-        whole = bonferroni_block(np, chance, None)._replace(counts=np.ones(len(chance.b0)))
-        for sample in np.argsort(Enclosure(chance, x).signed)[:count][::-1]:
-            blocks[index] = whole._replace(samples=chance.samples[[sample]])
-            program = bound.program._replace(blocks=tuple(blocks))
-            least = -math.inf if effort.spent else min(least, _least_cost(program, effort))
-            if least <= value:
-                break
-        value = max(value, least)
-    return bound._replace(value=value)
-
-
 def _relaxed(chance: ChanceConstraint) -> Block:
     block = bonferroni_block(np, chance, None)
     if chance.A is None or most_unsafe(chance) == 0:
@@ -97,9 +73,6 @@ def _relaxed(chance: ChanceConstraint) -> Block:
     )
 
 
-def _least_cost(program: Program, effort: Effort) -> float:
+def least_cost(program: Program, effort: Effort) -> float:
     """With any integers relaxed."""
-    if program.integer is not None:
-        lower, upper = whole_bounds(program.lower, program.upper, program.integer)
-        program = program._replace(lower=lower, upper=upper, integer=None)
-    return effort.engine().solve(program, with_bound=True).bound
+    return effort.engine().solve(without_integers(program), with_bound=True).bound

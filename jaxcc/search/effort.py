@@ -1,9 +1,10 @@
 """How much a search may do, what the solve has done so far, and its progress bar."""
 
+import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from tqdm import tqdm
@@ -12,12 +13,13 @@ from jaxcc.engine.driver import Engine
 from jaxcc.engine.integer.relaxation import Patience
 from jaxcc.engine.meter import Meter
 from jaxcc.model.problem import Problem
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES, text
 
 from .result import Step
 
 Answer = TypeVar("Answer")
 _TO_THE_END = Patience()
+_QUIET_SECONDS = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Effort:
     Attributes:
         gap: The user's. A search or a program with integers may stop at it.
         branching: When a program with integers stops, if the user gave no gap.
+        display: Where the best cost and the bound are shown, if they are the problem's own.
     """
 
     start: float
@@ -39,6 +42,7 @@ class Effort:
     notes: list[str]
     gap: float | None = None
     branching: Patience = _TO_THE_END
+    display: "Display | None" = None
 
     @classmethod
     def from_now(cls, time_limit: float | None = None, gap: float | None = None) -> "Effort":
@@ -86,9 +90,37 @@ class Effort:
         """A search claims nothing of its programs but their bounds, which are proved anyway."""
         return Engine(self.meter, self.patience(), repeated)
 
+    def report(self, cost: float = math.inf, bound: float = -math.inf) -> None:
+        if self.display:
+            self.display.show(cost, bound)
+
     def record(self, stage: str, value: float, accepted: bool) -> None:
         seconds = time.monotonic() - self.start
         self.history.append(Step(stage, float(value), bool(accepted), seconds))
+
+
+class Display:
+    """A line with the best cost and the best bound so far, once a search has taken a while."""
+
+    def __init__(self, bar: tqdm):
+        self.bar, self.cost, self.bound = bar, math.inf, -math.inf
+
+    def show(self, cost: float, bound: float) -> None:
+        self.cost, self.bound = min(self.cost, cost), max(self.bound, bound)
+        parts = [f"best cost {text.number(self.cost)}" if self.cost < math.inf else "no decision"]
+        if self.bound > -math.inf:
+            parts.append(f"bound {text.number(min(self.bound, self.cost))}")
+        if 0 < abs(self.cost) < math.inf and self.bound > -math.inf:
+            parts.append(f"gap {text.at_most(max(self.cost - self.bound, 0) / abs(self.cost))}")
+        self.bar.set_postfix_str(", ".join(parts), refresh=False)
+        self.bar.update(0)
+
+
+@contextlib.contextmanager
+def displayed(effort: Effort, method: str) -> Iterator[Effort]:
+    form = "{desc}: {elapsed}{postfix}"
+    with progress(method, bar_format=form, delay=_QUIET_SECONDS, miniters=0) as bar:
+        yield dataclasses.replace(effort, display=Display(bar))
 
 
 def progress(description: str, total: float | None = None, **options: Any) -> tqdm:

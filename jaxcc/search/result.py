@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import describe_certificate
-from jaxcc.support.text import number, percent, printable, table
+from jaxcc.support.text import at_most, number, printable, table
 
 
 class Status(enum.StrEnum):
@@ -27,6 +27,9 @@ class Status(enum.StrEnum):
 
 
 _MOST_LINES = 30
+_LOOSE = 0.01
+_MAY_BE_THE_BOUND = "The bound may be the cause of this gap, and the decision nearer to the best."
+_TRY_AUTO = " Method 'auto' tightens both."
 _WITHOUT_A_DECISION = {
     Status.not_found: "This method found no safe decision. One may still exist: try another "
     "method, tuning, a smaller theta or a larger epsilon.",
@@ -111,12 +114,31 @@ def label(result: Result) -> str:
     return f"{result.method}, tuned" if result.tuned else result.method
 
 
+def _cost_and_bound(result: Result) -> list[str]:
+    cost, bound = f"Cost: {number(result.value, 8)}", number(result.lower_bound, 8)
+    if result.status == Status.optimal:
+        return [f"{cost}, the best possible (lower bound {bound})"]
+    if result.gap is None or result.lower_bound == -math.inf:
+        return [f"{cost}; no lower bound is known, so a cheaper decision may exist"]
+    # The gap is a share of this cost, and these words are of the best one, which may be smaller.
+    excess, sizes = (
+        (result.value or 0.0) - result.lower_bound,
+        (result.value or 0.0, result.lower_bound),
+    )
+    nearest = min(map(abs, sizes)) if np.sign(sizes[0]) == np.sign(sizes[1]) else 0
+    amount = at_most(excess / nearest) if nearest else number(excess, 8)
+    lines = [f"{cost}, at most {amount} above the best possible (lower bound {bound})"]
+    if result.gap > _LOOSE:
+        searched = result.method in ("auto", "slopes", "exact")
+        lines.append(_MAY_BE_THE_BOUND + ("" if searched else _TRY_AUTO))
+    return lines
+
+
 def _describe(result: Result) -> str:
     lines = [f"Status: {result.status} ({label(result)}; {result.seconds:.2f} s)"]
     if result.x is None or result.certificate is None:
         return "\n".join(filter(None, [*lines, _WITHOUT_A_DECISION[result.status], result.message]))
-    bound = f"lower bound {number(result.lower_bound, 8)}, gap {percent(result.gap)}"
-    lines.append(f"Cost: {number(result.value, 8)} ({bound})")
+    lines += _cost_and_bound(result)
     lines += [result.message] * bool(result.message)
     names, x = problem_of(result.certificate).names, result.x
     shown = (np.arange(len(x)) if len(x) <= _MOST_LINES else np.flatnonzero(x))[:_MOST_LINES]

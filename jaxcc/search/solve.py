@@ -1,6 +1,7 @@
 """Picks a method, runs it, and returns the certified result."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import time
@@ -20,7 +21,7 @@ from jaxcc.support import TOLERANCES
 
 from .backoff import Found, Unbounded, decide
 from .bounds import Bound, relax, standing
-from .effort import Effort
+from .effort import Effort, displayed
 from .methods import turns
 from .methods.bisection import Bisection
 from .methods.gradient_descent import DEFAULT_STEPS, Tuning
@@ -53,14 +54,17 @@ def solve(
         layer = LAYERS[method]() if isinstance(method, str) else method
         return run_layer(layer, problem, effort, Tuning() if tune else None)
     problem = thinned(on_host(problem))
-    if method == "exact":
-        from .methods import exact
+    with displayed(effort, method) as effort:
+        if method == "exact":
+            from .methods import exact
 
-        if reason := exact.obstacle(problem):
-            raise ValueError(reason)
-        return _run(method, problem, effort, lambda bound: exact.search(problem, bound, effort))
-    tune = tune or method == "auto"
-    return _run(method, problem, effort, lambda bound: turns.search(problem, bound, effort, tune))
+            if reason := exact.obstacle(problem):
+                raise ValueError(reason)
+            search = functools.partial(exact.search, problem, effort=effort)
+        else:
+            tune = tune or method == "auto"
+            search = functools.partial(turns.search, problem, effort=effort, tune=tune)
+        return _run(method, problem, effort, search)
 
 
 def tune(

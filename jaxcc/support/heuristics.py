@@ -97,15 +97,19 @@ class Heuristics:
     many_directions: int = 256  # With this many entries, g leaves out those that are always zero,
     thin_directions: float = 0.5  # if no more than this share of them is not.
 
-    # The count of work: a solve, a round, a seed, a number in a pass, and a solver's steps.
+    # The count of work: a solve, a round, a repair, a seed, a number in a pass, and a solver's steps.
     work_of_a_move: float = 0.2
     work_of_a_round: float = 0.4
+    work_of_a_repair: float = 6
     work_of_a_seed: float = 2
     passes_of_a_seed: float = 4
     work_of_a_margin: float = 2.5e-6
     work_of_a_simplex_entry: float = 2.5e-4
     work_of_a_pivot_entry: float = 5e-6
     work_of_an_interior_entry: float = 2.5e-4
+    work_of_an_ascent_step: float = 0.2  # For the shared-samples bound,
+    work_of_a_share: float = 4e-5  # plus this for each entry.
+    work_of_a_sorted_entry: float = 4e-5  # For a big-M.
     work_of_a_node: float = 3  # In our own tree, for the proof of its bound.
     work_of_branching: float = 50  # For presolve, cuts and primal heuristics,
     work_of_branching_steps: float = 8  # which also make each simplex step this much dearer.
@@ -121,7 +125,6 @@ class Heuristics:
     rough_cut: float = 1e-3  # In units. Enough for the bound of a fractional node.
     rough_square_cut: float = 1e-4  # The same for the squares of a cost, as a share of it.
     rough_external_cut: float = 1e-2  # The same in SCIP.
-    big_m_probes: int = 500  # Other samples that bound each sample's big-M.
 
     # Searches with integers.
     hasty_nodes: int = 1000  # A search branches no further than this at a time,
@@ -136,31 +139,81 @@ class Heuristics:
     integer_work: float = 4000  # No further start is tried after this,
     turn_work: float = 500  # of which a search with the integers held or relaxed gets this.
 
+    # The shared-samples bound.
+    shared_conditions: int = 32  # Of more than this, it has only those that are within
+    near_condition: float = 2  # this many times the depth of their tail from binding.
+    coarse_from_entries: int = 2**16  # Tails with more entries than this are made coarse,
+    coarse_entries: int = 2**13  # with about this many,
+    least_groups: int = 64  # or this many for each condition,
+    coarse_rounds: int = 3  # this many times, each time at the best point,
+    coarse_work: float = 400  # and for this much ascent.
+    target_fine: float = 30  # In units, for each condition. It caps the prices of a cut.
+    cut_gain: float = 0.02  # A cut is kept if it gains this share of the gap,
+    most_cuts: int = 64  # up to this many.
+    new_cut: float = 0.1  # It starts with this weight,
+    faintest_cut: float = 10  # and no log-weight is lower than this, so that it can come back.
+    program_share: float = 0.3  # Decisions and cuts get this share of the ascent's work.
+
+    # Its ascent. Steps are for a gap of λεN, and shrink with the cube root of the gap.
+    ascent_steps: int = 20  # For each visit of a node.
+    temperature: float = 0.25  # Of the gap, for all the soft minima together.
+    cooling: float = 0.9  # Of the temperature and the step lengths, at each step.
+    share_step: float = 0.6  # In logarithms,
+    price_step: float = 0.12  # and for λ.
+    ascent_momentum: float = 0.8  # Adam's two decays,
+    ascent_memory: float = 0.9
+    faint_gradient: float = 1e-8  # and its floor.
+    box_stakes: float = 3  # In a small box, this times its range of cost stands for λεN.
+    finest_gap: float = 1e-6  # The ascent cannot resolve less.
+    share_reach: float = 0.3  # A first share falls by e over this share of the tail's depth,
+    least_share: float = 4  # at most this many times.
+
+    # Its tree.
+    batch_entries: int = 8000  # Nodes ascend together up to this size,
+    batch_nodes: int = 16  # and this number.
+    first_t_cuts: tuple[float, ...] = (1 / 8, 1 / 3, 1 / 1.5, 1.5, 3, 8)  # Times a good t.
+    tangent: float = 1.5  # t's tangent touches at most this factor above the lower end.
+    split_edge: float = 0.1  # No half has less than this share of a range.
+    ascent_per_entry: float = 10  # Small tails get no more work than this.
+    first_generations: int = 16  # After this many batches, it ends once doubling their number
+    stall: float = 0.9  # leaves this share of the gap.
+    rising: float = 0.5  # A node that has just risen by this share of what is left is not split.
+
     # "auto".
+    sharing_work: float = 2000  # For the shared-samples bound,
+    proved_gap: float = 2e-5  # which stops here if the user gave no gap.
+    loose_gap: float = 1e-2  # If it leaves more, the other starts and the moves get their turn.
     start_work: float = 150  # For each start that is a search itself. 0 leaves those out.
     descent_work: float = 300  # For the descent from each start,
     first_descent_solves: float = 10  # and for the first one, this many convex solves more.
     exploring_work: float = 2500  # For the moves after that: a few seconds,
-    short_work: float = 40  # or little, in cross-validation.
+    short_work: float = 40  # or little, in cross-validation and at each decision from the bound.
+    constants_work: float = 2500  # For the bound with `A`.
     start_bisection: float = 1e-3  # A start needs few digits,
     start_tuning_steps: int = 60  # and few steps.
     reserved_solves: float = 1.5  # Long solves stop this early, to leave time for a decision.
     gain: float = 1e-9  # Less is rounding, and no progress.
     bound_probes: int = 25  # The most programs for the bound from single samples.
-    cheap_to_settle: int = 10**5  # With more numbers in the tails, or with many conditions,
+    cheap_to_settle: int = 10**5  # With more numbers in the tails or in `a`, or many conditions,
     first_clearance: float = 1e-10  # backing off starts here, clear of rational arithmetic.
 
+    # "exact".
+    handover_work: float = 20_000  # Short of `proved_gap`, the binaries take over after this,
+    handover_steps_work: float = 1500  # or after this at θ = 0, where they are as tight.
+    narrowest_range: float = 1e-3  # Of t, for the ranges that they get.
+    big_m_probes: int = 3  # A big-M comes from this many times k of the worst samples.
+    big_m_rounds: int = 1  # More rounds, each in the box that the one before allows.
+    rough_rows: int = 8  # The bound with `A` has about this many rows for each of the k.
+
     # Slope search. The odds were chosen on the benchmark families, at seeds below 2,000.
-    patience: int = 280  # Moves without gain, before it ends,
-    patience_with_A: int = 400  # and where local optima lie further apart.
+    patience: int = 400  # Moves without gain, before it ends.
     stale_moves: int = 30  # After this many, a large perturbation is taken whatever it costs.
     leaders: int = 12  # The best points that are kept, for when the first fails or has integers.
     exchange_odds: float = 0.8  # With `A`, a perturbation gives up the dearest samples, at prices
     exchange_noise: float = 0.7  # with this much log-normal noise.
     tilt_odds: float = 0.5  # Otherwise, with these odds, it turns the boundaries.
     tilt_halvings: int = 9  # The least turn is this many halvings below a full one.
-    greedy_odds: float = 0.7  # Without `A`, it gives up what saves most, at prices with
-    price_noise: float = 0.4  # this much log-normal noise.
+    tilt_noise: float = 0.4  # Around a turn towards one sample.
     usually: float = 0.7  # The odds of a move's plain form,
     rarely: float = 0.2  # and of its odd one.
     shortest_direction: float = 1e-3  # Of the longest, so that no distance is infinite.

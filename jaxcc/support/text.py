@@ -1,5 +1,6 @@
 """Numbers and tables, for people."""
 
+import decimal
 import math
 from collections.abc import Sequence
 
@@ -24,6 +25,14 @@ def number(value: float | None, digits: int = 6) -> str:
 
 def numbers(values: np.ndarray | float, digits: int = 4) -> str:
     return ", ".join(number(value, digits) for value in np.atleast_1d(values))
+
+
+def at_most(share: float) -> str:
+    """A percentage of two digits that is rounded up, since it is a promise."""
+    if not 0 < share < math.inf:
+        return "0%" if share <= 0 else "unknown"
+    rounded = decimal.Context(prec=2, rounding=decimal.ROUND_UP).create_decimal(repr(float(share)))
+    return f"{rounded.scaleb(2).normalize():f}%"
 
 
 def percent(share: float | None) -> str:

@@ -63,6 +63,11 @@ class Tolerances:
     largest_big_m: float = 1e5  # In units. Beyond it a binary's tolerance switches its row off.
     strict_clearance: float = 1e-6  # In units. Keeps a margin visibly above zero.
 
+    # The shared-samples bound relaxes what would drown its sums in rounding.
+    least_ramp: float = 1e-9  # Of the tail's depth. A shorter ramp is a step.
+    deepest_sample: float = 1e5  # In the same unit. A sample beyond it counts as being there.
+    range_padding: float = 1e-6  # A range ends this share of a step beyond where it could.
+
     # From an optimum to a decision.
     clearances: tuple[float, ...] = (0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
     integer_clearances: tuple[float, ...] = (0, 1e-6, 1e-4)  # Branching cannot see smaller ones.

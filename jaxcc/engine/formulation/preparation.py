@@ -63,6 +63,14 @@ def whole_bounds(lower: Array, upper: Array, integer: np.ndarray) -> tuple[Array
     return 0.0 - inward(-lower), inward(upper)
 
 
+def without_integers(program: Program) -> Program:
+    """The continuous relaxation."""
+    if program.integer is None:
+        return program
+    lower, upper = whole_bounds(program.lower, program.upper, program.integer)
+    return program._replace(lower=lower, upper=upper, integer=None)
+
+
 def for_steps_from(program: Program, x: Float[np.ndarray, " L"]) -> Program:
     """A program without a budget, in terms of the step from x."""
     blocks, slope = [], program.cost + program.smoothing * x

@@ -33,6 +33,10 @@ class Branched(NamedTuple):
 
 
 _NOTHING = Branched(None, -math.inf)
+_NO_HEURISTICS = {"mip_heuristic_effort": 0.0} | {
+    f"mip_heuristic_run_{name}": False
+    for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+}
 
 
 def check_solver_is_installed(mip: Relaxation) -> None:
@@ -40,12 +44,12 @@ def check_solver_is_installed(mip: Relaxation) -> None:
         _scip()
 
 
-def branch(mip: Relaxation, start: np.ndarray | None, tick: Callable[[], Any]) -> Branched:
-    """Solves `mip` from the values `start` of its integers. `tick` is called while it runs."""
-    solve = _on_scip if mip.cones else _on_highs
+def branch(mip: Relaxation, start: np.ndarray | None, tick: Callable[[float], Any]) -> Branched:
+    """Solves `mip` from the values `start` of its integers. `tick` gets the bound as it rises."""
+    solve, units = _on_scip if mip.cones else _on_highs, mip.solver.scales
     mip.solver.meter.solver_calls += 1
-    z, bound, finished = solve(mip, start, time.monotonic() + _seconds(mip), tick)
-    units = mip.solver.scales
+    deadline = time.monotonic() + _seconds(mip)
+    z, bound, finished = solve(mip, start, deadline, lambda bound: tick(bound * units.cost))
     return Branched(None if z is None else z * units.columns, bound * units.cost, finished)
 
 
@@ -78,15 +82,18 @@ def _on_highs(
         "mip_feasibility_tolerance": TOLERANCES.external_feasibility / 2,
         "primal_feasibility_tolerance": HEURISTICS.simplex_tolerance,
     }
+    options |= _NO_HEURISTICS if mip.searched else {}
     highs, integers, stopping = new_highs(options), mip.integers, threading.Event()
     if not load(highs, mip.solver.scaled()):
         return _NOTHING
     highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
     if start is not None:
         highs.setSolution(len(integers), integers, start.astype(float))
-    latest = None
+    latest, bound = None, -math.inf
 
     def poll(event: Any) -> None:
+        nonlocal bound
+        bound = event.data_out.mip_dual_bound
         if stopping.is_set():
             event.interrupt()
 
@@ -96,7 +103,8 @@ def _on_highs(
 
     highs.cbMipInterrupt.subscribe(poll)
     highs.cbMipImprovingSolution.subscribe(note)
-    if watched(highs.run, stopping.set, deadline + TOLERANCES.overtime, tick) is None:
+    overdue = deadline + TOLERANCES.overtime
+    if watched(highs.run, stopping.set, overdue, lambda: tick(bound)) is None:
         return Branched(latest, -math.inf)
     status, info = highs.getModelStatus(), highs.getInfo()
     if status == Status.kMemoryLimit:
@@ -161,7 +169,8 @@ def _on_scip(
         model.optimizeNogil()
         return model.getStatus()
 
-    status = watched(solve, model.interruptSolve, deadline + TOLERANCES.overtime, tick)
+    overdue = deadline + TOLERANCES.overtime
+    status = watched(solve, model.interruptSolve, overdue, lambda: tick(-math.inf))
     if status is None:
         return _NOTHING
     if status == "memlimit":

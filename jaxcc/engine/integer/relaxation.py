@@ -36,6 +36,7 @@ class Relaxation(abc.ABC):
         cones: Those that the program has only by their tangents.
         lazy: Whether it lacks more than those, so that a whole optimum may need another run.
         ceiling: The cost of the best known solution.
+        searched: Whether a search has found that, which the solvers' heuristics rarely beat.
         z: The solver's point there, if it was found here.
         noise: A difference in cost that is too small to branch for.
     """
@@ -48,6 +49,7 @@ class Relaxation(abc.ABC):
     ceiling: float
     z: Float[np.ndarray, " columns"] | None = None
     noise: float = 0.0
+    searched: bool = False
 
     @property
     def seconds_left(self) -> float:

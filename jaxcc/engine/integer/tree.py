@@ -24,9 +24,9 @@ from .relaxation import Relaxation
 
 @np.errstate(all="ignore")
 def branch_and_bound(
-    mip: Relaxation, start: np.ndarray | None, tick: Callable[[], Any] = lambda: None
+    mip: Relaxation, start: np.ndarray | None, tick: Callable[[float], Any] = lambda _: None
 ) -> Branched:
-    """Solves `mip`. `start` has values for its integers, and `tick` is called while it runs."""
+    """Solves `mip`. `start` has values for its integers, and `tick` gets the bound as it rises."""
     check_solver_is_installed(mip)
     tree, solver, meter = Tree(mip, tick), mip.solver, mip.solver.meter
     if proving := mip.patience.proving:
@@ -78,7 +78,7 @@ class _Node(NamedTuple):
 class Tree:
     """Takes the node with the lowest bound first, and the deepest among equals."""
 
-    def __init__(self, mip: Relaxation, tick: Callable[[], Any]):
+    def __init__(self, mip: Relaxation, tick: Callable[[float], Any]):
         self.mip, self.tick = mip, tick
         self._root, self._free = np.zeros(0), mip.solver.bounds[:, mip.integers]
         self.floor = math.inf
@@ -103,7 +103,7 @@ class Tree:
             if self.finished or self.mip.must_stop or self.mip.solver.meter.work > until_work:
                 return
             self._visit(heapq.heappop(self._queue))
-            self.tick()
+            self.tick(self.result().bound)
 
     def grows_cleanly(self) -> bool:
         """Whether it ends, or takes enough nodes without a retry for its units to be trusted."""

@@ -233,9 +233,12 @@ class Solver(abc.ABC):
     def lower_bound(self, answer: Answer) -> float:
         """What a checked answer proves of the least cost."""
         if answer.code == Code.SUCCESSFUL:
-            program = self.statement().without_constants()
-            return evidence.lower_bound(program, answer.z, answer.multipliers, self.scales)
+            return self.dual(answer).value
         return np.inf if answer.code == Code.INFEASIBLE else -np.inf
+
+    def dual(self, optimum: Answer) -> evidence.Dual:
+        program = self.statement().without_constants()
+        return evidence.dual(program, optimum.z, optimum.multipliers, self.scales)
 
     def rescale(self, scales: Scales) -> None:
         self.column_scales, self.row_scales = _exact(scales.columns), _exact(scales.rows)
@@ -266,6 +269,7 @@ class Solver(abc.ABC):
             ray = evidence.ray(program, claim.z, scales)
             return None if ray is None else Answer(claim.code, ray, checked=True)
         found = evidence.optimum(program, claim.z, claim.multipliers, scales, self._rescaled)
+        self.meter.work += HEURISTICS.work_of_a_repair * (found.z is not claim.z)
         exacting = self.vertices and not len(self.cones) and self._tries < HEURISTICS.exacting_tries
         if not found.proved or (exacting and not found.complementary):
             return None

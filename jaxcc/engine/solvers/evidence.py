@@ -119,17 +119,26 @@ def optimum(
     return second if second.gap <= max(first.gap, TOLERANCES.duality_gap) else first
 
 
-def lower_bound(program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales) -> float:
-    """The dual value less its rounding error. It may be −inf."""
+class Dual(NamedTuple):
+    """Multipliers, and the least cost that they prove. It may be −inf."""
+
+    value: float
+    y: Float[np.ndarray, " rows"]
+
+
+def dual(program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales) -> Dual:
+    """The dual value less its rounding error, of y or of its repair if that proves more."""
     point = fit(program.region(z), z)
     value = float(program.cost @ point.point) + program.bend(point.point) / 2
-    gap = _gap(program, point, prices(program, y, point.point), TOLERANCES.proof)
+    best = prices(program, y, point.point)
+    gap = _gap(program, point, best, TOLERANCES.proof)
     least = gap.total + gap.noise
     if gap.total > gap.noise:
         mended = _mended(program, y, point.point, scales, TOLERANCES.proof)
         gap = _gap(program, point, mended, TOLERANCES.proof)
-        least = min(least, gap.total + gap.noise)
-    return value - least if least < math.inf else -math.inf
+        if gap.total + gap.noise < least:
+            best, least = mended, gap.total + gap.noise
+    return Dual(value - least if least < math.inf else -math.inf, best.y)
 
 
 def is_infeasible(program: Statement, y: Float[np.ndarray, " rows"], scales: Scales) -> bool:

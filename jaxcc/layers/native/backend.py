@@ -37,6 +37,7 @@ def _run(program: Program) -> Outcome:
 
 @eqx.filter_jit
 def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
+    call = precision.narrowed(call)
     blank = padded(traced_program(call), None)
 
     def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[np.ndarray, Basis]]:

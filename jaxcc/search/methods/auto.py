@@ -1,6 +1,7 @@
-"""The default method: every approximation gives a start, and slope search takes it from there.
+"""The default method: slope search, led by the bound wherever that is tight.
 
-Each part gets its own share of work, so that effort stays bounded as N grows.
+Each part gets its own share of work, so that effort stays bounded as N grows. Tuning comes last,
+so that it can only improve on what the search without it gives.
 """
 
 import math
@@ -12,59 +13,119 @@ from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, back_off, cheapest, decide
-from jaxcc.search.bounds import Bound, is_closed, probe
+from jaxcc.search.bounds import Bound, is_closed
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS
+from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import jax_is_usable
 
 from .bisection import Bisection
 from .gradient_descent import Tuning
+from .sharing import Sharing
 from .slopes import SlopeSearch
 from .tuning import has_weights, tune_weights
 
-
-def search(
-    problem: Problem, bound: Bound, effort: Effort, tune: bool, short: bool = False
-) -> Found:
-    """A `short` search explores only a little."""
-    best, slopes = None, SlopeSearch(problem, effort.meter)
-    for number, (name, decision) in enumerate(_starts(problem, bound, effort, tune)):
-        effort.record(name, decision.value if decision else math.inf, decision is not None)
-        best = cheapest(best, decision)
-        if is_closed(best, bound.value, effort.gap_or(HEURISTICS.gain)):
-            return Found(best, bound.value)
-        more = HEURISTICS.first_descent_solves * effort.meter.work if number == 0 else 0
-        if not effort.out_of_time and (decision or number == 0):
-            slopes.start_from(decision and decision.x, effort.share(HEURISTICS.descent_work + more))
-        if effort.out_of_time:
-            break
-    work = HEURISTICS.short_work if short else HEURISTICS.exploring_work
-    slopes.explore(bound.value, effort.share(work))
-    best = cheapest(best, slopes.decision())
-    if best and not is_closed(best, bound.value, effort.gap_or(HEURISTICS.gain)) and not short:
-        bound = probe(problem, bound, best.x, effort.share(HEURISTICS.descent_work))
-    return Found(best, bound.value)
+Starts = Iterator[tuple[str, Decision | None]]
 
 
-def _starts(
-    problem: Problem, bound: Bound, effort: Effort, tune: bool
-) -> Iterator[tuple[str, Decision | None]]:
-    cvar, bonferroni = CVaRLayer().init(problem), BonferroniLayer().init(problem)
-    yield "cvar", decide(problem, cvar, effort.engine())
-    work_so_far, work = effort.meter.work, HEURISTICS.start_work
-    yield "bonferroni", decide(problem, bonferroni, effort.engine())
-    if not any(map(most_unsafe, problem.chance)):
-        yield "relaxation", back_off(problem, bound.program, effort.engine())
-    # Where the first descent was already long, these searches would not get far in their share.
-    if work_so_far > work:
-        return
-    for layer in (AlsoXLayer(sharp=sharp).init(problem) for sharp in (True, False)):
-        bisection = Bisection(problem, layer, bound.value, effort.share(work))
-        yield layer.method_name, bisection.run(HEURISTICS.start_bisection)
-    if tune and has_weights(problem) and not jax_is_usable():
-        effort.notes.append("Tuning was left out, since JAX cannot run in this forked process.")
-    elif tune:
+class Search:
+    """For a problem whose integers, if it has any, are held.
+
+    Args:
+        short: Whether to explore only a little.
+    """
+
+    def __init__(self, problem: Problem, relaxed: Bound, effort: Effort, short: bool = False):
+        self.problem, self.effort, self.short = problem, effort, short
+        self.slopes = SlopeSearch(problem, effort.meter)
+        self.best: Decision | None = None
+        self._first_work = descend_from_cvar(self.slopes, effort)
+        self.sharing = Sharing(self.slopes, relaxed)
+
+    def run(self, tune: bool, work: float | None = None) -> Found:
+        """`work` is for the shared-samples bound."""
+        effort, sharing = self.effort, self.sharing
+        work = work or (HEURISTICS.short_work if self.short else HEURISTICS.sharing_work)
+        work += HEURISTICS.coarse_rounds * self._first_work * sharing.coarse
+        sharing.run(effort.gap_or(HEURISTICS.proved_gap), effort.share(work))
+        self.best = self.slopes.decision()
+        loose = HEURISTICS.loose_gap if sharing.tails else HEURISTICS.gain
+        settled = True
+        if not self._is_over(loose):
+            self._start_from(self._approximations())
+            share = effort.share(HEURISTICS.short_work if self.short else HEURISTICS.exploring_work)
+            self.slopes.explore(sharing.bound, share)
+            settled = not share.spent
+            self._decide()
+        # The search sets the weights too, and tuning beats it only where it has been cut short.
+        pays = not self.best or (not settled and weights_matter(self.problem))
+        if tune and pays and not self._is_over():
+            self._start_from(self._tuned())
+            self._decide()
+        return Found(self.best, sharing.bound)
+
+    def _is_over(self, gap: float = HEURISTICS.gain) -> bool:
+        closed = is_closed(self.best, self.sharing.bound, self.effort.gap_or(gap))
+        return closed or self.effort.out_of_time
+
+    def _decide(self) -> None:
+        cost = self.slopes.cost
+        if not self.best or cost < self.best.value - HEURISTICS.gain * abs(cost):
+            self.best = cheapest(self.best, self.slopes.decision())
+
+    def _start_from(self, starts: Starts) -> None:
+        for name, decision in starts:
+            self.effort.record(name, decision.value if decision else math.inf, decision is not None)
+            self.best = cheapest(self.best, decision)
+            if self._is_over():
+                break
+            if decision:
+                self.slopes.start_from(decision.x, self.effort.share(HEURISTICS.descent_work))
+
+    def _approximations(self) -> Starts:
+        problem, effort = self.problem, self.effort
+        yield "bonferroni", decide(problem, BonferroniLayer().init(problem), effort.engine())
+        if not any(map(most_unsafe, problem.chance)):
+            yield "relaxation", back_off(problem, self.sharing.relaxed.program, effort.engine())
+        # Where the first descent was already long, these searches would not get far in their share.
+        if self._first_work > HEURISTICS.start_work:
+            return
+        for layer in (AlsoXLayer(sharp=sharp).init(problem) for sharp in (True, False)):
+            share = effort.share(HEURISTICS.start_work)
+            bisection = Bisection(problem, layer, self.sharing.bound, share)
+            yield layer.method_name, bisection.run(HEURISTICS.start_bisection, self._ceiling())
+
+    def _ceiling(self) -> float | None:
+        return self.best.value if self.best else None
+
+    def _tuned(self) -> Starts:
+        problem, effort = self.problem, self.effort
+        if self._first_work > HEURISTICS.start_work or not has_weights(problem):
+            return
+        if not jax_is_usable():
+            effort.notes.append("Tuning was left out, since JAX cannot run in this forked process.")
+            return
         tuning = Tuning(steps=HEURISTICS.start_tuning_steps)
-        for start in (cvar, bonferroni):
-            tuned = tune_weights(problem, start, bound.value, effort.share(work), tuning)
-            yield start.method_name, tuned
+        for start in (CVaRLayer().init(problem), BonferroniLayer().init(problem)):
+            share = effort.share(HEURISTICS.start_work)
+            yield start.method_name, tune_weights(problem, start, self.sharing.bound, share, tuning)
+
+
+def weights_matter(problem: Problem) -> bool:
+    """Whether the optimum needs weights that only its own x can tell."""
+    return any(
+        c.A is not None and c.theta > 0 and uncertain_conditions(c.b, c.A).sum() > 1
+        for c in problem.chance
+    )
+
+
+def descend_from_cvar(slopes: SlopeSearch, effort: Effort) -> float:
+    """With no sample given up, the program is CVaR's. Gives the work of that one solve."""
+    before = effort.meter.work
+    slopes.start_from(None, effort.share(0))
+    work = effort.meter.work - before
+    if slopes.best and not effort.out_of_time:
+        with_A = any(chance.A is not None for chance in slopes.problem.chance)
+        more = HEURISTICS.descent_work + HEURISTICS.first_descent_solves * work
+        slopes.start_from(slopes.best.x, effort.share(more if with_A else HEURISTICS.short_work))
+    return work

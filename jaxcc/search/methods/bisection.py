@@ -37,9 +37,12 @@ class Bisection:
         self.unit = effort.engine().units(plain_program(problem)).cost
         self.best: Decision | None = None
 
-    def run(self, tolerance: float = TOLERANCES.bisection) -> Decision | None:
-        with progress("bisection", bar_format="{desc}: {elapsed}"):
-            self._find_ceiling()
+    def run(
+        self, tolerance: float = TOLERANCES.bisection, first: float | None = None
+    ) -> Decision | None:
+        """`first` is a budget to start from, in place of CVaR's cost."""
+        with progress("bisection", bar_format="{desc}: {elapsed}", delay=1):
+            self._find_ceiling(first)
             self.narrow(tolerance)
             # Acceptance is not monotone in the budget, so there may be more to find below.
             if any(not self._is_over() and self.accepts(each) for each in self._probes()):
@@ -151,12 +154,14 @@ class Bisection:
         growing = bottom + self.unit * float(HEURISTICS.budget_growth) ** np.arange(-2, count)
         return np.union1d(even, growing[growing < even[1]])
 
-    def _find_ceiling(self) -> None:
+    def _find_ceiling(self, first: float | None) -> None:
         """CVaR's cost is a close first budget, and for ALSO-X# its decision is a minimiser."""
         layer, cvar = self.layer, CVaRLayer()
         if isinstance(layer, AlsoXLayer):
             cvar = replaced(cvar, log_weights=layer.log_weights)
-        if safe := decide(self.problem, cvar, self.effort.hasty(self.problem).engine()):
+        if first is not None:
+            self.accepts(first)
+        elif safe := decide(self.problem, cvar, self.effort.hasty(self.problem).engine()):
             if isinstance(layer, AlsoXLayer) and layer.sharp:
                 self.best = safe._replace(layer=layer)
             self.accepts(safe.value)

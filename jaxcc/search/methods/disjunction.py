@@ -17,7 +17,7 @@ from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, cheapest, decide
-from jaxcc.search.effort import Effort, progress
+from jaxcc.search.effort import Effort
 from jaxcc.support import TOLERANCES
 from jaxcc.support.sparse import scaled_rows
 
@@ -47,29 +47,28 @@ def branch_on_samples(
         gap = effort.gap_or(TOLERANCES.branching_gap)
         return best is not None and bound >= best.value - gap * abs(best.value)
 
-    with progress("branch and bound") as bar:
-        while queue and not beaten(queue[0].bound) and not effort.spent:
-            bound, _, node = heapq.heappop(queue)
-            blocks = tuple(map(_part, program.blocks, node))
-            outcome = effort.engine().solve(program._replace(blocks=blocks), with_bound=True)
-            bar.update()
-            if outcome.code == Code.INFEASIBLE:
-                continue
-            x = outcome.x if outcome.ok else None
-            bound = max(bound, outcome.bound)
-            if choice := _next_sample(problem, node, limits, x):
-                index, sample = choice
-                may_give_up = sum(not slope for slope in node[index].values()) < limits[index]
-                for slope in (1.0, 0.0)[: 1 + may_give_up]:
-                    child = (*node[:index], node[index] | {sample: slope}, *node[index + 1 :])
-                    heapq.heappush(queue, _Open(bound, -next(order) - 1, child))
-                continue
-            floor = min(floor, bound)
-            if not beaten(bound):
-                pairs = zip(node, problem.chance, strict=True)
-                slopes = [own.get(i, 1.0) for own, c in pairs for i in range(len(c.samples))]
-                chosen = replaced(layer, slopes=np.array(slopes))
-                best = cheapest(best, decide(problem, chosen, effort.engine()))
+    while queue and not beaten(queue[0].bound) and not effort.spent:
+        bound, _, node = heapq.heappop(queue)
+        blocks = tuple(map(_part, program.blocks, node))
+        outcome = effort.engine().solve(program._replace(blocks=blocks), with_bound=True)
+        effort.report(best.value if best else math.inf, min(floor, bound))
+        if outcome.code == Code.INFEASIBLE:
+            continue
+        x = outcome.x if outcome.ok else None
+        bound = max(bound, outcome.bound)
+        if choice := _next_sample(problem, node, limits, x):
+            index, sample = choice
+            may_give_up = sum(not slope for slope in node[index].values()) < limits[index]
+            for slope in (1.0, 0.0)[: 1 + may_give_up]:
+                child = (*node[:index], node[index] | {sample: slope}, *node[index + 1 :])
+                heapq.heappush(queue, _Open(bound, -next(order) - 1, child))
+            continue
+        floor = min(floor, bound)
+        if not beaten(bound):
+            pairs = zip(node, problem.chance, strict=True)
+            slopes = [own.get(i, 1.0) for own, c in pairs for i in range(len(c.samples))]
+            chosen = replaced(layer, slopes=np.array(slopes))
+            best = cheapest(best, decide(problem, chosen, effort.engine()))
     return Found(best, min([floor, *(bound for bound, _, _ in queue[:1])]))
 
 

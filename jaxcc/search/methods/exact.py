@@ -1,80 +1,113 @@
-"""The exact optimum: branch on which samples are unsafe, then certify the best choice."""
+"""The exact optimum: branch on the margins, and then on the samples that are still undecided."""
 
 import contextlib
+import dataclasses
 import math
 
 import numpy as np
 
-from jaxcc.certificate.enclosure import Enclosure
 from jaxcc.engine.formulation.blocks import most_unsafe
-from jaxcc.engine.formulation.program import Program, held_bounds, with_clearance
-from jaxcc.engine.integer.big_m import MixedInteger, NoConstants, OutOfTime
+from jaxcc.engine.formulation.program import Program, has_free_integers, held_bounds, with_clearance
+from jaxcc.engine.integer.big_m import NoConstants
+from jaxcc.engine.integer.chains import Ranges
+from jaxcc.engine.integer.exact import Known, MixedInteger, OutOfTime
 from jaxcc.engine.integer.external import Branched
 from jaxcc.engine.integer.tree import branch_and_bound
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.search.backoff import Decision, Found, back_off, cheapest
+from jaxcc.search.backoff import Decision, Found, Unbounded, back_off, cheapest
 from jaxcc.search.bounds import Bound, is_closed, standing
-from jaxcc.search.effort import Effort, progress
-from jaxcc.support import TOLERANCES
-from jaxcc.support.arithmetic import moving_conditions, uncertain_conditions
+from jaxcc.search.constants import exact_layer
+from jaxcc.search.effort import Effort
+from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support.arithmetic import uncertain_conditions
 
-from . import turns
+from . import auto, turns
 from .disjunction import branch_on_samples
+from .sharing import Sharing
+from .slopes import SlopeSearch
 
 
 def obstacle(problem: Problem) -> str | None:
     """Why the problem has no exact form, if it has none."""
-    for index, chance in enumerate(_without_zero_A(problem).chance):
+    for index, chance in enumerate(exact_layer(problem)[1].chance):
         count = uncertain_conditions(chance.b, chance.A).sum()
-        if chance.A is not None and count > 1:
+        if chance.A is not None and count > 1 and chance.theta > 0:
             return (
-                f"No exact form is known for M > 1 conditions with A, and chance[{index}] has "
-                f"{count}. Method 'exact' expects A=None or one condition; use 'auto'."
+                f"No exact form is known for M > 1 conditions with A and theta > 0, and "
+                f"chance[{index}] has {count}. Method 'exact' expects A=None, one condition or "
+                "theta = 0; use 'auto'."
             )
     return None
 
 
-def exact_layer(problem: Problem) -> tuple[CVaRLayer, Problem]:
-    """The layer and problem whose program the exact one extends."""
-    plain = _without_zero_A(problem)
-    return CVaRLayer(slopes=np.ones(sum(len(c.samples) for c in plain.chance))).init(plain), plain
-
-
 def search(problem: Problem, bound: Bound, effort: Effort) -> Found:
-    """`solve_exactly`, started from the best heuristic decision."""
-    # Most of a short time limit goes to the bound, which only branching can raise.
-    start = turns.search(problem, bound, effort.share(seconds=effort.seconds_left / 2), tune=False)
+    """`solve_exactly`, from the best heuristic decision and within what the bound leaves."""
+    # Half of a time limit is kept for the binaries.
+    start, sharing = _narrowed(problem, bound, effort.share(seconds=effort.seconds_left / 2))
     if is_closed(*start, effort.gap_or(TOLERANCES.branching_gap)) or effort.spent:
         return start
-    best, branched = solve_exactly(problem, start.decision, effort)
+    # The ranges hold only the decisions that are as cheap as the bound's best point.
+    holds = (
+        sharing and start.decision and is_closed(start.decision, sharing.cost, TOLERANCES.optimal)
+    )
+    ranges = sharing.ranges() if sharing and holds else {}
+    effort.report(start.decision.value if start.decision else math.inf, start.bound)
+    best, branched = solve_exactly(problem, start.decision, effort, ranges)
+    if sharing and ranges:
+        branched = min(branched, sharing.cost)
     return Found(best, max(start.bound, branched))
 
 
-def solve_exactly(problem: Problem, start: Decision | None, effort: Effort) -> Found:
+def _narrowed(problem: Problem, bound: Bound, effort: Effort) -> tuple[Found, Sharing | None]:
+    ramps = any(chance.theta > 0 for chance in problem.chance)
+    plain = all(chance.A is None for chance in problem.chance) and not has_free_integers(problem)
+    work = HEURISTICS.handover_work if ramps else HEURISTICS.handover_steps_work
+    # The bound cannot close where it relaxes more than the samples.
+    work = work if plain else min(work, HEURISTICS.turn_work)
+    if not has_free_integers(problem):
+        heuristic = auto.Search(problem, bound, effort)
+        return heuristic.run(False, work), heuristic.sharing
+    start = turns.search(problem, bound, effort, tune=False)
+    if start.decision is None:
+        return start, None
+    quiet = dataclasses.replace(effort, history=[])
+    slopes = SlopeSearch(turns.relaxed(problem), effort.meter)
+    with contextlib.suppress(Unbounded):
+        slopes.start_from(start.decision.x, quiet.share(0))
+        sharing = Sharing(slopes, bound, ceiling=start.decision.value)
+        sharing.run(HEURISTICS.proved_gap, quiet.share(work))
+        return start, sharing
+    return start, None
+
+
+def solve_exactly(
+    problem: Problem,
+    start: Decision | None,
+    effort: Effort,
+    ranges: dict[int, Ranges] | None = None,
+) -> Found:
+    """The bound is that of the decisions within `ranges`."""
     layer, plain = exact_layer(problem)
     program, limits = formulate(np, layer, plain), [most_unsafe(c) for c in problem.chance]
+    known = Known(start.value, start.x) if start else Known()
 
-    def state(program: Program) -> MixedInteger:
-        ceiling, guess = (start.value, start.x) if start else (math.inf, None)
-        return MixedInteger(program, limits, ceiling, effort.meter, effort.patience(True), guess)
+    def state(program: Program, known: Known) -> MixedInteger:
+        return MixedInteger(program, limits, known, effort.meter, effort.patience(True))
 
     try:
-        mip = state(program)
+        mip = state(program, known._replace(ranges=ranges or {}))
     except OutOfTime:
         return Found(start, -math.inf)
     except NoConstants:
         return branch_on_samples(problem, layer, program, limits, start, effort)
-    found = _branch(problem, mip, start, effort)
+    found = _branch(mip, start, effort)
     best = cheapest(start, _decision(problem, layer, mip, found, effort))
     bound = standing(found.bound, best.value) if best else found.bound
-    if (
-        bound == math.inf
-        or is_closed(best, bound, effort.gap_or(TOLERANCES.optimal))
-        or effort.spent
-    ):
+    closed = is_closed(best, bound, effort.gap_or(TOLERANCES.optimal))
+    if bound == math.inf or closed or effort.spent:
         return Found(best, bound)
     # The solver has failed or cannot tell unbounded from infeasible, or its optimum has a margin
     # of exactly zero, which it counts as safe.
@@ -82,8 +115,8 @@ def solve_exactly(problem: Problem, start: Decision | None, effort: Effort) -> F
         with contextlib.suppress(OutOfTime, NoConstants):
             units = effort.engine().units(program).margins
             cleared = with_clearance(program, [TOLERANCES.strict_clearance * u for u in units])
-            mip = state(cleared)
-            clear = _branch(problem, mip, best, effort)
+            mip = state(cleared, known)
+            clear = _branch(mip, best, dataclasses.replace(effort, display=None))
             best = cheapest(best, _decision(problem, layer, mip, clear, effort))
         return Found(best, bound)
     best, other = branch_on_samples(problem, layer, program, limits, best, effort)
@@ -97,8 +130,8 @@ def _decision(
     if found.z is None:
         return None
     slopes = [np.ones(len(chance.samples)) for chance in problem.chance]
-    for kappa, (samples, binaries) in zip(slopes, mip.marks, strict=True):
-        kappa[samples] = found.z[binaries] < 0.5
+    for kappa, marks in zip(slopes, mip.marks, strict=True):
+        kappa[marks.given_up(found.z)] = 0
     chosen = replaced(layer, slopes=np.concatenate(slopes))
     x, program = found.z[mip.layout.x.part], formulate(np, chosen, problem)
     if program.integer is not None:
@@ -108,21 +141,6 @@ def _decision(
     return decision
 
 
-def _branch(
-    problem: Problem, mip: MixedInteger, start: Decision | None, effort: Effort
-) -> Branched:
-    marked = None
-    if start:
-        pairs = zip(problem.chance, mip.marks, strict=True)
-        unsafe = [Enclosure(c, start.x).signed[marks.samples] <= 0 for c, marks in pairs]
-        marked = np.concatenate([start.x[mip.decisions], *unsafe])
-    with progress("branch and bound", bar_format="{desc}: {elapsed}") as bar:
-        return branch_and_bound(mip, marked, lambda: bar.update(0))
-
-
-def _without_zero_A(problem: Problem) -> Problem:
-    plain = (
-        c if c.A is None or moving_conditions(c.A).any() else replaced(c, A=None)
-        for c in problem.chance
-    )
-    return replaced(problem, chance=tuple(plain))
+def _branch(mip: MixedInteger, start: Decision | None, effort: Effort) -> Branched:
+    marked = mip.integers_at(start.x) if start else None
+    return branch_and_bound(mip, marked, lambda bound: effort.report(mip.ceiling, bound))

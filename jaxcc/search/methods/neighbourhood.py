@@ -15,7 +15,6 @@ class Neighbourhood:
 
     Args:
         distances: Each sample's signed distance to each condition's unsafe side.
-        prices: What a unit of distance in each condition costs.
         sample_prices: With `A`, the multiplier of each sample.
         limit: The most samples that may be given up.
     """
@@ -24,20 +23,18 @@ class Neighbourhood:
         self,
         block: Block,
         distances: Float[np.ndarray, "M N"],
-        prices: Float[np.ndarray, " M"],
         sample_prices: Float[np.ndarray, " N"] | None,
         limit: int,
     ):
         assert block.slopes is not None
         self.block, self.limit = block, limit
-        distances, self.prices = distances[block.uncertain], prices[block.uncertain]
+        distances = distances[block.uncertain]
         self.freedom = 0 if block.A is None else min(block.a.shape[1], block.b.shape[1])
         depth = limit + 2 + 2 * self.freedom + limit * bool(self.freedom)
         worst = smallest(distances, min(depth, distances.shape[1]))
         self.samples = np.union1d(worst, np.flatnonzero(block.slopes == 0))
         self.order = np.searchsorted(self.samples, worst)
         self.distances = distances[:, self.samples]
-        self.ordered = np.take_along_axis(self.distances, self.order, 1)
         self.given_up = block.slopes[self.samples] == 0
         self.sample_prices = None if sample_prices is None else sample_prices[self.samples]
 
@@ -100,23 +97,11 @@ class Neighbourhood:
     def _give_up(
         self, rng: np.random.Generator, given_up: Bool[np.ndarray, " n"], count: int
     ) -> None:
-        """A condition's worst samples at a time: mostly those that save the most per sample."""
-        greedy = not self.freedom and rng.random() < HEURISTICS.greedy_odds
-        prices = self.prices * np.exp(HEURISTICS.price_noise * rng.normal(size=len(self.prices)))
-        # Samples just taken back stay out of it, or else the greedy choice would undo the move.
+        """A condition's worst samples at a time."""
         barred = self.given_up & ~given_up
         while count:
             kept = ~given_up[self.order]
             condition, number = rng.integers(len(kept)), _portion(rng, count)
-            if greedy:
-                ahead = np.argsort(~kept, axis=1, kind="stable")[:, : count + 1]
-                heights = np.take_along_axis(self.ordered, ahead, 1)
-                savings = (heights[:, 1:] - heights[:, :1]) / np.arange(1, heights.shape[1])
-                next_up = self.order[np.arange(len(kept)), ahead[:, 0]]
-                savings *= (prices * ~barred[next_up])[:, None]
-                if savings.max() > 0:
-                    condition, number = divmod(int(savings.argmax()), savings.shape[1])
-                    number, barred = number + 1, barred & (rng.random() < 0.5)
             candidates = self.order[condition][kept[condition]]
             if self.freedom:
                 # With `A`, any of the samples that tie at the boundary may be the one to lose.
@@ -138,7 +123,7 @@ class Neighbourhood:
         turns = rng.normal(size=(count, points.shape[1]))
         if rng.random() < HEURISTICS.usually:
             rank = min(self.given_up.sum() + rng.geometric(HEURISTICS.rarely) - 1, len(points) - 1)
-            turns = HEURISTICS.price_noise * turns - points[np.argsort(nearest)[rank]]
+            turns = HEURISTICS.tilt_noise * turns - points[np.argsort(nearest)[rank]]
         shifts = turns @ points.T + rng.normal(size=(len(turns), 1))
         shifts = shifts[np.arange(len(self.distances)) % count]
         given_up = np.zeros(len(points), bool)

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.blocks import most_unsafe
@@ -19,7 +19,7 @@ from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, decide
-from jaxcc.search.effort import Effort, progress
+from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import affine_margins, norms, project
 from jaxcc.support.quadratic import cost_at
@@ -37,7 +37,6 @@ class Point(NamedTuple):
     shortfall: float
     cost: float
     x: Float[np.ndarray, " L"]
-    prices: tuple[Float[np.ndarray, " M"], ...]
     sample_prices: tuple[Float[np.ndarray, " N"] | None, ...]
     blocks: Blocks
 
@@ -52,10 +51,8 @@ class Point(NamedTuple):
 class SlopeSearch:
     def __init__(self, problem: Problem, meter: Meter):
         self.problem = problem
-        self.engine, self.elastic_engine = (
-            Engine(meter, repeated=True),
-            Engine(meter, repeated=True),
-        )
+        self.engine = Engine(meter, repeated=True)
+        self.elastic_engine = Engine(meter, repeated=True)
         size = sum(len(chance.samples) for chance in problem.chance)
         self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
         self.program = formulate(np, self.layer, problem)
@@ -65,10 +62,24 @@ class SlopeSearch:
         self.leaders: list[Point] = []
         """The cheapest feasible points, in order."""
 
+    @property
+    def cost(self) -> float:
+        """Of the best point, which is not certified yet."""
+        return self.leaders[0].cost if self.leaders else math.inf
+
     def start_from(self, x: Float[np.ndarray, " L"] | None, effort: Effort) -> None:
         """Descends from giving up the samples that are unsafe at x, or none."""
         blocks = self.program.blocks
         self._descend(blocks if x is None else self._fitted(x, blocks), effort, x)
+
+    def give_up(self, samples: dict[int, Int[np.ndarray, " n"]], effort: Effort) -> None:
+        """Descends from the best point, with other samples given up in some of its blocks."""
+        blocks = list(self.best.blocks if self.best else self.program.blocks)
+        for index, chosen in samples.items():
+            slopes = np.ones(len(blocks[index].samples))
+            slopes[chosen] = 0
+            blocks[index] = blocks[index]._replace(slopes=slopes)
+        self._descend(tuple(blocks), effort)
 
     def explore(self, lower_bound: float, effort: Effort) -> None:
         """Tries perturbations, until many in a row have failed."""
@@ -78,30 +89,25 @@ class SlopeSearch:
             return
         rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
-        constant = all(block.A is None for block in blocks)
-        patience = HEURISTICS.patience if constant else HEURISTICS.patience_with_A
-        with progress("slope search") as bar:
-            while idle < patience and not effort.spent:
-                before = self.best
-                closed = before.cost - lower_bound <= effort.gap_or(HEURISTICS.gain) * abs(
-                    before.cost
-                )
-                if closed and not before.shortfall:
-                    break
-                far, index = stale >= HEURISTICS.stale_moves, movable[rng.integers(len(movable))]
-                if index not in near:
-                    near[index] = self._neighbourhood(current, index)
-                perturbed = near[index].perturbed(rng, far)
-                point = self._descend(_with_block(current.blocks, index, perturbed), effort)
-                stale += 1
-                if point and (far or point.beats(current)):
-                    current, stale, near = point, 0, {}
-                if stale == HEURISTICS.stale_moves and rng.random() < 0.5:
-                    current, near = self.best, {}
-                idle += 1
-                if self.best is not before:
-                    current, idle, stale, near = self.best, 0, 0, {}
-                bar.update()
+        gap = effort.gap_or(HEURISTICS.gain)
+        while idle < HEURISTICS.patience and not effort.spent:
+            before = self.best
+            if not before.shortfall and before.cost - lower_bound <= gap * abs(before.cost):
+                break
+            far, index = stale >= HEURISTICS.stale_moves, movable[rng.integers(len(movable))]
+            if index not in near:
+                near[index] = self._neighbourhood(current, index)
+            perturbed = near[index].perturbed(rng, far)
+            point = self._descend(_with_block(current.blocks, index, perturbed), effort)
+            stale += 1
+            if point and (far or point.beats(current)):
+                current, stale, near = point, 0, {}
+            if stale == HEURISTICS.stale_moves and rng.random() < 0.5:
+                current, near = self.best, {}
+            idle += 1
+            if self.best is not before:
+                current, idle, stale, near = self.best, 0, 0, {}
+            effort.report(self.cost, lower_bound)
 
     def decision(self) -> Decision | None:
         return next(filter(None, (self._decide(point.blocks) for point in self.leaders[:2])), None)
@@ -153,7 +159,7 @@ class SlopeSearch:
             return None
         shortfall = max(float(outcome.levels[SHORTFALL]), 0.0)
         cost = float(cost_at(program, outcome.x))
-        point = Point(shortfall, cost, outcome.x, outcome.prices, outcome.sample_prices, blocks)
+        point = Point(shortfall, cost, outcome.x, outcome.sample_prices, blocks)
         if not shortfall:
             bisect.insort(self.leaders, point, key=lambda each: each.cost)
             del self.leaders[HEURISTICS.leaders :]
@@ -182,9 +188,8 @@ class SlopeSearch:
 
     def _neighbourhood(self, point: Point, index: int) -> Neighbourhood:
         block = point.blocks[index]
-        prices = point.prices[index] * _lengths(block, point.x)
         distances, limit = _distances(block, point.x), self.limits[index]
-        return Neighbourhood(block, distances, prices, point.sample_prices[index], limit)
+        return Neighbourhood(block, distances, point.sample_prices[index], limit)
 
 
 def _with_block(blocks: Blocks, index: int, block: Block) -> Blocks:

@@ -5,6 +5,7 @@ Branching takes far longer than a convex solve, so no search branches at each of
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,12 +22,14 @@ from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, Unbounded, accept, cheapest, decide
-from jaxcc.search.bounds import Bound, is_closed, probe, relax
+from jaxcc.search.bounds import Bound, is_closed, relax
+from jaxcc.search.constants import bound_with_A
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS
 
 from . import auto
 from .gradient_descent import Tuning
+from .sharing import Sharing
 from .slopes import SlopeSearch
 from .tuning import tune_weights
 
@@ -34,29 +37,42 @@ from .tuning import tune_weights
 def search(
     problem: Problem, bound: Bound, effort: Effort, tune: bool, short: bool = False
 ) -> Found:
-    """`auto.search`, for any problem."""
-    if not has_free_integers(problem):
-        return auto.search(problem, bound, effort, tune, short)
-    effort, best, gap = effort.hasty(problem), None, effort.gap_or(HEURISTICS.gain)
-    slopes, limit = _relaxed_search(problem, effort), effort.share(HEURISTICS.integer_work)
+    """The best decision that `auto.Search` gives, for any problem, and the best bound."""
+    if has_free_integers(problem):
+        best, lower = _search_in_turns(problem, bound, effort.hasty(problem), tune, short)
+    else:
+        best, lower = auto.Search(problem, bound, effort, short).run(tune)
+    if best and not short and not is_closed(best, lower, effort.gap_or(HEURISTICS.proved_gap)):
+        lower = bound_with_A(problem, bound._replace(value=lower), best, effort)
+    return Found(best, lower)
 
-    def improve(held: Problem, _: Any) -> Decision | None:
-        share = effort.share(HEURISTICS.turn_work)
-        return auto.search(held, relax(held, effort), share, tune and best is None, short).decision
+
+def _search_in_turns(
+    problem: Problem, bound: Bound, effort: Effort, tune: bool, short: bool
+) -> Found:
+    best, gap = None, effort.gap_or(HEURISTICS.gain)
+    slopes, lower = _relaxed_search(problem, effort)
+    lower, limit = max(lower, bound.value), effort.share(HEURISTICS.integer_work)
+
+    def improve(held: Problem, _: Any, tune: bool = False) -> Decision | None:
+        share = dataclasses.replace(effort.share(HEURISTICS.turn_work), display=None)
+        return auto.Search(held, relax(held, effort), share, short).run(tune).decision
 
     turns = _Turns(problem, effort, improve, lambda decision: slopes.layer_at(decision.x))
     for layer, least in _starts(problem, slopes):
-        if effort.out_of_time or is_closed(best, bound.value, gap) or (best and limit.spent):
+        if effort.out_of_time or is_closed(best, lower, gap) or (best and limit.spent):
             break
         if not best or least < best.value:
             start = decide(problem, layer, effort.engine(), guess=best and best.x)
             effort.record("integers", start.value if start else math.inf, start is not None)
+            effort.report(start.value if start else math.inf, lower)
             best = cheapest(best, start and turns.run(start.x, start))
     if not best and (x := _least_violating(problem, CVaRLayer(), effort)) is not None:
         best = turns.run(x, None)
-    if best and not is_closed(best, bound.value, gap) and not short:
-        bound = probe(problem, bound, best.x, effort.share(HEURISTICS.descent_work))
-    return Found(best, bound.value)
+    if best and tune and auto.weights_matter(problem) and not is_closed(best, lower, gap):
+        turns.improve = functools.partial(improve, tune=True)
+        best = cheapest(best, turns.improved(best.x, best))
+    return Found(best, lower)
 
 
 def tune(
@@ -93,12 +109,8 @@ class _Turns:
         improve: Callable[[Problem, Decision | None], Decision | None],
         layer_for: Callable[[Decision], Any],
     ):
-        self.problem, self.effort, self.improve, self.layer_for = (
-            problem,
-            effort,
-            improve,
-            layer_for,
-        )
+        self.problem, self.effort = problem, effort
+        self.improve, self.layer_for = improve, layer_for
         self._seen: set[bytes] = set()
 
     def run(self, x: Float[np.ndarray, " L"], best: Decision | None) -> Decision | None:
@@ -120,20 +132,30 @@ class _Turns:
         return found and accept(self.problem, found.x, found.layer)
 
 
-def _relaxed_search(problem: Problem, effort: Effort) -> SlopeSearch:
-    """Slope search without the integers, whose slopes mostly suit the whole decisions too."""
-    assert problem.integer is not None
+def relaxed(problem: Problem) -> Problem:
+    """Without its integers."""
+    if problem.integer is None:
+        return problem
     lower, upper = whole_bounds(problem.lower, problem.upper, problem.integer)
-    slopes = SlopeSearch(replaced(problem, lower=lower, upper=upper, integer=None), effort.meter)
+    return replaced(problem, lower=lower, upper=upper, integer=None)
+
+
+def _relaxed_search(problem: Problem, effort: Effort) -> tuple[SlopeSearch, float]:
+    """Slopes that mostly suit the whole decisions too, and a bound, from the relaxation."""
+    problem, bound = relaxed(problem), -math.inf
+    slopes = SlopeSearch(problem, effort.meter)
     # Its costs are no decision's, so they stay out of the history.
-    share = dataclasses.replace(effort, history=[]).share(
-        HEURISTICS.turn_work, effort.seconds_left / 4
-    )
+    quiet = dataclasses.replace(effort, history=[], display=None)
+    share = quiet.share(2 * HEURISTICS.turn_work, effort.seconds_left / 8)
     # That the relaxation is unbounded says nothing of the problem.
     with contextlib.suppress(Unbounded):
-        slopes.start_from(None, share)
-        slopes.explore(-math.inf, share)
-    return slopes
+        auto.descend_from_cvar(slopes, share)
+        sharing = Sharing(slopes, relax(problem, share))
+        sharing.run(HEURISTICS.proved_gap, share)
+        bound = sharing.bound
+        # Whole decisions often need the slopes of a point that is not the best.
+        slopes.explore(-math.inf, share.share(HEURISTICS.turn_work))
+    return slopes, bound
 
 
 def _starts(problem: Problem, slopes: SlopeSearch) -> Iterator[tuple[Any, float]]:

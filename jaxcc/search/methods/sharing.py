@@ -1,0 +1,129 @@
+"""Raises the shared-samples bound, and takes decisions from it, until the two meet."""
+
+import itertools
+import math
+
+import numpy as np
+
+from jaxcc.engine.integer.chains import Ranges
+from jaxcc.search.bounds import Bound
+from jaxcc.search.effort import Effort
+from jaxcc.search.shares.boxes import hull
+from jaxcc.search.shares.cuts import Cuts
+from jaxcc.search.shares.tails import tails_of
+from jaxcc.search.shares.tree import Margins, Tree
+from jaxcc.support import HEURISTICS, TOLERANCES
+
+from .slopes import SlopeSearch
+
+
+class Sharing:
+    """For the constraints without `A`. The others, and any integers, are relaxed.
+
+    Args:
+        slopes: Solves for the samples that the bound gives up, and has the best point so far.
+        ceiling: The cost to beat, if that is not the best point's.
+    """
+
+    def __init__(self, slopes: SlopeSearch, relaxed: Bound, ceiling: float | None = None):
+        self.slopes, self.relaxed, self._ceiling = slopes, relaxed, ceiling
+        self.tails = tails_of(slopes.problem, slopes.best and slopes.best.x)
+        self._entries = sum(each.e.size for each in self.tails)
+        self.coarse = self._entries > HEURISTICS.coarse_from_entries
+        self.bound = relaxed.value
+        self.tree: Tree | None = None
+        self._cuts: Cuts | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.slopes.cost if self._ceiling is None else self._ceiling
+
+    @property
+    def gap(self) -> float:
+        if self.cost <= self.bound:
+            return 0.0
+        return (
+            (self.cost - self.bound) / abs(self.cost) if 0 < abs(self.cost) < math.inf else math.inf
+        )
+
+    @np.errstate(all="ignore")
+    def run(self, gap: float, effort: Effort) -> None:
+        """Goes on from where it was, until the bound is within `gap` or the effort is spent."""
+        if not self.tails:
+            return
+        # Coarse tails are exact only near the point at which they were made.
+        for _ in range(HEURISTICS.coarse_rounds if self.coarse else 1):
+            if self.gap <= gap or effort.spent:
+                break
+            if self.coarse or not self.tree:
+                self.tree = self._planted(effort)
+            if self.tree:
+                small = HEURISTICS.ascent_per_entry * self._entries
+                work = HEURISTICS.coarse_work if self.coarse else small
+                self._grow(self.tree, gap, effort, work)
+
+    def ranges(self) -> dict[int, Ranges]:
+        """Where every safe decision lies that costs no more than `cost`."""
+        if not (self.tree and self.tree.open) or self.coarse:
+            return {}
+        nodes = [node for node in self.tree.open if node.bound <= self._padded_cost()]
+        chances, found = self.slopes.problem.chance, {}
+        for j, each in enumerate(self.tails if nodes else ()):
+            # A ramp that was taken for a step says nothing of t.
+            if bool(each.radius) == bool(chances[each.index].theta):
+                boxes = [node.boxes[j] for node in nodes]
+                found[each.index] = hull(each, boxes, len(chances[each.index].b0))
+        return found
+
+    def _padded_cost(self) -> float:
+        """So that the best point stays in the tree, though it may use the solvers' tolerances."""
+        return self.cost + TOLERANCES.branching_gap * abs(self.cost)
+
+    def _planted(self, effort: Effort) -> Tree | None:
+        best = self.slopes.best
+        y = [
+            each.y(best.x) if best else np.full(len(each.e), each.t_range[0]) for each in self.tails
+        ]
+        if self._cuts is None:
+            self._cuts = Cuts(self.relaxed.program, self.tails, effort.meter)
+        self._cuts.add(np.concatenate(y))
+        if not len(self._cuts):
+            return None
+        t = [each.best_t(own) for each, own in zip(self.tails, y, strict=True)]
+        pairs = zip(self.tails, y, strict=True)
+        tails = [each.coarse(own) if self.coarse else each for each, own in pairs]
+        return Tree(tails, self._cuts, y, t, self.bound)
+
+    def _grow(self, tree: Tree, gap: float, effort: Effort, work: float) -> None:
+        """Programs are solved while they pay or are cheap, and otherwise ever more rarely."""
+        meter, ascent, programs, paid, y = effort.meter, 0.0, 0.0, False, None
+        earlier = math.inf
+        for generation in itertools.count(1):
+            if doubled := generation.bit_count() == 1:
+                stalled, earlier = not self.gap < HEURISTICS.stall * earlier, self.gap
+                if stalled and generation > HEURISTICS.first_generations:
+                    break
+            if not tree.open or self.gap <= gap or ascent >= work or effort.spent:
+                break
+            before, y = meter.work, tree.grow(self._padded_cost(), effort) or y
+            ascent += meter.work - before
+            self.bound = max(self.bound, min(tree.bound, self.cost))
+            due = paid or doubled or programs <= HEURISTICS.program_share * ascent
+            if y and due and not self.coarse:
+                before, cost = meter.work, self.cost
+                self._solve_at(y, tree.cuts, effort)
+                programs, paid = programs + meter.work - before, self.cost < cost
+            effort.report(self.cost, self.bound)
+        if y and self.gap > gap and not effort.out_of_time:
+            self._solve_at(y, tree.cuts, effort)
+
+    def _solve_at(self, y: Margins, cuts: Cuts, effort: Effort) -> None:
+        """A decision and a cut at the mean of the soft minima."""
+        if not np.isfinite(np.concatenate(y)).all():
+            return
+        pairs = zip(self.tails, y, strict=True)
+        given_up = {each.index: each.given_up(own) for each, own in pairs}
+        self.slopes.give_up(given_up, effort.share(HEURISTICS.short_work))
+        if len(cuts) < HEURISTICS.most_cuts:
+            left = self.cost - self.bound
+            cuts.add(np.concatenate(y), HEURISTICS.cut_gain * left if left < math.inf else 0)

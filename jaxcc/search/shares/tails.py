@@ -1,0 +1,132 @@
+"""Each condition's worst samples, which are all that Theorem 1 looks at without `A`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcc.engine.formulation.blocks import bonferroni_block, most_unsafe
+from jaxcc.engine.formulation.quantiles import worst_samples
+from jaxcc.model.problem import ChanceConstraint, Problem
+from jaxcc.support import HEURISTICS, TOLERANCES, ULP, Array
+from jaxcc.support.arithmetic import norms, tail_count
+from jaxcc.support.sparse import row_counts, scaled_rows
+
+
+class Tails(NamedTuple):
+    """One chance constraint, of which at most k samples may be unsafe.
+
+    y = b0 − a·x is the distance of each condition's (k + 1)-th worst sample from its unsafe side.
+
+    Attributes:
+        index: The constraint's place in the problem.
+        conditions: Those that are here. Leaving the others out is a relaxation.
+        e: How much further the k + 1 worst samples are, in increasing order up to zero.
+        samples: Those that are among the k worst of some condition.
+        slots: The place in `samples` of each of the k worst.
+        weights: How many samples each of them stands for, once the tails are `coarse`.
+        count, radius: εN and θN. Where the ramp is a step, they are k and zero.
+        spread: A typical size of `e`, or of t if that is larger.
+        lift: The most by which `b0` was raised, to make up for rounding.
+    """
+
+    index: int
+    conditions: Int[np.ndarray, " M"]
+    a: Float[Array, "M L"]
+    b0: Float[np.ndarray, " M"]
+    e: Float[np.ndarray, "M k+1"]
+    samples: Int[np.ndarray, " n"]
+    slots: Int[np.ndarray, "M k"]
+    limit: int
+    count: float
+    radius: float
+    spread: float
+    lift: float
+    weights: Float[np.ndarray, "M k"] | None = None
+
+    @property
+    def t_range(self) -> Float[np.ndarray, " 2"]:
+        """With none of the k samples unsafe, and with all of them."""
+        if not self.radius:
+            return np.zeros(2)
+        return self.radius / np.array([self.count, self.count - self.limit])
+
+    def y(self, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, " M"]:
+        return self.b0 - self.a @ x
+
+    def distances(self, y: Float[np.ndarray, " M"]) -> Float[np.ndarray, " n"]:
+        """Of `samples`, signed, in the conditions in which they are among the worst."""
+        nearest = np.full(len(self.samples), np.inf)
+        np.minimum.at(nearest, self.slots.ravel(), (self.e[:, :-1] + y[:, None]).ravel())
+        return nearest
+
+    def best_t(self, y: Float[np.ndarray, " M"]) -> float:
+        """The t at which y comes nearest to passing Theorem 1: the (k + 1)-th distance."""
+        distances = np.append(self.distances(y), y.min())
+        return float(np.clip(np.partition(distances, self.limit)[self.limit], *self.t_range))
+
+    def given_up(self, y: Float[np.ndarray, " M"]) -> Int[np.ndarray, " unsafe"]:
+        """The samples that are unsafe at y, up to k. Without a ramp, giving up k costs nothing."""
+        distances = self.distances(y)
+        worst = np.argsort(distances, kind="stable")[: self.limit]
+        return self.samples[worst[distances[worst] < 0] if self.radius else worst]
+
+    def coarse(self, y: Float[np.ndarray, " M"]) -> "Tails":
+        """A relaxation whose size does not grow with k, and which is nearly exact around y.
+
+        Each sample counts only in the condition in which it is nearest to unsafe at y, and
+        there as the best of a group of neighbours. The groups grow with the rank.
+        """
+        count = len(self.e)
+        groups = max(HEURISTICS.coarse_entries // count, HEURISTICS.least_groups)
+        ends = np.unique(np.geomspace(1, self.limit, groups).round().astype(int))
+        nearest = self.e[:, :-1] + y[:, None] <= self.distances(y)[self.slots]
+        owners = np.zeros(len(self.samples), int)
+        owners[self.slots[nearest]] = np.nonzero(nearest)[0]
+        owned = owners[self.slots] == np.arange(count)[:, None]
+        weights = np.diff(owned.cumsum(1)[:, ends - 1], prepend=0).astype(float)
+        slots, e = np.arange(weights.size), self.e[:, np.append(ends - 1, -1)]
+        return self._replace(e=e, samples=slots, slots=slots.reshape(count, -1), weights=weights)
+
+
+def tails_of(problem: Problem, x: Float[np.ndarray, " L"] | None) -> list[Tails]:
+    """Of the constraints that are not convex already. x is a good decision, if one is known."""
+    found = (_tails(index, chance, x) for index, chance in enumerate(problem.chance))
+    return [tails for tails in found if tails is not None]
+
+
+def _tails(index: int, chance: ChanceConstraint, x: np.ndarray | None) -> Tails | None:
+    if chance.A is not None or not (limit := most_unsafe(chance)):
+        return None
+    block = bonferroni_block(np, chance, None)
+    if len(live := np.flatnonzero(block.uncertain)) < 2:
+        return None
+    block = block._replace(a=block.a[live], b=block.b[live], b0=block.b0[live])
+    lengths = norms(np, block.b, block.order)
+    values, places = worst_samples(block, limit + 1)
+    e, a = (values - values[:, -1:]) / lengths[:, None], scaled_rows(block.a, 1 / lengths)
+    # Raising a margin is a relaxation, which here makes up for the rounding of b·ξ.
+    sizes = abs(block.b) @ np.abs(chance.samples[np.unique(places)]).max(0) + np.abs(block.b0)
+    lifts = (row_counts(block.b) + 4) * ULP * sizes / lengths
+    b0 = (block.b0 + values[:, -1]) / lengths + lifts
+    size = len(chance.samples)
+    count, radius = float(tail_count(np, chance.epsilon, size)), float(chance.theta) * size
+    spread = max(float(np.median(-e[e < 0])) if e.any() else 0.0, radius / count)
+    if not (0 < spread < math.inf and np.isfinite(b0).all() and np.isfinite(e).all()):
+        return None
+    if radius / count < TOLERANCES.least_ramp * spread:
+        count, radius = float(limit), 0.0
+    e = np.maximum(e, -TOLERANCES.deepest_sample * spread)
+    kept = _nearest(e, None if x is None else b0 - a @ x)
+    samples, slots = np.unique(places[kept, :-1], return_inverse=True)
+    parts = live[kept], a[kept], b0[kept], e[kept], samples, slots.reshape(len(kept), limit)
+    return Tails(index, *parts, limit, count, radius, spread, float(lifts.max()))
+
+
+def _nearest(e: Float[np.ndarray, "M k+1"], y: np.ndarray | None) -> Int[np.ndarray, " m"]:
+    """Of many conditions, those whose worst sample is near to unsafe at y."""
+    if y is None or len(e) <= HEURISTICS.shared_conditions:
+        return np.arange(len(e))
+    slack = y + HEURISTICS.near_condition * e[:, 0] - y.min()
+    return np.flatnonzero(slack <= max(np.sort(slack)[HEURISTICS.shared_conditions - 1], 0))

@@ -1,0 +1,120 @@
+"""Branch and bound on t and the cut-offs, with the shared-samples bound at each node."""
+
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.search.effort import Effort
+from jaxcc.support import HEURISTICS
+
+from .ascent import Duals, ascend
+from .boxes import best_splits, first_boxes, halves, narrowed
+from .cuts import Cuts
+from .ramps import Box
+from .tails import Tails
+
+Margins = list[Float[np.ndarray, " M"]]
+"""A y for each of the tails."""
+
+
+class Node(NamedTuple):
+    """A box for each of the tails. `value` is the bound of `duals`, in the box that they had."""
+
+    bound: float
+    order: int
+    boxes: tuple[Box, ...]
+    duals: Duals
+    value: float
+
+
+class Tree:
+    """Its open nodes hold every safe decision that costs less than `ceiling`.
+
+    Args:
+        y, t: Those of a good decision.
+        bound: One that is known already.
+    """
+
+    def __init__(self, tails: list[Tails], cuts: Cuts, y: Margins, t: list[float], bound: float):
+        self.tails, self.cuts, self.ceiling = tails, cuts, math.inf
+        self._order = itertools.count()
+        highest = (cuts.floors + cuts.prices @ np.concatenate(y)).argmax()
+        prices = np.split(cuts.prices[highest], np.cumsum([len(own) for own in y])[:-1])
+        by_sample = [_first_price(*each, cuts.unit) for each in zip(tails, prices, t, strict=True)]
+        mixture = np.where(np.arange(len(cuts)) == highest, 0, -HEURISTICS.faintest_cut)
+        duals = Duals(mixture, np.log(by_sample), tuple(map(_first_shares, tails, y)))
+        # The other constraints get their t split as the tree grows.
+        rest = [Box(each.t_range, each.e[:, 0], each.e[:, -1]) for each in tails[1:]]
+        self.open = [
+            Node(bound, next(self._order), (box, *rest), duals, bound)
+            for box in first_boxes(tails[0], t[0])
+        ]
+
+    @property
+    def bound(self) -> float:
+        return min([self.ceiling, *(node.bound for node in self.open[:1])])
+
+    def grow(self, ceiling: float, effort: Effort) -> Margins | None:
+        """Visits the lowest nodes. Gives the mean y of the lowest one, if any stays open."""
+        self.ceiling = ceiling = min(self.ceiling, ceiling)
+        size = sum(each.e.size for each in self.tails)
+        count = min(max(HEURISTICS.batch_entries // size, 1), HEURISTICS.batch_nodes)
+        nodes = [heapq.heappop(self.open) for _ in range(min(count, len(self.open)))]
+        if not (nodes := [node for node in nodes if node.bound <= ceiling]):
+            self.open.clear()
+            return None
+        boxes, before = self._boxes(nodes), np.array([node.value for node in nodes])
+        found = ascend(self.tails, self.cuts, boxes, self._duals(nodes), ceiling - before, effort)
+        bounds, room = np.maximum([node.bound for node in nodes], found.best), ceiling - found.last
+        parts = list(zip(self.tails, boxes, found.terms, strict=True))
+        boxes = [narrowed(*part, room) for part in parts]
+        splits = list(map(best_splits, self.tails, boxes, found.terms))
+        rising = found.last - before > HEURISTICS.rising * room
+        for b in np.flatnonzero(bounds <= ceiling):
+            own = [Box(*(field[b] for field in box)) for box in boxes]
+            mixture, prices, shares = found.duals
+            duals = Duals(mixture[b], prices[b], tuple(each[b] for each in shares))
+            j = int(np.argmax([each.scores[b] for each in splits]))
+            split = self.tails[j], own[j], int(splits[j].axes[b]), float(splits[j].points[b])
+            for own[j] in [own[j]] if rising[b] else halves(*split):
+                child = float(bounds[b]), next(self._order), tuple(own), duals, found.last[b]
+                heapq.heappush(self.open, Node(*child))
+        lowest = bounds.argmin()
+        return [each.y[lowest] for each in found.terms] if bounds[lowest] <= ceiling else None
+
+    @staticmethod
+    def _boxes(nodes: list[Node]) -> list[Box]:
+        by_tails = zip(*(node.boxes for node in nodes), strict=True)
+        return [Box(*map(np.stack, zip(*boxes, strict=True))) for boxes in by_tails]
+
+    def _duals(self, nodes: list[Node]) -> Duals:
+        mixtures, prices, shares = zip(*(node.duals for node in nodes), strict=True)
+        by_tails = tuple(map(np.stack, zip(*shares, strict=True)))
+        return Duals(np.stack(list(map(self._mixture, mixtures))), np.stack(prices), by_tails)
+
+    def _mixture(self, logs: Float[np.ndarray, " p"]) -> Float[np.ndarray, " P"]:
+        """With a little weight for the cuts that have come since: the less, the steeper."""
+        sizes = self.cuts.prices.sum(1)
+        sizes = sizes + (sizes[sizes > 0].min() if sizes.any() else 1)
+        scales = np.minimum(np.log(sizes[logs.argmax()] / sizes), 0)
+        logs = np.append(logs - logs.max(), scales[len(logs) :] + np.log(HEURISTICS.new_cut))
+        return np.maximum(logs, scales - HEURISTICS.faintest_cut)
+
+
+def _first_shares(tails: Tails, y: Float[np.ndarray, " M"]) -> Float[np.ndarray, "M k"]:
+    """Mostly for the condition in which a sample is nearest to unsafe at y."""
+    further = tails.e[:, :-1] + y[:, None] - tails.distances(y)[tails.slots]
+    return -np.minimum(further / (HEURISTICS.share_reach * tails.spread), HEURISTICS.least_share)
+
+
+def _first_price(tails: Tails, prices: Float[np.ndarray, " M"], t: float, unit: float) -> float:
+    """What giving up a sample saves, where the conditions share the k samples equally."""
+    (count, width), rank = tails.e.shape, max(tails.limit // len(prices), 1)
+    ranks = np.arange(width) if tails.weights is None else np.geomspace(1, tails.limit, width)
+    low, high = np.minimum(ranks.searchsorted([rank // 2, 2 * rank]), width - 1)
+    steps = (tails.e[:, high] - tails.e[:, low]) / max(ranks[high] - ranks[low], 1)
+    return float(prices @ np.maximum(steps, t / tails.limit)) / count or unit / tails.limit
