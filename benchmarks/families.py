@@ -122,6 +122,20 @@ def wind(
     }
 
 
+def many_reserves(size: int, seed: int, kind: str, count: int = 20) -> Spec:
+    """Reserves against errors that are "normal", have "heavy tails", or have "rare regimes"."""
+    rng = np.random.default_rng(seed)
+    errors = rng.normal(size=(size, count))
+    if kind == "heavy tails":
+        errors = rng.standard_t(3, (size, count)) + 0.8 * rng.standard_t(3, (size, 1))
+    elif kind == "rare regimes":
+        # Either regime fits within ε, but not both.
+        shifts = rng.uniform(2, 8, (3, count)) * (rng.random((3, count)) < [[0], [0.6], [0.6]])
+        errors -= shifts[rng.choice(3, size, p=[0.88, 0.06, 0.06])]
+    chance = {"a": -np.eye(count), "b": np.eye(count), "epsilon": 0.1, "theta": 0.01}
+    return {"cost": rng.uniform(1, 10, count), "chance": chance | {"samples": errors}, "lower": 0.0}
+
+
 def portfolio(size: int, seed: int, returns: np.ndarray | None = None, norm: float = 1) -> Spec:
     """Minimise the value-at-risk of 10 stocks, from daily returns in per cent."""
     rng = np.random.default_rng(seed)

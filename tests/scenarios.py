@@ -137,7 +137,7 @@ def check_only_transformations_fail(loads):
         jax.grad(jaxcc.risk.max_radius, 1)(problem.chance[0], PRICES)
     with pytest.raises(RuntimeError, match="Tuning needs JAX"):
         jaxcc.solve(problem, "cvar", tune=True)
-    result = jaxcc.solve(problem)
+    result = jaxcc.solve(problem, tune=True)
     assert result.certificate and "Tuning was left out" in result.message
     assert jaxcc.solve(problem, "exact").value == pytest.approx(result.value)
     assert watched(lambda: 1, print) == 1

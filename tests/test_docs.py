@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxcc
-from benchmarks import families, published, speed
+from benchmarks import families, published, quality, speed
 from examples import commitment, dispatch, learn_wind, own_layer, paper, portfolio
 from jaxcc.cli import main
 
@@ -105,6 +105,14 @@ def test_the_speed_benchmark_agrees_with_a_peer(capsys, monkeypatch):
     monkeypatch.setitem(speed.CASES, "small-100", ("sfla",))
     speed.main(["--quick", "--only", "peers"])
     assert re.search(r"\| sfla \| [\d.]+ \|", capsys.readouterr().out)
+
+
+def test_the_quality_benchmark_and_its_peer(capsys):
+    quality.main(["--quick", "--only", "small"])
+    assert re.search(r"\| wind \| 1 \| 0.000% ", capsys.readouterr().out)
+    problem = families.build(families.transport(40, 2, 3, theta=0))
+    optimum = jaxcc.solve(problem, "exact").value
+    assert quality.extended_formulation(problem)[0] == pytest.approx(optimum)
 
 
 def test_the_published_benchmark_checks_its_values(capsys):

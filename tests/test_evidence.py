@@ -34,7 +34,7 @@ def judge(made, z, y):
 
 
 def bound(made, z, y):
-    return evidence.lower_bound(made[0], np.array(z, float), np.array(y, float), made[1])
+    return evidence.dual(made[0], np.array(z, float), np.array(y, float), made[1]).value
 
 
 def test_an_optimum_and_its_rivals():

@@ -11,8 +11,11 @@ import numpy as np
 import pytest
 
 import jaxcc
+from jaxcc.layers.formulation import formulate
 from jaxcc.model.problem import on_host
+from jaxcc.search.constants import exact_layer
 from jaxcc.search.effort import Effort
+from jaxcc.search.methods.disjunction import branch_on_samples
 from jaxcc.search.methods.exact import solve_exactly
 from jaxcc.support.watch import watched
 
@@ -65,6 +68,27 @@ def test_no_usable_big_m(far, norm, theta):
     check(jaxcc.Problem(-chance.a[0], chance, lower=[-far, -far, 0, 0], upper=[far, far, 1, 1]))
 
 
+@pytest.mark.parametrize("theta", [0, 1e-12])
+def test_branching_on_samples_is_not_misled_by_the_first_one(theta):
+    samples = -np.arange(9.0, 4, -1)
+    chance = jaxcc.ChanceConstraint(samples, a=[-1], b=[1], epsilon=0.3, theta=theta)
+    problem = on_host(jaxcc.Problem([1], chance))
+    layer = exact_layer(problem)[0]
+    program = formulate(np, layer, problem)
+    best, bound = branch_on_samples(problem, layer, program, [1], None, Effort.from_now())
+    assert [best.value, bound] == approx([8, 8])
+
+
+@pytest.mark.parametrize(("seed", "far"), [(1, None), (2, None), (3, np.inf)])
+def test_several_conditions_with_A_at_theta_zero(seed, far):
+    problem = random_problem(seed, "joint_A", size=7, epsilon=0.35, theta=0.0)
+    if far:
+        problem = restate(problem, lower=[-far, -far, 0, 0], upper=[far, far, 1, 1])
+    check(problem)
+    with pytest.raises(ValueError, match="theta > 0"):
+        jaxcc.solve(restate(problem, chance=restate(problem.chance[0], theta=0.1)), "exact")
+
+
 def test_solves_share_their_threads():
     """SCIP crashes the process on its 64th thread."""
     threads = set()
@@ -92,7 +116,7 @@ def test_an_A_of_zeros_has_an_exact_form():
 def test_at_the_time_limit_it_keeps_its_decision_and_bound():
     from benchmarks import families
 
-    result = jaxcc.solve(families.build(families.wind(1000, 0)), "exact", time_limit=1)
+    result = jaxcc.solve(families.build(families.portfolio(1000, 0)), "exact", time_limit=1)
     assert result.status == "certified" and "time limit" in result.message
     assert -math.inf < result.lower_bound < result.value
 
@@ -123,7 +147,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.parametrize(
-    "problem", ["families.wind(1000, 0)", "families.portfolio(500, 0, norm=2)"]
+    "problem", ["families.portfolio(300, 0)", "families.portfolio(300, 0, norm=2)"]
 )
 def test_ctrl_c_stops_a_search_that_would_not_end(problem):
     command = [sys.executable, "-c", INTERRUPTED, problem]

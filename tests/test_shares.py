@@ -1,15 +1,21 @@
 """The shared-samples bound and the exact method on top of it, against enumeration."""
 
+import dataclasses
+import io
 import itertools
 import math
+import re
 
 import numpy as np
+import pytest
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tqdm import tqdm
 
 import jaxcc
-from benchmarks import heuristics
+from benchmarks import families, heuristics
+from jaxcc.engine.integer.big_m import depths_in_box
 from jaxcc.model.problem import on_host
 from jaxcc.search.bounds import relax
 from jaxcc.search.effort import Effort
@@ -17,6 +23,7 @@ from jaxcc.search.methods.sharing import Sharing
 from jaxcc.search.methods.slopes import SlopeSearch
 
 from . import literal
+from .problems import as_sparse, random_problem, restate, with_quadratic
 from .support import approx
 
 
@@ -123,3 +130,117 @@ def test_exact_equals_enumeration(seed, work):
     else:
         assert [result.value, result.lower_bound] == approx([best] * 2, rel=2e-6, abs=2e-6)
         assert literal.passes(problem, result.x)
+
+
+@pytest.mark.parametrize("theta", [0.0, 0.01])
+@pytest.mark.parametrize("feature", ["quadratic", "sparse", "mixed"])
+def test_every_kind_of_problem_gets_a_valid_and_tighter_bound(feature, theta):
+    problem = random_problem(4, "joint", size=8, epsilon=0.3, theta=theta)
+    problem = with_quadratic(problem, "dense") if feature == "quadratic" else problem
+    if feature == "mixed":
+        problem = random_problem(4, "several", 1, size=5, epsilon=0.3, theta=theta)
+    best = literal.brute_force(problem)
+    problem = as_sparse(problem, "ab") if feature == "sparse" else problem
+    sharing, effort = sharing_of(problem, ceiling=best + 1)
+    sharing.run(0, effort.share(100))
+    assert sharing.relaxed.value - 1e-9 <= sharing.bound <= best + 1e-7
+    assert feature == "mixed" or sharing.bound == approx(best, rel=2e-3)
+
+
+def test_integers_get_the_bound_of_their_relaxation():
+    spec = families.transport(40, 2, 4, theta=0.001)
+    relaxed = jaxcc.solve(families.build(spec), "exact").value
+    problem = families.build(spec | {"integer": np.arange(8) == 0})
+    cvar, auto, exact = (jaxcc.solve(problem, method) for method in ("cvar", "auto", "exact"))
+    assert cvar.lower_bound < 0.999 * relaxed < auto.lower_bound <= exact.value
+    assert exact.status == "optimal" and exact.value <= auto.value * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("change", ["offset", "outlier", "units"])
+def test_the_bound_survives_awkward_numbers(change):
+    spec = families.wind(100, 0) | {"lower": -np.inf, "upper": np.inf}
+    chance, best = spec["chance"], jaxcc.solve(families.build(spec), "exact").value
+    if change == "offset":
+        chance |= {"samples": chance["samples"] + 2.0**20, "b0": -(2.0**20)}
+    elif change == "outlier":
+        chance["samples"][chance["samples"][:, 0].argmin(), 0] = -1e3
+        best = jaxcc.solve(families.build(spec), "exact").value
+        chance["samples"][chance["samples"][:, 0].argmin(), 0] = -1e13
+    else:
+        scales = 10.0 ** np.arange(-6, 8, 2)[:, None]
+        chance |= {"a": scales * chance["a"], "b": scales * chance["b"]}
+    result = jaxcc.solve(families.build(spec))
+    assert 0.99 * best <= result.lower_bound <= best * (1 + 1e-8)
+
+
+def test_coarse_tails_keep_the_work_bounded():
+    works = []
+    for size in (5000, 50_000):
+        with heuristics.using(coarse_from_entries=1000, coarse_entries=1000, program_share=0):
+            sharing, effort = sharing_of(families.build(families.wind(size, 0)))
+            sharing.run(0.01, effort)
+        assert sharing.coarse and sharing.gap < 0.02
+        works.append(sum(each.e.size for each in sharing.tree.tails))
+    assert max(works) <= 1000
+
+
+def test_auto_stops_at_the_gap_and_is_no_worse_than_slopes():
+    problem = families.build(families.many_reserves(200, 0, "rare regimes", 8))
+    full, rough = (jaxcc.solve(problem, gap=gap) for gap in (None, 0.05))
+    assert full.gap < rough.gap <= 0.05 and full.gap < 1e-3
+    assert rough.stats["solver_calls"] < full.stats["solver_calls"]
+    assert full.value <= jaxcc.solve(problem, "slopes").value
+
+
+@pytest.mark.parametrize(
+    ("kind", "theta"), [("individual", 0.01), ("joint_A", 0), ("joint_A", 0.01)]
+)
+def test_the_bound_with_A(kind, theta):
+    problem = random_problem(5, kind, 1, size=8, epsilon=0.3, theta=theta)
+    relaxed = restate(problem, chance=restate(problem.chance[0], theta=0))
+    with heuristics.using(bound_probes=0, patience=20):
+        result = jaxcc.solve(problem, "slopes")
+    best = literal.brute_force(problem if kind == "individual" else relaxed)
+    assert jaxcc.solve(problem, "cvar").lower_bound < result.lower_bound <= best + 1e-7
+
+
+@given(st.integers(0, 10**6))
+def test_each_big_m_equals_its_linear_program(seed):
+    rng = np.random.default_rng(seed)
+    rows, others = np.round(2 * rng.normal(size=(2, 3, 4))) / 2
+    box = np.sort(rng.normal(size=(2, 4)), axis=0)
+    for (i, j), depth in np.ndenumerate(depths_in_box(rows, others, box)):
+        found = scipy.optimize.linprog(rows[i], [-others[j]], [0], bounds=box.T)
+        assert found.status == 2 or depth == approx(-found.fun, abs=1e-9)
+
+
+def test_the_gap_in_plain_words():
+    problem = families.build(families.wind(100, 0))
+    result = jaxcc.solve(problem, "cvar")
+    assert "The bound may be the cause" in str(result) and "'auto'" in str(result)
+    for value, bound, words in [
+        (100, 99.8845, "at most 0.12% above the best possible"),
+        (-100, -102, "at most 2% above"),
+        (1, -1, "at most 2 above"),
+        (100, -math.inf, "no lower bound is known"),
+    ]:
+        text = str(dataclasses.replace(result, value=value, lower_bound=bound))
+        assert words in text and ("may be the cause" in text) == (
+            abs(value) * 0.01 < value - bound < 9
+        )
+    assert "the best possible (" in str(jaxcc.solve(problem, "exact"))
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+def test_a_long_search_shows_its_cost_and_bound(method, monkeypatch):
+    def eager(description, **options):
+        return tqdm(desc=description, file=terminal, mininterval=0, **options | {"delay": 0})
+
+    terminal = io.StringIO()
+    monkeypatch.setattr("jaxcc.search.effort.progress", eager)
+    result = jaxcc.solve(families.build(families.wind(100, 1)), method)
+    costs, bounds = np.array(
+        re.findall(r"cost ([\d.]+), bound ([\d.]+)", terminal.getvalue()), float
+    ).T
+    assert (np.diff(costs) <= 0).all() and (np.diff(bounds) >= 0).all() and bounds[0] < bounds[-1]
+    assert [costs[-1], bounds[-1]] == approx([result.value] * 2, rel=1e-3)

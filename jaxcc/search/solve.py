@@ -40,11 +40,11 @@ def solve(
     """Finds a certified decision.
 
     Args:
-        method: "auto" takes the best of the approximations, tuning and slope search. The others
-            are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact". It may also
-            be a layer: any Equinox module that maps a problem to a `Solution`.
-        tune: Whether to tune the weights of an approximation. "slopes" then also starts from the
-            tuned decisions, as "auto" always does.
+        method: "auto" searches for the best decision, and proves how near to the best it is. The
+            others are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact". It may
+            also be a layer: any Equinox module that maps a problem to a `Solution`.
+        tune: Whether to tune the weights of an approximation. "slopes" and "auto" then also start
+            from the tuned decisions, which "auto" otherwise does only where that tends to pay.
         time_limit: In seconds. Every solver stops within a second of it.
         gap: The relative gap at which a search, or a program with integers, may stop.
     """
@@ -62,8 +62,8 @@ def solve(
                 raise ValueError(reason)
             search = functools.partial(exact.search, problem, effort=effort)
         else:
-            tune = tune or method == "auto"
-            search = functools.partial(turns.search, problem, effort=effort, tune=tune)
+            wish = None if method == "auto" and not tune else tune
+            search = functools.partial(turns.search, problem, effort=effort, tune=wish)
         return _run(method, problem, effort, search)
 
 

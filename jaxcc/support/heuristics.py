@@ -97,7 +97,7 @@ class Heuristics:
     many_directions: int = 256  # With this many entries, g leaves out those that are always zero,
     thin_directions: float = 0.5  # if no more than this share of them is not.
 
-    # The count of work: a solve, a round, a repair, a seed, a number in a pass, and a solver's steps.
+    # The count of work: of a solve, a round, a seed, a number in a pass, a solver's steps and more.
     work_of_a_move: float = 0.2
     work_of_a_round: float = 0.4
     work_of_a_repair: float = 6
@@ -136,8 +136,9 @@ class Heuristics:
     bound_branching_work: float = 50  # The bound branches only if its relaxation took less.
     integer_turns: int = 8  # The most times that a search revisits the integers, for one start.
     integer_budgets: int = 12  # The same for a bisection.
-    integer_work: float = 4000  # No further start is tried after this,
-    turn_work: float = 500  # of which a search with the integers held or relaxed gets this.
+    integer_work: float = 4000  # No further start is tried after this.
+    relaxed_time: float = 1 / 8  # The most of a time limit that goes to the relaxation.
+    turn_work: float = 500  # For a search with the integers held or relaxed.
 
     # The shared-samples bound.
     shared_conditions: int = 32  # Of more than this, it has only those that are within

@@ -37,10 +37,12 @@ class BigM:
     def __init__(
         self, block: Block, place: Place, limit: int, guess: np.ndarray | None, rough: bool
     ):
+        assert block.A is not None
         self.block, self.place, self.limit = block, place, limit
         size, live = len(block.samples), np.flatnonzero(block.uncertain)
         check_size(0 if rough else size * len(live))
         self._entries = np.flatnonzero((sparse.stored(block.b) != 0) | (abs(block.A).sum(1) > 0))
+        self._moving = entries_of(block.A[self._entries])
         self._owners = sparse.owners(block.b)[self._entries]
         self._columns = sparse.along_columns(block.b, np.arange(block.b.shape[1]))[self._entries]
         self._distances = None if guess is None else _distances(block, guess)
@@ -55,8 +57,7 @@ class BigM:
 
     def narrow(self, solver: Solver, largest: Largest, check_time: Callable[[], None]) -> None:
         """Bounds y and g by linear programs, and lowers the depths to what that box allows."""
-        place, block = self.place, self.block
-        moving = entries_of(block.A[self._entries])
+        place, block, moving = self.place, self.block, self._moving
         single = np.bincount(moving.rows, minlength=len(self._entries)) <= 1
         # Many entries of g are multiples of the same x.
         images, g = moving.take(single[moving.rows]), place.g.start + self._entries
@@ -78,7 +79,7 @@ class BigM:
             for part in np.split(own, range(step, len(own), step)):
                 check_time()
                 solver.meter.work += HEURISTICS.work_of_a_sorted_entry * len(part) * others.size
-                depths = _depths(factors[self.samples[part]], others, self._box[:, columns])
+                depths = depths_in_box(factors[self.samples[part]], others, self._box[:, columns])
                 # One of any k + 1 samples is safe.
                 least = np.partition(depths, self.limit, axis=1)[:, self.limit]
                 self.depths[part] = np.fmin(self.depths[part], least)
@@ -150,7 +151,7 @@ def _distances(block: Block, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, "M
     return np.where(block.uncertain[:, None], margins / spreads, np.inf)
 
 
-def _depths(
+def depths_in_box(
     rows: Float[np.ndarray, "I n"], others: Float[np.ndarray, "J n"], box: Float[np.ndarray, "2 n"]
 ) -> Float[np.ndarray, "I J"]:
     """The most that −row·z can be in the box, while other·z ≥ 0 (Song, Luedtke and Küçükyavuz).
@@ -158,21 +159,25 @@ def _depths(
     Any μ ≥ 0 gives a bound: the most that (μ other − row)·z can be in the box. That is convex in
     μ, with a kink where an entry changes its sign, and a sort finds its least value.
     """
-    (low, high), multipliers = box, np.ones((len(rows), len(others), 1))
-    # Only y can be without a bound. Its factor is 1, so it cancels at μ = 1 and nowhere else.
     if np.isfinite(box).all():
-        kinks = np.divide(
-            rows[:, None], others, out=np.zeros((len(rows), *others.shape)), where=others != 0
-        )
-        order = np.argsort(kinks, axis=-1)
-        rises = np.take_along_axis((np.abs(others) * (high - low))[None], order, -1)
-        slopes = np.minimum(others * low, others * high).sum(1)[:, None] + rises.cumsum(-1)
-        place = np.minimum((slopes < 0).sum(-1, keepdims=True), len(low) - 1)
-        multipliers = np.maximum(
-            np.take_along_axis(kinks, np.take_along_axis(order, place, -1), -1), 0
-        )
+        multipliers = _best_multipliers(rows, others, box)[..., None]
     else:
-        low, high = np.where(np.isfinite(box).all(0), box, 0)
-    factors, extent = multipliers * others - rows[:, None], np.maximum(np.abs(low), np.abs(high))
+        # Only y can be without a bound. Its factor is 1, so it cancels at μ = 1 and nowhere else.
+        multipliers = np.ones((len(rows), len(others), 1))
+        box = np.where(np.isfinite(box).all(0), box, 0)
+    factors, extent = multipliers * others - rows[:, None], np.abs(box).max(0)
     sizes = multipliers[..., 0] * (np.abs(others) @ extent) + (np.abs(rows) @ extent)[:, None]
-    return np.maximum(factors * low, factors * high).sum(-1) + (len(low) + 4) * ULP * sizes
+    return np.maximum(factors * box[0], factors * box[1]).sum(-1) + (len(extent) + 4) * ULP * sizes
+
+
+def _best_multipliers(
+    rows: np.ndarray, others: np.ndarray, box: np.ndarray
+) -> Float[np.ndarray, "I J"]:
+    """The first kink after which the slope is not negative, or zero."""
+    kinks = rows[:, None] / np.where(others != 0, others, np.inf)
+    order = np.argsort(kinks, axis=-1)
+    first_slopes = np.minimum(others * box[0], others * box[1]).sum(1)
+    rises = np.take_along_axis((np.abs(others) * (box[1] - box[0]))[None], order, -1)
+    falling = (first_slopes[:, None] + rises.cumsum(-1)[..., :-1] < 0).sum(-1, keepdims=True)
+    best = np.take_along_axis(kinks, np.take_along_axis(order, falling, -1), -1)[..., 0]
+    return np.where(first_slopes < 0, np.maximum(best, 0), 0)

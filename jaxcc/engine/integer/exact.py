@@ -16,7 +16,7 @@ from jaxcc.engine.formulation import core
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.core import Goal
 from jaxcc.engine.formulation.layout import Layout
-from jaxcc.engine.formulation.preparation import Preparation
+from jaxcc.engine.formulation.preparation import Preparation, whole_bounds
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.generation.epigraphs import epigraphs
 from jaxcc.engine.meter import Meter
@@ -91,6 +91,10 @@ class MixedInteger(Relaxation):
         cost = core.linear_cost(program, layout, Goal(cost=1.0).weights)
         solver.set_objective(self.epigraphs.priced(cost, 1.0, 0.0), units.cost)
         decisions = np.flatnonzero([] if program.integer is None else program.integer)
+        # The box from which constants were derived need not end at whole numbers.
+        lower, upper = solver.bounds[:, decisions]
+        bounds = whole_bounds(lower, upper, np.ones(len(decisions), bool))
+        solver.set_bounds(np.array(bounds), decisions)
         self.integers = np.unique(np.concatenate([decisions, *(m.binaries for m in self.marks)]))
 
     def integers_at(self, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, " integers"]:

@@ -42,8 +42,8 @@ class Search:
         self._first_work = descend_from_cvar(self.slopes, effort)
         self.sharing = Sharing(self.slopes, relaxed)
 
-    def run(self, tune: bool, work: float | None = None) -> Found:
-        """`work` is for the shared-samples bound."""
+    def run(self, tune: bool | None, work: float | None = None) -> Found:
+        """A `tune` of None tunes where that pays. `work` is for the shared-samples bound."""
         effort, sharing = self.effort, self.sharing
         work = work or (HEURISTICS.short_work if self.short else HEURISTICS.sharing_work)
         work += HEURISTICS.coarse_rounds * self._first_work * sharing.coarse
@@ -59,7 +59,7 @@ class Search:
             self._decide()
         # The search sets the weights too, and tuning beats it only where it has been cut short.
         pays = not self.best or (not settled and weights_matter(self.problem))
-        if tune and pays and not self._is_over():
+        if (tune or (tune is None and pays)) and not self._is_over():
             self._start_from(self._tuned())
             self._decide()
         return Found(self.best, sharing.bound)

@@ -79,7 +79,9 @@ def _part(block: Block, slopes: dict[int, float]) -> Block:
         return block._replace(samples=block.samples[list(slopes)], slopes=kappa)
     certain = ~block.uncertain
     plain = block._replace(a=scaled_rows(block.a, certain), b0=np.where(certain, block.b0, 1.0))
-    return plain._replace(uncertain=np.zeros_like(certain), samples=block.samples[:1], slopes=None)
+    # Any other sample could be centred, which would move it into b0.
+    zero = np.zeros_like(block.samples[:1])
+    return plain._replace(uncertain=np.zeros_like(certain), samples=zero, slopes=None)
 
 
 def _next_sample(

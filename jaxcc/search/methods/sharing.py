@@ -70,9 +70,9 @@ class Sharing:
         chances, found = self.slopes.problem.chance, {}
         for j, each in enumerate(self.tails if nodes else ()):
             # A ramp that was taken for a step says nothing of t.
-            if bool(each.radius) == bool(chances[each.index].theta):
+            if bool(each.radius) == bool(chances[each.place].theta):
                 boxes = [node.boxes[j] for node in nodes]
-                found[each.index] = hull(each, boxes, len(chances[each.index].b0))
+                found[each.place] = hull(each, boxes, len(chances[each.place].b0))
         return found
 
     def _padded_cost(self) -> float:
@@ -122,7 +122,7 @@ class Sharing:
         if not np.isfinite(np.concatenate(y)).all():
             return
         pairs = zip(self.tails, y, strict=True)
-        given_up = {each.index: each.given_up(own) for each, own in pairs}
+        given_up = {each.place: each.given_up(own) for each, own in pairs}
         self.slopes.give_up(given_up, effort.share(HEURISTICS.short_work))
         if len(cuts) < HEURISTICS.most_cuts:
             left = self.cost - self.bound

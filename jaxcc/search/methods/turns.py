@@ -35,7 +35,7 @@ from .tuning import tune_weights
 
 
 def search(
-    problem: Problem, bound: Bound, effort: Effort, tune: bool, short: bool = False
+    problem: Problem, bound: Bound, effort: Effort, tune: bool | None, short: bool = False
 ) -> Found:
     """The best decision that `auto.Search` gives, for any problem, and the best bound."""
     if has_free_integers(problem):
@@ -48,13 +48,13 @@ def search(
 
 
 def _search_in_turns(
-    problem: Problem, bound: Bound, effort: Effort, tune: bool, short: bool
+    problem: Problem, bound: Bound, effort: Effort, tune: bool | None, short: bool
 ) -> Found:
     best, gap = None, effort.gap_or(HEURISTICS.gain)
     slopes, lower = _relaxed_search(problem, effort)
     lower, limit = max(lower, bound.value), effort.share(HEURISTICS.integer_work)
 
-    def improve(held: Problem, _: Any, tune: bool = False) -> Decision | None:
+    def improve(held: Problem, _: Any, tune: bool | None = False) -> Decision | None:
         share = dataclasses.replace(effort.share(HEURISTICS.turn_work), display=None)
         return auto.Search(held, relax(held, effort), share, short).run(tune).decision
 
@@ -69,8 +69,12 @@ def _search_in_turns(
             best = cheapest(best, start and turns.run(start.x, start))
     if not best and (x := _least_violating(problem, CVaRLayer(), effort)) is not None:
         best = turns.run(x, None)
-    if best and tune and auto.weights_matter(problem) and not is_closed(best, lower, gap):
-        turns.improve = functools.partial(improve, tune=True)
+    if (
+        best
+        and (tune or (tune is None and auto.weights_matter(problem)))
+        and not is_closed(best, lower, gap)
+    ):
+        turns.improve = functools.partial(improve, tune=tune)
         best = cheapest(best, turns.improved(best.x, best))
     return Found(best, lower)
 
@@ -146,7 +150,7 @@ def _relaxed_search(problem: Problem, effort: Effort) -> tuple[SlopeSearch, floa
     slopes = SlopeSearch(problem, effort.meter)
     # Its costs are no decision's, so they stay out of the history.
     quiet = dataclasses.replace(effort, history=[], display=None)
-    share = quiet.share(2 * HEURISTICS.turn_work, effort.seconds_left / 8)
+    share = quiet.share(2 * HEURISTICS.turn_work, HEURISTICS.relaxed_time * effort.seconds_left)
     # That the relaxation is unbounded says nothing of the problem.
     with contextlib.suppress(Unbounded):
         auto.descend_from_cvar(slopes, share)

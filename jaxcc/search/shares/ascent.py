@@ -72,7 +72,7 @@ class _Part:
         # The sizes of what is added up, at prices of 1, times the rounding of a long sum.
         rounding, counts = (sum(tails.e.shape) + 16) * ULP, self._weighted(1 + 0 * tails.slots)
         reach = -4 * (counts * tails.e[:, :-1]).sum() / boxes.t[:, 0] if tails.radius else 0
-        self._ramp_rounding = rounding * (reach + counts.sum() + tails.count)
+        self._ramp_rounding = rounding * (reach + counts.sum() + tails.tail)
         self._y_rounding = rounding * (np.abs(self.ramps.t).max(1, keepdims=True) - boxes.low)
 
     def evaluate(
@@ -160,7 +160,7 @@ def ascend(
     # With λ = 0, each cut alone gives a bound, which is all that a small box needs.
     rounding = (edges[-1] + 2) * ULP * np.abs(least)
     best = (floors + (least - rounding) @ cuts.prices.T).max(1)
-    stakes = np.exp(duals.prices) @ [each.count for each in tails]
+    stakes = np.exp(duals.prices) @ [each.tail for each in tails]
     spans = ((_softmax(duals.mixture) @ cuts.prices) * (most - least)).sum(1)
     gaps = np.maximum(np.where(gaps < np.inf, gaps, stakes), HEURISTICS.finest_gap * spans)
     gaps = np.maximum(np.minimum(gaps, np.maximum(stakes, spans)), np.finfo(float).tiny ** 0.5)
@@ -171,7 +171,7 @@ def ascend(
         weights, by_sample = _softmax(mixture.point), np.exp(log_prices.point).T
         prices = np.split(weights @ cuts.prices, edges[:-1], axis=1)
         given = zip(parts, shares, by_sample, prices, strict=True)
-        found = (part.evaluate(own.point, *rest, temperature) for part, own, *rest in given)
+        found = (part.evaluate(own.point, lam, pi, temperature) for part, own, lam, pi in given)
         values, terms, gradients = zip(*found, strict=True)
         last = weights @ floors + sum(values)
         last[~np.isfinite(last)] = -np.inf

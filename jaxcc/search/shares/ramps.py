@@ -46,13 +46,13 @@ class Ramps:
             middle = ends[:, :1] * np.minimum(
                 np.sqrt(ends[:, 1:] / ends[:, :1]), HEURISTICS.tangent
             )
-            self.t, self.budgets = 2 * middle - middle**2 / ends, tails.count - tails.radius / ends
+            self.t, self.budgets = 2 * middle - middle**2 / ends, tails.tail - tails.radius / ends
             t, offset = ends[..., None, None], batch * count * width
             unsafe = starts + _ranks(tails, v - t)
             columns, values = [below, unsafe, below + offset, unsafe + offset], [v, t - v, -1, 1]
             values = [value / t for value in values]
         else:
-            self.t, self.budgets = np.zeros((batch, 1)), np.full((batch, 1), tails.count)
+            self.t, self.budgets = np.zeros((batch, 1)), np.full((batch, 1), tails.tail)
             columns, values = [below], [np.ones(1)]
         self._shape = shape = (*self.t.shape, *self.cutoffs.shape[1:])
         self._sums = np.zeros((1 + bool(tails.radius), batch, count, width))

@@ -20,18 +20,18 @@ class Tails(NamedTuple):
     y = b0 − a·x is the distance of each condition's (k + 1)-th worst sample from its unsafe side.
 
     Attributes:
-        index: The constraint's place in the problem.
+        place: The constraint's index in the problem.
         conditions: Those that are here. Leaving the others out is a relaxation.
         e: How much further the k + 1 worst samples are, in increasing order up to zero.
         samples: Those that are among the k worst of some condition.
         slots: The place in `samples` of each of the k worst.
         weights: How many samples each of them stands for, once the tails are `coarse`.
-        count, radius: εN and θN. Where the ramp is a step, they are k and zero.
+        tail, radius: εN and θN. Where the ramp is a step, they are k and zero.
         spread: A typical size of `e`, or of t if that is larger.
         lift: The most by which `b0` was raised, to make up for rounding.
     """
 
-    index: int
+    place: int
     conditions: Int[np.ndarray, " M"]
     a: Float[Array, "M L"]
     b0: Float[np.ndarray, " M"]
@@ -39,7 +39,7 @@ class Tails(NamedTuple):
     samples: Int[np.ndarray, " n"]
     slots: Int[np.ndarray, "M k"]
     limit: int
-    count: float
+    tail: float
     radius: float
     spread: float
     lift: float
@@ -50,7 +50,7 @@ class Tails(NamedTuple):
         """With none of the k samples unsafe, and with all of them."""
         if not self.radius:
             return np.zeros(2)
-        return self.radius / np.array([self.count, self.count - self.limit])
+        return self.radius / np.array([self.tail, self.tail - self.limit])
 
     def y(self, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, " M"]:
         return self.b0 - self.a @ x

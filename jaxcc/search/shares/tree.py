@@ -80,9 +80,10 @@ class Tree:
             duals = Duals(mixture[b], prices[b], tuple(each[b] for each in shares))
             j = int(np.argmax([each.scores[b] for each in splits]))
             split = self.tails[j], own[j], int(splits[j].axes[b]), float(splits[j].points[b])
-            for own[j] in [own[j]] if rising[b] else halves(*split):
-                child = float(bounds[b]), next(self._order), tuple(own), duals, found.last[b]
-                heapq.heappush(self.open, Node(*child))
+            for box in [own[j]] if rising[b] else halves(*split):
+                child = (*own[:j], box, *own[j + 1 :])
+                node = Node(float(bounds[b]), next(self._order), child, duals, found.last[b])
+                heapq.heappush(self.open, node)
         lowest = bounds.argmin()
         return [each.y[lowest] for each in found.terms] if bounds[lowest] <= ceiling else None
 
