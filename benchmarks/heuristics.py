@@ -36,14 +36,18 @@ CONVEX = {
     "The primal method on long tails": {"primal_on_long_tails": False},
     "Shortlists in ranking": {"shortlist_from": NEVER},
     "The crash basis": {"crash_basis": False},
+    "Thinning dense arrays": {"sparse_from": NEVER},
+    "Generating conditions": {"many_conditions": NEVER},
+    "Tangents for a large quadratic cost": {"large_core": NEVER},
 }
 SEARCH = {
+    "The shared-samples bound": {"ascent_per_entry": 0, "loose_gap": 0},
     "Starts that are searches": {"start_work": 0},
     "Exchanges by the samples' multipliers": {"exchange_odds": 0},
     "Large perturbations": {"stale_moves": NEVER},
     "Turning the boundaries": {"tilt_odds": 0},
 }
-TIME_LIMIT, ENOUGH_SECONDS, SEEDS = 5, 0.3, 16
+TIME_LIMIT, ENOUGH_SECONDS, SEEDS = 5, 0.3, 8
 Problems = dict[str, jaxcc.Problem]
 
 
@@ -59,6 +63,7 @@ def published(folder: str | None) -> Problems:
     sys.path.insert(0, folder)
     models = importlib.import_module("models")
     calls = {"transport": [], "knapsack": ["1-4-multi-500-1"], "reserves": [200]}
+    calls["dispatch"] = [4, 38]
     return {
         f"published {name}": models.to_problem(getattr(models, name)(*arguments))
         for name, arguments in calls.items()
@@ -112,6 +117,7 @@ def convex(problems: Problems) -> None:
 
 
 def search(problems: Problems) -> None:
+    problems.pop("published dispatch", None)
     for seed in range(quality.FIRST_SEED, quality.FIRST_SEED + SEEDS):
         specs = quality.problems(seed, None, None)
         problems |= {f"{name} {seed}": families.build(spec) for name, spec in specs.items()}

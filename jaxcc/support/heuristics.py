@@ -178,7 +178,7 @@ class Heuristics:
     ascent_per_entry: float = 10  # Small tails get no more work than this.
     first_generations: int = 16  # After this many batches, it ends once doubling their number
     stall: float = 0.9  # leaves this share of the gap.
-    rising: float = 0.5  # A node that has just risen by this share of what is left is not split.
+    rising: float = 2  # A node that has just risen by this times what is left is not split.
 
     # "auto".
     sharing_work: float = 2000  # For the shared-samples bound,
@@ -201,6 +201,8 @@ class Heuristics:
     # "exact".
     handover_work: float = 20_000  # Short of `proved_gap`, the binaries take over after this,
     handover_steps_work: float = 1500  # or after this at θ = 0, where they are as tight.
+    handover_binaries: int = 16  # They also do once so few are undecided,
+    handover_nodes: int = 100  # which is counted while no more nodes are open.
     narrowest_range: float = 1e-3  # Of t, for the ranges that they get.
     big_m_probes: int = 3  # A big-M comes from this many times k of the worst samples.
     big_m_rounds: int = 1  # More rounds, each in the box that the one before allows.

@@ -42,14 +42,17 @@ class Search:
         self._first_work = descend_from_cvar(self.slopes, effort)
         self.sharing = Sharing(self.slopes, relaxed)
 
-    def run(self, tune: bool | None, work: float | None = None) -> Found:
-        """A `tune` of None tunes where that pays. `work` is for the shared-samples bound."""
+    def run(self, tune: bool | None, work: float | None = None, undecided: int = -1) -> Found:
+        """A `tune` of None tunes where that pays. The rest is for `Sharing.run`."""
         effort, sharing = self.effort, self.sharing
         work = work or (HEURISTICS.short_work if self.short else HEURISTICS.sharing_work)
         work += HEURISTICS.coarse_rounds * self._first_work * sharing.coarse
-        sharing.run(effort.gap_or(HEURISTICS.proved_gap), effort.share(work))
+        sharing.run(effort.gap_or(HEURISTICS.proved_gap), effort.share(work), undecided)
         self.best = self.slopes.decision()
         loose = HEURISTICS.loose_gap if sharing.tails else HEURISTICS.gain
+        # Without `A`, the binaries will do better than a local search.
+        if self.best and undecided >= 0 and len(sharing.tails) == len(self.problem.chance):
+            return Found(self.best, sharing.bound)
         settled = True
         if not self._is_over(loose):
             self._start_from(self._approximations())

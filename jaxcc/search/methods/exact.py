@@ -69,7 +69,7 @@ def _narrowed(problem: Problem, bound: Bound, effort: Effort) -> tuple[Found, Sh
     work = work if plain else min(work, HEURISTICS.turn_work)
     if not has_free_integers(problem):
         heuristic = auto.Search(problem, bound, effort)
-        return heuristic.run(False, work), heuristic.sharing
+        return heuristic.run(False, work, HEURISTICS.handover_binaries), heuristic.sharing
     start = turns.search(problem, bound, effort, tune=False)
     if start.decision is None:
         return start, None
@@ -104,7 +104,8 @@ def solve_exactly(
     except NoConstants:
         return branch_on_samples(problem, layer, program, limits, start, effort)
     found = _branch(mip, start, effort)
-    best = cheapest(start, _decision(problem, layer, mip, found, effort))
+    proved = is_closed(start, found.bound, TOLERANCES.branching_gap)
+    best = start if proved else cheapest(start, _decision(problem, layer, mip, found, effort))
     bound = standing(found.bound, best.value) if best else found.bound
     closed = is_closed(best, bound, effort.gap_or(TOLERANCES.optimal))
     if bound == math.inf or closed or effort.spent:

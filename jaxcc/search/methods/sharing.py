@@ -47,20 +47,19 @@ class Sharing:
         )
 
     @np.errstate(all="ignore")
-    def run(self, gap: float, effort: Effort) -> None:
-        """Goes on from where it was, until the bound is within `gap` or the effort is spent."""
+    def run(self, gap: float, effort: Effort, undecided: int = -1) -> None:
+        """Goes on until the bound is within `gap`, or only so many binaries are `undecided`."""
         if not self.tails:
             return
         # Coarse tails are exact only near the point at which they were made.
         for _ in range(HEURISTICS.coarse_rounds if self.coarse else 1):
             if self.gap <= gap or effort.spent:
                 break
-            if self.coarse or not self.tree:
-                self.tree = self._planted(effort)
+            self.tree = self._planted(effort)
             if self.tree:
                 small = HEURISTICS.ascent_per_entry * self._entries
                 work = HEURISTICS.coarse_work if self.coarse else small
-                self._grow(self.tree, gap, effort, work)
+                self._grow(self.tree, gap, undecided, effort, work)
 
     def ranges(self) -> dict[int, Ranges]:
         """Where every safe decision lies that costs no more than `cost`."""
@@ -74,6 +73,19 @@ class Sharing:
                 boxes = [node.boxes[j] for node in nodes]
                 found[each.place] = hull(each, boxes, len(chances[each.place].b0))
         return found
+
+    def _undecided(self) -> float:
+        """How many of the worst samples may be safe or unsafe within the ranges."""
+        if not self.tree or len(self.tree.open) > HEURISTICS.handover_nodes:
+            return math.inf
+        ranges, total = self.ranges(), 0
+        for each in self.tails:
+            if each.place not in ranges:
+                return math.inf
+            _, low, high, slack = ranges[each.place]
+            low, high = (side[each.conditions, None] for side in (low + slack, high))
+            total += np.count_nonzero((low < -each.e) & (-each.e < high))
+        return total
 
     def _padded_cost(self) -> float:
         """So that the best point stays in the tree, though it may use the solvers' tolerances."""
@@ -94,7 +106,7 @@ class Sharing:
         tails = [each.coarse(own) if self.coarse else each for each, own in pairs]
         return Tree(tails, self._cuts, y, t, self.bound)
 
-    def _grow(self, tree: Tree, gap: float, effort: Effort, work: float) -> None:
+    def _grow(self, tree: Tree, gap: float, undecided: int, effort: Effort, work: float) -> None:
         """Programs are solved while they pay or are cheap, and otherwise ever more rarely."""
         meter, ascent, programs, paid, y = effort.meter, 0.0, 0.0, False, None
         earlier = math.inf
@@ -114,6 +126,8 @@ class Sharing:
                 self._solve_at(y, tree.cuts, effort)
                 programs, paid = programs + meter.work - before, self.cost < cost
             effort.report(self.cost, self.bound)
+            if undecided >= 0 and self._undecided() <= undecided:
+                return
         if y and self.gap > gap and not effort.out_of_time:
             self._solve_at(y, tree.cuts, effort)
 
