@@ -158,7 +158,7 @@ def with_features(problem, seed):
 
 
 def solve_all(problem):
-    has_exact_form = all(c.A is None or len(c.b0) == 1 for c in problem.chance)
+    has_exact_form = all(c.A is None or len(c.b0) == 1 or c.theta == 0 for c in problem.chance)
     return [jaxcc.solve(problem, method) for method in METHODS[: None if has_exact_form else -1]]
 
 

@@ -89,6 +89,15 @@ def test_several_conditions_with_A_at_theta_zero(seed, far):
         jaxcc.solve(restate(problem, chance=restate(problem.chance[0], theta=0.1)), "exact")
 
 
+def test_far_outliers_do_not_end_the_proof():
+    rng = np.random.default_rng(84)
+    samples = 0.01 * rng.normal(size=(9, 3))
+    samples[:2] += 1e6 * (1 + rng.random((2, 3)))
+    chance = jaxcc.supply_covers_demand(samples, epsilon=3.5 / 9, theta=1e-3, norm=1)
+    result = jaxcc.solve(jaxcc.Problem([1, 2, 1.5], chance, lower=-10), "exact")
+    assert result.gap < 1e-5 and bool(result.message) == (result.status != "optimal")
+
+
 def test_solves_share_their_threads():
     """SCIP crashes the process on its 64th thread."""
     threads = set()

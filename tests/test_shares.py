@@ -173,6 +173,20 @@ def test_the_bound_survives_awkward_numbers(change):
     assert 0.99 * best <= result.lower_bound <= best * (1 + 1e-8)
 
 
+def test_an_A_of_zeros_and_a_small_gap_are_honoured():
+    problem = families.build(families.wind(100, 2))
+    padded = restate(problem, chance=restate(problem.chance[0], A=np.zeros((7, 7, 7))))
+    assert jaxcc.solve(padded, gap=0).gap < jaxcc.solve(padded).gap < 1e-4
+
+
+def test_the_bound_with_A_keeps_long_tails_out(monkeypatch):
+    monkeypatch.setattr("jaxcc.engine.integer.statement.MAX_ROWS", 1)
+    problem = random_problem(0, "several", 1, size=12, epsilon=0.3)
+    with heuristics.using(rough_links=0, bound_probes=0, patience=20):
+        result = jaxcc.solve(problem)
+    assert -math.inf < result.lower_bound <= result.value
+
+
 def test_coarse_tails_keep_the_work_bounded():
     works = []
     for size in (5000, 50_000):

@@ -10,7 +10,7 @@ from jaxcc.support import HEURISTICS
 
 from .formulation import core
 from .formulation.core import Goal
-from .formulation.layout import Layout
+from .formulation.layout import layout_of
 from .formulation.preparation import Preparation
 from .formulation.program import LEVELS, VIOLATION, Code, Program
 from .generation import loop
@@ -153,7 +153,7 @@ class ConvexSolver:
         units = self.prepare.units
         objective = units.cost
         if program.budget is not None:
-            layout = Layout(program)
+            layout = layout_of(program)
             objective = core.scales(program, layout, units)[0][layout.levels.start + VIOLATION]
         unit = objective / np.median(units.x) ** 2
         faint = program.smoothing < HEURISTICS.visible_ridge * unit

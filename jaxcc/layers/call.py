@@ -65,13 +65,13 @@ def float_type(call: Call) -> np.dtype:
 
 def checked(code: Array, throw: bool) -> Array:
     """The code of a solve. With `throw`, using it raises unless the solve succeeded."""
-    messages = [message_of(status) for status in STATUSES]
     if is_traced(code):
+        messages = [message_of(status) for status in STATUSES]
         # The check rides on a constant, since it cannot carry what varies under `shard_map`.
         zero = jnp.zeros((), code.dtype)
         return code + eqx.branched_error_if(zero, code != 0, code, messages) if throw else code
     if throw and code != Code.SUCCESSFUL:
-        raise eqx.EquinoxRuntimeError(messages[int(code)])
+        raise eqx.EquinoxRuntimeError(message_of(STATUSES[int(code)]))
     return code
 
 

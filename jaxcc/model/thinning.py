@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from jaxcc.support import HEURISTICS, Array
+from jaxcc.support.arithmetic import moving_conditions
 from jaxcc.support.constants import ConstantMatrix, ConstantTensor
 from jaxcc.support.sparse import dense
 
@@ -23,6 +24,15 @@ def thinned(problem: Problem, keep_layout: bool = False) -> Problem:
     if same and all(matrix is getattr(problem, name) for name, matrix in thin.items()):
         return problem
     return replaced(problem, chance=constraints, **thin)
+
+
+def without_zero_A(problem: Problem) -> Problem:
+    """An `A` of zeros would rule out all that works only without one."""
+    constraints = (
+        c if c.A is None or moving_conditions(c.A).any() else replaced(c, A=None)
+        for c in problem.chance
+    )
+    return replaced(problem, chance=tuple(constraints))
 
 
 def _thinned(chance: ChanceConstraint, keep_layout: bool) -> ChanceConstraint:

@@ -12,10 +12,9 @@ from jaxcc.engine.integer.exact import Known, MixedInteger, OutOfTime
 from jaxcc.engine.integer.tree import Tree
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
-from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
+from jaxcc.model.thinning import without_zero_A
 from jaxcc.support import HEURISTICS
-from jaxcc.support.arithmetic import moving_conditions
 
 from .backoff import Decision
 from .bounds import Bound, is_closed, least_cost
@@ -23,12 +22,8 @@ from .effort import Effort
 
 
 def exact_layer(problem: Problem) -> tuple[CVaRLayer, Problem]:
-    """The layer and problem whose program the exact one extends. An `A` of zeros is left out."""
-    constraints = (
-        c if c.A is None or moving_conditions(c.A).any() else replaced(c, A=None)
-        for c in problem.chance
-    )
-    plain = replaced(problem, chance=tuple(constraints))
+    """The layer and problem whose program the exact one extends."""
+    plain = without_zero_A(problem)
     return CVaRLayer(slopes=np.ones(sum(len(c.samples) for c in plain.chance))).init(plain), plain
 
 

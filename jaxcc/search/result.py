@@ -60,7 +60,7 @@ class Result:
 
     Attributes:
         x: The decision in float64, or None. It has always passed certification.
-        value: cost·x, or None.
+        value: Its cost, with any quadratic part, or None.
         lower_bound: No safe decision costs less.
         layer: The layer that gave the decision, with the weights that it used, if one did.
         history: The steps of the search, in order.

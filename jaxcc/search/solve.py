@@ -16,7 +16,7 @@ from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnabl
 from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
 from jaxcc.model.problem import Problem, on_host
-from jaxcc.model.thinning import thinned
+from jaxcc.model.thinning import thinned, without_zero_A
 from jaxcc.support import TOLERANCES
 
 from .backoff import Found, Unbounded, decide
@@ -53,7 +53,7 @@ def solve(
     if not isinstance(method, str) or method in LAYERS:
         layer = LAYERS[method]() if isinstance(method, str) else method
         return run_layer(layer, problem, effort, Tuning() if tune else None)
-    problem = thinned(on_host(problem))
+    problem = thinned(without_zero_A(on_host(problem)))
     with displayed(effort, method) as effort:
         if method == "exact":
             from .methods import exact

@@ -206,7 +206,9 @@ class Heuristics:
     narrowest_range: float = 1e-3  # Of t, for the ranges that they get.
     big_m_probes: int = 3  # A big-M comes from this many times k of the worst samples.
     big_m_rounds: int = 1  # More rounds, each in the box that the one before allows.
-    rough_rows: int = 8  # The bound with `A` has about this many rows for each of the k.
+    rough_rows: int = 8  # The bound with `A` has about this many rows for each of the k,
+    rough_links: int = 200  # and this many binaries for a constraint without `A`.
+    failed_nodes: int = 10  # Branching on convex programs gives up after this many failures.
 
     # Slope search. The odds were chosen on the benchmark families, at seeds below 2,000.
     patience: int = 400  # Moves without gain, before it ends.

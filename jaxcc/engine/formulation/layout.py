@@ -10,6 +10,7 @@ The rows are those of the polyhedron, the budget and then, for each block, the d
 and g, the floors under y, the risk rows and the rows that bound the norms.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -68,14 +69,36 @@ class _Counter:
         return Span(self.total - count, self.total)
 
 
+class _Shape(NamedTuple):
+    """What a block's place depends on."""
+
+    conditions: int
+    groups: int
+    directions: int | None
+    order: float
+
+
 class Layout:
-    def __init__(self, program: Program):
+    """It never changes, so programs of the same shapes share one."""
+
+    def __init__(self, length: int, inequalities: int, equalities: int, *shapes: _Shape):
         columns, rows = _Counter(), _Counter()
-        self.x, self.levels = columns.take(len(program.cost)), columns.take(LEVELS)
-        self.ub_rows, self.eq_rows = rows.take(len(program.b_ub)), rows.take(len(program.b_eq))
+        self.x, self.levels = columns.take(length), columns.take(LEVELS)
+        self.ub_rows, self.eq_rows = rows.take(inequalities), rows.take(equalities)
         self.budget_row = rows.take(1).start
-        self.places = [_place(block, columns, rows) for block in program.blocks]
+        self.places = tuple(_place(shape, columns, rows) for shape in shapes)
         self.width, self.height = columns.total, rows.total
+
+
+_shared = functools.lru_cache(Layout)
+
+
+def layout_of(program: Program) -> Layout:
+    shapes = (
+        _Shape(len(block.b0), block.groups, None if block.A is None else block.b.size, block.order)
+        for block in program.blocks
+    )
+    return _shared(len(program.cost), len(program.b_ub), len(program.b_eq), *shapes)
 
 
 def most_ties(block: Block) -> int:
@@ -87,19 +110,19 @@ def most_ties(block: Block) -> int:
     return min(length, lifted) + block.groups
 
 
-def _place(block: Block, columns: _Counter, rows: _Counter) -> Place:
-    count, groups, lifted = len(block.b0), block.groups, block.A is not None
-    directions = block.b.size if lifted else 0
+def _place(shape: _Shape, columns: _Counter, rows: _Counter) -> Place:
+    count, groups, order = shape.conditions, shape.groups, shape.order
+    lifted, directions = shape.directions is not None, shape.directions or 0
     return Place(
         y=columns.take(count),
         g=columns.take(directions),
-        sizes=columns.take(directions if block.order == 1 else 0),
+        sizes=columns.take(directions if order == 1 else 0),
         t=columns.take(groups),
         beta=columns.take(groups if lifted else 0),
         y_rows=rows.take(count),
         g_rows=rows.take(directions),
         floor_rows=rows.take(count),
         risk_rows=rows.take(groups),
-        sign_rows=rows.take(0 if block.needs_cone else 2 * directions),
-        norm_rows=rows.take(count if lifted and block.order < np.inf else 0),
+        sign_rows=rows.take(0 if 1 < order < np.inf else 2 * directions),
+        norm_rows=rows.take(count if lifted and order < np.inf else 0),
     )

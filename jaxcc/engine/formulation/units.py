@@ -111,6 +111,20 @@ def _mean_by(labels: np.ndarray, values: np.ndarray, weights: np.ndarray, count:
     return np.bincount(labels, weights * values, count) / np.where(totals > 0, totals, 1)
 
 
+def _connected_parts(entries: Entries, height: int, width: int) -> tuple[int, np.ndarray]:
+    """Their number, and a label for each row and then each column."""
+    (rows, columns, values), reached = entries, np.arange(height) == height - 1
+    # Mostly there is one, which two sweeps from a row show sooner than SciPy builds its graph.
+    for _ in range(2):
+        touched = np.bincount(columns, reached[rows], width) > 0
+        reached = np.bincount(rows, touched[columns], height) > 0
+    if reached.all() and np.bincount(columns, minlength=width).all():
+        return 1, np.zeros(height + width, int)
+    pointers = np.searchsorted(rows, np.arange(height + width + 1))
+    graph = scipy.sparse.csr_array((values, columns + height, pointers), (height + width,) * 2)
+    return connected_components(graph, directed=False)
+
+
 def _magnitudes(
     program: Program, entries: Entries, x: np.ndarray, sides: np.ndarray, first_margin: int
 ) -> Float[np.ndarray, " L"]:
@@ -120,9 +134,7 @@ def _magnitudes(
     """
     rows, columns, values = entries
     height, width = sides.shape[1], len(x)
-    pointers = np.searchsorted(rows, np.arange(height + width + 1))
-    graph = scipy.sparse.csr_array((values, columns + height, pointers), (height + width,) * 2)
-    count, labels = connected_components(graph, directed=False)
+    count, labels = _connected_parts(entries, height, width)
     row_labels, column_labels = labels[:height], labels[height:]
     sizes = largest_by(rows, values * x[columns], height)
     forced, limit, noise = sides / np.where(sizes > 0, sizes, np.inf)

@@ -9,7 +9,7 @@ from jaxcc.engine.formulation import core, pieces
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.core import Goal
 from jaxcc.engine.formulation.entries import join
-from jaxcc.engine.formulation.layout import Layout
+from jaxcc.engine.formulation.layout import Layout, layout_of
 from jaxcc.engine.formulation.program import Block, Code, Program
 from jaxcc.engine.formulation.quantiles import WorstSamples
 from jaxcc.engine.formulation.units import Units
@@ -47,7 +47,7 @@ def data_of(program: Program, units: Units) -> Data:
     products = {j: kept_products(b) for j, b in blocks.items() if core.live_groups(b).any()}
     worst = {j: WorstSamples() for j, b in blocks.items() if b.kind == "quantile"}
     margins = sum(len(b.samples) * _pass_width(b) for j, b in blocks.items() if j in products)
-    return Data(Layout(program), units, products, worst, HEURISTICS.work_of_a_margin * margins)
+    return Data(layout_of(program), units, products, worst, HEURISTICS.work_of_a_margin * margins)
 
 
 def _pass_width(block: Block) -> int:

@@ -15,6 +15,7 @@ from jaxcc.engine.formulation.layout import Place
 from jaxcc.engine.formulation.program import Block
 from jaxcc.engine.formulation.quantiles import worst_samples
 from jaxcc.engine.solvers.base import Solver
+from jaxcc.support import HEURISTICS
 
 from .statement import Marks, add_columns, add_rows, add_sum, check_size
 
@@ -54,11 +55,17 @@ class _Links(NamedTuple):
 
 
 class Chains:
-    """Adds a block's rows to a solver that has the core. `block` is at w*."""
+    """Adds a block's rows to a solver that has the core. `block` is at w*.
 
-    def __init__(self, solver: Solver, block: Block, place: Place, limit: int, ranges: Ranges):
+    Args:
+        rough: Whether long tails may get only a floor under each y, which is a relaxation.
+    """
+
+    def __init__(
+        self, solver: Solver, block: Block, place: Place, limit: int, ranges: Ranges, rough: bool
+    ):
         live, unit = np.flatnonzero(block.uncertain), float(block.norm_term)
-        check_size(len(live) * limit)
+        check_size(0 if rough else len(live) * limit)
         values, places = (field[live] for field in worst_samples(block, limit + 1))
         self.solver, self.t, self.y = solver, place.t.start, place.y.start + live
         self.units, self.t_range = solver.column_scales[self.y], unit * ranges.t
@@ -66,6 +73,9 @@ class Chains:
         self.low, high = (thresholds[:, -1] + unit * each[live] for each in ranges[1:3])
         solver.set_bounds(self.t_range[:, None], place.t.indices)
         add_rows(solver, [(self.t, 1), (self.y, -1)], -thresholds[:, -1], self.units)
+        if rough and len(live) * limit > HEURISTICS.rough_links:
+            self.marks = Marks()
+            return
 
         unsafe = np.unique(places[thresholds >= high[:, None]])
         near = (thresholds > self.low[:, None] - self.t_range[1]) & ~np.isin(places, unsafe)
@@ -89,7 +99,7 @@ class Chains:
         # s is how far a sample's distance falls short of t.
         distances = self.y[owners]
         distances[undecided] = above[link_of]
-        sides = np.where(undecided, 0, -thresholds)
+        sides = np.where(undecided, 0, -np.minimum(thresholds, self.low[owners]))
         add_rows(solver, [(t, 1), (s[slots], -1), (distances, -1)], sides, self.units[owners])
         # For a sample that is given up, that is all of t.
         own, (least, most) = s[np.searchsorted(touched, marked)], self.t_range

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxcc.engine.formulation import core
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.core import Goal
-from jaxcc.engine.formulation.layout import Layout
+from jaxcc.engine.formulation.layout import layout_of
 from jaxcc.engine.formulation.preparation import Preparation, whole_bounds
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.generation.epigraphs import epigraphs
@@ -71,7 +71,7 @@ class MixedInteger(Relaxation):
         prepare = Preparation(program)
         program, units = prepare(program), prepare.units
         self.program = program
-        self.layout = layout = Layout(program)
+        self.layout = layout = layout_of(program)
         self.ceiling, self.patience = known.ceiling, patience or Patience()
         self.cones, self._work_limit = core.cones(program, layout), meter.work + work
         columns, rows = core.scales(program, layout, units)
@@ -126,7 +126,7 @@ class MixedInteger(Relaxation):
                 with_A[index] = BigM(block, place, limit, known.x, rough)
             elif block.uncertain.any():
                 ranges = known.ranges.get(index) or widest(block, limit)
-                marks[index] = Chains(solver, block, place, limit, ranges).marks
+                marks[index] = Chains(solver, block, place, limit, ranges, rough).marks
         for index, rows in with_A.items():
             rows.narrow(solver, self._largest, self._check_time)
             if not rough and len(self.program.b_ub) + len(self.program.b_eq):

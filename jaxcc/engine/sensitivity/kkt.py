@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcc.engine.formulation import core, pieces
 from jaxcc.engine.formulation.entries import Entries, entries_of, join
-from jaxcc.engine.formulation.layout import Layout
+from jaxcc.engine.formulation.layout import layout_of
 from jaxcc.engine.formulation.pieces import PieceBasis
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
@@ -61,7 +61,7 @@ class KKTSystem:
     """The active rows of a prepared program, in the solver's units."""
 
     def __init__(self, program: Program, basis: Basis, sides: np.ndarray | None = None):
-        self.program, self.layout = program, Layout(program)
+        self.program, self.layout = program, layout_of(program)
         self.cones = core.cones(program, self.layout)
         self.sides = np.zeros(len(basis.active))
         if sides is not None:

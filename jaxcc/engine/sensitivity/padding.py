@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcc.engine.formulation.layout import Layout, most_ties
+from jaxcc.engine.formulation.layout import layout_of, most_ties
 from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
 from jaxcc.engine.formulation.program import LEVELS, Block, Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
@@ -16,7 +16,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
 
     Without a basis, the result holds every column at zero.
     """
-    layout = Layout(program)
+    layout = layout_of(program)
     rooms = [most_ties(block) for block in program.blocks]
     width, height = layout.width, layout.height + sum(rooms)
     pieces = [no_pieces(block, room) for block, room in zip(program.blocks, rooms, strict=True)]
@@ -26,7 +26,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
     full = Basis(*point, tuple(pieces), np.zeros(1 + LEVELS), *scales, centres=centres)
     if basis is None:
         return full
-    used = Layout(program._replace(blocks=program.blocks[: len(basis.pieces)])).height
+    used = layout_of(program._replace(blocks=program.blocks[: len(basis.pieces)])).height
     sources, targets, source, target = [np.arange(used)], [np.arange(used)], used, layout.height
     for index, own in enumerate(basis.pieces):
         if isinstance(own, QuantileBasis):

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcc.engine.formulation import core
-from jaxcc.engine.formulation.layout import Layout, Place, Span
+from jaxcc.engine.formulation.layout import Layout, Place, Span, layout_of
 from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
 from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
@@ -20,7 +20,7 @@ from .kkt import Basis, KKTSystem
 
 def widened(basis: Basis, program: Program, conditions: Conditions, units: Units) -> Basis:
     """`basis` is that of `conditions.restricted(program)`. What was left out is held, and slack."""
-    layout = Layout(program)
+    layout = layout_of(program)
     if any(conditions.selections):
         basis = _placed(basis, program, layout, conditions, units)
     for block, place in zip(program.blocks, layout.places, strict=True):

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.layout import Layout
+from jaxcc.engine.formulation.layout import layout_of
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.meter import Meter
 from jaxcc.support import HEURISTICS
 
 from .base import Solver
 from .interior import Interior
-from .simplex import Simplex
+from .simplex import PLAIN_PIVOTS, PRIMAL_PIVOTS, Simplex
 from .tangents import Tangents
 
 
@@ -36,7 +36,9 @@ def choose_solver(program: Program, cones: Cones, long: bool, use: Use, meter: M
         return Tangents(meter, cones, relaxation=True)
     if not (len(cones) or program.smoothing or program.quadratic is not None):
         constant = all(block.A is None for block in program.blocks)
-        return Simplex(meter, primal=long and constant and HEURISTICS.primal_on_long_tails)
+        # Without `A` the rows are short and alike, so pricing them with weights does not pay.
+        pivots = PRIMAL_PIVOTS if long and HEURISTICS.primal_on_long_tails else PLAIN_PIVOTS
+        return Simplex(meter, pivots=pivots if constant else None)
     tangents = _suits_tangents(program, cones, use) if use.tangents is None else use.tangents
     return Tangents(meter, cones) if tangents and not program.smoothing else Interior(meter, cones)
 
@@ -48,4 +50,4 @@ def _suits_tangents(program: Program, cones: Cones, use: Use) -> bool:
     if (matrix := program.quadratic) is None:
         return len(cones) >= HEURISTICS.many_cones
     separable = matrix.nnz == np.count_nonzero(matrix.diagonal())
-    return separable and (use.repeated or Layout(program).height >= HEURISTICS.large_core)
+    return separable and (use.repeated or layout_of(program).height >= HEURISTICS.large_core)

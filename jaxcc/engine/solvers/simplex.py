@@ -19,7 +19,9 @@ from .evidence import Statement
 from .highs import Status
 
 _DUAL, _PRIMAL = 1, 4
-_DEVEX, _HIGHS_CHOICE = 1, -1
+_DANTZIG, _DEVEX, _HIGHS_CHOICE = 0, 1, -1
+PRIMAL_PIVOTS = {"simplex_strategy": _PRIMAL}
+PLAIN_PIVOTS = {"simplex_dual_edge_weight_strategy": _DANTZIG}
 _TOLERANCES = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
 _CAREFUL = {"simplex_dual_edge_weight_strategy": _HIGHS_CHOICE}
 _INFEASIBLE = (Status.kInfeasible, Status.kUnboundedOrInfeasible)
@@ -50,9 +52,9 @@ class Simplex(Solver):
         Remedy("by an interior point", {"solver": "ipm"}),
     )
 
-    def __init__(self, meter: Meter, cones: Cones = NO_CONES, primal: bool = False):
+    def __init__(self, meter: Meter, cones: Cones = NO_CONES, pivots: dict[str, int] | None = None):
         super().__init__(meter, cones)
-        self.options = _usual_options() | {"simplex_strategy": _PRIMAL if primal else _DUAL}
+        self.options = _usual_options() | (pivots or {})
         self.highs: Any = highs.new_highs(self.options)
         self.solution = self.highs.getSolution()
         self.refused, self.warm, self.retried = False, False, False

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy.sparse import issparse
 
 from jaxcc.engine.formulation import core
-from jaxcc.engine.formulation.layout import Layout, Place
+from jaxcc.engine.formulation.layout import Place, layout_of
 from jaxcc.engine.formulation.pieces import ZERO, PieceBasis
 from jaxcc.engine.formulation.program import SHORTFALL, Block, Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
@@ -105,7 +105,7 @@ def lagrangian(
     unknowns: Array, program: Program, summaries: list, basis: Basis
 ) -> Float[Array, ""]:
     """The objective plus the active rows times their multipliers."""
-    layout = Layout(program)
+    layout = layout_of(program)
     z = jnp.where(basis.status == FREE, unknowns[: layout.width], anchors(program, basis))
     x, levels = z[layout.x.part], z[layout.levels.part]
     shortfall = levels[SHORTFALL] if program.elastic else 0.0

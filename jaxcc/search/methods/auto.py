@@ -15,7 +15,7 @@ from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, back_off, cheapest, decide
 from jaxcc.search.bounds import Bound, is_closed
 from jaxcc.search.effort import Effort
-from jaxcc.support import HEURISTICS
+from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import jax_is_usable
 
@@ -42,16 +42,25 @@ class Search:
         self._first_work = descend_from_cvar(self.slopes, effort)
         self.sharing = Sharing(self.slopes, relaxed)
 
-    def run(self, tune: bool | None, work: float | None = None, undecided: int = -1) -> Found:
-        """A `tune` of None tunes where that pays. The rest is for `Sharing.run`."""
+    def run(
+        self, tune: bool | None, work: float | None = None, undecided: int | None = None
+    ) -> Found:
+        """A `tune` of None tunes where that pays.
+
+        Args:
+            work: For the shared-samples bound.
+            undecided: For "exact", which takes over once so few binaries are left.
+        """
         effort, sharing = self.effort, self.sharing
         work = work or (HEURISTICS.short_work if self.short else HEURISTICS.sharing_work)
         work += HEURISTICS.coarse_rounds * self._first_work * sharing.coarse
-        sharing.run(effort.gap_or(HEURISTICS.proved_gap), effort.share(work), undecided)
+        asked = effort.gap is not None and undecided is None
+        gap = effort.gap_or(TOLERANCES.branching_gap if asked else HEURISTICS.proved_gap)
+        sharing.run(gap, effort.share(work), undecided)
         self.best = self.slopes.decision()
         loose = HEURISTICS.loose_gap if sharing.tails else HEURISTICS.gain
         # Without `A`, the binaries will do better than a local search.
-        if self.best and undecided >= 0 and len(sharing.tails) == len(self.problem.chance):
+        if self.best and undecided is not None and len(sharing.tails) == len(self.problem.chance):
             return Found(self.best, sharing.bound)
         settled = True
         if not self._is_over(loose):

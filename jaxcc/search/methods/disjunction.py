@@ -18,7 +18,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, cheapest, decide
 from jaxcc.search.effort import Effort
-from jaxcc.support import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.sparse import scaled_rows
 
 Node = tuple[dict[int, float], ...]
@@ -40,7 +40,7 @@ def branch_on_samples(
     effort: Effort,
 ) -> Found:
     """`program` is that of `layer`."""
-    order, floor = itertools.count(), math.inf
+    order, floor, failures = itertools.count(), math.inf, 0
     queue = [_Open(-math.inf, 0, tuple({} for _ in limits))]
 
     def beaten(bound: float) -> bool:
@@ -48,10 +48,13 @@ def branch_on_samples(
         return best is not None and bound >= best.value - gap * abs(best.value)
 
     while queue and not beaten(queue[0].bound) and not effort.spent:
+        if failures >= HEURISTICS.failed_nodes:
+            break
         bound, _, node = heapq.heappop(queue)
         blocks = tuple(map(_part, program.blocks, node))
         outcome = effort.engine().solve(program._replace(blocks=blocks), with_bound=True)
         effort.report(best.value if best else math.inf, min(floor, bound))
+        failures += outcome.code == Code.FAILED
         if outcome.code == Code.INFEASIBLE:
             continue
         x = outcome.x if outcome.ok else None

@@ -17,9 +17,10 @@ from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
+from jaxcc.model.thinning import without_zero_A
 from jaxcc.search.backoff import Decision, Found, Unbounded, back_off, cheapest
 from jaxcc.search.bounds import Bound, is_closed, standing
-from jaxcc.search.constants import exact_layer
+from jaxcc.search.constants import bound_with_A, exact_layer
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import uncertain_conditions
@@ -29,10 +30,15 @@ from .disjunction import branch_on_samples
 from .sharing import Sharing
 from .slopes import SlopeSearch
 
+_UNPROVED = (
+    "Branching ended without a proof, most often because the data's magnitudes differ too much, "
+    "or because only a margin of exactly zero would be cheaper."
+)
+
 
 def obstacle(problem: Problem) -> str | None:
     """Why the problem has no exact form, if it has none."""
-    for index, chance in enumerate(exact_layer(problem)[1].chance):
+    for index, chance in enumerate(without_zero_A(problem).chance):
         count = uncertain_conditions(chance.b, chance.A).sum()
         if chance.A is not None and count > 1 and chance.theta > 0:
             return (
@@ -58,7 +64,11 @@ def search(problem: Problem, bound: Bound, effort: Effort) -> Found:
     best, branched = solve_exactly(problem, start.decision, effort, ranges)
     if sharing and ranges:
         branched = min(branched, sharing.cost)
-    return Found(best, max(start.bound, branched))
+    bound_found = max(start.bound, branched)
+    unproved = best and not is_closed(best, bound_found, effort.gap_or(TOLERANCES.optimal))
+    if unproved and not effort.out_of_time:
+        effort.notes.append(_UNPROVED)
+    return Found(best, bound_found)
 
 
 def _narrowed(problem: Problem, bound: Bound, effort: Effort) -> tuple[Found, Sharing | None]:
@@ -69,7 +79,11 @@ def _narrowed(problem: Problem, bound: Bound, effort: Effort) -> tuple[Found, Sh
     work = work if plain else min(work, HEURISTICS.turn_work)
     if not has_free_integers(problem):
         heuristic = auto.Search(problem, bound, effort)
-        return heuristic.run(False, work, HEURISTICS.handover_binaries), heuristic.sharing
+        best, lower = heuristic.run(False, work, HEURISTICS.handover_binaries)
+        # Branching would find this bound too, but may not get that far in the time.
+        if best and not plain and effort.deadline < math.inf:
+            lower = bound_with_A(problem, bound._replace(value=lower), best, effort)
+        return Found(best, lower), heuristic.sharing
     start = turns.search(problem, bound, effort, tune=False)
     if start.decision is None:
         return start, None
@@ -119,7 +133,10 @@ def solve_exactly(
             mip = state(cleared, known)
             clear = _branch(mip, best, dataclasses.replace(effort, display=None))
             best = cheapest(best, _decision(problem, layer, mip, clear, effort))
-        return Found(best, bound)
+        if is_closed(best, bound, effort.gap_or(TOLERANCES.optimal)):
+            return Found(best, bound)
+        # A far outlier acts as a big-M. Programs without one may still close a small problem.
+        effort = effort.share(HEURISTICS.exploring_work)
     best, other = branch_on_samples(problem, layer, program, limits, best, effort)
     return Found(best, max(bound, other))
 

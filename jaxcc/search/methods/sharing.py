@@ -11,7 +11,7 @@ from jaxcc.search.effort import Effort
 from jaxcc.search.shares.boxes import hull
 from jaxcc.search.shares.cuts import Cuts
 from jaxcc.search.shares.tails import tails_of
-from jaxcc.search.shares.tree import Margins, Tree
+from jaxcc.search.shares.tree import BoxTree, Margins
 from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .slopes import SlopeSearch
@@ -31,7 +31,7 @@ class Sharing:
         self._entries = sum(each.e.size for each in self.tails)
         self.coarse = self._entries > HEURISTICS.coarse_from_entries
         self.bound = relaxed.value
-        self.tree: Tree | None = None
+        self.tree: BoxTree | None = None
         self._cuts: Cuts | None = None
 
     @property
@@ -47,7 +47,7 @@ class Sharing:
         )
 
     @np.errstate(all="ignore")
-    def run(self, gap: float, effort: Effort, undecided: int = -1) -> None:
+    def run(self, gap: float, effort: Effort, undecided: int | None = None) -> None:
         """Goes on until the bound is within `gap`, or only so many binaries are `undecided`."""
         if not self.tails:
             return
@@ -69,7 +69,7 @@ class Sharing:
         chances, found = self.slopes.problem.chance, {}
         for j, each in enumerate(self.tails if nodes else ()):
             # A ramp that was taken for a step says nothing of t.
-            if bool(each.radius) == bool(chances[each.place].theta):
+            if bool(each.theta_N) == bool(chances[each.place].theta):
                 boxes = [node.boxes[j] for node in nodes]
                 found[each.place] = hull(each, boxes, len(chances[each.place].b0))
         return found
@@ -84,14 +84,14 @@ class Sharing:
                 return math.inf
             _, low, high, slack = ranges[each.place]
             low, high = (side[each.conditions, None] for side in (low + slack, high))
-            total += np.count_nonzero((low < -each.e) & (-each.e < high))
+            total += int(np.count_nonzero((low < -each.e) & (-each.e < high)))
         return total
 
     def _padded_cost(self) -> float:
         """So that the best point stays in the tree, though it may use the solvers' tolerances."""
         return self.cost + TOLERANCES.branching_gap * abs(self.cost)
 
-    def _planted(self, effort: Effort) -> Tree | None:
+    def _planted(self, effort: Effort) -> BoxTree | None:
         best = self.slopes.best
         y = [
             each.y(best.x) if best else np.full(len(each.e), each.t_range[0]) for each in self.tails
@@ -104,9 +104,11 @@ class Sharing:
         t = [each.best_t(own) for each, own in zip(self.tails, y, strict=True)]
         pairs = zip(self.tails, y, strict=True)
         tails = [each.coarse(own) if self.coarse else each for each, own in pairs]
-        return Tree(tails, self._cuts, y, t, self.bound)
+        return BoxTree(tails, self._cuts, y, t, self.bound)
 
-    def _grow(self, tree: Tree, gap: float, undecided: int, effort: Effort, work: float) -> None:
+    def _grow(
+        self, tree: BoxTree, gap: float, undecided: int | None, effort: Effort, work: float
+    ) -> None:
         """Programs are solved while they pay or are cheap, and otherwise ever more rarely."""
         meter, ascent, programs, paid, y = effort.meter, 0.0, 0.0, False, None
         earlier = math.inf
@@ -126,7 +128,7 @@ class Sharing:
                 self._solve_at(y, tree.cuts, effort)
                 programs, paid = programs + meter.work - before, self.cost < cost
             effort.report(self.cost, self.bound)
-            if undecided >= 0 and self._undecided() <= undecided:
+            if undecided is not None and self._undecided() <= undecided:
                 return
         if y and self.gap > gap and not effort.out_of_time:
             self._solve_at(y, tree.cuts, effort)

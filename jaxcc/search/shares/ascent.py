@@ -21,12 +21,12 @@ class Duals(NamedTuple):
 
     Attributes:
         mixture: The weights of the cuts.
-        prices: For each constraint λ, the price of a sample.
+        lambdas: For each constraint λ, the price of a sample.
         shares: For each constraint α.
     """
 
     mixture: Float[np.ndarray, "*B P"]
-    prices: Float[np.ndarray, "*B J"]
+    lambdas: Float[np.ndarray, "*B J"]
     shares: tuple[Float[np.ndarray, "*B M k"], ...]
 
 
@@ -60,7 +60,7 @@ class Ascended(NamedTuple):
 
 class _Gradient(NamedTuple):
     shares: Float[np.ndarray, "B M k"]
-    price: Float[np.ndarray, " B"]
+    lambda_: Float[np.ndarray, " B"]
 
 
 class _Part:
@@ -71,14 +71,14 @@ class _Part:
         self.slots = (tails.slots + len(tails.samples) * np.arange(batch)[:, None, None]).ravel()
         # The sizes of what is added up, at prices of 1, times the rounding of a long sum.
         rounding, counts = (sum(tails.e.shape) + 16) * ULP, self._weighted(1 + 0 * tails.slots)
-        reach = -4 * (counts * tails.e[:, :-1]).sum() / boxes.t[:, 0] if tails.radius else 0
-        self._ramp_rounding = rounding * (reach + counts.sum() + tails.tail)
+        reach = -4 * (counts * tails.e[:, :-1]).sum() / boxes.t[:, 0] if tails.theta_N else 0
+        self._ramp_rounding = rounding * (reach + counts.sum() + tails.epsilon_N)
         self._y_rounding = rounding * (np.abs(self.ramps.t).max(1, keepdims=True) - boxes.low)
 
     def evaluate(
         self,
         logits: Float[np.ndarray, "B M k"],
-        price: Float[np.ndarray, " B"],
+        lambda_: Float[np.ndarray, " B"],
         prices: Float[np.ndarray, "B M"],
         temperature: Float[np.ndarray, " B"],
     ) -> tuple[Float[np.ndarray, " B"], Terms, _Gradient]:
@@ -87,12 +87,12 @@ class _Part:
         shares /= self._by_sample(shares)
         shares = self._weighted(shares)
         excess = ramps.totals(shares)
-        excess *= price[:, None, None, None]
+        excess *= lambda_[:, None, None, None]
         excess += (ramps.padding - prices[..., None] * ramps.cutoffs)[:, None]
         least = excess.min(-1)
         excess -= least[..., None]
-        ends = least.sum(-1) + prices.sum(-1)[:, None] * ramps.t - price[:, None] * ramps.budgets
-        value = ends.min(1) - price * self._ramp_rounding - (prices * self._y_rounding).sum(1)
+        ends = least.sum(-1) + prices.sum(-1)[:, None] * ramps.t - lambda_[:, None] * ramps.budgets
+        value = ends.min(1) - lambda_ * self._ramp_rounding - (prices * self._y_rounding).sum(1)
 
         odds = np.exp(np.maximum(excess / -temperature[:, None, None, None], _LEAST_EXPONENT))
         totals = odds.sum(-1)
@@ -153,14 +153,15 @@ def ascend(
 ) -> Ascended:
     """`gaps` are how far each bound has yet to rise. They set the temperature and the steps."""
     parts, edges = list(map(_Part, tails, boxes)), np.cumsum([len(each.e) for each in tails])
-    mixture, log_prices, *shares = map(_Adam, (duals.mixture, duals.prices, *duals.shares))
+    mixture, log_lambdas, *shares = map(_Adam, (duals.mixture, duals.lambdas, *duals.shares))
     floors = cuts.floors - TOLERANCES.proof * np.abs(cuts.floors)
     least = np.concatenate([box.t[:, :1] - box.high for box in boxes], 1)
     most = np.concatenate([box.t[:, 1:] - box.low for box in boxes], 1)
     # With λ = 0, each cut alone gives a bound, which is all that a small box needs.
     rounding = (edges[-1] + 2) * ULP * np.abs(least)
     best = (floors + (least - rounding) @ cuts.prices.T).max(1)
-    stakes = np.exp(duals.prices) @ [each.tail for each in tails]
+    best[~np.isfinite(best)] = -np.inf
+    stakes = np.exp(duals.lambdas) @ [each.epsilon_N for each in tails]
     spans = ((_softmax(duals.mixture) @ cuts.prices) * (most - least)).sum(1)
     gaps = np.maximum(np.where(gaps < np.inf, gaps, stakes), HEURISTICS.finest_gap * spans)
     gaps = np.maximum(np.minimum(gaps, np.maximum(stakes, spans)), np.finfo(float).tiny ** 0.5)
@@ -168,10 +169,12 @@ def ascend(
     stakes = np.maximum(np.minimum(stakes, HEURISTICS.box_stakes * spans), gaps)
     lengths, temperature = np.cbrt(gaps / stakes), HEURISTICS.temperature * gaps / edges[-1]
     for steps_left in reversed(range(HEURISTICS.ascent_steps)):
-        weights, by_sample = _softmax(mixture.point), np.exp(log_prices.point).T
+        weights, lambdas = _softmax(mixture.point), np.exp(log_lambdas.point).T
         prices = np.split(weights @ cuts.prices, edges[:-1], axis=1)
-        given = zip(parts, shares, by_sample, prices, strict=True)
-        found = (part.evaluate(own.point, lam, pi, temperature) for part, own, lam, pi in given)
+        given = zip(parts, shares, lambdas, prices, strict=True)
+        found = (
+            part.evaluate(own.point, lambda_, pi, temperature) for part, own, lambda_, pi in given
+        )
         values, terms, gradients = zip(*found, strict=True)
         last = weights @ floors + sum(values)
         last[~np.isfinite(last)] = -np.inf
@@ -184,10 +187,12 @@ def ascend(
         temperature, lengths = HEURISTICS.cooling * temperature, HEURISTICS.cooling * lengths
         for own, gradient in zip(shares, gradients, strict=True):
             own.step(gradient.shares, HEURISTICS.share_step * lengths)
-        log_prices.step(np.stack([g.price for g in gradients], 1), HEURISTICS.price_step * lengths)
+        log_lambdas.step(
+            np.stack([g.lambda_ for g in gradients], 1), HEURISTICS.price_step * lengths
+        )
         if len(cuts) > 1:
             heights = floors + np.concatenate([own.y for own in terms], 1) @ cuts.prices.T
             heights -= (weights * heights).sum(1, keepdims=True)
             mixture.step(heights / stakes[:, None], HEURISTICS.share_step * lengths)
     logits = tuple(np.clip(own.point, _LEAST_EXPONENT, -_LEAST_EXPONENT) for own in shares)
-    return Ascended(best, last, Duals(mixture.point, log_prices.point, logits), list(terms))
+    return Ascended(best, last, Duals(mixture.point, log_lambdas.point, logits), list(terms))

@@ -27,7 +27,7 @@ def first_boxes(tails: Tails, t: float) -> list[Box]:
 def narrowed(tails: Tails, boxes: Box, terms: Terms, room: Float[np.ndarray, " B"]) -> Box:
     """Without the ends of their ranges in which the bound rises by more than `room`."""
     rises = terms.ends - terms.ends.min(1, keepdims=True) - np.maximum(room, 0)[:, None]
-    excess, concave = (terms.excess + rises[..., None, None]).min(1), tails.radius > 0
+    excess, concave = (terms.excess + rises[..., None, None]).min(1), tails.theta_N > 0
     t, (low, high) = boxes.t, _crossings(terms.cutoffs, excess, concave)
     if concave:
         t = np.clip(1 / np.stack(_crossings(1 / t, rises, concave), 1), t[:, :1], t[:, 1:])
@@ -74,12 +74,12 @@ def best_splits(tails: Tails, boxes: Box, terms: Terms) -> Splits:
     chosen = np.arange(len(scores)), scores.argmax(1)
     points = np.clip(moments.sum(1), boxes.low + edge * widths, boxes.high - edge * widths)
     found = Splits(scores[chosen], chosen[1], points[chosen])
-    if not tails.radius:
+    if not tails.theta_N:
         return found
     (low, high), mixed = boxes.t.T, np.sqrt(by_end[:, 0, 0] * by_end[:, 1, 0])
     score = terms.prices.sum(1) * (high - low) * np.maximum(mixed, edge)
     better = (score > found.scores) | (high > HEURISTICS.tangent**2 * low)
-    by_t = Splits(np.maximum(score, found.scores), np.array(T_AXIS), np.sqrt(low * high))
+    by_t = Splits(np.maximum(score, found.scores), np.array(T_AXIS), np.sqrt(low) * np.sqrt(high))
     return Splits(*(np.where(better, *pair) for pair in zip(by_t, found, strict=True)))
 
 
@@ -90,7 +90,7 @@ def halves(tails: Tails, box: Box, axis: int, point: float) -> list[Box]:
         return [box]
     low, high = box.low.copy(), box.high.copy()
     low[axis] = high[axis] = point
-    if not tails.radius:
+    if not tails.theta_N:
         # A step has its minima at the samples, so nothing between two of them is needed.
         place = tails.e[axis, :-1].searchsorted(point, "right")
         high[axis], low[axis] = tails.e[axis, place - 1 : place + 1]
@@ -101,14 +101,14 @@ def hull(tails: Tails, boxes: list[Box], count: int) -> Ranges:
     """The ranges of y that the boxes allow, for all `count` conditions of their constraint."""
     t, low, high = map(np.array, zip(*boxes, strict=True))
     least, most = (t[:, :1] - high).min(0), (t[:, 1:] - low).max(0)
-    if not tails.radius:
+    if not tails.theta_N:
         # A cut-off is the first sample that is safe, so y may reach up to the one before it.
         before = np.where(tails.e < -most[:, None], tails.e, -np.inf).max(1)
         most = (most - before) / 2
     most[low.min(0) <= tails.e[:, 0]] = np.inf
     slack = TOLERANCES.least_ramp * tails.spread + 4 * tails.lift
     # With a ramp the ranges shrink without end, and solvers cannot work in the tiniest ones.
-    wider = HEURISTICS.narrowest_range * bool(tails.radius)
+    wider = HEURISTICS.narrowest_range * bool(tails.theta_N)
     ends = np.clip([t.min() * (1 - wider), t.max() * (1 + wider)], *tails.t_range)
     lows, highs, padding = np.full(count, ends[0]), np.full(count, np.inf), wider * ends[0] + slack
     lows[tails.conditions], highs[tails.conditions] = least - padding, most + padding

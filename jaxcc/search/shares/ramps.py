@@ -42,20 +42,23 @@ class Ramps:
         v = self.cutoffs[:, None]
         below = starts + _ranks(tails, v)
         # Columns are the running sums of the shares and then, with a ramp, of shares times e.
-        if tails.radius:
+        if tails.theta_N:
             middle = ends[:, :1] * np.minimum(
                 np.sqrt(ends[:, 1:] / ends[:, :1]), HEURISTICS.tangent
             )
-            self.t, self.budgets = 2 * middle - middle**2 / ends, tails.tail - tails.radius / ends
+            self.t, self.budgets = (
+                middle * (2 - middle / ends),
+                tails.epsilon_N - tails.theta_N / ends,
+            )
             t, offset = ends[..., None, None], batch * count * width
             unsafe = starts + _ranks(tails, v - t)
             columns, values = [below, unsafe, below + offset, unsafe + offset], [v, t - v, -1, 1]
             values = [value / t for value in values]
         else:
-            self.t, self.budgets = np.zeros((batch, 1)), np.full((batch, 1), tails.tail)
+            self.t, self.budgets = np.zeros((batch, 1)), np.full((batch, 1), tails.epsilon_N)
             columns, values = [below], [np.ones(1)]
         self._shape = shape = (*self.t.shape, *self.cutoffs.shape[1:])
-        self._sums = np.zeros((1 + bool(tails.radius), batch, count, width))
+        self._sums = np.zeros((1 + bool(tails.theta_N), batch, count, width))
         data, indices = (
             np.stack([np.broadcast_to(each, shape) for each in part], -1).ravel()
             for part in (values, columns)
@@ -69,7 +72,7 @@ class Ramps:
     def totals(self, shares: Float[np.ndarray, "B M k"]) -> Float[np.ndarray, "B E M W"]:
         """Σ_i α_im ramp_t(e_im + y_m), at each end and cut-off."""
         np.add.accumulate(shares, -1, out=self._sums[0, ..., 1:])
-        if self.tails.radius:
+        if self.tails.theta_N:
             np.add.accumulate(shares * self._e, -1, out=self._sums[1, ..., 1:])
         return (self._matrix @ self._sums.ravel()).reshape(self._shape)
 
@@ -77,7 +80,7 @@ class Ramps:
         """Each sample's mean ramp in each condition, if ends and cut-offs have these odds."""
         by_rank = (self._transpose @ odds.ravel()).reshape(self._sums.shape)
         sums = np.add.accumulate(by_rank[..., :0:-1], -1)[..., ::-1]
-        return sums[0] + sums[1] * self._e if self.tails.radius else sums[0]
+        return sums[0] + sums[1] * self._e if self.tails.theta_N else sums[0]
 
 
 def _ranks(

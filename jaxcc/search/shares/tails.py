@@ -26,7 +26,7 @@ class Tails(NamedTuple):
         samples: Those that are among the k worst of some condition.
         slots: The place in `samples` of each of the k worst.
         weights: How many samples each of them stands for, once the tails are `coarse`.
-        tail, radius: εN and θN. Where the ramp is a step, they are k and zero.
+        epsilon_N, theta_N: Where the ramp is a step, they are k and zero.
         spread: A typical size of `e`, or of t if that is larger.
         lift: The most by which `b0` was raised, to make up for rounding.
     """
@@ -39,8 +39,8 @@ class Tails(NamedTuple):
     samples: Int[np.ndarray, " n"]
     slots: Int[np.ndarray, "M k"]
     limit: int
-    tail: float
-    radius: float
+    epsilon_N: float
+    theta_N: float
     spread: float
     lift: float
     weights: Float[np.ndarray, "M k"] | None = None
@@ -48,9 +48,9 @@ class Tails(NamedTuple):
     @property
     def t_range(self) -> Float[np.ndarray, " 2"]:
         """With none of the k samples unsafe, and with all of them."""
-        if not self.radius:
+        if not self.theta_N:
             return np.zeros(2)
-        return self.radius / np.array([self.tail, self.tail - self.limit])
+        return self.theta_N / np.array([self.epsilon_N, self.epsilon_N - self.limit])
 
     def y(self, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, " M"]:
         return self.b0 - self.a @ x
@@ -70,7 +70,7 @@ class Tails(NamedTuple):
         """The samples that are unsafe at y, up to k. Without a ramp, giving up k costs nothing."""
         distances = self.distances(y)
         worst = np.argsort(distances, kind="stable")[: self.limit]
-        return self.samples[worst[distances[worst] < 0] if self.radius else worst]
+        return self.samples[worst[distances[worst] < 0] if self.theta_N else worst]
 
     def coarse(self, y: Float[np.ndarray, " M"]) -> "Tails":
         """A relaxation whose size does not grow with k, and which is nearly exact around y.

@@ -31,7 +31,7 @@ class Node(NamedTuple):
     value: float
 
 
-class Tree:
+class BoxTree:
     """Its open nodes hold every safe decision that costs less than `ceiling`.
 
     Args:
@@ -44,9 +44,9 @@ class Tree:
         self._order = itertools.count()
         highest = (cuts.floors + cuts.prices @ np.concatenate(y)).argmax()
         prices = np.split(cuts.prices[highest], np.cumsum([len(own) for own in y])[:-1])
-        by_sample = [_first_price(*each, cuts.unit) for each in zip(tails, prices, t, strict=True)]
+        lambdas = [_first_lambda(*each, cuts.unit) for each in zip(tails, prices, t, strict=True)]
         mixture = np.where(np.arange(len(cuts)) == highest, 0, -HEURISTICS.faintest_cut)
-        duals = Duals(mixture, np.log(by_sample), tuple(map(_first_shares, tails, y)))
+        duals = Duals(mixture, np.log(lambdas), tuple(map(_first_shares, tails, y)))
         # The other constraints get their t split as the tree grows.
         rest = [Box(each.t_range, each.e[:, 0], each.e[:, -1]) for each in tails[1:]]
         self.open = [
@@ -69,15 +69,15 @@ class Tree:
             return None
         boxes, before = self._boxes(nodes), np.array([node.value for node in nodes])
         found = ascend(self.tails, self.cuts, boxes, self._duals(nodes), ceiling - before, effort)
-        bounds, room = np.maximum([node.bound for node in nodes], found.best), ceiling - found.last
+        bounds, room = np.fmax([node.bound for node in nodes], found.best), ceiling - found.last
         parts = list(zip(self.tails, boxes, found.terms, strict=True))
         boxes = [narrowed(*part, room) for part in parts]
         splits = list(map(best_splits, self.tails, boxes, found.terms))
         rising = found.last - before > HEURISTICS.rising * room
         for b in np.flatnonzero(bounds <= ceiling):
             own = [Box(*(field[b] for field in box)) for box in boxes]
-            mixture, prices, shares = found.duals
-            duals = Duals(mixture[b], prices[b], tuple(each[b] for each in shares))
+            mixture, lambdas, shares = found.duals
+            duals = Duals(mixture[b], lambdas[b], tuple(each[b] for each in shares))
             j = int(np.argmax([each.scores[b] for each in splits]))
             split = self.tails[j], own[j], int(splits[j].axes[b]), float(splits[j].points[b])
             for box in [own[j]] if rising[b] else halves(*split):
@@ -93,9 +93,9 @@ class Tree:
         return [Box(*map(np.stack, zip(*boxes, strict=True))) for boxes in by_tails]
 
     def _duals(self, nodes: list[Node]) -> Duals:
-        mixtures, prices, shares = zip(*(node.duals for node in nodes), strict=True)
+        mixtures, lambdas, shares = zip(*(node.duals for node in nodes), strict=True)
         by_tails = tuple(map(np.stack, zip(*shares, strict=True)))
-        return Duals(np.stack(list(map(self._mixture, mixtures))), np.stack(prices), by_tails)
+        return Duals(np.stack(list(map(self._mixture, mixtures))), np.stack(lambdas), by_tails)
 
     def _mixture(self, logs: Float[np.ndarray, " p"]) -> Float[np.ndarray, " P"]:
         """With a little weight for the cuts that have come since: the less, the steeper."""
@@ -112,7 +112,7 @@ def _first_shares(tails: Tails, y: Float[np.ndarray, " M"]) -> Float[np.ndarray,
     return -np.minimum(further / (HEURISTICS.share_reach * tails.spread), HEURISTICS.least_share)
 
 
-def _first_price(tails: Tails, prices: Float[np.ndarray, " M"], t: float, unit: float) -> float:
+def _first_lambda(tails: Tails, prices: Float[np.ndarray, " M"], t: float, unit: float) -> float:
     """What giving up a sample saves, where the conditions share the k samples equally."""
     (count, width), rank = tails.e.shape, max(tails.limit // len(prices), 1)
     ranks = np.arange(width) if tails.weights is None else np.geomspace(1, tails.limit, width)
