@@ -38,9 +38,9 @@ def solve_whole(
     relaxed = convex.solve(program, goal, Wanted(bound=wanted.bound), guess)
     if relaxed.code == Code.UNBOUNDED:
         # With rational data, one whole point is enough for the cost to fall without end.
-        point = solve_whole(
-            convex, program, Goal(shortfall=goal.shortfall), Wanted(), None, patience
-        )
+        # The integers are unbounded, so the search for one might never end.
+        brief = patience._replace(nodes=min(patience.nodes, HEURISTICS.hasty_nodes))
+        point = solve_whole(convex, program, Goal(shortfall=goal.shortfall), Wanted(), None, brief)
         return Outcome(Code.UNBOUNDED, point.x) if point.ok else point._replace(x=np.zeros(0))
     if not relaxed.ok:
         return relaxed
