@@ -44,6 +44,7 @@ SEARCH = {
     "The shared-samples bound": {"ascent_per_entry": 0, "loose_gap": 0},
     "Starts that are searches": {"start_work": 0},
     "Exchanges by the samples' multipliers": {"exchange_odds": 0},
+    "Going on from slightly worse points": {"leeway": 0},
     "Large perturbations": {"stale_moves": NEVER},
     "Turning the boundaries": {"tilt_odds": 0},
 }

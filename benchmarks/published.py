@@ -7,6 +7,7 @@ solve runs in a process of its own. The exit status is 1 if a value is not repro
 """
 
 import argparse
+import contextlib
 import importlib
 import json
 import re
@@ -82,13 +83,14 @@ def all_rows(problem: Any, solver: str, patience: float) -> dict[str, Any]:
         scipy.sparse.csr_array(problem.A_eq) @ x == problem.b_eq,
     ]
     program = cp.Problem(cp.Minimize(problem.cost @ x + problem.quadratic @ cp.square(x) / 2), rows)
-    data, chain, inverse = program.get_problem_data(solver)
-    start = time.monotonic()
-    solution = chain.invert(
-        chain.solve_via_data(program, data, solver_opts={"time_limit": patience}), inverse
-    )
-    value = solution.opt_val if solution.status.startswith("optimal") else None
-    return {"value": value, "seconds": time.monotonic() - start}
+    # CVXPY keeps the compiled program, so that only the solve is timed.
+    program.get_problem_data(solver)
+    start, value = time.monotonic(), None
+    with contextlib.suppress(cp.SolverError):
+        program.solve(solver, time_limit=patience)
+        value = program.value if program.status == cp.OPTIMAL else None
+    solving = program.solver_stats and program.solver_stats.solve_time
+    return {"value": value, "seconds": solving or time.monotonic() - start}
 
 
 def measure(folder: str, call: str, method: str, option: str) -> dict[str, Any]:

@@ -185,9 +185,11 @@ class Heuristics:
     proved_gap: float = 2e-5  # which stops here if the user gave no gap.
     loose_gap: float = 1e-2  # If it leaves more, the other starts and the moves get their turn.
     start_work: float = 150  # For each start that is a search itself. 0 leaves those out.
+    long_solve: float = 500  # Once CVaR has taken this much, no other start is tried.
     descent_work: float = 300  # For the descent from each start,
     first_descent_solves: float = 10  # and for the first one, this many convex solves more.
     exploring_work: float = 2500  # For the moves after that: a few seconds,
+    cold_exploring: float = 4  # this many times more where a coupled cost makes each solve cold,
     short_work: float = 40  # or little, in cross-validation and at each decision from the bound.
     constants_work: float = 2500  # For the bound with `A`.
     start_bisection: float = 1e-3  # A start needs few digits,
@@ -212,6 +214,7 @@ class Heuristics:
 
     # Slope search. The odds were chosen on the benchmark families, at seeds below 2,000.
     patience: int = 400  # Moves without gain, before it ends.
+    leeway: float = 0.4  # A worse point is taken too, within this times a sample's mean saving.
     stale_moves: int = 30  # After this many, a large perturbation is taken whatever it costs.
     leaders: int = 12  # The best points that are kept, for when the first fails or has integers.
     exchange_odds: float = 0.8  # With `A`, a perturbation gives up the dearest samples, at prices

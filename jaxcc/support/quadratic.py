@@ -31,6 +31,10 @@ def symmetric(matrix: Array) -> csr_array:
     return matrix
 
 
+def is_diagonal(matrix: csr_array) -> bool:
+    return bool(matrix.nnz == np.count_nonzero(matrix.diagonal()))
+
+
 def is_semidefinite(matrix: Array) -> bool:
     """Up to the rounding of its entries, which is float32's if they all are such numbers."""
     if matrix.ndim == 1:

@@ -9,6 +9,7 @@ from jaxcc.engine.formulation.layout import layout_of
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.meter import Meter
 from jaxcc.support import HEURISTICS
+from jaxcc.support.quadratic import is_diagonal
 
 from .base import Solver
 from .interior import Interior
@@ -49,5 +50,6 @@ def _suits_tangents(program: Program, cones: Cones, use: Use) -> bool:
         return False
     if (matrix := program.quadratic) is None:
         return len(cones) >= HEURISTICS.many_cones
-    separable = matrix.nnz == np.count_nonzero(matrix.diagonal())
-    return separable and (use.repeated or layout_of(program).height >= HEURISTICS.large_core)
+    return is_diagonal(matrix) and (
+        use.repeated or layout_of(program).height >= HEURISTICS.large_core
+    )

@@ -18,6 +18,7 @@ from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import jax_is_usable
+from jaxcc.support.quadratic import is_diagonal, symmetric
 
 from .bisection import Bisection
 from .gradient_descent import Tuning
@@ -57,15 +58,19 @@ class Search:
         asked = effort.gap is not None and undecided is None
         gap = effort.gap_or(TOLERANCES.branching_gap if asked else HEURISTICS.proved_gap)
         sharing.run(gap, effort.share(work), undecided)
-        self.best = self.slopes.decision()
+        # Where solves are long and there is no bound to meet, one decision at the end is enough.
+        hurried = self._first_work > HEURISTICS.long_solve and self.slopes.leaders
+        if sharing.tails or not hurried:
+            self._decide()
         loose = HEURISTICS.loose_gap if sharing.tails else HEURISTICS.gain
         # Without `A`, the binaries will do better than a local search.
         if self.best and undecided is not None and len(sharing.tails) == len(self.problem.chance):
             return Found(self.best, sharing.bound)
         settled = True
         if not self._is_over(loose):
-            self._start_from(self._approximations())
-            share = effort.share(HEURISTICS.short_work if self.short else HEURISTICS.exploring_work)
+            if not hurried:
+                self._start_from(self._approximations())
+            share = effort.share(self._exploring_work())
             self.slopes.explore(sharing.bound, share)
             settled = not share.spent
             self._decide()
@@ -75,6 +80,13 @@ class Search:
             self._start_from(self._tuned())
             self._decide()
         return Found(self.best, sharing.bound)
+
+    def _exploring_work(self) -> float:
+        if self.short:
+            return HEURISTICS.short_work
+        matrix = self.problem.quadratic
+        coupled = matrix is not None and not is_diagonal(symmetric(matrix))
+        return HEURISTICS.exploring_work * (HEURISTICS.cold_exploring if coupled else 1)
 
     def _is_over(self, gap: float = HEURISTICS.gain) -> bool:
         closed = is_closed(self.best, self.sharing.bound, self.effort.gap_or(gap))

@@ -57,6 +57,7 @@ class SlopeSearch:
         self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
         self.program = formulate(np, self.layer, problem)
         self.limits = [most_unsafe(chance) for chance in problem.chance]
+        self._first_cost = math.inf
         self.seen: set[int] = set()
         self.best: Point | None = None
         self.leaders: list[Point] = []
@@ -100,7 +101,7 @@ class SlopeSearch:
             perturbed = near[index].perturbed(rng, far)
             point = self._descend(_with_block(current.blocks, index, perturbed), effort)
             stale += 1
-            if point and (far or point.beats(current)):
+            if point and (far or point.beats(current) or self._is_near_the_best(point)):
                 current, stale, near = point, 0, {}
             if stale == HEURISTICS.stale_moves and rng.random() < 0.5:
                 current, near = self.best, {}
@@ -108,6 +109,11 @@ class SlopeSearch:
             if self.best is not before:
                 current, idle, stale, near = self.best, 0, 0, {}
             effort.report(self.cost, lower_bound)
+
+    def _is_near_the_best(self, point: Point) -> bool:
+        """Going on from such points leaves local optima that no single move does."""
+        saving = (self._first_cost - self.cost) / sum(self.limits)
+        return not point.shortfall and point.cost < self.cost + HEURISTICS.leeway * saving
 
     def decision(self) -> Decision | None:
         return next(filter(None, (self._decide(point.blocks) for point in self.leaders[:2])), None)
@@ -161,6 +167,7 @@ class SlopeSearch:
         cost = float(cost_at(program, outcome.x))
         point = Point(shortfall, cost, outcome.x, outcome.sample_prices, blocks)
         if not shortfall:
+            self._first_cost = self._first_cost if self.leaders else cost
             bisect.insort(self.leaders, point, key=lambda each: each.cost)
             del self.leaders[HEURISTICS.leaders :]
         if point.beats(self.best):
