@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.layout import layout_of
 from jaxcc.engine.formulation.program import Program
