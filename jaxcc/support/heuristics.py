@@ -183,7 +183,8 @@ class Heuristics:
     # "auto".
     sharing_work: float = 2000  # For the shared-samples bound,
     proved_gap: float = 2e-5  # which stops here if the user gave no gap.
-    loose_gap: float = 1e-2  # If it leaves more, the other starts and the moves get their turn.
+    loose_gap: float = 5e-4  # If it leaves more, the other starts and the moves get their turn,
+    loose_coarse_gap: float = 1e-2  # or this much on coarse tails, where the bound is to blame.
     start_work: float = 150  # For each start that is a search itself. 0 leaves those out.
     long_solve: float = 500  # Once CVaR has taken this much, no other start is tried.
     descent_work: float = 300  # For the descent from each start,

@@ -63,6 +63,7 @@ class Search:
         if sharing.tails or not hurried:
             self._decide()
         loose = HEURISTICS.loose_gap if sharing.tails else HEURISTICS.gain
+        loose = HEURISTICS.loose_coarse_gap if sharing.coarse else loose
         # Without `A`, the binaries will do better than a local search.
         if self.best and undecided is not None and len(sharing.tails) == len(self.problem.chance):
             return Found(self.best, sharing.bound)
