@@ -29,6 +29,8 @@ def exact_layer(problem: Problem) -> tuple[CVaRLayer, Problem]:
 
 def bound_with_A(problem: Problem, bound: Bound, best: Decision, effort: Effort) -> float:
     """`bound`, or a better one."""
+    if all(chance.A is None for chance in problem.chance):
+        return bound.value
     value = _by_samples(problem, bound, best.x, effort.share(HEURISTICS.descent_work))
     if is_closed(best, value, effort.gap_or(HEURISTICS.gain)) or effort.spent:
         return value

@@ -90,7 +90,7 @@ class Effort:
         """A search claims nothing of its programs but their bounds, which are proved anyway."""
         return Engine(self.meter, self.patience(), repeated)
 
-    def report(self, cost: float = math.inf, bound: float = -math.inf) -> None:
+    def report(self, cost: float, bound: float) -> None:
         if self.display:
             self.display.show(cost, bound)
 

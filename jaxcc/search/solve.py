@@ -44,7 +44,8 @@ def solve(
             others are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact". It may
             also be a layer: any Equinox module that maps a problem to a `Solution`.
         tune: Whether to tune the weights of an approximation. "slopes" and "auto" then also start
-            from the tuned decisions, which "auto" otherwise does only where that tends to pay.
+            from the tuned decisions, unless each solve is long. Without it, "auto" does so only
+            where that tends to pay.
         time_limit: In seconds. Every solver stops within a second of it.
         gap: The relative gap at which a search, or a program with integers, may stop.
     """

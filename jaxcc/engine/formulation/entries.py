@@ -30,7 +30,7 @@ class Entries(NamedTuple):
         return Entries(self.columns, self.rows, self.values)
 
     def to_scipy(self, height: int, width: int) -> scipy.sparse.csc_array:
-        # SciPy's own way through its coordinate format takes three times as long on small ones.
+        # SciPy's own way through its coordinate format is slow on small matrices.
         rows, columns, values = self.take(np.argsort(self.columns, kind="stable"))
         starts = np.searchsorted(columns, np.arange(width + 1))
         matrix = scipy.sparse.csc_array((values, rows, starts), (height, width))

@@ -1,4 +1,4 @@
-"""What the two forms of the exact program share: short rows, the risk row, and their marks."""
+"""What the two forms of the exact program share: ways to add rows and columns, and marks."""
 
 from typing import NamedTuple
 

@@ -112,7 +112,7 @@ class Search:
         yield "bonferroni", decide(problem, BonferroniLayer().init(problem), effort.engine())
         if not any(map(most_unsafe, problem.chance)):
             yield "relaxation", back_off(problem, self.sharing.relaxed.program, effort.engine())
-        # Where the first descent was already long, these searches would not get far in their share.
+        # Where the first solve was already long, these searches would not get far in their share.
         if self._first_work > HEURISTICS.start_work:
             return
         for layer in (AlsoXLayer(sharp=sharp).init(problem) for sharp in (True, False)):

@@ -138,8 +138,7 @@ class _Turns:
 
 def relaxed(problem: Problem) -> Problem:
     """Without its integers."""
-    if problem.integer is None:
-        return problem
+    assert problem.integer is not None
     lower, upper = whole_bounds(problem.lower, problem.upper, problem.integer)
     return replaced(problem, lower=lower, upper=upper, integer=None)
 

@@ -16,9 +16,13 @@ T_AXIS = -1
 """The other axes of a box have the index of their condition."""
 
 
+def whole_box(tails: Tails) -> Box:
+    return Box(tails.t_range, tails.e[:, 0], tails.e[:, -1])
+
+
 def first_boxes(tails: Tails, t: float) -> list[Box]:
     """The whole box, with the range of t cut at ever greater distances from a good `t`."""
-    (low, high), whole = tails.t_range, Box(tails.t_range, tails.e[:, 0], tails.e[:, -1])
+    (low, high), whole = tails.t_range, whole_box(tails)
     cuts = t * np.array(HEURISTICS.first_t_cuts)
     edges = np.concatenate([[low], cuts[(low < cuts) & (cuts < high)], [high]])
     return [whole._replace(t=edges[k : k + 2]) for k in range(len(edges) - 1)]

@@ -38,19 +38,18 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.floors)
 
-    def add(self, target: Float[np.ndarray, " M"], least_gain: float = 0.0) -> bool:
+    def add(self, target: Float[np.ndarray, " M"], least_gain: float = 0.0) -> None:
         """Adds the cut that is highest at `target`, if the others miss it by `least_gain`."""
         *others, block = self._program.blocks
         program = self._program._replace(blocks=(*others, block._replace(b0=self._b0 - target)))
         found = self._solver.solve(program, Goal(cost=1, violation=self._fine), Wanted(bound=True))
         known = (self.floors + self.prices @ target).max(initial=-math.inf)
         if not (found.ok and found.bound > known + least_gain):
-            return False
+            return
         prices = np.maximum(found.prices[-1], 0)
         rounding = (len(target) + 2) * ULP * prices @ (np.abs(target) + np.abs(self._b0))
         self.floors = np.append(self.floors, found.bound - prices @ target - rounding)
         self.prices = np.vstack([self.prices, prices])
-        return True
 
 
 def _largest_shortfall(parts: list, b0: Float[np.ndarray, " M"]) -> Block:

@@ -12,7 +12,7 @@ from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS
 
 from .ascent import Duals, ascend
-from .boxes import best_splits, first_boxes, halves, narrowed
+from .boxes import best_splits, first_boxes, halves, narrowed, whole_box
 from .cuts import Cuts
 from .ramps import Box
 from .tails import Tails
@@ -48,7 +48,7 @@ class BoxTree:
         mixture = np.where(np.arange(len(cuts)) == highest, 0, -HEURISTICS.faintest_cut)
         duals = Duals(mixture, np.log(lambdas), tuple(map(_first_shares, tails, y)))
         # The other constraints get their t split as the tree grows.
-        rest = [Box(each.t_range, each.e[:, 0], each.e[:, -1]) for each in tails[1:]]
+        rest = list(map(whole_box, tails[1:]))
         self.open = [
             Node(bound, next(self._order), (box, *rest), duals, bound)
             for box in first_boxes(tails[0], t[0])
