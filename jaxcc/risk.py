@@ -86,18 +86,10 @@ def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"
         raise ValueError("chance has A; worst_case_var expects uncertainty in b alone.")
     levels = _per_condition(xp, "epsilons", epsilons, chance, 1, "a number between 0 and 1")
     wide = _wide(xp, chance)
-    ordered = xp.sort(_products(xp, wide.b, sparse.stored(wide.b), wide.samples), axis=-1)
-    counts = tail_count(xp, levels, size)
+    products = _products(xp, wide.b, sparse.stored(wide.b), wide.samples)
     budgets = wide.theta * size * norms(xp, wide.b, dual_order(chance.norm))
-    # The sum of clipped margins is the largest of the sums that leave out the j worst samples,
-    # so its root is the smallest of their roots.
-    weights = _tail_weights(xp, size, counts[:, None])
-    masses, sums = (xp.cumsum(v[:, ::-1], -1)[:, ::-1] for v in (weights, weights * ordered))
-    roots = (budgets[:, None] - sums) / xp.where(masses > 0, masses, 1)
-    positive = xp.where(masses > 0, roots, xp.inf).min(-1)
-    first_kept = xp.minimum(xp.floor(counts), size - 1).astype(int)
-    at_zero = -xp.take_along_axis(ordered, first_kept[:, None], -1)[:, 0]
-    return _finish(xp.where(budgets > 0, positive, at_zero), chance, epsilons)
+    etas = arithmetic.values_at_risk(xp, products, tail_count(xp, levels, size), budgets)
+    return _finish(etas, chance, epsilons)
 
 
 def _as_chance(chance: Any) -> ChanceConstraint:
@@ -160,14 +152,8 @@ def _distances(xp: ModuleType, chance: ChanceConstraint, x: Any) -> Float[Array,
     return xp.where(nearest <= 0, 0, nearest)
 
 
-def _tail_weights(xp: ModuleType, size: int, count: Array) -> Array:
-    """Ones for the first ⌊count⌋ places, then the fraction, then zeros."""
-    place, whole = xp.arange(size), xp.floor(count)
-    return xp.where(place < whole, 1, xp.where(place == whole, count - whole, 0))
-
-
 def _sum_smallest(xp: ModuleType, values: Float[Array, " N"], count: Array) -> Float[Array, ""]:
-    ordered, weights = xp.sort(values), _tail_weights(xp, len(values), count)
+    ordered, weights = xp.sort(values), arithmetic.tail_weights(xp, len(values), count)
     endless = xp.isinf(ordered)
     total = (weights * xp.where(endless, 0, ordered)).sum()
     return xp.where((endless & (weights > 0)).any(), xp.inf, total)

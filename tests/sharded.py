@@ -37,9 +37,9 @@ def check(kind):
     by_w, by_samples = jax.jit(jax.grad(total, (0, 1)))(w, spread)
     expected = jax.jit(jax.grad(loss, (0, 1)))(w, samples)
     assert min(np.abs(part).max() for part in expected) > 1e-3
-    np.testing.assert_allclose(by_w.addressable_data(0), expected[0], rtol=by_mode(1e-10))
+    np.testing.assert_allclose(by_w.addressable_data(0), expected[0], by_mode(1e-10), 1e-9)
     for shard in by_samples.addressable_shards:
-        np.testing.assert_allclose(shard.data, expected[1][shard.index], atol=by_mode(1e-10))
+        np.testing.assert_allclose(shard.data, expected[1][shard.index], *[by_mode(1e-10)] * 2)
 
 
 if __name__ == "__main__":

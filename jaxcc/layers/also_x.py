@@ -26,7 +26,7 @@ class AlsoXLayer(AbstractLayer):
         w: One positive scaling factor for each condition, scaled so that the largest in each
             constraint is 1. Defaults to equal, or with `sharp` to what `CVaRLayer` takes.
         sharp: Whether to minimise the worst-case CVaR with its threshold ≤ 0 instead (ALSO-X#).
-        smoothing, backend, throw, elastic: As for `CVaRLayer`.
+        smoothing, barrier, backend, throw, elastic: As for `CVaRLayer`.
     """
 
     sharp: bool = eqx.field(static=True)
@@ -39,11 +39,12 @@ class AlsoXLayer(AbstractLayer):
         *,
         sharp: bool = False,
         smoothing: float = 0.0,
+        barrier: float = 0.0,
         backend: str = "auto",
         throw: bool = True,
         elastic: bool = False,
     ):
-        self.set_options(w, smoothing, backend, throw, elastic)
+        self.set_options(w, smoothing, barrier, backend, throw, elastic)
         self.sharp = bool(sharp)
 
     def __call__(self, problem: Problem, budget: Any) -> Solution:

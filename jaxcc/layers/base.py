@@ -41,6 +41,7 @@ class AbstractLayer(eqx.Module):
     weight_labels: Names = eqx.field(static=True)
     blocks: tuple[int, ...] | None = eqx.field(static=True)
     smoothing: float = eqx.field(static=True)
+    barrier: float = eqx.field(static=True)
     backend: str = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
     elastic: bool = eqx.field(static=True)
@@ -48,21 +49,30 @@ class AbstractLayer(eqx.Module):
     weights_name: eqx.AbstractClassVar[str]
 
     def set_options(
-        self, weights: Any, smoothing: float, backend: str, throw: bool, elastic: bool
+        self,
+        weights: Any,
+        smoothing: float,
+        barrier: float,
+        backend: str,
+        throw: bool,
+        elastic: bool,
     ) -> None:
-        if backend not in ("auto", "cvxpylayers"):
-            raise ValueError(f"backend is {backend!r}; expected 'auto' or 'cvxpylayers'.")
-        self.smoothing = as_number("smoothing", smoothing, "a finite number ≥ 0", least=0)
-        if self.smoothing == math.inf:
-            raise ValueError("smoothing is inf; expected a finite number ≥ 0.")
+        if backend not in ("auto", "jax", "cvxpylayers"):
+            raise ValueError(f"backend is {backend!r}; expected 'auto', 'jax' or 'cvxpylayers'.")
+        self.smoothing, self.barrier = (
+            _as_size("smoothing", smoothing),
+            _as_size("barrier", barrier),
+        )
+        if self.barrier and backend != "jax":
+            raise ValueError(f"barrier is {barrier}, which needs backend='jax'; found {backend!r}.")
         self.log_weights = None if weights is None else _as_logs(self.weights_name, weights)
         self.weight_labels = labels_of(weights, -1)
         self.blocks, self.backend = None, backend
         self.throw, self.elastic = bool(throw), bool(elastic)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of version 0.1.0 have no labels.
-        vars(self).update({"weight_labels": None} | state)
+        # Pickles of version 0.1.0 lack these.
+        vars(self).update({"weight_labels": None, "barrier": 0.0} | state)
 
     def init(self, problem: Problem) -> Self:
         """The layer with its default weights filled in and its blocks known, ready to train."""
@@ -113,7 +123,18 @@ def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -
         from .literal import backend as literal
 
         return literal.solve(call)
+    if layer.backend == "jax":
+        from .interior import backend as interior
+
+        return interior.solve(call)
     return native.solve(call)
+
+
+def _as_size(name: str, value: Any) -> float:
+    expected = "a finite number ≥ 0"
+    if (number := as_number(name, value, expected, least=0)) == math.inf:
+        raise ValueError(f"{name} is inf; expected {expected}.")
+    return number
 
 
 def as_vector(name: str, value: Any) -> Array:

@@ -21,7 +21,7 @@ class BonferroniLayer(AbstractLayer):
     Args:
         weights: One positive number for each condition, the constraints joined. Condition m gets
             ε·weights[m], once they sum to 1 in its constraint. Defaults to equal shares.
-        smoothing, backend, throw, elastic: As for `CVaRLayer`.
+        smoothing, barrier, backend, throw, elastic: As for `CVaRLayer`.
     """
 
     weights_name: ClassVar[str] = "weights"
@@ -31,11 +31,12 @@ class BonferroniLayer(AbstractLayer):
         weights: Any = None,
         *,
         smoothing: float = 0.0,
+        barrier: float = 0.0,
         backend: str = "auto",
         throw: bool = True,
         elastic: bool = False,
     ):
-        self.set_options(weights, smoothing, backend, throw, elastic)
+        self.set_options(weights, smoothing, barrier, backend, throw, elastic)
 
     def __call__(self, problem: Problem) -> Solution:
         return solve(self, problem)

@@ -6,10 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import issparse
 
 from jaxcc.engine.formulation.program import Code, Program
-from jaxcc.model.arrays import as_result, is_traced, namespace, result_type
+from jaxcc.model.arrays import as_result, check_size, is_traced, namespace, result_type
 from jaxcc.model.checks import check_not_nan
+from jaxcc.model.modules import Module, replaced
 from jaxcc.model.problem import Problem, on_host, widened
 from jaxcc.model.thinning import thinned
 from jaxcc.support import Array
@@ -54,6 +56,19 @@ def traced_program(call: Call, ok: Array | bool = True) -> Program:
         return jnp.where(ok, leaf, 0.5)
 
     return formulate(jnp, *widened(jax.tree.map(mask, call)))
+
+
+def densified(problem: Problem, backend: str) -> Problem:
+    """For a back end that has no sparse arrays."""
+
+    def made_dense(module: Module, *names: str) -> Module:
+        fields = {name: value for name in names if issparse(value := getattr(module, name))}
+        for name, value in fields.items():
+            check_size(f"{name}, which the back end {backend!r} makes dense,", value.shape)
+        return replaced(module, **{name: value.toarray() for name, value in fields.items()})
+
+    constraints = tuple(made_dense(chance, "a", "b", "A") for chance in problem.chance)
+    return replaced(made_dense(problem, "A_ub", "A_eq", "quadratic"), chance=constraints)
 
 
 def float_type(call: Call) -> np.dtype:

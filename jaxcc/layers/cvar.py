@@ -23,7 +23,10 @@ class CVaRLayer(AbstractLayer):
             within a constraint matter. Defaults to the paper's w*, or to equal where `A` is given.
         slopes: The paper's κ: one number in [0, 1] for each sample, the constraints joined.
         smoothing: Adds smoothing/2·‖x‖² to the objective, so that x has a derivative in the cost.
-        backend: "auto" for row generation, or "cvxpylayers".
+        barrier: With `backend="jax"`, stops inside the feasible set, at an x that is smooth in the
+            weights and the cost, and whose objective is at most this much above the least.
+        backend: "auto" for row generation on the host, "jax" for an interior-point method with no
+            callback, which suits batches of small problems, or "cvxpylayers".
         throw: Whether a failed solve raises. If not, it gives NaN and zero derivatives.
         elastic: Whether an infeasible program gives its least-violating x and a `shortfall`.
     """
@@ -38,11 +41,12 @@ class CVaRLayer(AbstractLayer):
         *,
         slopes: Any = None,
         smoothing: float = 0.0,
+        barrier: float = 0.0,
         backend: str = "auto",
         throw: bool = True,
         elastic: bool = False,
     ):
-        self.set_options(w, smoothing, backend, throw, elastic)
+        self.set_options(w, smoothing, barrier, backend, throw, elastic)
         self.slopes = None if slopes is None else as_vector("slopes", slopes)
         check_layer(self)
 

@@ -30,6 +30,27 @@ def tail_count(xp: ModuleType, epsilon: Array, size: int, shares: Array = 1.0) -
     return xp.where(snap, whole + (count - stop_gradient(count)), count)
 
 
+def tail_weights(xp: ModuleType, size: int, count: Array) -> Array:
+    """Ones for the first ⌊count⌋ places, then the fraction, then zeros."""
+    place, whole = xp.arange(size), xp.floor(count)
+    return xp.where(place < whole, 1, xp.where(place == whole, count - whole, 0))
+
+
+def values_at_risk(xp: ModuleType, products: Array, counts: Array, budgets: Array) -> Array:
+    """For each row of b·ξ, the least η at which its `counts` least clipped margins sum to its
+    budget, which is θN‖b‖*."""
+    ordered, size = xp.sort(products, axis=-1), products.shape[-1]
+    # The sum of clipped margins is the largest of the sums that leave out the j worst samples,
+    # so its root is the smallest of their roots.
+    weights = tail_weights(xp, size, counts[:, None])
+    masses, sums = (xp.cumsum(v[:, ::-1], -1)[:, ::-1] for v in (weights, weights * ordered))
+    roots = (budgets[:, None] - sums) / xp.where(masses > 0, masses, 1)
+    positive = xp.where(masses > 0, roots, xp.inf).min(-1)
+    first_kept = xp.minimum(xp.floor(counts), size - 1).astype(int)
+    at_zero = -xp.take_along_axis(ordered, first_kept[:, None], -1)[:, 0]
+    return xp.where(budgets > 0, positive, at_zero)
+
+
 def dual_order(p: float) -> float:
     """The q for which the q-norm is dual to the p-norm."""
     if p == 1:

@@ -11,16 +11,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import issparse
 
 from jaxcc.engine.formulation.preparation import centre_of
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
 from jaxcc.layers import host, precision
-from jaxcc.layers.call import Call, checked, float_type, host_program, solution, traced_program
+from jaxcc.layers.call import (
+    Call,
+    checked,
+    densified,
+    float_type,
+    host_program,
+    solution,
+    traced_program,
+)
 from jaxcc.layers.solution import Solution
-from jaxcc.model.arrays import check_size, is_traced, namespace
+from jaxcc.model.arrays import is_traced, namespace
 from jaxcc.model.checks import InvalidValue
-from jaxcc.model.modules import Module, replaced
+from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host, widened
 from jaxcc.support import Array
 from jaxcc.support.quadratic import cost_at
@@ -38,7 +45,7 @@ class Known(NamedTuple):
 
 
 def solve(call: Call) -> Solution:
-    dtype, call = float_type(call), call._replace(problem=_densified(call.problem))
+    dtype, call = float_type(call), call._replace(problem=densified(call.problem, "cvxpylayers"))
     if is_traced(call):
         return _solve_traced(call, precision.remainders(call), dtype)
     program, chances, _ = _on_host(call)
@@ -117,19 +124,6 @@ def _on_host(call: Call) -> tuple[Program, tuple[ChanceConstraint, ...], list[np
     with np.errstate(all="ignore"):
         problem = _centred(problem, centres, [None] * len(centres))
     return host_program(Call(layer, problem, budget), thin=False), problem.chance, centres
-
-
-def _densified(problem: Problem) -> Problem:
-    """cvxpylayers takes its parameters dense."""
-
-    def made_dense(module: Module, *names: str) -> Module:
-        fields = {name: value for name in names if issparse(value := getattr(module, name))}
-        for name, value in fields.items():
-            check_size(f"{name}, which the back end 'cvxpylayers' makes dense,", value.shape)
-        return replaced(module, **{name: value.toarray() for name, value in fields.items()})
-
-    constraints = tuple(made_dense(chance, "a", "b", "A") for chance in problem.chance)
-    return replaced(made_dense(problem, "A_ub", "A_eq", "quadratic"), chance=constraints)
 
 
 def _linearised(program: Program, x: Array) -> Program:

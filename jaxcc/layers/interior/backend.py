@@ -1,0 +1,138 @@
+"""The back end "jax": checks a call, solves it in plain JAX, and attaches the derivatives."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
+from jaxcc.layers import precision
+from jaxcc.layers.call import Call, checked, densified, float_type, solution, traced_program
+from jaxcc.layers.formulation import layer_on_host
+from jaxcc.layers.raising import checked_unless_exported
+from jaxcc.layers.solution import Solution
+from jaxcc.model.arrays import check_size, is_traced
+from jaxcc.model.modules import replaced
+from jaxcc.model.problem import Problem, on_host
+from jaxcc.support import TOLERANCES, Array
+from jaxcc.support.fork import require_jax
+from jaxcc.support.quadratic import cost_at
+
+from . import stages
+from .building import Builder
+from .implicit import differentiable
+from .units import find_units
+
+
+def solve(call: Call) -> Solution:
+    require_jax('The back end "jax"')
+    dtype = float_type(call)
+    call = call._replace(problem=densified(_supported(call.problem), "jax"))
+    if is_traced(call):
+        return _solve_traced(call, dtype)
+    # Only here can a bad value be named.
+    call = call._replace(layer=layer_on_host(call.layer), problem=on_host(call.problem))
+    with jax.ensure_compile_time_eval(), jax.enable_x64(dtype == np.float64):
+        code, x, value, shortfall, inexact = jax.device_get(_compiled_outputs(call))
+    return solution(checked(code, call.layer.throw), x, value, shortfall, dtype, inexact)
+
+
+def _supported(problem: Problem) -> Problem:
+    if problem.integer is not None and problem.integer.any():
+        raise ValueError(
+            "problem has integers, which the back end 'jax' cannot branch on. Use backend='auto', "
+            "or leave out integer to solve the relaxation."
+        )
+    for chance in problem.chance:
+        count, width = chance.b.shape[-2:]
+        if chance.A is not None and width > 1 and chance.norm not in (1, 2, np.inf):
+            raise ValueError(
+                f"norm is {chance.norm:g}; with A, the back end 'jax' takes 1, 2 or inf. "
+                "Use backend='auto'."
+            )
+        pieces = count * (1 if chance.A is None else 1 + width)
+        check_size("the rows of the back end 'jax'", (pieces, max(pieces, len(chance.samples))))
+    check_size("the normal equations of the back end 'jax'", problem.cost.shape * 2)
+    return problem
+
+
+@eqx.filter_jit
+def _solve_traced(call: Call, dtype: np.dtype) -> Solution:
+    code, x, value, shortfall, inexact = _outputs(call, call.layer.throw)
+    return solution(code, x, value, shortfall, dtype, inexact)
+
+
+# Accelerators would otherwise multiply float32 with fewer bits.
+@jax.default_matmul_precision("highest")
+def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
+    """The code, x, the value, the shortfall, and whether the derivatives are inexact."""
+    call, barrier = precision.narrowed(call), call.layer.barrier
+    fixed = jax.lax.stop_gradient(call)
+    valid = _is_valid(fixed)
+    program = _program(fixed, valid)
+    units, possible = find_units(program), ~_is_plainly_infeasible(program)
+    answer = stages.solve(program, units, barrier, valid & possible)
+    code = jnp.select([~valid, ~possible], [Code.INVALID.value, Code.INFEASIBLE.value], answer.code)
+    code = checked_unless_exported(code) if throw else code
+
+    program = _program(call, code == Code.SUCCESSFUL.value)
+    builder = Builder(program, units, answer.task, barrier, answer.point.v.u)
+    u, free = differentiable(builder.form, builder.budget_bend, answer.point)
+    x, levels = builder.x_at(u), builder.levels_at(u)
+    x += jax.lax.stop_gradient(jnp.clip(x, program.lower, program.upper) - x)
+    value = cost_at(program, x, jnp) if program.budget is None else levels[VIOLATION]
+    return code, x, value, levels[SHORTFALL], answer.inexact | builder.moves_x(free)
+
+
+_compiled_outputs = eqx.filter_jit(_outputs)
+
+
+def _program(call: Call, ok: Bool[Array, ""]) -> Program:
+    """With the samples centred, so that the margins come about without cancellation."""
+    program, blocks = traced_program(call, ok), []
+    for block in program.blocks:
+        centre = jax.lax.stop_gradient(block.samples).mean(0)
+        a = block.a if block.A is None else block.a + centre @ block.A.reshape(*block.b.shape, -1)
+        b0 = block.b0 + block.b @ centre
+        blocks.append(block._replace(samples=block.samples - centre, a=a, b0=b0))
+    return program._replace(blocks=tuple(blocks))
+
+
+def _is_valid(call: Call) -> Bool[Array, ""]:
+    """What the constructors check, for values that they could not see."""
+    layer, problem, budget = call
+    finite = layer, replaced(problem, lower=None, upper=None, b_ub=None)
+    tests = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(finite)]
+    tests += [~jnp.isnan(leaf) for leaf in jax.tree.leaves((problem.b_ub, budget))]
+    tests += [problem.lower <= problem.upper, problem.lower < np.inf, problem.upper > -np.inf]
+    for chance in problem.chance:
+        tests += [chance.epsilon > 0, chance.epsilon < 1, chance.theta >= 0]
+    if (slopes := getattr(layer, "slopes", None)) is not None:
+        tests += [slopes >= 0, slopes <= 1]
+    if problem.quadratic is not None:
+        tests.append(_is_semidefinite(problem.quadratic))
+    return jnp.concatenate([test.ravel() for test in tests]).all()
+
+
+def _is_semidefinite(matrix: Array) -> Bool[Array, ""]:
+    if matrix.ndim == 1:
+        return (matrix >= 0).all()
+    # Up to the rounding of its entries, which is float32's if they all are such numbers.
+    narrow = (matrix.astype(np.float32) == matrix).all()
+    rounding = TOLERANCES.entry_ulps * len(matrix) * np.finfo(np.float32).eps
+    matrix, diagonal = (matrix + matrix.T) / 2, jnp.diag(matrix)
+    lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+    shift = jnp.where(narrow, rounding, TOLERANCES.indefinite) * jnp.eye(len(matrix))
+    root = jnp.linalg.cholesky(matrix / lengths / lengths[:, None] + shift)
+    return jnp.isfinite(root).all() & ((diagonal > 0) | ~matrix.any(1)).all()
+
+
+def _is_plainly_infeasible(program: Program) -> Bool[Array, ""]:
+    """A side of −∞, or more zero slopes than θ = 0 allows unsafe samples."""
+    tests = [(side == -np.inf).any() for side in jax.tree.leaves((program.b_ub, program.budget))]
+    for block in program.blocks:
+        if block.slopes is not None:
+            too_many = (block.slopes == 0).sum() > block.counts[0]
+            tests.append(too_many & (block.premium[0] == 0) & block.uncertain.any())
+    return jnp.stack(tests).any()

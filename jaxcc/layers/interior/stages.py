@@ -1,0 +1,112 @@
+"""The runs of the method that a layer's answer can take, in one loop so that it compiles once."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcc.engine.formulation.program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Code, Program
+from jaxcc.layers.host import vary_with
+from jaxcc.support import Array
+
+from . import evidence, method
+from .accuracy import accuracy_of
+from .building import Builder, Task
+from .form import Point
+from .implicit import free_entries
+from .units import Units
+
+
+class Stage(enum.IntEnum):
+    DONE = -1
+    CENTRAL = 0  # The barrier's central point. Without one, the program is solved to the end.
+    PLAIN = 1
+    ANY_POINT = 2  # Neither a ray nor a failure shows whether there is a feasible point.
+    LEAST_SHORTFALL = 3
+    SECOND = 4  # A second objective, with each of the faint weights from here on.
+
+
+class Answer(NamedTuple):
+    """`point` solves `task`. It is `inexact` if that is not quite what the layer asked for."""
+
+    code: Int[Array, ""]
+    task: Task
+    point: Point
+    inexact: Bool[Array, ""]
+
+
+class _Progress(NamedTuple):
+    stage: Int[Array, ""]
+    relaxed: Bool[Array, ""]
+    answer: Answer
+    level: Float[Array, ""]
+
+
+def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""]) -> Answer:
+    """Unless `wanted`, it does no work and gives a failure."""
+    accuracy = accuracy_of(units.cost.dtype)
+    ties = program.blocks[-1].level_kind == TIE_BREAK
+    last = Stage.SECOND + len(accuracy.faint_weights) - 1
+
+    def advance(old: _Progress) -> _Progress:
+        stage, task = old.stage, _task(program, old.stage, old.relaxed)
+        builder = Builder(program, units, task, barrier)
+        state = method.solve(builder.form)
+        code = evidence.verdict(builder.form, state.point, state.error)
+        ok, second = code == Code.SUCCESSFUL.value, stage >= Stage.SECOND.value
+        levels = builder.levels_at(state.point.v.u) / builder.level_units
+        level = jnp.where(old.relaxed, levels[SHORTFALL], levels[VIOLATION])
+        rise = (level - old.level) / (1 + jnp.abs(old.level))
+        unchanged = rise <= accuracy.unchanged_level
+        code = jnp.where(second & ok & (rise > accuracy.accepted), Code.FAILED.value, code)
+        ok = code == Code.SUCCESSFUL.value
+        at = {each: stage == each.value for each in Stage}
+        code = jnp.where(at[Stage.ANY_POINT] & ok, old.answer.code, code)
+        infeasible, unbounded, failed = (
+            code == each.value for each in (Code.INFEASIBLE, Code.UNBOUNDED, Code.FAILED)
+        )
+        tied = ties and builder.moves_x(free_entries(builder.form, state.point))
+        following = [
+            (at[Stage.CENTRAL] & ~ok, Stage.PLAIN),
+            (at[Stage.PLAIN] & (unbounded | failed), Stage.ANY_POINT),
+            (
+                (infeasible | failed) & program.elastic & ~old.relaxed & ~second,
+                Stage.LEAST_SHORTFALL,
+            ),
+            (ok & (at[Stage.PLAIN] & tied | at[Stage.LEAST_SHORTFALL]), Stage.SECOND),
+            (second & ~(ok & unchanged) & (stage < last), stage + 1),
+        ]
+        conditions, stages = zip(*following, strict=True)
+        stage = jnp.select(conditions, [each + 0 for each in stages], Stage.DONE.value)
+        settled = jnp.where(second, ok & unchanged, stage != Stage.SECOND.value)
+        inexact = ~settled | (bool(barrier) & ~task.central & ~old.relaxed)
+        answer = Answer(code, task, state.point, inexact)
+        # Ties may stay unbroken, but a shortfall alone leaves the program's own objective open.
+        spare = jnp.where(old.relaxed, unbounded | (~ok & ~at[Stage.SECOND]), ~settled)
+        keep = functools.partial(jnp.where, second & spare)
+        relaxed = old.relaxed | (stage == Stage.LEAST_SHORTFALL.value)
+        level = jnp.where(second, old.level, level)
+        return _Progress(stage, relaxed, jax.tree.map(keep, old.answer, answer), level)
+
+    first = Stage.CENTRAL if barrier else Stage.PLAIN
+    no, stage = jnp.array(False), jnp.where(wanted, first.value, Stage.DONE.value)
+    task = _task(program, stage, no)
+    blank = jax.eval_shape(lambda: method.start(Builder(program, units, task, barrier).form))
+    point = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), blank)
+    answer = Answer(jnp.array(Code.FAILED.value), task, point, no)
+    progress = vary_with((wanted, units), _Progress(stage, no, answer, 0 * units.cost))
+    return jax.lax.while_loop(lambda now: now.stage != Stage.DONE.value, advance, progress).answer
+
+
+def _task(program: Program, stage: Int[Array, ""], relaxed: Bool[Array, ""]) -> Task:
+    cost, *levels = np.eye(1 + LEVELS)
+    own = cost if program.budget is None else levels[VIOLATION]
+    faint = accuracy_of(program.cost.dtype).faint_weights
+    plain = [own, own, 0 * own, own, *(own + weight * levels[TIE_BREAK] for weight in faint)]
+    elastic = [*[levels[SHORTFALL]] * Stage.SECOND, *(levels[SHORTFALL] + w * own for w in faint)]
+    goals = jnp.asarray(np.array([plain, elastic]), program.cost.dtype)
+    return Task(goals[relaxed.astype(int), stage], relaxed, stage == Stage.CENTRAL.value)
