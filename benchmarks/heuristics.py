@@ -29,6 +29,7 @@ CONVEX = {
     "Proxy rows": {"long_tail": NEVER, "long_tail_with_A": NEVER},
     "Distant proxy rows": {"distant_probes": 0},
     "Rows for the samples next in line": {"entering_rows": False},
+    "All rows at once, where they are few": {"whole_seed": 0},
     "Restarts": {"restarts": 0},
     "Aggregates of equal violations": {"aggregate_from": NEVER},
     "Coarse aggregates": {"coarse_from": NEVER},

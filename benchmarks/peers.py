@@ -5,6 +5,7 @@ Every peer runs in a process of its own, so that it can have its own environment
     python -m benchmarks.peers PEER CASE CALLS
 """
 
+import functools
 import json
 import resource
 import sys
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from . import batches
 from .families import Spec, build, case_named
 
 Call = Callable[[np.ndarray], float]
@@ -193,16 +195,20 @@ def main(peer: str, case: str, calls: str) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    spec = case_named(case)
+    if case == "batch":
+        make, inputs = batches.PEERS[peer], batches.inputs
+    else:
+        spec = case_named(case)
+        make, inputs = functools.partial(PEERS[peer], spec), functools.partial(weights, spec)
     start = time.perf_counter()
-    call = PEERS[peer](spec)
-    value = call(weights(spec, 0))
+    call = make()
+    value = call(inputs(0))
     print(json.dumps({"value": value, "first": time.perf_counter() - start}), flush=True)
     sys.stdin.readline()
     times = []
     for index in range(1, int(calls) + 1):
-        w, start = weights(spec, index), time.perf_counter()
-        call(w)
+        given, start = inputs(index), time.perf_counter()
+        call(given)
         times.append(time.perf_counter() - start)
         if sum(times) > (5 if index >= 3 else 15):
             break

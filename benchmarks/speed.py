@@ -2,7 +2,8 @@
 
     python -m benchmarks.speed [--quick] [--moreau PYTHON] [--only PART ...] [--plot PATH]
 
-Moreau needs an environment of its own, with cvxpy==1.9.0, cvxpylayers, moreau and jax.
+Moreau and qpax run in an environment of their own, with cvxpy==1.9.0, cvxpylayers, moreau, qpax
+and jax.
 """
 
 import argparse
@@ -18,8 +19,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 DIFFERENTIABLE = ("diffcp-scs", "diffcp-clarabel", "moreau")
+APART = ("moreau", "qpax")
 LAYERS = ("jaxcc", "jaxcc-bonferroni", "jaxcc-also_x")
 CASES = {
+    "batch": ("jaxcc-jax", "qpax", "moreau"),
     "small-100": (*DIFFERENTIABLE, "cvxpy", "sfla"),
     "transport-100": (*DIFFERENTIABLE, "cvxpy", "sfla"),
     "transport-1000": (*DIFFERENTIABLE, "cvxpy", "sfla"),
@@ -35,7 +38,7 @@ AGREEMENT = 1e-3
 
 @contextlib.contextmanager
 def start(peer: str, case: str, options: argparse.Namespace) -> Iterator[subprocess.Popen]:
-    python = options.moreau if peer == "moreau" else sys.executable
+    python = options.moreau if peer in APART else sys.executable
     command = [python, "-m", "benchmarks.peers", peer, case, "3" if options.quick else "50"]
     with subprocess.Popen(
         command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
@@ -82,7 +85,7 @@ def against_peers(options: argparse.Namespace) -> dict[str, dict[int, float]]:
     curves: dict[str, dict[int, float]] = {}
     for case in options.cases or (["small-100"] if options.quick else CASES):
         figures = measure(
-            case, ["jaxcc", *(p for p in CASES[case] if p != "moreau" or options.moreau)], options
+            case, ["jaxcc", *(p for p in CASES[case] if p not in APART or options.moreau)], options
         )
         for peer, found in figures.items():
             if "median" not in found:
@@ -149,7 +152,9 @@ def draw(curves: dict[str, dict[int, float]], path: str) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small problems, in about a minute")
-    parser.add_argument("--moreau", metavar="PYTHON", help="the interpreter that has Moreau")
+    parser.add_argument(
+        "--moreau", metavar="PYTHON", help="the interpreter that has Moreau and qpax"
+    )
     parser.add_argument("--only", nargs="+", choices=("peers", "scaling", *PROBES))
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, help="the problems to run the peers on"

@@ -13,7 +13,7 @@ PATIENCE = 60
 
 @pytest.fixture(autouse=True)
 def two_cores(monkeypatch):
-    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    monkeypatch.setattr(threads, "core_count", lambda: 2)
 
 
 @pytest.mark.parametrize("in_turns", [False, True])

@@ -12,12 +12,13 @@ from jaxcc.engine.formulation.program import Code, Program
 from jaxcc.model.arrays import as_result, check_size, is_traced, namespace, result_type
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.modules import Module, replaced
-from jaxcc.model.problem import Problem, on_host, widened
+from jaxcc.model.problem import Problem, checked_values, on_host, widened
 from jaxcc.model.thinning import thinned
 from jaxcc.support import Array
 from jaxcc.support.fork import jax_is_usable, require_jax
 
-from .formulation import formulate, layer_on_host
+from . import precision
+from .formulation import check_layer, formulate, layer_on_host
 from .solution import STATUSES, LayerStatus, Solution, message_of
 
 
@@ -44,6 +45,14 @@ def host_program(call: Call, thin: bool = True) -> Program:
     budget = None if budget is None else np.asarray(budget, np.float64)
     problem = thinned(on_host(problem), keep_layout=True) if thin else on_host(problem)
     return formulate(np, layer_on_host(layer), problem, budget)
+
+
+def crossed(call: Call, remainders: list[Array | None]) -> Call:
+    """A traced call as it has come to the host, in float64 and checked. Its types are known."""
+    layer, problem, budget = call = widened(precision.restored(call, remainders))
+    check_layer(layer)
+    check_not_nan("budget", budget)
+    return call._replace(problem=thinned(checked_values(problem), keep_layout=True))
 
 
 def traced_program(call: Call, ok: Array | bool = True) -> Program:

@@ -19,7 +19,8 @@ Layer = TypeVar("Layer")
 
 
 def formulate(xp: ModuleType, layer: Any, problem: Problem, budget: Array | None = None) -> Program:
-    blocks = layer.make_blocks(xp, problem, split_logs(xp, layer, problem))
+    # Through its class, since Equinox takes a tenth of a millisecond to bind a method.
+    blocks = type(layer).make_blocks(layer, xp, problem, split_logs(xp, layer, problem))
     return make_program(
         problem, blocks, budget=budget, smoothing=layer.smoothing, elastic=layer.elastic
     )
@@ -48,7 +49,7 @@ def check_layer(layer: Any) -> None:
 
 def split_logs(xp: ModuleType, layer: Any, problem: Problem) -> list[Array]:
     if layer.log_weights is None:
-        return [layer.default_log_weights(xp, chance) for chance in problem.chance]
+        return [type(layer).default_log_weights(layer, xp, chance) for chance in problem.chance]
     sizes = [len(chance.b0) for chance in problem.chance]
     logs = layer.log_weights
     if places := weight_order(layer, problem):

@@ -1,12 +1,8 @@
 """The one crossing between JAX and the host: a callback that takes and returns PyTrees."""
 
 import functools
-import math
-import operator
-import sys
-import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,69 +11,13 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxcc.support import Array
-from jaxcc.support.threads import parallel_map
+from jaxcc.support.store import Store, probe
 
-_SMALL = 2**14
-_IN_TURNS = 2**18
+from .lanes import Job, run_batch
+from .packing import SMALL, Packing
 
-
-class _Packing:
-    """Joins a PyTree's small leaves by type, because each buffer costs tens of microseconds.
-
-    Float64 travels as pairs of uint32. Callbacks run on other threads, where `jax.enable_x64`
-    does not reach and `pure_callback` would silently make it float32.
-    """
-
-    def __init__(self, tree: Any):
-        leaves = jax.tree.leaves(tree)
-        self.structure = jax.tree.structure(tree)
-        self.shapes = [tuple(leaf.shape) for leaf in leaves]
-        self.sizes = [math.prod(shape) for shape in self.shapes]
-        groups: dict[tuple[np.dtype, int], list[int]] = {}
-        for index, (leaf, size) in enumerate(zip(leaves, self.sizes, strict=True)):
-            key = np.dtype(leaf.dtype), -1 if size <= _SMALL else index
-            groups.setdefault(key, []).append(index)
-        self.groups = [(dtype, members) for (dtype, _), members in groups.items()]
-
-    def buffers(self) -> list[jax.ShapeDtypeStruct]:
-        found = []
-        for dtype, members in self.groups:
-            size = sum(self.sizes[index] for index in members)
-            form = ((size, 2), np.uint32) if dtype == np.float64 else ((size,), dtype)
-            found.append(jax.ShapeDtypeStruct(*form))
-        return found
-
-    def pack(self, xp: Any, tree: Any) -> list[Array]:
-        leaves, packed = jax.tree.leaves(tree), []
-        for dtype, members in self.groups:
-            parts = [leaves[index].ravel() for index in members]
-            flat = xp.concatenate(parts, dtype=dtype, **_CASTING[xp])
-            packed.append(_split_bits(flat) if dtype == np.float64 else flat)
-        return packed
-
-    def unpack(self, packed: Sequence[Array]) -> Any:
-        leaves: list[Array] = [None] * len(self.shapes)
-        for (dtype, members), flat in zip(self.groups, packed, strict=True):
-            flat, start = _join_bits(flat) if dtype == np.float64 else flat, 0
-            for index in members:
-                leaves[index] = flat[start : start + self.sizes[index]].reshape(self.shapes[index])
-                start += self.sizes[index]
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-_CASTING: dict[Any, dict[str, str]] = {np: {"casting": "unsafe"}, jnp: {}}
-
-
-def _split_bits(flat: Array) -> Array:
-    if isinstance(flat, np.ndarray):
-        return flat.view(np.uint32).reshape(-1, 2)
-    return jax.lax.bitcast_convert_type(flat, np.uint32)
-
-
-def _join_bits(pairs: Array) -> Array:
-    if isinstance(pairs, np.ndarray):
-        return pairs.reshape(-1).view(np.float64)
-    return jax.lax.bitcast_convert_type(pairs, np.float64)
+_MOST_COPIED = 2**22
+_copies = Store[np.ndarray](_MOST_COPIED)
 
 
 def like(tree: Any) -> Any:
@@ -95,19 +35,19 @@ def call(
 ) -> Any:
     """`function(subject, [query])[0]`, run on the host with NumPy arrays.
 
-    Under `vmap` the subjects run in threads, and each gets all of its queries in one call.
-    `function` must not run JAX, which could wait for the very thread that it is called on.
+    Under `vmap` the subjects run on all cores, and each gets all of its queries in one call.
+    `function` must not run JAX, which could wait for the very thread that it is called on. If it
+    can be pickled, it may run in another process.
     """
     # The barrier stops XLA from folding large constants at compile time.
     subject, query = jax.lax.optimization_barrier(jax.lax.stop_gradient((subject, query)))
-    subjects, queries, results = _Packing(subject), _Packing(query), _Packing(shapes)
+    subjects, queries, results = Packing(subject), Packing(query), Packing(shapes)
     operands = subjects.pack(jnp, subject), queries.pack(jnp, query)
-    outputs = results.buffers()
-    rank = operands[0][0].ndim
+    job, outputs = Job(function, subjects, queries, results), results.buffers
 
-    def callback(*buffers: list[Array]) -> list[np.ndarray]:
+    def callback(subject: list[np.ndarray], query: list[np.ndarray]) -> list[np.ndarray]:
         try:
-            return _run_batch(function, subjects, queries, results, rank, outputs, *buffers)
+            return run_batch(job, subject, query, subject[0].ndim - 1)
         except Exception as error:
             # XLA passes on an error's text, and would drop the errors that caused it.
             raise RuntimeError(traceback.format_exc()) from error
@@ -115,7 +55,7 @@ def call(
     packed = jax.lax.platform_dependent(
         *operands,
         cpu=functools.partial(_through_buffers, callback, outputs),
-        default=functools.partial(jax.pure_callback, callback, outputs, vmap_method="expand_dims"),
+        default=functools.partial(_through_copies, callback, outputs),
     )
     # Under `shard_map` a callback's outputs count as equal on every device, which makes
     # gradients silently wrong.
@@ -141,52 +81,52 @@ def _through_buffers(
     """
 
     def fill(_context: Any, targets: list[Any], *buffers: list[Any]) -> None:
-        # Copies, since XLA frees its buffers while a traceback or a thread may still hold a view.
-        answers = callback(*jax.tree.map(lambda buffer: np.asarray(buffer).copy(), buffers))
+        answers = callback(*([_copied(np.asarray(flat)) for flat in part] for part in buffers))
         for target, answer in zip(targets, answers, strict=True):
             np.asarray(target)[...] = answer
 
     return buffer_callback(fill, outputs, vmap_method="expand_dims")(*operands)
 
 
-def _run_batch(
-    function: Callable,
-    subjects: _Packing,
-    queries: _Packing,
-    results: _Packing,
-    rank: int,
+def _copied(view: np.ndarray) -> np.ndarray:
+    """XLA frees its buffers while a traceback, a thread or a warm engine may still hold a view.
+
+    Fresh memory costs more than a comparison, so the last copy of the same numbers serves again.
+    """
+    if not SMALL < view.size <= _MOST_COPIED:
+        return view.copy()
+    key = view.shape, view.dtype, probe(view)
+    copy = _copies.take(key)
+    if copy is None or not np.array_equal(copy, view):
+        copy = view.copy()
+    _copies.put(key, copy, view.size)
+    return copy
+
+
+def _through_copies(
+    callback: Callable[..., list[np.ndarray]],
     outputs: list[jax.ShapeDtypeStruct],
-    subject: list[Array],
-    query: list[Array],
-) -> list[np.ndarray]:
-    subject, query = ([np.asarray(flat) for flat in part] for part in (subject, query))
-    axes = subject[0].ndim - rank
-    if not axes:
-        return results.pack(np, function(subjects.unpack(subject), [queries.unpack(query)])[0])
-    own = np.broadcast_shapes(*(flat.shape[:axes] for flat in subject))
-    batch = np.broadcast_shapes(own, *(flat.shape[:axes] for flat in query))
-    found = [np.empty(batch + output.shape, output.dtype) for output in outputs]
+    *operands: list[Array],
+) -> list[Array]:
+    """`jax.pure_callback`, with float64 as pairs of uint32.
 
-    def at(buffers: list[np.ndarray], index: tuple[int, ...]) -> list[np.ndarray]:
-        return [flat[tuple(map(operator.mod, index, flat.shape))] for flat in buffers]
+    It runs on other threads, where `jax.enable_x64` does not reach, and would make that float32.
+    """
+    wide = jax.tree.map(lambda flat: flat.dtype == np.float64, (operands, outputs))
 
-    def run(indices: list[tuple[int, ...]]) -> None:
-        if _ended_by_ctrl_c():
-            raise KeyboardInterrupt
-        asked = [queries.unpack(at(query, index)) for index in indices]
-        answers = function(subjects.unpack(at(subject, indices[0])), asked)
-        for index, answer in zip(indices, answers, strict=True):
-            for target, flat in zip(found, results.pack(np, answer), strict=True):
-                target[index] = flat
+    def on_pairs(*given: list[Array]) -> list[np.ndarray]:
+        found = callback(*jax.tree.map(_joined, wide[0], jax.tree.map(np.asarray, given)))
+        return jax.tree.map(_split, wide[1], found)
 
-    by_subject: dict[tuple[int, ...], list[tuple[int, ...]]] = {}
-    for index in np.ndindex(batch):
-        by_subject.setdefault(tuple(map(operator.mod, index, own)), []).append(index)
-    parallel_map(run, by_subject.values(), in_turns=sum(subjects.sizes) < _IN_TURNS)
-    return found
+    shapes = jax.eval_shape(lambda flats: jax.tree.map(_split, wide[1], flats), outputs)
+    pairs = jax.tree.map(_split, wide[0], operands)
+    found = jax.pure_callback(on_pairs, shapes, *pairs, vmap_method="expand_dims")
+    return jax.tree.map(_joined, wide[1], found)
 
 
-def _ended_by_ctrl_c() -> bool:
-    """Ctrl-C does not reach XLA's threads, and the process cannot exit until they are done."""
-    uncaught = getattr(sys, "last_value", None)
-    return isinstance(uncaught, KeyboardInterrupt) and not threading.main_thread().is_alive()
+def _split(wide: bool, flat: Array) -> Array:
+    return flat.view(np.uint32) if wide else flat
+
+
+def _joined(wide: bool, flat: Array) -> Array:
+    return flat.view(np.float64) if wide else flat

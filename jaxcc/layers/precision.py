@@ -33,6 +33,8 @@ def narrowed(tree: Any) -> Any:
 
 def restored(tree: Any, rests: list[Array | None]) -> Any:
     """On the host, `tree` with its remainders put back, which gives 48 of the 53 bits."""
+    if all(rest is None for rest in rests):
+        return tree
     leaves, structure = jax.tree.flatten(tree)
     for index, rest in enumerate(rests):
         if rest is not None:

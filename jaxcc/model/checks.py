@@ -31,13 +31,15 @@ def check_entries(name: str, values: Array, valid: Array, expected: str) -> None
 
 def concrete(array: Array | None) -> np.ndarray | None:
     """The values of `array`, or None if it is absent or traced and so cannot be checked yet."""
-    if array is None or isinstance(array, jax.core.Tracer):
-        return None
-    return np.asarray(array)
+    if array is None or type(array) is np.ndarray:
+        return array
+    return None if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def check_finite(name: str, array: Array | None) -> None:
-    if array is not None and scipy.sparse.issparse(array):
+    if array is None or (type(array) is np.ndarray and np.isfinite(array).all()):
+        return
+    if scipy.sparse.issparse(array):
         name, array = f"{name}.data", array.data
     if (values := concrete(array)) is not None:
         check_entries(name, values, np.isfinite(values), "a finite number")

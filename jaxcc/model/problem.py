@@ -145,7 +145,11 @@ def on_host(problem: Problem) -> Problem:
     problem = normalized(problem)
     if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem)):
         problem = jax.tree.map(np.asarray, problem)
-    problem = widened(problem)
+    return checked_values(widened(problem))
+
+
+def checked_values(problem: Problem) -> Problem:
+    """The last step of `on_host`."""
     if problem.cost.ndim != 1 or any(chance.samples.ndim != 2 for chance in problem.chance):
         raise ValueError(
             "problem has batch axes; expected one problem. Use jax.vmap with a layer, or "

@@ -46,6 +46,7 @@ class Heuristics:
     cutting_rounds: int = 80  # Tangents that take longer hand over to Clarabel.
     stand_in_ridges: tuple[float, ...] = (1e-2, 1e-4, 1e-6)  # In units, for a fainter smoothing,
     visible_ridge: float = 1e-4  # unless it is this large, which Clarabel can see.
+    dense_system: int = 96  # A KKT system this small takes longer to make sparse than to solve.
     newton_steps: int = 6  # From a solver's point it takes two or three.
 
     # Retries.
@@ -72,6 +73,7 @@ class Heuristics:
     long_tail_per_condition: int = 4  # this many samples for each condition.
     long_tail_with_A: int = 20  # With `A`, if it also exceeds the margins' degrees of freedom.
     equal_tails: bool = True  # Without a guess, the conditions share the tail equally.
+    whole_seed: int = 128  # Without `A`, with no more rows than this that can bind, all are there.
     seed_rows: float = 2  # For each condition and doubling of rank, plus
     seed_rows_per_root: float = 0.04  # this times the root of its share of the tail, plus
     seed_rows_per_freedom: float = 1.5  # with `A`, this for each degree of freedom, shared, and

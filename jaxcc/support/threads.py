@@ -28,7 +28,7 @@ def parallel_map(
     either, no further item starts. The threads last for one call, so a fork inherits no pool.
     """
     waiting = collections.deque(enumerate(items))
-    workers = min(_cores(), len(waiting)) if worthwhile and not hasattr(_local, "turn") else 1
+    workers = min(core_count(), len(waiting)) if worthwhile and not hasattr(_local, "turn") else 1
     if workers <= 1:
         return [function(item) for _, item in waiting]
     answers: list[Any] = [None] * len(waiting)
@@ -73,7 +73,7 @@ def out_of_turn(function: Callable[[], Answer]) -> Answer:
         turn.acquire()
 
 
-def _cores() -> int:
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -10,9 +10,14 @@ from scipy.sparse.csgraph import connected_components
 from jaxcc.support import HEURISTICS, sparse
 from jaxcc.support.arithmetic import norms, project
 from jaxcc.support.ranking import spread_indices
+from jaxcc.support.store import Store
 
 from .entries import Entries, entries_of, join, largest_by
 from .program import Block, Program
+
+Parts = tuple[int, np.ndarray]
+"""The number of connected parts, and a label for each row and then each column."""
+_known = Store[tuple[np.ndarray, Parts]](2**16)
 
 
 class Units(NamedTuple):
@@ -52,11 +57,10 @@ def find_units(program: Program) -> Units:
         matrices.append(matrix)
         sides.append(side)
     starts = np.cumsum([0] + [matrix.shape[0] for matrix in matrices])
-    parts = [entries_of(matrix) for matrix in matrices]
-    rows, columns, values = join(list(map(Entries.shifted, parts, starts)))
+    rows, columns, values = join(list(map(Entries.shifted, map(entries_of, matrices), starts)))
     entries, side = Entries(rows, columns, np.abs(values)), np.concatenate(sides, axis=1)
-    x = _balance(entries, starts[-1], len(program.cost))
-    x *= _magnitudes(program, entries, x, side, starts[2])
+    x, parts = _balanced_parts(entries, starts[-1], len(program.cost))
+    x = x * _magnitudes(program, entries, x, parts, side, starts[2])
     # A variable in no row has no unit of its own, so it must not dwarf the others' costs.
     alone = np.bincount(columns, minlength=len(x)) == 0
     bends = 0 * x if program.quadratic is None else program.quadratic.diagonal() / 2
@@ -87,6 +91,17 @@ def _typical_rows(block: Block) -> tuple[Float[np.ndarray, "M L"], Float[np.ndar
     return sparse.added(abs(block.a), moving), side
 
 
+def _balanced_parts(entries: Entries, height: int, width: int) -> tuple[np.ndarray, Parts]:
+    """These depend on the matrix alone, which in training is mostly the last one again."""
+    key = height, width, *(field.tobytes() for field in entries)
+    found = _known.take(key) or (
+        _balance(entries, height, width),
+        _connected_parts(entries, height, width),
+    )
+    _known.put(key, found, len(entries.rows) + height + width)
+    return found
+
+
 def _balance(entries: Entries, height: int, width: int) -> Float[np.ndarray, " L"]:
     """Column scales that bring the entries near 1, by least squares on their logarithms."""
     rows, columns, values = entries
@@ -111,8 +126,7 @@ def _mean_by(labels: np.ndarray, values: np.ndarray, weights: np.ndarray, count:
     return np.bincount(labels, weights * values, count) / np.where(totals > 0, totals, 1)
 
 
-def _connected_parts(entries: Entries, height: int, width: int) -> tuple[int, np.ndarray]:
-    """Their number, and a label for each row and then each column."""
+def _connected_parts(entries: Entries, height: int, width: int) -> Parts:
     (rows, columns, values), reached = entries, np.arange(height) == height - 1
     # Mostly there is one, which two sweeps from a row show sooner than SciPy builds its graph.
     for _ in range(2):
@@ -126,15 +140,19 @@ def _connected_parts(entries: Entries, height: int, width: int) -> tuple[int, np
 
 
 def _magnitudes(
-    program: Program, entries: Entries, x: np.ndarray, sides: np.ndarray, first_margin: int
+    program: Program,
+    entries: Entries,
+    x: np.ndarray,
+    parts: Parts,
+    sides: np.ndarray,
+    first_margin: int,
 ) -> Float[np.ndarray, " L"]:
     """The factor that balancing leaves open in each connected part, from the right-hand sides.
 
     Limits count last, because people write 1e9 for no limit.
     """
     rows, columns, values = entries
-    height, width = sides.shape[1], len(x)
-    count, labels = _connected_parts(entries, height, width)
+    height, (count, labels) = sides.shape[1], parts
     row_labels, column_labels = labels[:height], labels[height:]
     sizes = largest_by(rows, values * x[columns], height)
     forced, limit, noise = sides / np.where(sizes > 0, sizes, np.inf)

@@ -21,7 +21,8 @@ from .seeding import Coverage
 class WarmStart(NamedTuple):
     """What one solve leaves for the next.
 
-    The next program may differ in weights, slopes, θ, b0, budget, smoothing and goal.
+    The next program may differ in weights, slopes, θ, b0, smoothing and goal, and in its budget
+    or, without one, its linear cost.
 
     Attributes:
         master: The last one, if it can go on.

@@ -22,7 +22,7 @@ from .aggregation import Violations
 from .epigraphs import epigraphs
 from .guess import scan_at
 from .sample_rows import SampleRows, Seeded
-from .seeding import Coverage, seed
+from .seeding import Coverage, seed, whole_seed
 from .separation import kept_products
 
 
@@ -177,14 +177,17 @@ class Master:
         if not same_sides:
             self.solver.set_sides(np.arange(self.layout.height), self._sides(self.samples))
         same_bounds = _same(program.lower, old.lower) and _same(program.upper, old.upper)
-        if goal != old_goal or program.smoothing != old.smoothing or not same_bounds:
+        same_cost = program.smoothing == old.smoothing and _same(program.cost, old.cost)
+        if goal != old_goal or not (same_cost and same_bounds):
             self._set_goal()
 
     def _seeded(self, index: int) -> Seeded:
         block, place = self.program.blocks[index], self.layout.places[index]
         products = self.data.products[index]
         level = core.level_column(self.program, self.layout, block)
-        first = seed(scan_at(self.program, block, products, self.plan.guess), self.plan.coverage)
+        first = whole_seed(block, products) or seed(
+            scan_at(self.program, block, products, self.plan.guess), self.plan.coverage
+        )
         risk = pieces.risk_rows(block, place, pieces.fold(block, first.reference), level)
         return Seeded(block, place, products, first, risk)
 

@@ -128,7 +128,7 @@ class SampleRows:
                 fold = pieces.fold(block, self.reference)
             self._rewrite(self.aggregates.of[moved])
         if block.A is None and block.w is not old.w and not np.array_equal(block.w, old.w):
-            self.solver.set_sides(self.rows, self._named_rows(slice(None)).sides)
+            self.solver.set_sides(self.rows, self._sides())
         before, self.risk = self.risk, pieces.risk_rows(block, self.place, fold, level_column)
         entries = self.risk.entries
         self.solver.set_entries(entries.take(entries.values != before.entries.values))
@@ -171,6 +171,17 @@ class SampleRows:
             used[:, 0] = False  # The entry of t never changes.
             self.solver.set_entries(Entries(rows[used.nonzero()[0]], columns[used], values[used]))
             self.solver.set_sides(rows, sides)
+
+    def _sides(self) -> Float[np.ndarray, " rows"]:
+        """Those of all named rows. Where every item is alone, the products have them already."""
+        aggregates, block = self.aggregates, self.block
+        if self._products is None or len(aggregates.members) > len(aggregates.sizes):
+            return self._named_rows(slice(None)).sides
+        items = aggregates.leaders[aggregates.rows.aggregates]
+        both = np.array([aggregates.rows.pieces, aggregates.reference[items]])
+        samples = items % len(block.samples)
+        piece, reference = (both != ZERO) * block.w[both] * self._products[both, samples]
+        return (piece - reference) * (1 if block.slopes is None else block.slopes[samples])
 
     def _named_rows(self, places: np.ndarray | slice) -> PairRows:
         owners, chosen = (field[places] for field in self.aggregates.rows)

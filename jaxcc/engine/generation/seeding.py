@@ -49,6 +49,19 @@ class _Ranking(NamedTuple):
     depths: Int[np.ndarray, " M"]
 
 
+def whole_seed(block: Block, products: Float[np.ndarray, "M N"] | None) -> Seed | None:
+    """Without `A`, only each condition's worst samples can bind. If those are few, all get rows."""
+    if products is None or block.slopes is not None or block.threshold != "free":
+        return None
+    conditions, size = np.flatnonzero(block.uncertain), len(block.samples)
+    depth = min(int(block.counts[0]) + 2, size)
+    if len(conditions) * depth > HEURISTICS.whole_seed:
+        return None
+    items = smallest(products[conditions], depth).ravel()
+    pairs = Pairs(items, conditions.repeat(depth), np.ones(len(items)))
+    return Seed(np.full((1, size), ZERO, reference_type(block)), pairs, pairs.values)
+
+
 def seed(scan: Scan, coverage: Coverage) -> Seed:
     block, size = scan.block, len(scan.block.samples)
     chunks = scan.by_chunk(lambda part: scan.least(scan.margins(part), part), size)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from jaxcc.engine.formulation import core, pieces
 from jaxcc.engine.formulation.entries import Entries, entries_of, join
@@ -20,7 +21,7 @@ from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
 from jaxcc.engine.solvers.base import FREE
 from jaxcc.engine.solvers.region import factorise
-from jaxcc.support import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import norms
 
 
@@ -176,11 +177,10 @@ class KKTSystem:
         rows, columns, values = join(parts)
         used = taking_part[rows] & taking_part[columns]
         square = Entries(places[rows], places[columns], values).take(used)
-        matrix = square.to_scipy(len(chosen), len(chosen))
-        inverse, damped = _invert(matrix, np.where(chosen < width, 1, -1))
+        inverse, damped = _invert(square, np.where(chosen < width, 1, -1))
         scales = np.append(basis.column_scales, basis.cost_scale / basis.row_scales)[chosen, None]
 
-        def solve(sides: Float[np.ndarray, "unknowns n"]) -> Float[np.ndarray, "unknowns n"]:
+        def solve(sides: np.ndarray) -> np.ndarray:
             solution = sides.copy()
             solution[chosen] = scales * inverse(scales / basis.cost_scale * sides[chosen])
             return solution
@@ -188,9 +188,15 @@ class KKTSystem:
         return Factor(solve, damped)
 
 
-def _invert(matrix: scipy.sparse.csc_array, signs: np.ndarray) -> Factor:
-    if not len(signs):
+def _invert(entries: Entries, signs: np.ndarray) -> Factor:
+    if not (size := len(signs)):
         return Factor(lambda sides: sides, False)
+    if size <= HEURISTICS.dense_system:
+        dense = np.bincount(entries.rows * size + entries.columns, entries.values, size * size)
+        factors, pivots, singular = dgetrf(dense.reshape(size, size))
+        if not singular:
+            return Factor(lambda sides: dgetrs(factors, pivots, sides)[0], False)
+    matrix = entries.to_scipy(size, size)
     if solve := factorise(matrix):
         return Factor(solve, False)
     # Singular, which only a kink can cause. Two damped solves around the matrix leave out its

@@ -1,5 +1,7 @@
 """Lays a basis out in fixed shapes, which is what JAX needs."""
 
+import functools
+
 import numpy as np
 
 from jaxcc.engine.formulation.layout import layout_of, most_ties
@@ -58,6 +60,11 @@ def padded(program: Program, basis: Basis | None) -> Basis:
 def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
     count, size = len(block.b0), len(block.samples)
     if block.kind == "quantile":
-        return QuantileBasis(np.broadcast_to(False, (count, size)), *np.zeros((2, count), int))
-    reference = np.broadcast_to(reference_type(block)(ZERO), (block.groups, size))
+        return QuantileBasis(_filled(np.False_, (count, size)), *np.zeros((2, count), int))
+    reference = _filled(reference_type(block)(ZERO), (block.groups, size))
     return PieceBasis(reference, np.zeros(room, int), np.full(room, ZERO))
+
+
+@functools.lru_cache(typed=True)
+def _filled(value: np.generic, shape: tuple[int, int]) -> np.ndarray:
+    return np.broadcast_to(value, shape)

@@ -56,7 +56,7 @@ class Simplex(Solver):
         super().__init__(meter, cones)
         self.options = _usual_options() | (pivots or {})
         self.highs: Any = highs.new_highs(self.options)
-        self.solution = self.highs.getSolution()
+        self.solution, self._point = self.highs.getSolution(), (self.cost, self.sides)
         self.refused, self.warm, self.retried = False, False, False
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
@@ -74,8 +74,10 @@ class Simplex(Solver):
         self._check(self.highs.setBasis(basis))
 
     def tight_rows(self) -> Bool[np.ndarray, " rows"]:
+        return self._tight(self._basic())
+
+    def _tight(self, basic: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         tight = np.ones(len(self.sides), bool)
-        basic = self._basic()
         tight[-1 - basic[basic < 0]] = False
         return tight
 
@@ -133,7 +135,8 @@ class Simplex(Solver):
         self.warm = status in (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
         if status == Status.kOptimal:
             self.solution = self.highs.getSolution()
-            return Answer(Code.SUCCESSFUL, *_point(self.solution))
+            self._point = _point(self.solution)
+            return Answer(Code.SUCCESSFUL, *self._point)
         if status in _UNBOUNDED and (ray := self._ray()) is not None:
             return Answer(Code.UNBOUNDED, ray)
         # It is mostly infeasible programs that HiGHS gives up on, or crawls on even from scratch.
@@ -218,9 +221,9 @@ class Simplex(Solver):
         return _point(other.getSolution()) if status == Status.kOptimal else None
 
     def _active_set(self) -> ActiveSet:
-        (z, multipliers), reduced = _point(self.solution), np.array(self.solution.col_dual)
+        (z, multipliers), reduced = self._point, _floats(self.solution.col_dual)
         (lower, upper), basic = self.bounds / self.column_scales, self._basic()
-        tight = self.tight_rows()
+        tight = self._tight(basic)
         status = np.where(z == lower, AT_LOWER, np.where(z == upper, AT_UPPER, HELD))
         fixed = lower == upper
         status[fixed & (reduced < 0)] = AT_UPPER
@@ -231,4 +234,8 @@ class Simplex(Solver):
 
 
 def _point(solution: Any) -> tuple[np.ndarray, np.ndarray]:
-    return np.array(solution.col_value), -np.array(solution.row_dual)
+    return _floats(solution.col_value), -_floats(solution.row_dual)
+
+
+def _floats(values: list[float]) -> np.ndarray:
+    return np.fromiter(values, float, len(values))

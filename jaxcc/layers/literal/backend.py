@@ -66,14 +66,7 @@ def _solution(program: Program, code: Array, x: Array, levels: Array, dtype: np.
 def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
     zeros = [np.zeros(chance.b.shape[1]) for chance in call.problem.chance]
     invalid = no_answer(traced_program(call), Code.INVALID), zeros
-
-    def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[Answer, list]]:
-        try:
-            program, chances, centres = _on_host(precision.restored(*subject))
-        except InvalidValue:
-            return [invalid]
-        return [(checked_answer(program, chances), centres)]
-
+    solve_on_host = functools.partial(_solve_on_host, invalid)
     answer, centres = host.call(solve_on_host, host.like(invalid), (call, rests))
     code = checked(answer.code, call.layer.throw)
     ok = code == Code.SUCCESSFUL.value
@@ -87,6 +80,16 @@ def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
     call, rests, parameters = host.vary_with(answer.x, (call, rests, parameters))
     x, levels = _optimum(parameters, jax.lax.stop_gradient(Known(call, rests, answer)))
     return _solution(program, code, x, levels, dtype)
+
+
+def _solve_on_host(
+    invalid: tuple, subject: tuple[Call, list], _: list
+) -> list[tuple[Answer, list]]:
+    try:
+        program, chances, centres = _on_host(precision.restored(*subject))
+    except InvalidValue:
+        return [invalid]
+    return [(checked_answer(program, chances), centres)]
 
 
 @jax.custom_vjp

@@ -1,28 +1,38 @@
 """The default back end: the engine, with implicit derivatives."""
 
+import functools
+
 import equinox as eqx
 import numpy as np
 
-from jaxcc.engine.convex import Outcome
 from jaxcc.engine.driver import Engine
-from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
+from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code
 from jaxcc.engine.sensitivity.kkt import Basis
 from jaxcc.engine.sensitivity.padding import padded
 from jaxcc.layers import host, precision
-from jaxcc.layers.call import Call, checked, float_type, host_program, solution, traced_program
+from jaxcc.layers.call import (
+    Call,
+    checked,
+    crossed,
+    float_type,
+    host_program,
+    solution,
+    traced_program,
+)
+from jaxcc.layers.formulation import formulate
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import InvalidValue
 from jaxcc.support.quadratic import cost_at
 
-from . import implicit
+from . import implicit, memory
 
 
 def solve(call: Call) -> Solution:
     if is_traced(call):
         return _solve_traced(call, precision.remainders(call), float_type(call))
     program = host_program(call)
-    outcome = _run(program)
+    outcome = Engine().solve(program, with_basis=True)
     code = checked(np.array(outcome.code), call.layer.throw)
     x = outcome.x if outcome.ok else np.zeros(len(program.cost))
     with np.errstate(over="ignore"):
@@ -31,27 +41,26 @@ def solve(call: Call) -> Solution:
     return solution(code, x, value, outcome.levels[SHORTFALL], float_type(call), inexact)
 
 
-def _run(program: Program) -> Outcome:
-    return Engine().solve(program, with_basis=True)
+def _solve_on_host(blank: Basis, subject: tuple[Call, list], _: list) -> list[tuple]:
+    try:
+        program = formulate(np, *crossed(*subject))
+    except InvalidValue:
+        return [(np.array(Code.INVALID), blank, memory.NO_TICKET)]
+    outcome = memory.solve(program)
+    basis = padded(program, outcome.basis)
+    if outcome.ok:
+        basis.z[: len(outcome.x)] = outcome.x
+    return [(np.array(outcome.code), basis, memory.keep(program))]
 
 
 @eqx.filter_jit
 def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
     call = precision.narrowed(call)
     blank = padded(traced_program(call), None)
-
-    def solve_on_host(subject: tuple[Call, list], _: list) -> list[tuple[np.ndarray, Basis]]:
-        try:
-            program = host_program(precision.restored(*subject))
-        except InvalidValue:
-            return [(np.array(Code.INVALID), blank)]
-        outcome = _run(program)
-        basis = padded(program, outcome.basis)
-        if outcome.ok:
-            basis.z[: len(outcome.x)] = outcome.x
-        return [(np.array(outcome.code), basis)]
-
-    code, basis = host.call(solve_on_host, host.like((np.array(0), blank)), (call, rests))
+    solve_on_host = functools.partial(_solve_on_host, blank)
+    shapes = host.like((np.array(0), blank, memory.NO_TICKET))
+    code, basis, ticket = host.call(solve_on_host, shapes, (call, rests))
     code = checked(code, call.layer.throw)
     program = traced_program(call, code == Code.SUCCESSFUL.value)
-    return solution(code, *implicit.outputs(call, program, basis, rests), dtype, basis.inexact)
+    outputs = implicit.outputs(call, program, basis, rests, ticket)
+    return solution(code, *outputs, dtype, basis.inexact)

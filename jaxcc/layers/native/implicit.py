@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcc.engine.formulation.preparation import centred, prepared_quadratic
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Program
@@ -20,6 +20,7 @@ from jaxcc.model.problem import widened
 from jaxcc.support import Array
 from jaxcc.support.quadratic import cost_at
 
+from . import memory
 from .lagrangian import anchors, lagrangian, summarised
 
 
@@ -29,10 +30,15 @@ class Known(NamedTuple):
     call: Call
     remainders: list[Array | None]
     basis: Basis
+    ticket: Int[Array, " 2"]
 
 
 def outputs(
-    call: Call, program: Program, basis: Basis, remainders: list[Array | None] | None = None
+    call: Call,
+    program: Program,
+    basis: Basis,
+    remainders: list[Array | None] | None = None,
+    ticket: Int[Array, " 2"] = memory.NO_TICKET,
 ) -> tuple[Array, Array, Array]:
     """x, the value and the shortfall at `basis`, differentiable in the arrays of `program`."""
     remainders = remainders or [None] * len(jax.tree.leaves(call))
@@ -42,7 +48,7 @@ def outputs(
     data = (program._replace(blocks=tuple(bare)), summaries)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
     call, remainders = host.vary_with(basis.z, (call, remainders))
-    known = jax.lax.stop_gradient(Known(call, remainders, basis))
+    known = jax.lax.stop_gradient(Known(call, remainders, basis, ticket))
     unknowns, length = _unknowns(data, known), len(program.cost)
     x, levels = unknowns[:length], unknowns[length:]
     if program.budget is not None:
@@ -102,9 +108,11 @@ def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
     if not known.basis.active.any():
         return sides
-    call, basis = widened((precision.restored(known.call, known.remainders), known.basis))
+    basis = known.basis if known.basis.z.dtype == np.float64 else widened(known.basis)
     with np.errstate(all="ignore"):
-        program = formulate(np, *call)
+        program = memory.kept(known.ticket) or formulate(
+            np, *widened(precision.restored(known.call, known.remainders))
+        )
         pairs = zip(program.blocks, basis.centres, strict=True)
         blocks, quadratic = tuple(centred(*pair) for pair in pairs), prepared_quadratic(program)
         program = program._replace(blocks=blocks, quadratic=quadratic)
