@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from .files.result_file import load_decision as load_decision
     from .files.result_file import load_layer as load_layer
     from .files.result_file import save_result as save_result
-    from .layers.also_x import AlsoXLayer as AlsoXLayer
     from .layers.bonferroni import BonferroniLayer as BonferroniLayer
     from .layers.cvar import CVaRLayer as CVaRLayer
     from .layers.solution import LayerStatus as LayerStatus
@@ -31,6 +30,8 @@ if TYPE_CHECKING:
     from .search.calibrate import largest_theta as largest_theta
     from .search.compare import Comparison as Comparison
     from .search.compare import compare as compare
+    from .search.layers.also_x import AlsoXLayer as AlsoXLayer
+    from .search.layers.slopes import SlopesLayer as SlopesLayer
     from .search.result import Result as Result
     from .search.result import Status as Status
     from .search.solve import solve as solve
@@ -41,13 +42,15 @@ _EXPORTS = {
     "certificate": ("Certificate", "certify"),
     "files.problem_file": ("load",),
     "files.result_file": ("load_decision", "load_layer", "save_result"),
-    "layers.named": ("AlsoXLayer", "BonferroniLayer", "CVaRLayer"),
+    "layers.bonferroni": ("BonferroniLayer",),
+    "layers.cvar": ("CVaRLayer",),
     "layers.solution": ("LayerStatus", "Solution"),
     "model.forms": ("return_meets_target", "supply_covers_demand"),
     "model.problem": ("ChanceConstraint", "Problem"),
     "search.batch": ("certify_batch", "solve_batch"),
     "search.calibrate": ("Calibration", "calibrate", "largest_theta"),
     "search.compare": ("Comparison", "compare"),
+    "search.layers.named": ("AlsoXLayer", "SlopesLayer"),
     "search.result": ("Result", "Status"),
     "search.solve": ("solve", "tune"),
 }

@@ -144,11 +144,17 @@ def _products(xp: ModuleType, pattern: Array, values: Array, samples: Array) -> 
     return jax.ops.segment_sum(terms, sparse.owners(pattern), pattern.shape[0])
 
 
-def _distances(xp: ModuleType, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
+def signed_distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
+    """`distances`, but below zero for the unsafe samples. It is for jaxcc's own use."""
+    xp = namespace(chance, x)
     margins, lengths = _margins(xp, chance, x)
     flat = lengths == 0
     signed = xp.where(flat, xp.where(margins > 0, xp.inf, 0), margins / xp.where(flat, 1, lengths))
-    nearest = signed.min(-1)
+    return signed.min(-1)
+
+
+def _distances(xp: ModuleType, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
+    nearest = signed_distances(chance, x)
     return xp.where(nearest <= 0, 0, nearest)
 
 

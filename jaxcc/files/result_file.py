@@ -15,12 +15,12 @@ from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import binding_conditions, guarantee
 from jaxcc.layers.base import AbstractLayer, as_vector
 from jaxcc.layers.formulation import layer_on_host
-from jaxcc.layers.named import LAYERS
 from jaxcc.layers.own import is_built_in
 from jaxcc.model.arrays import as_floats
 from jaxcc.model.checks import as_names
 from jaxcc.model.labels import Names, aligned, labelled, plain_name
 from jaxcc.model.modules import replaced
+from jaxcc.search.layers.named import SAVED_LAYERS
 from jaxcc.search.result import Result
 
 from .arrays import Loaded, read_array
@@ -90,6 +90,7 @@ def _layer_record(layer: AbstractLayer) -> dict[str, Any]:
         "blocks": layer.blocks,
         "slopes": getattr(layer, "slopes", None),
         "smoothing": layer.smoothing,
+        "barrier": layer.barrier,
     }
 
 
@@ -128,7 +129,9 @@ def load_layer(path: str | os.PathLike) -> AbstractLayer:
         raise source.error("holds no layer.")
     try:
         options = {"slopes": record["slopes"]} if record["kind"] == "cvar" else {}
-        layer = LAYERS[record["kind"]](smoothing=record["smoothing"], **options)
+        if record.get("barrier"):
+            options |= {"barrier": record["barrier"], "backend": "jax"}
+        layer = SAVED_LAYERS[record["kind"]](smoothing=record["smoothing"], **options)
         logs = as_vector("log_weights", record["log_weights"])
         blocks = tuple(map(int, record["blocks"]))
         return layer_on_host(replaced(layer, log_weights=logs, blocks=blocks))

@@ -3,7 +3,7 @@
 import abc
 import math
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -47,6 +47,7 @@ class AbstractLayer(eqx.Module):
     elastic: bool = eqx.field(static=True)
 
     weights_name: eqx.AbstractClassVar[str]
+    bisected: ClassVar[bool] = False
 
     def set_options(
         self,
@@ -103,6 +104,11 @@ class AbstractLayer(eqx.Module):
         return xp.concatenate([block / block.sum(-1, keepdims=True) for block in weights], -1)
 
     @property
+    def is_one_program(self) -> bool:
+        """Whether its call gives the optimum of its blocks, which the engine can find for it."""
+        return not self.barrier
+
+    @property
     @abc.abstractmethod
     def method_name(self) -> str:
         """The name of the method of `jaxcc.solve` that this layer serves."""
@@ -116,9 +122,23 @@ class AbstractLayer(eqx.Module):
         """The program's blocks, given each chance constraint's log-weights."""
 
 
-def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:
+Kind = TypeVar("Kind", bound=type)
+BUILT_IN_CALLS: set[Any] = set()
+
+
+def built_in(kind: Kind) -> Kind:
+    """Tells a class's `__call__` from one that a user's subclass has put in its place."""
+    BUILT_IN_CALLS.add(vars(kind)["__call__"])
+    return kind
+
+
+def call_of(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Call:
     check_is_problem(problem)
-    call = Call(normalized_layer(layer), normalized(problem), budget)
+    return Call(normalized_layer(layer), normalized(problem), budget)
+
+
+def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:
+    call = call_of(layer, problem, budget)
     if layer.backend == "cvxpylayers":
         from .literal import backend as literal
 

@@ -8,10 +8,11 @@ from jaxcc.engine.formulation.program import Block
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import Array
 
-from .base import AbstractLayer, solve
+from .base import AbstractLayer, built_in, solve
 from .solution import Solution
 
 
+@built_in
 class BonferroniLayer(AbstractLayer):
     """Minimises the cost while each condition alone fails with at most its share of ε.
 

@@ -38,17 +38,21 @@ class _HostStatus(type(LayerStatus.successful)):  # type: ignore[misc]
         return ~(self == other)
 
 
-def host_program(call: Call, thin: bool = True) -> Program:
-    """The program of a call in NumPy float64. Bad values raise a ValueError."""
+def host_call(call: Call, thin: bool = True) -> Call:
+    """The call in NumPy float64. Bad values raise a ValueError."""
     layer, problem, budget = call
     check_not_nan("budget", budget)
     budget = None if budget is None else np.asarray(budget, np.float64)
     problem = thinned(on_host(problem), keep_layout=True) if thin else on_host(problem)
-    return formulate(np, layer_on_host(layer), problem, budget)
+    return Call(layer_on_host(layer), problem, budget)
+
+
+def host_program(call: Call, thin: bool = True) -> Program:
+    return formulate(np, *host_call(call, thin))
 
 
 def crossed(call: Call, remainders: list[Array | None]) -> Call:
-    """A traced call as it has come to the host, in float64 and checked. Its types are known."""
+    """`host_call`, for a traced call that has come to the host, and so has the right types."""
     layer, problem, budget = call = widened(precision.restored(call, remainders))
     check_layer(layer)
     check_not_nan("budget", budget)

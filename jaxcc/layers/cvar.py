@@ -9,11 +9,12 @@ from jaxcc.model.modules import float64_in_numpy
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import Array
 
-from .base import AbstractLayer, as_vector, solve
+from .base import AbstractLayer, as_vector, built_in, solve
 from .formulation import check_layer, split
 from .solution import Solution
 
 
+@built_in
 @float64_in_numpy("slopes")
 class CVaRLayer(AbstractLayer):
     """Minimises the cost while the worst-case CVaR of max_m −w_m h_m stays at or below zero.

@@ -13,14 +13,9 @@ from jaxcc.model.checks import check_shape
 from jaxcc.model.problem import Problem
 from jaxcc.support import Array
 
-from .also_x import AlsoXLayer
-from .base import AbstractLayer
-from .bonferroni import BonferroniLayer
-from .cvar import CVaRLayer
+from .base import BUILT_IN_CALLS, AbstractLayer
 from .formulation import layer_on_host
 from .solution import STATUSES, Solution, message_of
-
-_OUR_CALLS = {vars(kind)["__call__"] for kind in (CVaRLayer, BonferroniLayer, AlsoXLayer)}
 
 
 class OwnLayer(NamedTuple):
@@ -65,8 +60,13 @@ def check_is_layer(layer: Any) -> None:
 
 
 def is_built_in(layer: Any) -> bool:
-    """Whether the layer's call is one of ours, so that the engine can stand in for it."""
-    return inspect.getattr_static(layer, "__call__", None) in _OUR_CALLS
+    """Whether the layer's call is one of ours."""
+    return inspect.getattr_static(layer, "__call__", None) in BUILT_IN_CALLS
+
+
+def runs_on_engine(layer: Any) -> bool:
+    """Whether the engine can stand in for the layer's call."""
+    return is_built_in(layer) and layer.is_one_program
 
 
 def method_name(layer: Any) -> str:
@@ -84,13 +84,15 @@ def takes_budget(layer: Any, optional: bool = False) -> bool:
             return False
         return True
 
-    return binds(2) and (optional or isinstance(layer, AlsoXLayer) or not binds(1))
+    bisected = isinstance(layer, AbstractLayer) and layer.bisected
+    return binds(2) and (optional or bisected or not binds(1))
 
 
 def runnable(layer: Any, problem: Problem, on_device: bool = False) -> Runnable:
     """`layer` as the searches take it. `problem` has been through `on_host`."""
     if is_built_in(layer):
-        return layer_on_host(layer).init(problem)
+        layer = layer_on_host(layer).init(problem)
+        return layer if runs_on_engine(layer) else OwnLayer(layer, on_device)
     if is_traced(layer):
         raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
     return OwnLayer(layer, on_device)

@@ -46,7 +46,7 @@ class Solution(eqx.Module):
 
     Attributes:
         x: The decision, or NaN if the solve failed.
-        value: The cost of x, or the subproblem's objective for `AlsoXLayer`.
+        value: The cost of x, but for `AlsoXLayer` at a given budget, where it is the violation.
         status: A `LayerStatus`.
         ok: Whether the status is `successful`.
         shortfall: By how much an elastic layer had to relax its constraints; otherwise 0.

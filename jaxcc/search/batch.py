@@ -54,12 +54,14 @@ def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list
     """The certified float64 decision of `layer` for each member, as `Result`s in nested lists.
 
     A layer's own x lies on the boundary, and misses it by rounding about half of the time. This
-    solves the same program and steps inside. `budget` is for a layer that takes one. Of a layer's
-    arrays, only the weights and slopes of ours may have batch axes.
+    solves the same program and steps inside. `budget` is for a layer that takes one, and without it
+    `AlsoXLayer` is bisected. Of a layer's arrays, only the weights and slopes of ours may have
+    batch axes.
     """
     own.check_is_layer(layer)
     check_is_problem(problem)
-    if own.takes_budget(layer, optional=budget is not None) != (budget is not None):
+    given = budget is not None
+    if own.takes_budget(layer, optional=given) != given and (given or not own.is_built_in(layer)):
         raise ValueError(
             f"budget is {budget!r}; expected one for a layer that takes it, and only for such."
         )
@@ -74,7 +76,7 @@ def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list
             return nothing_found(own.method_name(layer), error)
 
     def placed(member: Problem) -> Problem:
-        if own.is_built_in(layer) or not own.holds_jax_arrays(problem):
+        if own.runs_on_engine(layer) or not own.holds_jax_arrays(problem):
             return member
         with jax.enable_x64():
             return jax.device_put(member)

@@ -1,6 +1,7 @@
 """Lower bounds on the cost of every safe decision, from relaxations."""
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -58,17 +59,22 @@ def is_closed(best: Decision | None, bound: float, gap: float) -> bool:
 
 
 def _relaxed(chance: ChanceConstraint) -> Block:
-    block = bonferroni_block(np, chance, None)
-    if chance.A is None or most_unsafe(chance) == 0:
+    convex = most_unsafe(chance) == 0
+    return bonferroni_block(np, chance, None) if convex else linear_block(np, chance)
+
+
+def linear_block(xp: ModuleType, chance: ChanceConstraint) -> Block:
+    """Each condition that has no part in `A`, alone at the full ε. The others are left out."""
+    block = bonferroni_block(xp, chance, None)
+    if chance.A is None:
         return block
-    # A condition that has no part in `A` is still linear. The others are left out.
     moving = moving_conditions(chance.A)
     return block._replace(
         kind="quantile",
         A=None,
         a=scaled_rows(block.a, ~moving),
         b=scaled_rows(block.b, ~moving),
-        b0=np.where(moving, 1.0, block.b0),
+        b0=xp.where(moving, 1.0, block.b0),
         uncertain=block.uncertain & ~moving,
     )
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from jaxcc.layers.named import LAYERS
 from jaxcc.model.problem import Problem, on_host
+from jaxcc.search.layers.named import LAYERS
 from jaxcc.support.text import number, numbers, percent, table
 
 from .bounds import standing

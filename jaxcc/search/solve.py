@@ -11,12 +11,12 @@ from typing import Any
 import equinox as eqx
 
 from jaxcc.engine.meter import LOGGER
-from jaxcc.layers.named import LAYERS
 from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnable, takes_budget
 from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
 from jaxcc.model.problem import Problem, on_host
 from jaxcc.model.thinning import thinned, without_zero_A
+from jaxcc.search.layers.named import LAYERS
 from jaxcc.support import TOLERANCES
 
 from .backoff import Found, Unbounded, decide

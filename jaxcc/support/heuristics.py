@@ -229,6 +229,14 @@ class Heuristics:
     rarely: float = 0.2  # and of its odd one.
     shortest_direction: float = 1e-3  # Of the longest, so that no distance is infinite.
 
+    # `SlopesLayer`.
+    layer_solves: int = 24  # With `A`, it stops moving after this many programs,
+    trimming_steps: int = 6  # of which this many give up the worst samples a few at a time.
+    layer_sharing_work: float = 16  # Without `A`, the shared-samples bound gets this much,
+    layer_sharing_solves: float = 3  # or this many times the first solve's work,
+    layer_gap: float = 3e-3  # and stops at this gap.
+    tied_distance: float = 1e-9  # Samples tie within this share of the largest distance.
+
     # Bisection and tuning.
     budget_probes: int = 4  # Below the best budget, since acceptance is not monotone,
     blind_budget_probes: int = 24  # and without one,

@@ -9,6 +9,7 @@ _MOVED = {
     "jaxcc._arrays": ("jaxcc.model.arrays",),
     "jaxcc._calibrate": ("jaxcc.search.calibrate",),
     "jaxcc._compare": ("jaxcc.search.compare",),
+    "jaxcc.layers.also_x": ("jaxcc.search.layers.also_x",),
     "jaxcc.problem": ("jaxcc.model.problem",),
     "jaxcc.result": ("jaxcc.layers.solution", "jaxcc.search.result"),
 }

@@ -75,6 +75,9 @@ class Tolerances:
     clearance_leeway: float = 100  # How far a margin's unit may be from the size of its terms.
     own_noise: float = 1e-4  # A user's layer may miss the polyhedron by this; float32 solvers do.
     bisection: float = 1e-7  # ALSO-X's last bracket, a tenth of `optimal`.
+    layer_bisection: float = 1e-11  # A layer's, so that finite differences can check it.
+    past_the_bracket: float = 4  # A budget this many wide brackets lower shows what limits it,
+    jump: float = 300  # and x has jumped if it has moved this many times more, in units.
     largest_theta: float = 1e-3  # Three digits.
     endless: float = 1e12  # In units. A cost or a radius that goes this far seems to have no end.
 

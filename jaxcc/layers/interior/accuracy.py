@@ -20,6 +20,7 @@ class Accuracy(NamedTuple):
     flat: float  # A direction with less curvature is held.
     faint_weights: tuple[float, ...]  # For a second objective, tried in turn,
     unchanged_level: float  # until the first one rises by no more than this.
+    bisection: float  # ALSO-X's last bracket.
 
 
 _FLOAT64 = Accuracy(
@@ -35,6 +36,7 @@ _FLOAT64 = Accuracy(
     flat=1e-6,
     faint_weights=(1e-3, 1e-5),
     unchanged_level=1e-9,
+    bisection=1e-10,
 )
 _FLOAT32 = Accuracy(
     aim=5e-6,
@@ -49,6 +51,7 @@ _FLOAT32 = Accuracy(
     flat=1e-2,
     faint_weights=(1e-2, 1e-3),
     unchanged_level=1e-4,
+    bisection=3e-5,
 )
 
 

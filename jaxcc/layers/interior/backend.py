@@ -1,5 +1,8 @@
 """The back end "jax": checks a call, solves it in plain JAX, and attaches the derivatives."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,13 +11,20 @@ from jaxtyping import Bool
 
 from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
 from jaxcc.layers import precision
-from jaxcc.layers.call import Call, checked, densified, float_type, solution, traced_program
-from jaxcc.layers.formulation import layer_on_host
+from jaxcc.layers.call import (
+    Call,
+    checked,
+    densified,
+    float_type,
+    host_call,
+    solution,
+    traced_program,
+)
 from jaxcc.layers.raising import checked_unless_exported
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import check_size, is_traced
 from jaxcc.model.modules import replaced
-from jaxcc.model.problem import Problem, on_host
+from jaxcc.model.problem import Problem
 from jaxcc.support import TOLERANCES, Array
 from jaxcc.support.fork import require_jax
 from jaxcc.support.quadratic import cost_at
@@ -22,20 +32,36 @@ from jaxcc.support.quadratic import cost_at
 from . import stages
 from .building import Builder
 from .implicit import differentiable
-from .units import find_units
+from .units import Units, find_units
 
 
 def solve(call: Call) -> Solution:
-    require_jax('The back end "jax"')
-    dtype = float_type(call)
-    call = call._replace(problem=densified(_supported(call.problem), "jax"))
-    if is_traced(call):
+    dtype, call = float_type(call), prepared(call)
+    if is_staged(call):
         return _solve_traced(call, dtype)
-    # Only here can a bad value be named.
-    call = call._replace(layer=layer_on_host(call.layer), problem=on_host(call.problem))
-    with jax.ensure_compile_time_eval(), jax.enable_x64(dtype == np.float64):
-        code, x, value, shortfall, inexact = jax.device_get(_compiled_outputs(call))
+    code, x, value, shortfall, inexact = evaluated(_outputs, call, dtype)
     return solution(checked(code, call.layer.throw), x, value, shortfall, dtype, inexact)
+
+
+def prepared(call: Call) -> Call:
+    require_jax('The back end "jax"')
+    return call._replace(problem=densified(_supported(call.problem), "jax"))
+
+
+def is_staged(call: Call) -> bool:
+    """Under `jit`, even what is computed from constants is traced."""
+    return is_traced(call, jnp.negative(0))
+
+
+def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> Any:
+    """Outside the transformations, where a bad value can be named, and float64 can be kept."""
+    call = host_call(call, thin=False)
+    with jax.enable_x64(dtype == np.float64):
+        return jax.device_get(eqx.filter_jit(function)(call))
+
+
+def units_of(call: Call) -> Units:
+    return find_units(_program(call, _is_valid(call)))
 
 
 def _supported(problem: Problem) -> Problem:
@@ -83,9 +109,6 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     x += jax.lax.stop_gradient(jnp.clip(x, program.lower, program.upper) - x)
     value = cost_at(program, x, jnp) if program.budget is None else levels[VIOLATION]
     return code, x, value, levels[SHORTFALL], answer.inexact | builder.moves_x(free)
-
-
-_compiled_outputs = eqx.filter_jit(_outputs)
 
 
 def _program(call: Call, ok: Bool[Array, ""]) -> Program:

@@ -8,13 +8,13 @@ import math
 from collections.abc import Iterator
 
 from jaxcc.engine.formulation.blocks import most_unsafe
-from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, back_off, cheapest, decide
 from jaxcc.search.bounds import Bound, is_closed
 from jaxcc.search.effort import Effort
+from jaxcc.search.layers.also_x import AlsoXLayer
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import jax_is_usable

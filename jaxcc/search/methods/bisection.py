@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from jaxcc.engine.formulation.program import Program, has_free_integers, held_bounds
-from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
 from jaxcc.layers.own import OwnLayer, Runnable
@@ -157,12 +156,12 @@ class Bisection:
     def _find_ceiling(self, first: float | None) -> None:
         """CVaR's cost is a close first budget, and for ALSO-X# its decision is a minimiser."""
         layer, cvar = self.layer, CVaRLayer()
-        if isinstance(layer, AlsoXLayer):
+        if not isinstance(layer, OwnLayer):
             cvar = replaced(cvar, log_weights=layer.log_weights)
         if first is not None:
             self.accepts(first)
         elif safe := decide(self.problem, cvar, self.effort.hasty(self.problem).engine()):
-            if isinstance(layer, AlsoXLayer) and layer.sharp:
+            if getattr(layer, "sharp", False):
                 self.best = safe._replace(layer=layer)
             self.accepts(safe.value)
         if not self.best:

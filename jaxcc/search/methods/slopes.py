@@ -49,12 +49,16 @@ class Point(NamedTuple):
 
 
 class SlopeSearch:
-    def __init__(self, problem: Problem, meter: Meter):
-        self.problem = problem
+    """Given `log_weights`, it keeps to them. Otherwise the weights follow x, where there is `A`."""
+
+    def __init__(self, problem: Problem, meter: Meter, log_weights: np.ndarray | None = None):
+        self.problem, self._own_weights = problem, log_weights is None
         self.engine = Engine(meter, repeated=True)
         self.elastic_engine = Engine(meter, repeated=True)
         size = sum(len(chance.samples) for chance in problem.chance)
-        self.layer = CVaRLayer(slopes=np.ones(size)).init(problem)
+        self.layer = replaced(CVaRLayer(slopes=np.ones(size)), log_weights=log_weights).init(
+            problem
+        )
         self.program = formulate(np, self.layer, problem)
         self.limits = [most_unsafe(chance) for chance in problem.chance]
         self._first_cost = math.inf
@@ -82,8 +86,22 @@ class SlopeSearch:
             blocks[index] = blocks[index]._replace(slopes=slopes)
         self._descend(tuple(blocks), effort)
 
-    def explore(self, lower_bound: float, effort: Effort) -> None:
-        """Tries perturbations, until many in a row have failed."""
+    def trim(self, effort: Effort) -> None:
+        """Gives up the worst samples a few at a time, which misleads less than all at once."""
+        assert self.best
+        point, steps = self.best, min(max(self.limits), HEURISTICS.trimming_steps)
+        for step in range(1, steps + 1):
+            blocks = []
+            for block, limit in zip(self.program.blocks, self.limits, strict=True):
+                distances = self._distances(block, point.x).min(0, keepdims=True)
+                slopes = np.ones(len(block.samples))
+                slopes[smallest(distances, limit + 1)[0, : limit * step // steps]] = 0
+                blocks.append(block._replace(slopes=slopes))
+            point = self._solve(tuple(blocks), effort) or point
+        self._descend(self._fitted(self.best.x, self.best.blocks), effort)
+
+    def explore(self, lower_bound: float, effort: Effort, programs: float = math.inf) -> None:
+        """Tries perturbations, until many in a row have failed or so many programs are solved."""
         blocks = self.program.blocks
         movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
         if not movable or not self.best:
@@ -91,7 +109,8 @@ class SlopeSearch:
         rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
         gap = effort.gap_or(HEURISTICS.gain)
-        while idle < HEURISTICS.patience and not effort.spent:
+        patience = min(HEURISTICS.patience, 2 * programs)
+        while idle < patience and len(self.seen) < programs and not effort.spent:
             before = self.best
             if not before.shortfall and before.cost - lower_bound <= gap * abs(before.cost):
                 break
@@ -179,14 +198,14 @@ class SlopeSearch:
         """The slopes and weights at which the convex constraint is Theorem 1 at x."""
         fitted = []
         for block, limit in zip(blocks, self.limits, strict=True):
-            distances, slopes = _distances(block, x).min(0), np.ones(len(block.samples))
+            distances, slopes = self._distances(block, x).min(0), np.ones(len(block.samples))
             unsafe = np.flatnonzero(distances < 0)
             # At θ = 0 giving up a safe sample costs nothing.
             if len(unsafe) > limit or block.premium[0] == 0:
                 unsafe = smallest(distances[None], limit + 1)[0, :limit]
             slopes[unsafe] = 0
             block = block._replace(slopes=slopes)
-            if block.A is not None and block.uncertain.sum() > 1:
+            if self._own_weights and block.A is not None and block.uncertain.sum() > 1:
                 lengths = _lengths(block, x)
                 shortest = lengths[block.uncertain].min()
                 block = block._replace(w=np.where(block.uncertain, shortest / lengths, 1))
@@ -195,8 +214,17 @@ class SlopeSearch:
 
     def _neighbourhood(self, point: Point, index: int) -> Neighbourhood:
         block = point.blocks[index]
-        distances, limit = _distances(block, point.x), self.limits[index]
+        distances, limit = self._distances(block, point.x), self.limits[index]
         return Neighbourhood(block, distances, point.sample_prices[index], limit)
+
+    def _distances(self, block: Block, x: np.ndarray) -> Float[np.ndarray, "M N"]:
+        """For a layer, rounded: the search must not turn on which of two tied samples is nearer."""
+        distances = _distances(block, x)
+        if self._own_weights:
+            return distances
+        size = np.abs(distances[block.uncertain]).max(initial=0) or 1.0
+        grid = HEURISTICS.tied_distance * np.exp2(np.ceil(np.log2(size)))
+        return np.round(distances / grid) * grid
 
 
 def _with_block(blocks: Blocks, index: int, block: Block) -> Blocks:

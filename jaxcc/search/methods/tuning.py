@@ -9,7 +9,6 @@ from jaxcc.engine.convex import Outcome
 from jaxcc.engine.formulation.blocks import default_log_w
 from jaxcc.engine.formulation.program import SHORTFALL, Code
 from jaxcc.engine.sensitivity.padding import padded
-from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.base import AbstractLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -18,6 +17,7 @@ from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, accept, cheapest, decide
 from jaxcc.search.bounds import is_closed
 from jaxcc.search.effort import Effort
+from jaxcc.search.layers.also_x import AlsoXLayer
 from jaxcc.support import HEURISTICS, Array
 from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.fork import require_jax

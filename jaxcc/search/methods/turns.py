@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation.preparation import whole_bounds
 from jaxcc.engine.formulation.program import has_free_integers, held_bounds
-from jaxcc.layers.also_x import AlsoXLayer
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -25,6 +24,7 @@ from jaxcc.search.backoff import Decision, Found, Unbounded, accept, cheapest, d
 from jaxcc.search.bounds import Bound, is_closed, relax
 from jaxcc.search.constants import bound_with_A
 from jaxcc.search.effort import Effort
+from jaxcc.search.layers.also_x import AlsoXLayer
 from jaxcc.support import HEURISTICS
 
 from . import auto

@@ -3,10 +3,12 @@
 import functools
 from collections.abc import Callable
 
+from jaxcc.layers.base import AbstractLayer
+from jaxcc.layers.bonferroni import BonferroniLayer
+from jaxcc.layers.cvar import CVaRLayer
+
 from .also_x import AlsoXLayer
-from .base import AbstractLayer
-from .bonferroni import BonferroniLayer
-from .cvar import CVaRLayer
+from .slopes import SlopesLayer
 
 LAYERS: dict[str, Callable[..., AbstractLayer]] = {
     "cvar": CVaRLayer,
@@ -14,3 +16,4 @@ LAYERS: dict[str, Callable[..., AbstractLayer]] = {
     "also_x": AlsoXLayer,
     "also_x_sharp": functools.partial(AlsoXLayer, sharp=True),
 }
+SAVED_LAYERS = LAYERS | {"slopes_layer": SlopesLayer}

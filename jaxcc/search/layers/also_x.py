@@ -6,21 +6,27 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation.blocks import default_log_w, joint_block
 from jaxcc.engine.formulation.program import TIE_BREAK, VIOLATION, Block, Threshold
+from jaxcc.layers.base import AbstractLayer, built_in, call_of, solve
+from jaxcc.layers.solution import Solution
 from jaxcc.model.chance import ChanceConstraint, as_scalar
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.problem import Problem
 from jaxcc.support import Array
 
-from .base import AbstractLayer, solve
-from .solution import Solution
+from .whole_bisection import solve_whole
 
 
+@built_in
 class AlsoXLayer(AbstractLayer):
-    """Minimises the worst-case expected violation among the decisions that cost at most `budget`.
+    """ALSO-X: the least budget on the cost at which the least-violating decision is safe.
 
-    With several chance constraints it minimises the largest. Among equally good decisions it takes
-    the one with the least worst-case CVaR. The decision need not be safe: `jaxcc.solve` searches
-    for the smallest budget at which it is.
+    `layer(problem)` runs the whole bisection. Its `value` is the cost, and its derivatives include
+    the budget's.
+
+    `layer(problem, budget)` is one step of it. It minimises the worst-case expected violation among
+    the decisions that cost at most `budget`. **Its `value` is that violation and not the cost, and
+    its x need not be safe.** With several chance constraints it minimises the largest. Among
+    equally good decisions it takes the one with the least worst-case CVaR.
 
     Args:
         w: One positive scaling factor for each condition, scaled so that the largest in each
@@ -32,6 +38,7 @@ class AlsoXLayer(AbstractLayer):
     sharp: bool = eqx.field(static=True)
 
     weights_name: ClassVar[str] = "w"
+    bisected: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -47,7 +54,9 @@ class AlsoXLayer(AbstractLayer):
         self.set_options(w, smoothing, barrier, backend, throw, elastic)
         self.sharp = bool(sharp)
 
-    def __call__(self, problem: Problem, budget: Any) -> Solution:
+    def __call__(self, problem: Problem, budget: Any = None) -> Solution:
+        if budget is None:
+            return solve_whole(call_of(self, problem))
         budget = as_scalar("budget", budget)
         check_not_nan("budget", budget)
         return solve(self, problem, budget)

@@ -1,0 +1,45 @@
+"""How far a decision is from failing Theorem 1, in forms that have derivatives."""
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxcc import risk
+from jaxcc.layers.base import AbstractLayer
+from jaxcc.layers.formulation import formulate
+from jaxcc.model.arrays import namespace
+from jaxcc.model.modules import replaced
+from jaxcc.model.problem import ChanceConstraint, Problem
+from jaxcc.support import Array
+from jaxcc.support.arithmetic import tail_count, uncertain_conditions
+
+_AMPLE = 1e30
+
+
+def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -> Float[Array, ""]:
+    """The least `max_radius − θ`, which is zero where x leaves the safe set.
+
+    At θ = 0 it is the distance of the first sample that may not fail. That has to exceed `noise`,
+    as a share of the samples' spread, since optima have samples exactly on the boundary.
+    """
+    margins = []
+    for chance in map(_uncertain_part, problem.chance):
+        size, spread = len(chance.samples), jnp.ptp(chance.samples, axis=0).max()
+        rank = jnp.minimum(tail_count(jnp, jnp.asarray(chance.epsilon), size).astype(int), size - 1)
+        first_kept = jnp.sort(risk.signed_distances(chance, x))[rank] - noise * spread
+        radius = risk.max_radius(chance, x)
+        margins.append(jnp.where(chance.theta > 0, radius - chance.theta, first_kept))
+    return jnp.stack(margins).min()
+
+
+def cvar_shortfall(layer: AbstractLayer, problem: Problem, x: Float[Array, " L"]) -> Array:
+    """By how much every margin, times its weight, would have to rise for CVaR to accept x."""
+    xp = namespace(layer, problem, x)
+    pairs = zip(problem.chance, formulate(xp, layer, problem).blocks, strict=False)
+    worst = [risk.worst_case_cvar(_uncertain_part(chance), x, block.w) for chance, block in pairs]
+    return xp.maximum(xp.stack(worst).max(), 0)
+
+
+def _uncertain_part(chance: ChanceConstraint) -> ChanceConstraint:
+    """The other conditions are rows of the program, and rounding must not make them fail."""
+    uncertain = uncertain_conditions(chance.b, chance.A)
+    return replaced(chance, b0=namespace(chance).where(uncertain, chance.b0, _AMPLE))
