@@ -35,17 +35,18 @@ def _differentiated(decide: Callable[..., Any]) -> Callable[[Batch], float]:
     return lambda batch: float(jax.block_until_ready(step(*batch))[0][1])
 
 
+def solve(backend: str, w: Any, samples: Any, prices: Any) -> Any:
+    import jaxcc
+
+    spec = wind(SIZE, 0, None, EPSILON, THETA)
+    spec |= {"cost": prices, "chance": spec["chance"] | {"samples": samples}}
+    return jaxcc.CVaRLayer(w, backend=backend)(build(spec))
+
+
 def jaxcc_layer(backend: str) -> Callable[[Batch], float]:
     import jax
 
-    import jaxcc
-
-    def decide(w: Any, samples: Any, prices: Any) -> Any:
-        spec = wind(SIZE, 0, None, EPSILON, THETA)
-        spec |= {"cost": prices, "chance": spec["chance"] | {"samples": samples}}
-        return jaxcc.CVaRLayer(w, backend=backend)(build(spec)).x
-
-    return _differentiated(jax.vmap(decide))
+    return _differentiated(jax.vmap(lambda *member: solve(backend, *member).x))
 
 
 def qpax() -> Callable[[Batch], float]:

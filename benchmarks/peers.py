@@ -88,7 +88,9 @@ def _differentiated(decide: Callable, spec: Spec, compiled: bool, *data: Any) ->
     return lambda w: float(jax.block_until_ready(step(w, *data))[0][1])
 
 
-def jaxcc_layer(spec: Spec, name: str = "CVaRLayer") -> Call:
+def jaxcc_layer(spec: Spec, name: str = "CVaRLayer", cold: bool = False, **options: Any) -> Call:
+    """If `cold`, a bound that is never met changes with the weights, so nothing is used again."""
+    import equinox as eqx
     import jax
 
     import jaxcc
@@ -96,9 +98,14 @@ def jaxcc_layer(spec: Spec, name: str = "CVaRLayer") -> Call:
     # On the transport problem, the optimum is near 800 and Bonferroni needs a smaller θ.
     spec["chance"]["theta"] /= 10 if name == "BonferroniLayer" else 1
     kind, budget = getattr(jaxcc, name), [780.0] * (name == "AlsoXLayer")
-    return _differentiated(
-        lambda w, problem: kind(w)(problem, *budget).x, spec, True, jax.device_put(build(spec))
-    )
+
+    def decide(w: Any, problem: Any) -> Any:
+        if cold:
+            upper = problem.upper.at[0].min(1e4 + jax.lax.stop_gradient(w[0]))
+            problem = eqx.tree_at(lambda own: own.upper, problem, upper)
+        return kind(w, **options)(problem, *budget).x
+
+    return _differentiated(decide, spec, True, jax.device_put(build(spec)))
 
 
 def cvxpylayers(spec: Spec, solver: str, **options: Any) -> Call:
@@ -174,8 +181,10 @@ def sfla(spec: Spec) -> Call:
 
 PEERS: dict[str, Callable[[Spec], Call]] = {
     "jaxcc": jaxcc_layer,
-    "jaxcc-bonferroni": lambda spec: jaxcc_layer(spec, "BonferroniLayer"),
-    "jaxcc-also_x": lambda spec: jaxcc_layer(spec, "AlsoXLayer"),
+    "jaxcc-cold": lambda spec: jaxcc_layer(spec, cold=True),
+    "jaxcc-jax": lambda spec: jaxcc_layer(spec, backend="jax"),
+    "jaxcc-bonferroni": lambda spec: jaxcc_layer(spec, "BonferroniLayer", cold=True),
+    "jaxcc-also_x": lambda spec: jaxcc_layer(spec, "AlsoXLayer", cold=True),
     "diffcp-scs": lambda spec: cvxpylayers(spec, "DIFFCP", solve_method="SCS", eps=1e-4),
     "diffcp-clarabel": lambda spec: cvxpylayers(spec, "DIFFCP", solve_method="Clarabel"),
     "moreau": lambda spec: cvxpylayers(spec, "MOREAU"),

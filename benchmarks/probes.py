@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxcc
 
+from . import batches
 from .families import build, portfolio, transport, wind
 from .peers import jaxcc_layer, peak_memory, weights
 
@@ -111,6 +112,29 @@ def _batch(spec: dict, members: int) -> None:
     print(f"N = {size:,}: loop {looped:.2f} s, vmap {mapped:.2f} s, {looped / mapped:.2f} ×")
 
 
+def accuracy(quick: bool) -> None:
+    """Of the back end "jax" on the wind batch, against the host in float64."""
+    w, samples, prices = batches.inputs(0, 4 if quick else batches.MEMBERS)
+
+    def solved(backend: str, dtype: type) -> list[np.ndarray]:
+        def value(*member: Any) -> tuple[Any, Any]:
+            found = batches.solve(backend, *member)
+            return (found.x**2).sum(), (found.value, found.x)
+
+        with jax.enable_x64(dtype == np.float64):
+            inputs = (np.float32(array).astype(dtype) for array in (w, samples, prices))
+            slopes, (values, x) = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(*inputs)
+            return [np.float64(array).reshape(len(w), -1) for array in (values, x, slopes)]
+
+    expected = solved("auto", np.float64)
+    for dtype in (np.float64, np.float32):
+        pairs = zip(solved("jax", dtype), expected, strict=True)
+        errors = [np.abs(ours - theirs).max(1) / np.abs(theirs).max() for ours, theirs in pairs]
+        named = zip(("cost", "x", "gradient"), errors, strict=True)
+        figures = (f"{name} {np.median(own):.0e} ({own.max():.0e})" for name, own in named)
+        print(f"{dtype.__name__}, median (worst):", ", ".join(figures))
+
+
 def memory(quick: bool) -> None:
     spec = transport(100, centres=10)
     call, peaks = jaxcc_layer(spec), []
@@ -139,5 +163,7 @@ def responsiveness(quick: bool) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    probes = {probe.__name__: probe for probe in (million, warm, batch, memory, responsiveness)}
+    probes = {
+        probe.__name__: probe for probe in (million, warm, batch, accuracy, memory, responsiveness)
+    }
     probes[sys.argv[1]]("quick" in sys.argv)

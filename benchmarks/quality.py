@@ -65,6 +65,7 @@ def header(*cells: str) -> None:
 
 
 def small(specs: dict[str, list[families.Spec]], checkout: str | None) -> None:
+    known = {}
     titles = "Mean gap", "Worst gap", "The optimum itself", "Proven, median", "Proven, worst"
     header("Family", "Problems", *titles, '`"auto"`, s', '`"exact"`, s', "Speed-up")
     for family, own in specs.items():
@@ -74,6 +75,7 @@ def small(specs: dict[str, list[families.Spec]], checkout: str | None) -> None:
         )
         values, optima = np.array([[result.value for result in each] for each in (auto, exact)])
         assert all(result.status == "optimal" for result in exact)
+        known[family] = built, optima
         assert (np.array([result.lower_bound for result in auto]) <= optima).all()
         gaps, proven = np.maximum(values - optima, 0) / np.abs(optima), [r.gap for r in auto]
         seconds, ratio = np.array([[r.seconds for r in each] for each in (auto, exact)]), ""
@@ -86,6 +88,32 @@ def small(specs: dict[str, list[families.Spec]], checkout: str | None) -> None:
         shares = f"{gaps.mean():.3%}", f"{gaps.max():.3%}", f"{np.mean(gaps <= 1e-6):.0%}"
         proofs = f"{np.median(proven):.3%}", f"{max(proven):.3%}"
         row(family, len(own), *shares, *proofs, *(f"{s:.2f}" for s in np.median(seconds, 1)), ratio)
+    layers(known)
+
+
+def layers(known: dict[str, tuple[list[jaxcc.Problem], np.ndarray]]) -> None:
+    """The layers' gaps, and their times outside `jit`, where every call starts cold."""
+    gaps = "`CVaRLayer`, mean gap", "`AlsoXLayer`", "`SlopesLayer`", "`SlopesLayer`, worst"
+    header("Family", *gaps, "`CVaRLayer`, ms", "`AlsoXLayer` over that", "`SlopesLayer` over that")
+    kinds, everything = (jaxcc.CVaRLayer, jaxcc.AlsoXLayer, jaxcc.SlopesLayer), []
+
+    def call(kind: Any, problem: jaxcc.Problem, optimum: float) -> tuple[float, float]:
+        start, value = time.perf_counter(), kind(throw=False)(problem).value
+        return max(value - optimum, 0) / abs(optimum), time.perf_counter() - start
+
+    def summary(name: str, figures: np.ndarray) -> None:
+        gaps, seconds = figures.T
+        shares = (f"{gap:.2%}" for gap in (*gaps.mean(1), gaps[2].max()))
+        ratios = (f"{ratio:.0f} ×" for ratio in np.median(seconds[1:] / seconds[0], 1))
+        row(name, *shares, f"{1e3 * np.median(seconds[0]):.1f}", *ratios)
+
+    for family, (built, optima) in known.items():
+        figures = [
+            [call(kind, *pair) for kind in kinds] for pair in zip(built, optima, strict=True)
+        ]
+        everything += figures
+        summary(family, np.array(figures))
+    summary("All", np.array(everything))
 
 
 def measured(name: str, group: list[jaxcc.Problem], exactly: bool) -> list[jaxcc.Result]:

@@ -20,18 +20,18 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 DIFFERENTIABLE = ("diffcp-scs", "diffcp-clarabel", "moreau")
 APART = ("moreau", "qpax")
-LAYERS = ("jaxcc", "jaxcc-bonferroni", "jaxcc-also_x")
+LAYERS = ("jaxcc-cold", "jaxcc-bonferroni", "jaxcc-also_x")
 CASES = {
     "batch": ("jaxcc-jax", "qpax", "moreau"),
-    "small-100": (*DIFFERENTIABLE, "cvxpy", "sfla"),
-    "transport-100": (*DIFFERENTIABLE, "cvxpy", "sfla"),
-    "transport-1000": (*DIFFERENTIABLE, "cvxpy", "sfla"),
-    "transport-10000": ("sfla",),
-    "sparse-1000": ("sfla",),
+    "small-100": ("jaxcc-cold", "jaxcc-jax", *DIFFERENTIABLE, "cvxpy", "sfla"),
+    "transport-100": ("jaxcc-cold", *DIFFERENTIABLE, "cvxpy", "sfla"),
+    "transport-1000": ("jaxcc-cold", *DIFFERENTIABLE, "cvxpy", "sfla"),
+    "transport-10000": ("jaxcc-cold", "sfla"),
+    "sparse-1000": ("jaxcc-cold", "sfla"),
     "individual-10000": (*DIFFERENTIABLE, "cvxpy"),
     "dispatch-1000": (*DIFFERENTIABLE, "cvxpy"),
 }
-PROBES = ("million", "warm", "batch", "memory", "responsiveness")
+PROBES = ("million", "warm", "batch", "accuracy", "memory", "responsiveness")
 AGREEMENT = 1e-3
 """Loose enough for SCS at its default tolerance. The table shows each actual difference."""
 
@@ -101,7 +101,7 @@ def against_peers(options: argparse.Namespace) -> dict[str, dict[int, float]]:
             cells = f"{1e3 * found['median']:,.1f} | {ratio:,.1f} | {found['first']:.1f}"
             cells += f" | {found['memory']:,.0f}"
             print(f"| {case} | {peer} | {cells} | {found['difference']:.0e} |", flush=True)
-            if case.startswith("transport") and peer != "jaxcc":
+            if case.startswith("transport") and not peer.startswith("jaxcc"):
                 curves.setdefault(peer, {})[int(case.split("-")[1])] = found["median"]
     return curves
 

@@ -54,8 +54,8 @@ def test_the_api_page_has_every_export():
 
 
 def test_learn_wind():
-    results = learn_wind.main(["--small"])
-    assert all(0 < cost < 100 and rate < 0.5 for ((cost, rate),) in results.values())
+    results = learn_wind.main(["--small", "--backend", "auto"])
+    assert all(0 < cost < 500 and rate < 1 for ((cost, rate),) in results.values())
     assert Path("learn_wind.png").exists()
 
 

@@ -137,6 +137,33 @@ def test_very_different_heuristics_give_the_same_optima(problem, kind):
             assert value(kind(throw=False)(*arguments)) == approx(expected, rel=1e-6, abs=1e-7)
 
 
+@settings(max_examples=12)
+@given(awkward, st.sampled_from([1, 16]), st.sampled_from([-1, 5]))
+def test_screening_changes_no_decision_and_no_bound(problem, thinning, deviations):
+    expected = jaxcc.solve(problem, "cvar")
+    screening = {"screen_subsample": thinning, "screen_deviations": deviations}
+    with heuristics.using(screen_from=100, cut_probes=50, **screening):
+        found = jaxcc.solve(problem, "cvar")
+    assert found.status == expected.status
+    assert found.lower_bound == approx(expected.lower_bound, rel=1e-7)
+    assert found.x is None or found.value == approx(expected.value, rel=1e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("deviations", [-1, 5])
+def test_screening_leaves_most_samples_out(deviations, monkeypatch):
+    problem, sizes, solve = families.build(families.wind(20_000, 0)), [], Engine.solve
+    expected = jaxcc.solve(problem, "cvar").value
+
+    def watched(engine, program, **options):
+        sizes.extend(len(block.samples) for block in program.blocks if block.kind == "joint")
+        return solve(engine, program, **options)
+
+    monkeypatch.setattr(Engine, "solve", watched)
+    with heuristics.using(screen_from=100, screen_deviations=deviations):
+        assert jaxcc.solve(problem, "cvar").value == approx(expected, rel=1e-9)
+    assert 2000 < max(sizes) < 10_000
+
+
 def test_heuristics_do_change_the_work():
     problem, rounds = random_problem(0, "joint", size=1500), set()
     for changes in ({}, EAGER, NONE):

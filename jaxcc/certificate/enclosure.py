@@ -10,13 +10,14 @@ from jaxtyping import Float, Int
 from jaxcc.model.problem import ChanceConstraint
 from jaxcc.support import Array, sparse
 from jaxcc.support.arithmetic import dual_order, project, row_norms
+from jaxcc.support.threads import parallel_map
 
 from . import rational
 
 ROUNDING = 2.0**-52
 """Twice the unit roundoff. The spare factor covers the rounding of the bounds themselves."""
 _UNDERFLOW = 1e-290
-_CHUNK = 2**17
+_CHUNK, _THREADS_FROM = 2**17, 2**22
 
 
 class Enclosure:
@@ -35,9 +36,13 @@ class Enclosure:
             self._normalise()
             self.signed = np.full(len(chance.samples), -np.inf if self.hopeless else np.inf)
             if len(self.conditions) and not self.hopeless:
-                for part in self._chunks(len(chance.samples)):
-                    self.signed[part] = self.by_condition(chance.samples[part]).min(0)
+                many = chance.samples.size > _THREADS_FROM
+                parallel_map(self._measure, self._chunks(len(chance.samples)), many)
         self.error = float(self.errors.max(initial=0))
+
+    @np.errstate(all="ignore")
+    def _measure(self, part: slice) -> None:
+        self.signed[part] = self.by_condition(self.chance.samples[part]).min(0)
 
     def exact(self, index: int) -> rational.Condition:
         if index not in self._exact:

@@ -99,7 +99,9 @@ def _judge_chance(
         moved: float = _count_unsafe(enclosure)
         safe = moved <= count
     else:
-        moved = worst_case.moved_count(distances, theta * size)
+        moved = worst_case.moved_count(nearest, theta * size)
+        if moved == len(nearest):
+            moved = worst_case.moved_count(distances, theta * size)
         doubt = len(nearest) * enclosure.error + (len(nearest) + 8) * ROUNDING * total
         if abs(total - theta * size) > doubt + 2 * ROUNDING * theta * size:
             safe = total > theta * size

@@ -17,6 +17,7 @@ from jaxcc.engine.formulation.program import (
     held_bounds,
     with_clearance,
 )
+from jaxcc.engine.screening import Screened, can_screen
 from jaxcc.engine.solvers.region import into_polyhedron
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -105,13 +106,14 @@ def back_off(
         return _back_off_whole(problem, program, engine, layer, guess)
     small_quadratic = program.quadratic is not None and len(program.cost) < HEURISTICS.large_core
     polish = bool(program.smoothing) or small_quadratic or any(b.needs_cone for b in program.blocks)
+    solver = Screened(program, engine, guess) if can_screen(program) else engine
     guesses = itertools.chain([guess], itertools.repeat(None))
 
     def attempt(amounts: Amounts) -> Outcome:
         cleared = with_clearance(program, amounts)
-        return engine.solve(cleared, guess=next(guesses), with_basis=polish, floored=True)
+        return solver.solve(cleared, guess=next(guesses), with_basis=polish, floored=True)
 
-    return _first_safe(problem, attempt, engine.units(program).margins, layer)
+    return _first_safe(problem, attempt, solver.units(program).margins, layer)
 
 
 def _back_off_whole(

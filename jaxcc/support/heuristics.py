@@ -19,7 +19,8 @@ class Heuristics:
     shortlist_from: int = 2**11  # From here on, a cut through the minima beats a partition.
     long_row: int = 2**14  # Rows this long are worth a call each.
     probes: int = 64  # Samples enough for a typical size,
-    quantile_probes: int = 4096  # and for a quantile.
+    quantile_probes: int = 4096  # for a quantile,
+    cut_probes: int = 2**14  # and for a cut just above one.
     sparse_from: int = 2**17  # A dense array this large is held sparse,
     sparse_share: float = 0.1  # if at most this share of it is not zero.
 
@@ -91,6 +92,11 @@ class Heuristics:
     coarse_from: float = 16  # So many rounds' worth of rows go into coarse aggregates.
     warm_growth: float = 10  # A master is seeded afresh once it has grown by this factor,
     warm_weight_ratio: float = 20  # or once a weight has left its units this far behind.
+
+    # Screening, for a certified decision.
+    screen_from: int = 200_000  # With this many samples,
+    screen_subsample: int = 16  # the solution on one in this many tells which are kept:
+    screen_deviations: float = 5  # each condition's tail, and this many standard deviations more.
 
     # Condition generation.
     many_conditions: int = 256  # With this many, a block starts with only its shortest,

@@ -44,9 +44,9 @@ def depth_by_condition(block: Block) -> int:
     return min(tail, HEURISTICS.deepest_further) if wide else 0
 
 
-def subsampled(block: Block) -> Block:
-    """The block on a subsample, or itself if it is small enough to start from nothing."""
-    if not block.groups or HEURISTICS.subsample == 1:
+def subsampled(block: Block, thinning: int) -> Block:
+    """The block on one sample in `thinning`, or itself if it is small enough as it is."""
+    if not block.groups or thinning == 1:
         return block
     size, least = len(block.samples), HEURISTICS.subsample_tail if block.A is None else 0
     if _tail_size(block) < max(2 * _long_tail(block), least):
@@ -55,9 +55,9 @@ def subsampled(block: Block) -> Block:
     counts = block.counts - (size - len(kept))
     if counts.min() <= 0:
         return block
-    chosen = kept[spread_indices(len(kept), max(len(kept) // HEURISTICS.subsample, 1))]
+    chosen = kept[spread_indices(len(kept), max(len(kept) // thinning, 1))]
     return block._replace(
-        samples=block.samples[chosen],
+        samples=block.samples.take(chosen, 0),
         slopes=None if block.slopes is None else block.slopes[chosen],
         counts=np.maximum(counts * len(chosen) / len(kept), 1),
         premium=block.premium * block.counts / counts,

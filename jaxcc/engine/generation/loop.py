@@ -103,7 +103,7 @@ def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) 
 
 def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> np.ndarray | None:
     """The solution on a subsample or, if there is none, the nearest thing to one."""
-    blocks = tuple(map(subsampled, program.blocks))
+    blocks = tuple(subsampled(block, HEURISTICS.subsample) for block in program.blocks)
     if all(new is old for new, old in zip(blocks, program.blocks, strict=True)):
         return None
     program = program._replace(blocks=blocks)

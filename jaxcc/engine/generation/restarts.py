@@ -16,7 +16,9 @@ def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> P
     plan, count = master.plan, sum(each.rows for each in violations)
     if answer.code != Code.SUCCESSFUL or not master.has_proxies or not plan.restarts:
         return None
-    if count > master.sample_row_count / (1 if master.solver.resumes else 2):
+    # Later rounds overshoot as they lose their proxies, and would after any seed.
+    first = master.rounds == 1 or not master.solver.resumes
+    if first and count > master.sample_row_count / (1 if master.solver.resumes else 2):
         coverage = Coverage(long=True)
     elif master.solver.resumes:
         return None

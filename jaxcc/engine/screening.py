@@ -1,0 +1,106 @@
+"""Solves a program with very many samples on those that can matter, and checks it on all.
+
+Leaving out samples is a relaxation, which is exact if none of them is in the tail of its solution.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcc.support import HEURISTICS
+from jaxcc.support.ranking import spread_indices
+
+from .convex import Outcome
+from .driver import Engine
+from .formulation.program import Block, Code, Program
+from .formulation.units import Units
+from .generation.guess import subsampled
+from .generation.separation import Scan, lifted_at
+
+
+def can_screen(program: Program) -> bool:
+    return program.budget is None and program.integer is None and any(map(_is_long, program.blocks))
+
+
+def _is_long(block: Block) -> bool:
+    if block.kind != "joint" or block.slopes is not None or not block.uncertain.any():
+        return False
+    size = len(block.samples)
+    return size >= HEURISTICS.screen_from and 3 * block.counts[0] < size
+
+
+class Screened:
+    """Stands in for `engine`, for programs that differ from the given one in b0 alone."""
+
+    def __init__(self, program: Program, engine: Engine, guess: np.ndarray | None):
+        self._whole, self._guess = engine, guess
+        self._engine, self._kept = engine, dict[int, Int[np.ndarray, " n"]]()
+        self._samples: dict[int, np.ndarray] = {}
+        if guess is None:
+            few = (subsampled(block, HEURISTICS.screen_subsample) for block in program.blocks)
+            outcome = Engine(engine.meter).solve(program._replace(blocks=tuple(few)))
+            self._guess = outcome.x if outcome.ok else None
+        if self._guess is not None:
+            self._widen(program, self._guess)
+
+    def units(self, program: Program) -> Units:
+        return self._engine.units(self._reduced(program))
+
+    def solve(self, program: Program, *, guess: Any = None, **options: Any) -> Outcome:
+        """As `Engine.solve`. A basis is that of the reduced program."""
+        while self._samples:
+            guess, self._guess = self._guess, None
+            outcome = self._engine.solve(self._reduced(program), guess=guess, **options)
+            if outcome.code == Code.INFEASIBLE or (
+                outcome.ok and not self._widen(program, outcome.x)
+            ):
+                return outcome
+            if not outcome.ok:
+                self._samples = {}
+        return self._whole.solve(program, guess=guess, **options)
+
+    def _reduced(self, program: Program) -> Program:
+        blocks = list(program.blocks)
+        for index, samples in self._samples.items():
+            blocks[index] = blocks[index]._replace(samples=samples)
+        return program._replace(blocks=tuple(blocks))
+
+    def _widen(self, program: Program, x: Float[np.ndarray, " L"]) -> bool:
+        """Adds the samples that are near the tail at x, if that has any that are not kept."""
+        widened = False
+        for index, block in enumerate(program.blocks):
+            if not _is_long(block):
+                continue
+            scan = Scan(block, None, lifted_at(block, x, np.zeros(1)))
+            chosen = np.zeros(len(block.samples), bool)
+            if (kept := self._kept.get(index)) is not None:
+                least, rank, chosen[kept] = _least_margins(scan), int(block.counts[0]), True
+                if (chosen | (least >= np.partition(least[kept], rank)[rank])).all():
+                    continue
+                chosen[np.argpartition(least, rank)[: rank + 1]] = True
+            chosen |= _least_margins(_deepened(scan)) <= 0
+            if chosen.sum() <= block.counts[0] + 1:
+                chosen[:] = True
+            self._kept[index] = np.flatnonzero(chosen)
+            self._samples[index], widened = block.samples.take(self._kept[index], 0), True
+        if widened:
+            self._engine, self._guess = Engine(self._whole.meter), x
+        return widened
+
+
+def _deepened(scan: Scan) -> Scan:
+    """With each margin at zero well beyond its part of the tail, as a subsample shows that."""
+    block, size = scan.block, len(scan.block.samples)
+    margins = scan.margins(spread_indices(size, size // HEURISTICS.screen_subsample))
+    last = margins.shape[1] - 1
+    rank = int(block.counts[0] * last / size)
+    tails = (margins <= np.partition(margins.min(0), rank)[rank]).sum(1)
+    ranks = np.clip(tails + HEURISTICS.screen_deviations * np.sqrt(tails + 4), 0, last).astype(int)
+    cuts = [np.partition(row, own)[own] for row, own in zip(margins, ranks, strict=True)]
+    return scan._replace(point=scan.point._replace(y=scan.point.y - cuts))
+
+
+def _least_margins(scan: Scan) -> Float[np.ndarray, " N"]:
+    size = len(scan.block.samples)
+    return np.concatenate(scan.by_chunk(lambda part: scan.margins(part).min(0), size))
