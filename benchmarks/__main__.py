@@ -11,7 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PEER_SECONDS = "150"
+PEER_SECONDS = "100"
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ Every peer runs in a process of its own, so that it can have its own environment
 """
 
 import functools
+import itertools
 import json
 import resource
 import sys
@@ -19,6 +20,7 @@ import scipy.sparse
 from . import batches
 from .families import Spec, build, case_named
 
+ROUND_SECONDS = 0.5
 Call = Callable[[np.ndarray], float]
 """Takes the weights, does the timed work, and returns the optimal cost."""
 
@@ -200,7 +202,7 @@ def peak_memory() -> float:
 
 
 def main(peer: str, case: str, calls: str) -> None:
-    """Prints the first call's value, waits for a line of approval, and then times the others."""
+    """Prints the first call's value, and then times a round of calls for each line of input."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -213,15 +215,14 @@ def main(peer: str, case: str, calls: str) -> None:
     call = make()
     value = call(inputs(0))
     print(json.dumps({"value": value, "first": time.perf_counter() - start}), flush=True)
-    sys.stdin.readline()
-    times = []
-    for index in range(1, int(calls) + 1):
-        given, start = inputs(index), time.perf_counter()
-        call(given)
-        times.append(time.perf_counter() - start)
-        if sum(times) > (5 if index >= 3 else 15):
-            break
-    print(json.dumps({"median": float(np.median(times)), "memory": peak_memory()}), flush=True)
+    indices = itertools.count(1)
+    for _ in sys.stdin:
+        times: list[float] = []
+        while len(times) < int(calls) and sum(times) < ROUND_SECONDS:
+            given, start = inputs(next(indices)), time.perf_counter()
+            call(given)
+            times.append(time.perf_counter() - start)
+        print(json.dumps({"times": times, "memory": peak_memory()}), flush=True)
 
 
 if __name__ == "__main__":

@@ -11,11 +11,13 @@ import contextlib
 import itertools
 import json
 import math
+import statistics
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).parents[1]
 DIFFERENTIABLE = ("diffcp-scs", "diffcp-clarabel", "moreau")
@@ -32,6 +34,7 @@ CASES = {
     "dispatch-1000": (*DIFFERENTIABLE, "cvxpy"),
 }
 PROBES = ("million", "warm", "batch", "accuracy", "memory", "responsiveness")
+ROUNDS, ENOUGH_SECONDS = 8, 12
 AGREEMENT = 1e-3
 """Loose enough for SCS at its default tolerance. The table shows each actual difference."""
 
@@ -39,7 +42,7 @@ AGREEMENT = 1e-3
 @contextlib.contextmanager
 def start(peer: str, case: str, options: argparse.Namespace) -> Iterator[subprocess.Popen]:
     python = options.moreau if peer in APART else sys.executable
-    command = [python, "-m", "benchmarks.peers", peer, case, "3" if options.quick else "50"]
+    command = [python, "-m", "benchmarks.peers", peer, case, "3" if options.quick else "40"]
     with subprocess.Popen(
         command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as process:
@@ -49,7 +52,7 @@ def start(peer: str, case: str, options: argparse.Namespace) -> Iterator[subproc
             process.kill()
 
 
-def answer(process: subprocess.Popen, patience: float, ask: bool = False) -> dict[str, float]:
+def answer(process: subprocess.Popen, patience: float, ask: bool = False) -> dict[str, Any]:
     """The next line of figures, or nothing if the process fails or takes too long."""
     assert process.stdin and process.stdout
     timer = threading.Timer(patience, process.kill)
@@ -73,9 +76,16 @@ def measure(
         ours = figures[peers[0]]["value"]
         for found in filter(None, figures.values()):
             found["difference"] = abs(found["value"] / ours - 1)
-        for peer, found in figures.items():
-            if found.get("difference", math.inf) <= AGREEMENT:
-                found |= answer(processes[peer], 2 * options.patience, ask=True)
+        agreed = [peer for peer in peers if figures[peer].get("difference", math.inf) <= AGREEMENT]
+        times: dict[str, list[float]] = {peer: [] for peer in agreed}
+        # In turns, since the speed of a shared machine drifts.
+        for _, peer in itertools.product(range(1 if options.quick else ROUNDS), agreed):
+            if sum(times[peer]) < ENOUGH_SECONDS and processes[peer].poll() is None:
+                found = answer(processes[peer], 2 * options.patience, ask=True)
+                times[peer] += found.pop("times", [])
+                figures[peer] |= found
+    for peer in filter(times.get, agreed):
+        figures[peer]["median"] = statistics.median(times[peer])
     return figures
 
 

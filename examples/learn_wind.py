@@ -30,6 +30,7 @@ REACH = [(0, 1, 2), (2, 3, 4), (4, 5, 6), range(FARMS), range(FARMS)]
 CAPACITY, USUAL_PRICE = np.array([0.5, 0.5, 0.5, 0.7, 20]), np.array([2.0, 2, 2, 4, 12])
 SUPPLIER, FARM = np.array([(k, farm) for k, farms in enumerate(REACH) for farm in farms]).T
 SELLS, RECEIVES = np.eye(len(REACH))[:, SUPPLIER], np.eye(FARMS)[:, FARM]
+LAST_RESORT = SELLS[-1]
 LEARNING_RATES = (1e-3, 3e-3, 1e-2)
 
 
@@ -79,7 +80,7 @@ def purchase(layer, scenarios, hour, epsilon):
     chance = jaxcc.supply_covers_demand(scenarios, supply=RECEIVES, epsilon=epsilon, theta=THETA)
     problem = jaxcc.Problem(hour.prices[SUPPLIER], chance, lower=0, A_ub=SELLS, b_ub=CAPACITY)
     found = layer(problem)
-    return jnp.where(found.ok, found.x, hour.forecast[FARM] * (SUPPLIER == len(REACH) - 1))
+    return jnp.where(found.ok, found.x, hour.forecast[FARM] * LAST_RESORT)
 
 
 def network(outputs, key):
@@ -114,7 +115,7 @@ class Buyer(eqx.Module):
         wanted = reserve @ shares
         x = wanted * (CAPACITY / jnp.maximum(SELLS @ wanted, CAPACITY))[SUPPLIER]
         # What a supplier cannot deliver comes from the last resort.
-        return x + (reserve - RECEIVES @ x)[FARM] * (SUPPLIER == len(REACH) - 1)
+        return x + (reserve - RECEIVES @ x)[FARM] * LAST_RESORT
 
 
 def prediction_loss(forecaster, hour):

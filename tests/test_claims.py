@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcc
+from benchmarks import heuristics
 from jaxcc import AlsoXLayer, ChanceConstraint, CVaRLayer, LayerStatus, Problem
 from jaxcc.search import bounds
 
@@ -120,7 +121,9 @@ def test_an_empty_cone_is_proved_empty(smoothing, bound):
 def test_a_seed_on_a_far_condition_costs_no_digits():
     chance = ChanceConstraint(DEMAND, a=[[-1], [0.5]], b=-np.eye(2), b0=[0, 1e13], **RISK)
     alone = Problem([1], ChanceConstraint(DEMAND[:, 0], a=[-1], b=[-1], **RISK))
-    result = jaxcc.solve(Problem([1], chance), "cvar")
+    assert jaxcc.solve(Problem([1], chance), "cvar").value == approx(literal.cvar(alone), rel=1e-9)
+    with heuristics.using(whole_seed=0):
+        result = jaxcc.solve(Problem([1], chance), "cvar")
     assert result.value == approx(literal.cvar(alone), rel=1e-9)
     assert "seeded afresh" in result.stats["retries_by_remedy"]
 

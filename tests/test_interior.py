@@ -188,7 +188,7 @@ def test_a_failure_raises_under_jit():
             values(np.array([POINT, [1, 1, 1, theta]]))
 
 
-def test_shard_map():
+def test_shard_map(x64_on):
     sharded.check(lambda w: CVaRLayer(w, backend="jax"))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 
 import jaxcc
 from examples.own_layer import SafetyFactors
@@ -173,3 +174,22 @@ def test_a_saved_result_does_not_pass_it_off_as_ours(tmp_path):
     jaxcc.save_result(result, tmp_path / "r.json")
     assert json.loads((tmp_path / "r.json").read_text())["layer"] is None
     assert jaxcc.certify(SUPPLY, jaxcc.load_decision(tmp_path / "r.json"))
+
+
+@pytest.mark.parametrize("matrix", [np.array, scipy.sparse.csr_array])
+def test_tuning_a_problem_that_a_compiled_function_holds_in_float32(matrix):
+    def make():
+        chance = jaxcc.supply_covers_demand(demand, epsilon=0.1, theta=0.01)
+        return jaxcc.Problem([1.1, 2.3], chance, quadratic=matrix([[0.3, 0.1], [0.1, 0.7]]))
+
+    class Wrapped(eqx.Module):
+        scores: jax.Array
+
+        def __call__(self, problem):
+            return jaxcc.CVaRLayer(jax.nn.softmax(self.scores))(problem)
+
+    demand, layer = np.random.default_rng(0).normal(3, 1, (40, 2)), Wrapped(jnp.zeros(2))
+    expected, problem = jaxcc.tune(layer, make(), steps=3), make()
+    compiled = jax.jit(jax.grad(lambda own: own(problem).value))
+    compiled(layer)
+    assert jaxcc.tune(layer, problem, steps=3).x.tolist() == expected.x.tolist()

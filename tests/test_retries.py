@@ -221,6 +221,7 @@ def test_a_singular_system_is_damped_and_says_so(monkeypatch, caplog):
         return jax.block_until_ready(jax.grad(total, has_aux=True)(5.0))
 
     exactly, factorise, calls = gradient(), kkt.factorise, iter(range(10**6))
+    monkeypatch.setattr(kkt, "dgetrf", lambda _: (None, None, True))
     monkeypatch.setattr(kkt, "factorise", lambda m: factorise(m) if next(calls) % 2 else None)
     with caplog.at_level(logging.WARNING, "jaxcc"):
         damped = gradient()

@@ -149,7 +149,7 @@ def test_screening_changes_no_decision_and_no_bound(problem, thinning, deviation
     assert found.x is None or found.value == approx(expected.value, rel=1e-6, abs=1e-7)
 
 
-@pytest.mark.parametrize("deviations", [-1, 5])
+@pytest.mark.parametrize("deviations", [0, 5])
 def test_screening_leaves_most_samples_out(deviations, monkeypatch):
     problem, sizes, solve = families.build(families.wind(20_000, 0)), [], Engine.solve
     expected = jaxcc.solve(problem, "cvar").value

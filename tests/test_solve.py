@@ -184,7 +184,8 @@ def test_auto_beats_the_approximations_and_repeats(kind):
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_no_time_gives_the_first_decision(method):
     result = jaxcc.solve(WIND, method, time_limit=0)
-    assert result.value == jaxcc.solve(WIND, "cvar").value and "time limit" in result.message
+    assert result.value == approx(jaxcc.solve(WIND, "cvar").value, rel=1e-12)
+    assert "time limit" in result.message
 
 
 def test_compare():

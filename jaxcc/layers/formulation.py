@@ -35,7 +35,7 @@ def layer_on_host(layer: Layer) -> Layer:
     """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
     if is_traced(layer):
         raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
-    layer = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), normalized_layer(layer))
+    layer = jax.tree.map(lambda leaf: np.array(leaf, np.float64), normalized_layer(layer))
     check_layer(layer)
     return layer
 

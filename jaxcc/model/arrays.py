@@ -58,6 +58,15 @@ def as_result(value: Array, dtype: Any) -> Array:
         return jax.device_put(value) if jax.dtypes.canonicalize_dtype(dtype) == dtype else value
 
 
+def fresh_view(array: Array) -> np.ndarray:
+    """The same numbers in a new NumPy object.
+
+    JAX remembers an array that a compiled function closes over by its identity. If it has narrowed
+    that one with x64 off, it goes on using the float32 copy where we turn x64 on.
+    """
+    return np.asarray(array).view()
+
+
 def check_size(name: str, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_ENTRIES:
         raise ValueError(

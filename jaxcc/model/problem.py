@@ -14,7 +14,7 @@ from jaxcc.support.constants import ConstantMask
 from jaxcc.support.quadratic import is_semidefinite
 
 from . import checks
-from .arrays import as_filled_vector, as_floats, as_mask, as_matrix, is_traced
+from .arrays import as_filled_vector, as_floats, as_mask, as_matrix, fresh_view, is_traced
 from .chance import ChanceConstraint, check_chance, fit_length, in_order, normalized_chance
 from .checks import as_names, check_entries, check_finite, concrete
 from .labels import Names, aligned, first_labels, labels_of
@@ -142,10 +142,7 @@ def on_host(problem: Problem) -> Problem:
             "problem holds tracers; decisions are certified outside jit, vmap and grad. "
             "Inside them, use a layer."
         )
-    problem = normalized(problem)
-    if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem)):
-        problem = jax.tree.map(np.asarray, problem)
-    return checked_values(widened(problem))
+    return checked_values(widened(jax.tree.map(fresh_view, normalized(problem))))
 
 
 def checked_values(problem: Problem) -> Problem:

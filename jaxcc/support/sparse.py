@@ -20,7 +20,8 @@ def dense(matrix: Array) -> Array:
 
 
 def stored(matrix: Array) -> Float[Array, " entries"]:
-    return matrix.data if issparse(matrix) else matrix.ravel()
+    # Always a new view, so that JAX does not take it for one that it has narrowed before.
+    return (matrix.data if issparse(matrix) else matrix).ravel()
 
 
 def with_values(pattern: Array, values: Float[Array, " entries"]) -> Array:
@@ -87,7 +88,7 @@ def row_counts(matrix: Array) -> Int[np.ndarray, " rows"]:
 def times(xp: ModuleType, matrix: Array, vector: Float[Array, " columns"]) -> Array:
     if xp is np or not issparse(matrix):
         return matrix @ vector
-    return row_sums(xp, matrix, matrix.data * vector[matrix.indices])
+    return row_sums(xp, matrix, stored(matrix) * vector[matrix.indices])
 
 
 class Window(NamedTuple):

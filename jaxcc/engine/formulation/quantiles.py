@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import norms, project
@@ -13,17 +13,22 @@ from jaxcc.support.threads import parallel_map
 
 from .program import Block
 
+UNUSED = -1
+
 
 class QuantileBasis(NamedTuple):
     """The samples that η is linear in.
 
     Attributes:
-        members: The safe samples among the ⌊ε_m N⌋ worst.
+        members: The safe samples among each condition's ⌊ε_m N⌋ worst. The ε_m add up to less
+            than 1, so N places hold them all.
+        owners: The condition of each member, or `UNUSED`.
         boundary: The next sample, which counts with the fraction that is left.
         whole: ⌊ε_m N⌋.
     """
 
-    members: Bool[np.ndarray, "M N"]
+    members: Int[np.ndarray, " N"]
+    owners: Int[np.ndarray, " N"]
     boundary: Int[np.ndarray, " M"]
     whole: Int[np.ndarray, " M"]
 
@@ -120,10 +125,10 @@ class WorstSamples:
         if self._indices.shape != self._values.shape:
             self._indices = worst_samples(block, self._values.shape[1]).samples
         ranks = np.arange(self._values.shape[1])
-        members = np.zeros((len(block.b0), len(block.samples)), bool)
-        inside = (ranks >= unsafe[:, None]) & (ranks < whole[:, None])
-        np.put_along_axis(members, self._indices, inside, 1)
-        return QuantileBasis(members, self._indices[np.arange(len(members)), whole], whole)
+        owners, places = ((ranks >= unsafe[:, None]) & (ranks < whole[:, None])).nonzero()
+        listed = np.full((2, len(block.samples)), UNUSED, np.int32)
+        listed[:, : len(owners)] = self._indices[owners, places], owners
+        return QuantileBasis(*listed, self._indices[np.arange(len(whole)), whole], whole)
 
     def _sort(self, block: Block, depth: int) -> None:
         """Derivatives need the samples' places too, which cost little more in a short tail."""

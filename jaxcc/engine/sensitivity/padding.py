@@ -7,7 +7,7 @@ import numpy as np
 from jaxcc.engine.formulation.layout import layout_of, most_ties
 from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
 from jaxcc.engine.formulation.program import LEVELS, Block, Program
-from jaxcc.engine.formulation.quantiles import QuantileBasis
+from jaxcc.engine.formulation.quantiles import UNUSED, QuantileBasis
 from jaxcc.engine.solvers.base import HELD
 
 from .kkt import Basis
@@ -60,7 +60,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
 def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
     count, size = len(block.b0), len(block.samples)
     if block.kind == "quantile":
-        return QuantileBasis(_filled(np.False_, (count, size)), *np.zeros((2, count), int))
+        return QuantileBasis(*_filled(np.int32(UNUSED), (2, size)), *np.zeros((2, count), int))
     reference = _filled(reference_type(block)(ZERO), (block.groups, size))
     return PieceBasis(reference, np.zeros(room, int), np.full(room, ZERO))
 

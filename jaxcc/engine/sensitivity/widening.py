@@ -7,7 +7,7 @@ from jaxcc.engine.formulation import core
 from jaxcc.engine.formulation.layout import Layout, Place, Span, layout_of
 from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
 from jaxcc.engine.formulation.program import Block, Program
-from jaxcc.engine.formulation.quantiles import QuantileBasis
+from jaxcc.engine.formulation.quantiles import UNUSED, QuantileBasis
 from jaxcc.engine.formulation.units import Units
 from jaxcc.engine.generation.conditions import Conditions, Selection
 from jaxcc.engine.generation.separation import lifted_at
@@ -88,8 +88,9 @@ def _pieces(
         return own
     conditions, count, size = selection.conditions, len(block.b0), len(block.samples)
     if isinstance(own, QuantileBasis):
-        wide = QuantileBasis(np.zeros((count, size), bool), *np.zeros((2, count), int))
-        wide.members[conditions], wide.boundary[conditions], wide.whole[conditions] = own
+        owners = np.where(own.owners == UNUSED, UNUSED, conditions[own.owners]).astype(np.int32)
+        wide = QuantileBasis(own.members, owners, *np.zeros((2, count), int))
+        wide.boundary[conditions], wide.whole[conditions] = own.boundary, own.whole
         return wide
     groups = np.zeros(1, int) if block.kind == "joint" else conditions
     renamed, reference = np.append(conditions, ZERO), np.full((block.groups, size), ZERO)

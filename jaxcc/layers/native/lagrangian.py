@@ -82,13 +82,19 @@ def _summary(block: Block, chosen: PieceBasis | QuantileBasis) -> Summary | Floa
 
 
 def _floors(block: Block, chosen: QuantileBasis) -> Float[Array, " M"]:
-    b, conditions = jnp.asarray(sparse.stored(block.b)), np.arange(len(block.b0))[:, None]
-    entries, factors = sparse.window(jnp, block.b, conditions, block.samples, chosen.boundary)
+    b, count = jnp.asarray(sparse.stored(block.b)), len(block.b0)
+
+    def products(conditions: Array, samples: Array) -> Array:
+        entries, factors = sparse.window(jnp, block.b, conditions[:, None], block.samples, samples)
+        return (b[entries] * factors).sum((1, 2))
+
+    # A sum drops the unused places, since their index is out of range.
+    members = products(jnp.maximum(chosen.owners, 0), chosen.members)
     fraction = jnp.where(block.premium[0] > 0, block.counts - chosen.whole, 1)
-    total = sparse.row_sums(jnp, block.b, b * _moments(block, chosen.members))
-    total += fraction * (b[entries] * factors).sum((1, 2))
+    total = jax.ops.segment_sum(members, chosen.owners, count)
+    total += fraction * products(jnp.arange(count), chosen.boundary)
+    mass = jax.ops.segment_sum(jnp.ones_like(members), chosen.owners, count) + fraction
     radii = block.counts * block.premium * norms(jnp, block.b, block.order)
-    mass = chosen.members.sum(1) + fraction
     return jnp.where(block.uncertain, (radii - total) / jnp.where(mass > 0, mass, 1), 0)
 
 
