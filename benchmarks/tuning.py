@@ -78,20 +78,26 @@ def compare(kind: Any, data: tuple, steps: int, widths: tuple) -> Iterator[tuple
 
     exact = functools.partial(loss, kind)
     smooth = functools.partial(loss, functools.partial(kind, backend="jax", barrier=BARRIERS[kind]))
-    losses = [batched(exact, hours) for hours in (validation, test)]
+    losses, smooth_losses = (
+        [batched(f, own) for own in (validation, test)] for f in (exact, smooth)
+    )
 
-    def gains(logs: np.ndarray, function: Callable = exact) -> np.ndarray:
-        own = losses if function is exact else [batched(function, each) for each in data[2:]]
+    def gains(logs: np.ndarray, own: list[Losses] = losses) -> np.ndarray:
         return np.array([1 - new(logs) / old(start) for new, old in zip(own, losses, strict=True)])
 
-    for name, climb in (("random search", False), ("hill climbing", True)):
-        # These get the width that does best, in hindsight.
-        found = (gains(search(losses[0], start, steps, width, climb)) for width in widths)
-        yield name, max(found, key=lambda each: each[0].mean())
+    def searched(own: list[Losses], climb: bool) -> np.ndarray:
+        """With the width that does best, in hindsight."""
+        found = (gains(search(own[0], start, steps, width, climb), own) for width in widths)
+        return max(found, key=lambda each: each[0].mean())
+
+    yield "random search", searched(losses, climb=False)
+    yield "hill climbing", searched(losses, climb=True)
     yield "Adam", gains(adam(batched(jax.grad(exact), validation), start, steps))
     logs = adam(batched(jax.grad(smooth), validation), start, steps)
     yield "Adam through a barrier, then without it", gains(logs)
-    yield "Adam through a barrier, which stays", gains(logs, smooth)
+    yield "with the barrier, untuned", gains(start, smooth_losses)
+    yield "with the barrier, random search", searched(smooth_losses, climb=False)
+    yield "with the barrier, Adam", gains(logs, smooth_losses)
 
 
 def main(argv: list[str] | None = None) -> None:
