@@ -13,7 +13,7 @@ import pytest
 import jaxcc
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.problem import on_host
-from jaxcc.search.constants import exact_layer
+from jaxcc.search.bounds_with_A import exact_layer
 from jaxcc.search.effort import Effort
 from jaxcc.search.methods.disjunction import branch_on_samples
 from jaxcc.search.methods.exact import solve_exactly

@@ -147,9 +147,11 @@ def test_an_arbitrary_choice_among_optima_is_marked():
     assert twin_assets([0, 0.01], 0.0).inexact and not twin_assets([0, 0.01], 0.1).inexact
 
 
-def test_an_array_that_was_made_while_x64_was_on():
+@pytest.mark.parametrize("backend", ["auto", "cvxpylayers"])
+def test_an_array_that_was_made_while_x64_was_on(backend):
     with jax.enable_x64():
         samples = jnp.arange(10.0)
     chance = jaxcc.ChanceConstraint(samples, a=[-1], b=[-1], epsilon=0.2, theta=0)
     with jax.enable_x64(False):
-        assert jax.jit(jaxcc.CVaRLayer())(jaxcc.Problem([1], chance)).value == 8.5
+        layer = jax.jit(jaxcc.CVaRLayer(backend=backend))
+        assert layer(jaxcc.Problem([1], chance)).value == approx(8.5)

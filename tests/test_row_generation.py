@@ -117,6 +117,7 @@ def test_a_large_problem_gets_few_rows_and_a_tight_constraint(make, monkeypatch)
 
 
 EAGER = {
+    "dense_sums": 8,
     **{"subsample": 2, "subsample_tail": 5, "long_tail": 2, "long_tail_with_A": 2},
     **{"long_tail_per_condition": 0, "aggregate_from": 1, "coarse_from": 1, "many_cones": 1},
     **{"round_rows": 2, "round_share": 0.5, "seed_rows": 0, "seed_rows_per_freedom": 0},

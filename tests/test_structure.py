@@ -93,9 +93,7 @@ def test_thresholds_have_names():
     found = [
         (name, node.lineno, node.value)
         for name, tree in TREES.items()
-        if name.startswith(
-            ("jaxcc.engine", "jaxcc.search.methods", "jaxcc.search.b", "jaxcc.search.con")
-        )
+        if name.startswith(("jaxcc.engine", "jaxcc.search.methods", "jaxcc.search.b"))
         for function in ast.walk(tree)
         if isinstance(function, ast.FunctionDef)
         for node in ast.walk(function)

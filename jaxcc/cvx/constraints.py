@@ -32,7 +32,7 @@ from jaxcc.layers.literal.program import norm_rows
 from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import as_number, check_shape
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host
-from jaxcc.search.constants import exact_layer
+from jaxcc.search.bounds_with_A import exact_layer
 from jaxcc.search.methods.exact import obstacle
 from jaxcc.support import Array, sparse
 from jaxcc.support.arithmetic import norms

@@ -12,7 +12,7 @@ from .formulation.core import Goal
 from .formulation.preparation import for_steps_from
 from .formulation.program import TIE_BREAK, VIOLATION, Code, Program, has_free_integers
 from .formulation.units import Units
-from .integer.decisions import solve_whole
+from .integer.decisions import solve_integer
 from .integer.relaxation import Patience
 from .meter import Meter
 from .solvers.base import AT_LOWER, AT_UPPER
@@ -99,7 +99,7 @@ class Engine:
         solver, wanted = self._solver(program), Wanted(with_basis, with_bound)
         if not has_free_integers(program):
             return solver.solve(program, goal, wanted, guess)
-        return solve_whole(solver, program, goal, wanted, guess, self.patience)
+        return solve_integer(solver, program, goal, wanted, guess, self.patience)
 
     def _from_nearby(self, program: Program, rough: Outcome) -> Outcome:
         """Solves again for the step from `rough`, if x is so far from zero that it lacks digits."""

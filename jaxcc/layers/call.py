@@ -38,7 +38,7 @@ class _HostStatus(type(LayerStatus.successful)):  # type: ignore[misc]
         return ~(self == other)
 
 
-def host_call(call: Call, thin: bool = True) -> Call:
+def call_on_host(call: Call, thin: bool = True) -> Call:
     """The call in NumPy float64. Bad values raise a ValueError."""
     layer, problem, budget = call
     check_not_nan("budget", budget)
@@ -48,27 +48,28 @@ def host_call(call: Call, thin: bool = True) -> Call:
 
 
 def host_program(call: Call, thin: bool = True) -> Program:
-    return formulate(np, *host_call(call, thin))
+    return formulate(np, *call_on_host(call, thin))
 
 
 def crossed(call: Call, remainders: list[Array | None]) -> Call:
-    """`host_call`, for a traced call that has come to the host, and so has the right types."""
+    """`call_on_host`, for a traced call that has come to the host, and so has the right types."""
     layer, problem, budget = call = widened(precision.restored(call, remainders))
     check_layer(layer)
     check_not_nan("budget", budget)
     return call._replace(problem=thinned(checked_values(problem), keep_layout=True))
 
 
-def traced_program(call: Call, ok: Array | bool = True) -> Program:
-    """The program of a call in JAX. Unless `ok`, harmless numbers stand in for the call's own.
+def masked(call: Call, ok: Array | bool) -> Call:
+    """Unless `ok`, harmless numbers stand in for the call's own.
 
     Derivatives are then exactly zero, even where an input is NaN.
     """
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
 
-    def mask(leaf: Array) -> Array:
-        return jnp.where(ok, leaf, 0.5)
 
-    return formulate(jnp, *widened(jax.tree.map(mask, call)))
+def traced_program(call: Call, ok: Array | bool = True) -> Program:
+    """The program of a `masked` call, in JAX."""
+    return formulate(jnp, *widened(masked(call, ok)))
 
 
 def densified(problem: Problem, backend: str) -> Problem:

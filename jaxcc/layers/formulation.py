@@ -33,11 +33,15 @@ def normalized_layer(layer: Layer) -> Layer:
 
 def layer_on_host(layer: Layer) -> Layer:
     """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
-    if is_traced(layer):
-        raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
+    check_not_traced(layer)
     layer = jax.tree.map(lambda leaf: np.array(leaf, np.float64), normalized_layer(layer))
     check_layer(layer)
     return layer
+
+
+def check_not_traced(layer: Any) -> None:
+    if is_traced(layer):
+        raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
 
 
 def check_layer(layer: Any) -> None:

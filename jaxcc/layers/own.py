@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.model.arrays import is_traced
 from jaxcc.model.checks import check_shape
 from jaxcc.model.problem import Problem
 from jaxcc.support import Array
 
 from .base import BUILT_IN_CALLS, AbstractLayer
-from .formulation import layer_on_host
+from .formulation import check_not_traced, layer_on_host
 from .solution import STATUSES, Solution, message_of
 
 
@@ -37,9 +36,10 @@ class OwnLayer(NamedTuple):
         name = self.method_name
         with jax.enable_x64():
             module = jax.tree.map(_widened, self.module)
-            arguments = [jax.device_put(problem) if self.on_device else problem]
+            given = jax.device_put(problem) if self.on_device else problem
+            arguments = [given] if budget is None else [given, budget]
             try:
-                found = jax.block_until_ready(module(*arguments, *[budget] * (budget is not None)))
+                found = jax.block_until_ready(module(*arguments))
             except RuntimeError as error:
                 return _failure(error, len(problem.cost))
         if not isinstance(found, Solution):
@@ -93,8 +93,7 @@ def runnable(layer: Any, problem: Problem, on_device: bool = False) -> Runnable:
     if is_built_in(layer):
         layer = layer_on_host(layer).init(problem)
         return layer if runs_on_engine(layer) else OwnLayer(layer, on_device)
-    if is_traced(layer):
-        raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
+    check_not_traced(layer)
     return OwnLayer(layer, on_device)
 
 

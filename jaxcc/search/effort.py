@@ -14,6 +14,7 @@ from jaxcc.engine.integer.relaxation import Patience
 from jaxcc.engine.meter import Meter
 from jaxcc.model.problem import Problem
 from jaxcc.support import HEURISTICS, TOLERANCES, text
+from jaxcc.support.arithmetic import relative_gap
 
 from .result import Step
 
@@ -111,7 +112,7 @@ class Display:
         if self.bound > -math.inf:
             parts.append(f"bound {text.number(min(self.bound, self.cost))}")
         if 0 < abs(self.cost) < math.inf and self.bound > -math.inf:
-            parts.append(f"gap {text.at_most(max(self.cost - self.bound, 0) / abs(self.cost))}")
+            parts.append(f"gap {text.at_most(relative_gap(self.cost, self.bound))}")
         self.bar.set_postfix_str(", ".join(parts), refresh=False)
         self.bar.update(0)
 

@@ -36,19 +36,19 @@ def tail_weights(xp: ModuleType, size: int, count: Array) -> Array:
     return xp.where(place < whole, 1, xp.where(place == whole, count - whole, 0))
 
 
-def values_at_risk(xp: ModuleType, products: Array, counts: Array, budgets: Array) -> Array:
+def values_at_risk(xp: ModuleType, products: Array, counts: Array, radii: Array) -> Array:
     """For each row of b·ξ, the least η at which its `counts` least clipped margins sum to its
-    budget, which is θN‖b‖*."""
+    radius, which is θN‖b‖*."""
     ordered, size = xp.sort(products, axis=-1), products.shape[-1]
     # The sum of clipped margins is the largest of the sums that leave out the j worst samples,
     # so its root is the smallest of their roots.
     weights = tail_weights(xp, size, counts[:, None])
     masses, sums = (xp.cumsum(v[:, ::-1], -1)[:, ::-1] for v in (weights, weights * ordered))
-    roots = (budgets[:, None] - sums) / xp.where(masses > 0, masses, 1)
+    roots = (radii[:, None] - sums) / xp.where(masses > 0, masses, 1)
     positive = xp.where(masses > 0, roots, xp.inf).min(-1)
     first_kept = xp.minimum(xp.floor(counts), size - 1).astype(int)
     at_zero = -xp.take_along_axis(ordered, first_kept[:, None], -1)[:, 0]
-    return xp.where(budgets > 0, positive, at_zero)
+    return xp.where(radii > 0, positive, at_zero)
 
 
 def dual_order(p: float) -> float:
@@ -124,3 +124,10 @@ def affine_margins(given: Any, x: np.ndarray) -> tuple[Array, np.ndarray]:
         return sparse.dense(b) - x @ A, offsets
     b, A = sparse.by_direction(b, A) if A.ndim == 3 else (b, A)
     return sparse.with_values(b, sparse.stored(b) - A @ x), offsets
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """(cost − bound) / |cost|: the most that a better decision could save."""
+    if cost <= bound:
+        return 0.0
+    return (cost - bound) / abs(cost) if 0 < abs(cost) < math.inf else math.inf

@@ -18,6 +18,7 @@ class Heuristics:
     kept_products: int = 2**22  # b·ξ is computed once if it is this small, or twice the samples.
     shortlist_from: int = 2**11  # From here on, a cut through the minima beats a partition.
     long_row: int = 2**14  # Rows this long are worth a call each.
+    dense_sums: int = 2**14  # With fewer labels times items, a dense product beats a sparse one.
     probes: int = 64  # Samples enough for a typical size,
     quantile_probes: int = 4096  # for a quantile,
     cut_probes: int = 2**14  # and for a cut just above one.
@@ -45,6 +46,7 @@ class Heuristics:
     small_cone: int = 10  # if no cone has more dimensions than this.
     large_core: int = 1000  # With this many rows, so do its rounds on a separable quadratic cost.
     cutting_rounds: int = 80  # Tangents that take longer hand over to Clarabel.
+    tangent_growth: float = 4  # Along a ray, each tangent of a square is this much further out.
     stand_in_ridges: tuple[float, ...] = (1e-2, 1e-4, 1e-6)  # In units, for a fainter smoothing,
     visible_ridge: float = 1e-4  # unless it is this large, which Clarabel can see.
     dense_system: int = 96  # A KKT system this small takes longer to make sparse than to solve.
@@ -56,6 +58,7 @@ class Heuristics:
     usual_share: float = 0.1  # of which a solve from scratch usually takes this share.
     crawl_ratio: float = 4  # A warm one gets this times all earlier solves; a retry, its last.
     cycling_steps: int = 10  # For each row and column. Far more than a solve needs.
+    cycling_padding: int = 64  # Added to the number of rows and columns, for tiny programs.
     unwatched_seconds: float = 1.0  # A run that must end by then needs no thread for Ctrl-C,
     unwatched_entries: int = 5000  # nor does a cone program this small.
     exacting_tries: int = 4  # For this many tries, a vertex has to be exactly complementary.
@@ -156,7 +159,7 @@ class Heuristics:
     least_groups: int = 64  # or this many for each condition,
     coarse_rounds: int = 3  # this many times, each time at the best point,
     coarse_work: float = 400  # and for this much ascent.
-    target_fine: float = 30  # In units, for each condition. It caps the prices of a cut.
+    target_penalty: float = 30  # In units, for each condition. It caps the prices of a cut.
     cut_gain: float = 0.02  # A cut is kept if it gains this share of the gap,
     most_cuts: int = 64  # up to this many.
     new_cut: float = 0.1  # It starts with this weight,
@@ -242,6 +245,10 @@ class Heuristics:
     layer_sharing_solves: float = 3  # or this many times the first solve's work,
     layer_gap: float = 3e-3  # and stops at this gap.
     tied_distance: float = 1e-9  # Samples tie within this share of the largest distance.
+
+    # Explaining why there is no decision.
+    conflict_seconds: float = 3  # For finding conflicts, or as long as the solve itself took.
+    most_conflicts: int = 8  # More would not be read.
 
     # Bisection and tuning.
     budget_probes: int = 4  # Below the best budget, since acceptance is not monotone,

@@ -38,6 +38,7 @@ class Tolerances:
     faint_weights: tuple[float, ...] = (1e-3, 1e-5, 1e-7, 1e-10, 1e-14)  # Tried in turn,
     unchanged_level: float = 1e-9  # until the first objective rises by no more than this.
     level_floor: float = 10  # In units. This far below zero, every x is safe already.
+    tie_break_floor: float = 1e3  # The same for the other back ends, where ties could fall forever.
     steady_ridge: float = 1e-8  # In units. With less, Newton's method moves x by rounding.
     least_ridge: float = 1e-13  # With less, rounding swamps derivatives along a face of optima.
     least_log_weight: float = -80  # A weight stays a float32.

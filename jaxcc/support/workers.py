@@ -62,9 +62,10 @@ class _Pool:
         return [worker for worker in self.workers if worker.process.poll() is None]
 
     def close(self) -> None:
-        workers = self.workers or [] if os.getpid() == self.owner else []
-        stop(workers)
-        for worker in workers:
+        if not self.workers or os.getpid() != self.owner:
+            return
+        stop(self.workers)
+        for worker in self.workers:
             with contextlib.suppress(OSError), worker.process:  # Leaving it closes its pipes.
                 pass
 

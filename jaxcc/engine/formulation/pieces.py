@@ -77,7 +77,7 @@ def own_means(block: Block, items: Int[np.ndarray, " n"]) -> Means:
 def sums(means: Means, labels: Int[np.ndarray, " n"], count: int) -> Float[np.ndarray, "count K"]:
     """The sum of κξ over the sets with each label."""
     slopes, table, places = means
-    if count * len(labels) < HEURISTICS.long_row:
+    if count * len(labels) < HEURISTICS.dense_sums:
         return ((labels == np.arange(count)[:, None]) * slopes) @ table[places]
     return scipy.sparse.coo_array((slopes, (labels, places)), (count, len(table))) @ table
 

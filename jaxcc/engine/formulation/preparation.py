@@ -29,7 +29,8 @@ class Preparation:
         }
         self._quadratic = prepared_quadratic(program)
         limits = true_limits(program)
-        self.units, self._limited = find_units(self._restated(program)._replace(**limits)), limits
+        self._limited = bool(limits)
+        self.units = find_units(self._restated(program)._replace(**limits))
 
     def __call__(self, program: Program) -> Program:
         program = self._restated(program)

@@ -126,9 +126,10 @@ class WorstSamples:
             self._indices = worst_samples(block, self._values.shape[1]).samples
         ranks = np.arange(self._values.shape[1])
         owners, places = ((ranks >= unsafe[:, None]) & (ranks < whole[:, None])).nonzero()
-        listed = np.full((2, len(block.samples)), UNUSED, np.int32)
+        members, their_owners = listed = np.full((2, len(block.samples)), UNUSED, np.int32)
         listed[:, : len(owners)] = self._indices[owners, places], owners
-        return QuantileBasis(*listed, self._indices[np.arange(len(whole)), whole], whole)
+        boundary = self._indices[np.arange(len(whole)), whole]
+        return QuantileBasis(members, their_owners, boundary, whole)
 
     def _sort(self, block: Block, depth: int) -> None:
         """Derivatives need the samples' places too, which cost little more in a short tail."""

@@ -30,27 +30,25 @@ class Squares:
         if root.nnz == root.shape[0]:
             self._sources, self._factors = root.indices.astype(np.intp), root.data
         else:
-            self._sources, self._factors = (
-                _add_images(solver, root, _sizes(solver, root)),
-                np.ones(root.shape[0]),
-            )
-        self._reach = np.abs(self._factors) * solver.column_scales[self._sources]
-        rows = None if budget_row is None else np.full(len(self._reach), budget_row)
-        self.columns = solver.add_columns(self._reach**2, rows, np.ones(len(self._reach)))
+            self._sources = _add_images(solver, root, _sizes(solver, root))
+            self._factors = np.ones(root.shape[0])
+        self._units = np.abs(self._factors) * solver.column_scales[self._sources]
+        rows = None if budget_row is None else np.full(len(self._units), budget_row)
+        self.columns = solver.add_columns(self._units**2, rows, np.ones(len(self._units)))
 
     def touch(self, x: Float[np.ndarray, " L"]) -> None:
         """Makes the model exact at x."""
         points = self._root @ x
         # At dust the tangent is q ≥ 0 again, with entries that a solver would drop.
         clear = np.abs(points) > HEURISTICS.least_tangent * np.abs(points).max()
-        self._add_tangents(np.flatnonzero(clear & (points**2 > ULP * self._reach**2)), points)
+        self._add_tangents(np.flatnonzero(clear & (points**2 > ULP * self._units**2)), points)
 
     def cover_ranges(self) -> None:
         """Spreads tangents evenly between the bounds of each u that has two."""
         lower, upper = self._factors * self.solver.bounds[:, self._sources]
         for share in np.linspace(0, 1, HEURISTICS.range_tangents):
             points = lower + share * (upper - lower)
-            near = np.abs(points) < HEURISTICS.plain_size * self._reach
+            near = np.abs(points) < HEURISTICS.plain_size * self._units
             self._add_tangents(np.flatnonzero(near & (points != 0)), points)
 
     def cut(self, answer: Answer, rough: bool) -> bool:
@@ -63,8 +61,8 @@ class Squares:
             # A square outgrows every ray, so the next tangent is further out along this one.
             steps = np.abs(z / solver.column_scales[: len(z)])
             chosen = np.flatnonzero(steps[self._sources] > HEURISTICS.dust * steps.max())
-            self._reach[chosen] *= HEURISTICS.budget_growth
-            return self._add_tangents(chosen, np.sign(points) * self._reach)
+            self._units[chosen] *= HEURISTICS.tangent_growth
+            return self._add_tangents(chosen, np.sign(points) * self._units)
         size = self._cost_size(z, points) / len(points)
         share = HEURISTICS.rough_square_cut if rough else TOLERANCES.square_cut
         chosen = np.flatnonzero(points**2 / 2 - z[self.columns] > share * size)

@@ -21,8 +21,8 @@ from .seeding import Coverage
 class WarmStart(NamedTuple):
     """What one solve leaves for the next.
 
-    The next program may differ in weights, slopes, θ, b0, smoothing and goal, and in its budget
-    or, without one, its linear cost.
+    The next program may differ in weights, slopes, θ, b0, bounds, smoothing and goal, and in its
+    budget or, without one, its linear cost.
 
     Attributes:
         master: The last one, if it can go on.

@@ -136,7 +136,7 @@ class Master:
         room = max(growth, HEURISTICS.round_rows, conditions)
         among_proxies = self.has_proxies and answer.code == Code.SUCCESSFUL
         rested = among_proxies and self._disable_proxies(self.solver.tight_rows())
-        cut = self.solver.cut(answer.z, HEURISTICS.rough_cut if rough else None)
+        cut = self.solver.cut(answer.z, rough)
         cut |= self.epigraphs.cut(answer, rough)
         for rows, each in zip(self.samples.values(), violations, strict=True):
             if each.rows:

@@ -52,18 +52,18 @@ class SampleRows:
     def __init__(self, solver: Solver, seeded: Seeded):
         """Adds the seed's rows to a solver that has the core and the risk rows."""
         self.solver = solver
-        self.block, self.place, self._products, (self.reference, pairs, weights), self.risk = seeded
+        self.block, self.place, self._products, (self.reference, pairs), self.risk = seeded
         block, none = self.block, np.zeros(0, int)
         self.aggregates = Aggregates(block, self.reference)
         self.slacks, self.rows = none, none
         probes = block.samples[spread_indices(len(block.samples), HEURISTICS.probes)]
         self._sample_sizes = np.abs(probes).mean(0)
         self._first_units = solver.column_scales[self.place.t.part]
-        alone, proxies = pairs.take(weights == 1), pairs.take(weights > 1)
+        alone, proxies = pairs.take(pairs.values == 1), pairs.take(pairs.values > 1)
         keys = alone.items * (len(block.b0) + 1) + alone.pieces
         self.aggregates.add_alone(alone.take(np.unique(keys, return_index=True)[1]))
         self._send_new_rows()
-        slacks = self._add_slacks(proxies.items, weights[weights > 1])
+        slacks = self._add_slacks(proxies.items, proxies.values)
         self.proxies = self._add_rows(proxies.items, proxies.pieces, slacks)
 
     def scan(self, z: Float[np.ndarray, " columns"], ray: bool = False) -> Scan:

@@ -28,11 +28,10 @@ class Coverage(NamedTuple):
 
 
 class Seed(NamedTuple):
-    """A pair's weight says how many items it stands for. Above 1, it gets a proxy row."""
+    """A pair's value says how many items it stands for. Above 1, it gets a proxy row."""
 
     reference: Int[np.ndarray, "G N"]
     pairs: Pairs
-    weights: Float[np.ndarray, " n"]
 
 
 class _Ranking(NamedTuple):
@@ -59,7 +58,7 @@ def whole_seed(block: Block, products: Float[np.ndarray, "M N"] | None) -> Seed 
         return None
     items = smallest(products[conditions], depth).ravel()
     pairs = Pairs(items, conditions.repeat(depth), np.ones(len(items)))
-    return Seed(np.full((1, size), ZERO, reference_type(block)), pairs, pairs.values)
+    return Seed(np.full((1, size), ZERO, reference_type(block)), pairs)
 
 
 def seed(scan: Scan, coverage: Coverage) -> Seed:
@@ -91,8 +90,7 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     if proxies and HEURISTICS.distant_probes:
         # These are for every condition, so all of them share the rows for the degrees of freedom.
         pairs.append(_distant(ranking, _density(block, np.maximum(numbers, 1), coverage)))
-    joined = join_pairs(pairs)
-    return Seed(reference, joined, joined.values)
+    return Seed(reference, join_pairs(pairs))
 
 
 def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, ...]:

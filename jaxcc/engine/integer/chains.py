@@ -70,7 +70,8 @@ class Chains:
         self.solver, self.t, self.y = solver, place.t.start, place.y.start + live
         self.units, self.t_range = solver.column_scales[self.y], unit * ranges.t
         thresholds = -block.w[live, None] * values
-        self.low, high = (thresholds[:, -1] + unit * each[live] for each in ranges[1:3])
+        self.low = thresholds[:, -1] + unit * ranges.low[live]
+        high = thresholds[:, -1] + unit * ranges.high[live]
         solver.set_bounds(self.t_range[:, None], place.t.indices)
         add_rows(solver, [(self.t, 1), (self.y, -1)], -thresholds[:, -1], self.units)
         if rough and len(live) * limit > HEURISTICS.rough_links:

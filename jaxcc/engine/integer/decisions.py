@@ -26,7 +26,7 @@ from .relaxation import Patience, Relaxation
 from .tree import branch_and_bound
 
 
-def solve_whole(
+def solve_integer(
     convex: ConvexSolver,
     program: Program,
     goal: Goal,
@@ -40,7 +40,8 @@ def solve_whole(
         # With rational data, one whole point is enough for the cost to fall without end.
         # The integers are unbounded, so the search for one might never end.
         brief = patience._replace(nodes=min(patience.nodes, HEURISTICS.hasty_nodes))
-        point = solve_whole(convex, program, Goal(shortfall=goal.shortfall), Wanted(), None, brief)
+        feasibility = Goal(shortfall=goal.shortfall)
+        point = solve_integer(convex, program, feasibility, Wanted(), None, brief)
         return Outcome(Code.UNBOUNDED, point.x) if point.ok else point._replace(x=np.zeros(0))
     if not relaxed.ok:
         return relaxed
@@ -63,8 +64,9 @@ def solve_whole(
     meter.cut_short |= mip.seconds_left <= 0 and not closed
     if choices.best is None and bound == math.inf:
         return Outcome(Code.INFEASIBLE, bound=bound)
-    if choices.best is None or (patience.proving and not closed and not wanted.bound):
-        if patience.proving and not wanted.bound:
+    must_close = patience.proving and not wanted.bound
+    if choices.best is None or (must_close and not closed):
+        if must_close:
             meter.fail("branching ended without a proved optimum")
         return Outcome(Code.FAILED, bound=bound)
     best = choices.best

@@ -101,16 +101,14 @@ class MixedInteger(Relaxation):
         """The values that go with a safe decision."""
         z = np.append(x, np.zeros(len(self.solver.cost) - len(x)))
         for block, marks in zip(self.program.blocks, self.marks, strict=True):
-            (directions, offsets), (samples, slots) = (
-                affine_margins(block, x),
-                np.unique(marks.samples, return_inverse=True),
-            )
+            directions, offsets = affine_margins(block, x)
+            samples, slots = np.unique(marks.samples, return_inverse=True)
             margins = project(directions, block.samples[samples]) + offsets[:, None]
             z[marks.binaries[margins[marks.conditions, slots] < 0]] = 1
         return z[self.integers]
 
     def tighten(self, answer: Answer, rough: bool) -> bool:
-        cut = self.solver.cut(answer.z, HEURISTICS.rough_cut if rough else None)
+        cut = self.solver.cut(answer.z, rough)
         return self.epigraphs.cut(answer, rough) or cut
 
     def offer(self, z: Float[np.ndarray, " columns"], settled: bool) -> bool:

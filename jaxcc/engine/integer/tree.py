@@ -36,7 +36,7 @@ def branch_and_bound(
     if tree.finished or mip.must_stop:
         return tree.result()
     solver.rescale(for_branching(solver.statement(), tree.root, solver.scales, mip.integers))
-    bound = _hand_over(tree, start if mip.z is None else np.round(mip.z[mip.integers]))
+    bound = _hand_over(tree, start)
     # The solver's bound stands only if the checked optimum of its own integers bears it out.
     slack = TOLERANCES.optimal * abs(mip.ceiling) + mip.noise if mip.ceiling < math.inf else 0
     if (not proving or trusted) and -math.inf < bound < mip.ceiling + slack:
@@ -51,6 +51,8 @@ def _hand_over(tree: "Tree", start: np.ndarray | None) -> float:
     """The bound of HiGHS or SCIP. They run again for as long as their optimum is cut off."""
     mip, bound, seen = tree.mip, -math.inf, set[bytes]()
     while True:
+        if mip.z is not None:
+            start = np.round(mip.z[mip.integers])
         found = branch(mip, start, tree.tick)
         bound = max(bound, found.bound)
         if found.z is None:
@@ -64,7 +66,6 @@ def _hand_over(tree: "Tree", start: np.ndarray | None) -> float:
         settled = mip.beats(bound, TOLERANCES.optimal / 2) or repeated or not mip.lazy
         if settled or mip.must_stop or (not found.finished and mip.ceiling < math.inf):
             return bound
-        start = start if mip.z is None else np.round(mip.z[mip.integers])
 
 
 class _Node(NamedTuple):

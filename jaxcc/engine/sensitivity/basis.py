@@ -18,7 +18,7 @@ from .polish import Reading, settle
 def read_basis(
     master: Master, z: Float[np.ndarray, " columns"], smoothing: float
 ) -> Reading | None:
-    """A vertex's basis serves as it is. For any other, for `smoothing` and None, see `settle`."""
+    """A vertex's basis serves as it is. Any other goes through `settle`, which may give None."""
     solver, layout, program = master.solver, master.layout, master.program
     found, height = solver.active_set(), layout.height
     active, multipliers = [found.tight[:height].copy()], [found.multipliers[:height]]

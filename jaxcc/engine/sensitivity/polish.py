@@ -122,16 +122,20 @@ def _feasible(
 
 def _signs_hold(system: KKTSystem, basis: Basis, bounds: np.ndarray) -> bool:
     """Whether no active row or bound would rather be left."""
-    multipliers = basis.multipliers * basis.row_scales / basis.cost_scale
+    multipliers = _scaled_multipliers(basis)
     multipliers[: system.layout.height][core.equalities(system.layout)] = 0
     pulls = (basis.status * _balance(system, basis))[bounds[0] < bounds[1]]
     worst = max((-multipliers[basis.active]).max(initial=0), pulls.max(initial=0))
     return bool(worst <= TOLERANCES.newton_ulps * ULP * max(np.abs(multipliers).max(), 1))
 
 
+def _scaled_multipliers(basis: Basis) -> Float[np.ndarray, " rows"]:
+    return basis.multipliers * basis.row_scales / basis.cost_scale
+
+
 def _balance(system: KKTSystem, basis: Basis) -> Float[np.ndarray, " width"]:
     """The reduced costs, in the solver's units."""
-    scaled = basis.multipliers * basis.row_scales / basis.cost_scale
+    scaled = _scaled_multipliers(basis)
     return system.gradient(basis) + system.jacobian(basis).transposed().times(scaled, len(basis.z))
 
 
@@ -181,7 +185,7 @@ def _independent(
     equal = np.zeros(height, bool)
     equal[: system.layout.height] = core.equalities(system.layout)
     # The cost is what the multipliers balance exactly, so that rounding leaves no ray.
-    scaled = basis.multipliers * basis.row_scales / basis.cost_scale
+    scaled = _scaled_multipliers(basis)
     scaled = np.where(equal, scaled, np.maximum(scaled, 0))
     pull = -jacobian.transposed().times(scaled, width)
     reduced = system.gradient(basis) - pull

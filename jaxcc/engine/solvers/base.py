@@ -293,7 +293,7 @@ class Solver(abc.ABC):
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
         """Hints that the free `columns` are defined by the equalities `rows`."""
 
-    def cut(self, z: Float[np.ndarray, " columns"], tolerance: float | None = None) -> bool:
+    def cut(self, z: Float[np.ndarray, " columns"], rough: bool = False) -> bool:
         """Adds rows for the cones that z lies outside, if it needs any. Says whether it did."""
         return False
 

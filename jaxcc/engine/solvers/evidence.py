@@ -232,10 +232,9 @@ def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Ga
 
 def _misalignment(program: Statement, y: np.ndarray, z: np.ndarray) -> float:
     """How much more the cones' directions cost at z than where they cost least."""
-    (rows, columns, values), cones = program.matrix, program.cones
-    if not len(cones):
+    if not len(cones := program.cones):
         return 0.0
-    own = np.bincount(columns, values * y[rows], len(z))
+    own = program.matrix.transposed().times(y, len(z))
     steps = z[cones.directions] - cones.steepest(own) * z[cones.betas][cones.owners]
     return float(np.abs(np.bincount(cones.owners, own[cones.directions] * steps)).sum())
 

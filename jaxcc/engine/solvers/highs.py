@@ -55,7 +55,7 @@ def run(highs: Any, meter: Meter, seconds: float = np.inf) -> Status:
     seconds = max(min(seconds, meter.seconds_left, INFINITE), 0)
     # The limit is on the time of all this object's solves together.
     highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-    size = highs.getNumRow() + highs.getNumCol() + HEURISTICS.round_rows
+    size = highs.getNumRow() + highs.getNumCol() + HEURISTICS.cycling_padding
     highs.setOptionValue("simplex_iteration_limit", HEURISTICS.cycling_steps * size)
     if seconds <= HEURISTICS.unwatched_seconds:
         out_of_turn(highs.run)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcc.engine.formulation.cones import NO_CONES, Cones
-from jaxcc.engine.formulation.entries import Entries, join
+from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, join
 from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.meter import Meter
 from jaxcc.support import HEURISTICS, TOLERANCES
@@ -57,7 +57,7 @@ class Simplex(Solver):
         self.options = _usual_options() | (pivots or {})
         self.highs: Any = highs.new_highs(self.options)
         self.solution, self._point = self.highs.getSolution(), (self.cost, self.sides)
-        self.refused, self.warm, self.retried = False, False, False
+        self.refused, self.warm = False, False
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
         """Makes the columns basic in place of the rows."""
@@ -67,8 +67,10 @@ class Simplex(Solver):
         finite = np.abs(self.bounds / self.column_scales) < highs.INFINITE
         basis: Any = highspy.HighsBasis()
         kinds = np.array([status.kZero, status.kUpper, status.kLower, status.kBasic], object)
-        by_column, by_row = np.where(finite[0], 2, finite[1]), np.full(len(self.sides), -1)
-        by_column[columns], by_row[rows] = -1, 2
+        zero, upper, lower, basic = range(len(kinds))
+        by_column = np.where(finite[0], lower, np.where(finite[1], upper, zero))
+        by_row = np.full(len(self.sides), basic)
+        by_column[columns], by_row[rows] = basic, lower
         basis.col_status, basis.row_status = kinds[by_column], kinds[by_row]
         basis.alien = False
         self._check(self.highs.setBasis(basis))
@@ -89,7 +91,7 @@ class Simplex(Solver):
 
     def _follow_columns(self, columns: np.ndarray, entries: Entries | None) -> None:
         count, zeros = len(columns), np.zeros(len(columns))
-        rows, values = (columns[:0], zeros[:0]) if entries is None else self._scaled(entries)[::2]
+        rows, _, values = NO_ENTRIES if entries is None else self._scaled(entries)
         starts = np.arange(count) if len(rows) else np.zeros(count, int)
         bounds = zeros, zeros + np.inf
         self._check(self.highs.addCols(count, zeros, *bounds, len(rows), starts, rows, values))
@@ -130,7 +132,7 @@ class Simplex(Solver):
     def _solve(self, remedy: Remedy | None, rough: bool) -> Answer:
         if self.refused:
             return Answer(Code.FAILED)
-        self.retried = remedy is not None and not remedy.warm
+        from_scratch = remedy is not None and not remedy.warm
         status = self._first_try() if remedy is None else self._retry(remedy)
         self.warm = status in (Status.kOptimal, Status.kInfeasible, Status.kUnbounded)
         if status == Status.kOptimal:
@@ -140,8 +142,8 @@ class Simplex(Solver):
         if status in _UNBOUNDED and (ray := self._ray()) is not None:
             return Answer(Code.UNBOUNDED, ray)
         # It is mostly infeasible programs that HiGHS gives up on, or crawls on even from scratch.
-        suspect = status in _CRAWLED if self.retried else status == Status.kUnknown
-        if status in _INFEASIBLE or (suspect and (self.retried or self._has_dual_ray())):
+        suspect = status in _CRAWLED if from_scratch else status == Status.kUnknown
+        if status in _INFEASIBLE or (suspect and (from_scratch or self._has_dual_ray())):
             return Answer(Code.INFEASIBLE)
         reached = np.array(self.highs.getSolution().col_value)
         self.highs.clearSolver()

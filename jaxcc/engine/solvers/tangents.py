@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxcc.engine.formulation.cones import NO_CONES, Cones
 from jaxcc.engine.formulation.entries import Entries
 from jaxcc.engine.meter import Meter
-from jaxcc.support import TOLERANCES
+from jaxcc.support import HEURISTICS, TOLERANCES
 
 from .base import ActiveSet
 from .simplex import Simplex
@@ -20,12 +20,13 @@ class Tangents(Simplex):
         self.outer = cones
         self.cut_rows, self.cut_cones = np.zeros(0, int), np.zeros(0, int)
 
-    def cut(self, z: Float[np.ndarray, " columns"], tolerance: float | None = None) -> bool:
+    def cut(self, z: Float[np.ndarray, " columns"], rough: bool = False) -> bool:
         """Adds a tangent to each cone that z lies outside. Says whether there were any."""
         (rows, columns, values), betas = self.outer.tangents(z), self.outer.betas
         excess = np.bincount(rows, values * z[columns], len(betas))
         units = self.column_scales[betas]
-        outside = (excess > (tolerance or TOLERANCES.cut) * units) & (excess + z[betas] > 0)
+        tolerance = HEURISTICS.rough_cut if rough else TOLERANCES.cut
+        outside = (excess > tolerance * units) & (excess + z[betas] > 0)
         broken, used = np.flatnonzero(outside), outside[rows]
         if not len(broken):
             return False

@@ -13,10 +13,10 @@ from jaxcc.engine.formulation.program import SHORTFALL, VIOLATION, Code, Program
 from jaxcc.layers import precision
 from jaxcc.layers.call import (
     Call,
+    call_on_host,
     checked,
     densified,
     float_type,
-    host_call,
     solution,
     traced_program,
 )
@@ -55,7 +55,7 @@ def is_staged(call: Call) -> bool:
 
 def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> Any:
     """Outside the transformations, where a bad value can be named, and float64 can be kept."""
-    call = host_call(call, thin=False)
+    call = call_on_host(call, thin=False)
     with jax.enable_x64(dtype == np.float64):
         return jax.device_get(eqx.filter_jit(function)(call))
 

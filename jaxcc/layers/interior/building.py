@@ -16,10 +16,9 @@ from jaxcc.support.arithmetic import norms, values_at_risk
 
 from .cones import PIECE_WEIGHT
 from .form import Affine, Form, Pieces
-from .units import Units, diagonal, geometric_mean
-
-_LEAST_TIE_BREAK = -1e3
-"""In units. Without a floor, what breaks ties could fall without end."""
+from .pieces import pieces_of
+from .quadratic import square_root, symmetric_matrix
+from .units import Units, geometric_mean, units_of_t
 
 
 class Task(NamedTuple):
@@ -66,7 +65,7 @@ class Builder:
         self._origin = jnp.where(fixed, program.lower / 2 + program.upper / 2, nearest)
         self.x_units = jnp.where(fixed, 0, units.x)
         self._t_units = [
-            _t_units(*pair) for pair in zip(program.blocks, units.margins, strict=True)
+            units_of_t(*pair) for pair in zip(program.blocks, units.margins, strict=True)
         ]
         self.level_units = self._level_units()
         self.levels = self._level_columns()
@@ -128,8 +127,8 @@ class Builder:
         if SHORTFALL in self._kinds:
             self._add_rows(-levels[SHORTFALL, None], used=self._task.relaxed)
         if TIE_BREAK in self._kinds:
-            floor = self._constant(_LEAST_TIE_BREAK * units[TIE_BREAK]) - levels[TIE_BREAK]
-            self._add_rows(floor[None], used=units[TIE_BREAK] > 0)
+            floor = self._constant(-TOLERANCES.tie_break_floor * units[TIE_BREAK])
+            self._add_rows((floor - levels[TIE_BREAK])[None], used=units[TIE_BREAK] > 0)
         return levels
 
     # Rows.
@@ -159,7 +158,7 @@ class Builder:
             return self._add_rows(spent[None], budget[None])
         used = ~_is_no_limit(budget, unit)
         room = (self._constant(jnp.where(used, budget, 0.0)) - spent) / unit
-        images = self._of_x(_root(jax.lax.stop_gradient(program.quadratic) / unit))
+        images = self._of_x(square_root(jax.lax.stop_gradient(program.quadratic) / unit))
         # The squares of the two ends differ by twice the room, with least loss if they are near it.
         width = jnp.sqrt(1 + jnp.abs(jax.lax.stop_gradient(room[-1])))
         ends = room / width + self._constant(width * np.array([0.5, -0.5]))
@@ -167,7 +166,7 @@ class Builder:
         self._cones.append(-jnp.where(used, jnp.concatenate([ends, images]), idle)[None])
         # The root has no derivative where the cost is singular, so this zero carries it.
         x = self._of_x(jnp.eye(self._length))
-        change = _matrix(program.quadratic - jax.lax.stop_gradient(program.quadratic))
+        change = symmetric_matrix(program.quadratic - jax.lax.stop_gradient(program.quadratic))
         self.budget_bend = jnp.where(used, x.T @ change @ x / (2 * unit), 0)
 
     def _add_block(self, block: Block, t_units: Float[Array, " G"]) -> None:
@@ -194,7 +193,7 @@ class Builder:
         premium = block.premium[:, None] * self._norm_term(block, directions, used)
         risk = (premium - t - self.levels[block.level_kind]) / t_units[:, None]
         self._risks.append(jnp.where(live[:, None], risk, self._constant(-1.0)))
-        self._pieces.append(_pieces(block, t, offsets, directions, used / t_units[:, None]))
+        self._pieces.append(pieces_of(block, t, offsets, directions, used / t_units[:, None]))
 
     def _norm_term(
         self, block: Block, directions: Float[Array, "M K n+1"], used: Bool[Array, "G m"]
@@ -259,10 +258,8 @@ class Builder:
     def _objective(self) -> tuple[Array, Array | None, Array, Array]:
         """Its slope, its curvature, its smallest unit, and the unit of the program's own."""
         program, goal = self._program, self._task.goal
-        level_weights, own = (
-            goal[1:] / self.level_units,
-            0 if program.budget is None else 1 + VIOLATION,
-        )
+        level_weights = goal[1:] / self.level_units
+        own = 0 if program.budget is None else 1 + VIOLATION
         unit, quadratic = self._units.cost, program.quadratic
         if program.budget is not None:
             ridge = program.smoothing * geometric_mean(self._units.x) ** 2
@@ -274,7 +271,7 @@ class Builder:
             level_weights = level_weights.at[VIOLATION].set(weight)
         matrix = program.smoothing * jnp.eye(self._length) if program.smoothing else None
         if quadratic is not None:
-            matrix = _matrix(quadratic) + (0 if matrix is None else matrix)
+            matrix = symmetric_matrix(quadratic) + (0 if matrix is None else matrix)
         slope, curvature = goal[0] * program.cost / unit, None
         if matrix is not None:
             matrix *= goal[own] / unit
@@ -300,66 +297,3 @@ def _size(rows: Float[Array, "*rows n+1"]) -> Float[Array, " *rows"]:
 
 def _is_no_limit(sides: Any, units: Array) -> Bool[Array, "..."]:
     return (sides >= TOLERANCES.no_limit) & (sides > TOLERANCES.no_limit_in_units * units)
-
-
-def _t_units(block: Block, margins: Float[Array, " M"]) -> Float[Array, " G"]:
-    weighted = jax.lax.stop_gradient(block.w) * margins
-    if block.kind != "joint":
-        return weighted
-    # The least margin sets t, so the conditions in small units count for more.
-    live = weighted * (block.uncertain | ~block.uncertain.any())
-    return (jnp.sqrt(live.min(where=live > 0, initial=jnp.inf)) * jnp.sqrt(geometric_mean(live)))[
-        None
-    ]
-
-
-def _pieces(
-    block: Block,
-    t: Float[Array, "G n+1"],
-    offsets: Float[Array, "M n+1"],
-    directions: Float[Array, "M K n+1"],
-    scales: Float[Array, "G m"],
-) -> Pieces:
-    """t − κ_i (offset_m + direction_m·ξ_i), times `scales`. A piece with a scale of 0 is zero."""
-    ones = jnp.ones((1, len(block.samples)))
-    t = jnp.broadcast_to(t, offsets.shape)[:, None]
-    features, terms = ones, -offsets[:, None]
-    if block.A is not None:
-        spread = jax.lax.stop_gradient(jnp.abs(block.samples).mean(0))[:, None]
-        spread = jnp.where(spread > 0, spread, 1)
-        features = jnp.concatenate([ones, block.samples.T / spread])
-        terms = jnp.concatenate([terms, -directions * spread], axis=1)
-    constants = terms[..., -1] @ features
-    if block.A is None:
-        constants -= directions[..., -1] @ block.samples.T
-    if block.slopes is None:
-        terms = terms.at[:, :1].add(t)
-    else:
-        features, constants = (
-            jnp.concatenate([ones, features * block.slopes]),
-            constants * block.slopes,
-        )
-        terms = jnp.concatenate([t, terms], axis=1)
-
-    def by_group(values: Array) -> Array:
-        values = values.reshape(*scales.shape, *values.shape[1:])
-        values *= scales.reshape(*scales.shape, *[1] * (values.ndim - 2))
-        return jnp.concatenate([jnp.zeros_like(values[:, :1]), values], axis=1)
-
-    lift = by_group(terms[..., :-1])
-    sizes = jnp.maximum(jnp.abs(jax.lax.stop_gradient(lift)).max((2, 3)), 1)[..., None]
-    return Pieces(features, lift, by_group(constants), sizes, 1 / block.counts)
-
-
-def _matrix(quadratic: Array) -> Float[Array, "L L"]:
-    return jnp.diag(quadratic) if quadratic.ndim == 1 else (quadratic + quadratic.T) / 2
-
-
-def _root(quadratic: Array) -> Float[Array, "L L"]:
-    """An F for which FᵀF is the quadratic cost."""
-    lengths = jnp.sqrt(diagonal(quadratic))
-    if quadratic.ndim == 1:
-        return jnp.diag(lengths)
-    safe = jnp.where(lengths > 0, lengths, 1)
-    values, vectors = jnp.linalg.eigh(_matrix(quadratic) / safe / safe[:, None])
-    return jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * lengths

@@ -10,6 +10,8 @@ from jaxtyping import Float
 from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.support import Array
 
+from .quadratic import diagonal
+
 _SAY = np.array([1.0, 3e-2, 1e-3])
 """The weights of what suggests a row's size: its noise, what it forces, and what it allows. Limits
 count least, because people write 1e9 for no limit."""
@@ -58,10 +60,6 @@ def find_units(program: Program) -> Units:
     return Units(x, jnp.split(rows, starts[1:-1])[1:], cost)
 
 
-def diagonal(quadratic: Array) -> Float[Array, " L"]:
-    return quadratic if quadratic.ndim == 1 else jnp.diag(quadratic)
-
-
 def geometric_mean(values: Float[Array, " n"]) -> Float[Array, ""]:
     """Of those that are positive. It is 1 if none is."""
     return jnp.exp(_logs(values).sum() / jnp.maximum((values > 0).sum(), 1))
@@ -105,3 +103,14 @@ def _balanced(
         (logs.sum(1) + (say * _logs(sizes)).sum(0)) @ shares - logs.sum(0) + own_say * _logs(room)
     )
     return jnp.exp(jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), side))
+
+
+def units_of_t(block: Block, margins: Float[Array, " M"]) -> Float[Array, " G"]:
+    weighted = jax.lax.stop_gradient(block.w) * margins
+    if block.kind != "joint":
+        return weighted
+    # The least margin sets t, so the conditions in small units count for more.
+    live = weighted * (block.uncertain | ~block.uncertain.any())
+    return (jnp.sqrt(live.min(where=live > 0, initial=jnp.inf)) * jnp.sqrt(geometric_mean(live)))[
+        None
+    ]

@@ -21,6 +21,7 @@ from jaxcc.layers.call import (
     densified,
     float_type,
     host_program,
+    masked,
     solution,
     traced_program,
 )
@@ -64,13 +65,14 @@ def _solution(program: Program, code: Array, x: Array, levels: Array, dtype: np.
 
 @eqx.filter_jit
 def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
+    call = precision.narrowed(call)
     zeros = [np.zeros(chance.b.shape[1]) for chance in call.problem.chance]
     invalid = no_answer(traced_program(call), Code.INVALID), zeros
     solve_on_host = functools.partial(_solve_on_host, invalid)
     answer, centres = host.call(solve_on_host, host.like(invalid), (call, rests))
     code = checked(answer.code, call.layer.throw)
     ok = code == Code.SUCCESSFUL.value
-    layer, problem, budget = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
+    layer, problem, budget = masked(call, ok)
     problem = _centred(widened(problem), centres, precision.of_samples(call, rests))
     program = traced_program(Call(layer, problem, budget))
     parameters = literal_parameters(

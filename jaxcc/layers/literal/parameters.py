@@ -46,7 +46,7 @@ class Plan(NamedTuple):
 def literal_parameters(
     xp: ModuleType, program: Program, chances: tuple[ChanceConstraint, ...], plan: Plan
 ) -> Parameters:
-    """The arrays of `literal.Literal`, in units of their typical sizes."""
+    """The arrays of `program.Literal`, in units of their typical sizes."""
     scales = plan.scales
     ub, eq = xp.split(scales.rows, [len(program.b_ub)])
     cost = program.cost * scales.x / scales.cost

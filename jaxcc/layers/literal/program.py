@@ -9,9 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from jaxcc.engine.formulation.program import LEVELS, SHORTFALL, TIE_BREAK
-
-_LEAST_TIE_BREAK = -1e3
-"""In units of the margins. Without a floor, what breaks ties could fall without end."""
+from jaxcc.support import TOLERANCES
 
 
 class BlockForm(NamedTuple):
@@ -51,7 +49,6 @@ def norm_rows(vector: cp.Expression, order: Any, bound: cp.Expression) -> list:
 
 class Literal:
     def __init__(self, form: Form):
-        self.form = form
         self.parameters = {
             name: cp.Parameter(shape) for name, shape in form.shapes if 0 not in shape
         }
@@ -75,7 +72,7 @@ class Literal:
         used = {block.level_kind for block in form.blocks if any(block.uncertain)} - {SHORTFALL}
         rows += [levels[k] == 0 for k in range(LEVELS) if k not in used and (k or not form.relaxed)]
         if TIE_BREAK in used:
-            rows.append(levels[TIE_BREAK] >= _LEAST_TIE_BREAK)
+            rows.append(levels[TIE_BREAK] >= -TOLERANCES.tie_break_floor)
         objective = p["cost"] @ x + p["goal"] @ levels + (0 if "budget" in p else squares)
         if form.smoothed:
             objective += cp.sum_squares(cp.multiply(p["curvature"], x)) / 2

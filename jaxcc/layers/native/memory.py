@@ -61,9 +61,12 @@ def _is_the_optimum(outcome: Outcome) -> bool:
 def _data(program: Program) -> list[Array]:
     """The arrays that an engine cannot follow a change of."""
     arrays = [program.lower, program.upper, program.A_ub, program.b_ub, program.A_eq, program.b_eq]
-    arrays += [program.cost] * (program.budget is not None)
+    if program.budget is not None:
+        arrays.append(program.cost)
     for block in program.blocks:
-        arrays += [block.samples, block.a, block.b, *[block.A] * (block.A is not None)]
+        arrays += [block.samples, block.a, block.b]
+        if block.A is not None:
+            arrays.append(block.A)
     parts = ((a.data, a.indices, a.indptr) if issparse(a) else (a,) for a in arrays)
     return [part for each in parts for part in each]
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxcc.layers import host, precision
 from jaxcc.layers.base import built_in, call_of, solve
-from jaxcc.layers.call import Call, crossed, host_call
+from jaxcc.layers.call import Call, call_on_host, crossed
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import namespace
@@ -35,11 +35,14 @@ class SlopesLayer(CVaRLayer):
     and the order of the samples makes no difference. Where a change of the data makes it pick other
     slopes, x jumps.
 
+    The x that a call returns is **not certified**. `jaxcc.solve(problem, layer)` gives one that is.
+
     Args:
         w: As for `CVaRLayer`. The search leaves it as it is.
         smoothing: As for `CVaRLayer`. It applies once the slopes are chosen.
         backend: "auto" or "cvxpylayers". The search itself always runs on the host.
-        throw, elastic: As for `CVaRLayer`.
+        throw: As for `CVaRLayer`.
+        elastic: As for `CVaRLayer`.
     """
 
     def __init__(
@@ -58,7 +61,7 @@ class SlopesLayer(CVaRLayer):
     def __call__(self, problem: Problem) -> Solution:
         call = call_of(self, problem)
         if (xp := namespace(call)) is np:
-            choice = _choose(host_call(call))
+            choice = _choose(call_on_host(call))
         else:
             choice = _choose_traced(call, precision.remainders(call))
         pairs = zip(call.problem.chance, choice.orders, strict=True)

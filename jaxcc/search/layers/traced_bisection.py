@@ -77,7 +77,8 @@ class _Search:
         self._units = units_of(call._replace(budget=jnp.zeros(())))
         self._accuracy = accuracy_of(self._units.cost.dtype)
         options: dict[str, Any] = {"backend": "jax", "throw": False}
-        weights = {name: getattr(layer, name) for name in ("log_weights", "weight_labels")}
+        filled = layer.init(self._problem)
+        weights = {name: getattr(filled, name) for name in ("log_weights", "weight_labels")}
         self._cvar = replaced(CVaRLayer(**options), **weights)(self._problem)
         relaxed = _Relaxation(**options)(self._problem)
         self._bound = jnp.where(relaxed.ok, relaxed.value, -jnp.inf).astype(self._units.cost.dtype)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxcc.engine.formulation.program import Code
 from jaxcc.layers import host, precision
 from jaxcc.layers.base import solve
-from jaxcc.layers.call import Call, checked, crossed, float_type, host_call, solution
+from jaxcc.layers.call import Call, call_on_host, checked, crossed, float_type, masked, solution
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced, namespace
 from jaxcc.model.checks import InvalidValue
@@ -36,11 +36,14 @@ def solve_whole(call: Call) -> Solution:
         call = interior.prepared(call)
         if interior.is_staged(call):
             return _solve_in_jax(call, dtype)
-        call, ending = host_call(call, thin=False), interior.evaluated(bisect_in_jax, call, dtype)
+        call, ending = (
+            call_on_host(call, thin=False),
+            interior.evaluated(bisect_in_jax, call, dtype),
+        )
     elif is_traced(call):
         return _solve_through_host(call, precision.remainders(call), dtype)
     else:
-        ending = bisect_on_host(call := host_call(call))
+        ending = bisect_on_host(call := call_on_host(call))
     return _solution(call, ending._replace(code=checked(ending.code, call.layer.throw)), dtype)
 
 
@@ -86,7 +89,7 @@ def _differentiable(call: Call, ending: Ending) -> tuple[Call, Ending]:
     The call comes back masked, so that a member that has failed has no derivatives.
     """
     ok = ending.code == Code.SUCCESSFUL.value
-    layer, problem, _ = call = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
+    layer, problem, _ = call = masked(call, ok)
     layer, known = replaced(layer, throw=False, elastic=True), ending.x
     if problem.integer is not None:
         bounds = {name: getattr(problem, name) for name in ("lower", "upper")}

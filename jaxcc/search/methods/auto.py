@@ -43,44 +43,52 @@ class Search:
         self._first_work = descend_from_cvar(self.slopes, effort)
         self.sharing = Sharing(self.slopes, relaxed)
 
-    def run(
-        self, tune: bool | None, work: float | None = None, undecided: int | None = None
-    ) -> Found:
-        """A `tune` of None tunes where that pays.
-
-        Args:
-            work: For the shared-samples bound.
-            undecided: For "exact", which takes over once so few binaries are left.
-        """
-        effort, sharing = self.effort, self.sharing
-        work = work or (HEURISTICS.short_work if self.short else HEURISTICS.sharing_work)
-        work += HEURISTICS.coarse_rounds * self._first_work * sharing.coarse
-        asked = effort.gap is not None and undecided is None
-        gap = effort.gap_or(TOLERANCES.branching_gap if asked else HEURISTICS.proved_gap)
-        sharing.run(gap, effort.share(work), undecided)
-        # Where solves are long and there is no bound to meet, one decision at the end is enough.
-        hurried = self._first_work > HEURISTICS.long_solve and self.slopes.leaders
-        if sharing.tails or not hurried:
-            self._decide()
-        loose = HEURISTICS.loose_gap if sharing.tails else HEURISTICS.gain
-        loose = HEURISTICS.loose_coarse_gap if sharing.coarse else loose
-        # Without `A`, the binaries will do better than a local search.
-        if self.best and undecided is not None and len(sharing.tails) == len(self.problem.chance):
-            return Found(self.best, sharing.bound)
-        settled = True
-        if not self._is_over(loose):
-            if not hurried:
-                self._start_from(self._approximations())
-            share = effort.share(self._exploring_work())
-            self.slopes.explore(sharing.bound, share)
-            settled = not share.spent
-            self._decide()
+    def run(self, tune: bool | None) -> Found:
+        """A `tune` of None tunes where that pays."""
+        work = HEURISTICS.short_work if self.short else HEURISTICS.sharing_work
+        gap = HEURISTICS.proved_gap if self.effort.gap is None else TOLERANCES.branching_gap
+        self._raise_bound(work, gap)
+        cut_short = self._explore()
         # The search sets the weights too, and tuning beats it only where it has been cut short.
-        pays = not self.best or (not settled and weights_matter(self.problem))
+        pays = not self.best or (cut_short and weights_matter(self.problem))
         if (tune or (tune is None and pays)) and not self._is_over():
             self._start_from(self._tuned())
             self._decide()
-        return Found(self.best, sharing.bound)
+        return Found(self.best, self.sharing.bound)
+
+    def run_before_branching(self, work: float) -> Found:
+        """For "exact", which takes over once few binaries are undecided."""
+        self._raise_bound(work, HEURISTICS.proved_gap, HEURISTICS.handover_binaries)
+        # Without `A`, the binaries will do better than a local search.
+        if not self.best or len(self.sharing.tails) < len(self.problem.chance):
+            self._explore()
+        return Found(self.best, self.sharing.bound)
+
+    def _raise_bound(self, work: float, gap: float, undecided: int | None = None) -> None:
+        effort, sharing = self.effort, self.sharing
+        if sharing.coarse:
+            work += HEURISTICS.coarse_rounds * self._first_work
+        sharing.run(effort.gap_or(gap), effort.share(work), undecided)
+        # Where solves are long and there is no bound to meet, one decision at the end is enough.
+        if sharing.tails or not self._is_hurried():
+            self._decide()
+
+    def _explore(self) -> bool:
+        """More starts and perturbations, if a gap is left. Gives whether they were cut short."""
+        sharing = self.sharing
+        loose = HEURISTICS.loose_gap if sharing.tails else HEURISTICS.gain
+        if self._is_over(HEURISTICS.loose_coarse_gap if sharing.coarse else loose):
+            return False
+        if not self._is_hurried():
+            self._start_from(self._approximations())
+        share = self.effort.share(self._exploring_work())
+        self.slopes.explore(sharing.bound, share)
+        cut_short = share.spent
+        self._decide()
+        return cut_short
+
+    def _is_hurried(self) -> bool:
+        return self._first_work > HEURISTICS.long_solve and bool(self.slopes.leaders)
 
     def _exploring_work(self) -> float:
         if self.short:

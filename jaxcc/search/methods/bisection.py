@@ -12,7 +12,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, accept, called, cheapest, decide, plain_program
 from jaxcc.search.bounds import is_closed
-from jaxcc.search.effort import Effort, progress
+from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.quadratic import cost_at
 
@@ -40,13 +40,12 @@ class Bisection:
         self, tolerance: float = TOLERANCES.bisection, first: float | None = None
     ) -> Decision | None:
         """`first` is a budget to start from, in place of CVaR's cost."""
-        with progress("bisection", bar_format="{desc}: {elapsed}", delay=1):
-            self._find_ceiling(first)
+        self._find_ceiling(first)
+        self.narrow(tolerance)
+        # Acceptance is not monotone in the budget, so there may be more to find below.
+        if any(not self._is_over() and self.accepts(each) for each in self._probes()):
             self.narrow(tolerance)
-            # Acceptance is not monotone in the budget, so there may be more to find below.
-            if any(not self._is_over() and self.accepts(each) for each in self._probes()):
-                self.narrow(tolerance)
-            self.revisit_integers(tolerance)
+        self.revisit_integers(tolerance)
         return self.best
 
     def program(self, budget: float, branching: bool = False) -> Program:
@@ -59,10 +58,10 @@ class Bisection:
         """A coarse bisection that branches, with a fine one for each choice that gains."""
         if not has_free_integers(self.problem) or isinstance(self.layer, OwnLayer):
             return
-        top = self.best.value if self.best else self.ceiling
+        top = self._top()
         low = max(self.lower_bound, top - abs(top) - self.unit) if top < math.inf else math.inf
         for _ in range(HEURISTICS.integer_budgets):
-            top = self.best.value if self.best else self.ceiling
+            top = self._top()
             if self._is_over() or not top - low > HEURISTICS.start_bisection**2 * abs(top):
                 break
             if self.accepts(middle := (low + top) / 2, branching=True):
@@ -120,6 +119,10 @@ class Bisection:
         room = min(self.best.value - self.lower_bound, abs(self.best.value) + self.unit)
         return self.best.value - HEURISTICS.under_budget * room
 
+    def _top(self) -> float:
+        """The cost below which budgets are worth trying."""
+        return self.best.value if self.best else self.ceiling
+
     def _is_over(self) -> bool:
         gap = self.effort.gap
         return self.effort.spent or (
@@ -144,7 +147,7 @@ class Bisection:
 
     def _probes(self) -> np.ndarray:
         """Lower budgets, evenly spread and, without a decision, also ever further apart."""
-        if (top := self.best.value if self.best else self.ceiling) == math.inf:
+        if (top := self._top()) == math.inf:
             return np.zeros(0)
         bottom = max(self.lower_bound, top - HEURISTICS.budget_range * (abs(top) + self.unit))
         if self.best:

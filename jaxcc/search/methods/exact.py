@@ -20,7 +20,7 @@ from jaxcc.model.problem import Problem
 from jaxcc.model.thinning import without_zero_A
 from jaxcc.search.backoff import Decision, Found, Unbounded, back_off, cheapest
 from jaxcc.search.bounds import Bound, is_closed, standing
-from jaxcc.search.constants import bound_with_A, exact_layer
+from jaxcc.search.bounds_with_A import bound_with_A, exact_layer
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import uncertain_conditions
@@ -79,7 +79,7 @@ def _narrowed(problem: Problem, bound: Bound, effort: Effort) -> tuple[Found, Sh
     work = work if plain else min(work, HEURISTICS.turn_work)
     if not has_free_integers(problem):
         heuristic = auto.Search(problem, bound, effort)
-        best, lower = heuristic.run(False, work, HEURISTICS.handover_binaries)
+        best, lower = heuristic.run_before_branching(work)
         # Branching would find this bound too, but may not get that far in the time.
         if best and not plain and effort.deadline < math.inf:
             lower = bound_with_A(problem, bound._replace(value=lower), best, effort)

@@ -13,6 +13,7 @@ from jaxcc.search.shares.cuts import Cuts
 from jaxcc.search.shares.tails import tails_of
 from jaxcc.search.shares.tree import BoxTree, Margins
 from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support.arithmetic import relative_gap
 
 from .slopes import SlopeSearch
 
@@ -40,11 +41,7 @@ class Sharing:
 
     @property
     def gap(self) -> float:
-        if self.cost <= self.bound:
-            return 0.0
-        return (
-            (self.cost - self.bound) / abs(self.cost) if 0 < abs(self.cost) < math.inf else math.inf
-        )
+        return relative_gap(self.cost, self.bound)
 
     @np.errstate(all="ignore")
     def run(self, gap: float, effort: Effort, undecided: int | None = None) -> None:

@@ -21,7 +21,7 @@ from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, decide
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS
-from jaxcc.support.arithmetic import affine_margins, norms, project
+from jaxcc.support.arithmetic import affine_margins, norms, project, relative_gap
 from jaxcc.support.quadratic import cost_at
 from jaxcc.support.ranking import smallest
 from jaxcc.support.sparse import scaled_rows
@@ -112,7 +112,7 @@ class SlopeSearch:
         patience = min(HEURISTICS.patience, 2 * programs)
         while idle < patience and len(self.seen) < programs and not effort.spent:
             before = self.best
-            if not before.shortfall and before.cost - lower_bound <= gap * abs(before.cost):
+            if not before.shortfall and relative_gap(before.cost, lower_bound) <= gap:
                 break
             far, index = stale >= HEURISTICS.stale_moves, movable[rng.integers(len(movable))]
             if index not in near:

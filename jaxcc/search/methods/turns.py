@@ -22,7 +22,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.search.backoff import Decision, Found, Unbounded, accept, cheapest, decide
 from jaxcc.search.bounds import Bound, is_closed, relax
-from jaxcc.search.constants import bound_with_A
+from jaxcc.search.bounds_with_A import bound_with_A
 from jaxcc.search.effort import Effort
 from jaxcc.search.layers.also_x import AlsoXLayer
 from jaxcc.support import HEURISTICS

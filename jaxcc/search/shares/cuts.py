@@ -20,7 +20,7 @@ from .tails import Tails
 
 
 class Cuts:
-    """Each is the dual solution of `relaxation`, with a fine for any y that is below a target.
+    """Each is the dual solution of `relaxation`, with a penalty on any y that is below a target.
 
     y has the conditions of all the `tails`, one after another.
     """
@@ -32,7 +32,7 @@ class Cuts:
         self._solver = ConvexSolver(self._program, meter, repeated=True)
         self.unit = self._solver.prepare.units.cost
         spread = min(each.spread for each in tails)
-        self._fine = HEURISTICS.target_fine * len(self._b0) * self.unit / spread
+        self._penalty = HEURISTICS.target_penalty * len(self._b0) * self.unit / spread
         self.floors, self.prices = np.zeros(0), np.zeros((0, len(self._b0)))
 
     def __len__(self) -> int:
@@ -42,7 +42,9 @@ class Cuts:
         """Adds the cut that is highest at `target`, if the others miss it by `least_gain`."""
         *others, block = self._program.blocks
         program = self._program._replace(blocks=(*others, block._replace(b0=self._b0 - target)))
-        found = self._solver.solve(program, Goal(cost=1, violation=self._fine), Wanted(bound=True))
+        found = self._solver.solve(
+            program, Goal(cost=1, violation=self._penalty), Wanted(bound=True)
+        )
         known = (self.floors + self.prices @ target).max(initial=-math.inf)
         if not (found.ok and found.bound > known + least_gain):
             return

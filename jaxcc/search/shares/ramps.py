@@ -86,10 +86,11 @@ class Ramps:
 def _ranks(
     tails: Tails, values: Float[np.ndarray, "... M W"], side: str = "left"
 ) -> Int[np.ndarray, "... M W"]:
-    """How many of its condition's k worst samples are below each value."""
+    """How many of its condition's k worst samples are below each value.
+
+    With the side "right", how many of the k + 1 worst are at or below it.
+    """
     ranks = np.empty(values.shape, int)
-    for m, e in enumerate(tails.e):
-        ranks[..., m, :] = e[: None if side == "right" else -1].searchsorted(
-            values[..., m, :], side
-        )
+    for m, e in enumerate(tails.e if side == "right" else tails.e[:, :-1]):
+        ranks[..., m, :] = e.searchsorted(values[..., m, :], side)
     return ranks
