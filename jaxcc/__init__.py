@@ -27,15 +27,17 @@ if TYPE_CHECKING:
     from .search.batch import solve_batch as solve_batch
     from .search.calibrate import Calibration as Calibration
     from .search.calibrate import calibrate as calibrate
-    from .search.calibrate import largest_theta as largest_theta
     from .search.compare import Comparison as Comparison
     from .search.compare import compare as compare
     from .search.layers.also_x import AlsoXLayer as AlsoXLayer
     from .search.layers.slopes import SlopesLayer as SlopesLayer
+    from .search.radii.largest import largest_theta as largest_theta
     from .search.result import Result as Result
     from .search.result import Status as Status
     from .search.solve import solve as solve
     from .search.solve import tune as tune
+
+__version__ = "0.1.0"
 
 # Importing JAX takes a second, which `jaxcc --help` should not pay, so exports load on first use.
 _EXPORTS = {
@@ -48,9 +50,10 @@ _EXPORTS = {
     "model.forms": ("return_meets_target", "supply_covers_demand"),
     "model.problem": ("ChanceConstraint", "Problem"),
     "search.batch": ("certify_batch", "solve_batch"),
-    "search.calibrate": ("Calibration", "calibrate", "largest_theta"),
+    "search.calibrate": ("Calibration", "calibrate"),
     "search.compare": ("Comparison", "compare"),
     "search.layers.named": ("AlsoXLayer", "SlopesLayer"),
+    "search.radii.largest": ("largest_theta",),
     "search.result": ("Result", "Status"),
     "search.solve": ("solve", "tune"),
 }

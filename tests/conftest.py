@@ -1,9 +1,12 @@
+import json
 import os
 import socket
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+from jaxcc.cli import main
 
 jax.config.update("jax_num_cpu_devices", 2)
 # The tests compile hundreds of small programs and run each a few times.
@@ -44,3 +47,19 @@ def unused_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs a command. It gives the exit status, the output or its JSON, and the errors."""
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return (
+            code,
+            json.loads(out, parse_constant=pytest.fail) if "--json" in arguments else out,
+            err,
+        )
+
+    return run

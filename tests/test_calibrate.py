@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.stats
 
 import jaxcc
+from jaxcc.search.radii.folds import is_serial
 
 from .problems import example, random_problem, restate
 from .support import approx
@@ -53,7 +55,8 @@ def test_a_blocked_split_sees_a_drift():
 def test_too_large_a_theta():
     found = jaxcc.calibrate(example(4), [0.001, 0.5], method="cvar")
     assert found.theta == 0.001 and np.isnan(found.cost[1])
-    assert found.largest_theta == approx(0.04, rel=2e-3) and "too large" in str(found)
+    assert found.largest_theta == approx(0.04, rel=2e-3) and "too large" not in str(found)
+    assert "too large" in jaxcc.calibrate(example(4), [0.5], method="cvar").message
 
 
 @pytest.mark.parametrize(("method", "expected"), [("auto", 0.07), ("cvar", 0.04)])
@@ -79,3 +82,21 @@ def test_several_constraints():
         found.theta.shape == (2,)
         and (found.violation_bound[(found.thetas == found.theta).all(1)] <= found.epsilon).all()
     )
+
+
+def test_time_series_are_told_from_independent_rows():
+    rng = np.random.default_rng(0)
+    assert sum(is_serial(rng.standard_t(2, (200, 5))) for _ in range(300)) <= 8
+    assert is_serial(scipy.signal.lfilter([1], [1, -0.6], rng.normal(size=(200, 5)), axis=0))
+    assert is_serial(rng.normal(size=(400, 1)) * np.repeat([1, 8] * 4, 50)[:, None])
+    assert not is_serial(np.ones((50, 1)))
+
+
+def test_comparing_at_equal_held_out_safety():
+    problem = newsvendor(np.random.default_rng(0).normal(size=(80, 2)))
+    results = jaxcc.compare(problem, ["bonferroni", "cvar"], calibrated=True)
+    assert results[0].value < results[1].value and "held-out violation" in str(results)
+    for result in results:
+        alone = jaxcc.calibrate(problem, method=result.method).result
+        assert (result.value, result.held_out.theta) == (alone.value, alone.held_out.theta)
+    assert "equal held-out" in jaxcc.plots.comparison(results).get_title()

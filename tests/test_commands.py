@@ -1,5 +1,6 @@
 """The command line, saved results and pictures."""
 
+import dataclasses
 import json
 import shutil
 import subprocess
@@ -19,20 +20,6 @@ from .support import approx
 CONFIGS = Path(__file__).parents[1] / "configs"
 RESERVES = CONFIGS / "reserves.toml"
 SAVED = Path(__file__).parent / "fixtures" / "result_v1.json"
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        code = main([str(argument) for argument in arguments])
-        out, err = capsys.readouterr()
-        return (
-            code,
-            json.loads(out, parse_constant=pytest.fail) if "--json" in arguments else out,
-            err,
-        )
-
-    return run
 
 
 def test_help_loads_nothing_heavy():
@@ -178,3 +165,40 @@ def test_a_missing_matplotlib_names_the_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.backend_bases", None)
     code, _, err = run("compare", RESERVES, "--plot", "p.png")
     assert code == 2 and "jaxcc[plot]" in err
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxcc {jaxcc.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["solve"], "FILE"),
+        (["slove", "p.toml"], "slove"),
+        (["solve", "p.toml", "--method", "best"], "best"),
+        (["solve", "p.toml", "--theta", "0,05"], "decimal point"),
+        (["solve", "p.toml", "--theta", "-1"], "radius"),
+        (["certify", "p.toml", "--what"], "--decision"),
+    ],
+)
+def test_usage_errors_are_json_too(arguments, cause, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main([*arguments, "--json"])
+    out, err = capsys.readouterr()
+    assert cause in json.loads(out)["error"] and "usage" in err
+
+
+def test_old_abbreviations_still_work(run):
+    found = run("calibrate", RESERVES, "--t", 0, 0.5, "--m", "cvar", "--b", "--json")[1]
+    assert found["thetas"] == [[0], [0.5]]
+    assert run("compare", RESERVES, "--t", -1)[2].startswith("jaxcc: error: time_limit")
+
+
+def test_a_layer_with_a_barrier_is_saved(tmp_path):
+    result = jaxcc.solve(problem := example(4), "cvar", tune=True)
+    layer = jaxcc.CVaRLayer(result.layer.w, barrier=0.01, backend="jax").init(problem)
+    jaxcc.save_result(dataclasses.replace(result, layer=layer), tmp_path / "r.json")
+    assert eqx.tree_equal(jaxcc.load_layer(tmp_path / "r.json"), layer)

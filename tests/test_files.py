@@ -57,6 +57,9 @@ NAMED = {
     "other spelling": CLEAN.replace("north,süd", " North , SÜD"),
     "comment header": "# " + CLEAN,
     "trailing commas": CLEAN.replace("\n", ",\n"),
+    "accounting": CLEAN.replace("-2.25", "(2.25)"),
+    "accounting with commas": FRAME.to_csv(sep=";", decimal=",").replace("-2,25", "( 2,25 )"),
+    "a minus behind": CLEAN.replace("-2.25", "2.25-"),
     "unicode minus": CLEAN.replace("-2", "−2"),
 }
 UNNAMED = {
@@ -64,6 +67,9 @@ UNNAMED = {
     "no header, a title": "Errors\n" + BARE,
     "no header, dates": DATED.to_csv(header=False),
     "no header, an index": FRAME.to_csv(header=False),
+    "numbered names": "(1),(2)\n" + BARE,
+    "numbered rows": FRAME.set_axis(["(1)", "(2)", "(3)"]).to_csv(header=False),
+    "accounting and spaces": BARE.replace("-2.25", "(2.25)").replace(",", " "),
     "default names": pd.DataFrame(VALUES).to_csv(),
 }
 
@@ -131,6 +137,7 @@ def test_formats(name, write, tmp_path):
         ("NaN,NaN\n3,4\n", "row 1, column 1: found 'NaN'"),
         ("oops,2\n3,4\n", "row 1, column 1: found 'oops'"),
         ("a,b\nx,y\n3,4\n", "row 2, column 1 .*found 'x'"),
+        ("a,b\n1,(-2)\n", "row 2, column 2 .*found '.-2.'"),
         ("a,b\n1,inf\n", "row 2, column 2 .*found 'inf'"),
         ("a,b\n1,1_0\n", "row 2, column 2 .*found '1_0'"),
         ("date,a,b\n2025-01-01,1,2\n2025-01-02,,\n", "row 3, column 2"),
@@ -207,6 +214,18 @@ def test_bad_files(name, write, message, tmp_path):
         ("b0 = true", "b0 is true"),
         ("norm = 0", r"p\.toml: \[\[chance\]\] 1: norm is 0"),
         ("a = [1", "TOML"),
+        ('b0 = "0"', "b0 is the text '0'; write numbers without quotes, as in b0 = 0"),
+        ('b0 = "0,05"', "decimal point, as in b0 = 0.05"),
+        ('a = "[1, 2]"', r"as in a = \[1, 2\]"),
+        ('a = [[1, "2"]]', "a holds the text '2'"),
+        ('norm = "two"', "norm is the text 'two'; expected a number"),
+        ('a = "prices.csv"', r"prices\.csv: no such file\. p\.toml gives it as a"),
+        ("b0 = 0,05", "That line is 'b0 = 0,05'. Numbers take a decimal point"),
+        ("b0 = 10%", "0.1 for 10%"),
+        ("b0 = auto", "Text takes quotes"),
+        ('form = "supply"', "form is 'supply'; expected .supply_covers_demand."),
+        ('form = "supply_covers_demand"', "'b' cannot stand beside form"),
+        ("target = 1", "'target' needs form = .return_meets_target"),
     ],
 )
 def test_bad_problem_files(extra, message, tmp_path):
@@ -241,6 +260,7 @@ def test_every_array_from_a_file(tmp_path, caplog):
 
 
 def test_a_missing_pyarrow_names_the_extra(tmp_path, monkeypatch):
+    FRAME.to_parquet(tmp_path / "s.parquet")
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=r"jaxcc\[parquet\]"):
         load(tmp_path, '"s.parquet"')

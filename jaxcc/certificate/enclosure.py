@@ -60,6 +60,19 @@ class Enclosure:
         parts = [self.by_condition(samples).argmin(0) for samples in chunks]
         return np.concatenate([np.zeros(0, int), *parts])
 
+    def failures(self, unsafe: Int[np.ndarray, " n"]) -> Int[np.ndarray, " M"]:
+        """How many of some unsafe samples fail each condition. A sample may fail several."""
+        counts = np.zeros(len(self.chance.b0), int)
+        if self.hopeless:
+            flat = np.setdiff1d(np.arange(len(counts)), self.conditions)
+            counts[[m for m in flat if self.exact(m).offset <= 0]] = len(unsafe)
+        for part in self._chunks(len(unsafe) if len(self.conditions) else 0):
+            distances = self.by_condition(self.chance.samples[unsafe[part]])
+            # A margin of exactly zero may have been rounded up.
+            level = 0 if self.hopeless else np.maximum(distances.min(0), 0)
+            counts[self.conditions] += (distances <= level).sum(1)
+        return counts
+
     def settle(self, indices: Int[np.ndarray, " n"]) -> tuple[np.ndarray, Fraction]:
         """Integers and a unit: the clipped distances of some samples, never overestimated."""
         rows: dict[int, list[np.ndarray]] = {}

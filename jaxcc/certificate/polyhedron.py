@@ -7,6 +7,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxcc.model.problem import Problem
+from jaxcc.model.wording import LIMITS
 from jaxcc.support import TOLERANCES, Array
 
 from .enclosure import ROUNDING
@@ -51,6 +52,17 @@ def largest_fraction(problem: Problem, x: Float[np.ndarray, " L"]) -> float:
     if problem.integer is None:
         return 0.0
     return float(np.abs(x - np.round(x))[problem.integer].max(initial=0))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def most_broken(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[str, int]:
+    """The field and the entry of the limit that x misses by most, beyond what is tolerated."""
+    fractions = np.abs(x - np.round(x)) * (0 if problem.integer is None else problem.integer)
+    excess, allowance = _excess(problem, x)
+    place = int(np.append(excess - allowance, np.where(fractions, fractions, -np.inf)).argmax())
+    starts = np.cumsum([0, *(len(getattr(problem, field)) for field in LIMITS[:-1])])
+    kind = int(np.searchsorted(starts, place, side="right")) - 1
+    return LIMITS[kind], place - int(starts[kind])
 
 
 def _matrices(problem: Problem) -> tuple[Array, Array]:

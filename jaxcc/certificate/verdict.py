@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcc.model.arrays import as_exact_floats, is_traced
 from jaxcc.model.checks import check_finite, check_shape
@@ -48,15 +48,22 @@ class Certificate:
 
         Point i is sample i, moved or not. If a sample is split, the part that stays comes last.
         """
-        return worst_case.distribution(Enclosure(self._problem.chance[index], self._x))
+        return worst_case.distribution(enclosure_of(self, index))
 
     def violation_by_condition(self, index: int = 0) -> Float[np.ndarray, " M"]:
         """`violation_probability[index]`, split by the condition that each point fails most."""
-        return worst_case.probability_by_condition(Enclosure(self._problem.chance[index], self._x))
+        return worst_case.probability_by_condition(enclosure_of(self, index))
+
+    def unsafe_samples(self, index: int = 0) -> Int[np.ndarray, " n"]:
+        """The rows of the samples, counted from 0, on which some condition fails. This is exact."""
+        return find_unsafe(enclosure_of(self, index))
 
 
 def certify(problem: Problem, x: Any) -> Certificate:
-    """Checks the decision `x` by Theorem 1, exactly, for the numbers as they are stored."""
+    """Checks the decision `x` by Theorem 1, exactly, for the numbers as they are stored.
+
+    The result is true if x is certified. x may come from anywhere, and may be labelled.
+    """
     problem = on_host(problem)
     x = as_exact_floats("x", aligned("x", x, problem.names))
     if is_traced(x):
@@ -96,7 +103,7 @@ def _judge_chance(
     nearest = np.partition(distances, math.ceil(count) - 1)[: math.ceil(count)]
     total = float(nearest[:-1].sum() + float(count - len(nearest) + 1) * nearest[-1])
     if theta == 0:
-        moved: float = _count_unsafe(enclosure)
+        moved: float = len(find_unsafe(enclosure))
         safe = moved <= count
     else:
         moved = worst_case.moved_count(nearest, theta * size)
@@ -115,10 +122,13 @@ def _judge_chance(
     return False, probability, min(total / size, math.nextafter(theta, 0))
 
 
-def _count_unsafe(enclosure: Enclosure) -> int:
+def find_unsafe(enclosure: Enclosure) -> Int[np.ndarray, " n"]:
+    if enclosure.hopeless:
+        return np.arange(len(enclosure.signed))
+    unsafe = enclosure.signed < -enclosure.error
     doubtful = np.flatnonzero(np.abs(enclosure.signed) <= enclosure.error)
-    settled, _ = enclosure.settle(doubtful)
-    return int((enclosure.signed < -enclosure.error).sum() + (settled == 0).sum())
+    unsafe[doubtful] = enclosure.settle(doubtful)[0] == 0
+    return np.flatnonzero(unsafe)
 
 
 def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction:
@@ -132,3 +142,11 @@ def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction
 def problem_of(certificate: Certificate) -> Problem:
     """The problem that was judged, for those who put the verdict into words."""
     return certificate._problem
+
+
+def decision_of(certificate: Certificate) -> Float[np.ndarray, " L"]:
+    return certificate._x
+
+
+def enclosure_of(certificate: Certificate, index: int) -> Enclosure:
+    return Enclosure(certificate._problem.chance[index], certificate._x)

@@ -1,51 +1,92 @@
 """A certificate in words."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxcc.support.text import number, printable
+from jaxcc.model.chance import ChanceConstraint
+from jaxcc.model.wording import condition_name, limit_in_words
+from jaxcc.support.text import listed, number, printable
 
-from .verdict import Certificate, problem_of
+from .polyhedron import most_broken
+from .verdict import Certificate, decision_of, enclosure_of, find_unsafe, problem_of
+
+
+class Failures(NamedTuple):
+    """How many samples a decision fails on, in all and for each condition that has any."""
+
+    total: int
+    by_condition: list[tuple[str, int]]
+
+
+def failures(certificate: Certificate, index: int) -> Failures:
+    enclosure = enclosure_of(certificate, index)
+    unsafe = find_unsafe(enclosure)
+    return Failures(len(unsafe), _largest_first(enclosure.chance, enclosure.failures(unsafe)))
 
 
 def binding_conditions(certificate: Certificate, index: int) -> list[tuple[str, float]]:
     """The conditions that fail in the worst case, with their probabilities, the likeliest first."""
-    shares = certificate.violation_by_condition(index)
-    names = problem_of(certificate).chance[index].names
-    order = np.argsort(-shares, kind="stable")
-    return [(names[m] if names else f"condition {m}", shares[m]) for m in order if shares[m] > 0]
+    chance = problem_of(certificate).chance[index]
+    return _largest_first(chance, certificate.violation_by_condition(index))
+
+
+def _largest_first(chance: ChanceConstraint, amounts: np.ndarray) -> list:
+    order = np.argsort(-amounts, kind="stable")
+    return [(condition_name(chance, m), amounts[m].item()) for m in order if amounts[m] > 0]
 
 
 def guarantee(certificate: Certificate) -> str:
-    constraints = problem_of(certificate).chance
-    levels = " and ".join(f"{100 * (1 - float(chance.epsilon)):.10g}%" for chance in constraints)
-    radii = " and ".join(number(float(chance.theta)) for chance in constraints)
-    whose = "All" if len(constraints) == 1 else "Each constraint's"
+    promises = list(map(_promise, problem_of(certificate).chance))
+    if len(promises) == 1:
+        return f"All conditions hold together {promises[0]}"
+    return " ".join(
+        f"The conditions of constraint {place} hold together {promise}"
+        for place, promise in enumerate(promises, 1)
+    )
+
+
+def _promise(chance: ChanceConstraint) -> str:
+    level = f"{100 * (1 - float(chance.epsilon)):.10g}%"
+    if chance.theta == 0:
+        return (
+            f"on at least {level} of the {len(chance.samples):,} rows given. At theta = 0 this "
+            "covers only the rows given, and promises nothing about new ones."
+        )
     return (
-        f"{whose} conditions hold together with probability at least {levels}, assuming that "
-        f"the true distribution is within Wasserstein distance {radii} of the samples."
+        f"with probability at least {level}, assuming that the true distribution is within "
+        f"Wasserstein distance {number(float(chance.theta))} of the samples."
     )
 
 
 def describe_certificate(certificate: Certificate) -> str:
-    constraints, lines = problem_of(certificate).chance, []
-    for index, chance in enumerate(constraints):
-        probability = certificate.violation_probability[index]
-        radius = certificate.max_radius[index]
-        which = f" {index}" if len(constraints) > 1 else ""
-        verdict = "holds" if probability <= float(chance.epsilon) else "FAILS"
-        lines += [
-            f"Chance constraint{which}, on {len(chance.samples):,} samples: {verdict}",
-            f"  worst-case violation probability {number(probability, 4)} "
-            f"(epsilon = {chance.epsilon:g})",
-            f"  largest safe radius {number(radius, 4)} (theta = {chance.theta:g})",
-        ]
-        if binding := binding_conditions(certificate, index):
-            listed = [f"{printable(name)} ({share:.2%})" for name, share in binding]
-            more = f", and {len(listed) - 10} more" * (len(listed) > 10)
-            lines.append(f"  binding in the worst case: {', '.join(listed[:10])}{more}")
-    if not certificate.in_domain:
-        mask = problem_of(certificate).integer
-        fault = "outside the polyhedron" + " or not whole where it must be" * (mask is not None)
-        lines.append(f"x is {fault}, by {number(certificate.domain_violation, 4)}.")
+    problem = problem_of(certificate)
+    lines = [line for j in range(len(problem.chance)) for line in _describe_chance(certificate, j)]
+    if not certificate.in_domain and np.isfinite(x := decision_of(certificate)).all():
+        limit = printable(limit_in_words(problem, *most_broken(problem, x)))
+        amount = number(certificate.domain_violation, 4)
+        lines.append(f"The decision misses its limits by up to {amount}. It breaks: {limit}.")
     verdict = f"Certified: {guarantee(certificate)}" if certificate else "Not certified."
     return "\n".join([*lines, "", verdict])
+
+
+def _describe_chance(certificate: Certificate, index: int) -> list[str]:
+    constraints = problem_of(certificate).chance
+    chance, probability = constraints[index], certificate.violation_probability[index]
+    size, failed = len(chance.samples), failures(certificate, index)
+    which = f" {index + 1}" if len(constraints) > 1 else ""
+    verdict = "holds" if probability <= float(chance.epsilon) else "FAILS"
+    where = listed([f"{printable(name)} {count:,}" for name, count in failed.by_condition])
+    lines = [
+        f"Chance constraint{which}, on {size:,} rows: {verdict}",
+        f"  rows that fail: {failed.total:,} ({failed.total / size:.1%})"
+        + (where and f"; {where}"),
+        f"  worst-case violation probability {number(probability, 4)} "
+        f"(epsilon = {chance.epsilon:g})",
+        f"  largest safe radius {number(certificate.max_radius[index], 4)} "
+        f"(theta = {chance.theta:g})",
+    ]
+    if chance.theta > 0 and (binding := binding_conditions(certificate, index)):
+        shares = [f"{printable(name)} ({share:.2%})" for name, share in binding]
+        lines.append(f"  binding in the worst case: {listed(shares)}")
+    return lines

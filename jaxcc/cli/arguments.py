@@ -2,55 +2,124 @@
 
 import argparse
 import json
+import math
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any, NoReturn
 
+import jaxcc
 from jaxcc.search.names import METHODS
+
+_START = "To begin with a spreadsheet of samples: jaxcc init DATA"
+_EXITS = "Exit status: 0 with a certified decision, 1 without one, 2 for bad input."
+
+
+class _UsageError(Exception):
+    pass
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.print_usage(sys.stderr)
+        raise _UsageError(message)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        advice = "with a decimal point, " * ("," in text) + "such as 0.05"
+        raise argparse.ArgumentTypeError(f"found {text!r}; expected a number {advice}") from None
+
+
+def _radius(text: str) -> float:
+    if not 0 <= (radius := _number(text)) < math.inf:
+        raise argparse.ArgumentTypeError(f"found {text}; expected a finite radius ≥ 0")
+    return radius
+
+
+def _radius_or_auto(text: str) -> float | str:
+    return "auto" if text.lower() == "auto" else _radius(text)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxcc",
-        description="Certified decisions for chance-constrained programs, from samples.",
-        epilog="Exit status: 0 with a certified decision, 1 without one, 2 for bad input.",
-    )
+    purpose = "Certified decisions for chance-constrained programs, from samples."
+    parser = _Parser(prog="jaxcc", description=f"{purpose} {_START}", epilog=_EXITS)
+    parser.add_argument("--version", action="version", version=f"jaxcc {jaxcc.__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
-        sub.add_argument("file", metavar="FILE", help="a TOML problem file")
-        sub.add_argument("--json", action="store_true", help="print one JSON object")
-        return sub
+        return subparsers.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
 
+    def option(commands: list, name: str, metavar: str | None, help: str, **more: Any) -> None:
+        more |= {"metavar": metavar} if metavar else {"action": more.get("action", "store_true")}
+        for each in commands:
+            each.add_argument(name, help=help, **more)
+
+    init = command("init", "write a problem file for a data file")
     solve = command("solve", "find a certified decision")
     compare = command("compare", "run every method that applies")
     certify = command("certify", "check a decision")
     calibrate = command("calibrate", "choose theta by cross-validation")
-    for sub in (solve, calibrate):
-        sub.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
-    solve.add_argument("--tune", action="store_true", help="tune the method's weights by gradient")
-    for sub in (solve, compare):
-        sub.add_argument("--time-limit", type=float, metavar="S", help="seconds for each method")
-        sub.add_argument("--gap", type=float, metavar="G", help="stop at this gap, such as 0.001")
-    solve.add_argument("--out", metavar="PATH", help="save the result, as JSON")
-    certify.add_argument(
-        "--decision", required=True, metavar="PATH", help="a saved result, or a file with x"
-    )
-    calibrate.add_argument("--thetas", type=float, nargs="+", metavar="T", help="the radii to try")
-    calibrate.add_argument("--folds", type=int, default=5, metavar="F", help="default: 5")
-    calibrate.add_argument("--blocked", action="store_true", help="keep a time series in order")
-    calibrate.add_argument(
-        "--confidence", type=float, default=0.95, metavar="C", help="default: 0.95"
-    )
-    for sub in (solve, compare, certify, calibrate):
-        sub.add_argument("--plot", metavar="PATH", help="save a picture (png, svg or pdf)")
+    on_problems, deciding = [solve, compare, certify, calibrate], [solve, calibrate]
+
+    option([init], "data", "DATA", "a file with one sample on each row")
+    form = "supply, for supplies that cover the columns (default), or portfolio, for returns"
+    option([init], "--form", "FORM", form, choices=("supply", "portfolio"), default="supply")
+    option([init], "--out", "FILE", "default: DATA's name, ending in .toml")
+    option([init], "--columns", "NAME", "default: all that hold data", nargs="+")
+    option([init], "--decimal", "MARK", "the decimal mark, if in doubt", choices=(".", ","))
+    option([init], "--header", None, "the first row holds names", default=None)
+    option([init], "--key", "NAME", "the array of an npz file")
+
+    option(on_problems, "file", "FILE", "a TOML problem file")
+    methods = f"one of {', '.join(METHODS)}"
+    option(deciding, "--method", "M", f"{methods}; default: auto", choices=METHODS, default="auto")
+    option([compare], "--methods", "M", "only these", choices=METHODS, nargs="+")
+    option(deciding, "--tune", None, "tune the method's weights by gradient")
+    radius = "a radius, or auto to calibrate it for each method; default: as in FILE"
+    option([solve, compare], "--theta", "T", radius, type=_radius_or_auto)
+    option([solve, compare], "--time-limit", "S", "seconds for each method", type=_number)
+    option([solve, compare], "--gap", "G", "stop at this gap, such as 0.001", type=_number)
+
+    option([certify], "--decision", "PATH", "a saved result, or a file with x", required=True)
+    option([certify], "--samples", "DATA", "check it on these rows instead", nargs="+")
+    option([certify], "--theta", "T", "a radius in place of FILE's", type=_radius)
+    option([init, certify], "--sheet", "NAME", "the worksheet of DATA")
+
+    option([calibrate], "--thetas", "T", "the radii to try", type=_number, nargs="+")
+    option([calibrate], "--folds", "F", "default: 5", type=int, default=5)
+    option([calibrate], "--confidence", "C", "default: 0.95", type=_number, default=0.95)
+    runs = "calibrate on runs of consecutive rows, as time series need"
+    option([compare, *deciding], "--blocked", None, runs, action=argparse.BooleanOptionalAction)
+
+    option([solve], "--out", "PATH", "save the result, as JSON")
+    option(deciding, "--table", "PATH", "save the decision, as csv or xlsx")
+    option(on_problems, "--plot", "PATH", "save a picture (png, svg or pdf)")
+    option([init, *on_problems], "--json", None, "print one JSON object")
+
+    # Scripts may use these abbreviations, which other options would make ambiguous.
+    option([compare], "--t", "S", argparse.SUPPRESS, dest="time_limit", type=_number)
+    option([calibrate], "--t", "T", argparse.SUPPRESS, dest="thetas", type=_number, nargs="+")
     return parser
 
 
+def _report(cause: str, as_json: bool) -> int:
+    print(f"jaxcc: error: {cause}", file=sys.stderr)
+    if as_json:
+        print(json.dumps({"status": "error", "error": cause}))
+    return 2
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else argv
+    try:
+        arguments = _parser().parse_args(argv)
+    except _UsageError as error:
+        as_json = any(word.startswith("--j") and "--json".startswith(word) for word in argv)
+        raise SystemExit(_report(str(error), as_json)) from None
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -67,10 +136,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except (ValueError, OSError, ImportError, MemoryError) as error:
         cause = f"out of memory. {error}".strip() if isinstance(error, MemoryError) else str(error)
-        print(f"jaxcc: error: {cause}", file=sys.stderr)
-        if arguments.json:
-            print(json.dumps({"status": "error", "error": cause}))
-        return 2
+        return _report(cause, arguments.json)
     except KeyboardInterrupt:
         print("jaxcc: interrupted", file=sys.stderr, flush=True)
         # A solver's thread may still be winding down, and must not hold up the exit.

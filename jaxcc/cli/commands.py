@@ -1,106 +1,121 @@
 """What each command does once its arguments are parsed."""
 
-import dataclasses
-import os
-import time
+import functools
+import math
+import shlex
+import sys
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from jaxcc import plots
-from jaxcc.certificate import certify
+from jaxcc.certificate import Certificate, certify, problem_of
+from jaxcc.certificate.verdict import decision_of
 from jaxcc.certificate.words import describe_certificate
 from jaxcc.files import result_file
-from jaxcc.files.problem_file import ProblemFile, read_problem
-from jaxcc.files.result_file import certificate_record, result_record, to_json
-from jaxcc.search.calibrate import calibrate, largest_theta, too_large_note
-from jaxcc.search.compare import compare
-from jaxcc.search.result import Status
-from jaxcc.search.solve import solve
+from jaxcc.files.decision_table import save_table
+from jaxcc.files.problem_file import read_problem
+from jaxcc.files.result_file import certificate_record, result_record
+from jaxcc.files.source import Source
+from jaxcc.files.stated import ProblemFile
+from jaxcc.files.template import EPSILON, first_problem
+from jaxcc.files.writing import write_whole
+from jaxcc.plots.decisions import every_constraint
+from jaxcc.search.calibrate import run_calibration
+from jaxcc.search.compare import run_comparison
+from jaxcc.search.digits import with_few_digits
+from jaxcc.search.radii.automatic import solve_calibrated
+from jaxcc.search.radii.folds import Plan
+from jaxcc.search.radii.largest import diagnosed
+from jaxcc.search.radii.scale import thetas_of, with_theta
+from jaxcc.search.recipe import Recipe
+from jaxcc.search.result import Result
+from jaxcc.search.solve import checked_gap, checked_time_limit
 from jaxcc.support import text
-from jaxcc.support.extras import require
 from jaxcc.support.quadratic import cost_at
 
+from .output import Output, show
+from .targets import check_targets, check_writable
 
-class Output(NamedTuple):
-    """A command's answer in each of its forms. Only those that are asked for are made."""
-
-    certified: bool
-    text: Callable[[], str]
-    record: Callable[[], dict[str, Any]]
-    picture: Callable[[], Any] | None
+_DATA_OPTIONS = "columns", "header", "decimal", "sheet", "key"
 
 
 def run(arguments: Namespace) -> int:
-    file = read_problem(arguments.file)
-    _check_targets(arguments, file)
-    command = {"solve": _solve, "compare": _compare, "certify": _certify, "calibrate": _calibrate}
-    output = command[arguments.command](arguments, file)
-    if arguments.plot and output.picture:
-        output.picture().figure.savefig(arguments.plot, dpi=150)
-    if arguments.json:
-        print(to_json(output.record() | {"inputs": file.notes}), flush=True)
+    if arguments.command == "init":
+        output = _init(arguments)
     else:
-        notes = [f"Read {text.printable(note)}" for note in file.notes]
-        print(*notes, *[""] * bool(notes), output.text(), sep="\n", flush=True)
-    return 0 if output.certified else 1
+        file = read_problem(arguments.file).at_theta(getattr(arguments, "theta", None))
+        check_targets(arguments, file)
+        output = _ON_PROBLEMS[arguments.command](arguments, file)
+    show(output, arguments)
+    return 0 if output.succeeded else 1
 
 
-def _check_targets(arguments: Namespace, file: ProblemFile) -> None:
-    """Fails before the work, and not after it, if its results could not be written."""
-    inputs = [*file.paths, *map(Path, filter(None, [getattr(arguments, "decision", None)]))]
-    for option in ("out", "plot"):
-        if not (target := getattr(arguments, option, None)):
-            continue
-        path = Path(target).resolve()
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(
-                f"--{option} is {target}; expected a file in a folder that can be written to."
-            )
-        if path.exists() and not path.is_file():
-            raise ValueError(f"--{option} is {target}; expected an ordinary file.")
-        if path in [source.resolve() for source in inputs]:
-            raise ValueError(
-                f"--{option} is {target}, which would overwrite another file of this command."
-            )
-        inputs.append(path)
-    if arguments.plot:
-        canvas = require("matplotlib.backend_bases", "plot", "--plot").FigureCanvasBase
-        if Path(arguments.plot).suffix[1:].lower() not in canvas.get_supported_filetypes():
-            raise ValueError(
-                f"--plot is {arguments.plot}; expected a name that ends in .png, .svg or .pdf."
-            )
+def _init(arguments: Namespace) -> Output:
+    options = {name: getattr(arguments, name) for name in _DATA_OPTIONS}
+    options["columns"] = options["columns"] and tuple(options["columns"])
+    data = Source(Path(arguments.data), flags=_DATA_OPTIONS, **options)
+    data.check_is_file()
+    if data.path.suffix.lower() == ".toml":
+        raise data.error("is a problem file already; expected a file of samples.")
+    plain = data.path.with_suffix("") if data.path.suffix.lower() == ".gz" else data.path
+    out = Path(arguments.out or plain.with_suffix(".toml"))
+    if check_writable("out", out).exists():
+        raise ValueError(f"{out} exists already. Remove it, or choose another name with --out.")
+    content, (samples, note) = first_problem(data, arguments.form, out.parent)
+    write_whole(out, content.encode())
+    lines = [f"Wrote {out}. Edit it, and then run: jaxcc solve {shlex.quote(str(out))}"]
+    if len(samples) < (needed := Plan().least_samples(np.array(EPSILON))):
+        lines.append(f"Calibrating theta takes at least {needed} rows, so add some or set theta.")
+    if arguments.form == "portfolio" and (samples > 0).all():
+        lines.append("Every number is positive. If they are prices, turn them into returns first.")
+    record = {"status": "written", "file": str(out), "message": " ".join(lines)}
+    return Output(True, [note], lambda: "\n".join(map(text.printable, lines)), lambda: record)
+
+
+def _plan(arguments: Namespace, file: ProblemFile) -> Plan | None:
+    return None if file.fixed.all() else Plan(blocked=arguments.blocked, fixed=file.fixed)
+
+
+def _tabled(result: Result | None, arguments: Namespace) -> Any:
+    """Writes the table, if one is wanted. The result is then the one that stands there."""
+    if arguments.table and result and result.certificate:
+        problem, result = problem_of(result.certificate), with_few_digits(result)
+        save_table(problem, np.asarray(result.x), arguments.table)
+    elif arguments.table:
+        print(
+            f"jaxcc: there is no decision, so {arguments.table} was not written.", file=sys.stderr
+        )
+    return result
 
 
 def _solve(arguments: Namespace, file: ProblemFile) -> Output:
-    problem, method, limit = file.problem, arguments.method, arguments.time_limit
-    result, extra = (
-        solve(problem, method, tune=arguments.tune, time_limit=limit, gap=arguments.gap),
-        {},
-    )
-    failed = result.status in (Status.not_found, Status.infeasible) and not result.message
-    if failed and any(chance.theta > 0 for chance in problem.chance):
-        left = None if limit is None else max(limit - result.seconds, 0)
-        quick = "auto" if method == "exact" else method
-        started = time.monotonic()
-        extra["largest_theta"] = largest = largest_theta(problem, quick, time_limit=left)
-        note = "Without tuning: " * result.tuned + too_large_note(quick, largest)
-        if left is not None and time.monotonic() - started >= left:
-            note = f"The time limit cut short the search for a theta that works. So far: {note}"
-        result = dataclasses.replace(result, message=note)
+    limit = checked_time_limit(arguments.time_limit)
+    seconds, extra = math.inf if limit is None else limit, dict[str, Any]()
+    recipe = Recipe(arguments.method, arguments.tune, checked_gap(arguments.gap))
+    if plan := _plan(arguments, file):
+        result = solve_calibrated(file.problem, recipe, plan, seconds)
+    else:
+        result = recipe.solve(file.problem, seconds)
+        result, extra = diagnosed(result, file.problem, recipe, seconds - result.seconds)
+    result = _tabled(result, arguments)
     if arguments.out:
         result_file.save_result(result, arguments.out)
-    picture = None if result.x is None else lambda: plots.distances(problem, result.x)
+    found = result.certificate
+    picture = functools.partial(every_constraint, found) if found else None
     return Output(
-        result.x is not None, lambda: str(result), lambda: result_record(result) | extra, picture
+        bool(found), file.notes, lambda: str(result), lambda: result_record(result) | extra, picture
     )
 
 
 def _compare(arguments: Namespace, file: ProblemFile) -> Output:
-    results = compare(file.problem, time_limit=arguments.time_limit, gap=arguments.gap)
+    options = arguments.methods, arguments.time_limit, arguments.gap
+    results = run_comparison(file.problem, *options, _plan(arguments, file))
     return Output(
         any(result.x is not None for result in results),
+        file.notes,
         lambda: str(results),
         lambda: {"results": [result_record(result) for result in results]},
         lambda: plots.comparison(results),
@@ -108,38 +123,72 @@ def _compare(arguments: Namespace, file: ProblemFile) -> Output:
 
 
 def _certify(arguments: Namespace, file: ProblemFile) -> Output:
-    decision = result_file.read_decision(arguments.decision, file.problem.names)
-    file.notes.append(decision.note)
+    """A θ that is left to calibration is the saved result's on the old rows, and otherwise 0."""
+    x, note = result_file.read_decision(arguments.decision, file.problem.names)
+    if arguments.samples:
+        file = file.with_samples(list(map(Path, arguments.samples)), arguments.sheet)
+    elif arguments.sheet:
+        raise ValueError("--sheet is given without --samples, whose worksheet it names.")
+    problem = file.problem
+    if not (file.fixed.all() or arguments.samples):
+        saved = result_file.saved_thetas(arguments.decision, len(file.fixed))
+        radii = np.where(file.fixed, thetas_of(problem), 0 if saved is None else saved)
+        problem = with_theta(problem, radii)
     try:
-        certificate = certify(file.problem, x := decision.values)
+        certificate = certify(problem, x)
     except ValueError as error:
         raise ValueError(f"{arguments.decision}: {error}") from error
-    value = float(cost_at(file.problem, x))
+    value = float(cost_at(problem, x))
+
+    def words() -> str:
+        later = _on_later_rows(certificate) if arguments.samples else []
+        cost = f"Cost: {text.number(value, 8)}"
+        return "\n".join([cost, *later, "", describe_certificate(certificate)])
 
     def record() -> dict[str, Any]:
         fields = certificate_record(certificate)
-        return fields | {"value": value, "x": x, "certificate": fields}
+        return fields | {"value": value, "x": x, "names": problem.names, "certificate": fields}
 
-    return Output(
-        certificate.certified,
-        lambda: f"Cost: {text.number(value, 8)}\n\n{describe_certificate(certificate)}",
-        record,
-        lambda: plots.distances(file.problem, x),
-    )
+    picture = functools.partial(every_constraint, certificate)
+    return Output(certificate.certified, [*file.notes, note], words, record, picture)
+
+
+def _on_later_rows(certificate: Certificate) -> list[str]:
+    problem, lines = problem_of(certificate), []
+    plain = certify(with_theta(problem, 0 * thetas_of(problem)), decision_of(certificate))
+    for index, chance in enumerate(problem.chance):
+        failed, size = len(certificate.unsafe_samples(index)), len(chance.samples)
+        within = plain.violation_probability[index] <= chance.epsilon
+        which = f" chance constraint {index + 1}" * (len(problem.chance) > 1)
+        lines.append(
+            f"The decision failed{which} on {failed:,} of {size:,} rows ({failed / size:.1%}), "
+            f"which is {'within' if within else 'MORE than'} epsilon = {chance.epsilon:g}."
+        )
+    if plain and not certificate:
+        lines.append(
+            "The certificate below also asks for room to spare. --theta 0 leaves that out."
+        )
+    return lines
 
 
 def _calibrate(arguments: Namespace, file: ProblemFile) -> Output:
-    names = "method", "folds", "blocked", "confidence"
-    options = {name: getattr(arguments, name) for name in names}
-    found = calibrate(file.problem, arguments.thetas, **options)
+    plan = _plan(arguments, file) or Plan(blocked=bool(arguments.blocked))
+    plan = plan._replace(folds=arguments.folds, confidence=arguments.confidence)
+    recipe = Recipe(arguments.method, arguments.tune)
+    found = run_calibration(file.problem, arguments.thetas, recipe, plan)
+    result = _tabled(found.result, arguments)
 
     def record() -> dict[str, Any]:
         fields = {name: value for name, value in vars(found).items() if name != "problem"}
-        return fields | {"result": found.result and result_record(found.result)}
+        return fields | {"result": result and result_record(result)}
 
     return Output(
-        found.result is not None,
-        lambda: f"{found}\n\n{found.result}" if found.result else str(found),
+        result is not None,
+        file.notes,
+        lambda: f"{found}\n\n{result}" if result else str(found),
         record,
         lambda: plots.frontier(found),
     )
+
+
+_ON_PROBLEMS = {"solve": _solve, "compare": _compare, "certify": _certify, "calibrate": _calibrate}

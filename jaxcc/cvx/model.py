@@ -31,7 +31,10 @@ class Chance:
             strictly. Each entry is one condition, in row-major order.
         xi: A `cvxpy.Parameter` that stands for the uncertainty. It needs no value.
         samples: Of shape (N, *xi.shape), or with each sample flattened in row-major order.
-        norm, names: As for `ChanceConstraint`.
+        epsilon: As for `ChanceConstraint`.
+        theta: As for `ChanceConstraint`.
+        norm: As for `ChanceConstraint`.
+        names: As for `ChanceConstraint`.
     """
 
     def __init__(

@@ -1,27 +1,30 @@
 """Reads an array from any supported file: chooses the columns and turns cells into numbers."""
 
 import contextlib
-import difflib
+import dataclasses
 import re
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from jaxcc.model.arrays import as_floats
-from jaxcc.model.labels import Names, labelled, plain_name
+from jaxcc.model.labels import Names, labelled
 
 from . import cells, formats
+from .columns import (
+    cell_error,
+    check_saved,
+    choose,
+    likely_data,
+    listed,
+    numeric_columns,
+    row_labels,
+    unless_default,
+)
 from .grid import Table, read_text
 from .source import Source
 
-_ALWAYS_LABELS = re.compile(
-    r"|#|id|idx|index|unnamed:?\d+|date|datetime|timestamp|level\d|indexlevel\d"
-)
-_OFTEN_LABELS = re.compile(
-    r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|period|sample|scenario|datum"
-)
 _TOTALS = re.compile(r"(grand |sub)?total|sum(me)?\b|mean\b|average", re.IGNORECASE)
 _SIMPLE = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
 _NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".mat", ".h5", ".feather", ".zip")
@@ -41,6 +44,27 @@ def read_array(
     return _loaded(source, _read(source, field, 1 if vector else width), field, width, vector)
 
 
+def read_new_samples(source: Source) -> Loaded:
+    """Samples of which nothing is known yet, not even the number of columns."""
+    found = _read(source, "samples", None)
+    if not isinstance(found, Table) or source.columns:
+        return _loaded(source, found, "samples", None, False)
+    return _loaded(source, found, "samples", len(likely_data(found)) or None, False)
+
+
+def read_later_samples(source: Source, labels: Names, width: int) -> Loaded:
+    """Samples like earlier ones. Where both have labels, the columns are found by those."""
+    named = labels if labels and all(labels) and len(set(labels)) == width else None
+    found = _read(source := dataclasses.replace(source, columns=named), "samples", width)
+    if not (isinstance(found, Table) and found.header):
+        source = dataclasses.replace(source, columns=None)
+    values, note = _loaded(source, found, "samples", width, False)
+    samples = as_floats(str(source.path), values)
+    if samples.shape[1:] not in ((width,), () if width == 1 else None) or not len(samples):
+        raise source.error(f"has shape {samples.shape}; expected rows of {width} numbers.")
+    return Loaded(samples.reshape(-1, width), note)
+
+
 def _loaded(source: Source, found: Any, field: str, width: int | None, vector: bool) -> Loaded:
     if not isinstance(found, Table):
         return _from_array(source, found, field, vector)
@@ -48,12 +72,12 @@ def _loaded(source: Source, found: Any, field: str, width: int | None, vector: b
         raise source.error("has no rows of numbers.")
     across = vector and len(found.rows) == 1
     try:
-        chosen = _choose(source, found, field, None if across else 1 if vector else width)
+        chosen = choose(source, found, field, None if across else 1 if vector else width)
     except ValueError:
         # In a header or among labels, a formula is the likelier cause.
-        _check_saved(source, found, range(len(found.columns)))
+        check_saved(source, found, range(len(found.columns)))
         raise
-    _check_saved(source, found, chosen)
+    check_saved(source, found, chosen)
     mark = source.decimal or _decimal_mark(source, found, chosen)
     values = np.column_stack([_numbers(source, found, k, mark, field) for k in chosen])
     if field == "samples":
@@ -61,11 +85,11 @@ def _loaded(source: Source, found: Any, field: str, width: int | None, vector: b
         _check_no_totals(source, found, chosen, values)
     filled = (k for k, column in enumerate(found.columns) if found.header or any(column))
     others = [k for k in filled if k not in chosen]
-    parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {_listed(found, chosen)}"]
-    parts += [f"left out {_listed(found, others)}"] * bool(others) + found.remarks
+    parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {listed(found, chosen)}"]
+    parts += [f"left out {listed(found, others)}"] * bool(others) + found.remarks
     note = f"{field}: {source.path.name}, {'; '.join(parts)}"
-    columns = _unless_default(tuple(found.header[k] for k in chosen)) if found.header else None
-    rows = None if field == "samples" else _row_labels(source, found, others)
+    columns = unless_default(tuple(found.header[k] for k in chosen)) if found.header else None
+    rows = None if field == "samples" else row_labels(source, found, others)
     if vector:
         return Loaded(labelled(values.ravel(), columns if len(chosen) > 1 else rows), note)
     return Loaded(labelled(values, rows, columns), note)
@@ -75,8 +99,7 @@ def read_quadratic(source: Source, length: int | None) -> Loaded:
     """A matrix or, if the file has one row or one column of numbers, its diagonal."""
     found = _read(source, "quadratic", None)
     if isinstance(found, Table):
-        filled = [k for k in range(len(found.columns)) if not _is_label(found, k)]
-        numeric = len(source.columns or [k for k in filled if not _is_words(found.columns[k])])
+        numeric = len(source.columns or numeric_columns(found))
         # Beside a counter, a diagonal has two columns.
         diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))
     else:
@@ -102,41 +125,6 @@ def _read(source: Source, field: str, width: int | None) -> Any:
     return read_text(source, width)
 
 
-def _row_labels(source: Source, table: Table, others: list[int]) -> Names:
-    """Of the columns that hold no data, the one with the most names, or else the first of words."""
-    ranked = []
-    for k in others:
-        labels = tuple(map(str, table.columns[k]))
-        distinct = {plain_name(label) for label in labels}
-        known = len(distinct & source.names)
-        words = isinstance(table.columns[k], list) and any(map(cells.is_word, table.columns[k]))
-        indexed = (_is_label(table, k) or _may_be_label(table, k)) and _unless_default(labels)
-        unique = len(set(labels)) == len(labels)
-        # A column of categories, which repeat, labels nothing unless they are names.
-        if known == len(labels) or ((words or indexed) and (unique or known)):
-            ranked.append((known, words, -k, labels))
-    if not ranked:
-        return None
-    _, _, place, labels = max(ranked)
-    _check_saved(source, table, [-place])
-    return labels
-
-
-def _unless_default(labels: tuple[str, ...]) -> Names:
-    """A data frame without labels is saved with 0, 1, 2, …"""
-    return None if labels == tuple(map(str, range(len(labels)))) else labels
-
-
-def _check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
-    for k in columns:
-        if isinstance(column := table.columns[k], list) and cells.UNSAVED in column:
-            message = (
-                f"found {cells.UNSAVED}. Open the file in a spreadsheet program and save it, or "
-                "put the value in its place."
-            )
-            raise _cell_error(source, table, column.index(cells.UNSAVED), k, message)
-
-
 def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
     if source.columns:
         raise source.error("has no column names, so `columns` cannot choose from it.")
@@ -156,66 +144,6 @@ def _unusable(values: np.ndarray, field: str) -> np.ndarray:
     return np.isnan(values) if field in ("lower", "upper", "b_ub") else ~np.isfinite(values)
 
 
-def _name(table: Table, column: int) -> str:
-    return repr(table.header[column]) if table.header and table.header[column] else str(column + 1)
-
-
-def _listed(table: Table, columns: list[int]) -> str:
-    names = [_name(table, column) for column in columns]
-    return ", ".join(names if len(names) <= 12 else [*names[:6], "…", *names[-2:]])
-
-
-def _cell_error(source: Source, table: Table, row: int, column: int, message: str) -> ValueError:
-    named = f" ({_name(table, column)})" if table.header and table.header[column] else ""
-    return source.error(f"row {table.rows[row]}, column {column + 1}{named}: {message}")
-
-
-def _choose(source: Source, table: Table, field: str, width: int | None) -> list[int]:
-    if source.columns:
-        return [_find(source, table, name) for name in source.columns]
-    chosen = [k for k in range(len(table.columns)) if not _is_label(table, k)]
-    # A counter or a column of words may be meant as data, so it goes only if there is one too many.
-    for k in list(chosen):
-        surplus = len(chosen) > width if width else k == chosen[0] and _is_words(table.columns[k])
-        if surplus and len(chosen) > 1 and _may_be_label(table, k):
-            chosen.remove(k)
-    if not chosen or (width and len(chosen) != width):
-        raise source.error(
-            f"found {len(chosen)} columns of data ({_listed(table, chosen)}); {field} needs "
-            f"{width or 'at least one'}. Name the ones to use with `columns`."
-        )
-    return chosen
-
-
-def _find(source: Source, table: Table, name: str) -> int:
-    if not table.header:
-        raise source.error(f"has no header row, so the column {name!r} cannot be found.")
-    found = [k for k, other in enumerate(table.header) if other == name]
-    plain = plain_name(name)
-    found = found or [k for k, other in enumerate(table.header) if plain_name(other) == plain]
-    if len(found) > 1:
-        raise source.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}.")
-    if not found:
-        near = difflib.get_close_matches(name, table.header, 1)
-        everything = _listed(table, list(range(len(table.header))))
-        raise source.error(
-            f"has no column {name!r}; its columns are {everything}."
-            + (f" Did you mean {near[0]!r}?" if near else "")
-        )
-    return found[0]
-
-
-def _is_label(table: Table, k: int) -> bool:
-    """Whether a column is surely no data: empty and unnamed, an index, or dates."""
-    column, name = table.columns[k], table.header[k] if table.header else ""
-    indexed = table.header is not None and _ALWAYS_LABELS.fullmatch(plain_name(name))
-    if isinstance(column, np.ndarray):
-        return bool(indexed)
-    if not any(column):
-        return not name
-    return bool(indexed) or 2 * sum(map(cells.is_date, column[:200])) > len(column[:200])
-
-
 def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np.ndarray) -> None:
     """A last row of totals would count as an extreme sample."""
     above, last = values[:-1], values[-1]
@@ -226,22 +154,7 @@ def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np
             chosen, summed = [k], True
     if summed:
         message = "this row looks like totals, and not like a sample. Remove it, or move it up."
-        raise _cell_error(source, table, len(above), chosen[0], message)
-
-
-def _is_words(column: list[str] | np.ndarray) -> bool:
-    return isinstance(column, list) and not any(map(cells.is_number, column)) and any(column)
-
-
-def _may_be_label(table: Table, k: int) -> bool:
-    column = table.columns[k]
-    if _is_words(column):
-        return True
-    if table.header and _OFTEN_LABELS.fullmatch(plain_name(table.header[k])):
-        return True
-    texts = [str(cell) for cell in column]
-    may_count = texts[0].isdecimal() and len(texts) > 1
-    return may_count and texts == [str(int(texts[0]) + step) for step in range(len(texts))]
+        raise cell_error(source, table, len(above), chosen[0], message)
 
 
 def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
@@ -253,7 +166,7 @@ def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
     if any(not str(cell).lstrip("-").isdecimal() for k in chosen for cell in table.columns[k][:50]):
         doubt = f"the row {', '.join(first[:4])} may be a header or a sample."
         advice = f"Say which, {source.example('header = true')}"
-        raise _cell_error(source, table, 0, chosen[0], f"{doubt} {advice}")
+        raise cell_error(source, table, 0, chosen[0], f"{doubt} {advice}")
 
 
 def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
@@ -273,7 +186,7 @@ def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
     if usual in cell:
         return usual
     doubt = f"{cell!r} may be a fraction or be in thousands. Give the decimal mark, "
-    raise _cell_error(source, table, row, k, doubt + source.example('decimal = "."'))
+    raise cell_error(source, table, row, k, doubt + source.example('decimal = "."'))
 
 
 def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.ndarray:
@@ -286,7 +199,7 @@ def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.
         found = f"found {cell!r}" if cell else "the cell is empty"
         other_mark = cells.is_number(cell) and np.isnan(values[bad[0]])
         hint = f" with the decimal mark {mark!r}, like the others" if other_mark else ""
-        raise _cell_error(source, table, bad[0], k, f"{found}; expected a finite number{hint}.")
+        raise cell_error(source, table, bad[0], k, f"{found}; expected a finite number{hint}.")
     return values
 
 

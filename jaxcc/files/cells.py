@@ -17,6 +17,8 @@ _PLAIN = {
     ".": str.maketrans("", "", "," + _GROUPING),
     ",": str.maketrans(",", ".", "." + _GROUPING),
 }
+_ACCOUNTING = re.compile(r"\( *([\d.,][^()]*?) *\)|([\d.,][^-]*)-")
+"""A negative number as (0.4) or as 0.4-."""
 TRUTHS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _MISSING = re.compile(
@@ -49,6 +51,10 @@ def to_number(cell: str, mark: str) -> float | None:
         return math.nan if cell is UNSAVED else float(cell)
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
+    if (negative := _ACCOUNTING.fullmatch(cell)) and _NUMBER[mark].fullmatch(
+        size := negative[1] or negative[2]
+    ):
+        return -float(size.translate(_PLAIN[mark]))
     return float(cell) if _INFINITE.fullmatch(cell) else None
 
 
@@ -58,6 +64,11 @@ def truth_as_number(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def is_numbering(texts: list[str]) -> bool:
+    """Whether cells are (1), (2), (3), …, which are labels and not negative numbers."""
+    return len(texts) > 1 and texts == [f"({k + 1})" for k in range(len(texts))]
 
 
 def is_date(cell: str) -> bool:

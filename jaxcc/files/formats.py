@@ -1,5 +1,6 @@
 """Readers for the binary formats: xlsx, Parquet, npy and npz."""
 
+import dataclasses
 import datetime
 import decimal
 import itertools
@@ -39,6 +40,8 @@ def _check_archive(source: Source, limit: int) -> None:
 def read_xlsx(source: Source) -> Table:
     _check_archive(source, MAX_TEXT_BYTES)
     titles, written = _read_sheets(source, saved_values=False)
+    if not written and source.sheet_is_a_hint:
+        return read_xlsx(dataclasses.replace(source, sheet=None, sheet_is_a_hint=False))
     if not written:
         raise source.error(f"has no sheet {source.sheet!r}; its sheets are {titles}.")
     formulas = any(kind == _FORMULA for rows in written.values() for row in rows for kind, _ in row)

@@ -70,11 +70,11 @@ def _delimiter(source: Source, text: str, width: int | None) -> str:
     for candidate in "\t;|":
         if most_have(re.escape(candidate)):
             return candidate
-    if source.decimal == "," or (
-        (width == 1 or len(source.columns or ()) == 1) and _is_one_column(text)
-    ):
+    first = cells.clean(text[: 2**16].lstrip().partition("\n")[0])
+    single = width == 1 or len(source.columns or ()) == 1 or (not width and cells.is_word(first))
+    if source.decimal == "," or (single and _is_one_column(text)):
         return ";"
-    if not most_have(",") and most_have(r"\d +[-+.\d]") and width != 1:
+    if not most_have(",") and most_have(r"\d[)-]? +[-+.(\d]") and width != 1:
         return " "
     return ","
 
@@ -175,6 +175,7 @@ def _is_header(row: list[str], width: int) -> bool:
         return False
     # A data frame's default names are 0, 1, 2, …
     counted = not row[0] and names == [str(k) for k in range(len(names))]
+    counted = counted or cells.is_numbering(names)
     return counted or (all(map(cells.is_word, names)) and (len(row) > 1 or width == 1))
 
 

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import secrets
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.certificate import Certificate, problem_of
-from jaxcc.certificate.words import binding_conditions, guarantee
+from jaxcc.certificate.words import binding_conditions, failures, guarantee
 from jaxcc.layers.base import AbstractLayer, as_vector
 from jaxcc.layers.formulation import layer_on_host
 from jaxcc.layers.own import is_built_in
@@ -24,7 +23,8 @@ from jaxcc.search.layers.named import SAVED_LAYERS
 from jaxcc.search.result import Result
 
 from .arrays import Loaded, read_array
-from .source import Source
+from .source import MAX_BINARY_BYTES, Source
+from .writing import write_whole
 
 FORMAT, VERSION = "jaxcc-result", 1
 
@@ -46,6 +46,7 @@ def to_json(value: Any) -> str:
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
     constraints = problem_of(certificate).chance
+    failed = [failures(certificate, index) for index in range(len(constraints))]
     return {
         "certified": certificate.certified,
         "violation_probability": certificate.violation_probability,
@@ -53,6 +54,9 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
         "domain_violation": certificate.domain_violation,
         "epsilon": [float(chance.epsilon) for chance in constraints],
         "theta": [float(chance.theta) for chance in constraints],
+        "rows": [len(chance.samples) for chance in constraints],
+        "failed_rows": [each.total for each in failed],
+        "failed_by_condition": [dict(each.by_condition) for each in failed],
         "binding": [
             [name for name, _ in binding_conditions(certificate, j)]
             for j in range(len(constraints))
@@ -75,6 +79,8 @@ def result_record(result: Result) -> dict[str, Any]:
         "x": result.x,
         "names": problem_of(certificate).names if certificate else None,
         "certificate": certificate_record(certificate) if certificate else None,
+        "held_out": result.held_out and result.held_out._asdict(),
+        "conflicts": [conflict._asdict() for conflict in result.conflicts],
         "layer": _layer_record(result.layer) if is_built_in(result.layer) else None,
         "message": result.message,
         "seconds": result.seconds,
@@ -96,16 +102,7 @@ def _layer_record(layer: AbstractLayer) -> dict[str, Any]:
 
 def save_result(result: Result, path: str | os.PathLike) -> None:
     """Writes the decision, its certificate and its weights. The file is never half written."""
-    text, path = to_json(result_record(result)) + "\n", Path(path).resolve()
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(path, f"{to_json(result_record(result))}\n".encode())
 
 
 def _read_record(source: Source) -> dict[str, Any]:
@@ -152,10 +149,7 @@ def load_decision(
 
 def read_decision(path: str | os.PathLike, names: Names = None) -> Loaded:
     source = Source(Path(path), names=frozenset(map(plain_name, names or ())))
-    source.check_size(2**33)
-    with source.path.open("rb") as file:
-        start = file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if start.startswith((b"{", b"[")) or source.path.suffix.lower() == ".json":
+    if _is_json(source):
         record = _read_record(source)
         if record.get("x") is None:
             raise source.error(f"holds no decision; its status is {record.get('status')!r}.")
@@ -168,3 +162,22 @@ def read_decision(path: str | os.PathLike, names: Names = None) -> Loaded:
     if names is None:
         return found
     return found._replace(values=aligned(f"{source.path}: x", found.values, names))
+
+
+def saved_thetas(path: str | os.PathLike, count: int) -> Float[np.ndarray, " count"] | None:
+    """The radii at which a saved result was certified, if the file is one."""
+    source = Source(Path(path))
+    certificate = _read_record(source).get("certificate") if _is_json(source) else None
+    if not isinstance(certificate, dict) or "theta" not in certificate:
+        return None
+    thetas = as_floats(f"{source.path}: theta", certificate["theta"])
+    if thetas.shape != (count,) or not (np.isfinite(thetas) & (thetas >= 0)).all():
+        raise source.error(f"its theta is {thetas.tolist()}; expected a list of {count} radii.")
+    return thetas
+
+
+def _is_json(source: Source) -> bool:
+    source.check_size(MAX_BINARY_BYTES)
+    with source.path.open("rb") as file:
+        start = file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return start.startswith((b"{", b"[")) or source.path.suffix.lower() == ".json"

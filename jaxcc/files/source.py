@@ -48,9 +48,11 @@ class Source:
         header: Whether the first row holds names.
         decimal: The decimal mark, "." or ",".
         sheet: The worksheet of a spreadsheet.
+        sheet_is_a_hint: Whether a spreadsheet without that sheet will do too.
         key: The array in an npz file.
         names: The names that its labels may be, in plain spelling. They help to find the labels.
         truths: Whether words such as "true" and "no" are numbers, as they are in a mask.
+        flags: Those of its options that the command line sets, and not a problem file.
     """
 
     path: Path
@@ -58,15 +60,20 @@ class Source:
     header: bool | None = None
     decimal: str | None = None
     sheet: str | None = None
+    sheet_is_a_hint: bool = False
     key: str | None = None
     names: frozenset[str] = frozenset()
     truths: bool = False
+    flags: tuple[str, ...] = ()
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{self.path}: {message}")
 
     def example(self, option: str) -> str:
-        """The end of a sentence that shows how a problem file sets an option."""
+        """The end of a sentence that shows how to set an option, which is given as in TOML."""
+        name, value = option.split(" = ", 1)
+        if name in self.flags:
+            return f"as in --{name} {value}".removesuffix(" true") + "."
         return f'as in {{path = "{self.path.name}", {option}}}.'
 
     @contextlib.contextmanager
@@ -82,10 +89,13 @@ class Source:
                 message = f"cannot be read as {self.path.suffix.lower() or 'text'}: {error}"
             raise self.error(message) from error
 
-    def check_size(self, limit: int, size: int | None = None) -> None:
-        """Checks the size on disk, or else a given unpacked one."""
+    def check_is_file(self) -> None:
         if not self.path.is_file():
             raise self.error("is not a file." if self.path.exists() else "no such file.")
+
+    def check_size(self, limit: int, size: int | None = None) -> None:
+        """Checks the size on disk, or else a given unpacked one."""
+        self.check_is_file()
         size = self.path.stat().st_size if size is None else size
         if size > limit:
             raise self.error(

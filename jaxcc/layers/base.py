@@ -60,10 +60,8 @@ class AbstractLayer(eqx.Module):
     ) -> None:
         if backend not in ("auto", "jax", "cvxpylayers"):
             raise ValueError(f"backend is {backend!r}; expected 'auto', 'jax' or 'cvxpylayers'.")
-        self.smoothing, self.barrier = (
-            _as_size("smoothing", smoothing),
-            _as_size("barrier", barrier),
-        )
+        self.smoothing = _as_size("smoothing", smoothing)
+        self.barrier = _as_size("barrier", barrier)
         if self.barrier and backend != "jax":
             raise ValueError(f"barrier is {barrier}, which needs backend='jax'; found {backend!r}.")
         self.log_weights = None if weights is None else _as_logs(self.weights_name, weights)
@@ -72,7 +70,7 @@ class AbstractLayer(eqx.Module):
         self.throw, self.elastic = bool(throw), bool(elastic)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of version 0.1.0 lack these.
+        # Pickles of format version 1 lack these.
         vars(self).update({"weight_labels": None, "barrier": 0.0} | state)
 
     def init(self, problem: Problem) -> Self:

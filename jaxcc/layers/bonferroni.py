@@ -19,10 +19,16 @@ class BonferroniLayer(AbstractLayer):
     Without `A` that is one linear row for each condition. With `A`, each condition gets a
     worst-case CVaR constraint.
 
+    The x that a call returns is **not certified**. `jaxcc.solve(problem, layer)` gives one that is.
+
     Args:
         weights: One positive number for each condition, the constraints joined. Condition m gets
             ε·weights[m], once they sum to 1 in its constraint. Defaults to equal shares.
-        smoothing, barrier, backend, throw, elastic: As for `CVaRLayer`.
+        smoothing: As for `CVaRLayer`.
+        barrier: As for `CVaRLayer`.
+        backend: As for `CVaRLayer`.
+        throw: As for `CVaRLayer`.
+        elastic: As for `CVaRLayer`.
     """
 
     weights_name: ClassVar[str] = "weights"

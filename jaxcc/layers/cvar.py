@@ -19,6 +19,10 @@ from .solution import Solution
 class CVaRLayer(AbstractLayer):
     """Minimises the cost while the worst-case CVaR of max_m −w_m h_m stays at or below zero.
 
+    Call it as `layer(problem)`, which gives a differentiable `Solution`. Its x is **not
+    certified**: it can lie on the edge of the safe set, where rounding often puts it outside.
+    `jaxcc.solve(problem, layer)` gives a decision that is.
+
     Args:
         w: One positive scaling factor for each condition, the constraints joined. Only ratios
             within a constraint matter. Defaults to the paper's w*, or to equal where `A` is given.

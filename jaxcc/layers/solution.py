@@ -10,7 +10,10 @@ from jaxcc.support import Array
 
 
 class LayerStatus(eqx.Enumeration):
-    """How a layer's solve ended. The order is that of the engine's `Code`."""
+    """How a layer's solve ended: `successful`, `infeasible`, `unbounded`, `invalid` or `failed`.
+
+    `LayerStatus[solution.status]` is a message that gives the likely cause.
+    """
 
     successful = "The layer solved its program."
     infeasible = (

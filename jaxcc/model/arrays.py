@@ -86,7 +86,8 @@ def as_floats(name: str, value: Any) -> Array:
     try:
         array = _convert(value)
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from error
+        expected = "a number" if isinstance(value, str) else "a rectangular array of real numbers"
+        raise ValueError(f"{name} must be {expected}: {error}") from error
     if array.dtype in _FLOATS:
         return array
     if is_narrow(array):
@@ -153,6 +154,9 @@ def _convert(value: Any) -> Array:
             if entry is None or isinstance(entry, str | bytes):
                 raise TypeError(f"found {entry!r}")
         return array.astype(float)
+    if array.dtype.kind == "U" and array.size:
+        texts = (entry for entry in np.array(value, object).flat if isinstance(entry, str))
+        raise TypeError(f"found the text {str(next(texts))!r}")
     if array.dtype.kind in "cUSMm":
         raise TypeError(f"found values of type {array.dtype}")
     return array

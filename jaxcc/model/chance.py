@@ -16,18 +16,33 @@ from jaxcc.support.constants import ConstantMatrix, ConstantTensor
 from . import arrays, checks
 from .arrays import as_filled_vector, as_floats, check_size, is_float_array, is_narrow, is_traced
 from .checks import as_names, as_number, check_entries, check_finite, check_shape, concrete
+from .column_names import names_from_columns
 from .labels import Names, aligned, column_labels, first_labels, matching_order
 from .modules import filled, replaced, with_float_arrays
 
 
 class ChanceConstraint(eqx.Module):
-    """P[(A_m ξ + a_m)·x < b_m·ξ + b0_m for every condition m] ≥ 1 − epsilon, for every P within
-    type-1 Wasserstein distance `theta` of the samples, with transport cost in the p-norm `norm`.
+    """Conditions that must hold together with probability at least 1 − epsilon.
 
-    With one condition the leading axis of `a`, `b`, `b0` and `A` may be left out, and with one
-    uncertain quantity `samples` may be a vector. What is left out is zero. `names` labels the
-    conditions. Labelled input is matched to them, and to the columns of `samples`, by label.
-    `a` and `b` may be SciPy sparse, and `A` a `scipy.sparse.coo_array`. They are then constants.
+    Condition m is `(A_m ξ + a_m)·x < b_m·ξ + b0_m`, for the decision x and the uncertainty ξ. The
+    probability must be reached under every distribution of ξ that is within type-1 Wasserstein
+    distance `theta` of the samples.
+
+    What is left out is zero. With one condition the leading axis M may be left out. `a` and `b` may
+    be SciPy sparse, and `A` a `scipy.sparse.coo_array`; they are then constants. Labelled input is
+    matched by label, to the names and to the columns of `samples`.
+
+    Args:
+        samples: Of shape (N, K), one sample of ξ on each row. With K = 1 it may be a vector.
+        a: Of shape (M, L): the certain coefficients of x.
+        b: Of shape (M, K): the coefficients of ξ on the right.
+        b0: Of shape (M,): the constants on the right.
+        A: Of shape (M, L, K): `A[m, l, k]` is the factor of `x[l] * ξ[k]` in condition m.
+        epsilon: The probability of violation, such as 0.1.
+        theta: The radius, in the unit of the samples. At 0, only the samples themselves count.
+        norm: The p of the norm that measures how far a sample moves, from 1 to `inf`.
+        names: One for each condition. By default, a condition on one labelled column has its name.
+        decision_names: The labels of the axis L, to be matched to the problem's names.
     """
 
     samples: Float[Array, "N K"]
@@ -61,7 +76,7 @@ class ChanceConstraint(eqx.Module):
         columns = column_labels(samples) or first_labels((b, -1), (A, -1))
         names = as_names(names, "conditions")
         conditions = names or first_labels((a, -2), (b, -2), (b0, -1), (A, -3))
-        self.decision_names = decisions = decision_names or first_labels((a, -1), (A, -2))
+        decisions = decision_names or first_labels((a, -1), (A, -2))
         self.a, self.b, self.b0, self.A = _as_conditions(
             size,
             width,
@@ -74,7 +89,10 @@ class ChanceConstraint(eqx.Module):
         self.theta = as_scalar("theta", theta)
         self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
         checks.check_name_count(names, len(self.b0), "conditions")
-        self.names = conditions
+        if (own := column_labels(samples)) and not is_traced(self.a, self.b, self.A):
+            by_column = names_from_columns(own, self.a, self.b, self.A)
+            conditions, decisions = conditions or by_column[0], decisions or by_column[1]
+        self.names, self.decision_names = conditions, decisions
         check_chance(self)
         if (level := concrete(self.epsilon)) is not None and level > 0.5:
             warnings.warn(
@@ -84,7 +102,7 @@ class ChanceConstraint(eqx.Module):
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of version 0.1.0 have no labels.
+        # Pickles of format version 1 have no labels.
         vars(self).update({"decision_names": None} | state)
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from .arrays import as_matrix
 from .chance import ChanceConstraint, as_samples, as_scalar
 from .checks import as_names
-from .labels import StandIn, aligned, column_labels, labels_of, matching_order
+from .labels import StandIn, aligned, column_labels, labels_of, matching_order, plain_name
 
 
 def supply_covers_demand(
@@ -19,6 +19,10 @@ def supply_covers_demand(
     Args:
         demand: Samples, of shape (N, M). A data frame's columns become the names.
         supply: Shape (M, L). By default x is the supply itself, and has the same labels.
+        epsilon: The probability that some demand may go uncovered.
+        theta: As for `ChanceConstraint`.
+        norm: As for `ChanceConstraint`.
+        names: One for each place.
     """
     names, columns = as_names(names, "conditions"), column_labels(demand)
     samples = as_samples(demand, "demand")
@@ -56,13 +60,24 @@ def return_meets_target(
         returns: Samples, of shape (N, K). A data frame's columns label the holdings.
         target: A number. Without one, the target is a decision too: x has K + 1 entries, the
             holdings and then the target.
+        epsilon: The probability that the return may miss the target.
+        theta: As for `ChanceConstraint`.
+        norm: As for `ChanceConstraint`.
     """
     samples, decisions = as_samples(returns, "returns"), column_labels(returns)
     if decisions and target is None:
-        decisions += (StandIn("target"),)
+        decisions += (StandIn(target_name(decisions)),)
     width = samples.shape[1]
     length = width + (target is None)
     b0 = 0.0 if target is None else -as_scalar("target", target)
     a, A = np.eye(1, length, width)[0], -np.eye(length, width)
     given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": ["return above target"]}
     return ChanceConstraint(samples, a=a, b0=b0, A=A, decision_names=decisions, **given)
+
+
+def target_name(holdings: tuple[str, ...]) -> str:
+    """A name that no holding has."""
+    name, taken = "target", set(map(plain_name, holdings))
+    while plain_name(name) in taken:
+        name += " return"
+    return name

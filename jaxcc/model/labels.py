@@ -32,6 +32,10 @@ class StandIn(str):
     """The name that we give to an entry that the user could not label. Any other may replace it."""
 
 
+class Inferred(tuple[str, ...]):
+    """Names that we worked out ourselves. They give way to any others, and never reorder those."""
+
+
 def labelled(values: np.ndarray, *labels: Names) -> np.ndarray:
     """`values`, carrying the labels of its axes if it has any."""
     if not any(labels):
@@ -42,8 +46,8 @@ def labelled(values: np.ndarray, *labels: Names) -> np.ndarray:
 
 
 def plain_name(name: str) -> str:
-    """A name without its letter case, spaces and underscores."""
-    folded = unicodedata.normalize("NFKC", name).casefold().translate(_DASHES)
+    """A name without its letter case, spaces, underscores and a spreadsheet's mark for text."""
+    folded = unicodedata.normalize("NFKC", name).casefold().translate(_DASHES).lstrip("'")
     return "".join(letter for letter in folded if letter.isprintable() and letter not in " _")
 
 
@@ -83,6 +87,8 @@ def matching_order(name: str, labels: Names, names: Names) -> list[int] | None:
     """The place among `labels` of each of the `names`, or None where position counts."""
     # A wrong length is left to the check of shapes.
     if not labels or not names or labels == names or len(labels) != len(names):
+        return None
+    if isinstance(labels, Inferred):
         return None
     given, wanted = _comparable(labels, names)
     if places := _permutation(given, wanted):

@@ -17,20 +17,31 @@ from . import checks
 from .arrays import as_filled_vector, as_floats, as_mask, as_matrix, fresh_view, is_traced
 from .chance import ChanceConstraint, check_chance, fit_length, in_order, normalized_chance
 from .checks import as_names, check_entries, check_finite, concrete
-from .labels import Names, aligned, first_labels, labels_of
+from .labels import Inferred, Names, aligned, first_labels, labels_of
 from .modules import filled, replaced, with_float_arrays
 
 MAX_DECISIONS = 10**7
 
 
 class Problem(eqx.Module):
-    """Minimise cost·x + ½ xᵀ quadratic x over lower ≤ x ≤ upper, A_ub x ≤ b_ub and A_eq x = b_eq,
-    subject to `chance`: one `ChanceConstraint` or a sequence of them, stored as a tuple.
+    """Minimise `cost·x + ½ xᵀ quadratic x` within bounds, linear rows and chance constraints.
 
-    `quadratic` is a positive semidefinite matrix or its diagonal, and the Boolean mask `integer`
-    marks the entries of x that must be whole. Bounds are scalars or vectors and default to free.
-    Matrices may be SciPy sparse, and are then constants. `names` labels the entries of x, and
-    labelled input is matched to them. Without `names`, the first labelled input supplies them.
+    Matrices may be SciPy sparse, and are then constants. A problem is a PyTree, and can be built
+    from tracers. Bad input raises a `ValueError` that names the argument.
+
+    Args:
+        cost: Of shape (L,). To maximise, negate it.
+        chance: One `ChanceConstraint` or a sequence of them. It is stored as a tuple.
+        quadratic: A positive semidefinite matrix (L, L), or its diagonal (L,).
+        integer: A Boolean mask (L,) of the entries of x that must be whole.
+        lower: A number or a vector. By default there is no bound.
+        upper: Likewise.
+        A_ub: With `b_ub`, the rows `A_ub @ x <= b_ub`.
+        b_ub: Their right-hand sides.
+        A_eq: With `b_eq`, the rows `A_eq @ x == b_eq`.
+        b_eq: Their right-hand sides.
+        names: One for each entry of x. Labelled input is matched to them. By default, the first
+            labelled input supplies them.
     """
 
     cost: Float[Array, " L"]
@@ -61,9 +72,11 @@ class Problem(eqx.Module):
         names: Iterable[str] | None = None,
     ):
         constraints, names = _as_constraints(chance), as_names(names, "entries of cost")
-        in_chance = (tuple(map(str, c.decision_names)) for c in constraints if c.decision_names)
+        in_chance = [c.decision_names for c in constraints if c.decision_names]
+        stated = (tuple(map(str, own)) for own in in_chance if not isinstance(own, Inferred))
         others = first_labels(*((v, -1) for v in (lower, upper, A_ub, A_eq, quadratic, integer)))
-        self.names = decisions = names or labels_of(cost, -1) or next(in_chance, others)
+        others = others or next(map(tuple, in_chance), None)
+        self.names = decisions = names or labels_of(cost, -1) or next(stated, others)
         self.cost = as_floats("cost", aligned("cost", cost, decisions))
         if self.cost.ndim != 1 or not 0 < self.cost.size <= MAX_DECISIONS:
             raise ValueError(
@@ -83,7 +96,7 @@ class Problem(eqx.Module):
         _check_values(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of version 0.1.0 lack these, and their constraints do not know the names.
+        # Pickles of format version 1 lack these, and their constraints lack the names.
         vars(self).update({"quadratic": None, "integer": None} | state)
         if self.names and not any(chance.decision_names for chance in self.chance):
             vars(self)["chance"] = tuple(in_order(chance, self.names) for chance in self.chance)
@@ -170,8 +183,9 @@ def _check_values(problem: Problem) -> None:
         check_entries("upper", upper, upper > -np.inf, "a number or inf")
     if lower is not None and upper is not None and (lower > upper).any():
         index = int(np.argmax(lower > upper))
+        whose = f", for {problem.names[index]!r}" if problem.names else ""
         raise checks.InvalidValue(
-            f"lower[{index}] is {lower[index]}, above upper[{index}] = {upper[index]}; "
+            f"lower[{index}] is {lower[index]}, above upper[{index}] = {upper[index]}{whose}; "
             "expected lower ≤ upper."
         )
 

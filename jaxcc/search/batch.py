@@ -53,7 +53,7 @@ def certify_batch(problem: Problem, x: Any) -> list[Any]:
 def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list[Any]:
     """The certified float64 decision of `layer` for each member, as `Result`s in nested lists.
 
-    A layer's own x lies on the boundary, and misses it by rounding about half of the time. This
+    A layer's own x can lie on the edge of the safe set, and then often misses it by rounding. This
     solves the same program and steps inside. `budget` is for a layer that takes one, and without it
     `AlsoXLayer` is bisected. Of a layer's arrays, only the weights and slopes of ours may have
     batch axes.

@@ -1,8 +1,9 @@
 """Every method on one problem."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 
@@ -11,35 +12,58 @@ from jaxcc.search.layers.named import LAYERS
 from jaxcc.support.text import number, numbers, percent, table
 
 from .bounds import standing
+from .conflicts import with_conflicts
 from .effort import progress
 from .methods.tuning import has_weights
-from .result import Result, Status, label, nothing_found
-from .solve import check_method, checked_time_limit, solve, status_and_bound
+from .radii.automatic import solve_calibrated
+from .radii.folds import Plan
+from .recipe import Recipe
+from .result import Result, Status, describe_conflicts, label, nothing_found
+from .solve import check_method, checked_gap, checked_time_limit, status_and_bound
 
 EXACT_SECONDS = 30.0
 """The time that "exact" gets when it was not asked for by name and there is no time limit."""
-
-
-class _Run(NamedTuple):
-    method: Any
-    tune: bool
-    time_limit: float | None
+_RANKED = (
+    "Each method has its own theta: the smallest at which its held-out violation is at most "
+    "epsilon with {:g}% confidence. The cheapest is first."
+)
 
 
 class Comparison(tuple[Result, ...]):
-    """One `Result` for each method. It prints as a table."""
+    """A tuple with one `Result` for each method. It prints as a table."""
 
     def __str__(self) -> str:
-        rows = [("method", "status", "cost", "gap", "worst-case violation", "seconds")]
+        titles: tuple[str, ...]
+        if held := next((result.held_out for result in self if result.held_out), None):
+            titles = "theta", "held-out violation", "its bound"
+            figures, footer = _held_out_figures, [_RANKED.format(100 * held.confidence)]
+        else:
+            titles, figures = ("gap", "worst-case violation"), _gap_and_risk
+            bound = (
+                f"Gaps are to the best lower bound of any method, {number(self[0].lower_bound)}."
+            )
+            footer = [bound] * any(result.certificate for result in self)
+        rows: list[tuple[str, ...]] = [("method", "status", "cost", *titles, "seconds")]
         for result in self:
-            risk = numbers(result.certificate.violation_probability) if result.certificate else "-"
-            cells = number(result.value), percent(result.gap), risk, f"{result.seconds:.2f}"
+            cells = number(result.value), *figures(result), f"{result.seconds:.2f}"
             rows.append((label(result), str(result.status), *cells))
         notes = [f"{label(result)}: {result.message}" for result in self if result.message]
-        bound = f"Gaps are to the best lower bound of any method, {number(self[0].lower_bound)}."
-        return "\n".join([table(rows, 2), *[bound] * any(r.certificate for r in self), *notes])
+        conflicts = dict.fromkeys(filter(None, map(describe_conflicts, self)))
+        return "\n".join([table(rows, 2), *footer, *notes, *conflicts])
 
     __repr__ = __str__
+
+
+def _gap_and_risk(result: Result) -> tuple[str, ...]:
+    risk = numbers(result.certificate.violation_probability) if result.certificate else "-"
+    return percent(result.gap), risk
+
+
+def _held_out_figures(result: Result) -> tuple[str, ...]:
+    if not (held := result.held_out):
+        return "-", "-", "-"
+    shares = (", ".join(map(percent, own)) for own in (held.violation, held.violation_bound))
+    return numbers(held.theta), *shares
 
 
 def compare(
@@ -48,34 +72,54 @@ def compare(
     *,
     time_limit: float | None = None,
     gap: float | None = None,
+    calibrated: bool = False,
 ) -> Comparison:
-    """Solves the problem by each of `methods`, and measures all against the best lower bound.
+    """Solves the problem by several methods, and measures all against the best lower bound.
 
-    They are names or layers, as for `solve`.
-    By default it runs every method that applies, and the approximations both untuned and tuned.
-    `time_limit` and `gap` are for each run.
+    Args:
+        problem: What to solve.
+        methods: Names or layers, as for `solve`. By default it runs every method that applies, and
+            the approximations both untuned and tuned.
+        time_limit: In seconds, for each method.
+        gap: As for `solve`, for each method.
+        calibrated: Whether to compare at equal held-out safety, and not at the problem's θ. Each
+            method then gets its own θ, as from `calibrate` with `blocked=None`, and its own bound,
+            and the cheapest comes first. The default methods are then the quicker ones.
     """
-    checked, time_limit = on_host(problem), checked_time_limit(time_limit)
-    if methods is None:
-        runs = _everything(checked, time_limit)
-    else:
-        single = isinstance(methods, str | eqx.Module)
-        runs = [_Run(method, False, time_limit) for method in ([methods] if single else methods)]
-    if not runs:
-        raise ValueError("methods is empty; expected at least one, or None for all.")
-    for run in runs:
-        check_method(run.method)
+    return run_comparison(problem, methods, time_limit, gap, Plan() if calibrated else None)
+
+
+def run_comparison(
+    problem: Problem, methods: Any, time_limit: Any, gap: Any, plan: Plan | None
+) -> Comparison:
+    """With a `plan`, each method is calibrated by it."""
+    checked, time_limit, gap = on_host(problem), checked_time_limit(time_limit), checked_gap(gap)
+    seconds = math.inf if time_limit is None else time_limit
+    recipes = _everything(checked, quick=bool(plan)) if methods is None else _named(methods)
+
+    def run(recipe: Recipe) -> Result:
+        if plan:
+            return solve_calibrated(problem, recipe, plan, seconds)
+        unasked = recipe.method == "exact" and methods is None and time_limit is None
+        return recipe.solve(problem, EXACT_SECONDS if unasked else seconds)
+
     results = []
-    for method, tune, limit in progress("methods", iterable=runs):
+    for recipe in progress("methods", iterable=recipes):
         try:
-            results.append(solve(problem, method, tune=tune, time_limit=limit, gap=gap))
+            results.append(run(recipe._replace(gap=gap)))
         except ImportError as error:
             if methods is not None:
                 raise
-            results.append(nothing_found(method, error))
+            results.append(nothing_found(recipe.name, error))
+    if plan:
+        return Comparison(sorted(results, key=lambda r: math.inf if r.value is None else r.value))
     least = min((result.value for result in results if result.value is not None), default=None)
     bounds = [result.lower_bound for result in results]
     bound = max(bounds if least is None else [standing(each, least) for each in bounds])
+    if least is None and all(result.status != Status.unbounded for result in results):
+        quick = [place for place, recipe in enumerate(recipes) if recipe.method != "exact"]
+        for last in quick[-1:]:
+            results[last] = with_conflicts(results[last], problem, seconds, recipes[last].finds)
     return Comparison(_against(bound, result) for result in results)
 
 
@@ -85,12 +129,20 @@ def _against(bound: float, result: Result) -> Result:
     return dataclasses.replace(result, status=status, lower_bound=bound)
 
 
-def _everything(problem: Problem, time_limit: float | None) -> list[_Run]:
+def _named(methods: Any) -> list[Recipe]:
+    methods = [methods] if isinstance(methods, str | eqx.Module) else list(methods)
+    if not methods:
+        raise ValueError("methods is empty; expected at least one, or None for all.")
+    for method in methods:
+        check_method(method)
+    return list(map(Recipe, methods))
+
+
+def _everything(problem: Problem, quick: bool) -> list[Recipe]:
+    """If `quick`, only what is worth some dozens of runs: tuning gains most for Bonferroni."""
     from .methods import exact
 
-    variants = (False, True) if has_weights(problem) else (False,)
-    runs = [_Run(method, tune, time_limit) for method in LAYERS for tune in variants]
-    runs += [_Run(method, False, time_limit) for method in ("slopes", "auto")]
-    if not exact.obstacle(problem):
-        runs.append(_Run("exact", False, EXACT_SECONDS if time_limit is None else time_limit))
-    return runs
+    tuned = [] if not has_weights(problem) else ["bonferroni"] if quick else list(LAYERS)
+    recipes = [Recipe(m, tune) for m in LAYERS for tune in (False, True) if m in tuned or not tune]
+    searches = ["auto"] if quick else ["slopes", "auto", *["exact"] * (not exact.obstacle(problem))]
+    return recipes + list(map(Recipe, searches))

@@ -10,20 +10,24 @@ from jaxtyping import Float
 
 from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import describe_certificate
-from jaxcc.support.text import at_most, number, printable, table
+from jaxcc.model.wording import decision_name
+from jaxcc.support.arithmetic import relative_gap
+from jaxcc.support.text import at_most, listed, number, numbers, printable, table
 
 
 class Status(enum.StrEnum):
-    """How a solve ended."""
+    """How a solve ended. Each member equals its name as a string."""
 
     optimal = enum.auto()
     """Certified, and within 1e-6 of the lower bound, relatively."""
     certified = enum.auto()
+    """Safe. A cheaper safe decision may exist."""
     not_found = enum.auto()
     """This method found no safe decision. One may exist."""
     infeasible = enum.auto()
     """No safe decision exists."""
     unbounded = enum.auto()
+    """Safe decisions exist at every cost."""
 
 
 _MOST_LINES = 30
@@ -54,6 +58,38 @@ class Step(NamedTuple):
     seconds: float
 
 
+class HeldOut(NamedTuple):
+    """How the method fared, at the calibrated θ, on samples that it had not seen.
+
+    Attributes:
+        theta: The radius of each chance constraint.
+        violation: For each, the share of the held-out samples that failed.
+        violation_bound: The upper confidence bound on that share.
+        confidence: The level of that bound.
+        blocked: Whether runs of consecutive samples were held out, and not random ones.
+    """
+
+    theta: Float[np.ndarray, " J"]
+    violation: Float[np.ndarray, " J"]
+    violation_bound: Float[np.ndarray, " J"]
+    confidence: float
+    blocked: bool
+
+
+class Conflict(NamedTuple):
+    """Some parts of a problem that leave no decision, even without all the others.
+
+    Attributes:
+        conditions: The names of the conditions among them.
+        limits: The bounds and rows among them, in words.
+        proved: Whether no safe decision meets them. Otherwise the method only found none.
+    """
+
+    conditions: tuple[str, ...]
+    limits: tuple[str, ...]
+    proved: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A certified decision, or the reason why there is none.
@@ -61,6 +97,9 @@ class Result:
     Attributes:
         x: The decision in float64, or None. It has always passed certification.
         value: Its cost, with any quadratic part, or None.
+        status: A `Status`.
+        method: The name of the method or of the layer.
+        certificate: Theorem 1's verdict on x, or None.
         lower_bound: No safe decision costs less.
         layer: The layer that gave the decision, with the weights that it used, if one did.
         history: The steps of the search, in order.
@@ -69,6 +108,10 @@ class Result:
         seconds: The time that the solve took.
         stats: What the solve did: its engine calls, rounds and retries, and the largest residuals
             and duality gap of an optimum that it accepted.
+        held_out: If θ was calibrated, what cross-validation saw there: `theta`, `violation` and
+            `violation_bound` for each chance constraint, `confidence` and `blocked`.
+        conflicts: If the problem is infeasible, small sets of its parts that are too. Each has the
+            names of its `conditions`, its `limits` in words, and whether it is `proved`.
     """
 
     x: Float[np.ndarray, " L"] | None
@@ -83,6 +126,8 @@ class Result:
     message: str = ""
     seconds: float = 0.0
     stats: dict[str, Any] = field(default_factory=dict, repr=False)
+    held_out: HeldOut | None = field(default=None, repr=False)
+    conflicts: tuple[Conflict, ...] = field(default=(), repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles have no stats.
@@ -95,18 +140,13 @@ class Result:
     @property
     def gap(self) -> float | None:
         """(value − lower_bound) / |value|: the most that a better decision could save."""
-        if self.value is None:
-            return None
-        difference = self.value - self.lower_bound
-        if difference <= 0:
-            return 0.0
-        return difference / abs(self.value) if self.value else math.inf
+        return None if self.value is None else relative_gap(self.value, self.lower_bound)
 
     def __str__(self) -> str:
         return _describe(self)
 
 
-def nothing_found(method: str, cause: Exception) -> Result:
+def nothing_found(method: str, cause: Exception | str) -> Result:
     return Result(None, None, Status.not_found, method, None, -math.inf, message=str(cause))
 
 
@@ -137,15 +177,39 @@ def _cost_and_bound(result: Result) -> list[str]:
 def _describe(result: Result) -> str:
     lines = [f"Status: {result.status} ({label(result)}; {result.seconds:.2f} s)"]
     if result.x is None or result.certificate is None:
-        return "\n".join(filter(None, [*lines, _WITHOUT_A_DECISION[result.status], result.message]))
+        lines += [_WITHOUT_A_DECISION[result.status], result.message, describe_conflicts(result)]
+        return "\n".join(filter(None, lines))
     lines += _cost_and_bound(result)
     lines += [result.message] * bool(result.message)
-    names, x = problem_of(result.certificate).names, result.x
+    problem, x = problem_of(result.certificate), result.x
     shown = (np.arange(len(x)) if len(x) <= _MOST_LINES else np.flatnonzero(x))[:_MOST_LINES]
-    rows = [(printable(names[i]) if names else f"x[{i}]", number(x[i])) for i in shown]
+    rows = [(printable(decision_name(problem, i)), number(x[i])) for i in shown]
     lines += ["", table([("Decision", "rounded"), *rows])]
     if hidden := len(x) - len(shown):
         nonzero = np.count_nonzero(x) - len(shown)
         which = f"{nonzero:,} of them not" if nonzero else "all"
         lines.append(f"and {hidden:,} more, {which} zero")
-    return "\n".join([*lines, "", describe_certificate(result.certificate)])
+    lines += ["", describe_certificate(result.certificate)]
+    return "\n".join([*lines, _describe_held_out(result.held_out)] if result.held_out else lines)
+
+
+def _describe_held_out(held: HeldOut) -> str:
+    seen = " and ".join(f"{share:.1%}" for share in held.violation)
+    bound = " and ".join(map(at_most, held.violation_bound))
+    rows = "runs of consecutive rows" if held.blocked else "random rows"
+    return (
+        f"Held-out violation: {seen}, and at most {bound} with {100 * held.confidence:g}% "
+        f"confidence. That is how often this method failed on {rows} that it had not seen, at the "
+        f"calibrated theta = {numbers(held.theta)}."
+    )
+
+
+def describe_conflicts(result: Result) -> str:
+    lines = []
+    for conditions, limits, proved in result.conflicts:
+        which = "the condition" + "s" * (len(conditions) > 1)
+        parts = [f"{which} on {listed(conditions)}"] * bool(conditions)
+        parts += [listed(limits)] * bool(limits)
+        heading = "In conflict" if proved else f"In conflict for method {label(result)!r}"
+        lines.append(printable(f"{heading}: {'; and '.join(parts)}."))
+    return "\n".join(lines)

@@ -21,6 +21,7 @@ from jaxcc.support import TOLERANCES
 
 from .backoff import Found, Unbounded, decide
 from .bounds import Bound, relax, standing
+from .conflicts import with_conflicts
 from .effort import Effort, displayed
 from .methods import turns
 from .methods.bisection import Bisection
@@ -40,6 +41,7 @@ def solve(
     """Finds a certified decision.
 
     Args:
+        problem: What to solve.
         method: "auto" searches for the best decision, and proves how near to the best it is. The
             others are "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes" and "exact". It may
             also be a layer: any Equinox module that maps a problem to a `Solution`.
@@ -51,6 +53,13 @@ def solve(
     """
     check_method(method)
     effort = Effort.from_now(checked_time_limit(time_limit), checked_gap(gap))
+    result = run_method(problem, method, effort, tune)
+    if result.status == Status.infeasible:
+        return with_conflicts(result, problem, effort.seconds_left)
+    return result
+
+
+def run_method(problem: Problem, method: Any, effort: Effort, tune: bool) -> Result:
     if not isinstance(method, str) or method in LAYERS:
         layer = LAYERS[method]() if isinstance(method, str) else method
         return run_layer(layer, problem, effort, Tuning() if tune else None)
@@ -83,6 +92,7 @@ def tune(
 
     Args:
         layer: One of ours, or any Equinox module that maps a problem to a `Solution`.
+        problem: What to tune it on.
         optimizer: Any Optax transformation, by default Adam. It acts on our layers' log-weights,
             and on the float arrays of any other.
         steps: The most steps to take.

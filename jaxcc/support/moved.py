@@ -7,7 +7,7 @@ from types import ModuleType
 
 _MOVED = {
     "jaxcc._arrays": ("jaxcc.model.arrays",),
-    "jaxcc._calibrate": ("jaxcc.search.calibrate",),
+    "jaxcc._calibrate": ("jaxcc.search.calibrate", "jaxcc.search.radii.largest"),
     "jaxcc._compare": ("jaxcc.search.compare",),
     "jaxcc.layers.also_x": ("jaxcc.search.layers.also_x",),
     "jaxcc.problem": ("jaxcc.model.problem",),

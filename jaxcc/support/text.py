@@ -19,6 +19,10 @@ def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     return "\n".join("  ".join(map(format, row, forms)).rstrip() for row in rows)
 
 
+def listed(items: Sequence[str], most: int = 10) -> str:
+    return ", ".join(items[:most]) + f", and {len(items) - most:,} more" * (len(items) > most)
+
+
 def number(value: float | None, digits: int = 6) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 

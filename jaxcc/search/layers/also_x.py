@@ -28,11 +28,17 @@ class AlsoXLayer(AbstractLayer):
     its x need not be safe.** With several chance constraints it minimises the largest. Among
     equally good decisions it takes the one with the least worst-case CVaR.
 
+    The x that a call returns is **not certified**. `jaxcc.solve(problem, layer)` gives one that is.
+
     Args:
         w: One positive scaling factor for each condition, scaled so that the largest in each
             constraint is 1. Defaults to equal, or with `sharp` to what `CVaRLayer` takes.
         sharp: Whether to minimise the worst-case CVaR with its threshold ≤ 0 instead (ALSO-X#).
-        smoothing, barrier, backend, throw, elastic: As for `CVaRLayer`.
+        smoothing: As for `CVaRLayer`.
+        barrier: As for `CVaRLayer`.
+        backend: As for `CVaRLayer`.
+        throw: As for `CVaRLayer`.
+        elastic: As for `CVaRLayer`.
     """
 
     sharp: bool = eqx.field(static=True)

@@ -1,0 +1,144 @@
+"""Tells a table's columns of data from those that only label its rows."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxcc.model.labels import Names, plain_name
+
+from . import cells
+from .grid import Table
+from .source import Source
+
+_ALWAYS_LABELS = re.compile(
+    r"|#|name|id|idx|index|unnamed:?\d+|date|datetime|timestamp|level\d|indexlevel\d"
+)
+_OFTEN_LABELS = re.compile(
+    r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|period|sample|scenario|datum"
+)
+
+
+def choose(source: Source, table: Table, field: str, width: int | None) -> list[int]:
+    if source.columns:
+        return [_find(source, table, name) for name in source.columns]
+    chosen = [k for k in range(len(table.columns)) if not _is_label(table, k)]
+    # A counter or a column of words may be meant as data, so it goes only if there is one too many.
+    for k in list(chosen):
+        surplus = len(chosen) > width if width else k == chosen[0] and _is_words(table.columns[k])
+        if surplus and len(chosen) > 1 and _may_be_label(table, k):
+            chosen.remove(k)
+    option = "--columns" if "columns" in source.flags else "`columns`"
+    if not chosen or (width and len(chosen) != width):
+        raise source.error(
+            f"found {len(chosen)} columns of data ({listed(table, chosen)}); {field} needs "
+            f"{width or 'at least one'}. Name the ones to use with {option}."
+        )
+    return chosen
+
+
+def _find(source: Source, table: Table, name: str) -> int:
+    if not table.header:
+        raise source.error(f"has no header row, so the column {name!r} cannot be found.")
+    found = [k for k, other in enumerate(table.header) if other == name]
+    plain = plain_name(name)
+    found = found or [k for k, other in enumerate(table.header) if plain_name(other) == plain]
+    if len(found) > 1:
+        raise source.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}.")
+    if not found:
+        near = difflib.get_close_matches(name, table.header, 1)
+        everything = listed(table, list(range(len(table.header))))
+        raise source.error(
+            f"has no column {name!r}; its columns are {everything}."
+            + (f" Did you mean {near[0]!r}?" if near else "")
+        )
+    return found[0]
+
+
+def row_labels(source: Source, table: Table, others: list[int]) -> Names:
+    """Of the columns that hold no data, the one with the most names, or else the first of words."""
+    ranked = []
+    for k in others:
+        labels = tuple(map(str, table.columns[k]))
+        distinct = {plain_name(label) for label in labels}
+        known = len(distinct & source.names)
+        words = isinstance(table.columns[k], list) and any(map(cells.is_word, table.columns[k]))
+        indexed = (_is_label(table, k) or _may_be_label(table, k)) and unless_default(labels)
+        unique = len(set(labels)) == len(labels)
+        # A column of categories, which repeat, labels nothing unless they are names.
+        if known == len(labels) or ((words or indexed) and (unique or known)):
+            ranked.append((known, words, -k, labels))
+    if not ranked:
+        return None
+    _, _, place, labels = max(ranked)
+    check_saved(source, table, [-place])
+    return labels
+
+
+def unless_default(labels: tuple[str, ...]) -> Names:
+    """A data frame without labels is saved with 0, 1, 2, …"""
+    return None if labels == tuple(map(str, range(len(labels)))) else labels
+
+
+def check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
+    for k in columns:
+        if isinstance(column := table.columns[k], list) and cells.UNSAVED in column:
+            message = (
+                f"found {cells.UNSAVED}. Open the file in a spreadsheet program and save it, or "
+                "put the value in its place."
+            )
+            raise cell_error(source, table, column.index(cells.UNSAVED), k, message)
+
+
+def _name(table: Table, column: int) -> str:
+    return repr(table.header[column]) if table.header and table.header[column] else str(column + 1)
+
+
+def listed(table: Table, columns: list[int]) -> str:
+    names = [_name(table, column) for column in columns]
+    return ", ".join(names if len(names) <= 12 else [*names[:6], "…", *names[-2:]])
+
+
+def cell_error(source: Source, table: Table, row: int, column: int, message: str) -> ValueError:
+    named = f" ({_name(table, column)})" if table.header and table.header[column] else ""
+    return source.error(f"row {table.rows[row]}, column {column + 1}{named}: {message}")
+
+
+def _is_label(table: Table, k: int) -> bool:
+    """Whether a column is surely no data: empty and unnamed, an index, or dates."""
+    column, name = table.columns[k], table.header[k] if table.header else ""
+    indexed = table.header is not None and _ALWAYS_LABELS.fullmatch(plain_name(name))
+    if isinstance(column, np.ndarray):
+        return bool(indexed)
+    if not any(column):
+        return not name
+    return bool(indexed) or 2 * sum(map(cells.is_date, column[:200])) > len(column[:200])
+
+
+def _is_words(column: list[str] | np.ndarray) -> bool:
+    return isinstance(column, list) and not any(map(cells.is_number, column)) and any(column)
+
+
+def _may_be_label(table: Table, k: int) -> bool:
+    column = table.columns[k]
+    if _is_words(column):
+        return True
+    if table.header and _OFTEN_LABELS.fullmatch(plain_name(table.header[k])):
+        return True
+    texts = [str(cell) for cell in column]
+    if cells.is_numbering(texts):
+        return True
+    may_count = texts[0].isdecimal() and len(texts) > 1
+    return may_count and texts == [str(int(texts[0]) + step) for step in range(len(texts))]
+
+
+def numeric_columns(table: Table) -> list[int]:
+    every = range(len(table.columns))
+    return [k for k in every if not _is_label(table, k) and not _is_words(table.columns[k])]
+
+
+def likely_data(table: Table) -> list[int]:
+    """The columns to take where nothing says how many there should be. Counters are left out."""
+    numeric = numeric_columns(table)
+    return [k for k in numeric if not _may_be_label(table, k)] or numeric[-1:]

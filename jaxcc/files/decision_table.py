@@ -1,0 +1,65 @@
+"""A decision as a table for a spreadsheet: a name and a value on each row."""
+
+import csv
+import io
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.model.problem import Problem
+from jaxcc.model.wording import decision_name
+from jaxcc.support.text import printable
+
+from . import cells
+from .writing import write_whole
+
+Rows = list[tuple[str, float]]
+MOST_SHEET_ROWS = 2**20 - 1
+
+_HEADER = "name", "value"
+_FORMULA_STARTS = tuple("=+-@")
+_WIDTHS = {"A": 32, "B": 22}
+
+
+def _as_csv(rows: Rows) -> bytes:
+    text = io.StringIO(newline="")
+    csv.writer(text).writerow(_HEADER)
+    quoting = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    quoting.writerows((_marked_as_text(name), value) for name, value in rows)
+    # Without a byte order mark, Excel takes the file for one in the local code page.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def _marked_as_text(name: str) -> str:
+    """Even in quotes, a spreadsheet would take these for a formula, a number or a date."""
+    cell = cells.clean(name)
+    other = cell.startswith(_FORMULA_STARTS) or cells.is_number(cell) or cells.is_date(cell)
+    return f"'{name}" if other else name
+
+
+def _as_xlsx(rows: Rows) -> bytes:
+    import openpyxl
+
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    sheet = book.active
+    sheet.title = "decision"
+    sheet.append(_HEADER)
+    for place, (name, value) in enumerate(rows, 2):
+        # openpyxl would take "=…" for a formula, and write a float with too few digits.
+        label, number = sheet.cell(place, 1, name), sheet.cell(place, 2, repr(value))
+        label.data_type, label.quotePrefix, number.data_type = "s", True, "n"
+    for column, width in _WIDTHS.items():
+        sheet.column_dimensions[column].width = width
+    book.save(file)
+    return file.getvalue()
+
+
+WRITERS: dict[str, Callable[[Rows], bytes]] = {".csv": _as_csv, ".xlsx": _as_xlsx}
+
+
+def save_table(problem: Problem, x: Float[np.ndarray, " L"], path: str) -> None:
+    """Every value reads back to the bit."""
+    rows = [(printable(decision_name(problem, k)), value) for k, value in enumerate(x.tolist())]
+    write_whole(path, WRITERS[Path(path).suffix.lower()](rows))

@@ -1,0 +1,89 @@
+"""A first problem file for a data file."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcc.model.chance import as_samples
+from jaxcc.model.forms import target_name
+from jaxcc.model.labels import Names, column_labels
+
+from .arrays import Loaded, read_new_samples
+from .source import Source
+
+EPSILON = 0.1
+"""The comments below say it in words too."""
+
+_SUPPLY = """\
+# The cheapest supplies that cover all the columns at once, on 9 rows in 10.
+# Put in your own prices, and then run `jaxcc solve` on this file.
+
+{names}cost = {ones}  # The price of one unit of each supply.
+lower = 0  # The least of each: one number for all, or a list.
+# upper = 100  # The most of each.
+
+[[chance]]
+# Each supply must exceed its column, so the columns hold demands or shortfalls.
+form = "supply_covers_demand"
+"""
+_PORTFOLIO = """\
+# The portfolio with the highest return that it beats on 9 rows in 10.
+# Check the limits, and then run `jaxcc solve` on this file.
+
+# The decision has the share of each holding, and last that return, the target.
+{names}cost = {only_target}  # To maximise the target, minimise its negative.
+lower = {no_shorts}  # No short sales.
+A_eq = [{only_holdings}]  # The shares add up to 1.
+b_eq = [1]
+
+[[chance]]
+# The portfolio's return must exceed the target, so the columns hold returns, not prices.
+form = "return_meets_target"
+"""
+_CHANCE = """\
+samples = {samples}
+{columns}epsilon = {epsilon}  # The probability with which the decision may fail.
+theta = "auto"  # The allowance for new rows being unlike these: calibrated.
+"""
+
+
+def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
+    """The text of a problem file in `folder`, and the samples that it stands on."""
+    values, note = read_new_samples(data)
+    samples = as_samples(values, str(data.path))
+    width, labels = samples.shape[1], _usable(column_labels(values))
+    names = (*labels, target_name(labels)) if labels and form == "portfolio" else labels
+    head = (_SUPPLY if form == "supply" else _PORTFOLIO).format(
+        names=f"names = {_toml(names)}\n" if names else "",
+        ones=[1] * width,
+        only_target=[0] * width + [-1],
+        only_holdings=[1] * width + [0],
+        no_shorts=[0] * width + [-np.inf],
+    )
+    columns = f"columns = {_toml(labels)}\n" if labels else ""
+    chance = _CHANCE.format(samples=_where(data, folder), columns=columns, epsilon=EPSILON)
+    return head + chance, Loaded(samples, note)
+
+
+def _usable(labels: Names) -> Names:
+    """Labels that are empty or repeat cannot pick columns."""
+    return labels if labels and all(labels) and len(set(labels)) == len(labels) else None
+
+
+def _where(data: Source, folder: Path) -> str:
+    path = data.path.parent.resolve() / data.path.name
+    try:
+        place = _toml(Path(os.path.relpath(path, folder.resolve())).as_posix())
+    except ValueError:  # It is on another drive.
+        place = _toml(path.as_posix())
+    given = {name: getattr(data, name) for name in ("sheet", "key", "header", "decimal")}
+    options = [f"{name} = {_toml(value)}" for name, value in given.items() if value is not None]
+    return f"{{ path = {place}, {', '.join(options)} }}" if options else place
+
+
+def _toml(value: Any) -> str:
+    """JSON's text, truth values and lists are TOML's too, but for one control character."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,83 @@
+"""The text of a problem file as a table, with messages for the slips that people make in TOML."""
+
+import difflib
+import re
+import tomllib
+from typing import Any
+
+from . import cells
+from .source import Source
+
+MAX_PROBLEM_BYTES = 2**26
+
+_SYNONYMS = dict(c="cost", lb="lower", ub="upper", radius="theta", data="samples", p="norm")
+_SYNONYMS |= dict(Q="quadratic", P="quadratic", integrality="integer")
+_DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".gz", ".parquet", ".pq", ".npy", ".npz"}
+_DATA_SUFFIXES |= {".xlsx", ".xlsm", ".xls", ".ods"}
+_SHOWN = 80
+_SLIPS = {
+    r"=\s*[-+]?\d+,\d": "Numbers take a decimal point, as in 0.05.",
+    r"=.*\d\s*%": "Write a share as a number, as in 0.1 for 10%.",
+    r"[=\[,]\s*[-+]?\.\d": "Numbers need a digit before the point, as in 0.05.",
+    r'=\s*"[^"]*\\': "In a path, write / in place of each backslash.",
+    r"=\s*[“”„]": 'Text takes straight quotes, as in "auto".',
+    r"=\s*[A-Za-z]": 'Text takes quotes, as in "auto".',
+}
+
+
+def parse(source: Source) -> dict[str, Any]:
+    source.check_is_file()
+    try:
+        return _parse(source)
+    except ValueError as error:
+        if source.path.suffix.lower() not in _DATA_SUFFIXES:
+            raise
+        raise source.error(
+            "looks like a data file, and a problem file was expected. "
+            f"`jaxcc init {source.path}` writes one for it."
+        ) from error
+
+
+def _parse(source: Source) -> dict[str, Any]:
+    text = source.text(MAX_PROBLEM_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        cause = f"cannot be read as a TOML problem file: {error}.{_slip(text, str(error))}"
+        raise source.error(cause) from error
+
+
+def _slip(text: str, message: str) -> str:
+    if not (place := re.search(r"at line (\d+)|at end of document", message)):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1] if place[1] else text.rstrip().rpartition("\n")[2]
+    advice = next((f" {words}" for slip, words in _SLIPS.items() if re.search(slip, line)), "")
+    return f" That line is {line.strip()[:_SHOWN]!r}.{advice}"
+
+
+def nearest(word: str, valid: tuple[str, ...]) -> str:
+    if _SYNONYMS.get(word) in valid:
+        return _SYNONYMS[word]
+    return max(
+        valid, key=lambda other: difflib.SequenceMatcher(None, word.lower(), other.lower()).ratio()
+    )
+
+
+def first_text(value: Any) -> str | None:
+    """`value` if it is text, or else the first text in its lists."""
+    if isinstance(value, list):
+        texts = (first_text(entry) for entry in value if isinstance(entry, str | list))
+        return next((text for text in texts if text is not None), None)
+    return value if isinstance(value, str) else None
+
+
+def as_meant(text: str) -> str | None:
+    """How TOML writes the number, or the list of numbers, that is in quotes here."""
+    cell = cells.clean(text)
+    digits = cells.clean(cell.removesuffix("%"))
+    # 0,05 has one reading, and so has 1,000.5.
+    for mark in ".,":
+        if (value := cells.to_number(digits, mark)) is not None:
+            return f"{value / (100 if cell.endswith('%') else 1):.15g}"
+    entries = [entry.strip() for entry in cell.strip("[]").split(",")]
+    return f"[{', '.join(entries)}]" if all(map(cells.is_number, entries)) else None

@@ -1,0 +1,42 @@
+"""A problem's radii, and the sizes that suit its samples."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.model.problem import Problem
+from jaxcc.support.arithmetic import norms
+
+_FIRST_DOUBLING = -9
+
+
+def thetas_of(problem: Problem) -> Float[np.ndarray, " J"]:
+    return np.array([float(chance.theta) for chance in problem.chance])
+
+
+def epsilons_of(problem: Problem) -> Float[np.ndarray, " J"]:
+    return np.array([float(chance.epsilon) for chance in problem.chance])
+
+
+def with_theta(problem: Problem, thetas: Float[np.ndarray, " J"]) -> Problem:
+    radii = [np.array(theta, float) for theta in thetas]
+    return eqx.tree_at(lambda p: [chance.theta for chance in p.chance], problem, radii)
+
+
+def scalar_if_one(radii: np.ndarray | None) -> Any:
+    return float(radii[0]) if radii is not None and len(radii) == 1 else radii
+
+
+def units_of(problem: Problem) -> Float[np.ndarray, " J"]:
+    """θ/ε is about how far a decision keeps from the worst samples, so θ scales like this."""
+    spreads = [norms(np, c.samples.std(0), 2) / math.sqrt(c.b.shape[1]) for c in problem.chance]
+    return epsilons_of(problem) * [each or 1.0 for each in spreads]
+
+
+def doubling_radii(problem: Problem, count: int) -> Float[np.ndarray, "count+1 J"]:
+    """Zero, and `count` radii that double. They have two digits, so that they can be typed."""
+    factors = np.append(0, 2.0 ** (_FIRST_DOUBLING + np.arange(count)))
+    return np.vectorize(lambda value: float(f"{value:.2g}"))(np.outer(factors, units_of(problem)))
