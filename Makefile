@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST ?= .venv/oldest
 
-.PHONY: demo test test-oldest lint check-install
+.PHONY: demo test test-oldest lint docs tutorials check-install
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/installed
@@ -23,6 +23,13 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+
+# Runs the pages, and writes their output and figures back into docs/.
+tutorials: $(VENV)/installed-dev
+	$(BIN)/python -m manual
+
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
 
@@ -39,6 +46,6 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 
 # An example reads skfolio's data file. Its dependency cvxpy-base would overwrite cvxpy.
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
 	$(BIN)/pip install -q --no-deps skfolio
 	touch $@ $(VENV)/installed

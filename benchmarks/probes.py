@@ -15,7 +15,7 @@ import numpy as np
 import jaxcc
 
 from . import batches
-from .families import build, portfolio, transport, wind
+from .families import build, portfolio, transport
 from .peers import jaxcc_layer, peak_memory, weights
 
 
@@ -150,7 +150,10 @@ def memory(quick: bool) -> None:
 def responsiveness(quick: bool) -> None:
     command = [sys.executable, "-m", "jaxcc", "--help"]
     print(f"--help: {median_time(lambda _: subprocess.check_output(command), 5):.2f} s")
-    for name, spec in {"HiGHS": wind(500, 0), "SCIP": portfolio(500, 0, norm=2)}.items():
+    for name, spec in {
+        "HiGHS": portfolio(500, 0, norm=1),
+        "SCIP": portfolio(500, 0, norm=2),
+    }.items():
         signal.signal(signal.SIGINT, signal.default_int_handler)
         problem, wait = build(spec), 1 if quick else 12
         threading.Timer(wait, signal.raise_signal, [signal.SIGINT]).start()
@@ -159,6 +162,8 @@ def responsiveness(quick: bool) -> None:
             jaxcc.solve(problem, "exact")
         except KeyboardInterrupt:
             print(f"Ctrl-C on {name}: {time.perf_counter() - start - wait:.2f} s")
+        else:
+            raise AssertionError(f"The solve on {name} ended before it could be interrupted.")
 
 
 if __name__ == "__main__":

@@ -1,56 +1,57 @@
 """Every sample in the manual, each example and the benchmarks' quick path."""
 
+import importlib.metadata
 import importlib.util
 import re
-import shlex
-import shutil
 from pathlib import Path
 
 import pytest
 
 import jaxcc
-from benchmarks import families, published, quality, speed
+from benchmarks import families, published, quality, safety, speed
 from examples import commitment, dispatch, learn_wind, own_layer, paper, portfolio
-from jaxcc.cli import main
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from manual import ideas
+from manual.pages import PAGES, ROOT, furnish, run_page
 
 
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    furnish(tmp_path)
     monkeypatch.chdir(tmp_path)
+
+
+def words(text):
+    """Times and last digits differ from one machine to the next."""
+    return sorted(re.findall("[A-Za-z]{2,}", text))
 
 
 # cvxpylayers asks for float64 even with x64 off.
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype:UserWarning:cvxpylayers")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    text, names = page.read_text(encoding="utf-8"), {}
-    for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(code, names)
-        elif language == "toml":
-            Path("configs/page.toml").write_text(code)
-            assert jaxcc.solve(jaxcc.load("configs/page.toml"), "cvar").certificate
-        else:
-            for program, *arguments in (
-                shlex.split(line, comments=True) for line in code.splitlines()
-            ):
-                assert (
-                    main(arguments) == 0
-                    if program == "jaxcc"
-                    else f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
-                )
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    text = page.read_text(encoding="utf-8")
+    assert words(run_page(text)) == words(text), "Run `make tutorials`."
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", text):
         assert (page.parent / target).exists()
 
 
-def test_the_api_page_has_every_export():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+def test_the_figures_of_the_ideas(tmp_path, monkeypatch):
+    monkeypatch.setattr(ideas, "DRAWS", 2)
+    monkeypatch.setattr(ideas, "GRID", 8)
+    ideas.draw_all(tmp_path)
+    shown = re.findall(r"figures/(\w+\.png)", (ROOT / "docs" / "ideas.md").read_text("utf-8"))
+    assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize(("page", "start"), [("api.md", "`"), ("reference.md", "::: jaxcc.")])
+def test_the_api_pages_have_every_export(page, start):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     for name in jaxcc.__all__:
-        assert getattr(jaxcc, name) and f"`{name}" in text
+        assert getattr(jaxcc, name).__doc__ and start + name in text
+
+
+def test_the_version_is_the_packages():
+    assert jaxcc.__version__ == importlib.metadata.version("jaxcc")
 
 
 def test_learn_wind():
@@ -113,6 +114,14 @@ def test_the_quality_benchmark_and_its_peer(capsys):
     problem = families.build(families.transport(40, 2, 3, theta=0))
     optimum = jaxcc.solve(problem, "exact").value
     assert quality.extended_formulation(problem)[0] == pytest.approx(optimum)
+
+
+def test_the_safety_benchmark(capsys):
+    safety.main(["--quick"])
+    plain, _, calibrated = map(
+        float, re.findall(r"\| ([\d.]+)% \| [\d.]+%", capsys.readouterr().out)
+    )
+    assert calibrated < plain
 
 
 def test_the_published_benchmark_checks_its_values(capsys):

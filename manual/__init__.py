@@ -1,0 +1,1 @@
+"""Tools that build the manual in docs/. They are no part of the package."""
