@@ -153,7 +153,7 @@ def extended_formulation(problem: jaxcc.Problem) -> tuple[float, float]:
     values = chance.b @ chance.samples.T + chance.b0[:, None]
     order = np.argsort(values, axis=1)[:, : limit + 1]
     values, each = np.take_along_axis(values, order, 1), sparse.eye_array(count)
-    steps = sparse.block_diag(list(np.diff(values)[:, None]))
+    steps = sparse.block_diag(list(map(sparse.coo_array, np.diff(values)[:, None])))
     chain = sparse.kron(each, np.diff(np.eye(limit), axis=0))
     marks = sparse.eye_array(size, format="csr")[order[:, :-1].ravel()]
     rows = [

@@ -22,22 +22,25 @@ RISK = {"epsilon": 0.1, "theta": 0.01}
 COVERED = jaxcc.supply_covers_demand(DEMAND, **RISK)
 
 
-@pytest.mark.parametrize("matrix", [np.array, scipy.sparse.csr_array])
-def test_columns_name_what_has_no_name(matrix):
-    a = matrix([[0.0, -1, 0, 0], [-1, 0, 0, 0], [1, 0, 0, 0], [0, 0, -1, -1], [0, 0, -1, 0]])
-    b = matrix([[-1.0, 0, 0], [0, -1, 0], [0, 1, 0], [0, 0, -1], [1, 1, 0]])
-    problem = jaxcc.Problem(np.ones(4), jaxcc.ChanceConstraint(DEMAND, a=a, b=b, **RISK))
-    assert problem.chance[0].names == ("town", "port (1)", "port (2)", "$hill$", "condition 4")
-    assert problem.names == ("port", "town", "x[2]", "$hill$")
-    returns = jaxcc.ChanceConstraint(DEMAND, A=-np.eye(4, 3), a=[0, 0, 0, 1], **RISK)
-    assert jaxcc.Problem(np.ones(4), returns).names == (*TOWNS, "x[3]")
+def test_columns_name_what_a_file_leaves_without_a_name(tmp_path):
+    def load(conditions, top=""):
+        text = (
+            f'cost = [1, 1, 1, 1]\n{top}\n[chance]\nsamples = "d.csv"\nepsilon = 0.1\ntheta = 0\n'
+        )
+        (tmp_path / "p.toml").write_text(text + conditions)
+        return jaxcc.load(tmp_path / "p.toml")
 
-
-def test_names_from_columns_never_reorder_anything():
-    chance = jaxcc.ChanceConstraint(DEMAND, a=-np.diag([1, 2, 3]), b=-np.eye(3), **RISK)
-    for given_names in ({"names": TOWNS[::-1]}, {"upper": pd.Series(9, ["port", "p", "q"])}):
-        problem = jaxcc.Problem([1, 1, 1], chance, **given_names)
-        assert (problem.chance[0].a == chance.a).all() and problem.names[0] != "town"
+    DEMAND.to_csv(tmp_path / "d.csv")
+    a = [[0, -1, 0, 0], [-1, 0, 0, 0], [1, 0, 0, 0], [0, 0, -1, -1], [0, 0, -1, 0]]
+    b = [[-1, 0, 0], [0, -1, 0], [0, 1, 0], [0, 0, -1], [1, 1, 0]]
+    scipy.sparse.save_npz(tmp_path / "b.npz", scipy.sparse.csr_array(b))
+    for given_b in (b, '"b.npz"'):
+        problem = load(f"a = {a}\nb = {given_b}")
+        assert problem.chance[0].names == ("town", "port (1)", "port (2)", "$hill$", "condition 4")
+        assert problem.names == ("port", "town", "x[2]", "$hill$")
+    assert load(f"A = {(-np.eye(4, 3)).tolist()}\na = [0, 0, 0, 1]").names == (*TOWNS, "x[3]")
+    problem = load(f"a = {a}\nb = {b}", 'names = ["town", "port", "p", "q"]')
+    assert problem.chance[0].a.tolist() == a and problem.names[0] == "town"
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["joint", "joint_A", "individual"]))

@@ -72,6 +72,9 @@ def test_a_theta_that_is_given_stays_beside_one_that_is_calibrated(run):
     second = SUPPLY.partition("{}")[2] + 'demand = "d.csv"\ntheta = 0.001'
     found = run("solve", write(rest=f'samples = "d.csv"{second}'), *QUICK, "--json")[1]
     assert found["certificate"]["theta"][0] > found["certificate"]["theta"][1] == 0.001
+    assert found["held_out"]["calibrated"] == [True, False]
+    for command in (["solve", *QUICK], ["calibrate", *QUICK], ["compare", "--methods", "cvar"]):
+        assert "theta of constraint 2 was given" in run(command[0], "p.toml", *command[1:])[1]
 
 
 def test_a_time_series_gets_blocked_folds(run):
@@ -119,6 +122,7 @@ def test_init_for_a_portfolio(run):
     [
         ("1.5,2\n3,4.5\n7,1", [], [[1.5, 2], [3, 4.5], [7, 1]]),
         ("demand\n1,5\n2,25", [], [[1.5], [2.25]]),
+        ("N,E,t\n5,2,0.5\n3,4,1.5", [], [[5, 2], [3, 4]]),
         ("a,a\n5,2\n3,4", [], [[5, 2], [3, 4]]),
         ("hour,a,unit,b\n7,(0.4),MW,2\n3,4,MW,9", [], [[-0.4, 2], [4, 9]]),
         ("hour,a\n7,1\n3,4", ["--columns", "a", "hour"], [[1, 7], [4, 3]]),
@@ -189,6 +193,44 @@ def test_later_rows_are_counted(name, save, run):
         assert found["failed_by_condition"] == [fails.sum().to_dict()]
         assert f"failed on {found['failed_rows'][0]} of 400 rows" in run(*command)[1]
     assert "--theta 0" not in run(*command, "--theta", 1)[1]
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_later_rows_follow_names_that_reorder_the_columns(header, run):
+    (DEMAND * [1, 10, 100]).to_csv("d.csv", index=False)
+    (LATER * [1, 10, 100]).to_csv("l.csv", index=False, header=header)
+    write(rest='samples = "d.csv"\nnames = ["west", "north", "süd"]')
+    for x, failed in (([2000, 20, 200], 0), ([20, 200, 2000], 400)):
+        Path("x.json").write_text(str(x))
+        found = run("certify", "p.toml", "--decision", "x.json", "--samples", "l.csv", "--json")[1]
+        assert found["failed_rows"] == [failed]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b\n1.5,$2.50\n3,$4", "without a sign for per cent or a currency"),
+        ("a,2024\n1.5,2\n3,4", "If this row is a header, say so, as in --header."),
+        ("date,a,b\n2025-01-01,1,2\n2025-01-02,5,2\nSource: meters,,", "footnote"),
+    ],
+)
+def test_init_drops_no_data_in_silence(text, cause, run):
+    Path("s.csv").write_text(text)
+    assert cause in run("init", "s.csv")[2]
+
+
+def test_a_form_says_why_it_needs_other_columns(run):
+    DEMAND.set_axis(["A", "T", "K"], axis=1).to_csv("d.csv", index=False)
+    Path(write()).write_text(
+        SUPPLY.format("").replace("supply_covers_demand", "return_meets_target")
+        + 'samples = "d.csv"'
+    )
+    assert "needs 2, since cost has 3 entries, of which the last" in run("solve", "p.toml")[2]
+
+
+def test_labels_that_are_no_names_are_said_to_go_by_position(run):
+    Path("x.csv").write_text("p,20\nq,20\nr,20")
+    assert "stand for north, süd, west" in run("certify", write(), "--decision", "x.csv")[1]
 
 
 def test_later_rows_need_the_same_columns(run):

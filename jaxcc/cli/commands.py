@@ -187,7 +187,7 @@ def _calibrate(arguments: Namespace, file: ProblemFile) -> Output:
         file.notes,
         lambda: f"{found}\n\n{result}" if result else str(found),
         record,
-        lambda: plots.frontier(found),
+        lambda: plots.frontier(found, int(np.argmin(file.fixed))),
     )
 
 

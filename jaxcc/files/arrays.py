@@ -46,7 +46,7 @@ def read_array(
 
 def read_new_samples(source: Source) -> Loaded:
     """Samples of which nothing is known yet, not even the number of columns."""
-    found = _read(source, "samples", None)
+    found = _read(source := dataclasses.replace(source, wary=True), "samples", None)
     if not isinstance(found, Table) or source.columns:
         return _loaded(source, found, "samples", None, False)
     return _loaded(source, found, "samples", len(likely_data(found)) or None, False)
@@ -153,7 +153,7 @@ def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np
         if k not in chosen and isinstance(column, list) and _TOTALS.match(column[-1]):
             chosen, summed = [k], True
     if summed:
-        message = "this row looks like totals, and not like a sample. Remove it, or move it up."
+        message = "this row looks like totals. Remove it or, if it really is a sample, move it up."
         raise cell_error(source, table, len(above), chosen[0], message)
 
 
@@ -197,10 +197,23 @@ def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.
     if len(bad := np.flatnonzero(_unusable(values, field))):
         cell = str(column[bad[0]])
         found = f"found {cell!r}" if cell else "the cell is empty"
-        other_mark = cells.is_number(cell) and np.isnan(values[bad[0]])
-        hint = f" with the decimal mark {mark!r}, like the others" if other_mark else ""
-        raise cell_error(source, table, bad[0], k, f"{found}; expected a finite number{hint}.")
+        hint = _hint(source, table, bad[0], cell)
+        if cells.is_number(cell) and np.isnan(values[bad[0]]):
+            hint = f" with the decimal mark {mark!r}, like the others."
+        raise cell_error(source, table, bad[0], k, f"{found}; expected a finite number{hint}")
     return values
+
+
+def _hint(source: Source, table: Table, row: int, cell: str) -> str:
+    """The end of the sentence about a cell that is no number, and any likely cause."""
+    if cells.has_unit(cell):
+        return ", without a sign for per cent or a currency."
+    if row == 0 and not table.header and cells.is_word(cell):
+        return f". If this row is a header, say so, {source.example('header = true')}"
+    filled = [text for column in table.columns if (text := str(column[row]))]
+    if row == len(table.rows) - 1 and len(filled) == 1 and cells.is_word(filled[0]):
+        return ". If this last row is a footnote, remove it."
+    return "."
 
 
 def _parse(column: list[str], mark: str) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 import re
 
 _SYMBOLS = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None, "\u200e": None})
+_UNITS = str.maketrans("", "", "%$€£¥")
 _GROUPING = " \u00a0\u202f\u2009'’"
 
 
@@ -64,6 +65,12 @@ def truth_as_number(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def has_unit(cell: str) -> bool:
+    """Whether a cell is a number with a sign for per cent or for a currency."""
+    bare = cell.translate(_UNITS).strip()
+    return bare != cell and is_number(bare)
 
 
 def is_numbering(texts: list[str]) -> bool:

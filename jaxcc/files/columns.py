@@ -27,13 +27,13 @@ def choose(source: Source, table: Table, field: str, width: int | None) -> list[
     # A counter or a column of words may be meant as data, so it goes only if there is one too many.
     for k in list(chosen):
         surplus = len(chosen) > width if width else k == chosen[0] and _is_words(table.columns[k])
-        if surplus and len(chosen) > 1 and _may_be_label(table, k):
+        if surplus and len(chosen) > 1 and _may_be_label(table, k, source.wary):
             chosen.remove(k)
     option = "--columns" if "columns" in source.flags else "`columns`"
     if not chosen or (width and len(chosen) != width):
         raise source.error(
             f"found {len(chosen)} columns of data ({listed(table, chosen)}); {field} needs "
-            f"{width or 'at least one'}. Name the ones to use with {option}."
+            f"{width or 'at least one'}{source.cause_of_width}. Name the ones to use with {option}."
         )
     return chosen
 
@@ -120,17 +120,24 @@ def _is_words(column: list[str] | np.ndarray) -> bool:
     return isinstance(column, list) and not any(map(cells.is_number, column)) and any(column)
 
 
-def _may_be_label(table: Table, k: int) -> bool:
-    column = table.columns[k]
+def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
+    column, name = table.columns[k], plain_name(table.header[k]) if table.header else ""
     if _is_words(column):
-        return True
-    if table.header and _OFTEN_LABELS.fullmatch(plain_name(table.header[k])):
+        return not (wary and cells.has_unit(column[0]))
+    if _OFTEN_LABELS.fullmatch(name) and (not wary or _looks_like_time(column, name)):
         return True
     texts = [str(cell) for cell in column]
     if cells.is_numbering(texts):
         return True
     may_count = texts[0].isdecimal() and len(texts) > 1
     return may_count and texts == [str(int(texts[0]) + step) for step in range(len(texts))]
+
+
+def _looks_like_time(column: list[str] | np.ndarray, name: str) -> bool:
+    """Rising numbers, or whole ones. A single letter may as well be a ticker or a direction."""
+    texts = map(str, column)
+    values = np.array([cells.to_number(t, ".") or cells.to_number(t, ",") for t in texts], float)
+    return bool((np.diff(values) >= 0).all() or (len(name) > 1 and (values % 1 == 0).all()))
 
 
 def numeric_columns(table: Table) -> list[int]:
@@ -140,5 +147,5 @@ def numeric_columns(table: Table) -> list[int]:
 
 def likely_data(table: Table) -> list[int]:
     """The columns to take where nothing says how many there should be. Counters are left out."""
-    numeric = numeric_columns(table)
-    return [k for k in numeric if not _may_be_label(table, k)] or numeric[-1:]
+    every = [k for k in range(len(table.columns)) if not _is_label(table, k)]
+    return [k for k in every if not _may_be_label(table, k, wary=True)] or every[-1:]

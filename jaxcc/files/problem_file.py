@@ -1,25 +1,27 @@
 """Problem files: TOML, with any array given in place or by a path."""
 
+import dataclasses
 import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxcc.model.checks import as_names, check_name_count
-from jaxcc.model.forms import return_meets_target, supply_covers_demand
-from jaxcc.model.labels import column_labels, labels_of, plain_name
-from jaxcc.model.modules import replaced
+from jaxcc.model.labels import column_labels, labels_of, matching_order, plain_name
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.search.radii.automatic import solve_calibrated
 from jaxcc.search.radii.folds import Plan
 from jaxcc.search.radii.scale import with_theta
 from jaxcc.search.recipe import Recipe
+from jaxcc.support.text import printable
 
 from . import toml_table
 from .arrays import read_array, read_quadratic
+from .cells import TRUTHS
+from .column_names import named_by_columns
+from .forms import CHANCE_KEYS, cause_of_width, form_of, width_of
 from .source import Source
 from .stated import AUTO, Origin, ProblemFile
 
@@ -32,31 +34,6 @@ _PROBLEM_KEYS = (
 )
 _SOURCE_TYPES = dict(path=str, columns=list, header=bool, decimal=str, sheet=str, key=str)
 _EXPECTED = {"columns": "a list of names", "header": "true or false", "decimal": '"." or ","'}
-
-
-class _Form(NamedTuple):
-    """A constructor, its own name for the samples, and its other arrays."""
-
-    build: Callable[..., ChanceConstraint]
-    samples: str
-    keys: tuple[str, ...]
-
-
-def _portfolio(returns: Any, names: Any = None, **arguments: Any) -> ChanceConstraint:
-    chance, names = return_meets_target(returns, **arguments), as_names(names, "conditions")
-    check_name_count(names, 1, "conditions")
-    return replaced(chance, names=names or chance.names)
-
-
-_FORMS = {
-    None: _Form(ChanceConstraint, "samples", ("a", "b", "b0", "A")),
-    "supply_covers_demand": _Form(supply_covers_demand, "demand", ("supply",)),
-    "return_meets_target": _Form(_portfolio, "returns", ("target",)),
-}
-_EVERY_FORM = ("form", "samples", "columns", "epsilon", "theta", "norm", "names")
-_CHANCE_KEYS = _EVERY_FORM + tuple(
-    k for form in _FORMS.values() for k in (form.samples, *form.keys)
-)
 
 
 def load(path: str | os.PathLike, *, theta: float | str | None = None) -> Problem:
@@ -114,10 +91,13 @@ class _Reader:
             for number, (block, own) in enumerate(zip(blocks, fixed, strict=True), 1)
         ]
         problem = self._build(Problem, "", cost, constraints, **arguments)
+        problem = named_by_columns(problem, [origin.labels for origin in self.origins])
         return ProblemFile(problem, np.array(fixed), self.origins, self.notes, self.paths)
 
     def _chance(self, table: dict, length: int | None, place: str) -> ChanceConstraint:
-        form = self._form(table, place)
+        self._check_keys(table, CHANCE_KEYS, ("epsilon",), place)
+        form = self._build(form_of, place, table)
+        self._check_keys(table, CHANCE_KEYS, ("samples",), place)
         samples, columns = table.pop("samples"), table.pop("columns", None)
         if columns is not None:
             if not isinstance(samples, str | dict):
@@ -126,41 +106,31 @@ class _Reader:
         if str(table.get("norm")).lower() in ("inf", "infinity"):
             table["norm"] = np.inf
         # An array given in place says how many columns the files must have.
-        known = _width(form, table, length)
+        known = width_of(form, table, length)
         arguments = {
             key: self._value(key, value, length if key in ("a", "supply") else known)
             for key, value in table.items()
         }
-        values = self._value("samples", samples, _width(form, arguments, length))
-        in_file = isinstance(samples, str | dict)
-        source = self._source("samples", _as_options(samples)) if in_file else None
-        self.origins.append(Origin(source, column_labels(values)))
-        chance = self._build(form.build, place, values, **arguments)
-        if form.samples != "samples" and length not in (None, found := chance.a.shape[1]):
+        source, has_form = None, form.samples != "samples"
+        if isinstance(samples, str | dict):
+            cause = cause_of_width(form, arguments, length)
+            source = self._existing("samples", samples)
+            source = dataclasses.replace(source, wary=has_form, cause_of_width=cause)
+            samples = self._read("samples", source, width_of(form, arguments, length))
+        else:
+            samples = self._value("samples", samples)
+        chance, labels = (
+            self._build(form.build, place, samples, **arguments),
+            column_labels(samples),
+        )
+        order = matching_order("demand", labels, chance.names) if form.samples == "demand" else None
+        self.origins.append(Origin(source, labels, order))
+        if has_form and length not in (None, found := chance.a.shape[1]):
             raise self.source.error(
                 f"{place}its {chance.samples.shape[1]} columns of samples make {found} decisions, "
                 f"but cost has {length} entries. Give cost, names and the bounds one for each."
             )
         return chance
-
-    def _form(self, table: dict, place: str) -> _Form:
-        """Checks the keys against the form. It leaves the samples under that name."""
-        self._check_keys(table, _CHANCE_KEYS, ("epsilon",), place)
-        name = table.pop("form", None)
-        if not isinstance(name, str | None) or name not in _FORMS:
-            forms = " or ".join(f'"{each}"' for each in _FORMS if each)
-            raise self.source.error(f"{place}form is {name!r}; expected {forms}.")
-        form = _FORMS[name]
-        if "samples" not in table and form.samples in table:
-            table["samples"] = table.pop(form.samples)
-        for key in table.keys() - {*_EVERY_FORM, *form.keys}:
-            if key == form.samples:
-                raise self.source.error(f"{place}{key} and samples are the same; give only one.")
-            owner = next(n for n, other in _FORMS.items() if key in (other.samples, *other.keys))
-            fault = f'needs form = "{owner}"' if owner else f'cannot stand beside form = "{name}"'
-            raise self.source.error(f"{place}the key {key!r} {fault}.")
-        self._check_keys(table, _CHANCE_KEYS, ("samples",), place)
-        return form
 
     def _build(self, build: Callable[..., Any], place: str, *first: Any, **arguments: Any) -> Any:
         try:
@@ -178,11 +148,21 @@ class _Reader:
         if key not in _ARRAYS or not isinstance(value, str | dict):
             self._check_no_text(key, value)
             return value
+        return self._read(key, self._existing(key, value), width)
+
+    def _existing(self, key: str, value: str | dict) -> Source:
         source = self._source(key, _as_options(value))
-        if not os.path.exists(source.path):
-            if isinstance(value, str) and toml_table.as_meant(value):
-                self._check_no_text(key, value)
-            raise source.error(f"no such file. {self.source.path.name} gives it as {key}.")
+        if os.path.exists(source.path):
+            return source
+        if isinstance(value, str) and (
+            toml_table.as_meant(value) or (key == "integer" and value.lower() in TRUTHS)
+        ):
+            self._check_no_text(key, value)
+        advice = "" if str(source.path).isprintable() else " Write / in place of each backslash."
+        cause = f"no such file. {self.source.path.name} gives it as {key}.{advice}"
+        raise ValueError(f"{printable(str(source.path))}: {cause}")
+
+    def _read(self, key: str, source: Source, width: int | None) -> Any:
         if key == "quadratic":
             loaded = read_quadratic(source, width)
         else:
@@ -195,14 +175,7 @@ class _Reader:
 
     def _check_no_text(self, key: str, value: Any) -> None:
         if key in (*_ARRAYS, *_NUMBERS) and (text := toml_table.first_text(value)) is not None:
-            meant, verb = toml_table.as_meant(text), "is" if text is value else "holds"
-            advice = "expected a number" + f', or "{AUTO}"' * (key == "theta")
-            if meant:
-                advice = "write numbers without quotes" + " and with a decimal point" * (
-                    "," in text and "," not in meant and "." in meant
-                )
-                advice += f", as in {f'{key} = ' * (text is value)}{meant}"
-            raise self.source.error(f"{key} {verb} the text {text!r}; {advice}.")
+            raise self.source.error(toml_table.misplaced_text(key, text, alone=text is value))
 
     def _learn(self, names: Any) -> None:
         """Keeps names, by which the labels of the next files are found."""
@@ -231,12 +204,14 @@ class _Reader:
         for key in table:
             if key in valid:
                 continue
-            if valid is _CHANCE_KEYS and key in _PROBLEM_KEYS:
+            if valid is CHANCE_KEYS and key in _PROBLEM_KEYS:
                 advice = "It belongs at the top, above the first [[chance]]."
-            elif valid is _PROBLEM_KEYS and key in _CHANCE_KEYS:
+            elif valid is _PROBLEM_KEYS and key in CHANCE_KEYS:
                 advice = "It belongs in a [[chance]] table."
+            elif valid is CHANCE_KEYS and key in _SOURCE_TYPES:
+                advice = f'It goes with the path, as in samples = {{path = "…", {key} = …}}.'
             else:
-                advice = f"Did you mean {toml_table.nearest(key, valid)!r}?"
+                advice = toml_table.suggestion(key, valid)
             raise self.source.error(f"{place}unknown key {key!r}. {advice}")
         for key in needed:
             if key not in table:
@@ -245,24 +220,3 @@ class _Reader:
 
 def _as_options(given: str | dict) -> dict:
     return {"path": given} if isinstance(given, str) else given
-
-
-def _width(form: _Form, arguments: dict, length: int | None) -> int | None:
-    """How many columns the samples must have, if the other arguments tell."""
-    if form.samples == "returns":
-        return length and length - ("target" not in arguments)
-    if form.samples == "samples":
-        return next(filter(None, (_last_axis(arguments.get(key)) for key in ("b", "A"))), None)
-    if (supply := arguments.get("supply")) is None:
-        return length
-    if isinstance(supply, list):
-        return len(supply) if supply and isinstance(supply[0], list) else 1
-    return supply.shape[0] if getattr(supply, "ndim", 0) == 2 else None
-
-
-def _last_axis(value: Any) -> int | None:
-    while isinstance(value, list) and value and isinstance(value[0], list):
-        value = value[0]
-    if isinstance(value, list):
-        return len(value)
-    return value.shape[-1] if getattr(value, "ndim", 0) else None

@@ -17,10 +17,11 @@ from jaxcc.layers.formulation import layer_on_host
 from jaxcc.layers.own import is_built_in
 from jaxcc.model.arrays import as_floats
 from jaxcc.model.checks import as_names
-from jaxcc.model.labels import Names, aligned, labelled, plain_name
+from jaxcc.model.labels import Names, aligned, labelled, labels_of, plain_name
 from jaxcc.model.modules import replaced
 from jaxcc.search.layers.named import SAVED_LAYERS
 from jaxcc.search.result import Result
+from jaxcc.support.text import listed
 
 from .arrays import Loaded, read_array
 from .source import MAX_BINARY_BYTES, Source
@@ -161,7 +162,10 @@ def read_decision(path: str | os.PathLike, names: Names = None) -> Loaded:
         found = read_array(source, "x", vector=True)
     if names is None:
         return found
-    return found._replace(values=aligned(f"{source.path}: x", found.values, names))
+    labels, note = labels_of(found.values, -1), found.note
+    if labels and not source.names & set(map(plain_name, labels)):
+        note += f"; its labels match no name, so they stand for {listed(names)}, in this order"
+    return Loaded(aligned(f"{source.path}: x", found.values, names), note)
 
 
 def saved_thetas(path: str | os.PathLike, count: int) -> Float[np.ndarray, " count"] | None:

@@ -53,6 +53,8 @@ class Source:
         names: The names that its labels may be, in plain spelling. They help to find the labels.
         truths: Whether words such as "true" and "no" are numbers, as they are in a mask.
         flags: Those of its options that the command line sets, and not a problem file.
+        wary: Whether a column counts as labels only if its values look like it too.
+        cause_of_width: Why it needs as many columns as it does, as the end of a sentence.
     """
 
     path: Path
@@ -65,6 +67,8 @@ class Source:
     names: frozenset[str] = frozenset()
     truths: bool = False
     flags: tuple[str, ...] = ()
+    wary: bool = False
+    cause_of_width: str = ""
 
     def error(self, message: str) -> ValueError:
         return ValueError(f"{self.path}: {message}")

@@ -13,17 +13,24 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem, on_host
 from jaxcc.search.radii.scale import with_theta
 
-from .arrays import read_later_samples
+from .arrays import Loaded, read_later_samples
 from .source import Source
 
 AUTO = "auto"
 
 
 class Origin(NamedTuple):
-    """Where a chance constraint's samples came from, if from a file, and their columns' labels."""
+    """Where a chance constraint's samples came from.
+
+    Attributes:
+        source: Their file, if they have one.
+        labels: Those of its columns.
+        order: The places of the constraint's columns among these, if its names reordered them.
+    """
 
     source: Source | None
     labels: Names
+    order: list[int] | None
 
 
 class ProblemFile(NamedTuple):
@@ -57,17 +64,21 @@ class ProblemFile(NamedTuple):
             expected = "one" + f", or one for each of the {count} chance constraints" * (count > 1)
             raise ValueError(f"--samples has {len(paths)} files; expected {expected}.")
         every = paths * (count // len(paths))
-        for chance, (earlier, labels), path in zip(
-            self.problem.chance, self.origins, every, strict=True
-        ):
-            alike = earlier and earlier.path.suffix.lower() == path.suffix.lower()
-            source = earlier if earlier and alike else Source(path)
-            source = dataclasses.replace(source, path=path, flags=("sheet",))
-            source = dataclasses.replace(
-                source, sheet=sheet or source.sheet, sheet_is_a_hint=not sheet
-            )
-            samples, note = read_later_samples(source, labels, chance.samples.shape[1])
+        for chance, origin, path in zip(self.problem.chance, self.origins, every, strict=True):
+            samples, note = _later_samples(origin, path, sheet, chance.samples.shape[1])
             constraints.append(replaced(chance, samples=samples))
             notes.append(note)
         problem = replaced(self.problem, chance=tuple(constraints))
         return self._replace(problem=problem, notes=notes, paths=self.paths + paths)
+
+
+def _later_samples(origin: Origin, path: Path, sheet: str | None, width: int) -> Loaded:
+    """A file of the same kind is read with the same options."""
+    source = Source(path)
+    if origin.source and origin.source.path.suffix.lower() == path.suffix.lower():
+        source = dataclasses.replace(origin.source, path=path, sheet_is_a_hint=True)
+    if sheet:
+        source = dataclasses.replace(source, sheet=sheet, sheet_is_a_hint=False)
+    source = dataclasses.replace(source, flags=("sheet",), wary=True, cause_of_width="")
+    samples, note = read_later_samples(source, origin.labels, width)
+    return Loaded(samples[:, origin.order] if origin.order else samples, note)

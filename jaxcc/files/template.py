@@ -34,7 +34,7 @@ _PORTFOLIO = """\
 # Check the limits, and then run `jaxcc solve` on this file.
 
 # The decision has the share of each holding, and last that return, the target.
-{names}cost = {only_target}  # To maximise the target, minimise its negative.
+{names}cost = {only_target}  # The cost is minus the target, so this maximises it.
 lower = {no_shorts}  # No short sales.
 A_eq = [{only_holdings}]  # The shares add up to 1.
 b_eq = [1]

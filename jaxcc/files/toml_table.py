@@ -16,12 +16,14 @@ _DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".gz", ".parquet", ".pq", ".np
 _DATA_SUFFIXES |= {".xlsx", ".xlsm", ".xls", ".ods"}
 _SHOWN = 80
 _SLIPS = {
+    r"=\s*[-+]?[1-9]\d*,\d{3}\b": "Numbers take no commas: write 1000, or else 1.000.",
+    r"[=\[,]\s*[-+]?(True|False|TRUE|FALSE|Inf|INF)\b": "Write true, false and inf in lower case.",
     r"=\s*[-+]?\d+,\d": "Numbers take a decimal point, as in 0.05.",
     r"=.*\d\s*%": "Write a share as a number, as in 0.1 for 10%.",
     r"[=\[,]\s*[-+]?\.\d": "Numbers need a digit before the point, as in 0.05.",
     r'=\s*"[^"]*\\': "In a path, write / in place of each backslash.",
     r"=\s*[“”„]": 'Text takes straight quotes, as in "auto".',
-    r"=\s*[A-Za-z]": 'Text takes quotes, as in "auto".',
+    r"=[\s\[]*[A-Za-z]": 'Text takes quotes, as in "auto".',
 }
 
 
@@ -55,12 +57,26 @@ def _slip(text: str, message: str) -> str:
     return f" That line is {line.strip()[:_SHOWN]!r}.{advice}"
 
 
-def nearest(word: str, valid: tuple[str, ...]) -> str:
-    if _SYNONYMS.get(word) in valid:
-        return _SYNONYMS[word]
-    return max(
-        valid, key=lambda other: difflib.SequenceMatcher(None, word.lower(), other.lower()).ratio()
+def suggestion(key: str, valid: tuple[str, ...]) -> str:
+    """What to say of a key that is not one of the `valid` ones."""
+    by_spelling = {other.lower(): other for other in reversed(valid)}
+    near = [by_spelling[found] for found in difflib.get_close_matches(key.lower(), by_spelling, 1)]
+    near = [_SYNONYMS[key]] if _SYNONYMS.get(key) in valid else near
+    return (
+        f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(dict.fromkeys(valid))}."
     )
+
+
+def misplaced_text(key: str, text: str, alone: bool) -> str:
+    """What to say of text that stands for a number: `alone`, or else in a list."""
+    if key == "integer":
+        advice = "expected true or false without quotes, for all of x or for each entry"
+    elif meant := as_meant(text):
+        point = " and with a decimal point" if "," in text and "." in meant else ""
+        advice = f"write numbers without quotes{point}, as in {f'{key} = ' if alone else ''}{meant}"
+    else:
+        advice = 'expected a number, or "auto"' if key == "theta" else "expected a number"
+    return f"{key} {'is' if alone else 'holds'} the text {text!r}; {advice}."
 
 
 def first_text(value: Any) -> str | None:

@@ -16,7 +16,6 @@ from jaxcc.support.constants import ConstantMatrix, ConstantTensor
 from . import arrays, checks
 from .arrays import as_filled_vector, as_floats, check_size, is_float_array, is_narrow, is_traced
 from .checks import as_names, as_number, check_entries, check_finite, check_shape, concrete
-from .column_names import names_from_columns
 from .labels import Names, aligned, column_labels, first_labels, matching_order
 from .modules import filled, replaced, with_float_arrays
 
@@ -41,7 +40,7 @@ class ChanceConstraint(eqx.Module):
         epsilon: The probability of violation, such as 0.1.
         theta: The radius, in the unit of the samples. At 0, only the samples themselves count.
         norm: The p of the norm that measures how far a sample moves, from 1 to `inf`.
-        names: One for each condition. By default, a condition on one labelled column has its name.
+        names: One for each condition.
         decision_names: The labels of the axis L, to be matched to the problem's names.
     """
 
@@ -76,7 +75,7 @@ class ChanceConstraint(eqx.Module):
         columns = column_labels(samples) or first_labels((b, -1), (A, -1))
         names = as_names(names, "conditions")
         conditions = names or first_labels((a, -2), (b, -2), (b0, -1), (A, -3))
-        decisions = decision_names or first_labels((a, -1), (A, -2))
+        self.decision_names = decisions = decision_names or first_labels((a, -1), (A, -2))
         self.a, self.b, self.b0, self.A = _as_conditions(
             size,
             width,
@@ -89,10 +88,7 @@ class ChanceConstraint(eqx.Module):
         self.theta = as_scalar("theta", theta)
         self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
         checks.check_name_count(names, len(self.b0), "conditions")
-        if (own := column_labels(samples)) and not is_traced(self.a, self.b, self.A):
-            by_column = names_from_columns(own, self.a, self.b, self.A)
-            conditions, decisions = conditions or by_column[0], decisions or by_column[1]
-        self.names, self.decision_names = conditions, decisions
+        self.names = conditions
         check_chance(self)
         if (level := concrete(self.epsilon)) is not None and level > 0.5:
             warnings.warn(

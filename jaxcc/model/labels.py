@@ -32,10 +32,6 @@ class StandIn(str):
     """The name that we give to an entry that the user could not label. Any other may replace it."""
 
 
-class Inferred(tuple[str, ...]):
-    """Names that we worked out ourselves. They give way to any others, and never reorder those."""
-
-
 def labelled(values: np.ndarray, *labels: Names) -> np.ndarray:
     """`values`, carrying the labels of its axes if it has any."""
     if not any(labels):
@@ -87,8 +83,6 @@ def matching_order(name: str, labels: Names, names: Names) -> list[int] | None:
     """The place among `labels` of each of the `names`, or None where position counts."""
     # A wrong length is left to the check of shapes.
     if not labels or not names or labels == names or len(labels) != len(names):
-        return None
-    if isinstance(labels, Inferred):
         return None
     given, wanted = _comparable(labels, names)
     if places := _permutation(given, wanted):

@@ -17,7 +17,7 @@ from . import checks
 from .arrays import as_filled_vector, as_floats, as_mask, as_matrix, fresh_view, is_traced
 from .chance import ChanceConstraint, check_chance, fit_length, in_order, normalized_chance
 from .checks import as_names, check_entries, check_finite, concrete
-from .labels import Inferred, Names, aligned, first_labels, labels_of
+from .labels import Names, aligned, first_labels, labels_of
 from .modules import filled, replaced, with_float_arrays
 
 MAX_DECISIONS = 10**7
@@ -72,11 +72,9 @@ class Problem(eqx.Module):
         names: Iterable[str] | None = None,
     ):
         constraints, names = _as_constraints(chance), as_names(names, "entries of cost")
-        in_chance = [c.decision_names for c in constraints if c.decision_names]
-        stated = (tuple(map(str, own)) for own in in_chance if not isinstance(own, Inferred))
+        in_chance = (tuple(map(str, c.decision_names)) for c in constraints if c.decision_names)
         others = first_labels(*((v, -1) for v in (lower, upper, A_ub, A_eq, quadratic, integer)))
-        others = others or next(map(tuple, in_chance), None)
-        self.names = decisions = names or labels_of(cost, -1) or next(stated, others)
+        self.names = decisions = names or labels_of(cost, -1) or next(in_chance, others)
         self.cost = as_floats("cost", aligned("cost", cost, decisions))
         if self.cost.ndim != 1 or not 0 < self.cost.size <= MAX_DECISIONS:
             raise ValueError(

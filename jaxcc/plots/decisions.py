@@ -94,7 +94,9 @@ def _set_title(ax: Any, certificate: Certificate, index: int, subject: str) -> N
     elif certificate.violation_probability[index] > chance.epsilon:
         verdict = f"NOT CERTIFIED: the decision fails at {radius}"
     else:
-        cause = "another chance constraint" if certificate.in_domain else "its bounds or rows"
+        cause = (
+            "another chance constraint" if certificate.in_domain else "its bounds or other limits"
+        )
         verdict = f"NOT CERTIFIED: the decision fails {cause}"
     ax.set_title(f"{verdict}\n{subject}", color="black" if certificate else RED)
 

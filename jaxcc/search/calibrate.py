@@ -17,7 +17,7 @@ from .radii.folds import Folds, Plan
 from .radii.largest import largest_theta, too_large_note
 from .radii.scale import doubling_radii, scalar_if_one, thetas_of, with_theta
 from .recipe import Recipe
-from .result import Result, Status
+from .result import Result, Status, unchecked_note
 from .solve import check_method
 
 _DOUBLINGS = 12
@@ -146,7 +146,7 @@ def _choice_in_words(chosen: Problem | None, folds: Folds) -> str:
         )
     if folds.serial and not folds.blocked:
         words += " Neighbouring rows are alike, as in a time series, so blocked folds are safer."
-    return words
+    return words + unchecked_note(folds.calibrated)
 
 
 def _grid(problem: Problem, thetas: Any) -> Float[np.ndarray, "T J"]:

@@ -18,7 +18,7 @@ from .methods.tuning import has_weights
 from .radii.automatic import solve_calibrated
 from .radii.folds import Plan
 from .recipe import Recipe
-from .result import Result, Status, describe_conflicts, label, nothing_found
+from .result import Result, Status, describe_conflicts, label, nothing_found, unchecked_note
 from .solve import check_method, checked_gap, checked_time_limit, status_and_bound
 
 EXACT_SECONDS = 30.0
@@ -36,7 +36,10 @@ class Comparison(tuple[Result, ...]):
         titles: tuple[str, ...]
         if held := next((result.held_out for result in self if result.held_out), None):
             titles = "theta", "held-out violation", "its bound"
-            figures, footer = _held_out_figures, [_RANKED.format(100 * held.confidence)]
+            figures, footer = (
+                _held_out_figures,
+                [_RANKED.format(100 * held.confidence) + unchecked_note(held.calibrated)],
+            )
         else:
             titles, figures = ("gap", "worst-case violation"), _gap_and_risk
             bound = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import describe_certificate
@@ -63,6 +63,7 @@ class HeldOut(NamedTuple):
 
     Attributes:
         theta: The radius of each chance constraint.
+        calibrated: For each, whether it was chosen by this test. Otherwise it was given.
         violation: For each, the share of the held-out samples that failed.
         violation_bound: The upper confidence bound on that share.
         confidence: The level of that bound.
@@ -70,6 +71,7 @@ class HeldOut(NamedTuple):
     """
 
     theta: Float[np.ndarray, " J"]
+    calibrated: Bool[np.ndarray, " J"]
     violation: Float[np.ndarray, " J"]
     violation_bound: Float[np.ndarray, " J"]
     confidence: float
@@ -108,8 +110,8 @@ class Result:
         seconds: The time that the solve took.
         stats: What the solve did: its engine calls, rounds and retries, and the largest residuals
             and duality gap of an optimum that it accepted.
-        held_out: If θ was calibrated, what cross-validation saw there: `theta`, `violation` and
-            `violation_bound` for each chance constraint, `confidence` and `blocked`.
+        held_out: If θ was calibrated, what cross-validation saw there: `theta`, `calibrated`,
+            `violation` and `violation_bound` for each chance constraint; `confidence`, `blocked`.
         conflicts: If the problem is infeasible, small sets of its parts that are too. Each has the
             names of its `conditions`, its `limits` in words, and whether it is `proved`.
     """
@@ -199,8 +201,16 @@ def _describe_held_out(held: HeldOut) -> str:
     rows = "runs of consecutive rows" if held.blocked else "random rows"
     return (
         f"Held-out violation: {seen}, and at most {bound} with {100 * held.confidence:g}% "
-        f"confidence. That is how often this method failed on {rows} that it had not seen, at the "
-        f"calibrated theta = {numbers(held.theta)}."
+        f"confidence. That is how often this method failed on {rows} that it had not seen, once "
+        f"calibrated to theta = {numbers(held.theta)}.{unchecked_note(held.calibrated)}"
+    )
+
+
+def unchecked_note(calibrated: Bool[np.ndarray, " J"]) -> str:
+    """A sentence for each chance constraint that kept its own θ."""
+    return "".join(
+        f" The theta of constraint {index + 1} was given, and need not pass this test."
+        for index in np.flatnonzero(~calibrated)
     )
 
 

@@ -10,11 +10,11 @@ from jaxcc.model.problem import Problem, on_host
 from jaxcc.search.conflicts import with_conflicts
 from jaxcc.search.effort import Effort, progress
 from jaxcc.search.recipe import Recipe
-from jaxcc.search.result import Result, nothing_found
+from jaxcc.search.result import Result, Status, nothing_found
 from jaxcc.support import text
 
 from .folds import Folds, Plan
-from .largest import diagnosed
+from .largest import diagnosed, too_large_note
 from .scale import doubling_radii, epsilons_of, thetas_of, with_theta
 
 _DOUBLINGS = 16
@@ -74,7 +74,10 @@ def _without_a_radius(
     """If even the `least` radius gives no decision, that is the deeper cause."""
     plain = recipe.solve(least, effort.seconds_left)
     if plain.x is None:
-        return diagnosed(plain, least, recipe, effort.seconds_left)[0]
+        found = diagnosed(plain, least, recipe, effort.seconds_left)[0]
+        if found.status == Status.unbounded or found.message:
+            return found
+        return dataclasses.replace(found, message=too_large_note(recipe.name, None))
     result = nothing_found(recipe.name, cause)
     if too_large is None:
         return result

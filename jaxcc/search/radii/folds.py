@@ -56,6 +56,7 @@ class Folds:
     def __init__(self, problem: Problem, plan: Plan):
         self.plan, self.epsilon = plan, epsilons_of(problem)
         self.sizes = np.array([len(chance.samples) for chance in problem.chance])
+        self.calibrated = ~np.broadcast_to(plan.fixed, self.sizes.shape)
         count, confidence, fewest = plan.folds, plan.confidence, self.sizes.min()
         if not isinstance(count, numbers.Integral) or not 2 <= count <= fewest:
             raise ValueError(f"folds is {count!r}; expected a whole number from 2 to N = {fewest}.")
@@ -98,7 +99,9 @@ class Folds:
 
     def held_out(self, problem: Problem, unsafe: Float[np.ndarray, " J"]) -> HeldOut:
         shares = unsafe / self.sizes, self.bound(unsafe)
-        return HeldOut(thetas_of(problem), *shares, self.plan.confidence, self.blocked)
+        return HeldOut(
+            thetas_of(problem), self.calibrated, *shares, self.plan.confidence, self.blocked
+        )
 
     def _order(self, size: int) -> np.ndarray:
         if self.blocked:

@@ -6,23 +6,33 @@ import numpy as np
 from jaxtyping import Int
 from scipy.sparse import issparse
 
+from jaxcc.model.chance import ChanceConstraint, in_order
+from jaxcc.model.labels import Names
+from jaxcc.model.modules import replaced
+from jaxcc.model.problem import Problem
 from jaxcc.support import Array
-
-from .labels import Inferred, Names
 
 _NONE, _SEVERAL = -1, -2
 
 
-def names_from_columns(
-    columns: tuple[str, ...], a: Array | None, b: Array, A: Array | None
-) -> tuple[Names, Names]:
+def named_by_columns(problem: Problem, labels: list[Names]) -> Problem:
+    """`labels` has each constraint's columns. Nothing is reordered, and given names stay."""
+    constraints, names = [], problem.names
+    for chance, columns in zip(problem.chance, labels, strict=True):
+        conditions, decisions = _names(chance, columns) if columns else (None, None)
+        constraints.append(replaced(chance, names=chance.names or conditions))
+        names = names or decisions
+    return replaced(problem, names=names, chance=tuple(in_order(c, names) for c in constraints))
+
+
+def _names(chance: ChanceConstraint, columns: tuple[str, ...]) -> tuple[Names, Names]:
     """A condition on one column is named after it, and so is the one decision that meets it."""
+    a, b, A = chance.a, chance.b, chance.A
+    assert a is not None
     none = np.zeros((3, 0), int)
     in_b, in_A = _places(b), none if A is None else _places(A)
     of_condition = _only(np.append(in_b[0], in_A[0]), np.append(in_b[1], in_A[2]), b.shape[0])
     conditions = _condition_names(columns, of_condition)
-    if a is None:
-        return conditions, None
     rows, entries = _places(a)
     uncertain = of_condition[rows] != _NONE
     through_a = _only(entries[uncertain], of_condition[rows[uncertain]], a.shape[1])
@@ -57,4 +67,4 @@ def _decision_names(columns: tuple[str, ...], own: Int[np.ndarray, " L"]) -> Nam
     names = [columns[k] if k >= 0 else "" for k in own]
     uses = Counter(names)
     names = [name if uses[name] == 1 else "" for name in names]
-    return Inferred(name or f"x[{k}]" for k, name in enumerate(names)) if any(names) else None
+    return tuple(name or f"x[{k}]" for k, name in enumerate(names)) if any(names) else None
