@@ -78,11 +78,14 @@ class _System:
     def __init__(self, form: Form, point: Point):
         self._form, self._accuracy = form, accuracy_of(form.cost.dtype)
         eps, stiffness = jnp.finfo(form.cost.dtype).eps, self._accuracy.stiffness
+        at_optimum = True if form.barrier is None else form.barrier == 0
         cones: list[Cone] = []
         multipliers, self.mus, self._weights, self._shifts = [], [], [], []
         for s, z in zip(point.s[: form.orthants], point.z, strict=False):
             # Far limits stay within the range of floats.
             s, z = jnp.minimum(s, 1 / eps), jnp.maximum(z, eps**2)
+            # At an optimum, the slack that the method left in an active row would make it give.
+            s = jnp.where(at_optimum & (s < z), s * s / z, s)
             cones.append(cone := Orthant(s, z, 1 / stiffness))
             multipliers.append(z)
             self.mus.append(s * z)
@@ -100,7 +103,7 @@ class _System:
         self.solution = _Solution(point.v, point.y, multipliers)
         self._reduced, A = Reduced(form, cones), form.equalities.matrix
         values, self._vectors = jnp.linalg.eigh(self._reduced.matrix + stiffness * A.T @ A)
-        flat = self._accuracy.flat * (1 if form.barrier is None else form.barrier == 0)
+        flat = self._accuracy.flat * at_optimum
         held: Bool[Array, " n"] = values < jnp.maximum(flat, _EIGENVALUE_ULPS * eps * values[-1])
         self._inverses = jnp.where(held, 0, 1 / values)
         self.free = along(self._vectors**2, held.astype(values.dtype)) > _FREE
