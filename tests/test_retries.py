@@ -18,7 +18,7 @@ from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.generation import loop, master
 from jaxcc.engine.integer import external, tree
 from jaxcc.engine.meter import Meter
-from jaxcc.engine.sensitivity import kkt, polish
+from jaxcc.engine.sensitivity import polish, saddle
 from jaxcc.engine.solvers import highs, simplex
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.interior import Interior
@@ -220,9 +220,9 @@ def test_a_singular_system_is_damped_and_says_so(monkeypatch, caplog):
 
         return jax.block_until_ready(jax.grad(total, has_aux=True)(5.0))
 
-    exactly, factorise, calls = gradient(), kkt.factorise, iter(range(10**6))
-    monkeypatch.setattr(kkt, "dgetrf", lambda _: (None, None, True))
-    monkeypatch.setattr(kkt, "factorise", lambda m: factorise(m) if next(calls) % 2 else None)
+    exactly, factorise, calls = gradient(), saddle.factorise, iter(range(10**6))
+    monkeypatch.setattr(saddle, "dgetrf", lambda _: (None, None, True))
+    monkeypatch.setattr(saddle, "factorise", lambda m: factorise(m) if next(calls) % 2 else None)
     with caplog.at_level(logging.WARNING, "jaxcc"):
         damped = gradient()
     assert damped[0] == approx(exactly[0], rel=1e-2) and damped[1] and not exactly[1]

@@ -89,6 +89,48 @@ def test_warm_solves_equal_cold_ones(kind, data):
         assert found == approx(value(layer(problem)), rel=1e-7)
 
 
+def work_of_steps(problem, warm, spread=0.1):
+    """The counted work of four CVaR solves with new weights, and their costs."""
+    rng, engine, work, costs = np.random.default_rng(0), Engine(), 0, []
+    engine.solve(formulate(np, CVaRLayer(), problem))
+    for logs in spread * rng.normal(size=(4, len(problem.chance[0].b0))):
+        engine = engine if warm else Engine()
+        work -= engine.meter.work
+        costs.append(problem.cost @ engine.solve(formulate(np, CVaRLayer(np.exp(logs)), problem)).x)
+        work += engine.meter.work
+    return work, costs
+
+
+def test_new_weights_on_a_long_tail_take_less_work_warm():
+    problem = families.build(families.transport(3000))
+    (warm, costs), (cold, expected) = (work_of_steps(problem, warm) for warm in (True, False))
+    assert costs == approx(expected, rel=1e-8) and warm < cold / 2
+
+
+def test_new_weights_take_less_work_by_the_primal_method():
+    problem = families.build(families.transport(1000))
+    primal, costs = work_of_steps(problem, warm=True)
+    with heuristics.using(primal_after_weights=False):
+        dual, expected = work_of_steps(problem, warm=True)
+    assert costs == approx(expected, rel=1e-8) and primal < dual
+
+
+@pytest.mark.parametrize("share", [0.999, 1.001, 1.01])
+def test_a_long_tail_near_its_largest_radius_gets_few_rows(share, monkeypatch):
+    def at(theta):
+        return restate(problem, chance=restate(problem.chance[0], theta=theta))
+
+    problem, heights, solve = families.build(families.transport(10_000)), [], Solver.propose
+    # The shortfall is in units of CVaR, which θ raises by θ/ε.
+    largest = 1 - CVaRLayer(elastic=True)(at(1.0)).shortfall * problem.chance[0].epsilon
+    monkeypatch.setattr(
+        Solver, "propose", lambda self, *a: heights.append(len(self.sides)) or solve(self, *a)
+    )
+    status = CVaRLayer(throw=False)(at(share * largest)).status
+    assert status == (LayerStatus.successful if share < 1 else LayerStatus.infeasible)
+    assert max(heights) < 5000
+
+
 def whole_number_demand():
     spec = families.transport(50_000, centres=10)
     spec["chance"]["samples"] = np.round(3 * spec["chance"]["samples"]) / 3

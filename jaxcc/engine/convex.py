@@ -12,7 +12,7 @@ from .formulation import core
 from .formulation.core import Goal
 from .formulation.layout import layout_of
 from .formulation.preparation import Preparation
-from .formulation.program import LEVELS, VIOLATION, Code, Program
+from .formulation.program import LEVELS, VIOLATION, Code, Program, within_bounds
 from .generation import loop
 from .generation.conditions import Conditions
 from .generation.loop import WarmStart
@@ -109,7 +109,7 @@ class ConvexSolver:
         counts = [len(block.b0) for block in program.blocks]
         return Outcome(
             code=answer.code,
-            x=np.clip(z[layout.x.part], program.lower, program.upper) + 0.0,
+            x=within_bounds(program, z[layout.x.part]) + 0.0,
             levels=z[layout.levels.part],
             basis=basis and basis._replace(centres=self.prepare.centres),
             unique=reading.unique if reading else strict,

@@ -10,7 +10,14 @@ from jaxcc.support import HEURISTICS, TOLERANCES
 from .convex import ConvexSolver, Outcome, Wanted
 from .formulation.core import Goal
 from .formulation.preparation import for_steps_from
-from .formulation.program import TIE_BREAK, VIOLATION, Code, Program, has_free_integers
+from .formulation.program import (
+    TIE_BREAK,
+    VIOLATION,
+    Code,
+    Program,
+    has_free_integers,
+    within_bounds,
+)
 from .formulation.units import Units
 from .integer.decisions import solve_integer
 from .integer.relaxation import Patience
@@ -110,7 +117,7 @@ class Engine:
         if near.basis is None:
             return rough
         status = near.basis.status[: len(rough.x)]
-        x = np.clip(rough.x + near.x, program.lower, program.upper)
+        x = within_bounds(program, rough.x + near.x)
         x = np.select([status == AT_LOWER, status == AT_UPPER], [program.lower, program.upper], x)
         near.basis.z[: len(x)] = x
         return near._replace(x=x)

@@ -79,4 +79,5 @@ def split(xp: ModuleType, name: str, joined: Array, sizes: list[int], of: str) -
             f"the problem's {of}."
         )
     joined = xp.asarray(joined, dtype=float)
-    return [joined[start:stop] for start, stop in itertools.pairwise(np.cumsum([0, *sizes]))]
+    edges = itertools.accumulate(sizes, initial=0)
+    return [joined[start:stop] for start, stop in itertools.pairwise(edges)]

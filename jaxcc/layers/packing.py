@@ -1,5 +1,6 @@
 """PyTrees as a few flat buffers, which is how they cross to the host and back."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -50,3 +51,20 @@ class Packing:
     def unpack(self, packed: Sequence[Array]) -> Any:
         leaves = [packed[number][part].reshape(shape) for number, part, shape in self._places]
         return jax.tree.unflatten(self._structure, leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Parcel:
+    """A PyTree that crosses packed, because the host seldom needs it."""
+
+    buffers: list[Array]
+    packing: Packing = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Parcel":
+        packing = Packing(tree)
+        return cls(packing.pack(jnp, tree), packing)
+
+    def opened(self) -> Any:
+        return self.packing.unpack(self.buffers)

@@ -140,7 +140,7 @@ def widened(tree: Any) -> Any:
         narrow = leaf.dtype == np.float32 and getattr(path[-1], "name", "") != "epsilon"
         return leaf.astype(float, copy=False) if narrow else leaf
 
-    if all(leaf.dtype != np.float32 for leaf in jax.tree.leaves(tree)):
+    if np.dtype(np.float32) not in {leaf.dtype for leaf in jax.tree.leaves(tree)}:
         return tree
     return jax.tree.map_with_path(widen, tree)
 

@@ -10,6 +10,15 @@ from scipy.sparse import issparse
 from . import HEURISTICS, Array, sparse
 
 _ULPS = 4
+_QUICK_COPY = 2**12
+"""So many numbers are quicker to compare as bytes."""
+
+
+def same_numbers(new: np.ndarray, old: np.ndarray) -> bool:
+    """For arrays of one shape and type. It may tell −0 from 0."""
+    if new is old:
+        return True
+    return new.tobytes() == old.tobytes() if new.size <= _QUICK_COPY else bool((new == old).all())
 
 
 def whole_tolerance(epsilon: Array) -> float:
@@ -21,7 +30,7 @@ def tail_count(xp: ModuleType, epsilon: Array, size: int, shares: Array = 1.0) -
     """εN, or `shares` of it, with 0.29 · 100 read as 29."""
     wide = epsilon.astype(np.float64) if xp is np else epsilon
     count = wide * shares * size
-    whole = xp.round(count)
+    whole = xp.rint(count)
     snap = xp.abs(count - whole) <= whole_tolerance(epsilon) * count
     if xp is np:
         return np.where(snap, whole, count)

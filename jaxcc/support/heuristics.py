@@ -41,6 +41,7 @@ class Heuristics:
     rough_tolerance: float = 1e-5  # For a solve that only finds a guess.
     far_limit: float = 1e7  # In units. Clarabel stalls on larger ones, so they are left out.
     primal_on_long_tails: bool = True  # Seeds with proxy rows leave little for the primal method.
+    primal_after_weights: bool = True  # Without `A`, new weights spoil prices more than points.
     crash_basis: bool = True  # y and g start in the basis, in place of their definitions.
     many_cones: int = 16  # With this many cones, Clarabel's cold rounds lose to tangents,
     small_cone: int = 10  # if no cone has more dimensions than this.

@@ -26,16 +26,19 @@ def joint_block(
     """The worst-case CVaR or, with the threshold "zero", the worst-case expected violation."""
     size, uncertain = len(chance.samples), uncertain_conditions(chance.b, chance.A)
     w = _relative(xp, log_w, uncertain)
-    counts = xp.full(1, float(size))
-    if threshold != "zero":
+    if threshold == "zero":
+        counts = xp.full(1, float(size))
+    else:
         counts = tail_count(xp, chance.epsilon, size)[None]
     premium = chance.theta * size / counts
     if threshold == "free" and slopes is None:
         counts = _at_least_one(xp, counts)
     block = _block("joint", chance, counts, premium, w, uncertain)
     lengths = w * norms(xp, block.b, block.order)
-    block = block._replace(slopes=slopes, threshold=threshold, level_kind=level_kind)
-    return block._replace(norm_term=lengths[lengths.argmax()])
+    longest = lengths[lengths.argmax()]
+    return block._replace(
+        norm_term=longest, slopes=slopes, threshold=threshold, level_kind=level_kind
+    )
 
 
 def bonferroni_block(xp: ModuleType, chance: Any, log_shares: Float[Array, " M"] | None) -> Block:

@@ -98,12 +98,13 @@ def matrix(program: Program, layout: Layout) -> Entries:
         if program.elastic:
             parts.append(_constant(np.array([layout.budget_row]), shortfall, -1))
     for block, place in zip(program.blocks, layout.places, strict=True):
-        floors = np.flatnonzero(~block.uncertain | (block.kind == "quantile"))
+        floors = (~block.uncertain | (block.kind == "quantile")).nonzero()[0]
         parts.append(entries_of(block.a).shifted(place.y_rows.start))
         parts.append(weight_entries(block, place))
-        parts.append(_constant(place.floor_rows.start + floors, place.y.start + floors, -1))
-        if program.elastic:
-            parts.append(_constant(place.floor_rows.start + floors, shortfall, -1))
+        if len(floors):
+            parts.append(_constant(place.floor_rows.start + floors, place.y.start + floors, -1))
+            if program.elastic:
+                parts.append(_constant(place.floor_rows.start + floors, shortfall, -1))
         if block.A is not None:
             parts.append(entries_of(block.A).shifted(place.g_rows.start))
             if not block.needs_cone:

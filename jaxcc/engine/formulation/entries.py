@@ -21,7 +21,7 @@ class Entries(NamedTuple):
 
     def shifted(self, start: int) -> "Entries":
         """The same entries, with the rows counted from `start`."""
-        return Entries(self.rows + start, self.columns, self.values)
+        return Entries(self.rows + start, self.columns, self.values) if start else self
 
     def times(self, vector: Float[np.ndarray, " width"], height: int) -> np.ndarray:
         return np.bincount(self.rows, self.values * vector[self.columns], height)
@@ -45,15 +45,20 @@ NO_ENTRIES = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
 def entries_of(matrix: Array) -> Entries:
+    if not matrix.size:
+        return NO_ENTRIES
     if isinstance(matrix, np.ndarray):
-        places = np.flatnonzero(matrix != 0)
-        return Entries(*np.divmod(places, matrix.shape[1]), matrix.ravel()[places])
+        places = (matrix.ravel() != 0).nonzero()[0]
+        rows, columns = np.divmod(places, matrix.shape[1])
+        return Entries(rows, columns, matrix.ravel()[places])
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return Entries(rows, matrix.indices.astype(np.intp), matrix.data).take(matrix.data != 0)
 
 
 def join(parts: list[Entries]) -> Entries:
-    return Entries(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+    if len(parts) == 1:
+        return parts[0]
+    return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def largest_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

@@ -20,11 +20,14 @@ from .program import Block
 
 ZERO = -1
 """The index of the zero piece. The other pieces have the index of their condition."""
+_SIGNS_OF_Y = np.array([-1.0, 1.0])
+"""In a piece and in its reference."""
+_LARGEST_INT8 = np.iinfo(np.int8).max
 
 
 def reference_type(block: Block) -> type:
     """The narrowest integer for a piece, since there is one for every item."""
-    return np.int8 if len(block.b0) <= np.iinfo(np.int8).max else np.int32
+    return np.int8 if len(block.b0) <= _LARGEST_INT8 else np.int32
 
 
 class PieceBasis(NamedTuple):
@@ -59,8 +62,18 @@ class RiskRows(NamedTuple):
     fold: Fold
 
 
+class PairEntries(NamedTuple):
+    """Rows piece − reference, each with as many entries: t, both y, and with `A` both g.
+
+    Unused values are zero.
+    """
+
+    columns: Int[np.ndarray, "n width"]
+    values: Float[np.ndarray, "n width"]
+
+
 class PairRows(NamedTuple):
-    """Rows piece − reference ≤ 0, each with as many entries. Unused values are zero."""
+    """`PairEntries`, and the sides that make them piece − reference ≤ 0."""
 
     columns: Int[np.ndarray, "n width"]
     values: Float[np.ndarray, "n width"]
@@ -83,7 +96,7 @@ def sums(means: Means, labels: Int[np.ndarray, " n"], count: int) -> Float[np.nd
 
 
 def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
-    items, count = np.flatnonzero(reference != ZERO), len(block.b0)
+    items, count = (reference.ravel() != ZERO).nonzero()[0], len(block.b0)
     labels, means = reference.ravel()[items].astype(np.intp), own_means(block, items)
     if scipy.sparse.issparse(block.b):
         entries, factors = sparse.window(np, block.b, labels[:, None], means.table, means.places)
@@ -95,6 +108,11 @@ def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
 
 
 def risk_rows(block: Block, place: Place, folded: Fold, level_column: int | None) -> RiskRows:
+    entries = risk_entries(block, place, folded, level_column)
+    return RiskRows(entries, risk_sides(block, folded), folded)
+
+
+def risk_entries(block: Block, place: Place, folded: Fold, level_column: int | None) -> Entries:
     """The rows stay under the level, if it has a column, and otherwise under zero."""
     rows, groups = place.risk_rows.indices, group_of(block)
     number = np.bincount(groups, folded.number)
@@ -102,39 +120,48 @@ def risk_rows(block: Block, place: Place, folded: Fold, level_column: int | None
     parts.append((rows[groups], place.y.indices, -folded.mass))
     if level_column is not None:
         parts.append((rows, np.full(len(rows), level_column), -block.counts))
-    sides: np.ndarray
-    if block.A is None:
-        products = sparse.row_sums(np, block.b, sparse.stored(block.b) * folded.moment)
-        sides = np.bincount(groups, block.w * products)
-        sides -= block.counts * block.premium * block.norm_term
-    else:
-        sides = np.zeros(len(rows))
+    if block.A is not None:
         by_direction = sparse.along_rows(block.b, rows[groups])
         parts.append((by_direction, place.g.indices, -folded.moment))
         parts.append((rows, place.beta.indices, block.counts * block.premium))
-    entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
-    return RiskRows(entries, np.where(live_groups(block), sides, np.inf), folded)
+    return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def pair_rows(
+def risk_sides(block: Block, folded: Fold) -> Float[np.ndarray, " G"]:
+    if block.A is not None:
+        return np.where(live_groups(block), 0, np.inf)
+    products = sparse.row_sums(np, block.b, sparse.stored(block.b) * folded.moment)
+    margins = np.bincount(group_of(block), block.w * products)
+    premiums = block.counts * block.premium * block.norm_term
+    return np.where(live_groups(block), margins - premiums, np.inf)
+
+
+def pair_entries(
     block: Block,
     place: Place,
     items: Int[np.ndarray, " n"],
     pieces: Int[np.ndarray, " n"],
     references: Int[np.ndarray, " n"],
     means: Means,
-) -> PairRows:
-    both = np.stack([pieces, references], axis=1)
-    signs = (both != ZERO) * np.array([-1.0, 1.0])
-    both = np.maximum(both, 0)
+) -> PairEntries:
+    both = np.array([pieces, references], np.intp).T
+    signs, both = (both != ZERO) * _SIGNS_OF_Y, np.maximum(both, 0)
     columns = [place.t.start + items[:, None] // len(block.samples), place.y.start + both]
-    values = [-signs.sum(1, keepdims=True), signs * means.slopes[:, None]]
-    entries, factors = sparse.window(np, block.b, both.astype(np.intp), means.table, means.places)
-    if block.A is None:
-        constants = (sparse.stored(block.b)[entries] * factors).sum(2)
-        sides = -(values[1] * block.w[both] * constants).sum(1)
-    else:
-        sides, shape = np.zeros(len(items)), (len(items), 2 * entries.shape[2])
+    values = [-signs[:, :1] - signs[:, 1:], signs * means.slopes[:, None]]
+    if block.A is not None:
+        entries, factors = sparse.window(np, block.b, both, means.table, means.places)
+        shape = len(items), 2 * entries.shape[2]
         columns.append(place.g.start + entries.reshape(shape))
         values.append((values[1][:, :, None] * factors).reshape(shape))
-    return PairRows(np.concatenate(columns, axis=1), np.concatenate(values, axis=1), sides)
+    return PairEntries(np.concatenate(columns, axis=1), np.concatenate(values, axis=1))
+
+
+def pair_sides(
+    block: Block, place: Place, pairs: PairEntries, means: Means
+) -> Float[np.ndarray, " n"]:
+    if block.A is not None:
+        return np.zeros(len(pairs.values))
+    both, of_y = pairs.columns[:, 1:] - place.y.start, pairs.values[:, 1:]
+    entries, factors = sparse.window(np, block.b, both, means.table, means.places)
+    constants = (sparse.stored(block.b)[entries] * factors).sum(2)
+    return -(of_y * block.w[both] * constants).sum(1)

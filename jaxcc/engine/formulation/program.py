@@ -120,6 +120,10 @@ def with_clearance(program: Program, amounts: list[Float[np.ndarray, " M"]]) -> 
     return program._replace(blocks=tuple(b._replace(b0=b.b0 - amount) for b, amount in pairs))
 
 
+def within_bounds(program: Program, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, " L"]:
+    return np.minimum(np.maximum(x, program.lower), program.upper)
+
+
 def has_free_integers(given: Any) -> bool:
     """Whether a problem or a program needs branching."""
     return given.integer is not None and bool((given.lower < given.upper)[given.integer].any())

@@ -35,7 +35,7 @@ class Violations(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return int(self.labels.max(initial=-1)) + 1
+        return int(self.labels.max()) + 1 if len(self.labels) else 0
 
 
 class Rows(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.formulation.core import Goal
-from jaxcc.engine.formulation.program import Code, Program, plainly_infeasible
+from jaxcc.engine.formulation.program import Code, Program, plainly_infeasible, within_bounds
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import FAILURE, Answer
 from jaxcc.engine.solvers.choice import Use
@@ -52,6 +52,8 @@ def generate_rows(master: Master, rough: bool = False) -> tuple[Answer, Master]:
         if rough and _is_good_guess(master, answer, plan):
             return answer, master
         # 4. Extend, or else seed afresh.
+        if restarts.is_adrift(master, violations):
+            plan = _at_least_shortfall(master, rough)
         if plan := plan or restarts.for_precision(master, answer):
             master, answer = Master(master.data, master.program, master.goal, plan, meter), None
         elif master.extend(answer, violations):
@@ -76,7 +78,7 @@ def solve(
     answer, master = generate_rows(_first_master(start, program, goal, meter), rough)
     start = start._replace(master=master, use=master.plan.use)
     if answer.code == Code.SUCCESSFUL:
-        x = np.clip(answer.z[master.layout.x.part], program.lower, program.upper)
+        x = within_bounds(program, answer.z[master.layout.x.part])
         return answer, start._replace(x=x)
     if answer.code == Code.UNBOUNDED:
         # A ray alone does not show that there is a point to start from.
@@ -110,9 +112,21 @@ def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> np.ndarray
     start = WarmStart(data_of(program, data.units), Use())
     answer, start = solve(start, program, goal._replace(floored=True), meter, rough=True)
     if answer.code == Code.INFEASIBLE:
-        relaxed = program._replace(elastic=True)
-        start = solve(start, relaxed, Goal(shortfall=1.0), meter, rough=True)[1]
+        return _least_shortfall(start, program, meter, rough=True)
     return start.x
+
+
+def _least_shortfall(
+    start: WarmStart, program: Program, meter: Meter, rough: bool
+) -> np.ndarray | None:
+    return solve(start, program._replace(elastic=True), Goal(shortfall=1.0), meter, rough)[1].x
+
+
+def _at_least_shortfall(master: Master, rough: bool) -> Plan:
+    """If the program is infeasible, the rows of a seed at that point are enough to show it."""
+    start = WarmStart(master.data, master.plan.use, x=master.plan.guess)
+    guess = _least_shortfall(start, master.program, master.solver.meter, rough)
+    return master.plan._replace(guess=guess, relaxed=True)
 
 
 def _is_good_guess(master: Master, answer: Answer, restart: Plan | None) -> bool:

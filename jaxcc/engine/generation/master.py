@@ -17,6 +17,7 @@ from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.choice import Use, choose_solver
 from jaxcc.support import HEURISTICS
+from jaxcc.support.arithmetic import same_numbers
 
 from .aggregation import Violations
 from .epigraphs import epigraphs
@@ -61,6 +62,7 @@ class Plan(NamedTuple):
         guess: The x at which it is seeded, if there is one.
         restarts: How many more masters this solve may seed for the sake of speed.
         mended: Whether this solve has been seeded afresh for the sake of precision.
+        relaxed: Whether it has been seeded afresh at the least shortfall.
     """
 
     guess: Float[np.ndarray, " L"] | None
@@ -68,14 +70,20 @@ class Plan(NamedTuple):
     use: Use
     restarts: int
     mended: bool = False
+    relaxed: bool = False
 
 
 class Master:
-    """A relaxation of `program`, once its proxy rows are gone or slack."""
+    """A relaxation of `program`, once its proxy rows are gone or slack.
+
+    Attributes:
+        blocked: Whether it has lost all its proxies, since it was infeasible with them.
+    """
 
     def __init__(self, data: Data, program: Program, goal: Goal, plan: Plan, meter: Meter):
         self.data, self.layout = data, data.layout
         self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
+        self.blocked = False
         seeded = {index: self._seeded(index) for index in data.products}
         cones = Cones(core.cones(program, self.layout))
         self.solver = choose_solver(program, cones, plan.coverage.long, plan.use, meter)
@@ -130,7 +138,9 @@ class Master:
         If `rough`, small misses of the cones and squares get no tangents.
         """
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
-            return self._disable_proxies(None)
+            had_proxies = self._disable_proxies(None)
+            self.blocked |= had_proxies and answer.code == Code.INFEASIBLE
+            return had_proxies
         conditions = sum(len(each.block.b0) for each in self.samples.values())
         growth = int(HEURISTICS.round_share * self.sample_row_count)
         room = max(growth, HEURISTICS.round_rows, conditions)
@@ -169,16 +179,17 @@ class Master:
         for index, (block, before) in enumerate(zip(program.blocks, old.blocks, strict=True)):
             if block is before:
                 continue
-            if not _same(block.w, before.w):
+            if not same_numbers(block.w, before.w):
                 self.solver.set_entries(core.weight_entries(block, self.layout.places[index]))
+                self.solver.note_new_weights()
             if index in self.samples:
                 self.samples[index].update(block, core.level_column(program, self.layout, block))
-            same_sides &= index not in self.data.worst and block.b0 is before.b0
+            same_sides &= index not in self.data.worst and same_numbers(block.b0, before.b0)
         if not same_sides:
             self.solver.set_sides(np.arange(self.layout.height), self._sides(self.samples))
-        same_bounds = _same(program.lower, old.lower) and _same(program.upper, old.upper)
-        same_cost = program.smoothing == old.smoothing and _same(program.cost, old.cost)
-        if goal != old_goal or not (same_cost and same_bounds):
+        pairs = (program.cost, old.cost), (program.lower, old.lower), (program.upper, old.upper)
+        same_form = goal == old_goal and program.smoothing == old.smoothing
+        if not (same_form and all(same_numbers(*pair) for pair in pairs)):
             self._set_goal()
 
     def _seeded(self, index: int) -> Seeded:
@@ -218,10 +229,6 @@ class Master:
             self.solver.set_objective(cost, scale, core.curvature(program, weights))
         else:
             self.solver.set_objective(self.epigraphs.priced(cost, weights[0], ridge), scale)
-
-
-def _same(new: np.ndarray, old: np.ndarray) -> bool:
-    return new is old or np.array_equal(new, old)
 
 
 def _form(block: Block) -> tuple[bool, bool]:

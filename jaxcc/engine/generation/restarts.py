@@ -29,6 +29,13 @@ def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> P
     return plan._replace(guess=guess, coverage=coverage, restarts=plan.restarts - 1)
 
 
+def is_adrift(master: Master, violations: list[Violations]) -> bool:
+    """Whether it seemed infeasible, and without its proxies now overshoots by all its rows."""
+    if not master.blocked or master.plan.relaxed or master.goal.shortfall:
+        return False
+    return sum(each.rows for each in violations) > master.sample_row_count
+
+
 def for_precision(master: Master, answer: Answer) -> Plan | None:
     """A seed at the solution, if the first was too far off; or the other solver."""
     plan, solver, x = master.plan, master.solver, answer.z[master.layout.x.part]

@@ -21,6 +21,7 @@ from jaxcc.engine.formulation.pieces import ZERO, Means, PairRows, RiskRows
 from jaxcc.engine.formulation.program import Block
 from jaxcc.engine.solvers.base import Solver
 from jaxcc.support import HEURISTICS, TOLERANCES, ULP
+from jaxcc.support.arithmetic import same_numbers
 from jaxcc.support.ranking import spread_indices
 from jaxcc.support.sparse import scaled_rows, with_values
 
@@ -65,6 +66,7 @@ class SampleRows:
         self._send_new_rows()
         slacks = self._add_slacks(proxies.items, proxies.values)
         self.proxies = self._add_rows(proxies.items, proxies.pieces, slacks)
+        self._proxy_pairs, self._seeded_block = proxies, block
 
     def scan(self, z: Float[np.ndarray, " columns"], ray: bool = False) -> Scan:
         point = self.place.lifted(z)
@@ -76,7 +78,7 @@ class SampleRows:
         """What the master has too low at the point z, or along the ray z."""
         aggregates, scan, slacks = self.aggregates, self.scan(z, ray), z[self.slacks]
         tolerances = self._tolerances(scan)
-        slack = np.repeat(tolerances, len(self.block.samples))
+        slack = tolerances.repeat(len(self.block.samples))
         own = np.where(aggregates.sizes == 1, slacks, 0)
         slack[aggregates.members] += own[aggregates.of[aggregates.members]]
         highest = scan.violated(self.reference, slack.reshape(self.reference.shape))
@@ -101,7 +103,7 @@ class SampleRows:
         """Lifts the sides of the touched proxy rows, or of all. Says whether there were any."""
         gone = np.ones(len(self.proxies), bool) if touched is None else touched[self.proxies]
         self.solver.set_sides(self.proxies[gone], np.inf)
-        self.proxies = self.proxies[~gone]
+        self.proxies, self._proxy_pairs = self.proxies[~gone], self._proxy_pairs.take(~gone)
         return bool(gone.any())
 
     def prices(self, multipliers: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " N"]:
@@ -127,11 +129,15 @@ class SampleRows:
             if (self.reference[0, moved] != ZERO).any():
                 fold = pieces.fold(block, self.reference)
             self._rewrite(self.aggregates.of[moved])
-        if block.A is None and block.w is not old.w and not np.array_equal(block.w, old.w):
+        if block.A is None and not same_numbers(block.w, old.w):
             self.solver.set_sides(self.rows, self._sides())
-        before, self.risk = self.risk, pieces.risk_rows(block, self.place, fold, level_column)
-        entries = self.risk.entries
-        self.solver.set_entries(entries.take(entries.values != before.entries.values))
+            self._reweight_proxies()
+        entries = before = self.risk.entries
+        same_tail = same_numbers(block.counts, old.counts)
+        if not (fold is self.risk.fold and same_tail and same_numbers(block.premium, old.premium)):
+            entries = pieces.risk_entries(block, self.place, fold, level_column)
+            self.solver.set_entries(entries.take(entries.values != before.values))
+        self.risk = RiskRows(entries, pieces.risk_sides(block, fold), fold)
         self.solver.set_sides(self.place.risk_rows.indices, self.risk.sides)
 
     def _groups(self, aggregates: np.ndarray | slice = slice(None)) -> Int[np.ndarray, " n"]:
@@ -183,6 +189,13 @@ class SampleRows:
         piece, reference = (both != ZERO) * block.w[both] * self._products[both, samples]
         return (piece - reference) * (1 if block.slopes is None else block.slopes[samples])
 
+    def _reweight_proxies(self) -> None:
+        """At the old weights they would steer a solve far off. They keep the seed's slopes."""
+        if len(self.proxies):
+            items, chosen, _ = self._proxy_pairs
+            means = pieces.own_means(self._seeded_block, items)
+            self.solver.set_sides(self.proxies, self._pair_rows(items, chosen, means).sides)
+
     def _named_rows(self, places: np.ndarray | slice) -> PairRows:
         owners, chosen = (field[places] for field in self.aggregates.rows)
         return self._mean_rows(self.aggregates.leaders[owners], chosen, owners)
@@ -201,7 +214,8 @@ class SampleRows:
 
     def _pair_rows(self, items: np.ndarray, chosen: np.ndarray, means: Means) -> PairRows:
         own = self.aggregates.reference[items]
-        return pieces.pair_rows(self.block, self.place, items, chosen, own, means)
+        entries = pieces.pair_entries(self.block, self.place, items, chosen, own, means)
+        return PairRows(*entries, pieces.pair_sides(self.block, self.place, entries, means))
 
     def _add_slacks(self, items: np.ndarray, weights: np.ndarray) -> Int[np.ndarray, " n"]:
         if not len(items):

@@ -102,11 +102,13 @@ class Scan(NamedTuple):
         def scan(part: slice) -> Pairs:
             margins, own = self.margins(part), reference[:, part].ravel()
             highest, length = (t[:, None] - self.least(margins, part)).ravel(), margins.shape[1]
-            modelled, items = slack[:, part].flatten(), np.flatnonzero(own != ZERO)
+            modelled, items = slack[:, part].flatten(), (own != ZERO).nonzero()[0]
             groups, places = np.divmod(items, length)
             own_margins = self.sloped(margins[own[items], places], part.start + places)
             modelled[items] += t[groups] - own_margins
-            items = np.flatnonzero(np.maximum(highest, 0) > modelled)
+            items = (np.maximum(highest, 0) > modelled).nonzero()[0]
+            if not len(items):
+                return NO_PAIRS
             highest, modelled = highest[items], modelled[items]
             groups, places = np.divmod(items, length)
             pieces = margins[:, places].argmin(0) if block.kind == "joint" else groups

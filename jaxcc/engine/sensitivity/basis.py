@@ -49,7 +49,7 @@ def read_basis(
         row_scales=np.concatenate(row_scales),
         cost_scale=np.array(solver.cost_scale),
     )
-    square = basis.active.sum() == (basis.status == FREE).sum()
+    square = np.count_nonzero(basis.active) == np.count_nonzero(basis.status == FREE)
     limited = np.isfinite(solver.sides[:height][basis.active[:height]]).all()
     linear = not len(solver.cones) and program.quadratic is None
     exact = solver.vertices and linear and square and limited
@@ -64,12 +64,12 @@ def _active_pieces(
 ) -> tuple[PieceBasis, Float[np.ndarray, " T"], Int[np.ndarray, " n"]]:
     """The active pieces, the multipliers of the ties, and the groups with slack to spare."""
     aggregates, rows = samples.aggregates, samples.aggregates.rows
-    resting, tight = np.flatnonzero(found.status[samples.slacks] != FREE), found.tight[samples.rows]
+    resting, tight = (found.status[samples.slacks] != FREE).nonzero()[0], found.tight[samples.rows]
     own = aggregates.reference[aggregates.leaders]
     owners = np.concatenate([resting, rows.aggregates[tight]])
     chosen = np.concatenate([own[resting], rows.pieces[tight]])
-    shares = found.reduced_costs[samples.slacks[resting]]
-    shares = np.append(shares, found.multipliers[samples.rows[tight]])
+    of_slacks = found.reduced_costs[samples.slacks[resting]]
+    shares = np.concatenate([of_slacks, found.multipliers[samples.rows[tight]]])
     leading = ranks_within(owners, -shares) == 0
     own[owners[leading]] = chosen[leading]
     reference = samples.reference.copy()

@@ -5,24 +5,23 @@ block's ties. Only the free columns and the active rows take part.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Float, Int
-from scipy.linalg.lapack import dgetrf, dgetrs
 
 from jaxcc.engine.formulation import core, pieces
-from jaxcc.engine.formulation.entries import Entries, entries_of, join
-from jaxcc.engine.formulation.layout import layout_of
-from jaxcc.engine.formulation.pieces import PieceBasis
-from jaxcc.engine.formulation.program import Program
+from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, entries_of, join
+from jaxcc.engine.formulation.layout import Layout, Place, layout_of
+from jaxcc.engine.formulation.pieces import Fold, Means, PairEntries, PieceBasis
+from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.engine.formulation.quantiles import QuantileBasis
 from jaxcc.engine.solvers.base import FREE
-from jaxcc.engine.solvers.region import factorise
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.support import TOLERANCES
 from jaxcc.support.arithmetic import norms
+
+from .saddle import Factor, saddle_inverse
 
 
 class Basis(NamedTuple):
@@ -51,43 +50,41 @@ class Basis(NamedTuple):
     centres: tuple[Float[np.ndarray, " K"], ...] = ()
 
 
-class Factor(NamedTuple):
-    """`solve` takes columns of right sides, in the user's units. `damped` if it was singular."""
+class _Sampled(NamedTuple):
+    """What a block's samples put in the system: its fold, and its active ties with their rows."""
 
-    solve: Callable[[np.ndarray], np.ndarray]
-    damped: bool
+    block: Block
+    place: Place
+    fold: Fold
+    rows: Int[np.ndarray, " T"]
+    ties: PairEntries
+    means: Means
 
 
 class KKTSystem:
-    """The active rows of a prepared program, in the solver's units."""
+    """The active rows of a prepared program, in the solver's units.
+
+    Only `excess` needs `sides`, which are those of the layout's rows.
+    """
 
     def __init__(self, program: Program, basis: Basis, sides: np.ndarray | None = None):
         self.program, self.layout = program, layout_of(program)
         self.cones = core.cones(program, self.layout)
+        self.core_matrix = core.matrix(program, self.layout)
+        parts, sampled = [self.core_matrix], list(_sampled(program, self.layout, basis))
+        for block, place, fold, rows, (columns, values), _ in sampled:
+            level = core.level_column(program, self.layout, block)
+            parts.append(pieces.risk_entries(block, place, fold, level))
+            parts.append(Entries(rows.repeat(columns.shape[1]), columns.ravel(), values.ravel()))
+        entries = join(parts)
+        self.linear = entries.take(basis.active[entries.rows] & (entries.values != 0))
         self.sides = np.zeros(len(basis.active))
         if sides is not None:
-            self.sides[: len(sides)] = np.where(np.isfinite(sides), sides, 0)
-        self.core_matrix = core.matrix(program, self.layout)
-        parts, start = [self.core_matrix], self.layout.height
-        places = self.layout.places
-        for block, place, chosen in zip(program.blocks, places, basis.pieces, strict=True):
-            if not isinstance(chosen, PieceBasis):
-                continue
-            folded = pieces.fold(block, chosen.reference)
-            level = core.level_column(program, self.layout, block)
-            risk, sides, _ = pieces.risk_rows(block, place, folded, level)
-            self.sides[place.risk_rows.part] = np.where(np.isfinite(sides), sides, 0)
-            ties = np.flatnonzero(basis.active[start : start + len(chosen.tied_items)])
-            items = chosen.tied_items[ties]
-            pair = chosen.tied_pieces[ties], chosen.reference.ravel()[items]
-            tie_rows = pieces.pair_rows(block, place, items, *pair, pieces.own_means(block, items))
-            columns, values, self.sides[start + ties] = tie_rows
-            rows = np.repeat(start + ties, columns.shape[1])
-            parts += [risk, Entries(rows, columns.ravel(), values.ravel())]
-            start += len(chosen.tied_items)
-        entries = join(parts)
-        used = basis.active[entries.rows] & (entries.values != 0)
-        self.linear = entries.take(used)
+            self.sides[: len(sides)] = sides
+            for block, place, fold, rows, ties, means in sampled:
+                self.sides[place.risk_rows.part] = pieces.risk_sides(block, fold)
+                self.sides[rows] = pieces.pair_sides(block, place, ties, means)
+            self.sides[~np.isfinite(self.sides)] = 0
 
     def jacobian(self, basis: Basis) -> Entries:
         """The active rows, each cone by its tangent plane, which passes through zero."""
@@ -164,21 +161,14 @@ class KKTSystem:
         return gradient * basis.column_scales / basis.cost_scale
 
     def factor(self, basis: Basis) -> Factor:
-        width = len(basis.z)
-        taking_part = np.concatenate([basis.status == FREE, basis.active])
-        chosen, places = np.flatnonzero(taking_part), np.cumsum(taking_part) - 1
-        jacobian = self.jacobian(basis).shifted(width)
-        parts = [jacobian, jacobian.transposed(), self.hessian(basis)]
-        if self._floored_ridge(basis):
-            # With x determined by the curvature, what is left flat never reaches an output.
-            others = np.arange(self.layout.x.stop, width)
-            flat = TOLERANCES.idle_curvature * np.clip(self.ridge(basis), TOLERANCES.least_ridge, 1)
-            parts.append(Entries(others, others, np.full(len(others), flat)))
-        rows, columns, values = join(parts)
-        used = taking_part[rows] & taking_part[columns]
-        square = Entries(places[rows], places[columns], values).take(used)
-        inverse, damped = _invert(square, np.where(chosen < width, 1, -1))
-        scales = np.append(basis.column_scales, basis.cost_scale / basis.row_scales)[chosen, None]
+        free, active = basis.status == FREE, basis.active
+        jacobian = _submatrix(self.jacobian(basis), active, free)
+        curvature = _submatrix(self._curvature(basis), free, free)
+        width, height = int(np.count_nonzero(free)), int(np.count_nonzero(active))
+        inverse, damped = saddle_inverse(curvature, jacobian, width, height)
+        chosen = np.concatenate([free, active])
+        scales = np.concatenate([basis.column_scales, basis.cost_scale / basis.row_scales])
+        scales = scales[chosen, None]
 
         def solve(sides: np.ndarray) -> np.ndarray:
             solution = sides.copy()
@@ -187,24 +177,38 @@ class KKTSystem:
 
         return Factor(solve, damped)
 
+    def _curvature(self, basis: Basis) -> Entries:
+        if not (self.cones or self.program.smoothing or self.program.quadratic is not None):
+            return NO_ENTRIES
+        if not self._floored_ridge(basis):
+            return self.hessian(basis)
+        # With x determined by the curvature, what is left flat never reaches an output.
+        others = np.arange(self.layout.x.stop, len(basis.z))
+        flat = TOLERANCES.idle_curvature * np.clip(self.ridge(basis), TOLERANCES.least_ridge, 1)
+        return join([self.hessian(basis), Entries(others, others, np.full(len(others), flat))])
 
-def _invert(entries: Entries, signs: np.ndarray) -> Factor:
-    if not (size := len(signs)):
-        return Factor(lambda sides: sides, False)
-    if size <= HEURISTICS.dense_system:
-        dense = np.bincount(entries.rows * size + entries.columns, entries.values, size * size)
-        factors, pivots, singular = dgetrf(dense.reshape(size, size))
-        if not singular:
-            return Factor(lambda sides: dgetrs(factors, pivots, sides)[0], False)
-    matrix = entries.to_scipy(size, size)
-    if solve := factorise(matrix):
-        return Factor(solve, False)
-    # Singular, which only a kink can cause. Two damped solves around the matrix leave out its
-    # null space, where one would multiply it by the inverse of the damping.
-    damping = scipy.sparse.diags_array(TOLERANCES.singular_damping * signs)
-    if (damped := factorise(scipy.sparse.csc_array(matrix + damping))) is None:
-        return Factor(lambda sides: np.full(sides.shape, np.nan), True)
-    return Factor(lambda sides: damped(matrix @ damped(sides)), True)
+
+def _sampled(program: Program, layout: Layout, basis: Basis) -> Iterator[_Sampled]:
+    start = layout.height
+    for block, place, chosen in zip(program.blocks, layout.places, basis.pieces, strict=True):
+        if isinstance(chosen, QuantileBasis):
+            continue
+        active = basis.active[start : start + len(chosen.tied_items)].nonzero()[0]
+        items = chosen.tied_items[active]
+        pair = chosen.tied_pieces[active], chosen.reference.ravel()[items]
+        means, fold = pieces.own_means(block, items), pieces.fold(block, chosen.reference)
+        ties = pieces.pair_entries(block, place, items, *pair, means)
+        yield _Sampled(block, place, fold, start + active, ties, means)
+        start += len(chosen.tied_items)
+
+
+def _submatrix(
+    entries: Entries, rows: Bool[np.ndarray, " height"], columns: Bool[np.ndarray, " width"]
+) -> Entries:
+    if not len(entries.rows):
+        return entries
+    kept = entries.take(rows[entries.rows] & columns[entries.columns])
+    return Entries(rows.cumsum()[kept.rows] - 1, columns.cumsum()[kept.columns] - 1, kept.values)
 
 
 def _norm_derivatives(g: Float[np.ndarray, " K"], order: float) -> tuple[np.ndarray, np.ndarray]:

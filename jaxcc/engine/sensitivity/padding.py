@@ -28,7 +28,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
     full = Basis(*point, tuple(pieces), np.zeros(1 + LEVELS), *scales, centres=centres)
     if basis is None:
         return full
-    used = layout_of(program._replace(blocks=program.blocks[: len(basis.pieces)])).height
+    used = layout.places[len(basis.pieces) - 1].norm_rows.stop
     sources, targets, source, target = [np.arange(used)], [np.arange(used)], used, layout.height
     for index, own in enumerate(basis.pieces):
         if isinstance(own, QuantileBasis):
@@ -36,7 +36,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
             continue
         count, blank = len(own.tied_items), pieces[index]
         assert isinstance(blank, PieceBasis)
-        kept = np.flatnonzero(basis.active[source : source + count])[: rooms[index]]
+        kept = basis.active[source : source + count].nonzero()[0][: rooms[index]]
         blank.tied_items[: len(kept)] = own.tied_items[kept]
         blank.tied_pieces[: len(kept)] = own.tied_pieces[kept]
         pieces[index] = blank._replace(reference=own.reference)
@@ -48,11 +48,12 @@ def padded(program: Program, basis: Basis | None) -> Basis:
         getattr(full, name)[new] = getattr(basis, name)[old]
     for name in ("z", "status", "column_scales"):
         getattr(full, name)[: len(basis.z)] = getattr(basis, name)
+    lost = np.count_nonzero(full.active) < np.count_nonzero(basis.active)
     return full._replace(
         pieces=tuple(pieces),
         goal=basis.goal,
         cost_scale=basis.cost_scale,
-        inexact=np.array(basis.inexact | (full.active.sum() < basis.active.sum())),
+        inexact=np.array(basis.inexact | lost),
         centres=basis.centres + full.centres[len(basis.centres) :],
     )
 

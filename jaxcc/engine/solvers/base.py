@@ -158,10 +158,11 @@ class Solver(abc.ABC):
         old, width = self._joined(), len(self.cost)
         touched = np.zeros(len(self.sides), bool)
         touched[entries.rows] = True
-        kept, near = np.ones(len(old.rows), bool), np.flatnonzero(touched[old.rows])
+        kept = ~touched[old.rows]
+        near = (~kept).nonzero()[0]
         keys = np.sort(entries.rows * width + entries.columns)
         old_keys = old.rows[near] * width + old.columns[near]
-        kept[near] = keys[np.searchsorted(keys[:-1], old_keys)] != old_keys
+        kept[near] = keys[keys[:-1].searchsorted(old_keys)] != old_keys
         self._matrix = [old.take(kept), entries.take(entries.values != 0)]
         self._follow_entries(entries)
 
@@ -292,6 +293,9 @@ class Solver(abc.ABC):
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
         """Hints that the free `columns` are defined by the equalities `rows`."""
+
+    def note_new_weights(self) -> None:
+        """Hints that `w` has changed since the last solve."""
 
     def cut(self, z: Float[np.ndarray, " columns"], rough: bool = False) -> bool:
         """Adds rows for the cones that z lies outside, if it needs any. Says whether it did."""

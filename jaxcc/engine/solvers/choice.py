@@ -34,10 +34,12 @@ def choose_solver(program: Program, cones: Cones, long: bool, use: Use, meter: M
     if use.branching:
         return Tangents(meter, cones, relaxation=True)
     if not (len(cones) or program.smoothing or program.quadratic is not None):
-        constant = all(block.A is None for block in program.blocks)
+        if any(block.A is not None for block in program.blocks):
+            return Simplex(meter)
         # Without `A` the rows are short and alike, so pricing them with weights does not pay.
         pivots = PRIMAL_PIVOTS if long and HEURISTICS.primal_on_long_tails else PLAIN_PIVOTS
-        return Simplex(meter, pivots=pivots if constant else None)
+        reweighted = PRIMAL_PIVOTS if HEURISTICS.primal_after_weights else None
+        return Simplex(meter, pivots=pivots, reweighted=reweighted)
     tangents = _suits_tangents(program, cones, use) if use.tangents is None else use.tangents
     return Tangents(meter, cones) if tangents and not program.smoothing else Interior(meter, cones)
 

@@ -34,11 +34,13 @@ class Statement(NamedTuple):
     def bend(self, z: Float[np.ndarray, " columns"]) -> float:
         """zᵀ curvature z."""
         rows, columns, values = self.curvature
-        return float(values @ (z[rows] * z[columns]))
+        return float(values @ (z[rows] * z[columns])) if len(rows) else 0.0
 
     def cost_sizes(self, units: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
         """What a unit of each column costs by itself."""
         rows, columns, values = self.curvature
+        if not len(rows):
+            return np.abs(self.cost) * units
         diagonal = np.bincount(rows, values * (rows == columns), len(units))
         return (np.abs(self.cost) + diagonal * units) * units
 
@@ -100,7 +102,7 @@ def optimum(
     """
     tolerance = TOLERANCES.proof if wary else TOLERANCES.polyhedron
     point = mend(program.region, z, scales.columns, tolerance)
-    z = z if np.array_equal(z, point.point) else point.point
+    z = z if (z == point.point).all() else point.point
     if not program.cost.any() and not program.bend(z):
         return Optimum(z, 0 * y, point.residual, 0.0, 0.0, True)
     size = np.abs(program.cost) @ np.abs(z) + program.bend(z)
@@ -217,7 +219,7 @@ def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Ga
     sizes, room = np.abs(reduced), np.abs(z - np.where(reduced > 0, *program.bounds))
     small = sizes <= tolerance * terms
     by_column = sizes @ np.where(small, np.minimum(room, np.abs(z)), room)
-    priced = np.flatnonzero(y)
+    priced = y.nonzero()[0]
     weights, slack = np.abs(y[priced]), np.abs(point.slack[priced])
     rounding = TOLERANCES.rounding_ulps * ULP * point.terms[priced]
     by_column += _misalignment(program, y, z) + program.bend(z - anchor) / 2

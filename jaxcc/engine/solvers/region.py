@@ -129,9 +129,7 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
     return point + weights * solve(np.concatenate([np.zeros(width), wanted]))[:width]
 
 
-def factorise(
-    matrix: scipy.sparse.csc_array, **options: Any
-) -> Callable[[np.ndarray], np.ndarray] | None:
+def factorise(matrix: scipy.sparse.csc_array, **options: Any) -> Callable[..., np.ndarray] | None:
     """A function that solves the system, or None if it is singular."""
     try:
         return splu(matrix, **options).solve

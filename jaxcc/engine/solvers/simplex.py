@@ -52,12 +52,21 @@ class Simplex(Solver):
         Remedy("by an interior point", {"solver": "ipm"}),
     )
 
-    def __init__(self, meter: Meter, cones: Cones = NO_CONES, pivots: dict[str, int] | None = None):
+    def __init__(
+        self,
+        meter: Meter,
+        cones: Cones = NO_CONES,
+        pivots: dict[str, int] | None = None,
+        reweighted: dict[str, int] | None = None,
+    ):
+        """`pivots` are options for every solve, and `reweighted` for the first with new weights."""
         super().__init__(meter, cones)
         self.options = _usual_options() | (pivots or {})
         self.highs: Any = highs.new_highs(self.options)
         self.solution, self._point = self.highs.getSolution(), (self.cost, self.sides)
         self.refused, self.warm = False, False
+        self._reweighted = reweighted or {}
+        self._next_options: dict[str, int] = {}
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
         """Makes the columns basic in place of the rows."""
@@ -74,6 +83,9 @@ class Simplex(Solver):
         basis.col_status, basis.row_status = kinds[by_column], kinds[by_row]
         basis.alien = False
         self._check(self.highs.setBasis(basis))
+
+    def note_new_weights(self) -> None:
+        self._next_options = self._reweighted if self.warm else {}
 
     def tight_rows(self) -> Bool[np.ndarray, " rows"]:
         return self._tight(self._basic())
@@ -165,8 +177,9 @@ class Simplex(Solver):
         if self.warm:
             # A solve from scratch is no remedy before it would have been done itself.
             usual = HEURISTICS.usual_share * patience
-            patience = np.clip(HEURISTICS.crawl_ratio * self.highs.getRunTime(), usual, patience)
-        return highs.run(self.highs, self.meter, HEURISTICS.crawl_seconds + patience)
+            patience = min(max(HEURISTICS.crawl_ratio * self.highs.getRunTime(), usual), patience)
+        options, self._next_options = self._next_options, {}
+        return self._run(HEURISTICS.crawl_seconds + patience, options)
 
     def _retry(self, remedy: Remedy) -> Status:
         if remedy.warm:
@@ -174,9 +187,14 @@ class Simplex(Solver):
             self.highs.setBasis(self.highs.getBasis())
         else:
             self.highs.clearSolver()
-        highs.set_options(self.highs, _usual_options() | remedy.options)
-        status = highs.run(self.highs, self.meter, self._seconds(self.remedies.index(remedy)))
-        highs.set_options(self.highs, self.options)
+        seconds = self._seconds(self.remedies.index(remedy))
+        return self._run(seconds, _usual_options() | remedy.options)
+
+    def _run(self, seconds: float, options: dict[str, Any]) -> Status:
+        """One solve, with other values for some of the usual options."""
+        highs.set_options(self.highs, options)
+        status = highs.run(self.highs, self.meter, seconds)
+        highs.set_options(self.highs, {name: self.options[name] for name in options})
         return status
 
     def _has_dual_ray(self) -> bool:
@@ -230,8 +248,8 @@ class Simplex(Solver):
         fixed = lower == upper
         status[fixed & (reduced < 0)] = AT_UPPER
         status[basic[basic >= 0]] = FREE
-        prices = np.append(multipliers[tight & ~self.equal], reduced[(status != FREE) & ~fixed])
-        strict = bool((np.abs(prices) > TOLERANCES.strictly_priced).all())
+        prices = multipliers[tight & ~self.equal], reduced[(status != FREE) & ~fixed]
+        strict = bool((np.abs(np.concatenate(prices)) > TOLERANCES.strictly_priced).all())
         return ActiveSet(tight, multipliers, status, reduced, strict)
 
 

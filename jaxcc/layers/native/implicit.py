@@ -16,6 +16,7 @@ from jaxcc.engine.solvers.base import FREE
 from jaxcc.layers import host, precision
 from jaxcc.layers.call import Call
 from jaxcc.layers.formulation import formulate
+from jaxcc.layers.packing import Parcel
 from jaxcc.model.problem import widened
 from jaxcc.support import Array
 from jaxcc.support.quadratic import cost_at
@@ -25,10 +26,13 @@ from .lagrangian import anchors, lagrangian, summarised
 
 
 class Known(NamedTuple):
-    """What the host needs to solve the optimality conditions again."""
+    """What the host needs to solve the optimality conditions again.
 
-    call: Call
-    remainders: list[Array | None]
+    Attributes:
+        inputs: The call and its remainders, in case the ticket's program is gone.
+    """
+
+    inputs: Parcel
     basis: Basis
     ticket: Int[Array, " 2"]
 
@@ -47,8 +51,8 @@ def outputs(
     bare = (b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks)
     data = (program._replace(blocks=tuple(bare)), summaries)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
-    call, remainders = host.vary_with(basis.z, (call, remainders))
-    known = jax.lax.stop_gradient(Known(call, remainders, basis, ticket))
+    inputs = host.vary_with(basis.z, jax.lax.stop_gradient((call, remainders)))
+    known = jax.lax.stop_gradient(Known(Parcel.of(inputs), basis, ticket))
     unknowns, length = _unknowns(data, known), len(program.cost)
     x, levels = unknowns[:length], unknowns[length:]
     if program.budget is not None:
@@ -111,7 +115,7 @@ def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
     basis = known.basis if known.basis.z.dtype == np.float64 else widened(known.basis)
     with np.errstate(all="ignore"):
         program = memory.kept(known.ticket) or formulate(
-            np, *widened(precision.restored(known.call, known.remainders))
+            np, *widened(precision.restored(*known.inputs.opened()))
         )
         pairs = zip(program.blocks, basis.centres, strict=True)
         blocks, quadratic = tuple(centred(*pair) for pair in pairs), prepared_quadratic(program)
@@ -119,4 +123,4 @@ def _solve_on_host(known: Known, sides: list[np.ndarray]) -> list[np.ndarray]:
         solve, damped = KKTSystem(program, basis).factor(basis)
         if damped:
             LOGGER.warning("A layer's KKT system is singular: its derivative is damped.")
-        return list(solve(np.stack(sides, axis=1).astype(float)).T)
+        return list(solve(np.array(sides, float).T).T)

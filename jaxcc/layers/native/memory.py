@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Int
-from scipy.sparse import issparse
 
 from jaxcc.engine.convex import Outcome
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.program import Program
 from jaxcc.layers.lanes import current_lane
 from jaxcc.support import Array
+from jaxcc.support.arithmetic import same_numbers
 from jaxcc.support.store import Store, probe
 
 _ROOM, _ENGINE, _PROGRAM = 2**22, 2**14, 2**12
@@ -24,7 +24,7 @@ _seen, _engines, _programs = Store[bool](2**12), Store[tuple](_ROOM), Store[Prog
 def keep(program: Program) -> Int[np.ndarray, " 2"]:
     """A ticket, with which the derivative may get the program back once."""
     ticket = os.urandom(NO_TICKET.nbytes)
-    _programs.put(ticket, program, _PROGRAM + sum(array.size for array in _data(program)))
+    _programs.put(ticket, program, _PROGRAM + sum(array.size for array in _arrays(program)))
     return np.frombuffer(ticket, np.int32)
 
 
@@ -43,7 +43,7 @@ def solve(program: Program) -> Outcome:
     data = _data(program)
     key = _key(program, data)
     old, engine = _engines.take(key) or (data, None)
-    same = engine and all((new == kept).all() for new, kept in zip(data, old, strict=True))
+    same = engine and all(map(same_numbers, data, old))
     if not (same and _is_the_optimum(outcome := engine.solve(program, with_basis=True))):
         old, engine = data, Engine()
         outcome = engine.solve(program, with_basis=True)
@@ -58,7 +58,7 @@ def _is_the_optimum(outcome: Outcome) -> bool:
     return outcome.basis is not None and outcome.unique and not outcome.basis.inexact
 
 
-def _data(program: Program) -> list[Array]:
+def _arrays(program: Program) -> list[Array]:
     """The arrays that an engine cannot follow a change of."""
     arrays = [program.lower, program.upper, program.A_ub, program.b_ub, program.A_eq, program.b_eq]
     if program.budget is not None:
@@ -67,8 +67,16 @@ def _data(program: Program) -> list[Array]:
         arrays += [block.samples, block.a, block.b]
         if block.A is not None:
             arrays.append(block.A)
-    parts = ((a.data, a.indices, a.indptr) if issparse(a) else (a,) for a in arrays)
-    return [part for each in parts for part in each]
+    return arrays
+
+
+def _data(program: Program) -> list[np.ndarray]:
+    """The same, with each sparse matrix as its parts."""
+    parts = []
+    for array in _arrays(program):
+        dense = isinstance(array, np.ndarray)
+        parts += [array] if dense else [array.data, array.indices, array.indptr]
+    return parts
 
 
 def _key(program: Program, data: list[Array]) -> tuple[Any, ...]:
