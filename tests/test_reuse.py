@@ -8,7 +8,7 @@ import pytest
 import jaxcc
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer
 from jaxcc.engine.convex import ConvexSolver
-from jaxcc.layers import host
+from jaxcc.layers import crossing, host
 from jaxcc.layers.native import memory
 from jaxcc.support import workers
 from jaxcc.support.store import Store
@@ -60,6 +60,7 @@ def test_a_call_does_not_depend_on_those_before(kind, x64_on, cold_starts, monke
         gradient, found = jax.block_until_ready(step(*changed))
         warm |= set() if cold_starts else {name}
         with monkeypatch.context() as patch:
+            patch.setattr(crossing, "_problems", Store(0))
             patch.setattr(memory, "_engines", Store(0))
             patch.setattr(memory, "_programs", Store(0))
             expected = jax.block_until_ready(step(*changed))
@@ -68,6 +69,16 @@ def test_a_call_does_not_depend_on_those_before(kind, x64_on, cold_starts, monke
             np.testing.assert_allclose(ours, theirs, atol=1e-9, err_msg=name)
     assert {"log_weights", "theta", "epsilon", "" if budget else "cost"} <= warm
     assert not warm & {"samples", "a", "b", "b_ub", "lower"}
+
+
+def test_a_problem_is_checked_again_only_if_it_has_changed(x64_on, monkeypatch):
+    checks, check = [], crossing.checked_values
+    monkeypatch.setattr(crossing, "checked_values", lambda given: checks.append(1) or check(given))
+    monkeypatch.setattr(crossing, "_problems", Store(10**6))
+    bad = eqx.tree_at(lambda own: own.cost, PROBLEM, PROBLEM.cost * np.nan)
+    calls = enumerate([PROBLEM, PROBLEM, bad, bad, PROBLEM], 1)
+    ok = [bool(step(CVaRLayer([1, 1, 1 + k / 9], throw=False), given)[1].ok) for k, given in calls]
+    assert ok == [True, True, False, False, True] and len(checks) == 4
 
 
 def test_among_several_optima_the_past_does_not_choose(x64_on):

@@ -12,13 +12,12 @@ from jaxcc.engine.formulation.program import Code, Program
 from jaxcc.model.arrays import as_result, check_size, is_traced, namespace, result_type
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.modules import Module, replaced
-from jaxcc.model.problem import Problem, checked_values, on_host, widened
+from jaxcc.model.problem import Problem, on_host, widened
 from jaxcc.model.thinning import thinned
 from jaxcc.support import Array
 from jaxcc.support.fork import jax_is_usable, require_jax
 
-from . import precision
-from .formulation import check_layer, formulate, layer_on_host
+from .formulation import formulate, layer_on_host
 from .solution import STATUSES, LayerStatus, Solution, message_of
 
 
@@ -49,14 +48,6 @@ def call_on_host(call: Call, thin: bool = True) -> Call:
 
 def host_program(call: Call, thin: bool = True) -> Program:
     return formulate(np, *call_on_host(call, thin))
-
-
-def crossed(call: Call, remainders: list[Array | None]) -> Call:
-    """`call_on_host`, for a traced call that has come to the host, and so has the right types."""
-    layer, problem, budget = call = widened(precision.restored(call, remainders))
-    check_layer(layer)
-    check_not_nan("budget", budget)
-    return call._replace(problem=thinned(checked_values(problem), keep_layout=True))
 
 
 def masked(call: Call, ok: Array | bool) -> Call:

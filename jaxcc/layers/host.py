@@ -14,7 +14,7 @@ from jaxcc.support import Array
 from jaxcc.support.store import Store, probe
 
 from .lanes import Job, run_batch
-from .packing import SMALL, Packing
+from .packing import SMALL, Packing, opaque
 
 _MOST_COPIED = 2**22
 _copies = Store[np.ndarray](_MOST_COPIED)
@@ -39,8 +39,7 @@ def call(
     `function` must not run JAX, which could wait for the very thread that it is called on. If it
     can be pickled, it may run in another process.
     """
-    # The barrier stops XLA from folding large constants at compile time.
-    subject, query = jax.lax.optimization_barrier(jax.lax.stop_gradient((subject, query)))
+    subject, query = opaque((subject, query))
     subjects, queries, results = Packing(subject), Packing(query), Packing(shapes)
     operands = subjects.pack(jnp, subject), queries.pack(jnp, query)
     job, outputs = Job(function, subjects, queries, results), results.buffers

@@ -16,6 +16,11 @@ SMALL = 2**14
 _CASTING: dict[Any, dict[str, str]] = {np: {"casting": "unsafe"}, jnp: {}}
 
 
+def opaque(tree: Any) -> Any:
+    """Without derivatives, and behind a barrier that stops XLA from folding large constants."""
+    return jax.lax.optimization_barrier(jax.lax.stop_gradient(tree))
+
+
 class Packing:
     """Joins a PyTree's small leaves by type, because each buffer costs tens of microseconds."""
 
@@ -56,13 +61,14 @@ class Packing:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Parcel:
-    """A PyTree that crosses packed, because the host seldom needs it."""
+    """A PyTree that crosses packed, so that the host unpacks it only if it must."""
 
     buffers: list[Array]
     packing: Packing = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: Any) -> "Parcel":
+        tree = opaque(tree)
         packing = Packing(tree)
         return cls(packing.pack(jnp, tree), packing)
 

@@ -13,12 +13,12 @@ from jaxcc.layers import host, precision
 from jaxcc.layers.call import (
     Call,
     checked,
-    crossed,
     float_type,
     host_program,
     solution,
     traced_program,
 )
+from jaxcc.layers.crossing import Crossing, crossed, to_cross
 from jaxcc.layers.formulation import formulate
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced
@@ -41,9 +41,9 @@ def solve(call: Call) -> Solution:
     return solution(code, x, value, outcome.levels[SHORTFALL], float_type(call), inexact)
 
 
-def _solve_on_host(blank: Basis, subject: tuple[Call, list], _: list) -> list[tuple]:
+def _solve_on_host(blank: Basis, subject: Crossing, _: list) -> list[tuple]:
     try:
-        program = formulate(np, *crossed(*subject))
+        program = formulate(np, *crossed(subject))
     except InvalidValue:
         return [(np.array(Code.INVALID), blank, memory.NO_TICKET)]
     outcome = memory.solve(program)
@@ -59,7 +59,7 @@ def _solve_traced(call: Call, rests: list, dtype: np.dtype) -> Solution:
     blank = padded(traced_program(call), None)
     solve_on_host = functools.partial(_solve_on_host, blank)
     shapes = host.like((np.array(0), blank, memory.NO_TICKET))
-    code, basis, ticket = host.call(solve_on_host, shapes, (call, rests))
+    code, basis, ticket = host.call(solve_on_host, shapes, to_cross(call, rests))
     code = checked(code, call.layer.throw)
     program = traced_program(call, code == Code.SUCCESSFUL.value)
     outputs = implicit.outputs(call, program, basis, rests, ticket)

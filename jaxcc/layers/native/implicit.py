@@ -51,7 +51,7 @@ def outputs(
     bare = (b._replace(samples=np.zeros((len(b.samples), 0)), slopes=None) for b in program.blocks)
     data = (program._replace(blocks=tuple(bare)), summaries)
     # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
-    inputs = host.vary_with(basis.z, jax.lax.stop_gradient((call, remainders)))
+    inputs = host.vary_with(basis.z, (call, remainders))
     known = jax.lax.stop_gradient(Known(Parcel.of(inputs), basis, ticket))
     unknowns, length = _unknowns(data, known), len(program.cost)
     x, levels = unknowns[:length], unknowns[length:]

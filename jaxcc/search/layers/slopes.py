@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxcc.layers import host, precision
 from jaxcc.layers.base import built_in, call_of, solve
-from jaxcc.layers.call import Call, call_on_host, crossed
+from jaxcc.layers.call import Call, call_on_host
+from jaxcc.layers.crossing import Crossing, crossed, to_cross
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import namespace
@@ -90,13 +91,13 @@ class _Choice(NamedTuple):
 def _choose_traced(call: Call, remainders: list) -> _Choice:
     sizes = [len(chance.samples) for chance in call.problem.chance]
     plain = _Choice(list(map(np.arange, sizes)), np.ones(sum(sizes)))
-    subject = precision.narrowed(call), remainders
+    subject = to_cross(precision.narrowed(call), remainders)
     return host.call(functools.partial(_choose_on_host, plain), host.like(plain), subject)
 
 
-def _choose_on_host(plain: _Choice, subject: tuple[Call, list], _: list) -> list[_Choice]:
+def _choose_on_host(plain: _Choice, subject: Crossing, _: list) -> list[_Choice]:
     try:
-        return [_choose(crossed(*subject))]
+        return [_choose(crossed(subject))]
     except InvalidValue:
         return [plain]  # The solve that follows reports it.
 

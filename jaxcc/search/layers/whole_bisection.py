@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float
 from jaxcc.engine.formulation.program import Code
 from jaxcc.layers import host, precision
 from jaxcc.layers.base import solve
-from jaxcc.layers.call import Call, call_on_host, checked, crossed, float_type, masked, solution
+from jaxcc.layers.call import Call, call_on_host, checked, float_type, masked, solution
+from jaxcc.layers.crossing import Crossing, crossed, to_cross
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced, namespace
 from jaxcc.model.checks import InvalidValue
@@ -61,14 +62,15 @@ def _solve_in_jax(call: Call, dtype: np.dtype) -> Solution:
 @eqx.filter_jit
 def _solve_through_host(call: Call, remainders: list, dtype: np.dtype) -> Solution:
     call, invalid = precision.narrowed(call), no_ending(Code.INVALID, len(call.problem.cost))
-    ending = host.call(functools.partial(_on_host, invalid), host.like(invalid), (call, remainders))
+    subject = to_cross(call, remainders)
+    ending = host.call(functools.partial(_on_host, invalid), host.like(invalid), subject)
     ending = ending._replace(code=checked(ending.code, call.layer.throw))
     return _solution(*_differentiable(call, ending), dtype)
 
 
-def _on_host(invalid: Ending, subject: tuple[Call, list], _: list) -> list[Ending]:
+def _on_host(invalid: Ending, subject: Crossing, _: list) -> list[Ending]:
     try:
-        return [bisect_on_host(crossed(*subject))]
+        return [bisect_on_host(crossed(subject))]
     except InvalidValue:
         return [invalid]
 
