@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcc
-from benchmarks import families, heuristics
+from benchmarks import families, heuristics, peers
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.solvers.base import Solver
@@ -113,6 +113,15 @@ def test_new_weights_take_less_work_by_the_primal_method():
     with heuristics.using(primal_after_weights=False):
         dual, expected = work_of_steps(problem, warm=True)
     assert costs == approx(expected, rel=1e-8) and primal < dual
+
+
+def test_a_run_of_warm_solves_keeps_all_its_digits():
+    spec = families.transport(10_000)
+    problem, there, back = families.build(spec), Engine(), Engine()
+    programs = [formulate(np, CVaRLayer(peers.weights(spec, k)), problem) for k in range(30)]
+    forwards = [there.solve(program).x for program in programs]
+    backwards = [back.solve(program).x for program in programs[::-1]]
+    assert np.abs(np.subtract(forwards, backwards[::-1])).max() < 1e-11
 
 
 @pytest.mark.parametrize("share", [0.999, 1.001, 1.01])

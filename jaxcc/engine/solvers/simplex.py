@@ -179,12 +179,24 @@ class Simplex(Solver):
             usual = HEURISTICS.usual_share * patience
             patience = min(max(HEURISTICS.crawl_ratio * self.highs.getRunTime(), usual), patience)
         options, self._next_options = self._next_options, {}
-        return self._run(HEURISTICS.crawl_seconds + patience, options)
+        status = self._run(HEURISTICS.crawl_seconds + patience, options)
+        if status == Status.kOptimal and self._misses_its_rows():
+            self._refactorise()
+            status = self._run(HEURISTICS.crawl_seconds + patience, {})
+        return status
+
+    def _misses_its_rows(self) -> bool:
+        """HiGHS can end on the right basis with a point that breaks its own tolerance."""
+        excess = self.highs.getInfoValue("max_primal_infeasibility")[1]
+        return excess > HEURISTICS.simplex_tolerance
+
+    def _refactorise(self) -> None:
+        """Drops the errors that the updates of the basis's factors have gathered."""
+        self.highs.setBasis(self.highs.getBasis())
 
     def _retry(self, remedy: Remedy) -> Status:
         if remedy.warm:
-            # This factorises the basis afresh, without the errors that its updates have gathered.
-            self.highs.setBasis(self.highs.getBasis())
+            self._refactorise()
         else:
             self.highs.clearSolver()
         seconds = self._seconds(self.remedies.index(remedy))
