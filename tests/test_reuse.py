@@ -81,6 +81,19 @@ def test_a_problem_is_checked_again_only_if_it_has_changed(x64_on, monkeypatch):
     assert ok == [True, True, False, False, True] and len(checks) == 4
 
 
+def test_members_of_a_batch_share_their_samples(x64_on, monkeypatch):
+    problem, sizes, run = random_problem(6, "joint", size=20_000), [], host.run_batch
+
+    def spy(job, subject, *rest):
+        sizes.append(max(flat.size for flat in subject if flat.dtype == float))
+        return run(job, subject, *rest)
+
+    monkeypatch.setattr(host, "run_batch", spy)
+    slopes = jax.vmap(jax.grad(lambda w, own: (CVaRLayer(w)(own).x ** 2).sum()), (0, None))
+    jax.block_until_ready(jax.jit(slopes)(1 + np.eye(3) / 9, problem))
+    assert sizes == [problem.chance[0].samples.size] * 2
+
+
 def test_among_several_optima_the_past_does_not_choose(x64_on):
     def buy(*prices):
         chance = jaxcc.supply_covers_demand(np.arange(9.0), supply=[1, 1], epsilon=0.2, theta=0.1)

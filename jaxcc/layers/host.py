@@ -62,10 +62,19 @@ def call(
 
 
 def vary_with(source: Any, tree: Any) -> Any:
-    """`tree`, marked as varying over the `shard_map` axes that `source` does. XLA removes this."""
-    flag = sum(leaf.ravel()[:1].astype(bool).sum() for leaf in jax.tree.leaves(source)) > 0
-    # Not `jnp.where`, which returns an empty array unmarked.
-    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+    """`tree`, marked as varying over the `shard_map` axes that `source` does."""
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(source)))
+
+    def marked(leaf: Array) -> Array:
+        # Sorted, so that every process of a distributed run compiles the same program.
+        missing = tuple(sorted(axes - _varying_axes(leaf), key=str))
+        return jax.lax.pcast(jnp.asarray(leaf), missing, to="varying")
+
+    return jax.tree.map(marked, tree)
+
+
+def _varying_axes(leaf: Array) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying
 
 
 def _through_buffers(
