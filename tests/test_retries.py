@@ -176,6 +176,9 @@ def test_proxy_rows_are_not_trusted_with_infeasibility(monkeypatch):
         return lied.append(self) or Answer(Code.INFEASIBLE)
 
     monkeypatch.setattr(Simplex, "_solve", _solve)
+    monkeypatch.setattr(
+        loop, "_at_least_shortfall", lambda *_: pytest.fail("It overshoots only once.")
+    )
     outcome, meter = run(problem)
     assert problem.cost @ outcome.x == approx(expected, rel=1e-9) and lied and not meter.retries
 

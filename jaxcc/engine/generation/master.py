@@ -77,13 +77,14 @@ class Master:
     """A relaxation of `program`, once its proxy rows are gone or slack.
 
     Attributes:
-        blocked: Whether it has lost all its proxies, since it was infeasible with them.
+        blocked_in: The round, if any, in which it was infeasible with its proxies and lost them.
+            It is 0 if that was in an earlier solve.
     """
 
     def __init__(self, data: Data, program: Program, goal: Goal, plan: Plan, meter: Meter):
         self.data, self.layout = data, data.layout
         self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
-        self.blocked = False
+        self.blocked_in: int | None = None
         seeded = {index: self._seeded(index) for index in data.products}
         cones = Cones(core.cones(program, self.layout))
         self.solver = choose_solver(program, cones, plan.coverage.long, plan.use, meter)
@@ -139,7 +140,8 @@ class Master:
         """
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
             had_proxies = self._disable_proxies(None)
-            self.blocked |= had_proxies and answer.code == Code.INFEASIBLE
+            if had_proxies and answer.code == Code.INFEASIBLE:
+                self.blocked_in = self.rounds
             return had_proxies
         conditions = sum(len(each.block.b0) for each in self.samples.values())
         growth = int(HEURISTICS.round_share * self.sample_row_count)
@@ -175,6 +177,7 @@ class Master:
         """Changes the numbers that differ, and keeps the rows and the solver's basis."""
         old, old_goal = self.program, self.goal
         self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
+        self.blocked_in = None if self.blocked_in is None else 0
         same_sides = program.budget == old.budget
         for index, (block, before) in enumerate(zip(program.blocks, old.blocks, strict=True)):
             if block is before:

@@ -30,10 +30,12 @@ def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> P
 
 
 def is_adrift(master: Master, violations: list[Violations]) -> bool:
-    """Whether it seemed infeasible, and without its proxies now overshoots by all its rows."""
-    if not master.blocked or master.plan.relaxed or master.goal.shortfall:
+    """Whether it seemed infeasible, and without its proxies still overshoots by all its rows."""
+    if master.blocked_in is None or master.plan.relaxed or master.goal.shortfall:
         return False
-    return sum(each.rows for each in violations) > master.sample_row_count
+    # A feasible program also overshoots in its first round without them, but then settles.
+    past_the_first = master.rounds > master.blocked_in + 1
+    return past_the_first and sum(each.rows for each in violations) > master.sample_row_count
 
 
 def for_precision(master: Master, answer: Answer) -> Plan | None:
