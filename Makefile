@@ -11,8 +11,9 @@ demo: $(VENV)/installed
 	@echo
 	$(BIN)/jaxcc compare configs/reserves.toml
 
+# The test processes fill the cores, so BLAS's own threads would only take turns from them.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -q -n auto --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 # In an environment of its own, where pip may only install each lower bound itself.
 test-oldest: $(OLDEST)/pins.txt

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import socket
@@ -13,6 +14,8 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+# Tracing makes many objects, and at the default threshold Python keeps searching them for cycles.
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",

@@ -15,6 +15,7 @@ def run_python(*arguments):
     with subprocess.Popen(
         [sys.executable, *arguments],
         cwd=Path(__file__).parents[1],
+        env={name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
