@@ -48,8 +48,9 @@ def nudged(call, step=1e-5):
     rng, (leaves, structure) = np.random.default_rng(0), jax.tree.flatten(call)
     for index, leaf in enumerate(leaves):
         direction = rng.normal(size=leaf.shape)
-        if leaf.shape == (4, 4):
-            direction = leaf @ direction @ leaf  # A singular cost stays semidefinite.
+        if leaf is call[1].quadratic:
+            # A singular cost stays semidefinite.
+            direction = leaf @ direction @ leaf if leaf.ndim == 2 else leaf * direction
         sides = (
             [*leaves[:index], leaf + h * direction, *leaves[index + 1 :]] for h in (step, -step)
         )
