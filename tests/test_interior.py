@@ -20,7 +20,7 @@ from . import sharded
 from .problems import KINDS, SQUARES, as_sparse, random_problem, restate
 from .support import approx
 from .test_derivatives import make_call, outputs
-from .variations import stacked, variations
+from .variations import each_chance, stacked, variations
 
 PROBLEM = random_problem(6, "joint")
 LOPSIDED = ("a penalty", "a prize")
@@ -130,6 +130,20 @@ def compare(key, call, ours, theirs, tolerance):
 )
 def test_the_back_ends_agree(name, kind, norm, quadratic, options, x64):
     check(name, kind, norm, quadratic, options)
+
+
+def test_a_cone_converges_beside_a_flat_direction(x64_on):
+    """A quadratic budget is a cone, and a whole εN leaves the quantile free on an interval."""
+    rng, problem = np.random.default_rng(0), variations(6, "joint", 1, "singular")["whole tail"]
+    problems = {"plain": problem} | {
+        index: each_chance(problem, lambda c: {"samples": rng.normal(c.samples, 0.01)})
+        for index in range(20)
+    }
+    for key, call in calls_of("sharp", problems):
+        layer, *arguments = call
+        ours = layer(*arguments)
+        assert ours.ok, key
+        compare(key, call, ours, on_host(call), 1e-6)
 
 
 def test_the_barrier(x64_on):

@@ -22,6 +22,8 @@ from .form import (
     Point,
     Rows,
     Unknowns,
+    across,
+    bent,
     inner,
     largest,
     offsets,
@@ -102,6 +104,15 @@ class _Direction(NamedTuple):
     point: Point
     tau: Float[Array, ""]
     kappa: Float[Array, ""]
+
+
+class _Move(NamedTuple):
+    """A solution of the normal equations, with how far the slacks fall, and the rows' forces."""
+
+    v: Unknowns
+    y: Float[Array, " E"]
+    falls: Rows
+    forces: Rows
 
 
 def _step(form: Form, state: State) -> tuple[Point, Array]:
@@ -195,12 +206,34 @@ class _Newton:
             self._complementary,
             extra,
         )
+        products = zip(times(self._form, dv), self._primal, strict=True)
+        falls = [product + (share + tau) * residual for product, residual in products]
+        rows = zip(self.cones, falls, pulls, strict=True)
+        move = _Move(dv, dy, falls, [cone.weigh(fall) + pull for cone, fall, pull in rows])
+        if wanted is not None and self._form.cones:
+            move = self._refined(move, share + tau, 1 + 2 * tau)
+        dv, dy = jax.tree.map(lambda change, old: change + tau * old, (move.v, move.y), (v, y))
         ds, dz = [], []
-        rows = zip(self.cones, times(self._form, dv), self._primal, pulls, strict=True)
-        for cone, moved, residual, pull in rows:
-            fall = moved + (share + tau) * residual
-            force = cone.weigh(fall) + pull
+        for cone, fall, force in zip(self.cones, move.falls, move.forces, strict=True):
             ds.append(tau * cone.s - fall + self._give * force)
             dz.append(force - (1 + tau) * cone.z)
-        dv, dy = jax.tree.map(lambda change, old: change + tau * old, (dv, dy), (v, y))
         return _Direction(Point(dv, dy, ds, dz), tau, wanted_kappa - (1 + tau) * kappa)
+
+    def _refined(self, move: _Move, feasible: Array, complementary: Array) -> _Move:
+        """One round of iterative refinement, for a move with these shares of the two solutions.
+
+        A cone's weights magnify rounding, which would spoil the dual residual near the end.
+        """
+        form, residuals = self._form, self._state.residuals
+        reached = transposed_times(form, move.forces)
+        others = across(move.y, form.equalities.matrix) + bent(form, move.v.u)
+        missing = jax.tree.map(
+            lambda dual, forces, reached: complementary * forces - feasible * dual - reached,
+            residuals.dual,
+            residuals.forces,
+            reached._replace(u=reached.u + others),
+        )
+        dv, dy = self._solve(missing, 0 * move.y)
+        falls = times(form, dv)
+        forces = [cone.weigh(fall) for cone, fall in zip(self.cones, falls, strict=True)]
+        return jax.tree.map(jnp.add, move, _Move(dv, dy, falls, forces))
