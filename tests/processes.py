@@ -1,4 +1,4 @@
-"""Runs what could hang in a process of its own, which starts with JAX's defaults."""
+"""Runs what could hang in a process of its own, which starts with JAX's and BLAS's defaults."""
 
 import contextlib
 import os
