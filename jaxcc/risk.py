@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import issparse
 
-from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_type
+from jaxcc.model.arrays import as_exact_floats, as_result, full_precision, namespace, result_type
 from jaxcc.model.chance import ChanceConstraint, normalized_chance
 from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
 from jaxcc.model.labels import aligned
@@ -120,6 +120,7 @@ def _per_condition(
     return array
 
 
+@full_precision()
 def _margins(
     xp: ModuleType, chance: ChanceConstraint, x: Any
 ) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
@@ -136,6 +137,7 @@ def _margins(
     return margins, row_norms(xp, b, directions, dual_order(chance.norm))
 
 
+@full_precision()
 def _products(xp: ModuleType, pattern: Array, values: Array, samples: Array) -> Float[Array, "M N"]:
     """Each direction times each sample."""
     if xp is np or not issparse(pattern):

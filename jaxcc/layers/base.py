@@ -23,6 +23,7 @@ from .call import Call
 from .formulation import normalized_layer, split_logs, weight_order
 from .native import backend as native
 from .solution import Solution
+from .tracing import traced
 
 _NO_SHARE = -69.0
 """The log-weight, 1e-30, of a condition with no uncertainty: still positive, and no share."""
@@ -136,12 +137,15 @@ def call_of(layer: AbstractLayer, problem: Problem, budget: Array | None = None)
 
 
 def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:
-    call = call_of(layer, problem, budget)
-    if layer.backend == "cvxpylayers":
+    return traced(_on_back_end, call_of(layer, problem, budget))
+
+
+def _on_back_end(call: Call) -> Solution:
+    if call.layer.backend == "cvxpylayers":
         from .literal import backend as literal
 
         return literal.solve(call)
-    if layer.backend == "jax":
+    if call.layer.backend == "jax":
         from .interior import backend as interior
 
         return interior.solve(call)

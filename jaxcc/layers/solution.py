@@ -1,8 +1,10 @@
 """What comes back from a layer."""
 
+import contextlib
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 from jaxtyping import Bool, Float
 
 from jaxcc.engine.formulation.program import Code
@@ -62,3 +64,26 @@ class Solution(eqx.Module):
     ok: Bool[Array, ""]
     shortfall: Float[Array, ""]
     inexact: Bool[Array, ""] = False
+
+
+def _register_for_export(example: Any, name: str) -> None:
+    """Lets `jax.export` serialise PyTree nodes like this one, whose static part never varies."""
+    kind, static = cast(tuple, jax.tree.structure(example).node_data())
+
+    def serialise(found: Any) -> bytes:
+        if found != static:
+            raise ValueError(f"Only {name} is registered for serialisation; found {found}.")
+        return b""
+
+    # All of Equinox's enumerations share one node type, which a program may have registered itself.
+    with contextlib.suppress(ValueError):
+        jax.export.register_pytree_node_serialization(
+            kind,
+            serialized_name=name,
+            serialize_auxdata=serialise,
+            deserialize_auxdata=lambda _: static,
+        )
+
+
+_register_for_export(LayerStatus.successful, "jaxcc.LayerStatus")
+_register_for_export(Solution(0, 0, LayerStatus.successful, True, 0), "jaxcc.Solution")

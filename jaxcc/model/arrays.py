@@ -36,6 +36,14 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp
 
 
+def full_precision() -> Any:
+    """A context, or a decorator, in which matrix products use all the digits of their float type.
+
+    By default, GPUs multiply float32 as TF32 and TPUs as bfloat16.
+    """
+    return jax.default_matmul_precision("highest")
+
+
 def result_type(samples: list[Array], *inputs: Any) -> np.dtype:
     """The samples' float type, narrowed as JAX would if any input is a JAX array."""
     dtype = np.result_type(*(block.dtype for block in samples))

@@ -12,6 +12,7 @@ from scipy.sparse import issparse
 
 from jaxcc.support import Array
 from jaxcc.support.constants import ConstantMatrix, ConstantTensor
+from jaxcc.support.outliers import typical_samples
 
 from . import arrays, checks
 from .arrays import as_filled_vector, as_floats, check_size, is_float_array, is_narrow, is_traced
@@ -128,6 +129,12 @@ def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
         "theta": (),
     }
     return filled(with_float_arrays(chance, axes), "b0", "b", -2)
+
+
+def probes_of(chance: ChanceConstraint) -> Float[np.ndarray, "probes K"]:
+    """A few samples of typical size, for a constraint in NumPy."""
+    directions, epsilon = chance.b if chance.A is None else None, float(chance.epsilon)
+    return typical_samples(chance.samples, directions, epsilon, float(chance.theta) / epsilon)
 
 
 def as_samples(value: Any, name: str = "samples") -> Float[Array, "N K"]:

@@ -22,6 +22,7 @@ from jaxcc.engine.solvers.region import into_polyhedron
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
 from jaxcc.layers.own import OwnLayer, Runnable
+from jaxcc.model.chance import probes_of
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import HEURISTICS, TOLERANCES
@@ -169,7 +170,7 @@ def _clearance(
     if x is None:
         return share * units
     assert chance.a is not None
-    sizes, leeway = np.abs(chance.samples[: HEURISTICS.probes]).mean(0), TOLERANCES.clearance_leeway
+    sizes, leeway = np.abs(probes_of(chance)).mean(0), TOLERANCES.clearance_leeway
     terms = np.abs(chance.b0) + abs(chance.a) @ np.abs(x)
     terms += abs(affine_margins(chance, x)[0]) @ sizes
     # Terms that are only a solver's noise would never give enough, so large shares ignore them.

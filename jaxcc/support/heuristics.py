@@ -87,6 +87,7 @@ class Heuristics:
     deepest_seed: int = 2**14  # Beyond this many ranks, proxy rows come from a subsample:
     distant_probes: int = 256  # one of this size,
     distant_thinning: int = 4  # with this many times fewer rows for each doubling.
+    huge_entry: float = 100  # With `A`, a sample this many times the usual size gets rows last.
     restarts: int = 4  # Seeds at the last solution, where that is less work than its violations.
     round_share: float = 1 / 8  # Most violations are an overshoot, so the master grows by this,
     round_rows: int = 64  # or at least by this many rows.
@@ -245,7 +246,7 @@ class Heuristics:
     layer_sharing_work: float = 16  # Without `A`, the shared-samples bound gets this much,
     layer_sharing_solves: float = 3  # or this many times the first solve's work,
     layer_gap: float = 3e-3  # and stops at this gap.
-    tied_distance: float = 1e-9  # Samples tie within this share of the largest distance.
+    tied_distance: float = 1e-9  # Samples tie within this share of the tail's largest distance.
 
     # Explaining why there is no decision.
     conflict_seconds: float = 3  # For finding conflicts, or as long as the solve itself took.

@@ -87,4 +87,4 @@ def _block(kind: Kind, chance: Any, counts: Array, premium: Array, w: Array, mas
     order = dual_order(chance.norm) if chance.b.shape[1] > 1 else np.inf
     b, A = by_direction(chance.b, chance.A)
     data = (chance.samples, chance.a, b, chance.b0, A)
-    return Block(kind, *data, order, counts, premium, w, mask, np.zeros(()))
+    return Block(kind, *data, order, counts, premium, w, mask, np.zeros(()), chance.epsilon)

@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from jaxcc.support import HEURISTICS, TOLERANCES, Array, sparse
 from jaxcc.support.arithmetic import affine_margins
+from jaxcc.support.outliers import typical_samples
 from jaxcc.support.quadratic import convexified
-from jaxcc.support.ranking import spread_indices
 
 from .program import Block, Program
 from .units import Units, find_units
@@ -21,7 +21,8 @@ class Preparation:
     """
 
     def __init__(self, program: Program):
-        self.centres = tuple(centre_of(b.samples, b.premium.min()) for b in program.blocks)
+        probes = list(map(probes_of, program.blocks))
+        self.centres = tuple(map(centre_of, probes, (b.premium.min() for b in program.blocks)))
         self._blocks = {
             index: centred(block._replace(b0=np.zeros(len(block.b0))), centre)
             for index, (block, centre) in enumerate(zip(program.blocks, self.centres, strict=True))
@@ -30,7 +31,8 @@ class Preparation:
         self._quadratic = prepared_quadratic(program)
         limits = true_limits(program)
         self._limited = bool(limits)
-        self.units = find_units(self._restated(program)._replace(**limits))
+        centred_probes = [own - centre for own, centre in zip(probes, self.centres, strict=True)]
+        self.units = find_units(self._restated(program)._replace(**limits), centred_probes)
 
     def __call__(self, program: Program) -> Program:
         program = self._restated(program)
@@ -99,9 +101,15 @@ def centred(block: Block, centre: Float[np.ndarray, " K"]) -> Block:
     return block._replace(samples=block.samples - centre, b0=block.b0 + block.b @ centre)
 
 
-def centre_of(samples: Float[np.ndarray, "N K"], premium: float) -> Float[np.ndarray, " K"]:
+def probes_of(block: Block) -> Float[np.ndarray, "probes K"]:
+    """The samples from which a block's centre and units are taken."""
+    directions = block.b if block.A is None else None
+    return typical_samples(block.samples, directions, float(block.epsilon), block.premium.min())
+
+
+def centre_of(probes: Float[np.ndarray, "probes K"], premium: float) -> Float[np.ndarray, " K"]:
     """Each column's median where that is far from zero, and otherwise zero. `premium` is θ/ε."""
-    probes = np.sort(samples[spread_indices(len(samples), HEURISTICS.probes)], axis=0)
+    probes = np.sort(probes, axis=0)
     median, spread = probes[len(probes) // 2], probes[-1] - probes[0] + premium
     # It is a float32, so that it reaches JAX unchanged in any mode.
     size = np.abs(median)

@@ -46,6 +46,7 @@ class Block(NamedTuple):
         w: The scaling factors, the largest being 1.
         uncertain: The other conditions are plain rows.
         norm_term: max_m w_m‖b_m‖*, a constant where `A` is None.
+        epsilon: The constraint's own. It tells which samples to take units from.
         slopes: The paper's κ, or None for all 1.
         threshold: What t may be.
         level_kind: Which level the risk rows stay under. `SHORTFALL` is zero, unless elastic.
@@ -63,6 +64,7 @@ class Block(NamedTuple):
     w: Float[Array, " M"]
     uncertain: Bool[Array, " M"]
     norm_term: Float[Array, ""]
+    epsilon: Float[Array, ""]
     slopes: Float[Array, " N"] | None = None
     threshold: Threshold = "free"
     level_kind: int = SHORTFALL

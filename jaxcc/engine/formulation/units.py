@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxcc.support import HEURISTICS, sparse
 from jaxcc.support.arithmetic import norms, project
-from jaxcc.support.ranking import spread_indices
 from jaxcc.support.store import Store
 
 from .entries import Entries, entries_of, join, largest_by
@@ -45,15 +44,17 @@ def typical(values: np.ndarray) -> float:
     return max(positive[len(positive) // 2], HEURISTICS.typical_share * positive[-1])
 
 
-def find_units(program: Program) -> Units:
-    """Units that follow the data's own, whatever those of each row and column are."""
+def find_units(program: Program, probes: list[Float[np.ndarray, "probes K"]]) -> Units:
+    """Units that follow the data's own, whatever those of each row and column are.
+
+    `probes` has a few typical samples of each block.
+    """
     matrices = [program.A_ub, program.A_eq]
     # For each row: the size that it forces on x, that it limits x to, and of its noise.
     finite = np.where(np.isfinite(program.b_ub), program.b_ub, 0)
     sides = [np.stack([np.maximum(-finite, 0), np.maximum(finite, 0), 0 * finite])]
     sides.append(np.abs(program.b_eq) * np.array([[1], [0], [0]]))
-    for block in program.blocks:
-        matrix, side = _typical_rows(block)
+    for matrix, side in map(_typical_rows, program.blocks, probes):
         matrices.append(matrix)
         sides.append(side)
     starts = np.cumsum([0] + [matrix.shape[0] for matrix in matrices])
@@ -76,8 +77,9 @@ def find_units(program: Program) -> Units:
     return Units(x, polyhedron, margins, cost)
 
 
-def _typical_rows(block: Block) -> tuple[Float[np.ndarray, "M L"], Float[np.ndarray, "3 M"]]:
-    probes = block.samples[spread_indices(len(block.samples), HEURISTICS.probes)]
+def _typical_rows(
+    block: Block, probes: Float[np.ndarray, "probes K"]
+) -> tuple[Float[np.ndarray, "M L"], Float[np.ndarray, "3 M"]]:
     # The median premium, since one tiny share of ε must not set the units for all.
     premium = np.sort(block.premium)[len(block.premium) // 2]
     values = project(block.b, probes)

@@ -16,7 +16,7 @@ from jaxcc.engine.formulation.units import Units
 from jaxcc.support import HEURISTICS, Array, sparse
 from jaxcc.support.arithmetic import row_norms
 
-from .separation import Scan, lifted_at
+from .separation import Scan, far_pairs, lifted_at
 
 
 class Selection(NamedTuple):
@@ -104,12 +104,15 @@ def _first_choice(block: Block) -> Bool[np.ndarray, " M"]:
 
 def _selected(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
     b, A = block.b, block.A
-    if used.all() and (A is None or b.size < HEURISTICS.many_directions):
+    if used.all() and A is None:
         return None
     live = (
         sparse.stored(b) != 0 if A is None else (sparse.stored(b) != 0) | (sparse.row_counts(A) > 0)
     )
     thin = scipy.sparse.issparse(b) or live.mean() <= HEURISTICS.thin_directions
+    thin &= not used.all() or b.size >= HEURISTICS.many_directions
+    # A huge entry of a sample must not reach the rows of a condition that has no use for it.
+    thin = thin or (not live.all() and far_pairs(block) is not None)
     if used.all() and (live.all() or not thin):
         return None
     # No row of a pattern may be empty.

@@ -24,7 +24,7 @@ from .epigraphs import epigraphs
 from .guess import scan_at
 from .sample_rows import SampleRows, Seeded
 from .seeding import Coverage, seed, whole_seed
-from .separation import kept_products
+from .separation import far_pairs, kept_products
 
 
 class Data(NamedTuple):
@@ -32,6 +32,7 @@ class Data(NamedTuple):
 
     Attributes:
         products: For each block that has risk rows, b·ξ or None.
+        far: For each of those, its `far_pairs`.
         worst: For each block of the kind "quantile", its worst samples.
         pass_work: The work of one pass over all the samples.
     """
@@ -39,6 +40,7 @@ class Data(NamedTuple):
     layout: Layout
     units: Units
     products: dict[int, np.ndarray | None]
+    far: dict[int, np.ndarray | None]
     worst: dict[int, WorstSamples]
     pass_work: float
 
@@ -48,7 +50,8 @@ def data_of(program: Program, units: Units) -> Data:
     products = {j: kept_products(b) for j, b in blocks.items() if core.live_groups(b).any()}
     worst = {j: WorstSamples() for j, b in blocks.items() if b.kind == "quantile"}
     margins = sum(len(b.samples) * _pass_width(b) for j, b in blocks.items() if j in products)
-    return Data(layout_of(program), units, products, worst, HEURISTICS.work_of_a_margin * margins)
+    far, pass_work = {j: far_pairs(blocks[j]) for j in products}, HEURISTICS.work_of_a_margin * margins
+    return Data(layout_of(program), units, products, far, worst, pass_work)
 
 
 def _pass_width(block: Block) -> int:
@@ -130,7 +133,10 @@ class Master:
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
             return []
         ray = answer.code == Code.UNBOUNDED
-        return [each.separate(answer.z, ray) for each in self.samples.values()]
+        found = [each.separate(answer.z, ray) for each in self.samples.values()]
+        if any(each.rows for each in found) or all(far is None for far in self.data.far.values()):
+            return found
+        return [each.separate(answer.z, ray, with_far=True) for each in self.samples.values()]
 
     def extend(self, answer: Answer, violations: list[Violations], rough: bool = False) -> bool:
         """Adds what the answer violates, and disables the proxies that it rests on.
@@ -197,13 +203,13 @@ class Master:
 
     def _seeded(self, index: int) -> Seeded:
         block, place = self.program.blocks[index], self.layout.places[index]
-        products = self.data.products[index]
+        products, far = self.data.products[index], self.data.far[index]
         level = core.level_column(self.program, self.layout, block)
-        first = whole_seed(block, products) or seed(
-            scan_at(self.program, block, products, self.plan.guess), self.plan.coverage
-        )
+        if (first := whole_seed(block, products)) is None:
+            scan = scan_at(self.program, block, products, self.plan.guess)
+            first = seed(scan._replace(hidden=far), self.plan.coverage)
         risk = pieces.risk_rows(block, place, pieces.fold(block, first.reference), level)
-        return Seeded(block, place, products, first, risk)
+        return Seeded(block, place, products, far, first, risk)
 
     def _disable_proxies(self, touched: np.ndarray | None) -> bool:
         return sum(each.disable_proxies(touched) for each in self.samples.values()) > 0

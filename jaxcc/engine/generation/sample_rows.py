@@ -37,6 +37,7 @@ class Seeded(NamedTuple):
     block: Block
     place: Place
     products: Float[np.ndarray, "M N"] | None
+    far: Bool[np.ndarray, "M N"] | None
     seed: Seed
     risk: RiskRows
 
@@ -53,7 +54,8 @@ class SampleRows:
     def __init__(self, solver: Solver, seeded: Seeded):
         """Adds the seed's rows to a solver that has the core and the risk rows."""
         self.solver = solver
-        self.block, self.place, self._products, (self.reference, pairs), self.risk = seeded
+        self.block, self.place, self._products, self._far, first, self.risk = seeded
+        self.reference, pairs = first
         block, none = self.block, np.zeros(0, int)
         self.aggregates = Aggregates(block, self.reference)
         self.slacks, self.rows = none, none
@@ -74,9 +76,13 @@ class SampleRows:
             point = point._replace(g=np.zeros(self.block.b.size))
         return Scan(self.block, self._products, point)
 
-    def separate(self, z: Float[np.ndarray, " columns"], ray: bool) -> Violations:
-        """What the master has too low at the point z, or along the ray z."""
-        aggregates, scan, slacks = self.aggregates, self.scan(z, ray), z[self.slacks]
+    def separate(self, z: Float[np.ndarray, " columns"], ray: bool, with_far: bool = False) -> Violations:
+        """What the master has too low at the point z, or along the ray z.
+
+        The `far_pairs` are passed over, unless `with_far`.
+        """
+        scan = self.scan(z, ray)._replace(hidden=None if with_far else self._far)
+        aggregates, slacks = self.aggregates, z[self.slacks]
         tolerances = self._tolerances(scan)
         slack = tolerances.repeat(len(self.block.samples))
         own = np.where(aggregates.sizes == 1, slacks, 0)

@@ -90,7 +90,11 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     if proxies and HEURISTICS.distant_probes:
         # These are for every condition, so all of them share the rows for the degrees of freedom.
         pairs.append(_distant(ranking, _density(block, np.maximum(numbers, 1), coverage)))
-    return Seed(reference, join_pairs(pairs))
+    chosen = join_pairs(pairs)
+    if scan.hidden is not None:
+        far = scan.hidden[chosen.pieces, chosen.items % size] & (chosen.pieces != ZERO)
+        chosen = chosen.take(~far)
+    return Seed(reference, chosen)
 
 
 def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, ...]:

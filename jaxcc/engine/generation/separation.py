@@ -4,15 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcc.engine.formulation.layout import Lifted
 from jaxcc.engine.formulation.pieces import ZERO
+from jaxcc.engine.formulation.preparation import probes_of
 from jaxcc.engine.formulation.program import Block
 from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import affine_margins, project
 from jaxcc.support.ranking import smallest
-from jaxcc.support.sparse import scaled_rows, stored, with_values
+from jaxcc.support.sparse import row_counts, scaled_rows, stored, with_values
 from jaxcc.support.threads import parallel_map
 
 _NEVER = 1e300
@@ -44,6 +45,25 @@ def kept_products(block: Block) -> Float[np.ndarray, "M N"] | None:
     return project(block.b, block.samples) if block.A is None and small else None
 
 
+def far_pairs(block: Block) -> Bool[np.ndarray, "M N"] | None:
+    """With `A`, where a huge entry of a sample, such as padding, meets a condition. Mostly nowhere.
+
+    Such a row would have entries that no solver takes, and at the optimum it is rarely needed. So
+    it is left out of the seed, and generated only once nothing else is violated.
+    """
+    if block.A is None:
+        return None
+    sizes = np.abs(probes_of(block)).max(0)
+    limits = np.where(sizes > 0, HEURISTICS.huge_entry * sizes, np.inf)
+    if not (huge := (block.samples > limits) | (block.samples < -limits)).any():
+        return None
+    used = with_values(block.b, 1.0 * ((stored(block.b) != 0) | (row_counts(block.A) > 0)))
+    far = project(used, 1.0 * huge) > 0
+    # A seed needs each condition's tail and the next two samples.
+    enough = (~far).sum(1) >= int(block.epsilon * len(block.samples)) + 2
+    return far & enough[:, None]
+
+
 def lifted_at(block: Block, x: Float[np.ndarray, " L"], t: Float[np.ndarray, " G"]) -> Lifted:
     directions, offsets = affine_margins(block, x)
     g = None if block.A is None else stored(scaled_rows(directions, block.w))
@@ -51,11 +71,16 @@ def lifted_at(block: Block, x: Float[np.ndarray, " L"], t: Float[np.ndarray, " G
 
 
 class Scan(NamedTuple):
-    """A block's weighted margins y_m + g_m·ξ_i at one point, a cache-sized chunk at a time."""
+    """A block's weighted margins y_m + g_m·ξ_i at one point, a cache-sized chunk at a time.
+
+    Attributes:
+        hidden: The margins that count as infinite, if there are any.
+    """
 
     block: Block
     products: Float[np.ndarray, "M N"] | None
     point: Lifted
+    hidden: Bool[np.ndarray, "M N"] | None = None
 
     def margins(
         self, samples: slice | np.ndarray = slice(None), conditions: slice = slice(None)
@@ -69,6 +94,8 @@ class Scan(NamedTuple):
             directions = scaled_rows(directions, w[:, 0]) if g is None else directions
             values = project(directions, block.samples[samples])
         values += np.where(block.uncertain, self.point.y, _NEVER)[conditions, None]
+        if self.hidden is not None:
+            values[self.hidden[conditions, samples]] = _NEVER
         return values
 
     def sloped(self, values: Float[np.ndarray, "*m n"], samples: Any = slice(None)) -> np.ndarray:

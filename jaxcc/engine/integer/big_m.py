@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxcc.engine.formulation.entries import Entries, entries_of, join
 from jaxcc.engine.formulation.layout import Place
 from jaxcc.engine.formulation.program import Block
+from jaxcc.engine.generation.separation import far_pairs
 from jaxcc.engine.solvers.base import Solver
 from jaxcc.support import HEURISTICS, TOLERANCES, ULP, sparse
 from jaxcc.support.arithmetic import affine_margins, norms, project
@@ -47,6 +48,9 @@ class BigM:
         self._columns = sparse.along_columns(block.b, np.arange(block.b.shape[1]))[self._entries]
         self._distances = None if guess is None else _distances(block, guess)
         chosen = np.ones((len(block.b0), size), bool) & block.uncertain[:, None]
+        if self._distances is not None and (far := far_pairs(block)) is not None:
+            # Leaving rows out is a relaxation, and these would have entries that no solver takes.
+            chosen &= ~(far & (self._distances > 0))
         if rough and self._distances is not None:
             count = min(HEURISTICS.rough_rows * (limit + HEURISTICS.rough_rows), chosen.size) - 1
             chosen &= self._distances <= np.partition(self._distances.ravel(), count)[count]

@@ -31,7 +31,11 @@ from jaxcc.support.quadratic import cost_at
 
 from . import stages
 from .building import Builder
+from .centring import about_tail
 from .implicit import differentiable
+from .linearised import Linearised
+from .polish import polished
+from .safety import meets_risk_rows
 from .units import Units, find_units
 
 
@@ -61,7 +65,7 @@ def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> A
 
 
 def units_of(call: Call) -> Units:
-    return find_units(_program(call, _is_valid(call)))
+    return find_units(*_program(call, _is_valid(call)))
 
 
 def _supported(problem: Problem) -> Problem:
@@ -89,37 +93,38 @@ def _solve_traced(call: Call, dtype: np.dtype) -> Solution:
     return solution(code, x, value, shortfall, dtype, inexact)
 
 
-# Accelerators would otherwise multiply float32 with fewer bits.
-@jax.default_matmul_precision("highest")
 def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     """The code, x, the value, the shortfall, and whether the derivatives are inexact."""
     call, barrier = precision.narrowed(call), call.layer.barrier
     fixed = jax.lax.stop_gradient(call)
     valid = _is_valid(fixed)
-    program = _program(fixed, valid)
-    units, possible = find_units(program), ~_is_plainly_infeasible(program)
+    program, spreads = _program(fixed, valid)
+    units, possible = find_units(program, spreads), ~_is_plainly_infeasible(program)
     answer = stages.solve(program, units, barrier, valid & possible)
-    code = jnp.select([~valid, ~possible], [Code.INVALID.value, Code.INFEASIBLE.value], answer.code)
+    builder = Builder(program, units, answer.task, barrier)
+    system = Linearised(builder.form, answer.point)
+    optimum, _, clear = polished(builder, answer.task, system)
+    point = builder.x_at(optimum), builder.levels_at(optimum), builder.thresholds_at(optimum)
+    unsafe = (answer.code == Code.SUCCESSFUL.value) & ~meets_risk_rows(program, units.x, *point)
+    codes = [each.value for each in (Code.INVALID, Code.INFEASIBLE, Code.FAILED)]
+    code = jnp.select([~valid, ~possible, unsafe], codes, answer.code)
     code = checked_unless_exported(code) if throw else code
+    inexact = answer.inexact | ~clear | builder.moves_x(system.doubtful)
 
-    program = _program(call, code == Code.SUCCESSFUL.value)
-    builder = Builder(program, units, answer.task, barrier, answer.point.v.u)
-    u, free = differentiable(builder.form, builder.budget_bend, answer.point)
+    program = _program(call, code == Code.SUCCESSFUL.value)[0]
+    builder = Builder(program, units, answer.task, barrier, optimum)
+    u = differentiable(builder.form, builder.budget_bend, system, optimum)
     x, levels = builder.x_at(u), builder.levels_at(u)
     x += jax.lax.stop_gradient(jnp.clip(x, program.lower, program.upper) - x)
     value = cost_at(program, x, jnp) if program.budget is None else levels[VIOLATION]
-    return code, x, value, levels[SHORTFALL], answer.inexact | builder.moves_x(free)
+    return code, x, value, levels[SHORTFALL], inexact
 
 
-def _program(call: Call, ok: Bool[Array, ""]) -> Program:
-    """With the samples centred, so that the margins come about without cancellation."""
-    program, blocks = traced_program(call, ok), []
-    for block in program.blocks:
-        centre = jax.lax.stop_gradient(block.samples).mean(0)
-        a = block.a if block.A is None else block.a + centre @ block.A.reshape(*block.b.shape, -1)
-        b0 = block.b0 + block.b @ centre
-        blocks.append(block._replace(samples=block.samples - centre, a=a, b0=b0))
-    return program._replace(blocks=tuple(blocks))
+def _program(call: Call, ok: Bool[Array, ""]) -> tuple[Program, list[Array]]:
+    """The program with each block `about_tail`, and the spreads of the blocks' samples."""
+    program = traced_program(call, ok)
+    blocks, spreads = zip(*map(about_tail, program.blocks), strict=True)
+    return program._replace(blocks=blocks), list(spreads)
 
 
 def _is_valid(call: Call) -> Bool[Array, ""]:

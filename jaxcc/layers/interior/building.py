@@ -51,12 +51,14 @@ class Builder:
         self._length = len(program.cost)
         kinds = {block.level_kind for block in program.blocks} - {SHORTFALL}
         self._kinds = sorted(kinds | {SHORTFALL} if program.elastic else kinds)
+        self.has_second_objective = program.elastic or TIE_BREAK in kinds
         self._width = self._length + len(self._kinds) + sum(map(self._own_width, program.blocks))
         self._taken = self._length
         self._rows: list[Array] = []
         self._risks: list[Array] = []
         self._pieces: list[Pieces] = []
         self._cones: list[Array] = []
+        self._thresholds: list[Array] = []
         self.budget_bend: Float[Array, "n+1 n+1"] | None = None
 
         # A fixed variable has no interior, so it is a constant.
@@ -72,8 +74,8 @@ class Builder:
         self._add_rows(self._of_x(program.A_ub), program.b_ub)
         if program.budget is not None:
             self._add_budget(program.budget)
-        for block, t_units in zip(program.blocks, self._t_units, strict=True):
-            self._add_block(block, t_units)
+        for parts in zip(program.blocks, self._t_units, units.samples, strict=True):
+            self._add_block(*parts)
         self.form = self._form()
 
     def x_at(self, u: Float[Array, " n"]) -> Float[Array, " L"]:
@@ -84,6 +86,14 @@ class Builder:
 
     def levels_at(self, u: Float[Array, " n"]) -> Float[Array, " 3"]:
         return self.levels[:, :-1] @ u
+
+    def thresholds_at(self, u: Float[Array, " n"]) -> list[Float[Array, " G"]]:
+        """Each block's t."""
+        return [t[:, :-1] @ u for t in self._thresholds]
+
+    def level_slope(self, kind: int) -> Float[Array, " n"]:
+        """The gradient of a level, in its unit."""
+        return self.levels[kind, :-1] / self.level_units[kind]
 
     # Columns and expressions.
 
@@ -169,21 +179,23 @@ class Builder:
         change = symmetric_matrix(program.quadratic - jax.lax.stop_gradient(program.quadratic))
         self.budget_bend = jnp.where(used, x.T @ change @ x / (2 * unit), 0)
 
-    def _add_block(self, block: Block, t_units: Float[Array, " G"]) -> None:
+    def _add_block(self, block: Block, t_units: Float[Array, " G"], spreads: Float[Array, " K"]) -> None:
+        t = jnp.zeros((block.groups, self._width + 1))
         offsets = block.w[:, None] * (self._constant(block.b0) - self._of_x(block.a))
         floors = -offsets - self.levels[SHORTFALL]
         if block.kind == "quantile":
             radii = block.counts * block.premium * norms(jnp, block.b, block.order)
             etas = values_at_risk(jnp, block.b @ block.samples.T, block.counts, radii)
+            self._thresholds.append(t)
             return self._add_rows(floors, -jnp.where(block.uncertain, etas, 0))
         if block.level_kind != TIE_BREAK:
             self._add_rows(floors, used=~block.uncertain)
         used = block.uncertain & (self._breaking | (block.level_kind != TIE_BREAK))
         used = used.reshape(block.groups, -1)
         live = used.any(1)
-        t = jnp.zeros((block.groups, self._width + 1))
         if block.threshold != "zero":
             t = self._columns(t_units * live)
+        self._thresholds.append(t)
         if block.threshold == "nonnegative":
             self._add_rows(-t, used=live)
         directions = self._constant(block.b)
@@ -193,7 +205,7 @@ class Builder:
         premium = block.premium[:, None] * self._norm_term(block, directions, used)
         risk = (premium - t - self.levels[block.level_kind]) / t_units[:, None]
         self._risks.append(jnp.where(live[:, None], risk, self._constant(-1.0)))
-        self._pieces.append(pieces_of(block, t, offsets, directions, used / t_units[:, None]))
+        self._pieces.append(pieces_of(block, spreads, t, offsets, directions, used / t_units[:, None]))
 
     def _norm_term(
         self, block: Block, directions: Float[Array, "M K n+1"], used: Bool[Array, "G m"]

@@ -61,7 +61,8 @@ def error_of(form: Form, point: Point, residuals: Residuals) -> Float[Array, ""]
     floor, stiff = accuracy_of(u.dtype).least_cost * form.least_cost, bent(unsigned, u)
     plain = jnp.concatenate([jnp.tile(u, 2), along(unsigned.rows.matrix, u)])
     pieces = [
-        each.sizes + along(each.lift, u).sum(2, keepdims=True) + jnp.abs(excess)[:, None]
+        (each.sizes + along(each.lift, u).sum(2, keepdims=True)) * each.remoteness
+        + jnp.abs(excess)[:, None]
         for each, excess in zip(unsigned.pieces, v.excesses, strict=True)
     ]
     cones = [1 + along(cone.matrix, u).max(1, keepdims=True) for cone in unsigned.cones]

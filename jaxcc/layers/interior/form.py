@@ -32,6 +32,7 @@ class Pieces(NamedTuple):
 
     Attributes:
         sizes: The typical size of each piece.
+        remoteness: With `A`, how many times larger than that a far sample's row is. It is 1 if near.
         shares: 1/count, for each risk row.
     """
 
@@ -39,6 +40,7 @@ class Pieces(NamedTuple):
     lift: Float[Array, "G P F n"]
     offsets: Float[Array, "G P N"]
     sizes: Float[Array, "G P 1"]
+    remoteness: Float[Array, "G P N"] | Float[Array, ""]
     shares: Float[Array, " G"]
 
 
@@ -145,7 +147,8 @@ def on_risks(form: Form, on_rows: Float[Array, "R ..."]) -> list[Float[Array, "G
 
 def sizes(form: Form) -> list[Any]:
     """The typical size of the inequalities."""
-    return [1.0, *(each.sizes for each in form.pieces), *[1.0] * len(form.cones)]
+    pieces = [each.sizes * each.remoteness for each in form.pieces]
+    return [1.0, *pieces, *[1.0] * len(form.cones)]
 
 
 def magnitudes(form: Form) -> Form:

@@ -9,9 +9,13 @@ from jaxcc.support import Array
 
 from .form import Pieces
 
+_USUAL_FEATURE = 4
+"""In spreads. A sample that lies further out than this makes its rows larger than the others."""
+
 
 def pieces_of(
     block: Block,
+    spreads: Float[Array, " K"],
     t: Float[Array, "G n+1"],
     offsets: Float[Array, "M n+1"],
     directions: Float[Array, "M K n+1"],
@@ -22,8 +26,7 @@ def pieces_of(
     t = jnp.broadcast_to(t, offsets.shape)[:, None]
     features, terms = ones, -offsets[:, None]
     if block.A is not None:
-        spread = jax.lax.stop_gradient(jnp.abs(block.samples).mean(0))[:, None]
-        spread = jnp.where(spread > 0, spread, 1)
+        spread = jnp.where(spreads > 0, spreads, 1)[:, None]
         features = jnp.concatenate([ones, block.samples.T / spread])
         terms = jnp.concatenate([terms, -directions * spread], axis=1)
     constants = terms[..., -1] @ features
@@ -44,5 +47,9 @@ def pieces_of(
         return jnp.concatenate([jnp.zeros_like(values[:, :1]), values], axis=1)
 
     lift = by_group(terms[..., :-1])
-    sizes = jnp.maximum(jnp.abs(jax.lax.stop_gradient(lift)).max((2, 3)), 1)[..., None]
-    return Pieces(features, lift, by_group(constants), sizes, 1 / block.counts)
+    factors = jnp.abs(jax.lax.stop_gradient(lift)).max(3)
+    sizes, remoteness = jnp.maximum(factors.max(2, keepdims=True), 1), jnp.ones(())
+    if block.A is not None:
+        reached = factors @ jnp.abs(jax.lax.stop_gradient(features))
+        remoteness = jnp.maximum(reached / (_USUAL_FEATURE * len(features) * sizes), 1)
+    return Pieces(features, lift, by_group(constants), sizes, remoteness, 1 / block.counts)

@@ -17,7 +17,8 @@ from . import evidence, method
 from .accuracy import accuracy_of
 from .building import Builder, Task
 from .form import Point
-from .implicit import free_entries
+from .linearised import Linearised
+from .polish import polished
 from .units import Units
 
 
@@ -40,10 +41,18 @@ class Answer(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """The loop's state.
+
+    Attributes:
+        level: The first objective's optimum, once there is a second one.
+        near_kink: Whether the first objective's active set could not be confirmed.
+    """
+
     stage: Int[Array, ""]
     relaxed: Bool[Array, ""]
     answer: Answer
     level: Float[Array, ""]
+    near_kink: Bool[Array, ""]
 
 
 def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""]) -> Answer:
@@ -57,19 +66,27 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
         builder = Builder(program, units, task, barrier)
         state = method.solve(builder.form)
         code = evidence.verdict(builder.form, state.point, state.error)
-        ok, second = code == Code.SUCCESSFUL.value, stage >= Stage.SECOND.value
-        levels = builder.levels_at(state.point.v.u) / builder.level_units
+        second, u = stage >= Stage.SECOND.value, state.point.v.u
+        confirmed, tied = jnp.array(True), jnp.array(False)
+        if ties or program.elastic:
+            system = Linearised(builder.form, state.point)
+            (u, confirmed, _), tied = polished(builder, task, system), builder.moves_x(system.free)
+        levels = builder.levels_at(u) / builder.level_units
         level = jnp.where(old.relaxed, levels[SHORTFALL], levels[VIOLATION])
         rise = (level - old.level) / (1 + jnp.abs(old.level))
-        unchanged = rise <= accuracy.unchanged_level
-        code = jnp.where(second & ok & (rise > accuracy.accepted), Code.FAILED.value, code)
+        unchanged = (rise <= accuracy.unchanged_level) & confirmed
+        refuted = second & (rise > accuracy.accepted)
+        # An elastic layer's value is its second objective, which only the right vertex gives.
+        refuted |= second & old.relaxed & ~unchanged
+        code = jnp.where((code == Code.SUCCESSFUL.value) & refuted, Code.FAILED.value, code)
         ok = code == Code.SUCCESSFUL.value
         at = {each: stage == each.value for each in Stage}
         code = jnp.where(at[Stage.ANY_POINT] & ok, old.answer.code, code)
         infeasible, unbounded, failed = (
             code == each.value for each in (Code.INFEASIBLE, Code.UNBOUNDED, Code.FAILED)
         )
-        tied = ties and builder.moves_x(free_entries(builder.form, state.point))
+        # Even at the only x of least shortfall, ALSO-X's violation has yet to be minimised.
+        open_ = tied | ~confirmed | (program.budget is not None)
         following = [
             (at[Stage.CENTRAL] & ~ok, Stage.PLAIN),
             (at[Stage.PLAIN] & (unbounded | failed), Stage.ANY_POINT),
@@ -77,20 +94,21 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
                 (infeasible | failed) & program.elastic & ~old.relaxed & ~second,
                 Stage.LEAST_SHORTFALL,
             ),
-            (ok & (at[Stage.PLAIN] & tied | at[Stage.LEAST_SHORTFALL]), Stage.SECOND),
+            (ok & (at[Stage.PLAIN] & tied & ties | at[Stage.LEAST_SHORTFALL] & open_), Stage.SECOND),
             (second & ~(ok & unchanged) & (stage < last), stage + 1),
         ]
         conditions, stages = zip(*following, strict=True)
         stage = jnp.select(conditions, [each + 0 for each in stages], Stage.DONE.value)
         settled = jnp.where(second, ok & unchanged, stage != Stage.SECOND.value)
-        inexact = ~settled | (bool(barrier) & ~task.central & ~old.relaxed)
+        near_kink = jnp.where(second, old.near_kink, ~confirmed & ~tied)
+        inexact = ~settled | (second & near_kink) | (bool(barrier) & ~task.central & ~old.relaxed)
         answer = Answer(code, task, state.point, inexact)
         # Ties may stay unbroken, but a shortfall alone leaves the program's own objective open.
-        spare = jnp.where(old.relaxed, unbounded | (~ok & ~at[Stage.SECOND]), ~settled)
+        spare = jnp.where(old.relaxed, unbounded, ~settled)
         keep = functools.partial(jnp.where, second & spare)
         relaxed = old.relaxed | (stage == Stage.LEAST_SHORTFALL.value)
         level = jnp.where(second, old.level, level)
-        return _Progress(stage, relaxed, jax.tree.map(keep, old.answer, answer), level)
+        return _Progress(stage, relaxed, jax.tree.map(keep, old.answer, answer), level, near_kink)
 
     first = Stage.CENTRAL if barrier else Stage.PLAIN
     no, stage = jnp.array(False), jnp.where(wanted, first.value, Stage.DONE.value)
@@ -98,7 +116,7 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
     blank = jax.eval_shape(lambda: method.start(Builder(program, units, task, barrier).form))
     point = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), blank)
     answer = Answer(jnp.array(Code.FAILED.value), task, point, no)
-    progress = vary_with((wanted, units), _Progress(stage, no, answer, 0 * units.cost))
+    progress = vary_with((wanted, units), _Progress(stage, no, answer, 0 * units.cost, no))
     return jax.lax.while_loop(lambda now: now.stage != Stage.DONE.value, advance, progress).answer
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxcc.engine.formulation.program import Block, Program
 from jaxcc.support import Array
+from jaxcc.support.arithmetic import norms
 
 from .quadratic import diagonal
 
@@ -23,20 +24,21 @@ _ROUNDING_NOISE = 1e-10
 
 
 class Units(NamedTuple):
-    """The typical sizes of x, of each block's margins, and of the cost."""
+    """The typical sizes of x, of each block's margins and columns of samples, and of the cost."""
 
     x: Float[Array, " L"]
     margins: list[Float[Array, " M"]]
+    samples: list[Float[Array, " K"]]
     cost: Float[Array, ""]
 
 
-def find_units(program: Program) -> Units:
-    """For a program whose samples are centred."""
+def find_units(program: Program, spreads: list[Float[Array, " K"]]) -> Units:
+    """For a program whose blocks, with these `spreads`, have come from `about_tail`."""
     b_ub, b_eq = jnp.where(jnp.isfinite(program.b_ub), program.b_ub, 0), jnp.abs(program.b_eq)
     matrices, hints = zip(
         (program.A_ub, jnp.stack([0 * b_ub, -b_ub, b_ub])),
         (program.A_eq, jnp.stack([0 * b_eq, b_eq, 0 * b_eq])),
-        *map(_typical_rows, program.blocks),
+        *map(_typical_rows, program.blocks, spreads),
         strict=True,
     )
     entries, sizes = jnp.abs(jnp.concatenate(matrices)), jnp.concatenate(hints, axis=1)
@@ -57,7 +59,7 @@ def find_units(program: Program) -> Units:
     rows = jnp.maximum((entries * x).max(1), sizes[0])
     rows = jnp.where(rows > 0, rows, jnp.where(sizes.max(0) > 0, sizes.max(0), 1))
     starts = np.cumsum([len(matrix) for matrix in matrices])
-    return Units(x, jnp.split(rows, starts[1:-1])[1:], cost)
+    return Units(x, jnp.split(rows, starts[1:-1])[1:], spreads, cost)
 
 
 def geometric_mean(values: Float[Array, " n"]) -> Float[Array, ""]:
@@ -75,14 +77,16 @@ def _logs(values: Array) -> Array:
     return jnp.log(jnp.where(values > 0, values, 1))
 
 
-def _typical_rows(block: Block) -> tuple[Float[Array, "M L"], Float[Array, "3 M"]]:
+def _typical_rows(
+    block: Block, spreads: Float[Array, " K"]
+) -> tuple[Float[Array, "M L"], Float[Array, "3 M"]]:
     premium = block.premium.min()
-    noise = jnp.abs(block.b @ block.samples.T).mean(1) + premium * jnp.abs(block.b).max(1)
+    noise = norms(jnp, block.b * spreads, 2) + premium * jnp.abs(block.b).max(1)
     hints = jnp.stack([noise, -block.b0, block.b0])
     if block.A is None:
         return block.a, hints
-    spread = jnp.abs(block.samples).mean(0) + premium
-    return jnp.abs(block.a) + spread @ jnp.abs(block.A).reshape(*block.b.shape, -1), hints
+    moving = (spreads + premium) @ jnp.abs(block.A).reshape(*block.b.shape, -1)
+    return jnp.abs(block.a) + moving, hints
 
 
 def _balanced(

@@ -27,6 +27,7 @@ from jaxcc.layers.call import (
 )
 from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import is_traced, namespace
+from jaxcc.model.chance import probes_of
 from jaxcc.model.checks import InvalidValue
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, on_host, widened
@@ -125,7 +126,7 @@ def _on_host(call: Call) -> tuple[Program, tuple[ChanceConstraint, ...], list[np
     """The call's program and constraints about the centres of their samples, and those centres."""
     layer, problem, budget = call
     problem = on_host(problem)
-    centres = [centre_of(c.samples, c.theta / c.epsilon) for c in problem.chance]
+    centres = [centre_of(probes_of(c), c.theta / c.epsilon) for c in problem.chance]
     with np.errstate(all="ignore"):
         problem = _centred(problem, centres, [None] * len(centres))
     return host_program(Call(layer, problem, budget), thin=False), problem.chance, centres

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxcc.engine.convex import Outcome
 from jaxcc.engine.driver import Engine
-from jaxcc.engine.formulation.preparation import prepared_quadratic, true_limits
+from jaxcc.engine.formulation.preparation import prepared_quadratic, probes_of, true_limits
 from jaxcc.engine.formulation.program import LEVELS, SHORTFALL, TIE_BREAK, VIOLATION, Code, Program
 from jaxcc.engine.formulation.units import find_units, typical
 from jaxcc.model.problem import ChanceConstraint
@@ -105,10 +105,12 @@ def pull_back(
 
 
 def _scales(program: Program, optimum: Float[np.ndarray, " L"]) -> Scales:
-    units = find_units(program._replace(quadratic=prepared_quadratic(program)))
+    probes = list(map(probes_of, program.blocks))
+    units = find_units(program._replace(quadratic=prepared_quadratic(program)), probes)
     pairs = zip(program.blocks, units.margins, strict=True)
     margins = [typical(block.w * unit) for block, unit in pairs]
-    samples = [np.abs(b.samples).mean() + b.premium.min() or 1.0 for b in program.blocks]
+    premiums = (block.premium.min() for block in program.blocks)
+    samples = [np.abs(own).mean() + each or 1.0 for own, each in zip(probes, premiums, strict=True)]
     # A penalty that is never paid must not hide the costs that are, so no unit costs more than all.
     prices = np.abs(program.cost)
     cheapest = (prices * units.x).min(where=prices > 0, initial=units.cost)

@@ -17,6 +17,7 @@ from jaxcc.layers import host, precision
 from jaxcc.layers.call import Call
 from jaxcc.layers.formulation import formulate
 from jaxcc.layers.packing import Parcel
+from jaxcc.model.arrays import full_precision
 from jaxcc.model.problem import widened
 from jaxcc.support import Array
 from jaxcc.support.quadratic import cost_at
@@ -77,6 +78,7 @@ def _unknowns(data: tuple, known: Known) -> Float[Array, " unknowns"]:
 
 
 @_unknowns.def_jvp
+@full_precision()
 def _unknowns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     data, known = primals
     unknowns, basis = _unknowns(data, known), known.basis
@@ -99,6 +101,7 @@ def _least_cost(data: tuple, known: Known) -> Float[Array, ""]:
 
 
 @_least_cost.def_jvp
+@full_precision()
 def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The envelope theorem, which needs the multipliers and no linear solve."""
     data, known = primals

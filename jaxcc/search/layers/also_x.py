@@ -8,6 +8,7 @@ from jaxcc.engine.formulation.blocks import default_log_w, joint_block
 from jaxcc.engine.formulation.program import TIE_BREAK, VIOLATION, Block, Threshold
 from jaxcc.layers.base import AbstractLayer, built_in, call_of, solve
 from jaxcc.layers.solution import Solution
+from jaxcc.layers.tracing import traced
 from jaxcc.model.chance import ChanceConstraint, as_scalar
 from jaxcc.model.checks import check_not_nan
 from jaxcc.model.problem import Problem
@@ -62,7 +63,7 @@ class AlsoXLayer(AbstractLayer):
 
     def __call__(self, problem: Problem, budget: Any = None) -> Solution:
         if budget is None:
-            return solve_whole(call_of(self, problem))
+            return traced(solve_whole, call_of(self, problem))
         budget = as_scalar("budget", budget)
         check_not_nan("budget", budget)
         return solve(self, problem, budget)

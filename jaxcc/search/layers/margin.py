@@ -11,6 +11,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import Array
 from jaxcc.support.arithmetic import tail_count, uncertain_conditions
+from jaxcc.support.outliers import tail_edges
 
 _AMPLE = 1e30
 
@@ -19,13 +20,16 @@ def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -
     """The least `max_radius − θ`, which is zero where x leaves the safe set.
 
     At θ = 0 it is the distance of the first sample that may not fail. That has to exceed `noise`,
-    as a share of the samples' spread, since optima have samples exactly on the boundary.
+    as a share of the tail's depth, since optima have samples exactly on the boundary.
     """
     margins = []
     for chance in map(_uncertain_part, problem.chance):
-        size, spread = len(chance.samples), jnp.ptp(chance.samples, axis=0).max()
+        size = len(chance.samples)
         rank = jnp.minimum(tail_count(jnp, jnp.asarray(chance.epsilon), size).astype(int), size - 1)
-        first_kept = jnp.sort(risk.signed_distances(chance, x))[rank] - noise * spread
+        distances = risk.signed_distances(chance, x)
+        (edge,), (depth,) = tail_edges(jnp, distances[None], rank)
+        first_kept = jnp.where(rank > 0, edge, distances.min())
+        first_kept -= noise * jnp.where(jnp.isfinite(depth), depth, 0)
         radius = risk.max_radius(chance, x)
         margins.append(jnp.where(chance.theta > 0, radius - chance.theta, first_kept))
     return jnp.stack(margins).min()

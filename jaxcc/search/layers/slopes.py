@@ -14,6 +14,7 @@ from jaxcc.layers.call import Call, call_on_host
 from jaxcc.layers.crossing import Crossing, crossed, to_cross
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.solution import Solution
+from jaxcc.layers.tracing import traced
 from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import InvalidValue
 from jaxcc.model.modules import replaced
@@ -60,16 +61,7 @@ class SlopesLayer(CVaRLayer):
         super().__init__(w, smoothing=smoothing, backend=backend, throw=throw, elastic=elastic)
 
     def __call__(self, problem: Problem) -> Solution:
-        call = call_of(self, problem)
-        if (xp := namespace(call)) is np:
-            choice = _choose(call_on_host(call))
-        else:
-            choice = _choose_traced(call, precision.remainders(call))
-        pairs = zip(call.problem.chance, choice.orders, strict=True)
-        constraints = tuple(replaced(c, samples=xp.asarray(c.samples)[order]) for c, order in pairs)
-        return solve(
-            replaced(self, slopes=choice.slopes), replaced(call.problem, chance=constraints)
-        )
+        return traced(_solve_at_chosen_slopes, call_of(self, problem))
 
     @property
     def method_name(self) -> str:
@@ -85,6 +77,17 @@ class _Choice(NamedTuple):
 
     orders: list[Int[Array, " N"]]
     slopes: Float[Array, " all"]
+
+
+def _solve_at_chosen_slopes(call: Call) -> Solution:
+    if (xp := namespace(call)) is np:
+        choice = _choose(call_on_host(call))
+    else:
+        choice = _choose_traced(call, precision.remainders(call))
+    pairs = zip(call.problem.chance, choice.orders, strict=True)
+    constraints = tuple(replaced(c, samples=xp.asarray(c.samples)[order]) for c, order in pairs)
+    layer = replaced(call.layer, slopes=choice.slopes)
+    return solve(layer, replaced(call.problem, chance=constraints))
 
 
 @eqx.filter_jit

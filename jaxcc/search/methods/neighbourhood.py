@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxcc.engine.formulation.program import Block
 from jaxcc.support import HEURISTICS
+from jaxcc.support.outliers import is_far_above, tail_edges
 from jaxcc.support.ranking import smallest
 
 
@@ -31,7 +32,9 @@ class Neighbourhood:
         distances = distances[block.uncertain]
         self.freedom = 0 if block.A is None else min(block.a.shape[1], block.b.shape[1])
         depth = limit + 2 + 2 * self.freedom + limit * bool(self.freedom)
-        worst = smallest(distances, min(depth, distances.shape[1]))
+        # Where the samples are padded, fewer than that may be near any condition's tail.
+        far = is_far_above(distances, *tail_edges(np, distances, limit + 1))
+        worst = smallest(distances, min(depth, (~far).sum(1).max()))
         self.samples = np.union1d(worst, np.flatnonzero(block.slopes == 0))
         self.order = np.searchsorted(self.samples, worst)
         self.distances = distances[:, self.samples]

@@ -222,7 +222,9 @@ class SlopeSearch:
         distances = _distances(block, x)
         if self._own_weights:
             return distances
-        size = np.abs(distances[block.uncertain]).max(initial=0) or 1.0
+        # The grid follows the samples in and next to the tail, since the others may be padding.
+        nearest = np.sort(distances.min(0))[: int(block.counts[0]) + 2]
+        size = np.abs(nearest[nearest < np.inf]).max(initial=0) or 1.0
         grid = HEURISTICS.tied_distance * np.exp2(np.ceil(np.log2(size)))
         return np.round(distances / grid) * grid
 

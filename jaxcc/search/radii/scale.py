@@ -7,8 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.model.problem import Problem
+from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support.arithmetic import norms
+from jaxcc.support.outliers import without_far
 
 _FIRST_DOUBLING = -9
 
@@ -32,8 +33,14 @@ def scalar_if_one(radii: np.ndarray | None) -> Any:
 
 def units_of(problem: Problem) -> Float[np.ndarray, " J"]:
     """θ/ε is about how far a decision keeps from the worst samples, so θ scales like this."""
-    spreads = [norms(np, c.samples.std(0), 2) / math.sqrt(c.b.shape[1]) for c in problem.chance]
-    return epsilons_of(problem) * [each or 1.0 for each in spreads]
+    return epsilons_of(problem) * [_spread(chance) or 1.0 for chance in problem.chance]
+
+
+def _spread(chance: ChanceConstraint) -> float:
+    """The root mean square of the columns' standard deviations, without the far samples."""
+    rank = int(chance.epsilon * len(chance.samples))
+    near = without_far(chance.samples, chance.b if chance.A is None else None, rank, 0.0)
+    return norms(np, near.std(0), 2) / math.sqrt(near.shape[1])
 
 
 def doubling_radii(problem: Problem, count: int) -> Float[np.ndarray, "count+1 J"]:

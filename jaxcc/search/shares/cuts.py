@@ -60,5 +60,5 @@ def _largest_shortfall(parts: list, b0: Float[np.ndarray, " M"]) -> Block:
     a = scipy.sparse.csr_array(scipy.sparse.vstack(parts)) if sparse else np.vstack(parts)
     ones, zero = np.ones(len(b0)), np.zeros(1)
     data = zero[:, None], a, ones[:, None], b0, None, np.inf
-    block = Block("joint", *data, zero + 1, zero, ones, ones > 0, np.ones(()))
+    block = Block("joint", *data, zero + 1, zero, ones, ones > 0, np.ones(()), np.ones(()))
     return block._replace(threshold="zero", level_kind=VIOLATION)

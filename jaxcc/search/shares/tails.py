@@ -10,7 +10,7 @@ from jaxcc.engine.formulation.blocks import bonferroni_block, most_unsafe
 from jaxcc.engine.formulation.quantiles import worst_samples
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import HEURISTICS, TOLERANCES, ULP, Array
-from jaxcc.support.arithmetic import norms, tail_count
+from jaxcc.support.arithmetic import norms, project, tail_count
 from jaxcc.support.sparse import row_counts, scaled_rows
 
 
@@ -107,7 +107,7 @@ def _tails(index: int, chance: ChanceConstraint, x: np.ndarray | None) -> Tails 
     values, places = worst_samples(block, limit + 1)
     e, a = (values - values[:, -1:]) / lengths[:, None], scaled_rows(block.a, 1 / lengths)
     # Raising a margin is a relaxation, which here makes up for the rounding of b·ξ.
-    sizes = abs(block.b) @ np.abs(chance.samples[np.unique(places)]).max(0) + np.abs(block.b0)
+    sizes = _largest_terms(block.b, chance.samples, places) + np.abs(block.b0)
     lifts = (row_counts(block.b) + 4) * ULP * sizes / lengths
     b0 = (block.b0 + values[:, -1]) / lengths + lifts
     size = len(chance.samples)
@@ -122,6 +122,21 @@ def _tails(index: int, chance: ChanceConstraint, x: np.ndarray | None) -> Tails 
     samples, slots = np.unique(places[kept, :-1], return_inverse=True)
     parts = live[kept], a[kept], b0[kept], e[kept], samples, slots.reshape(len(kept), limit)
     return Tails(index, *parts, limit, count, radius, spread, float(lifts.max()))
+
+
+def _largest_terms(
+    b: Float[Array, "M K"], samples: Float[np.ndarray, "N K"], places: Int[np.ndarray, "M k+1"]
+) -> Float[np.ndarray, " M"]:
+    """The largest |b_m|·|ξ_i| over each condition's own worst samples i.
+
+    A sample in another condition's tail may be far on this one's safe side, and must not count.
+    """
+    used, slots = np.unique(places, return_inverse=True)
+    step, sizes = max(HEURISTICS.memory_chunk // len(used), 1), np.abs(samples[used])
+    slots, found = slots.reshape(places.shape), []
+    for part in (slice(start, start + step) for start in range(0, len(places), step)):
+        found.append(np.take_along_axis(project(abs(b[part]), sizes), slots[part], 1).max(1))
+    return np.concatenate(found)
 
 
 def _nearest(e: Float[np.ndarray, "M k+1"], y: np.ndarray | None) -> Int[np.ndarray, " m"]:

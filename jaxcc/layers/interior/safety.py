@@ -1,0 +1,69 @@
+"""Checks a solved x against the program's own risk rows, on the terms of the samples in the tail.
+
+The method judges its residuals in units that were guessed before the solve. This check needs no
+such guess, so a poor one ends in `failed`, and never in an unsafe x that is called `ok`.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from jaxcc.engine.formulation.program import TIE_BREAK, Block, Program
+from jaxcc.support import Array
+from jaxcc.support.arithmetic import norms
+
+from .accuracy import accuracy_of
+
+
+def meets_risk_rows(
+    program: Program,
+    x_units: Float[Array, " L"],
+    x: Float[Array, " L"],
+    levels: Float[Array, " 3"],
+    thresholds: list[Float[Array, " G"]],
+) -> Bool[Array, ""]:
+    """`thresholds` has each block's t. A block of the kind "quantile" has plain rows alone."""
+    tests = [
+        _meets(block, x, x_units, levels, t)
+        for block, t in zip(program.blocks, thresholds, strict=True)
+        if block.groups and block.level_kind != TIE_BREAK
+    ]
+    return jnp.array(tests, bool).all()
+
+
+def _meets(
+    block: Block,
+    x: Float[Array, " L"],
+    x_units: Float[Array, " L"],
+    levels: Float[Array, " 3"],
+    t: Float[Array, " G"],
+) -> Bool[Array, ""]:
+    """Whether Σ_i max(0, t − κ_i min_m w_m h_im) / count − t + premium · norm ≤ level, nearly.
+
+    The row may miss by `accepted` of its own terms, and by `cancelled` of the terms that
+    cancel in the margins of the tail.
+    """
+    accuracy, by_group = accuracy_of(x.dtype), (block.groups, -1, len(block.samples))
+    sizes, directions, direction_terms = jnp.abs(x) + x_units, block.b, jnp.abs(block.b)
+    if block.A is not None:
+        directions -= (block.A @ x).reshape(block.b.shape)
+        direction_terms += (jnp.abs(block.A) @ sizes).reshape(block.b.shape)
+    weights = block.w[:, None] * (1 if block.slopes is None else block.slopes)
+    margins = weights * ((block.b0 - block.a @ x)[:, None] + directions @ block.samples.T)
+    offset_terms = jnp.abs(block.b0) + jnp.abs(block.a) @ sizes
+    terms = weights * (offset_terms[:, None] + direction_terms @ jnp.abs(block.samples).T)
+
+    margins = jnp.where(block.uncertain[:, None], margins, jnp.inf).reshape(by_group)
+    least = margins.min(1)
+    terms = jnp.where(margins == least[:, None], terms.reshape(by_group), 0).max(1)
+    excesses = jnp.maximum(t[:, None] - least, 0)
+    lengths = (block.w * norms(jnp, directions, block.order)).reshape(block.groups, -1).max(1)
+    parts = jnp.stack([excesses.sum(1) / block.counts, -t, block.premium * lengths])
+    level = levels[block.level_kind]
+
+    # The worst sample counts even where it lies a hair outside the tail.
+    in_tail = (excesses > 0) | (least == least.min(1, keepdims=True))
+    cancelling = jnp.where(in_tail, terms, 0).sum(1) / jnp.maximum(in_tail.sum(1), 1)
+    allowed = accuracy.accepted * (jnp.abs(parts).sum(0) + jnp.abs(level))
+    allowed += accuracy.cancelled * cancelling
+    live = block.uncertain.reshape(block.groups, -1).any(1)
+    return (~live | (parts.sum(0) - level <= allowed)).all()
