@@ -73,7 +73,9 @@ def member(kind, seed):
     b = -np.eye(WIDTH) if rng.random() < 0.6 else rng.normal(size=(WIDTH, WIDTH))
     safe_way = np.linalg.solve(b, np.ones(WIDTH))
     spread = rng.choice([0.2, 1, 2])
-    samples = spread * rng.normal(size=(SIZE, WIDTH)) - safe_way * (mean := rng.choice([0, 3, 10, 10, 300]))
+    samples = spread * rng.normal(size=(SIZE, WIDTH)) - safe_way * (
+        mean := rng.choice([0, 3, 10, 10, 300])
+    )
     A = None
     if kind.with_A:
         A = rng.choice([0.01, 0.1]) / max(mean / 10, 1) * rng.normal(size=(WIDTH, LENGTH, WIDTH))
@@ -117,7 +119,9 @@ def outputs_and_derivatives(layer, members, dtype):
 
     with jax.enable_x64(dtype == np.float64):
         batch = jax.tree.map_with_path(cast, stacked(members))
-        jacobians, found = jax.device_get(jax.jit(jax.vmap(jax.jacrev(outputs, has_aux=True)))(batch))
+        jacobians, found = jax.device_get(
+            jax.jit(jax.vmap(jax.jacrev(outputs, has_aux=True)))(batch)
+        )
     chance = jacobians[0].chance[0]
     # θ = 0 is a kink, since it is the end of θ's range.
     theta = chance.theta * (batch[0].chance[0].theta > 0)[:, None]

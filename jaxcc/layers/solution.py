@@ -68,7 +68,7 @@ class Solution(eqx.Module):
 
 def _register_for_export(example: Any, name: str) -> None:
     """Lets `jax.export` serialise PyTree nodes like this one, whose static part never varies."""
-    kind, static = cast(tuple, jax.tree.structure(example).node_data())
+    kind, static = cast(Any, jax.tree.structure(example)).node_data()
 
     def serialise(found: Any) -> bytes:
         if found != static:
@@ -86,4 +86,6 @@ def _register_for_export(example: Any, name: str) -> None:
 
 
 _register_for_export(LayerStatus.successful, "jaxcc.LayerStatus")
-_register_for_export(Solution(0, 0, LayerStatus.successful, True, 0), "jaxcc.Solution")
+_register_for_export(
+    Solution(0, 0, cast(LayerStatus, LayerStatus.successful), True, 0), "jaxcc.Solution"
+)

@@ -34,6 +34,18 @@ def tail_edges(
     return edge, xp.minimum(steady - least, _FAR * (edge - least))
 
 
+def inner_depths(
+    xp: ModuleType,
+    products: Float[Array, "M N"],
+    rank: Int[Array, ""] | int,
+    depths: Float[Array, " M"],
+) -> Float[Array, " M"]:
+    """The tails' depths, cut down where an unsafe outlier dwarfs the gaps just above the tail."""
+    ordered, steady = xp.sort(products, axis=1), xp.maximum(rank, _STEADY_RANK)
+    low, high = (ordered[:, xp.minimum(own, products.shape[1] - 1)] for own in (steady, 2 * steady))
+    return xp.where(high > low, xp.minimum(depths, _FAR * (high - low)), depths)
+
+
 def is_far_above(
     products: Float[Array, "M N"], edges: Float[Array, " M"], depths: Float[Array, " M"]
 ) -> Bool[Array, "M N"]:
@@ -96,7 +108,10 @@ def typical_samples(
     """A few samples from all over the table, `without_far` entries."""
     size, width = len(samples), max(samples.shape[1:] if b is None else b.shape)
     most = min(HEURISTICS.quantile_probes, HEURISTICS.memory_chunk // width)
-    count, chosen = math.ceil(min(_TAIL_PROBES / epsilon, most)), spread_indices(size, HEURISTICS.probes)
+    count, chosen = (
+        math.ceil(min(_TAIL_PROBES / epsilon, most)),
+        spread_indices(size, HEURISTICS.probes),
+    )
     if count + len(chosen) >= size:
         return without_far(samples, b, int(epsilon * size), premium)[chosen]
     # A subsample may have less of the tail than its share, so only half of that is counted on.

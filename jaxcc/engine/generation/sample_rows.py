@@ -76,7 +76,9 @@ class SampleRows:
             point = point._replace(g=np.zeros(self.block.b.size))
         return Scan(self.block, self._products, point)
 
-    def separate(self, z: Float[np.ndarray, " columns"], ray: bool, with_far: bool = False) -> Violations:
+    def separate(
+        self, z: Float[np.ndarray, " columns"], ray: bool, with_far: bool = False
+    ) -> Violations:
         """What the master has too low at the point z, or along the ray z.
 
         The `far_pairs` are passed over, unless `with_far`.

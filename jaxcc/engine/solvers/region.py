@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from jaxcc.engine.formulation.entries import Entries, entries_of, join
@@ -131,10 +132,13 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
 
 def factorise(matrix: scipy.sparse.csc_array, **options: Any) -> Callable[..., np.ndarray] | None:
     """A function that solves the system, or None if it is singular."""
+    # SuperLU passes wrong sizes to BLAS if the pattern alone makes the matrix singular.
+    if structural_rank(matrix.T) < matrix.shape[0]:
+        return None
     try:
         return splu(matrix, **options).solve
     except RuntimeError as error:
-        if "singular" not in str(error):
+        if "singular" not in str(error) and "failed to factorize" not in str(error):
             raise
     return None
 

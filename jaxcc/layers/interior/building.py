@@ -179,7 +179,9 @@ class Builder:
         change = symmetric_matrix(program.quadratic - jax.lax.stop_gradient(program.quadratic))
         self.budget_bend = jnp.where(used, x.T @ change @ x / (2 * unit), 0)
 
-    def _add_block(self, block: Block, t_units: Float[Array, " G"], spreads: Float[Array, " K"]) -> None:
+    def _add_block(
+        self, block: Block, t_units: Float[Array, " G"], spreads: Float[Array, " K"]
+    ) -> None:
         t = jnp.zeros((block.groups, self._width + 1))
         offsets = block.w[:, None] * (self._constant(block.b0) - self._of_x(block.a))
         floors = -offsets - self.levels[SHORTFALL]
@@ -205,7 +207,9 @@ class Builder:
         premium = block.premium[:, None] * self._norm_term(block, directions, used)
         risk = (premium - t - self.levels[block.level_kind]) / t_units[:, None]
         self._risks.append(jnp.where(live[:, None], risk, self._constant(-1.0)))
-        self._pieces.append(pieces_of(block, spreads, t, offsets, directions, used / t_units[:, None]))
+        self._pieces.append(
+            pieces_of(block, spreads, t, offsets, directions, used / t_units[:, None])
+        )
 
     def _norm_term(
         self, block: Block, directions: Float[Array, "M K n+1"], used: Bool[Array, "G m"]

@@ -10,7 +10,10 @@ from jaxtyping import Float, Int
 from jaxcc.engine.formulation.program import Block
 from jaxcc.support import Array
 from jaxcc.support.arithmetic import norms
-from jaxcc.support.outliers import is_far_above, is_huge, tail_edges
+from jaxcc.support.outliers import inner_depths, is_far_above, is_huge, tail_edges
+
+_DEEPEST_TAIL = 3000
+"""In spreads. A decision that covers an unsafe outlier has to stay within the method's reach."""
 
 
 def about_tail(block: Block) -> tuple[Block, Float[Array, " K"]]:
@@ -29,7 +32,8 @@ def _in_distances(block: Block, rank: Int[Array, ""]) -> tuple[Block, Float[Arra
     fixed = jax.lax.stop_gradient(products)
     edges, depths = tail_edges(jnp, fixed, rank)
     deviations = jnp.abs(fixed - edges[:, None])
-    spreads = _mean(deviations, ~is_far_above(fixed, edges, depths), axis=1)
+    far = is_far_above(deviations, 0 * edges, inner_depths(jnp, fixed, rank, depths))
+    spreads = jnp.maximum(_mean(deviations, ~far, axis=1), depths / _DEEPEST_TAIL)
     if block.kind == "quantile":
         # A quantile passes over the worst samples, so they must not outweigh its own terms.
         spreads = jnp.minimum(spreads, jnp.abs(edges) + jnp.abs(jax.lax.stop_gradient(block.b0)))

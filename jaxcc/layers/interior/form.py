@@ -32,7 +32,7 @@ class Pieces(NamedTuple):
 
     Attributes:
         sizes: The typical size of each piece.
-        remoteness: With `A`, how many times larger than that a far sample's row is. It is 1 if near.
+        remoteness: With `A`, how many times larger than that a far sample's row is, or else 1.
         shares: 1/count, for each risk row.
     """
 
@@ -101,6 +101,22 @@ def times(form: Form, v: Unknowns) -> Rows:
         *(heights(each, v.u) - excess[:, None] for each, excess in pairs),
         *(along(cone.matrix, v.u) for cone in form.cones),
     ]
+
+
+def about(form: Form, origin: Unknowns) -> Form:
+    """The same program in the unknowns v − origin. The method's tolerances shrink with them."""
+    plain, *others = (a + b for a, b in zip(offsets(form), times(form, origin), strict=True))
+    on_bounds, on_rows = split_plain(form, plain)
+    on_equalities = form.equalities.offset + along(form.equalities.matrix, origin.u)
+    on_pieces, on_cones = others[: len(form.pieces)], others[len(form.pieces) :]
+    return form._replace(
+        cost=form.cost + bent(form, origin.u),
+        equalities=form.equalities._replace(offset=on_equalities),
+        bounds=form.bounds._replace(offset=on_bounds),
+        rows=form.rows._replace(offset=on_rows),
+        pieces=[own._replace(offsets=new) for own, new in zip(form.pieces, on_pieces, strict=True)],
+        cones=[own._replace(offset=new) for own, new in zip(form.cones, on_cones, strict=True)],
+    )
 
 
 def transposed_times(form: Form, z: Rows, sign: int = -1) -> Unknowns:

@@ -1,4 +1,4 @@
-"""Derivatives of the method's last point, from its optimality conditions. They hold to any order."""
+"""Derivatives of the method's last point, to any order, from its optimality conditions."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -20,7 +20,10 @@ Flat: TypeAlias = Float[Array, " unknowns"]
 
 
 def differentiable(
-    form: Form, budget_bend: Float[Array, "n+1 n+1"] | None, system: Linearised, optimum: Float[Array, " n"]
+    form: Form,
+    budget_bend: Float[Array, "n+1 n+1"] | None,
+    system: Linearised,
+    optimum: Float[Array, " n"],
 ) -> Float[Array, " n"]:
     """The `optimum`, which has the `system`'s active set, as a function of the form.
 
@@ -42,7 +45,9 @@ def differentiable(
             return found + stiffly(side - jacobian(found))
 
         curved = form.curvature is not None or bool(form.cones)
-        return jax.lax.fori_loop(0, _CURVED_SOLVES if curved else _LINEAR_SOLVES, improved, 0 * side)
+        return jax.lax.fori_loop(
+            0, _CURVED_SOLVES if curved else _LINEAR_SOLVES, improved, 0 * side
+        )
 
     def solve(jacobian: Callable[[Flat], Flat], side: Flat) -> Flat:
         return jax.lax.custom_linear_solve(jacobian, side, refined, symmetric=True)

@@ -91,7 +91,9 @@ class Linearised:
             # A cone that is active away from its apex must not give either.
             firm = (s[:, :1] - tail_length(s) < z[:, :1]) & (multiplier < stiffness**0.5)
             self._firm.append(firm)
-            self.mus.append(jnp.where(at_optimum & firm, eps, 1) * multiplier * determinant(facing) / 2)
+            self.mus.append(
+                jnp.where(at_optimum & firm, eps, 1) * multiplier * determinant(facing) / 2
+            )
             self._weights.append(2 * multiplier / determinant(facing))
             self._shifts.append(facing - slack)
         self.solution = PrimalDual(point.v, point.y, multipliers)

@@ -16,7 +16,7 @@ from jaxcc.support import Array
 from . import evidence, method
 from .accuracy import accuracy_of
 from .building import Builder, Task
-from .form import Point
+from .form import Form, Point, Unknowns, about
 from .linearised import Linearised
 from .polish import polished
 from .units import Units
@@ -46,6 +46,8 @@ class _Progress(NamedTuple):
     Attributes:
         level: The first objective's optimum, once there is a second one.
         near_kink: Whether the first objective's active set could not be confirmed.
+        origin: An elastic program's point of least shortfall, or zero until that is known. The
+            second objective is solved about it, since a large shortfall would drown it.
     """
 
     stage: Int[Array, ""]
@@ -53,6 +55,7 @@ class _Progress(NamedTuple):
     answer: Answer
     level: Float[Array, ""]
     near_kink: Bool[Array, ""]
+    origin: Unknowns | None
 
 
 def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""]) -> Answer:
@@ -64,12 +67,11 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
     def advance(old: _Progress) -> _Progress:
         stage, task = old.stage, _task(program, old.stage, old.relaxed)
         builder = Builder(program, units, task, barrier)
-        state = method.solve(builder.form)
-        code = evidence.verdict(builder.form, state.point, state.error)
-        second, u = stage >= Stage.SECOND.value, state.point.v.u
+        code, point = _run(builder.form, old.origin)
+        second, u = stage >= Stage.SECOND.value, point.v.u
         confirmed, tied = jnp.array(True), jnp.array(False)
         if ties or program.elastic:
-            system = Linearised(builder.form, state.point)
+            system = Linearised(builder.form, point)
             (u, confirmed, _), tied = polished(builder, task, system), builder.moves_x(system.free)
         levels = builder.levels_at(u) / builder.level_units
         level = jnp.where(old.relaxed, levels[SHORTFALL], levels[VIOLATION])
@@ -94,7 +96,10 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
                 (infeasible | failed) & program.elastic & ~old.relaxed & ~second,
                 Stage.LEAST_SHORTFALL,
             ),
-            (ok & (at[Stage.PLAIN] & tied & ties | at[Stage.LEAST_SHORTFALL] & open_), Stage.SECOND),
+            (
+                ok & (at[Stage.PLAIN] & tied & ties | at[Stage.LEAST_SHORTFALL] & open_),
+                Stage.SECOND,
+            ),
             (second & ~(ok & unchanged) & (stage < last), stage + 1),
         ]
         conditions, stages = zip(*following, strict=True)
@@ -102,13 +107,18 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
         settled = jnp.where(second, ok & unchanged, stage != Stage.SECOND.value)
         near_kink = jnp.where(second, old.near_kink, ~confirmed & ~tied)
         inexact = ~settled | (second & near_kink) | (bool(barrier) & ~task.central & ~old.relaxed)
-        answer = Answer(code, task, state.point, inexact)
+        answer = Answer(code, task, point, inexact)
         # Ties may stay unbroken, but a shortfall alone leaves the program's own objective open.
         spare = jnp.where(old.relaxed, unbounded, ~settled)
         keep = functools.partial(jnp.where, second & spare)
         relaxed = old.relaxed | (stage == Stage.LEAST_SHORTFALL.value)
         level = jnp.where(second, old.level, level)
-        return _Progress(stage, relaxed, jax.tree.map(keep, old.answer, answer), level, near_kink)
+        origin = old.origin
+        if program.elastic:
+            move = functools.partial(jnp.where, at[Stage.LEAST_SHORTFALL])
+            origin = jax.tree.map(move, point.v, origin)
+        answer = jax.tree.map(keep, old.answer, answer)
+        return _Progress(stage, relaxed, answer, level, near_kink, origin)
 
     first = Stage.CENTRAL if barrier else Stage.PLAIN
     no, stage = jnp.array(False), jnp.where(wanted, first.value, Stage.DONE.value)
@@ -116,8 +126,18 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
     blank = jax.eval_shape(lambda: method.start(Builder(program, units, task, barrier).form))
     point = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), blank)
     answer = Answer(jnp.array(Code.FAILED.value), task, point, no)
-    progress = vary_with((wanted, units), _Progress(stage, no, answer, 0 * units.cost, no))
+    origin = jax.tree.map(jnp.zeros_like, point.v) if program.elastic else None
+    progress = vary_with((wanted, units), _Progress(stage, no, answer, 0 * units.cost, no, origin))
     return jax.lax.while_loop(lambda now: now.stage != Stage.DONE.value, advance, progress).answer
+
+
+def _run(form: Form, origin: Unknowns | None) -> tuple[Int[Array, ""], Point]:
+    """The method's last point, and the `Code` that it bears out."""
+    if origin is not None:
+        code, point = _run(about(form, origin), None)
+        return code, point._replace(v=jax.tree.map(jnp.add, point.v, origin))
+    state = method.solve(form)
+    return evidence.verdict(form, state.point, state.error), state.point
 
 
 def _task(program: Program, stage: Int[Array, ""], relaxed: Bool[Array, ""]) -> Task:
