@@ -105,7 +105,8 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     system = Linearised(builder.form, answer.point)
     optimum, _, clear = polished(builder, answer.task, system)
     point = builder.x_at(optimum), builder.levels_at(optimum), builder.thresholds_at(optimum)
-    unsafe = (answer.code == Code.SUCCESSFUL.value) & ~meets_risk_rows(program, units.x, *point)
+    safe = meets_risk_rows(program, spreads, units.x, *point)
+    unsafe = (answer.code == Code.SUCCESSFUL.value) & ~safe
     codes = [each.value for each in (Code.INVALID, Code.INFEASIBLE, Code.FAILED)]
     code = jnp.select([~valid, ~possible, unsafe], codes, answer.code)
     code = checked_unless_exported(code) if throw else code

@@ -7,15 +7,19 @@ such guess, so a poor one ends in `failed`, and never in an unsafe x that is cal
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxcc.engine.formulation.program import TIE_BREAK, Block, Program
+from jaxcc.engine.formulation.program import TIE_BREAK, VIOLATION, Block, Program
 from jaxcc.support import Array
 from jaxcc.support.arithmetic import norms
 
 from .accuracy import accuracy_of
 
+_NEAR_SPREADS = 100
+"""Terms up to those of a sample this many spreads out may excuse a miss. Larger ones may not."""
+
 
 def meets_risk_rows(
     program: Program,
+    spreads: list[Float[Array, " K"]],
     x_units: Float[Array, " L"],
     x: Float[Array, " L"],
     levels: Float[Array, " 3"],
@@ -23,8 +27,8 @@ def meets_risk_rows(
 ) -> Bool[Array, ""]:
     """`thresholds` has each block's t. A block of the kind "quantile" has plain rows alone."""
     tests = [
-        _meets(block, x, x_units, levels, t)
-        for block, t in zip(program.blocks, thresholds, strict=True)
+        _meets(block, own_spreads, x, x_units, levels, t)
+        for block, own_spreads, t in zip(program.blocks, spreads, thresholds, strict=True)
         if block.groups and block.level_kind != TIE_BREAK
     ]
     return jnp.array(tests, bool).all()
@@ -32,6 +36,7 @@ def meets_risk_rows(
 
 def _meets(
     block: Block,
+    spreads: Float[Array, " K"],
     x: Float[Array, " L"],
     x_units: Float[Array, " L"],
     levels: Float[Array, " 3"],
@@ -40,7 +45,8 @@ def _meets(
     """Whether Σ_i max(0, t − κ_i min_m w_m h_im) / count − t + premium · norm ≤ level, nearly.
 
     The row may miss by `accepted` of its own terms, and by `cancelled` of the terms that
-    cancel in the margins of the tail.
+    cancel in the margins of the tail. With `A`, a far sample's margin can hang on digits that x
+    does not have. Its terms excuse nothing, and count against a violation, which is a result.
     """
     accuracy, by_group = accuracy_of(x.dtype), (block.groups, -1, len(block.samples))
     sizes, directions, direction_terms = jnp.abs(x) + x_units, block.b, jnp.abs(block.b)
@@ -51,6 +57,11 @@ def _meets(
     margins = weights * ((block.b0 - block.a @ x)[:, None] + directions @ block.samples.T)
     offset_terms = jnp.abs(block.b0) + jnp.abs(block.a) @ sizes
     terms = weights * (offset_terms[:, None] + direction_terms @ jnp.abs(block.samples).T)
+    if block.A is not None:
+        near_terms = weights * (offset_terms + _NEAR_SPREADS * direction_terms @ spreads)[:, None]
+        if block.level_kind == VIOLATION:
+            margins -= accuracy.cancelled * jnp.maximum(terms - near_terms, 0)
+        terms = jnp.minimum(terms, near_terms)
 
     margins = jnp.where(block.uncertain[:, None], margins, jnp.inf).reshape(by_group)
     least = margins.min(1)
