@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.sparse import issparse
 
 from jaxcc.model.arrays import as_exact_floats, as_result, full_precision, namespace, result_type
-from jaxcc.model.chance import ChanceConstraint, normalized_chance
+from jaxcc.model.chance import ChanceConstraint, fails, normalized_chance
 from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
 from jaxcc.model.labels import aligned
 from jaxcc.support import Array, arithmetic, sparse
@@ -39,12 +39,13 @@ def violation_probability(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
     """The largest probability that x is unsafe, over the Wasserstein ball."""
     chance = _as_chance(chance)
     xp, size = namespace(chance, x), len(chance.samples)
-    ordered = xp.sort(_distances(xp, chance, x))
-    budget = _wide(xp, chance).theta * size
-    moved = xp.cumsum(ordered) <= budget
+    signed = xp.sort(signed_distances(chance, x))
+    ordered, budget = xp.where(signed <= 0, 0, signed), _wide(xp, chance).theta * size
+    # Any budget at all moves a sample that only ties across the boundary.
+    moved = xp.where(budget > 0, xp.cumsum(ordered) <= budget, fails(chance, signed))
     whole = moved.sum()
     following = ordered[xp.minimum(whole, size - 1)]
-    splits = (whole < size) & xp.isfinite(following)
+    splits = (whole < size) & xp.isfinite(following) & (following > 0)
     left = budget - xp.where(moved, ordered, 0).sum()
     fraction = xp.where(splits, left / xp.where(splits, following, 1), 0)
     return _finish((whole + fraction) / size, chance, x)
@@ -78,7 +79,7 @@ def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Ar
 def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"]:
     """η_m, the largest value-at-risk of −b_m·ξ at level `epsilons[m]` over the Wasserstein ball.
 
-    Condition m alone holds at that level iff a_m·x ≤ b0_m − η_m (strictly, if θ = 0).
+    Condition m alone holds at that level iff a_m·x ≤ b0_m − η_m (with `<`, if it is strict and θ = 0).
     """
     chance = _as_chance(chance)
     xp, size = namespace(chance, epsilons), len(chance.samples)
@@ -151,8 +152,8 @@ def signed_distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
     xp = namespace(chance, x)
     margins, lengths = _margins(xp, chance, x)
     flat = lengths == 0
-    signed = xp.where(flat, xp.where(margins > 0, xp.inf, 0), margins / xp.where(flat, 1, lengths))
-    return signed.min(-1)
+    signed = margins / xp.where(flat, 1, lengths)
+    return xp.where(flat & ~fails(chance, margins), xp.inf, signed).min(-1)
 
 
 def _distances(xp: ModuleType, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.model.problem import ChanceConstraint
+from jaxcc.model.chance import ChanceConstraint, fails
 from jaxcc.support import Array, sparse
 from jaxcc.support.arithmetic import dual_order, project, row_norms
 from jaxcc.support.threads import parallel_map
@@ -60,21 +60,45 @@ class Enclosure:
         parts = [self.by_condition(samples).argmin(0) for samples in chunks]
         return np.concatenate([np.zeros(0, int), *parts])
 
+    def unsafe(self) -> Int[np.ndarray, " n"]:
+        """Exactly the samples on which some condition fails."""
+        if self.hopeless:
+            return np.arange(len(self.signed))
+        unsafe = self.signed < -self.error
+        doubtful = np.flatnonzero(np.abs(self.signed) <= self.error)
+        unsafe[doubtful] = fails(self.chance, self.settle(doubtful)[0])
+        return np.flatnonzero(unsafe)
+
+    def hopeless_conditions(self) -> list[int]:
+        """Those that fail whatever ξ is."""
+        flat = np.setdiff1d(np.arange(len(self.chance.b0)), self.conditions)
+        return [m for m in flat.tolist() if fails(self.chance, self.exact(m).offset)]
+
+    def errors_at(
+        self, places: Int[np.ndarray, " n"], sizes: Float[np.ndarray, "n K"]
+    ) -> Float[np.ndarray, " n"]:
+        """`errors[places]`, each for a point whose entries have at most these sizes."""
+        kept = self.conditions[places]
+        return (sparse.dense(self._error_slopes[kept]) * sizes).sum(1) + self._error_floors[kept]
+
     def failures(self, unsafe: Int[np.ndarray, " n"]) -> Int[np.ndarray, " M"]:
         """How many of some unsafe samples fail each condition. A sample may fail several."""
         counts = np.zeros(len(self.chance.b0), int)
         if self.hopeless:
-            flat = np.setdiff1d(np.arange(len(counts)), self.conditions)
-            counts[[m for m in flat if self.exact(m).offset <= 0]] = len(unsafe)
+            counts[self.hopeless_conditions()] = len(unsafe)
         for part in self._chunks(len(unsafe) if len(self.conditions) else 0):
-            distances = self.by_condition(self.chance.samples[unsafe[part]])
-            # A margin of exactly zero may have been rounded up.
-            level = 0 if self.hopeless else np.maximum(distances.min(0), 0)
-            counts[self.conditions] += (distances <= level).sum(1)
+            samples = self.chance.samples[unsafe[part]]
+            distances = self.by_condition(samples)
+            failing = distances < 0
+            doubtful = np.abs(distances) <= self.errors[:, None]
+            for place in np.flatnonzero(doubtful.any(1)):
+                exact = self.exact(int(self.conditions[place])).distances(samples[doubtful[place]])
+                failing[place, doubtful[place]] = fails(self.chance, exact[0])
+            counts[self.conditions] += failing.sum(1)
         return counts
 
     def settle(self, indices: Int[np.ndarray, " n"]) -> tuple[np.ndarray, Fraction]:
-        """Integers and a unit: the clipped distances of some samples, never overestimated."""
+        """Integers and a unit: some samples' signed distances. Signs are exact, sizes never over."""
         rows: dict[int, list[np.ndarray]] = {}
         for part in self._chunks(len(indices)):
             distances = self.by_condition(self.chance.samples[indices[part]])
@@ -93,7 +117,7 @@ class Enclosure:
         for index, (values, unit) in exact.items():
             found = places[index]
             nearest[found] = np.minimum(nearest[found], values * int(unit * common))
-        return np.maximum(nearest, 0), Fraction(1, common)
+        return nearest, Fraction(1, common)
 
     def _chunks(self, size: int) -> Iterator[slice]:
         step = max(_CHUNK // max(self.chance.b.shape), 64)
@@ -118,16 +142,17 @@ class Enclosure:
             exact, part = self.exact(int(index)), slice(*starts[index : index + 2])
             if exact.length == 0:
                 kept[index] = False
-                self.hopeless |= exact.offset <= 0
+                self.hopeless |= fails(chance, exact.offset)
                 continue
             normals[part] = [float(entry / exact.length) for entry in exact.direction]
             offsets[index] = to_float(exact.offset / exact.length)
             drifts[index] = direction_errors[part] = offset_errors[index] = 0
         extent = _column_extent(chance.samples)
         relative = (4 * np.diff(starts) + 64) * ROUNDING + 2 * drifts
-        errors = relative * (sparse.with_values(b, np.abs(normals)) @ extent + np.abs(offsets))
-        errors += 2 * (sparse.with_values(b, direction_errors) @ extent + offset_errors)
-        errors += _UNDERFLOW * (1 + extent.sum())
+        slopes = sparse.along_rows(b, relative) * np.abs(normals) + 2 * direction_errors
+        self._error_slopes = sparse.with_values(b, slopes + _UNDERFLOW)
+        self._error_floors = relative * np.abs(offsets) + 2 * offset_errors + _UNDERFLOW
+        errors = self._error_slopes @ extent + self._error_floors
         lost = ~(errors < 1e280)
         errors[lost], normals[sparse.along_rows(b, lost)], offsets[lost] = np.inf, 0, 0
         self.conditions = np.flatnonzero(kept)

@@ -32,7 +32,7 @@ def integers(values: Float[np.ndarray, "*shape"]) -> tuple[np.ndarray, Fraction]
     return whole << shifts, Fraction(2) ** (least - 53)
 
 
-def _dot(left: Float[np.ndarray, " n"], right: Float[np.ndarray, " n"]) -> Fraction:
+def dot(left: Float[np.ndarray, " n"], right: Float[np.ndarray, " n"]) -> Fraction:
     used = (left != 0) & (right != 0)
     if not used.any():
         return Fraction(0)
@@ -42,9 +42,9 @@ def _dot(left: Float[np.ndarray, " n"], right: Float[np.ndarray, " n"]) -> Fract
 
 def _row_times(matrix: Array, row: int, x: Float[np.ndarray, " L"]) -> Fraction:
     if not issparse(matrix):
-        return _dot(matrix[row], x)
+        return dot(matrix[row], x)
     part = slice(*matrix.indptr[row : row + 2])
-    return _dot(matrix.data[part], x[matrix.indices[part]])
+    return dot(matrix.data[part], x[matrix.indices[part]])
 
 
 class Condition:

@@ -56,7 +56,7 @@ class Certificate:
 
     def unsafe_samples(self, index: int = 0) -> Int[np.ndarray, " n"]:
         """The rows of the samples, counted from 0, on which some condition fails. This is exact."""
-        return find_unsafe(enclosure_of(self, index))
+        return enclosure_of(self, index).unsafe()
 
 
 def certify(problem: Problem, x: Any) -> Certificate:
@@ -99,11 +99,11 @@ def _judge_chance(
     distances = np.maximum(enclosure.signed, 0)
     if enclosure.error == math.inf:
         whole, unit = enclosure.settle(np.arange(size))
-        distances = np.array([to_float(value * unit) for value in whole])
+        distances = np.array([to_float(max(value, 0) * unit) for value in whole])
     nearest = np.partition(distances, math.ceil(count) - 1)[: math.ceil(count)]
     total = float(nearest[:-1].sum() + float(count - len(nearest) + 1) * nearest[-1])
     if theta == 0:
-        moved: float = len(find_unsafe(enclosure))
+        moved: float = len(enclosure.unsafe())
         safe = moved <= count
     else:
         moved = worst_case.moved_count(nearest, theta * size)
@@ -122,21 +122,13 @@ def _judge_chance(
     return False, probability, min(total / size, math.nextafter(theta, 0))
 
 
-def find_unsafe(enclosure: Enclosure) -> Int[np.ndarray, " n"]:
-    if enclosure.hopeless:
-        return np.arange(len(enclosure.signed))
-    unsafe = enclosure.signed < -enclosure.error
-    doubtful = np.flatnonzero(np.abs(enclosure.signed) <= enclosure.error)
-    unsafe[doubtful] = enclosure.settle(doubtful)[0] == 0
-    return np.flatnonzero(unsafe)
-
-
 def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction:
     """The sum of the `count` smallest distances, of which the largest is about `last`."""
     unsafe = enclosure.signed < -enclosure.error
     doubtful = np.flatnonzero(~unsafe & (enclosure.signed <= last + 3 * enclosure.error))
     settled, unit = enclosure.settle(doubtful)
-    return rational.sum_smallest([0] * int(unsafe.sum()) + sorted(settled), count) * unit
+    ordered = [0] * int(unsafe.sum()) + sorted(max(value, 0) for value in settled)
+    return rational.sum_smallest(ordered, count) * unit
 
 
 def problem_of(certificate: Certificate) -> Problem:

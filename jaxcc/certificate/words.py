@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcc.model.chance import ChanceConstraint
+from jaxcc.model.problem import with_ties_allowed
 from jaxcc.model.wording import condition_name, limit_in_words
 from jaxcc.support.text import listed, number, printable
 
 from .polyhedron import most_broken
-from .verdict import Certificate, decision_of, enclosure_of, find_unsafe, problem_of
+from .verdict import Certificate, decision_of, enclosure_of, judge, problem_of
 
 
 class Failures(NamedTuple):
@@ -21,7 +22,7 @@ class Failures(NamedTuple):
 
 def failures(certificate: Certificate, index: int) -> Failures:
     enclosure = enclosure_of(certificate, index)
-    unsafe = find_unsafe(enclosure)
+    unsafe = enclosure.unsafe()
     return Failures(len(unsafe), _largest_first(enclosure.chance, enclosure.failures(unsafe)))
 
 
@@ -66,8 +67,26 @@ def describe_certificate(certificate: Certificate) -> str:
         limit = printable(limit_in_words(problem, *most_broken(problem, x)))
         amount = number(certificate.domain_violation, 4)
         lines.append(f"The decision misses its limits by up to {amount}. It breaks: {limit}.")
+    if not certificate and (advice := advice_on_ties(certificate)):
+        lines.append(advice)
     verdict = f"Certified: {guarantee(certificate)}" if certificate else "Not certified."
     return "\n".join([*lines, "", verdict])
+
+
+def advice_on_ties(refused: Certificate) -> str:
+    """If ties alone keep a decision from being certified, a sentence that names the conditions."""
+    problem, x = problem_of(refused), decision_of(refused)
+    if not refused.in_domain or not (lenient := judge(with_ties_allowed(problem), x)):
+        return ""
+    names = []
+    for index in np.flatnonzero(refused.violation_probability > lenient.violation_probability):
+        allowed = dict(failures(lenient, index).by_condition)
+        counts = failures(refused, index).by_condition
+        names += [printable(name) for name, count in counts if count > allowed.get(name, 0)]
+    return (
+        f"The two sides are exactly equal in: {listed(names)}. A strict condition fails there. "
+        "If equal is enough, pass strict=False, or write strict = false in a problem file."
+    )
 
 
 def _describe_chance(certificate: Certificate, index: int) -> list[str]:

@@ -24,6 +24,9 @@ def moved_count(distances: Float[np.ndarray, " N"], budget: float) -> float:
 
 def _moves(enclosure: Enclosure) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """The samples that end up unsafe, nearest first, and the share of each that does."""
+    if enclosure.chance.theta == 0:
+        unsafe = enclosure.unsafe()
+        return unsafe, np.ones(len(unsafe))
     distances = np.maximum(enclosure.signed, 0)
     count = moved_count(distances, float(enclosure.chance.theta) * len(distances))
     moved = np.argsort(distances, kind="stable")[: math.ceil(count)]
@@ -34,12 +37,13 @@ def distribution(enclosure: Enclosure) -> tuple[Float[np.ndarray, "n K"], Float[
     samples = enclosure.chance.samples
     points, masses = samples.copy(), np.ones(len(samples))
     moved, shares = _moves(enclosure)
-    safe = enclosure.signed[moved] > 0
+    safe = ~np.isin(moved, enclosure.unsafe())
     moved, shares = moved[safe], shares[safe]
     if len(moved):
         nearest = enclosure.nearest(moved)
         # Going past the boundary by the rounding error leaves the points truly unsafe.
-        lengths = enclosure.signed[moved] + enclosure.errors[nearest]
+        lengths = np.maximum(enclosure.signed[moved], 0)
+        lengths += enclosure.errors_at(nearest, np.abs(samples[moved]) + lengths[:, None])
         steepest = _steepest(dense(enclosure.normals[nearest]), dual_order(enclosure.chance.norm))
         points[moved] -= lengths[:, None] * steepest
         if shares[-1] < 1:
@@ -52,8 +56,7 @@ def distribution(enclosure: Enclosure) -> tuple[Float[np.ndarray, "n K"], Float[
 def probability_by_condition(enclosure: Enclosure) -> Float[np.ndarray, " M"]:
     count = len(enclosure.chance.b0)
     if enclosure.hopeless:
-        flat = np.setdiff1d(np.arange(count), enclosure.conditions)
-        return np.eye(1, count, next(m for m in flat if enclosure.exact(m).offset <= 0))[0]
+        return np.eye(1, count, enclosure.hopeless_conditions()[0])[0]
     moved, shares = _moves(enclosure)
     blamed = enclosure.conditions[enclosure.nearest(moved)]
     return np.bincount(blamed, shares, count) / len(enclosure.signed)

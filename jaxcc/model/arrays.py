@@ -15,6 +15,7 @@ from jaxcc.support.constants import ConstantMask, ConstantMatrix, ConstantTensor
 from jaxcc.support.fork import jax_is_usable, require_jax
 
 from .checks import check_entries, check_shape
+from .frames import without_frames
 
 MAX_ENTRIES = 10**9
 """The most numbers in any array, the N × M margins included. Sparse ones count their nonzeros."""
@@ -89,8 +90,8 @@ def as_floats(name: str, value: Any) -> Array:
         check_size(name, tuple(value.shape))
     if scipy.sparse.issparse(value):
         value = value.toarray()
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; expected a number in every place.")
+    if not is_float_array(value):
+        value = without_frames(name, value)
     try:
         array = _convert(value)
     except (TypeError, ValueError, OverflowError) as error:
@@ -113,7 +114,8 @@ def as_exact_floats(name: str, value: Any) -> Array:
     floats = as_floats(name, value)
     if is_float_array(value) or is_traced(floats):
         return floats
-    given = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    value = value.toarray() if scipy.sparse.issparse(value) else without_frames(name, value)
+    given = np.asarray(value)
     rounded = np.asarray(floats, np.float64)
     large = np.isfinite(rounded) & (np.abs(rounded) >= _WHOLE_IN_FLOAT64)
     if not np.can_cast(given.dtype, np.float64) or large.any():
@@ -159,7 +161,7 @@ def _convert(value: Any) -> Array:
             array = jnp.asarray(value)
     if array.dtype.kind == "O":
         for entry in array.flat:
-            if entry is None or isinstance(entry, str | bytes):
+            if entry is None or isinstance(entry, str | bytes | np.datetime64 | np.timedelta64):
                 raise TypeError(f"found {entry!r}")
         return array.astype(float)
     if array.dtype.kind == "U" and array.size:

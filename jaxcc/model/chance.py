@@ -7,12 +7,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.sparse import issparse
 
 from jaxcc.support import Array
 from jaxcc.support.constants import ConstantMatrix, ConstantTensor
 from jaxcc.support.outliers import typical_samples
+from jaxcc.support.sparse import scaled_rows
 
 from . import arrays, checks
 from .arrays import as_filled_vector, as_floats, check_size, is_float_array, is_narrow, is_traced
@@ -43,6 +44,7 @@ class ChanceConstraint(eqx.Module):
         norm: The p of the norm that measures how far a sample moves, from 1 to `inf`.
         names: One for each condition.
         decision_names: The labels of the axis L, to be matched to the problem's names.
+        strict: If False, each condition has `≤` for `<`, and so holds where its sides are equal.
     """
 
     samples: Float[Array, "N K"]
@@ -56,6 +58,7 @@ class ChanceConstraint(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
     # The labels of the axis L, kept until a Problem or a labelled x has to be matched to them.
     decision_names: Names = eqx.field(static=True)
+    strict: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,6 +73,7 @@ class ChanceConstraint(eqx.Module):
         norm: float = 2,
         names: Iterable[str] | None = None,
         decision_names: Names = None,
+        strict: bool = True,
     ):
         self.samples = as_samples(samples)
         size, width = self.samples.shape
@@ -88,6 +92,9 @@ class ChanceConstraint(eqx.Module):
         self.epsilon = as_scalar("epsilon", _without_allowance(epsilon))
         self.theta = as_scalar("theta", theta)
         self.norm = as_number("norm", norm, "a number p from 1 to inf", least=1)
+        if not isinstance(strict, bool | np.bool_):
+            raise ValueError(f"strict is {strict!r}; expected True or False.")
+        self.strict = bool(strict)
         checks.check_name_count(names, len(self.b0), "conditions")
         self.names = conditions
         check_chance(self)
@@ -99,8 +106,30 @@ class ChanceConstraint(eqx.Module):
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of format version 1 have no labels.
-        vars(self).update({"decision_names": None} | state)
+        # Older pickles lack these fields.
+        vars(self).update({"decision_names": None, "strict": True} | state)
+
+
+def fails(chance: ChanceConstraint, margins: Any) -> Any:
+    """Where a margin is unsafe."""
+    return margins <= 0 if chance.strict else margins < 0
+
+
+def with_conditions(
+    chance: ChanceConstraint, kept: Bool[np.ndarray, " M"], uncertain: Bool[np.ndarray, " M"]
+) -> ChanceConstraint:
+    """The conditions that are not `kept` become 0 < 1, so that weights keep their places.
+
+    Those that are not `uncertain` lose their terms in ξ.
+    """
+    A = chance.A
+    if A is not None and issparse(A):
+        used = uncertain[A.coords[0]]
+        A = ConstantTensor.of(A.data[used], [own[used] for own in A.coords], A.shape)
+    elif A is not None:
+        A = A * uncertain[:, None, None]
+    a, b = scaled_rows(chance.a, kept), scaled_rows(chance.b, uncertain)
+    return replaced(chance, a=a, b=b, b0=np.where(kept, chance.b0, 1.0), A=A)
 
 
 def check_chance(chance: ChanceConstraint) -> None:

@@ -10,9 +10,19 @@ from .chance import ChanceConstraint, as_samples, as_scalar
 from .checks import as_names
 from .labels import StandIn, aligned, column_labels, labels_of, matching_order, plain_name
 
+_WIDEST_DENSE = 10_000
+"""Each form has an identity matrix as wide as its samples. A wider one would take gigabytes."""
+
 
 def supply_covers_demand(
-    demand: Any, *, supply: Any = None, epsilon: Any, theta: Any, norm: float = 2, names: Any = None
+    demand: Any,
+    *,
+    supply: Any = None,
+    epsilon: Any,
+    theta: Any,
+    norm: float = 2,
+    names: Any = None,
+    strict: bool = True,
 ) -> ChanceConstraint:
     """Supply exceeds demand at all M places at once: (supply @ x)_m > demand_m for every m.
 
@@ -23,6 +33,7 @@ def supply_covers_demand(
         theta: As for `ChanceConstraint`.
         norm: As for `ChanceConstraint`.
         names: One for each place.
+        strict: If False, a supply also covers a demand that equals it.
     """
     names, columns = as_names(names, "conditions"), column_labels(demand)
     samples = as_samples(demand, "demand")
@@ -30,7 +41,8 @@ def supply_covers_demand(
         samples, columns = samples.take(np.array(order), 1), names
     places = columns or names or labels_of(supply, -2)
     count = samples.shape[1]
-    identity = scipy.sparse.eye_array(count) if scipy.sparse.issparse(supply) else np.eye(count)
+    is_sparse = scipy.sparse.issparse(supply) or count > _WIDEST_DENSE
+    identity = scipy.sparse.eye_array(count) if is_sparse else np.eye(count)
     if supply is None:
         supply, decisions = identity, places
     else:
@@ -47,12 +59,18 @@ def supply_covers_demand(
             f"supply has shape {supply.shape}; expected (M, L) with M = {count}, "
             "the columns of demand."
         )
-    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names}
+    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names, "strict": strict}
     return ChanceConstraint(samples, a=-supply, b=-identity, decision_names=decisions, **given)
 
 
 def return_meets_target(
-    returns: Any, *, target: Any = None, epsilon: Any, theta: Any, norm: float = 2
+    returns: Any,
+    *,
+    target: Any = None,
+    epsilon: Any,
+    theta: Any,
+    norm: float = 2,
+    strict: bool = True,
 ) -> ChanceConstraint:
     """A portfolio's return exceeds a target: returns·x > target.
 
@@ -63,6 +81,7 @@ def return_meets_target(
         epsilon: The probability that the return may miss the target.
         theta: As for `ChanceConstraint`.
         norm: As for `ChanceConstraint`.
+        strict: If False, a return that equals the target meets it.
     """
     samples, decisions = as_samples(returns, "returns"), column_labels(returns)
     if decisions and target is None:
@@ -70,9 +89,13 @@ def return_meets_target(
     width = samples.shape[1]
     length = width + (target is None)
     b0 = 0.0 if target is None else -as_scalar("target", target)
-    a, A = np.eye(1, length, width)[0], -np.eye(length, width)
-    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": ["return above target"]}
-    return ChanceConstraint(samples, a=a, b0=b0, A=A, decision_names=decisions, **given)
+    eye = scipy.sparse.eye_array if width > _WIDEST_DENSE else np.eye
+    a, A = np.eye(1, length, width)[0], -eye(length, width)
+    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "strict": strict}
+    names = ["return above target"]
+    return ChanceConstraint(
+        samples, a=a, b0=b0, A=A, names=names, decision_names=decisions, **given
+    )
 
 
 def target_name(holdings: tuple[str, ...]) -> str:

@@ -5,7 +5,7 @@ may be added.
 """
 
 import itertools
-import sys
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -13,9 +13,13 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from .frames import axes_of, labelled_types, without_frames
+
 Names: TypeAlias = tuple[str, ...] | None
 
 _DASHES = str.maketrans("−–", "--")
+_SPELLED_OUT = re.compile(r"\\(?:[nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8})")
+"""How `printable` writes a character that cannot be shown."""
 _SHOWN = 6
 
 
@@ -43,6 +47,7 @@ def labelled(values: np.ndarray, *labels: Names) -> np.ndarray:
 
 def plain_name(name: str) -> str:
     """A name without its letter case, spaces, underscores and a spreadsheet's mark for text."""
+    name = _SPELLED_OUT.sub("", name)
     folded = unicodedata.normalize("NFKC", name).casefold().translate(_DASHES).lstrip("'")
     return "".join(letter for letter in folded if letter.isprintable() and letter not in " _")
 
@@ -72,7 +77,7 @@ def aligned(name: str, value: Any, *names: Names) -> Any:
         return [aligned(name, item, *names) for item in value]
     if not _axes(value):
         return value
-    array = np.asarray(value)
+    array = np.asarray(without_frames(name, value))
     for axis, wanted in enumerate(names, -len(names)):
         if wanted and (places := matching_order(name, labels_of(value, axis), wanted)):
             array = array.take(places, axis)
@@ -134,30 +139,20 @@ def _permutation(given: Sequence[str], wanted: Sequence[str]) -> list[int] | Non
     return [places[name] for name in wanted]
 
 
-def _pandas_types() -> tuple[Any, ...]:
-    # Whoever passes a pandas object has imported pandas.
-    pandas = sys.modules.get("pandas")
-    return (pandas.Series, pandas.DataFrame) if pandas and hasattr(pandas, "DataFrame") else ()
-
-
 def _axes(value: Any) -> Sequence[Any]:
     if isinstance(value, Labelled):
         return value.labels
     if value is None or isinstance(value, np.ndarray | list | float | jax.Array):
         return ()
-    if isinstance(value, _pandas_types()):
-        return value.axes
-    # The data frames of other libraries label only their columns.
-    columns = getattr(value, "columns", None)
-    named = isinstance(columns, list) and all(isinstance(column, str) for column in columns)
-    return (None, columns) if named else ()
+    return axes_of(value)
 
 
 def _holds_labelled(value: Any) -> bool:
     """Whether `value` is a list with a Series for a row, or a data frame for a block."""
     if not isinstance(value, list | tuple):
         return False
-    return any(issubclass(kind, (Labelled, *_pandas_types())) for kind in set(map(type, value)))
+    kinds = set(map(type, value)) - {int, float}
+    return any(issubclass(kind, (Labelled, *labelled_types())) for kind in kinds)
 
 
 def _is_default_index(index: Any) -> bool:

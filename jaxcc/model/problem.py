@@ -129,6 +129,10 @@ def normalized(problem: Problem) -> Problem:
     return problem if same else replaced(problem, chance=constraints)
 
 
+def with_ties_allowed(problem: Problem) -> Problem:
+    return replaced(problem, chance=tuple(replaced(each, strict=False) for each in problem.chance))
+
+
 def widened(tree: Any) -> Any:
     """Every float array in the widest type that its library offers, but for each epsilon.
 

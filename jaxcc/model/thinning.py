@@ -28,11 +28,11 @@ def thinned(problem: Problem, keep_layout: bool = False) -> Problem:
 
 def without_zero_A(problem: Problem) -> Problem:
     """An `A` of zeros would rule out all that works only without one."""
-    constraints = (
-        c if c.A is None or moving_conditions(c.A).any() else replaced(c, A=None)
-        for c in problem.chance
-    )
-    return replaced(problem, chance=tuple(constraints))
+    zero = [c.A is not None and not moving_conditions(c.A).any() for c in problem.chance]
+    if not any(zero):
+        return problem
+    pairs = zip(problem.chance, zero, strict=True)
+    return replaced(problem, chance=tuple(replaced(c, A=None) if own else c for c, own in pairs))
 
 
 def _thinned(chance: ChanceConstraint, keep_layout: bool) -> ChanceConstraint:

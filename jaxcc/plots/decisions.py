@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxcc import risk
 from jaxcc.certificate import Certificate, certify, problem_of
 from jaxcc.certificate.verdict import decision_of, enclosure_of
+from jaxcc.model.chance import fails
 from jaxcc.model.problem import Problem, on_host
 from jaxcc.model.wording import condition_name
 from jaxcc.support.arithmetic import affine_margins, project, tail_count
@@ -59,7 +60,7 @@ def _draw(certificate: Certificate, index: int, ax: Any) -> Any:
     safe = strips(np.setdiff1d(np.arange(size), unsafe))
     ax.scatter(*safe, s=9, color=GREY, alpha=0.4, lw=0, label="safe row")
     needs, heights = strips(unsafe)
-    here = needs >= provided[:, None]
+    here = fails(chance, provided[:, None] - needs)
     if count > 1:
         style = {"s": 14, "facecolors": "none", "edgecolors": ORANGE, "lw": 0.6, "alpha": 0.6}
         ax.scatter(needs[~here], heights[~here], label="fails elsewhere", **style)

@@ -1,5 +1,6 @@
 """From an optimum on the boundary to a decision that passes Theorem 1."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxcc.engine.formulation.program import (
     held_bounds,
     with_clearance,
 )
+from jaxcc.engine.formulation.units import Units
 from jaxcc.engine.screening import Screened, can_screen
 from jaxcc.engine.solvers.region import into_polyhedron
 from jaxcc.layers.cvar import CVaRLayer
@@ -29,8 +31,12 @@ from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import affine_margins
 from jaxcc.support.quadratic import cost_at
 
+from .ties.room import Masks, tied_conditions
+from .ties.snapping import onto_ties
+
 Amounts = list[Float[np.ndarray, " M"]]
 """For each chance constraint, by how much its margins have to exceed zero."""
+Attempt = Callable[[Amounts], Outcome]
 
 
 class Decision(NamedTuple):
@@ -62,6 +68,20 @@ def accept(problem: Problem, x: Float[np.ndarray, " L"], layer: Any = None) -> D
     return Decision(x, float(cost_at(problem, x)), certificate, layer) if certificate else None
 
 
+def accept_with_ties(
+    problem: Problem,
+    x: Float[np.ndarray, " L"],
+    units: Units,
+    layer: Any = None,
+    tied: Masks | None = None,
+) -> Decision | None:
+    """`accept`, for x or else for a neighbour at which its ties are exact."""
+    if decision := accept(problem, x, layer):
+        return decision
+    exact = onto_ties(problem, x, units.x, tied)
+    return None if np.array_equal(exact, x) else accept(problem, exact, layer)
+
+
 def decide(
     problem: Problem,
     layer: Runnable,
@@ -79,7 +99,7 @@ def decide(
         constraints = tuple(replaced(chance, b0=chance.b0 - amount) for chance, amount in pairs)
         return called(layer, replaced(problem, chance=constraints), engine, budget)
 
-    return _first_safe(problem, attempt, engine.units(plain_program(problem)).margins, layer)
+    return _first_safe(problem, attempt, engine.units(plain_program(problem)), layer)
 
 
 def called(layer: OwnLayer, problem: Problem, engine: Engine, budget: float | None) -> Outcome:
@@ -114,7 +134,11 @@ def back_off(
         cleared = with_clearance(program, amounts)
         return solver.solve(cleared, guess=next(guesses), with_basis=polish, floored=True)
 
-    return _first_safe(problem, attempt, solver.units(program).margins, layer)
+    units = solver.units(program)
+    if program.budget is not None or all(chance.strict for chance in problem.chance):
+        return _first_safe(problem, attempt, units, layer)
+    find_ties = functools.partial(tied_conditions, program, units.margins, engine.meter)
+    return _first_safe(problem, attempt, units, layer, find_ties)
 
 
 def _back_off_whole(
@@ -137,30 +161,58 @@ def _back_off_whole(
 
 
 def _first_safe(
-    problem: Problem, attempt: Callable[[Amounts], Outcome], units: Amounts, layer: Any
+    problem: Problem,
+    attempt: Attempt,
+    units: Units,
+    layer: Any,
+    find_ties: Callable[[], Masks | None] | None = None,
+    tied: Masks | None = None,
 ) -> Decision | None:
-    """Attempts with ever more clearance on every margin, until an x is certified."""
-    pending, first, x = list(TOLERANCES.clearances), HEURISTICS.first_clearance, None
-    tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
-    conditions = sum(len(chance.b0) for chance in problem.chance)
-    long = max(tails, conditions * len(problem.cost)) >= HEURISTICS.cheap_to_settle
-    if long or conditions >= HEURISTICS.many_conditions:
-        pending = [first, *(share for share in pending if share > first)]
+    """Attempts with ever more clearance on the margins, until an x is certified.
+
+    Args:
+        find_ties: Is asked which conditions can only tie, once a clearance leaves no solution.
+        tied: Its answer. These conditions get no clearance, and x has to meet them exactly.
+    """
+    pending, x = _shares(problem), None
     for tries in itertools.count(1):
         share = pending.pop(0)
-        pairs = zip(problem.chance, units, strict=True)
-        outcome = attempt([_clearance(share, *pair, x) for pair in pairs])
-        if outcome.ok and (decision := accept(problem, outcome.x, layer)):
-            return decision
+        pairs = zip(problem.chance, units.margins, strict=True)
+        amounts = [_clearance(share, *pair, x) for pair in pairs]
+        if tied:
+            amounts = [amount * ~own for amount, own in zip(amounts, tied, strict=True)]
+        outcome = attempt(amounts)
+        if outcome.ok:
+            if tied or not share:
+                decision = accept_with_ties(problem, outcome.x, units, layer, tied)
+            else:
+                decision = accept(problem, outcome.x, layer)
+            if decision:
+                return decision
         # A ray proves the problem unbounded only if it starts from a safe decision.
-        if outcome.code == Code.UNBOUNDED and share and accept(problem, outcome.x):
-            raise Unbounded
+        elif outcome.code == Code.UNBOUNDED:
+            if share and accept(problem, outcome.x):
+                raise Unbounded
+        elif share and find_ties:
+            tied = find_ties()
+            return _first_safe(problem, attempt, units, layer, tied=tied) if tied else None
         x = outcome.x if len(outcome.x) else x
         if outcome.code == Code.INFEASIBLE:
             pending = [0.0] if tries == 1 and share else []
         if not pending or (x is None and tries > 1):
             break
     return None
+
+
+def _shares(problem: Problem) -> list[float]:
+    """The clearances to try. A large problem skips those that need exact arithmetic to judge."""
+    shares, first = list(TOLERANCES.clearances), HEURISTICS.first_clearance
+    tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
+    conditions = sum(len(chance.b0) for chance in problem.chance)
+    long = max(tails, conditions * len(problem.cost)) >= HEURISTICS.cheap_to_settle
+    if long or conditions >= HEURISTICS.many_conditions:
+        return [first, *(share for share in shares if share > first)]
+    return shares
 
 
 def _clearance(

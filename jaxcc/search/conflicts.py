@@ -9,10 +9,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool
 
-from jaxcc.model.chance import ChanceConstraint
+from jaxcc.model.chance import with_conditions
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem, on_host
 from jaxcc.model.thinning import thinned, without_zero_A
@@ -101,21 +100,9 @@ def _restricted(problem: Problem, parts: Parts) -> Problem:
         A_eq=scaled_rows(problem.A_eq, equal),
         b_eq=problem.b_eq * equal,
         integer=whole.copy() if whole.any() else None,
-        chance=tuple(map(_with_conditions, problem.chance, conditions)),
+        chance=tuple(map(with_conditions, problem.chance, conditions, conditions)),
     )
     return without_zero_A(on_host(restricted))
-
-
-def _with_conditions(chance: ChanceConstraint, kept: Bool[np.ndarray, " M"]) -> ChanceConstraint:
-    """The others become 0 < 1, so that weights keep their places."""
-    A = chance.A
-    if A is not None and scipy.sparse.issparse(A):
-        used = kept[A.coords[0]]
-        A = scipy.sparse.coo_array((A.data[used], tuple(own[used] for own in A.coords)), A.shape)
-    elif A is not None:
-        A = A * kept[:, None, None]
-    a, b = scaled_rows(chance.a, kept), scaled_rows(chance.b, kept)
-    return replaced(chance, a=a, b=b, b0=np.where(kept, chance.b0, 1.0), A=A)
 
 
 def _named(problem: Problem, parts: Parts, proved: bool) -> Conflict:

@@ -16,6 +16,7 @@ from .effort import Effort
 from .methods import turns
 from .result import Result, Status
 from .solve import run_method
+from .ties.forced import without_forced_ties
 
 
 class Recipe(NamedTuple):
@@ -39,6 +40,7 @@ class Recipe(NamedTuple):
             if result.status == Status.unbounded:
                 raise Unbounded
             return result.x
+        problem = without_forced_ties(problem)
         bound = relax(problem, effort := self._effort(seconds))
         if bound.value == math.inf:
             return None

@@ -10,16 +10,18 @@ from typing import Any
 
 import equinox as eqx
 
+from jaxcc.certificate import judge
+from jaxcc.certificate.words import advice_on_ties
 from jaxcc.engine.meter import LOGGER
 from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnable, takes_budget
 from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
-from jaxcc.model.problem import Problem, on_host
+from jaxcc.model.problem import Problem, on_host, with_ties_allowed
 from jaxcc.model.thinning import thinned, without_zero_A
 from jaxcc.search.layers.named import LAYERS
 from jaxcc.support import TOLERANCES
 
-from .backoff import Found, Unbounded, decide
+from .backoff import Found, Unbounded, accept, decide
 from .bounds import Bound, relax, standing
 from .conflicts import with_conflicts
 from .effort import Effort, displayed
@@ -28,6 +30,7 @@ from .methods.bisection import Bisection
 from .methods.gradient_descent import DEFAULT_STEPS, Tuning
 from .names import METHODS
 from .result import Result, Status
+from .ties.forced import may_tie, without_forced_ties
 
 
 def solve(
@@ -56,25 +59,42 @@ def solve(
     result = run_method(problem, method, effort, tune)
     if result.status == Status.infeasible:
         return with_conflicts(result, problem, effort.seconds_left)
+    if result.status == Status.not_found:
+        return with_ties_named(result, problem, method, effort)
     return result
+
+
+def with_ties_named(result: Result, problem: Problem, method: Any, effort: Effort) -> Result:
+    """A result without a decision. If strictness is the cause, its message says where."""
+    problem = thinned(on_host(problem))
+    if effort.out_of_time or not may_tie(problem):
+        return result
+    # Any decision will do, so the search may stop at every gap.
+    search = Effort.from_now(effort.seconds_left, gap=TOLERANCES.endless)
+    x = run_method(with_ties_allowed(problem), method, search, False).x
+    if x is None or (refused := judge(problem, x)):
+        return result
+    message = f"A decision was found that only ties. {advice_on_ties(refused)}"
+    return dataclasses.replace(result, message=message, seconds=time.monotonic() - effort.start)
 
 
 def run_method(problem: Problem, method: Any, effort: Effort, tune: bool) -> Result:
     if not isinstance(method, str) or method in LAYERS:
         layer = LAYERS[method]() if isinstance(method, str) else method
         return run_layer(layer, problem, effort, Tuning() if tune else None)
-    problem = thinned(without_zero_A(on_host(problem)))
+    stated = thinned(without_zero_A(on_host(problem)))
+    problem = without_zero_A(without_forced_ties(stated))
     with displayed(effort, method) as effort:
         if method == "exact":
             from .methods import exact
 
             if reason := exact.obstacle(problem):
                 raise ValueError(reason)
-            search = functools.partial(exact.search, problem, effort=effort)
+            search = functools.partial(exact.search, problem, effort=effort, tune=tune)
         else:
             wish = None if method == "auto" and not tune else tune
             search = functools.partial(turns.search, problem, effort=effort, tune=wish)
-        return _run(method, problem, effort, search)
+        return _run(method, problem, stated, effort, search)
 
 
 def tune(
@@ -138,7 +158,10 @@ def run_layer(
     """A layer's decision. One that takes a budget and is given none is bisected."""
     on_device, problem = holds_jax_arrays(problem), on_host(problem)
     layer = runnable(given, problem, on_device)
-    problem = problem if isinstance(layer, OwnLayer) else thinned(problem)
+    stated = problem
+    if not isinstance(layer, OwnLayer):
+        stated = thinned(problem)
+        problem = without_forced_ties(stated)
     bisected = budget is None and takes_budget(given)
 
     def search(bound: Bound) -> Found:
@@ -154,7 +177,7 @@ def run_layer(
             decision = decide(problem, layer, effort.engine(), budget)
         return Found(decision, bound.value)
 
-    result = _run(layer.method_name, problem, effort, search, loops=bool(tuning) or bisected)
+    result = _run(layer.method_name, problem, stated, effort, search, bool(tuning) or bisected)
     used = result.layer or layer
     used = used.module if isinstance(used, OwnLayer) else used
     return dataclasses.replace(result, layer=used, tuned=bool(tuning))
@@ -163,16 +186,22 @@ def run_layer(
 def _run(
     method: str,
     problem: Problem,
+    stated: Problem,
     effort: Effort,
     search: Callable[[Bound], Found],
     loops: bool = True,
 ) -> Result:
-    """A search that `loops` stops at the time limit, and a single solve only after the grace."""
+    """Searches `problem`, which is the `stated` one `without_forced_ties`.
+
+    A search that `loops` stops at the time limit, and a single solve only after the grace.
+    """
     bound, otherwise = relax(problem, effort), Status.not_found
     try:
         decision, lower = Found(None, math.inf) if bound.value == math.inf else search(bound)
     except Unbounded:
         decision, lower, otherwise = None, -math.inf, Status.unbounded
+    if decision and problem is not stated:
+        decision = accept(stated, decision.x, decision.layer)
     x, value, certificate, layer = decision or (None, None, None, None)
     status, lower = status_and_bound(value, lower, otherwise)
     stats, notes = effort.meter.stats(), list(effort.notes)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxcc.engine.formulation.program import SHORTFALL, Code, has_free_integers
 from jaxcc.layers.call import Call
 from jaxcc.model.modules import replaced
-from jaxcc.search.backoff import Unbounded, plain_program
+from jaxcc.search.backoff import Unbounded
 from jaxcc.search.bounds import relax
 from jaxcc.search.effort import Effort
 from jaxcc.search.methods.bisection import Bisection
@@ -65,8 +65,7 @@ def bisect_on_host(call: Call) -> Ending:
         below = search.engine.solve(search.program(best.value - step), floored=True)
         if below.code == Code.INFEASIBLE:
             return _ending(Code.SUCCESSFUL, Limit.FLOOR, best.value - step, best.x)
-        units = effort.engine().units(plain_program(problem)).x
-        jumped = not below.ok or has_jumped(below.x - best.x, step, units, search.unit)
+        jumped = not below.ok or has_jumped(below.x - best.x, step, search.units.x, search.unit)
         return _ending(
             Code.SUCCESSFUL, Limit.JUMP if jumped else Limit.CROSSING, best.value, best.x
         )

@@ -20,7 +20,8 @@ def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -
     """The least `max_radius − θ`, which is zero where x leaves the safe set.
 
     At θ = 0 it is the distance of the first sample that may not fail. That has to exceed `noise`,
-    as a share of the tail's depth, since optima have samples exactly on the boundary.
+    as a share of the tail's depth, since optima have samples exactly on the boundary. Where ties
+    are safe, it may fall short of zero by that much.
     """
     margins = []
     for chance in map(_uncertain_part, problem.chance):
@@ -29,7 +30,8 @@ def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -
         distances = risk.signed_distances(chance, x)
         (edge,), (depth,) = tail_edges(jnp, distances[None], rank)
         first_kept = jnp.where(rank > 0, edge, distances.min())
-        first_kept -= noise * jnp.where(jnp.isfinite(depth), depth, 0)
+        doubt = noise * jnp.where(jnp.isfinite(depth), depth, 0)
+        first_kept += -doubt if chance.strict else doubt
         radius = risk.max_radius(chance, x)
         margins.append(jnp.where(chance.theta > 0, radius - chance.theta, first_kept))
     return jnp.stack(margins).min()

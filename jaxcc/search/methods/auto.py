@@ -51,18 +51,24 @@ class Search:
         cut_short = self._explore()
         # The search sets the weights too, and tuning beats it only where it has been cut short.
         pays = not self.best or (cut_short and weights_matter(self.problem))
-        if (tune or (tune is None and pays)) and not self._is_over():
-            self._start_from(self._tuned())
-            self._decide()
+        if tune or (tune is None and pays):
+            self._tune()
         return Found(self.best, self.sharing.bound)
 
-    def run_before_branching(self, work: float) -> Found:
+    def run_before_branching(self, work: float, tune: bool) -> Found:
         """For "exact", which takes over once few binaries are undecided."""
         self._raise_bound(work, HEURISTICS.proved_gap, HEURISTICS.handover_binaries)
         # Without `A`, the binaries will do better than a local search.
         if not self.best or len(self.sharing.tails) < len(self.problem.chance):
             self._explore()
+        if tune:
+            self._tune()
         return Found(self.best, self.sharing.bound)
+
+    def _tune(self) -> None:
+        if not self._is_over():
+            self._start_from(self._tuned())
+            self._decide()
 
     def _raise_bound(self, work: float, gap: float, undecided: int | None = None) -> None:
         effort, sharing = self.effort, self.sharing

@@ -10,7 +10,7 @@ from jaxcc.layers.formulation import formulate
 from jaxcc.layers.own import OwnLayer, Runnable
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.search.backoff import Decision, accept, called, cheapest, decide, plain_program
+from jaxcc.search.backoff import Decision, accept_with_ties, called, cheapest, decide, plain_program
 from jaxcc.search.bounds import is_closed
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS, TOLERANCES
@@ -33,7 +33,8 @@ class Bisection:
         self.lower_bound, self.effort = lower_bound, effort
         self.engine, self.ceiling = effort.hasty(problem).engine(repeated=True), math.inf
         self.held: np.ndarray | None = None
-        self.unit = effort.engine().units(plain_program(problem)).cost
+        self.units = effort.engine().units(plain_program(problem))
+        self.unit = self.units.cost
         self.best: Decision | None = None
 
     def run(
@@ -77,7 +78,7 @@ class Bisection:
         found: list[Decision | None] = [None]
 
         def is_safe(x: np.ndarray) -> bool:
-            found[0] = accept(self.problem, x, self.layer)
+            found[0] = accept_with_ties(self.problem, x, self.units, self.layer)
             return found[0] is not None
 
         if isinstance(self.layer, OwnLayer):

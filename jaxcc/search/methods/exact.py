@@ -49,10 +49,10 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def search(problem: Problem, bound: Bound, effort: Effort) -> Found:
+def search(problem: Problem, bound: Bound, effort: Effort, tune: bool) -> Found:
     """`solve_exactly`, from the best heuristic decision and within what the bound leaves."""
     # Half of a time limit is kept for the binaries.
-    start, sharing = _narrowed(problem, bound, effort.share(seconds=effort.seconds_left / 2))
+    start, sharing = _narrowed(problem, bound, effort.share(seconds=effort.seconds_left / 2), tune)
     if is_closed(*start, effort.gap_or(TOLERANCES.branching_gap)) or effort.spent:
         return start
     # The ranges hold only the decisions that are as cheap as the bound's best point.
@@ -71,7 +71,9 @@ def search(problem: Problem, bound: Bound, effort: Effort) -> Found:
     return Found(best, bound_found)
 
 
-def _narrowed(problem: Problem, bound: Bound, effort: Effort) -> tuple[Found, Sharing | None]:
+def _narrowed(
+    problem: Problem, bound: Bound, effort: Effort, tune: bool
+) -> tuple[Found, Sharing | None]:
     ramps = any(chance.theta > 0 for chance in problem.chance)
     plain = all(chance.A is None for chance in problem.chance) and not has_free_integers(problem)
     work = HEURISTICS.handover_work if ramps else HEURISTICS.handover_steps_work
@@ -79,12 +81,12 @@ def _narrowed(problem: Problem, bound: Bound, effort: Effort) -> tuple[Found, Sh
     work = work if plain else min(work, HEURISTICS.turn_work)
     if not has_free_integers(problem):
         heuristic = auto.Search(problem, bound, effort)
-        best, lower = heuristic.run_before_branching(work)
+        best, lower = heuristic.run_before_branching(work, tune)
         # Branching would find this bound too, but may not get that far in the time.
         if best and not plain and effort.deadline < math.inf:
             lower = bound_with_A(problem, bound._replace(value=lower), best, effort)
         return Found(best, lower), heuristic.sharing
-    start = turns.search(problem, bound, effort, tune=False)
+    start = turns.search(problem, bound, effort, tune)
     if start.decision is None:
         return start, None
     quiet = dataclasses.replace(effort, history=[])

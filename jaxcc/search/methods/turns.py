@@ -25,6 +25,7 @@ from jaxcc.search.bounds import Bound, is_closed, relax
 from jaxcc.search.bounds_with_A import bound_with_A
 from jaxcc.search.effort import Effort
 from jaxcc.search.layers.also_x import AlsoXLayer
+from jaxcc.search.ties.forced import without_forced_ties
 from jaxcc.support import HEURISTICS
 
 from . import auto
@@ -132,7 +133,8 @@ class _Turns:
         return best
 
     def improved(self, x: Float[np.ndarray, " L"], best: Decision | None) -> Decision | None:
-        found = self.improve(replaced(self.problem, **held_bounds(self.problem, x)), best)
+        held = replaced(self.problem, **held_bounds(self.problem, x))
+        found = self.improve(without_forced_ties(held), best)
         return found and accept(self.problem, found.x, found.layer)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
+from jaxcc.model.chance import fails
 from jaxcc.model.checks import as_number
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.search.backoff import Unbounded
@@ -124,4 +125,5 @@ def is_serial(samples: Float[np.ndarray, "N K"]) -> bool:
 
 def _count_unsafe(chance: ChanceConstraint, x: np.ndarray, rows: np.ndarray) -> int:
     directions, offsets = affine_margins(chance, x)
-    return int((project(directions, chance.samples[rows]) + offsets[:, None] <= 0).any(0).sum())
+    margins = project(directions, chance.samples[rows]) + offsets[:, None]
+    return int(fails(chance, margins).any(0).sum())

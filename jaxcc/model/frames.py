@@ -1,0 +1,117 @@
+"""The labelled arrays of pandas, xarray, polars and pyarrow: their labels, and their numbers.
+
+None of these libraries is imported here. Whoever passes one of their objects has done that.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_LABELLED = {
+    "pandas": ("Series", "DataFrame"),
+    "xarray": ("DataArray",),
+    "polars": ("DataFrame",),
+    "pyarrow": ("Table", "RecordBatch"),
+}
+
+
+def labelled_types() -> tuple[type, ...]:
+    return tuple(kind for library, names in _LABELLED.items() for kind in _types(library, *names))
+
+
+def axes_of(value: Any) -> Sequence[Any]:
+    """The labels of each axis, with None for an axis that has none. Other values have no axes."""
+    if _is_labelled(value, "pandas"):
+        return value.axes
+    if _is_labelled(value, "xarray"):
+        return [value.indexes.get(dimension) for dimension in value.dims]
+    if _is_labelled(value, "pyarrow"):
+        index = _index_columns(value)
+        rows = value[index[0]].to_pylist() if len(index) == 1 else None
+        return rows, [name for name in value.column_names if name not in index]
+    # The data frames of polars and of other libraries label only their columns.
+    columns = getattr(value, "columns", None)
+    named = isinstance(columns, list) and all(isinstance(column, str) for column in columns)
+    return (None, columns) if named else ()
+
+
+def without_frames(name: str, value: Any) -> Any:
+    """`value` for NumPy to convert. It refuses what NumPy would turn into numbers, but is none.
+
+    Those are masked entries, and the nulls, dates and categories of polars and pyarrow.
+    """
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; expected a number in every place.")
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        if all(issubclass(kind, int | float | np.generic) for kind in set(map(type, value))):
+            return value
+        return [without_frames(name, item) for item in value]
+    if _is_labelled(value, "polars"):
+        columns = [_from_polars(f"the column {c.name!r} of {name}", c) for c in value]
+    elif _is_labelled(value, "pyarrow"):
+        index, pairs = _index_columns(value), zip(value.column_names, value.columns, strict=True)
+        columns = [
+            _from_arrow(f"the column {n!r} of {name}", c) for n, c in pairs if n not in index
+        ]
+    elif isinstance(value, _types("polars", "Series")):
+        return _from_polars(name, value)
+    elif isinstance(value, _types("pyarrow", "Array", "ChunkedArray")):
+        return _from_arrow(name, value)
+    else:
+        return value
+    return np.column_stack(columns) if columns else np.zeros((len(value), 0))
+
+
+def decoded(column: Any) -> Any:
+    """A pyarrow column with values for its dictionary's codes, whose nulls NumPy would lose."""
+    values = getattr(column.type, "value_type", None)
+    return (
+        column.cast(values) if sys.modules["pyarrow"].types.is_dictionary(column.type) else column
+    )
+
+
+def _from_polars(name: str, column: Any) -> np.ndarray:
+    polars, kind = sys.modules["polars"], column.dtype
+    if kind.is_nested() and kind != polars.Struct and not column.null_count():
+        return np.array([_from_polars(name, row) for row in column])
+    _check_column(name, kind, kind.is_numeric() or kind == polars.Boolean, column.null_count())
+    return (column.cast(polars.Float64) if kind.is_decimal() else column).to_numpy()
+
+
+def _from_arrow(name: str, column: Any) -> np.ndarray:
+    types, column = sys.modules["pyarrow"].types, decoded(column)
+    if (
+        types.is_nested(column.type)
+        and hasattr(column.type, "value_type")
+        and not column.null_count
+    ):
+        return np.array([_from_arrow(name, row.values) for row in column])
+    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
+    _check_column(name, column.type, any(test(column.type) for test in tests), column.null_count)
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _check_column(name: str, kind: Any, numeric: bool, nulls: int) -> None:
+    if nulls:
+        raise ValueError(f"{name} has {nulls:,} nulls; expected a number in every place.")
+    if not numeric:
+        raise ValueError(
+            f"{name} has the type {kind}; expected numbers. Leave out labels and dates."
+        )
+
+
+def _index_columns(table: Any) -> list[str]:
+    """Those in which a pyarrow table keeps the index of the pandas frame that it came from."""
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    return [name for name in table.column_names if name in stored]
+
+
+def _is_labelled(value: Any, library: str) -> bool:
+    return isinstance(value, _types(library, *_LABELLED[library]))
+
+
+def _types(library: str, *names: str) -> tuple[type, ...]:
+    module = sys.modules.get(library)
+    return tuple(getattr(module, name) for name in names if hasattr(module, name))

@@ -1,0 +1,154 @@
+"""Takes out the conditions that the problem itself forces to tie, such as a unit's of size zero.
+
+A joint approximation keeps all its margins above one threshold. A margin that is always zero would
+hold that at zero, and leave no safety for the others.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from jaxtyping import Bool, Float
+from scipy.sparse import coo_array, csr_array
+
+from jaxcc.engine.formulation.blocks import most_unsafe
+from jaxcc.engine.formulation.program import has_free_integers
+from jaxcc.model.chance import ChanceConstraint, with_conditions
+from jaxcc.model.modules import replaced
+from jaxcc.model.problem import Problem, with_ties_allowed
+from jaxcc.support import sparse
+from jaxcc.support.arithmetic import uncertain_conditions
+
+Values = Float[np.ndarray, " L"]
+"""The entries of x that can have only one value, with NaN for the others."""
+
+
+def may_tie(problem: Problem) -> bool:
+    """Whether `strict=False` could allow more. At θ > 0, only where a direction can be zero."""
+    for chance in problem.chance:
+        switched = chance.A is not None and has_free_integers(problem)
+        certain = not uncertain_conditions(chance.b, chance.A).all()
+        if chance.strict and (chance.theta == 0 or switched or certain):
+            return True
+    lenient = with_ties_allowed(problem)
+    strict = any(chance.strict for chance in problem.chance)
+    return strict and without_forced_ties(lenient) is not lenient
+
+
+def without_forced_ties(problem: Problem) -> Problem:
+    """A problem with the same safe decisions, or `problem` itself if no tie is forced."""
+    lenient = [c for c in problem.chance if not c.strict and c.A is not None and len(c.b0) > 1]
+    if not lenient:
+        return problem
+    limits = [(problem.A_ub, problem.b_ub), (problem.A_eq, problem.b_eq)]
+    limits.append((-problem.A_eq, -problem.b_eq))
+    values = _forced_values(problem, limits)
+    while True:
+        limits += [rows for chance in lenient for rows in _Margins(chance, values).forced_rows()]
+        values, before = _forced_values(problem, limits), values
+        if np.isnan(values).sum() >= np.isnan(before).sum():
+            break
+    if np.isnan(values).all():
+        return problem
+    constraints = tuple(
+        _Margins(chance, values).simplified() if any(chance is c for c in lenient) else chance
+        for chance in problem.chance
+    )
+    if all(new is old for new, old in zip(constraints, problem.chance, strict=True)):
+        return problem
+    lower, upper = (np.where(np.isnan(values), b, values) for b in (problem.lower, problem.upper))
+    return replaced(problem, chance=constraints, lower=lower, upper=upper)
+
+
+class _Margins:
+    """Each margin as a bilinear form in (ξ, 1) and (x, 1), with the known values put in.
+
+    Attributes:
+        forms: A row for each condition, and the column k·(L + 1) + l for the factor of ξ_k·x_l.
+    """
+
+    def __init__(self, chance: ChanceConstraint, values: Values):
+        self.chance, self.length = chance, len(values)
+        (count, width), length = chance.b.shape, len(values)
+        A, a, b = coo_array(chance.A), coo_array(chance.a), coo_array(chance.b)
+        parts = [
+            (-A.data, A.coords[0], A.coords[2], A.coords[1]),
+            (-a.data, a.coords[0], width, a.coords[1]),
+            (b.data, *b.coords, length),
+            (chance.b0, np.arange(count), width, length),
+        ]
+        columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+        factors, conditions, of_xi, of_x = map(np.concatenate, columns)
+        known = np.append(values, 1.0)[of_x]
+        factors = factors * np.where(np.isnan(known), 1, known)
+        keys = of_xi.astype(np.int64) * (length + 1) + np.where(np.isnan(known), of_x, length)
+        self.forms = csr_array((factors, (conditions, keys)), (count, (width + 1) * (length + 1)))
+        self.forms.eliminate_zeros()
+
+    def simplified(self) -> ChanceConstraint:
+        """A condition whose direction is zero becomes a plain row, and goes if it always holds."""
+        offsets = self.chance.b.shape[1] * (self.length + 1)
+        uncertain = self._has(self.forms.indices < offsets)
+        constant = self.forms.indices == offsets + self.length
+        kept = self._has(~constant | (self.forms.data < 0))
+        if (uncertain == uncertain_conditions(self.chance.b, self.chance.A)).all():
+            return self.chance
+        return with_conditions(self.chance, kept, uncertain)
+
+    def forced_rows(self) -> list[tuple[csr_array, np.ndarray]]:
+        """If two margins are opposite, each is zero wherever both hold, and so is its form."""
+        seen, rows = set[tuple[bytes, bytes]](), []
+        for start, end in zip(self.forms.indptr[:-1], self.forms.indptr[1:], strict=True):
+            keys, factors = self.forms.indices[start:end], self.forms.data[start:end]
+            shape = factors / np.abs(factors).max(initial=0)
+            seen.add((keys.tobytes(), shape.tobytes()))
+            if end == start or (keys.tobytes(), (-shape).tobytes()) not in seen:
+                continue
+            size = self.chance.b.shape[1] + 1, self.length + 1
+            form = csr_array((factors, np.divmod(keys, self.length + 1)), size)
+            if self.chance.theta > 0 or self._safe_samples_span(form):
+                matrix, sides = form[:, :-1], -form[:, [-1]].toarray()[:, 0]
+                rows += [(matrix, sides), (-matrix, -sides)]
+        return rows
+
+    def _safe_samples_span(self, form: csr_array) -> bool:
+        """Whether a margin that is zero on all safe samples has to be zero for every ξ.
+
+        Of k + 1 groups of samples, one is wholly safe.
+        """
+        samples, groups = self.chance.samples, most_unsafe(self.chance) + 1
+        basis = scipy.linalg.orth(form[:, np.unique(form.indices)].toarray())
+        points = (samples @ basis[:-1] + basis[-1])[: len(samples) - len(samples) % groups]
+        ranks = np.linalg.matrix_rank(points.reshape(groups, -1, basis.shape[1]))
+        return bool((ranks == basis.shape[1]).all())
+
+    def _has(self, entries: Bool[np.ndarray, " entries"]) -> Bool[np.ndarray, " M"]:
+        return sparse.row_sums(np, self.forms, entries) > 0
+
+
+@np.errstate(all="ignore")
+def _forced_values(problem: Problem, limits: list[tuple[csr_array, np.ndarray]]) -> Values:
+    """What the bounds and the rows `matrix @ x ≤ side` plainly fix. Nothing, if they clash."""
+    matrix = scipy.sparse.vstack([csr_array(rows) for rows, _ in limits], format="coo")
+    matrix.eliminate_zeros()
+    sides, (rows, columns) = np.concatenate([own for _, own in limits]), matrix.coords
+    lower, upper, positive = problem.lower.copy(), problem.upper.copy(), matrix.data > 0
+
+    def by_row(terms: np.ndarray) -> np.ndarray:
+        return np.bincount(rows, terms, len(sides))[rows]
+
+    while True:
+        before = np.append(lower, upper)
+        free = (lower < upper)[columns]
+        least = np.where(positive, lower[columns], upper[columns])
+        # A row with one free entry is a bound on it.
+        single = free & (by_row(free) == 1)
+        limit = (sides[rows] - by_row(np.where(free, 0, matrix.data * least))) / matrix.data + 0.0
+        # A row that its least terms already fill holds each of them there.
+        full = free & ~single & (by_row(matrix.data * least) == sides[rows])
+        limit, chosen = np.where(full, least, limit), single | full
+        np.minimum.at(upper, columns[chosen & positive], limit[chosen & positive])
+        np.maximum.at(lower, columns[chosen & ~positive], limit[chosen & ~positive])
+        if not (lower <= upper).all():
+            return np.full(len(lower), np.nan)
+        if np.array_equal(before, np.append(lower, upper)):
+            return np.where((lower == upper) & np.isfinite(lower), lower, np.nan)
