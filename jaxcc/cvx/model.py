@@ -1,6 +1,9 @@
 """A model that is written in CVXPY, as a `Problem`."""
 
+import copy
 import itertools
+import math
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,12 +17,20 @@ from jaxcc.model.chance import ChanceConstraint
 from jaxcc.model.checks import as_names, check_shape
 from jaxcc.model.labels import aligned
 from jaxcc.model.problem import Problem
-from jaxcc.search.result import Result
+from jaxcc.search.result import Result, Status
 from jaxcc.search.solve import solve
 from jaxcc.support import Array
 
 from .conditions import as_margins, coefficients
+from .parameters import Reading, readings
 from .polyhedron import entry_names, quoted, reduced
+
+_STATUSES = {
+    Status.optimal: cp.OPTIMAL,
+    Status.certified: cp.OPTIMAL_INACCURATE,
+    Status.infeasible: cp.INFEASIBLE,
+    Status.unbounded: cp.UNBOUNDED,
+}
 
 
 class Chance:
@@ -27,15 +38,19 @@ class Chance:
     within Wasserstein distance `theta` of the samples.
 
     Args:
-        conditions: CVXPY inequalities of any shape, affine in the variables and in `xi`. They hold
-            strictly. Each entry is one condition, in row-major order.
+        conditions: CVXPY inequalities of any shape, affine in the variables and in `xi`. Each
+            entry is one condition, in row-major order.
         xi: A `cvxpy.Parameter` that stands for the uncertainty. It needs no value.
         samples: Of shape (N, *xi.shape), or with each sample flattened in row-major order.
         epsilon: As for `ChanceConstraint`.
         theta: As for `ChanceConstraint`.
         norm: As for `ChanceConstraint`.
         names: As for `ChanceConstraint`.
+        strict: By default `<=` means `<`, as in the paper. If False, it means what it says.
     """
+
+    # Older pickles lack this.
+    _readings: Sequence[Reading] = ()
 
     def __init__(
         self,
@@ -47,11 +62,17 @@ class Chance:
         theta: Any,
         norm: float = 2,
         names: Iterable[str] | None = None,
+        strict: bool = True,
     ):
         if not isinstance(xi, cp.Parameter) or xi.is_complex():
             raise ValueError(f"xi is {quoted(xi)}; expected a real cvxpy.Parameter.")
         self.conditions = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
         self.xi, self.margins = xi, as_margins(self.conditions)
+        if not any(own is xi for margin in self.margins for own in margin.parameters()):
+            raise ValueError(
+                f"xi is {xi.name()}, which is in none of the conditions {quoted(self.conditions)}; "
+                "expected the parameter that stands for their uncertainty."
+            )
         samples = as_floats("samples", samples)
         if samples.shape[1:] not in (xi.shape, (xi.size,), () if xi.size == 1 else xi.shape):
             raise ValueError(
@@ -61,13 +82,21 @@ class Chance:
         self.samples = samples.reshape(-1, xi.size)
         names = as_names(names, "conditions")
         self.options = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names}
+        self.options["strict"] = strict
         self.variables = _variables_of(self.margins)
-        self.coefficients = coefficients(self.conditions, self.margins, self.variables, xi)
+        self._read()
+
+    def _read(self) -> None:
+        self.coefficients = coefficients(self.conditions, self.margins, self.variables, self.xi)
+        self._readings = readings(self.margins, self.xi)
 
 
 class Model:
     """A CVXPY problem that reduces to a linear or quadratic program, with or without integers,
-    under one `Chance` or several. Other parameters count with the values that they have now.
+    under one `Chance` or several.
+
+    Other parameters count with the values that they had when the model or its `Chance` was made.
+    `solve` warns if one has changed since, and `refresh` takes up the new values.
 
     Attributes:
         problem: The `jaxcc.Problem`. Its x has the variables' entries, then those that CVXPY adds,
@@ -75,12 +104,25 @@ class Model:
         variables: The CVXPY variables, in the order of x.
     """
 
+    # Older pickles lack these.
+    _source: cp.Problem | None = None
+    _chances: Sequence[Chance] = ()
+    _readings: Sequence[Reading] = ()
+
     def __init__(self, problem: cp.Problem, chance: Chance | Sequence[Chance]):
         if not isinstance(problem, cp.Problem):
             raise ValueError(f"problem is {quoted(problem)}; expected a cvxpy.Problem.")
         chances: list[Any] = list(chance) if isinstance(chance, list | tuple) else [chance]
         if not chances or not all(isinstance(each, Chance) for each in chances):
             raise ValueError(f"chance is {quoted(chance)}; expected one or more jaxcc.cvx.Chance.")
+        self._read(problem, chances)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A problem that CVXPY has solved holds its solver, which cannot be pickled.
+        source = self._source and cp.Problem(self._source.objective, self._source.constraints)
+        return vars(self) | {"_source": source}
+
+    def _read(self, problem: cp.Problem, chances: Sequence[Chance]) -> None:
         self.variables = _variables_of([problem, *(m for each in chances for m in each.margins)])
         arguments, sources = reduced(problem, self.variables, [each.xi for each in chances])
         edges = np.cumsum([0, *(variable.size for variable in self.variables)])
@@ -93,13 +135,36 @@ class Model:
         ]
         names = entry_names(self.variables, sources, length)
         self.problem = Problem(chance=constraints, names=names, **arguments)
+        self._source, self._chances = problem, chances
+        self._readings = readings([problem]) + [own for each in chances for own in each._readings]
+
+    def refresh(self) -> None:
+        """Reads the values of all parameters again, those in the conditions too."""
+        if self._source is None:
+            raise ValueError("This model was pickled without its CVXPY problem; make it anew.")
+        chances = list(map(copy.copy, self._chances))
+        for chance in chances:
+            chance._read()
+        self._read(self._source, chances)
 
     def solve(self, method: Any = "auto", **options: Any) -> Result:
-        """As `jaxcc.solve`. It sets every variable's value, to None if there is no decision."""
+        """As `jaxcc.solve`. It sets every variable's value, to None if there is no decision.
+
+        It also sets the CVXPY problem's `value` and `status`, and clears its dual values. A decision
+        that is certified but not proved optimal has the status "optimal_inaccurate".
+        """
+        if changed := {own.parameter.name() for own in self._readings if own.is_outdated}:
+            warnings.warn(
+                f"The value of {', '.join(sorted(changed))} has changed since the model read it, "
+                "and this solve uses the old one. Call refresh() on the model first.",
+                stacklevel=2,
+            )
         result = solve(self.problem, method, **options)
         parts = {} if result.x is None else self.split(result.x)
         for variable in self.variables:
             _assign(variable, parts.get(variable))
+        if self._source is not None:
+            _report(result, self._source, self._chances)
         return result
 
     def split(self, x: Any) -> dict[cp.Variable, Array]:
@@ -134,6 +199,20 @@ def _placed(chance: Chance, sources: list[Int[np.ndarray, " n"]], length: int) -
     a, b, b0, A = chance.coefficients
     A = moved(A) if A.nnz else None
     return ChanceConstraint(chance.samples, a=moved(a), b=b, b0=b0, A=A, **chance.options)
+
+
+def _report(result: Result, problem: cp.Problem, chances: Sequence[Chance]) -> None:
+    """Replaces all that an earlier solve has left in the problem."""
+    for constraint in (*problem.constraints, *(c for each in chances for c in each.conditions)):
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+    endless = {Status.infeasible: math.inf, Status.unbounded: -math.inf}
+    value = endless.get(result.status, result.value)
+    if value is not None and isinstance(problem.objective, cp.Maximize):
+        value = -value
+    # CVXPY has no public way to set these.
+    status = _STATUSES.get(result.status)
+    vars(problem).update(_value=value, _status=status, _solution=None, _solver_stats=None)
 
 
 def _assign(variable: cp.Variable, value: np.ndarray | None) -> None:

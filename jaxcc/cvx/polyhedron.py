@@ -10,7 +10,11 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from jaxtyping import Int
 from scipy.sparse import csr_array
 
+from jaxcc.support.quadratic import is_semidefinite, symmetric
+
 _LONGEST_QUOTE = 300
+_MOST_INDEFINITE = 1e-3
+"""A negative eigenvalue beyond this share of the largest one is no rounding noise."""
 
 
 class _Reader(CLARABEL):
@@ -67,7 +71,7 @@ def reduced(
     whole, binary = (_marked(program.x, kind)[order] for kind in ("integer_idx", "boolean_idx"))
     arguments = {
         "cost": data["c"][order],
-        "quadratic": csr_array(data["P"])[order][:, order] if "P" in data else None,
+        "quadratic": _convex(csr_array(data["P"])[order][:, order]) if "P" in data else None,
         "integer": whole | binary if (whole | binary).any() else None,
         "lower": np.where(binary, 0, -np.inf),
         "upper": np.where(binary, 1, np.inf),
@@ -104,6 +108,23 @@ def _data(problem: cp.Problem) -> tuple[dict[str, Any], float]:
     with warnings.catch_warnings(action="ignore"):
         data, _, inverse = problem.get_problem_data(_Reader(), ignore_dpp=True)
     return data, float(inverse[-1]["offset"])
+
+
+def _convex(matrix: csr_array) -> csr_array:
+    """CVXPY's test of a quadratic form is absolute, so it lets a small one be far more indefinite.
+
+    Such a matrix is replaced by the nearest semidefinite one.
+    """
+    if is_semidefinite(matrix):
+        return matrix
+    used = np.unique(symmetric(matrix).indices)
+    values, vectors = np.linalg.eigh(symmetric(matrix)[used][:, used].toarray())
+    if values[0] < -_MOST_INDEFINITE * values[-1]:
+        return matrix
+    block = (vectors * np.maximum(values, 0)) @ vectors.T
+    return csr_array(
+        (block.ravel(), (used.repeat(len(used)), np.tile(used, len(used)))), matrix.shape
+    )
 
 
 def _has_cones(data: dict[str, Any]) -> bool:

@@ -32,6 +32,12 @@ _DAY = (
     rf"|(?:\d{{1,2}}[-. ]+)?{_MONTH}[-, ]+(?:\d{{1,2}}[-, ]+)?\d{{2,4}}"
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME}", re.IGNORECASE)
+_NO_TEXT = re.compile(
+    rf"[=+\-@].*|[\W\d_]*\d[\W\d_]*|true|false|#[a-z/0]+[!?]?|\d+ ?[ap]m"
+    rf"|\d+[-/ ]?{_MONTH}|{_MONTH}[-/ ]?\d+",
+    re.IGNORECASE | re.DOTALL,
+)
+"""What else a spreadsheet reads as a formula, an amount, a truth value, an error or a date."""
 
 
 class Number(str):
@@ -80,6 +86,17 @@ def is_numbering(texts: list[str]) -> bool:
 
 def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell) is not None
+
+
+def marked_as_text(name: str) -> str:
+    """With an apostrophe, if a spreadsheet would take it for something else even in quotes."""
+    cell = clean(name.lstrip("'"))
+    other = _NO_TEXT.fullmatch(cell) or is_number(cell) or is_date(cell)
+    return f"'{name}" if other else name
+
+
+def unmarked(cell: str) -> str:
+    return cell[1:] if marked_as_text(cell[1:]) == cell else cell
 
 
 def is_word(cell: str) -> bool:

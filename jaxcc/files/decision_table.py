@@ -2,6 +2,7 @@
 
 import csv
 import io
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,7 +20,6 @@ Rows = list[tuple[str, float]]
 MOST_SHEET_ROWS = 2**20 - 1
 
 _HEADER = "name", "value"
-_FORMULA_STARTS = tuple("=+-@")
 _WIDTHS = {"A": 32, "B": 22}
 
 
@@ -27,16 +27,9 @@ def _as_csv(rows: Rows) -> bytes:
     text = io.StringIO(newline="")
     csv.writer(text).writerow(_HEADER)
     quoting = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    quoting.writerows((_marked_as_text(name), value) for name, value in rows)
+    quoting.writerows((cells.marked_as_text(name), value) for name, value in rows)
     # Without a byte order mark, Excel takes the file for one in the local code page.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
-
-
-def _marked_as_text(name: str) -> str:
-    """Even in quotes, a spreadsheet would take these for a formula, a number or a date."""
-    cell = cells.clean(name)
-    other = cell.startswith(_FORMULA_STARTS) or cells.is_number(cell) or cells.is_date(cell)
-    return f"'{name}" if other else name
 
 
 def _as_xlsx(rows: Rows) -> bytes:
@@ -59,7 +52,14 @@ def _as_xlsx(rows: Rows) -> bytes:
 WRITERS: dict[str, Callable[[Rows], bytes]] = {".csv": _as_csv, ".xlsx": _as_xlsx}
 
 
+def _as_label(name: str) -> str:
+    """A cell can hold lines and every kind of space, but not what would steer a terminal."""
+    return "".join(
+        c if c in "\n\t" or unicodedata.category(c) == "Zs" else printable(c) for c in name
+    )
+
+
 def save_table(problem: Problem, x: Float[np.ndarray, " L"], path: str) -> None:
     """Every value reads back to the bit."""
-    rows = [(printable(decision_name(problem, k)), value) for k, value in enumerate(x.tolist())]
+    rows = [(_as_label(decision_name(problem, k)), value) for k, value in enumerate(x.tolist())]
     write_whole(path, WRITERS[Path(path).suffix.lower()](rows))

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import decimal
 import itertools
+import re
 import warnings
 import zipfile
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcc.model.arrays import check_size
+from jaxcc.model.frames import decoded
 from jaxcc.model.labels import plain_name
 from jaxcc.support.extras import require
 
@@ -24,6 +26,8 @@ _Cell = tuple[str, Any]
 _Sheet = list[list[_Cell]]
 
 _FORMULA, _TEXT_OF_FORMULA = "f", "str"
+_WORKBOOK_PART = re.compile(r"workbook[^/]*\.xml$")
+_COMPUTE_ON_LOAD = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](?:1|true)""")
 _ZIP_MARK = b"PK"
 _ENCRYPTED = 0x1
 
@@ -46,7 +50,8 @@ def read_xlsx(source: Source) -> Table:
         raise source.error(f"has no sheet {source.sheet!r}; its sheets are {titles}.")
     formulas = any(kind == _FORMULA for rows in written.values() for row in rows for kind, _ in row)
     saved = _read_sheets(source, saved_values=True)[1] if formulas else written
-    sheets = {title: _sheet_rows(written[title], saved[title]) for title in written}
+    uncomputed = formulas and _asks_to_be_computed(source)
+    sheets = {title: _sheet_rows(written[title], saved[title], uncomputed) for title in written}
     holding = [
         title
         for title, rows in sheets.items()
@@ -84,14 +89,35 @@ def _read_sheets(source: Source, saved_values: bool) -> tuple[list[str], dict[st
     return book.sheetnames, sheets
 
 
-def _sheet_rows(written: _Sheet, saved: _Sheet) -> list[Row]:
-    def cell(as_written: _Cell, as_saved: _Cell) -> str:
-        kind, value = as_saved
-        unsaved = as_written[0] == _FORMULA and value is None and kind != _TEXT_OF_FORMULA
-        return cells.UNSAVED if unsaved else _as_cell(value)
+def _asks_to_be_computed(source: Source) -> bool:
+    """Whether the workbook's writer could not compute formulas. It has then stored 0 for them."""
+    # openpyxl reports this flag as set wherever the file leaves it out.
+    with source.reading(), zipfile.ZipFile(source.path) as archive:
+        parts = [name for name in archive.namelist() if _WORKBOOK_PART.search(name)]
+        return any(_COMPUTE_ON_LOAD.search(archive.read(name)) for name in parts)
 
-    pairs = zip(written, saved, strict=True)
-    return [(number, list(map(cell, *pair))) for number, pair in enumerate(pairs, 1)]
+
+def _sheet_rows(written: _Sheet, saved: _Sheet, uncomputed: bool) -> list[Row]:
+    from openpyxl.worksheet.cell_range import CellRange
+
+    # An array formula is written in the first cell of its range, and fills them all.
+    ranges = [CellRange(value.ref) for row in written for _, value in row if hasattr(value, "ref")]
+
+    def cell(row: int, column: int, as_written: _Cell, as_saved: _Cell) -> str:
+        kind, value = as_saved
+        if (value is None and kind != _TEXT_OF_FORMULA) or (uncomputed and value in (0, "0")):
+            filled = (
+                own.min_row <= row <= own.max_row and own.min_col <= column <= own.max_col
+                for own in ranges
+            )
+            if as_written[0] == _FORMULA or any(filled):
+                return cells.UNSAVED
+        return _as_cell(value)
+
+    return [
+        (row, [cell(row, column, *pair) for column, pair in enumerate(zip(*both, strict=False), 1)])
+        for row, both in enumerate(zip(written, saved, strict=True), 1)
+    ]
 
 
 def _as_cell(value: Any) -> str:
@@ -113,7 +139,7 @@ def read_parquet(source: Source) -> Table:
     with source.reading(), parquet.ParquetFile(source.path) as file:
         table = file.read()
         indices = (table.schema.pandas_metadata or {}).get("index_columns", [])
-        arrays = [column.to_numpy() for column in table.columns]
+        arrays = [decoded(column).to_numpy() for column in table.columns]
     header = [
         "" if name in indices and name not in (source.columns or ()) else name
         for name in table.column_names

@@ -28,7 +28,7 @@ _FORMS = {
     "supply_covers_demand": Form(supply_covers_demand, "demand", ("supply",)),
     "return_meets_target": Form(_portfolio, "returns", ("target",)),
 }
-_EVERY_FORM = ("form", "samples", "columns", "epsilon", "theta", "norm", "names")
+_EVERY_FORM = ("form", "samples", "columns", "epsilon", "theta", "norm", "names", "strict")
 CHANCE_KEYS = _EVERY_FORM + tuple(k for form in _FORMS.values() for k in (form.samples, *form.keys))
 
 

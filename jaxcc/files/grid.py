@@ -17,6 +17,7 @@ Row = tuple[int, list[str]]
 """A row's number in its file, from 1, and its cells."""
 
 _HEAD = 60
+_QUOTED_CELL = re.compile(r'(?<![^\n,;\t|])"(?:[^"]|""){0,1000}"(?![^\n,;\t|])')
 
 
 @dataclass
@@ -59,7 +60,14 @@ def read_text(source: Source, width: int | None) -> Table:
 
 def _delimiter(source: Source, text: str, width: int | None) -> str:
     """The first candidate that most of the last lines have, since titles come first."""
-    filled = filter(str.strip, text[-(2**20) :].split("\n"))
+    # A cell in quotes may have several lines.
+    filled = filter(
+        str.strip,
+        _QUOTED_CELL.sub(
+            "x",
+            text[-(2**20) :],
+        ).split("\n"),
+    )
     lines = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in filled]
     numeric = r"\d|inf" + f"|(?i:{'|'.join(cells.TRUTHS)})" * source.truths
     lines = [line for line in lines if re.search(numeric, line)][-_HEAD:]

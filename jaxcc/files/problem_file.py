@@ -139,8 +139,10 @@ class _Reader:
             raise self.source.error(f"{place}{error}") from error
 
     def _value(self, key: str, value: Any, width: int | None = None) -> Any:
-        if key == "integer" and isinstance(value, bool):
+        if key in ("integer", "strict") and isinstance(value, bool):
             return value
+        if key == "strict":
+            raise self.source.error(f"strict is {value!r}; expected true or false, without quotes.")
         if isinstance(value, bool):
             raise self.source.error(
                 f"{key} is {str(value).lower()}; expected a number or an array."

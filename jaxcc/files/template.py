@@ -26,11 +26,11 @@ lower = 0  # The least of each: one number for all, or a list.
 # upper = 100  # The most of each.
 
 [[chance]]
-# Each supply must exceed its column, so the columns hold demands or shortfalls.
+# Each supply must cover its column, so the columns hold demands or shortfalls.
 form = "supply_covers_demand"
 """
 _PORTFOLIO = """\
-# The portfolio with the highest return that it beats on 9 rows in 10.
+# The portfolio with the highest return that it reaches on 9 rows in 10.
 # Check the limits, and then run `jaxcc solve` on this file.
 
 # The decision has the share of each holding, and last that return, the target.
@@ -40,13 +40,14 @@ A_eq = [{only_holdings}]  # The shares add up to 1.
 b_eq = [1]
 
 [[chance]]
-# The portfolio's return must exceed the target, so the columns hold returns, not prices.
+# The portfolio's return must reach the target, so the columns hold returns, not prices.
 form = "return_meets_target"
 """
 _CHANCE = """\
 samples = {samples}
 {columns}epsilon = {epsilon}  # The probability with which the decision may fail.
 theta = "auto"  # The allowance for new rows being unlike these: calibrated.
+strict = false  # A condition also holds where its two sides are equal.
 """
 
 

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+_TRUSTED_DIGITS = 6
+
 
 def printable(text: str) -> str:
     """Users' text, with whatever would steer a terminal or break a line spelled out."""
@@ -35,7 +37,9 @@ def at_most(share: float) -> str:
     """A percentage of two digits that is rounded up, since it is a promise."""
     if not 0 < share < math.inf:
         return "0%" if share <= 0 else "unknown"
-    rounded = decimal.Context(prec=2, rounding=decimal.ROUND_UP).create_decimal(repr(float(share)))
+    # A bound is lowered by its own rounding error, which must not turn 100% into 110%.
+    digits = f"{share:.{_TRUSTED_DIGITS}g}"
+    rounded = decimal.Context(prec=2, rounding=decimal.ROUND_UP).create_decimal(digits)
     return f"{rounded.scaleb(2).normalize():f}%"
 
 

@@ -74,6 +74,10 @@ class Tolerances:
     integer_clearances: tuple[float, ...] = (0, 1e-6, 1e-4)  # Branching cannot see smaller ones.
     visible_clearance: float = 1e-8  # From this share on, a clearance ignores tiny margins.
     clearance_leeway: float = 100  # How far a margin's unit may be from the size of its terms.
+    tie: float = 1e-7  # A margin this near to zero is a tie that a solver has blurred.
+    tie_bits: int = 40  # The terms of a tie keep this many bits, so that their sum is exact.
+    room: float = 1e-4  # In units. Each condition is offered this much clearance,
+    least_room: float = 1e-6  # and can only tie if it takes less than this.
     own_noise: float = 1e-4  # A user's layer may miss the polyhedron by this; float32 solvers do.
     bisection: float = 1e-7  # ALSO-X's last bracket, a tenth of `optimal`.
     layer_bisection: float = 1e-11  # A layer's, so that finite differences can check it.

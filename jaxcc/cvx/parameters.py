@@ -1,0 +1,29 @@
+"""The values that CVXPY parameters had when a model read them."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from jaxcc.support.sparse import dense
+
+
+class Reading(NamedTuple):
+    parameter: cp.Parameter
+    value: Any
+
+    @property
+    def is_outdated(self) -> bool:
+        return not np.array_equal(_value_of(self.parameter), self.value)
+
+
+def readings(owners: Iterable[Any], xi: cp.Parameter | None = None) -> list[Reading]:
+    """Of every parameter in some expressions or problems, but for `xi`."""
+    found = {parameter.id: parameter for owner in owners for parameter in owner.parameters()}
+    return [Reading(own, copy.copy(_value_of(own))) for own in found.values() if own is not xi]
+
+
+def _value_of(parameter: cp.Parameter) -> Any:
+    return dense(parameter.value_sparse if parameter.attributes["sparsity"] else parameter.value)
