@@ -79,7 +79,7 @@ def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Ar
 def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"]:
     """η_m, the largest value-at-risk of −b_m·ξ at level `epsilons[m]` over the Wasserstein ball.
 
-    Condition m alone holds at that level iff a_m·x ≤ b0_m − η_m (with `<`, if it is strict and θ = 0).
+    Condition m alone holds at that level iff a_m·x ≤ b0_m − η_m (`<` if strict, at θ = 0).
     """
     chance = _as_chance(chance)
     xp, size = namespace(chance, epsilons), len(chance.samples)

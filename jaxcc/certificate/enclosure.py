@@ -98,7 +98,7 @@ class Enclosure:
         return counts
 
     def settle(self, indices: Int[np.ndarray, " n"]) -> tuple[np.ndarray, Fraction]:
-        """Integers and a unit: some samples' signed distances. Signs are exact, sizes never over."""
+        """Integers and a unit: some samples' distances, with exact signs and never too large."""
         rows: dict[int, list[np.ndarray]] = {}
         for part in self._chunks(len(indices)):
             distances = self.by_condition(self.chance.samples[indices[part]])

@@ -79,7 +79,8 @@ def advice_on_ties(refused: Certificate) -> str:
     if not refused.in_domain or not (lenient := judge(with_ties_allowed(problem), x)):
         return ""
     names = []
-    for index in np.flatnonzero(refused.violation_probability > lenient.violation_probability):
+    worse = refused.violation_probability > lenient.violation_probability
+    for index in np.flatnonzero(worse).tolist():
         allowed = dict(failures(lenient, index).by_condition)
         counts = failures(refused, index).by_condition
         names += [printable(name) for name, count in counts if count > allowed.get(name, 0)]

@@ -150,8 +150,8 @@ class Model:
     def solve(self, method: Any = "auto", **options: Any) -> Result:
         """As `jaxcc.solve`. It sets every variable's value, to None if there is no decision.
 
-        It also sets the CVXPY problem's `value` and `status`, and clears its dual values. A decision
-        that is certified but not proved optimal has the status "optimal_inaccurate".
+        It also sets the CVXPY problem's `value` and `status`, and clears its dual values. A
+        decision that is certified but not proved optimal has the status "optimal_inaccurate".
         """
         if changed := {own.parameter.name() for own in self._readings if own.is_outdated}:
             warnings.warn(

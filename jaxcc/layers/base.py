@@ -18,6 +18,7 @@ from jaxcc.model.modules import float64_in_numpy, replaced
 from jaxcc.model.problem import ChanceConstraint, Problem, check_is_problem, normalized
 from jaxcc.support import Array
 from jaxcc.support.arithmetic import uncertain_conditions
+from jaxcc.support.extras import require
 
 from .call import Call
 from .formulation import normalized_layer, split_logs, weight_order
@@ -140,8 +141,16 @@ def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -
     return traced(_on_back_end, call_of(layer, problem, budget))
 
 
+_WITHOUT_WHEELS = (
+    " On Windows, on Linux for Arm and from Python 3.14 on, that builds diffcp, which takes a C++ "
+    'compiler. The back ends "auto" and "jax" need neither.'
+)
+
+
 def _on_back_end(call: Call) -> Solution:
     if call.layer.backend == "cvxpylayers":
+        for module in ("cvxpylayers", "diffcp"):
+            require(module, "cvxpylayers", 'The back end "cvxpylayers"', _WITHOUT_WHEELS)
         from .literal import backend as literal
 
         return literal.solve(call)

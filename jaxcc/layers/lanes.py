@@ -95,7 +95,8 @@ def _run_all(job: Job, members: list[_Member]) -> list[list[Buffers]]:
                 return _run_each(job, own, stop)
             except BaseException:
                 stop.set()
-                workers.stop(helpers)
+                for helper in helpers:
+                    helper.stop()
                 raise
 
         lanes = parallel_map(run_lane, range(count), in_turns=size < _IN_TURNS and not helpers)

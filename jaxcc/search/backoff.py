@@ -207,12 +207,14 @@ def _first_safe(
 def _shares(problem: Problem) -> list[float]:
     """The clearances to try. A large problem skips those that need exact arithmetic to judge."""
     shares, first = list(TOLERANCES.clearances), HEURISTICS.first_clearance
+    return [first, *(share for share in shares if share > first)] if is_large(problem) else shares
+
+
+def is_large(problem: Problem) -> bool:
     tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
     conditions = sum(len(chance.b0) for chance in problem.chance)
     long = max(tails, conditions * len(problem.cost)) >= HEURISTICS.cheap_to_settle
-    if long or conditions >= HEURISTICS.many_conditions:
-        return [first, *(share for share in shares if share > first)]
-    return shares
+    return long or conditions >= HEURISTICS.many_conditions
 
 
 def _clearance(

@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcc.certificate import problem_of
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.blocks import bonferroni_block, most_unsafe
 from jaxcc.engine.formulation.preparation import without_integers
 from jaxcc.engine.formulation.program import Block, Program, has_free_integers, make_program
 from jaxcc.engine.meter import LOGGER
+from jaxcc.model.modules import replaced
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import moving_conditions
+from jaxcc.support.quadratic import convexified, cost_at, cost_sizes, symmetric
 from jaxcc.support.sparse import scaled_rows
 
-from .backoff import Decision
+from .backoff import Decision, plain_program
 from .effort import Effort
 
 
@@ -42,12 +45,18 @@ def relax(problem: Problem, effort: Effort) -> Bound:
     return Bound(value, program)
 
 
-def standing(bound: float, value: float) -> float:
-    """`bound`, unless a certified decision that costs `value` contradicts it.
+def standing(bound: float, best: Decision) -> float:
+    """`bound`, unless a certified decision contradicts it.
 
-    A decision may use the polyhedron's allowance, and so be below a true bound by that much.
+    A decision may use the polyhedron's allowance, and so be below a true bound by that much. The
+    bounds of a cost that rounding has left indefinite are those of its `convexified` form.
     """
-    if bound <= value + TOLERANCES.polyhedron * abs(value):
+    value, problem = best.value, problem_of(best.certificate)
+    ceiling = value + TOLERANCES.polyhedron * abs(value)
+    if bound > ceiling and problem.quadratic is not None:
+        convex = cost_at(replaced(problem, quadratic=convexified(problem.quadratic)), best.x)
+        ceiling += max(convex - value, 0)
+    if bound <= ceiling or _are_both_zero(best, bound):
         return min(bound, value)
     LOGGER.warning("A certified cost of %r contradicts the bound %r: it is dropped.", value, bound)
     return -math.inf
@@ -55,7 +64,23 @@ def standing(bound: float, value: float) -> float:
 
 def is_closed(best: Decision | None, bound: float, gap: float) -> bool:
     """Whether the bound shows that no decision saves more than the share `gap`."""
-    return best is not None and abs(best.value - bound) <= gap * abs(best.value)
+    if best is None:
+        return False
+    return abs(best.value - bound) <= gap * abs(best.value) or _are_both_zero(best, bound)
+
+
+def _are_both_zero(best: Decision, bound: float) -> bool:
+    """A share of zero leaves no room for rounding, so there the cost's terms set the scale."""
+    problem, size = problem_of(best.certificate), max(abs(best.value), abs(bound))
+    free = problem.lower < problem.upper
+    if size <= TOLERANCES.zero_cost * (np.abs(problem.cost * best.x) @ free):
+        return True
+    if size == math.inf or min(best.value, bound) > 0 or max(best.value, bound) < 0:
+        return False
+    units = Engine().units(plain_program(problem)).x
+    bends = 0 * units if problem.quadratic is None else symmetric(problem.quadratic).diagonal()
+    sizes = cost_sizes(problem.cost, bends, units)[free]
+    return bool(sizes.any() and size <= TOLERANCES.zero_cost * sizes[sizes > 0].min())
 
 
 def _relaxed(chance: ChanceConstraint) -> Block:

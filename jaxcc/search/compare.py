@@ -11,6 +11,7 @@ from jaxcc.model.problem import Problem, on_host
 from jaxcc.search.layers.named import LAYERS
 from jaxcc.support.text import number, numbers, percent, table
 
+from .backoff import Decision, cheapest
 from .bounds import standing
 from .conflicts import with_conflicts
 from .effort import progress
@@ -116,7 +117,7 @@ def run_comparison(
             results.append(nothing_found(recipe.name, error))
     if plan:
         return Comparison(sorted(results, key=lambda r: math.inf if r.value is None else r.value))
-    least = min((result.value for result in results if result.value is not None), default=None)
+    least = cheapest(*map(_decision_of, results))
     bounds = [result.lower_bound for result in results]
     bound = max(bounds if least is None else [standing(each, least) for each in bounds])
     if least is None and all(result.status != Status.unbounded for result in results):
@@ -126,9 +127,15 @@ def run_comparison(
     return Comparison(_against(bound, result) for result in results)
 
 
+def _decision_of(result: Result) -> Decision | None:
+    if result.x is None or result.value is None or result.certificate is None:
+        return None
+    return Decision(result.x, result.value, result.certificate)
+
+
 def _against(bound: float, result: Result) -> Result:
     otherwise = Status.unbounded if result.status == Status.unbounded else Status.not_found
-    status, bound = status_and_bound(result.value, bound, otherwise)
+    status, bound = status_and_bound(_decision_of(result), bound, otherwise)
     return dataclasses.replace(result, status=status, lower_bound=bound)
 
 

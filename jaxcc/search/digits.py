@@ -28,7 +28,7 @@ def with_few_digits(result: Result) -> Result:
         moved = x + nudge * free * np.abs(x) * np.sign(slope)
         short = np.array([float(f"{value:.{_DIGITS}g}") for value in moved])
         if found := accept(problem, np.clip(short, problem.lower, problem.upper)):
-            status, bound = status_and_bound(found.value, result.lower_bound, result.status)
+            status, bound = status_and_bound(found, result.lower_bound, result.status)
             return dataclasses.replace(
                 result,
                 x=found.x,

@@ -65,7 +65,11 @@ class Effort:
     def out_of_time(self) -> bool:
         # Where solves are long, the last one must leave time to turn its point into a decision.
         reserve = HEURISTICS.reserved_solves * self.meter.longest_solve - TOLERANCES.grace
-        return self.seconds_left <= max(reserve, 0)
+        return self.seconds_left <= (0 if self.meter.certifies_at_once else max(reserve, 0))
+
+    def is_over(self, best: Any) -> bool:
+        """`out_of_time`, but a search that has found nothing yet keeps no time in reserve."""
+        return self.out_of_time if best else self.seconds_left <= 0
 
     @property
     def spent(self) -> bool:

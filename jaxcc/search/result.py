@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import describe_certificate
 from jaxcc.model.wording import decision_name
+from jaxcc.support import TOLERANCES
 from jaxcc.support.arithmetic import relative_gap
 from jaxcc.support.text import at_most, listed, number, numbers, printable, table
 
@@ -19,7 +20,7 @@ class Status(enum.StrEnum):
     """How a solve ended. Each member equals its name as a string."""
 
     optimal = enum.auto()
-    """Certified, and within 1e-6 of the lower bound, relatively."""
+    """Certified, and within 1e-6 of the lower bound, relatively, or both round to zero."""
     certified = enum.auto()
     """Safe. A cheaper safe decision may exist."""
     not_found = enum.auto()
@@ -142,7 +143,11 @@ class Result:
     @property
     def gap(self) -> float | None:
         """(value − lower_bound) / |value|: the most that a better decision could save."""
-        return None if self.value is None else relative_gap(self.value, self.lower_bound)
+        if self.value is None:
+            return None
+        gap = relative_gap(self.value, self.lower_bound)
+        # At an optimum of zero, that ratio is one of two rounding errors.
+        return 0.0 if self.status == Status.optimal and gap > TOLERANCES.optimal else gap
 
     def __str__(self) -> str:
         return _describe(self)

@@ -21,8 +21,8 @@ from jaxcc.model.thinning import thinned, without_zero_A
 from jaxcc.search.layers.named import LAYERS
 from jaxcc.support import TOLERANCES
 
-from .backoff import Found, Unbounded, accept, decide
-from .bounds import Bound, relax, standing
+from .backoff import Decision, Found, Unbounded, accept, decide
+from .bounds import Bound, is_closed, relax, standing
 from .conflicts import with_conflicts
 from .effort import Effort, displayed
 from .methods import turns
@@ -90,6 +90,7 @@ def run_method(problem: Problem, method: Any, effort: Effort, tune: bool) -> Res
 
             if reason := exact.obstacle(problem):
                 raise ValueError(reason)
+            exact.check_rows(problem, effort)
             search = functools.partial(exact.search, problem, effort=effort, tune=tune)
         else:
             wish = None if method == "auto" and not tune else tune
@@ -203,7 +204,7 @@ def _run(
     if decision and problem is not stated:
         decision = accept(stated, decision.x, decision.layer)
     x, value, certificate, layer = decision or (None, None, None, None)
-    status, lower = status_and_bound(value, lower, otherwise)
+    status, lower = status_and_bound(decision, lower, otherwise)
     stats, notes = effort.meter.stats(), list(effort.notes)
     stopped = effort.meter.cut_short or (loops and effort.out_of_time)
     if stopped and status in (Status.certified, Status.not_found):
@@ -216,10 +217,12 @@ def _run(
     return Result(*found, message=" ".join(notes), seconds=seconds, stats=stats)
 
 
-def status_and_bound(value: float | None, lower: float, otherwise: Status) -> tuple[Status, float]:
+def status_and_bound(
+    best: Decision | None, lower: float, otherwise: Status
+) -> tuple[Status, float]:
     """`otherwise` is the status if there is no decision, and no proof that there is none."""
-    if value is None:
+    if best is None:
         return Status.infeasible if lower == math.inf else otherwise, lower
-    lower = standing(lower, value)
-    closed = value - lower <= TOLERANCES.optimal * abs(value)
+    lower = standing(lower, best)
+    closed = is_closed(best, lower, TOLERANCES.optimal)
     return Status.optimal if closed else Status.certified, lower

@@ -54,13 +54,14 @@ class Heuristics:
     newton_steps: int = 6  # From a solver's point it takes two or three.
 
     # Retries.
-    crawl_seconds: float = 0.5  # A first try crawls if it takes longer than this,
+    crawl_seconds: float = 0.5  # A first try crawls if it takes more CPU time than this,
     crawl_per_size: float = 1e-8  # plus this for each row times each entry,
     usual_share: float = 0.1  # of which a solve from scratch usually takes this share.
     crawl_ratio: float = 4  # A warm one gets this times all earlier solves; a retry, its last.
+    hang_ratio: float = 50  # A run hangs if the wall clock shows this many times its CPU limit.
     cycling_steps: int = 10  # For each row and column. Far more than a solve needs.
     cycling_padding: int = 64  # Added to the number of rows and columns, for tiny programs.
-    unwatched_seconds: float = 1.0  # A run that must end by then needs no thread for Ctrl-C,
+    unwatched_seconds: float = 1.0  # A run that is given no more needs no thread for Ctrl-C,
     unwatched_entries: int = 5000  # nor does a cone program this small.
     exacting_tries: int = 4  # For this many tries, a vertex has to be exactly complementary.
     dust: float = 1e-7  # In units. A solver cannot tell less from a bound or from zero.
@@ -144,7 +145,7 @@ class Heuristics:
     hasty_gap: float = 1e-6  # and to this gap,
     many_integers: int = 500  # or with this many integers
     hasty_gap_of_many: float = 5e-3  # to this one, which HiGHS mostly reaches at the root.
-    branching_crawl: float = 1.5  # Such a run crawls if it takes more seconds than this,
+    branching_crawl: float = 1.5  # Such a run crawls if it takes more CPU time than this,
     branching_crawl_per_entry: float = 2e-3  # plus this for each entry.
     bound_branching_work: float = 50  # The bound branches only if its relaxation took less.
     integer_turns: int = 8  # The most times that a search revisits the integers, for one start.
@@ -213,6 +214,7 @@ class Heuristics:
     bound_probes: int = 25  # The most programs for the bound from single samples.
     cheap_to_settle: int = 10**5  # With more numbers in the tails or in `a`, or many conditions,
     first_clearance: float = 1e-10  # backing off starts here, clear of rational arithmetic.
+    search_clearance: float = 1e-9  # Under a time limit, such a problem's search keeps this.
 
     # "exact".
     handover_work: float = 20_000  # Short of `proved_gap`, the binaries take over after this,

@@ -21,6 +21,14 @@ def cost_at(given: Any, x: Float[Array, " L"], xp: ModuleType = np) -> Float[Arr
     )
 
 
+def cost_sizes(
+    cost: Float[np.ndarray, " L"], diagonal: Float[np.ndarray, " L"], units: Float[np.ndarray, " L"]
+) -> Float[np.ndarray, " L"]:
+    """What a unit of each entry costs by itself. A variance that is mere rounding costs nothing."""
+    bends = diagonal * units * units
+    return np.abs(cost) * units + np.where(bends > ULP * bends.max(), bends, 0)
+
+
 def symmetric(matrix: Array) -> csr_array:
     """The part that the cost depends on."""
     if matrix.ndim == 1:
@@ -39,18 +47,38 @@ def is_semidefinite(matrix: Array) -> bool:
     """Up to the rounding of its entries, which is float32's if they all are such numbers."""
     if matrix.ndim == 1:
         return bool((matrix >= 0).all())
-    values = sparse.stored(matrix)
-    with np.errstate(over="ignore"):
-        rounding = np.finfo(np.float32).eps if (values.astype(np.float32) == values).all() else ULP
-    return _factor(symmetric(matrix), float(rounding), TOLERANCES.indefinite) is not None
+    rounding, whole = _rounding_of(matrix), symmetric(matrix)
+    return any(
+        _factor(own, rounding, TOLERANCES.indefinite) is not None
+        for own in (whole, _without_noise(whole, rounding))
+    )
 
 
 def convexified(matrix: Array) -> csr_array:
     """`symmetric`, without the negative eigenvalues that float32 or few digits have left in it."""
     if matrix.ndim == 1 or _factor(symmetric(matrix), ULP) is not None:
         return symmetric(matrix)
-    root = square_root(symmetric(matrix))
+    rounding, whole = _rounding_of(matrix), symmetric(matrix)
+    if _factor(whole, rounding, TOLERANCES.indefinite) is None:
+        whole = _without_noise(whole, rounding)
+    root = square_root(whole)
     return csr_array(root.T @ root)
+
+
+def _rounding_of(matrix: Array) -> float:
+    values = sparse.stored(matrix)
+    with np.errstate(over="ignore"):
+        narrow = (values.astype(np.float32) == values).all()
+    return float(np.finfo(np.float32).eps) if narrow else ULP
+
+
+def _without_noise(matrix: csr_array, rounding: float) -> csr_array:
+    """A constant's row of a covariance matrix is rounding alone, and its variance may be < 0."""
+    sizes = np.zeros(matrix.shape[0])
+    np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
+    kept = sizes > TOLERANCES.noise_ulps * rounding * sizes.max()
+    matrix = sparse.scaled_rows(matrix, kept)
+    return symmetric(sparse.with_values(matrix, matrix.data * kept[matrix.indices]))
 
 
 def square_root(matrix: csr_array) -> csr_array:

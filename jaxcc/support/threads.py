@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -28,7 +29,8 @@ def parallel_map(
     either, no further item starts. The threads last for one call, so a fork inherits no pool.
     """
     waiting = collections.deque(enumerate(items))
-    workers = min(core_count(), len(waiting)) if worthwhile and not hasattr(_local, "turn") else 1
+    worthwhile = worthwhile and len(waiting) > 1 and not hasattr(_local, "turn")
+    workers = min(core_count(), len(waiting)) if worthwhile else 1
     if workers <= 1:
         return [function(item) for _, item in waiting]
     answers: list[Any] = [None] * len(waiting)
@@ -74,7 +76,18 @@ def out_of_turn(function: Callable[[], Answer]) -> Answer:
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, within a container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return _within_quota(allowed or 1)
+
+
+@functools.cache
+def _within_quota(allowed: int) -> int:
+    try:
+        from joblib import cpu_count
+    except RuntimeError:  # It cannot be imported once the main thread has ended.
+        return allowed
+    return min(allowed, cpu_count())
 
 
 def _take(waiting: collections.deque[tuple[int, Item]]) -> tuple[int, Item] | None:

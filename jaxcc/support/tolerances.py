@@ -12,10 +12,12 @@ class Tolerances:
     # What a result promises.
     polyhedron: float = 1e-8  # A decision or an optimum may break a row by this; solvers do.
     optimal: float = 1e-6  # `optimal` means a gap of at most this.
+    zero_cost: float = 1e-9  # At an optimum of zero, of the cost's terms or its least unit.
     no_limit: float = 1e20  # A bound or a side of this size means none, as it does in HiGHS,
     no_limit_in_units: float = 1e6  # if it is also this many units: x may really be that large.
     entry_ulps: float = 4  # A quadratic cost's entries may be this far from a semidefinite one's,
-    indefinite: float = 1e-10  # or its eigenvalues this far below zero, at a diagonal of 1.
+    indefinite: float = 1e-5  # or its eigenvalues this far below zero, at a diagonal of 1.
+    noise_ulps: float = 64  # Failing that, a row this small beside the largest entry is zero.
 
     # The check of a solver's claim.
     dual_residual: float = 1e-9  # An optimum's reduced costs; simplex's own tolerance.

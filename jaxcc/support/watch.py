@@ -1,7 +1,9 @@
 """Runs a solver in a thread, since Python sees Ctrl-C and the clock only between its own steps."""
 
+import contextlib
 import math
 import os
+import threading
 import time
 from collections.abc import Callable
 from concurrent import futures
@@ -27,22 +29,58 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_pool)
 
 
+class _CpuClock:
+    """The CPU time that a thread has used since it started this. Other threads may read it."""
+
+    def __init__(self) -> None:
+        self._read: Callable[[], float] = time.process_time
+        self._start = math.inf
+
+    def start(self) -> None:
+        # macOS and Windows let a thread read only its own clock, so there the process's stands in.
+        if hasattr(time, "pthread_getcpuclockid"):
+            clock = time.pthread_getcpuclockid(threading.get_ident())
+            self._read = lambda: time.clock_gettime(clock)
+        self._start = self._read()
+
+    @property
+    def seconds(self) -> float:
+        start = self._start
+        return self._read() - start
+
+
 def watched(
     run: Callable[[], Answer],
     stop: Callable[[], Any],
     deadline: float = math.inf,
     tick: Callable[[], Any] = lambda: None,
+    cpu_seconds: float = math.inf,
 ) -> Answer | None:
     """What `run` returns or raises, or None if it is still running at `deadline`.
 
-    `stop` asks it to end, then and on Ctrl-C. `tick` is called while it runs.
+    `stop` asks it to end: then, on Ctrl-C, and once it has used `cpu_seconds`. `tick` is called
+    while it runs.
     """
-    running = _pool.submit(run)
+    clock = _CpuClock()
+
+    def timed() -> Answer:
+        clock.start()
+        return run()
+
+    try:
+        running = _pool.submit(timed)
+    except RuntimeError:
+        # The main thread has ended, and Python has closed all pools. No Ctrl-C can come any more.
+        return run()
     try:
         while not futures.wait([running], _POLL_SECONDS).done:
             if time.monotonic() >= deadline:
                 stop()
                 return None
+            # Python may end the thread as soon as its work is done, and its clock with it.
+            with contextlib.suppress(OSError):
+                if clock.seconds >= cpu_seconds:
+                    stop()
             tick()
     except BaseException:
         stop()

@@ -1,18 +1,22 @@
-"""Python processes that last as long as this one, and take work that threads could not share.
+"""Python processes, from joblib's loky, that take work which threads could not share.
 
-`multiprocessing` would import the user's main script again. These import jaxcc alone, and whatever
-they cannot do, for any reason, the caller does itself.
+They import jaxcc alone, and not the user's main script. Whatever they cannot do, for any reason,
+the caller does itself.
 """
 
-import atexit
 import contextlib
+import gc
+import importlib
 import io
+import multiprocessing
 import os
 import pickle
-import subprocess
+import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
 from .threads import core_count
@@ -20,32 +24,42 @@ from .threads import core_count
 _LEAST_BATCH, _LEAST_WORK = 8, 64
 """Starting takes a second. It is worth that once batches this large have had this many members."""
 _MOST_BY_DEFAULT = 7
+_MOST_DEATHS = 3
+"""A worker that has died this often in a row is not started again."""
+_IDLE_SECONDS, _ORPHAN_SECONDS = 600, 0.5
 _SETTING = "JAXCC_WORKERS"
 _KNOWN = {"jaxcc", "jax", "jaxlib", "equinox", "numpy", "scipy", "functools", "builtins"}
-_START = "import sys; sys.path[:] = sys.argv[1:]; from jaxcc.support.workers import serve; serve()"
 
 
 class Worker:
+    """One process. It has a pool to itself, so that it gets the same lane of every batch."""
+
     def __init__(self) -> None:
-        command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
-        # It never computes with JAX, and must not claim an accelerator.
-        environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
+        self._executor: Any = None
+        self.deaths = 0
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The function's answer, or None if it could not be sent, or raised, or the worker died."""
-        assert self.process.stdin and self.process.stdout
         try:
             request = pickle.dumps((function, arguments), pickle.HIGHEST_PROTOCOL)
         except (pickle.PicklingError, AttributeError, TypeError):
             return None
         try:
-            pickle.dump(request, self.process.stdin)
-            self.process.stdin.flush()
-            return pickle.load(self.process.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            stop([self])
+            self._executor = self._executor or _new_executor()
+            answer = self._executor.submit(_answer, request).result()
+        # A pool that is broken, or that Python has closed at its exit, raises a RuntimeError.
+        except (OSError, RuntimeError, CancelledError):
+            self.deaths += 1
+            self.stop()
             return None
+        self.deaths = 0
+        return answer and pickle.loads(answer)
+
+    def stop(self) -> None:
+        """The next request starts a new process."""
+        executor, self._executor = self._executor, None
+        if executor:
+            executor.shutdown(kill_workers=True)
 
 
 class _Pool:
@@ -53,25 +67,14 @@ class _Pool:
         self.lock, self.owner, self.work = threading.Lock(), os.getpid(), 0
         self.workers: list[Worker] | None = None
 
-    def started(self) -> list[Worker]:
-        """One that has died is not replaced, since the next would most likely die as well."""
+    def usable(self) -> list[Worker]:
         if self.workers is None:
-            count, self.workers = _wanted(), []
-            with contextlib.suppress(OSError):
-                self.workers.extend(Worker() for _ in range(count))
-        return [worker for worker in self.workers if worker.process.poll() is None]
-
-    def close(self) -> None:
-        if not self.workers or os.getpid() != self.owner:
-            return
-        stop(self.workers)
-        for worker in self.workers:
-            with contextlib.suppress(OSError), worker.process:  # Leaving it closes its pipes.
-                pass
+            self.workers = [Worker() for _ in range(_wanted())]
+        inherited = os.getpid() != self.owner
+        return [] if inherited else [own for own in self.workers if own.deaths < _MOST_DEATHS]
 
 
 _pool = _Pool()
-atexit.register(_pool.close)
 
 
 @contextlib.contextmanager
@@ -82,25 +85,45 @@ def borrowed(batch: int) -> Iterator[list[Worker]]:
         yield []
         return
     try:
-        yield _pool.started()
+        yield _pool.usable()
     finally:
         _pool.lock.release()
 
 
-def stop(workers: list[Worker]) -> None:
-    for worker in workers:
-        worker.process.kill()
-        worker.process.wait()
-
-
 def _wanted() -> int:
-    if (given := os.environ.get(_SETTING)) is None:
-        # A frozen application's executable is no Python interpreter.
-        usable = sys.executable and not getattr(sys, "frozen", False)
-        return min(core_count() - 1, _MOST_BY_DEFAULT) if usable else 0
-    if not given.isdecimal():
+    given, process = os.environ.get(_SETTING), multiprocessing.current_process()
+    if given is not None and not given.isdecimal():
         raise ValueError(f"{_SETTING} is {given!r}; expected a number of processes, or 0 for none.")
-    return min(int(given), core_count() - 1)
+    # A daemon may have no children, and a frozen application's executable is no interpreter.
+    if process.daemon or not sys.executable or getattr(sys, "frozen", False):
+        return 0
+    # In a pool of the user's, the other cores are taken already.
+    default = 0 if multiprocessing.parent_process() else _MOST_BY_DEFAULT
+    return min(default if given is None else int(given), core_count() - 1)
+
+
+def _new_executor() -> Any:
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    # A worker never computes with JAX, and must not claim an accelerator.
+    options = {"env": {"JAX_PLATFORMS": "cpu"}, "timeout": _IDLE_SECONDS}
+    return ProcessPoolExecutor(1, initializer=_settle_in, initargs=(os.getpid(),), **options)
+
+
+def _settle_in(parent: int) -> None:
+    # A notebook sends its interrupt to the whole process group.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    # loky collects garbage every second, which would search all of JAX's modules each time.
+    importlib.import_module("jaxcc.layers.base")
+    gc.freeze()
+
+
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot end its workers. On Windows, their idle time does."""
+    while os.name == "nt" or os.getppid() == parent:
+        time.sleep(_ORPHAN_SECONDS)
+    os._exit(0)
 
 
 class _OwnCode(pickle.Unpickler):
@@ -112,16 +135,9 @@ class _OwnCode(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def serve() -> None:
-    """A worker's life, which ends with its input."""
-    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt), answers:
-        while True:
-            request, answer = pickle.load(sys.stdin.buffer), None
-            # The caller meets the same error, and reports it.
-            with contextlib.suppress(Exception):
-                function, arguments = _OwnCode(io.BytesIO(request)).load()
-                answer = function(*arguments)
-            pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
-            answers.flush()
+def _answer(request: bytes) -> bytes | None:
+    # The caller meets the same error, and reports it.
+    with contextlib.suppress(Exception):
+        function, arguments = _OwnCode(io.BytesIO(request)).load()
+        return pickle.dumps(function(*arguments), pickle.HIGHEST_PROTOCOL)
+    return None

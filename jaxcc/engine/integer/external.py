@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import math
 import operator
 import threading
@@ -14,10 +15,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.formulation.cones import Cone
-from jaxcc.engine.solvers.highs import INFINITE, Status, load, new_highs, work_of
+from jaxcc.engine.solvers.highs import INFINITE, Status, load, new_highs, run_in_own_pool, work_of
 from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import norms
 from jaxcc.support.extras import require
+from jaxcc.support.threads import core_count
 from jaxcc.support.watch import watched
 
 from .relaxation import Relaxation
@@ -48,18 +50,30 @@ def branch(mip: Relaxation, start: np.ndarray | None, tick: Callable[[float], An
     """Solves `mip` from the values `start` of its integers. `tick` gets the bound as it rises."""
     solve, units = _on_scip if mip.cones else _on_highs, mip.solver.scales
     mip.solver.meter.solver_calls += 1
-    deadline = time.monotonic() + _seconds(mip)
-    z, bound, finished = solve(mip, start, deadline, lambda bound: tick(bound * units.cost))
+    z, bound, finished = solve(mip, start, _limits(mip), lambda bound: tick(bound * units.cost))
     return Branched(None if z is None else z * units.columns, bound * units.cost, finished)
 
 
-def _seconds(mip: Relaxation) -> float:
+class _Limits(NamedTuple):
+    deadline: float
+    cpu_seconds: float
+
+    @property
+    def seconds_left(self) -> float:
+        return min(max(self.deadline - time.monotonic(), 0.0), INFINITE)
+
+    def watch(self, run: Callable[[], Any], stop: Callable[[], Any], tick: Callable) -> Any:
+        return watched(run, stop, self.deadline + TOLERANCES.overtime, tick, self.cpu_seconds)
+
+
+def _limits(mip: Relaxation) -> _Limits:
     """A limit on nodes is not enough: with unbounded integers, a single one may never end."""
-    if mip.patience.nodes == math.inf:
-        return min(mip.seconds_left, INFINITE)
-    entries = len(mip.solver.statement().matrix.values)
-    crawling = HEURISTICS.branching_crawl + HEURISTICS.branching_crawl_per_entry * entries
-    return min(mip.seconds_left, crawling)
+    crawling = math.inf
+    if mip.patience.nodes < math.inf:
+        entries = len(mip.solver.statement().matrix.values)
+        crawling = HEURISTICS.branching_crawl + HEURISTICS.branching_crawl_per_entry * entries
+    seconds = min(mip.seconds_left, HEURISTICS.hang_ratio * crawling)
+    return _Limits(time.monotonic() + seconds, crawling)
 
 
 def _gap(mip: Relaxation) -> float:
@@ -72,10 +86,10 @@ def _scip() -> Any:
 
 
 def _on_highs(
-    mip: Relaxation, start: np.ndarray | None, deadline: float, tick: Callable
+    mip: Relaxation, start: np.ndarray | None, limits: _Limits, tick: Callable
 ) -> Branched:
     options = {
-        "time_limit": max(deadline - time.monotonic(), 0.0),
+        "time_limit": limits.seconds_left,
         "mip_rel_gap": _gap(mip),
         "mip_max_nodes": int(min(mip.patience.nodes, highspy.kHighsIInf)),
         "mip_abs_gap": TOLERANCES.whole,
@@ -101,10 +115,16 @@ def _on_highs(
         nonlocal latest
         latest = np.array(event.data_out.mip_solution)
 
+    def stop() -> None:
+        stopping.set()
+        # Within a node, HiGHS looks only at its clock.
+        highs.setOptionValue("time_limit", 0.0)
+
     highs.cbMipInterrupt.subscribe(poll)
     highs.cbMipImprovingSolution.subscribe(note)
-    overdue = deadline + TOLERANCES.overtime
-    if watched(highs.run, stopping.set, overdue, lambda: tick(bound)) is None:
+    # HiGHS's own choice is half of the machine's cores, whatever this process may use.
+    run = functools.partial(run_in_own_pool, highs, max(core_count() // 2, 1))
+    if limits.watch(run, stop, lambda: tick(bound)) is None:
         return Branched(latest, -math.inf)
     status, info = highs.getModelStatus(), highs.getInfo()
     if status == Status.kMemoryLimit:
@@ -115,12 +135,17 @@ def _on_highs(
     z = np.array(highs.getSolution().col_value) if found else None
     steps = HEURISTICS.work_of_branching_steps * work_of(highs, info.simplex_iteration_count)
     mip.solver.meter.work += HEURISTICS.work_of_branching + steps
-    bounded = status in (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit)
+    bounded = status in (
+        Status.kOptimal,
+        Status.kTimeLimit,
+        Status.kSolutionLimit,
+        Status.kInterrupt,
+    )
     return Branched(z, info.mip_dual_bound if bounded else -math.inf, status == Status.kOptimal)
 
 
 def _on_scip(
-    mip: Relaxation, start: np.ndarray | None, deadline: float, tick: Callable
+    mip: Relaxation, start: np.ndarray | None, limits: _Limits, tick: Callable
 ) -> Branched:
     scip, source, units = _scip(), mip.solver.scaled(), mip.solver.column_scales
     model = scip.Model()
@@ -134,7 +159,7 @@ def _on_scip(
     z = [model.addVar("", "I" if whole else "C", *numbers) for whole, *numbers in columns]
     matrix = mip.matrix()
     for row in np.flatnonzero(source.sides < INFINITE):
-        if time.monotonic() >= deadline:
+        if not limits.seconds_left:
             return _NOTHING
         part, side = slice(*matrix.indptr[row : row + 2]), float(source.sides[row])
         terms = zip(matrix.data[part].tolist(), matrix.indices[part], strict=True)
@@ -156,7 +181,7 @@ def _on_scip(
         model.addSol(partial)
     model.setParams(
         {
-            "limits/time": max(deadline - time.monotonic(), 0.0),
+            "limits/time": limits.seconds_left,
             "limits/gap": _gap(mip),
             "limits/nodes": int(mip.patience.nodes) if mip.patience.nodes < math.inf else -1,
             "numerics/feastol": TOLERANCES.external_feasibility,
@@ -169,8 +194,7 @@ def _on_scip(
         model.optimizeNogil()
         return model.getStatus()
 
-    overdue = deadline + TOLERANCES.overtime
-    status = watched(solve, model.interruptSolve, overdue, lambda: tick(-math.inf))
+    status = limits.watch(solve, model.interruptSolve, lambda: tick(-math.inf))
     if status is None:
         return _NOTHING
     if status == "memlimit":
@@ -179,7 +203,8 @@ def _on_scip(
         return Branched(None, math.inf)
     found = np.array([model.getVal(column) for column in z]) if model.getNSols() else None
     finished = status in ("optimal", "gaplimit")
-    bound = model.getDualbound() if finished or status in ("timelimit", "nodelimit") else -math.inf
+    stopped = status in ("timelimit", "nodelimit", "userinterrupt")
+    bound = model.getDualbound() if finished or stopped else -math.inf
     return Branched(found, bound if bound > -INFINITE / 2 else -math.inf, finished)
 
 

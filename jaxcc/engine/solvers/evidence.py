@@ -16,6 +16,7 @@ from jaxcc.engine.formulation.cones import Cones
 from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, join
 from jaxcc.engine.formulation.units import Scales
 from jaxcc.support import HEURISTICS, TOLERANCES, ULP
+from jaxcc.support.quadratic import cost_sizes
 
 from .region import Fit, Region, fit, mend
 
@@ -42,7 +43,7 @@ class Statement(NamedTuple):
         if not len(rows):
             return np.abs(self.cost) * units
         diagonal = np.bincount(rows, values * (rows == columns), len(units))
-        return (np.abs(self.cost) + diagonal * units) * units
+        return cost_sizes(self.cost, diagonal, units)
 
     def without_cost(self) -> "Statement":
         return self._replace(cost=np.zeros(len(self.cost)), curvature=NO_ENTRIES)

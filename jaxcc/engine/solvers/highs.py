@@ -1,5 +1,6 @@
 """Setting up and running HiGHS."""
 
+import time
 from typing import Any
 
 import highspy
@@ -17,6 +18,7 @@ INFINITE = 1e20
 """HiGHS takes bounds, sides and costs of this size for infinite."""
 LARGEST_ENTRY = 1e15
 
+_ANY_POOL = 0
 _LEAST_ENTRY, _USUAL_LEAST_ENTRY = 1e-12, 1e-9
 """HiGHS has one option for the entries that it drops from the matrix and from its proofs of
 infeasibility. With the lower value it keeps rounding noise in a proof, rejects it, and crawls."""
@@ -50,17 +52,45 @@ def load(highs: Any, program: Statement) -> bool:
     return bool(finite) and highspy.HighsStatus.kError not in statuses
 
 
-def run(highs: Any, meter: Meter, seconds: float = np.inf) -> Status:
-    """Solves the linear program, for at most `seconds` and until the deadline."""
-    seconds = max(min(seconds, meter.seconds_left, INFINITE), 0)
+def run_in_own_pool(highs: Any, threads: int = 1) -> Any:
+    """Runs HiGHS, and leaves the calling thread as it was.
+
+    HiGHS keeps a pool for each calling thread. One that stays behind makes a forked child abort at
+    its exit, and makes HiGHS refuse a user's later call with another number of threads.
+    """
+    users_pool = highspy.Highs.getThreadSchedulerNumThreads() > 0
+    highs.setOptionValue("threads", _ANY_POOL if users_pool else threads)
+    try:
+        return highs.run()
+    finally:
+        if not users_pool:
+            highspy.Highs.resetThreadScheduler(True)
+
+
+def run(highs: Any, meter: Meter, cpu_seconds: float) -> Status:
+    """Solves the linear program, within limits that do not depend on how busy the machine is.
+
+    Those are on its steps and its CPU time. HiGHS's own limit is on the wall clock, and so is only
+    for the deadline and for a hang.
+    """
+    seconds = max(min(HEURISTICS.hang_ratio * cpu_seconds, meter.seconds_left), 0)
     # The limit is on the time of all this object's solves together.
     highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
     size = highs.getNumRow() + highs.getNumCol() + HEURISTICS.cycling_padding
     highs.setOptionValue("simplex_iteration_limit", HEURISTICS.cycling_steps * size)
-    if seconds <= HEURISTICS.unwatched_seconds:
-        out_of_turn(highs.run)
+
+    def solve() -> None:
+        before = time.thread_time()
+        run_in_own_pool(highs)
+        meter.simplex_seconds += time.thread_time() - before
+
+    def stop() -> None:
+        highs.setOptionValue("time_limit", 0.0)
+
+    if cpu_seconds <= HEURISTICS.unwatched_seconds:
+        out_of_turn(solve)
     else:
-        out_of_turn(lambda: watched(highs.run, lambda: highs.setOptionValue("time_limit", 0.0)))
+        out_of_turn(lambda: watched(solve, stop, cpu_seconds=cpu_seconds))
     meter.solver_calls += 1
     status = highs.getModelStatus()
     if status == Status.kMemoryLimit:

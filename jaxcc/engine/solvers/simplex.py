@@ -65,7 +65,7 @@ class Simplex(Solver):
         self.highs: Any = highs.new_highs(self.options)
         self.solution, self._point = self.highs.getSolution(), (self.cost, self.sides)
         self.refused, self.warm = False, False
-        self._reweighted = reweighted or {}
+        self._reweighted, self._cpu_seconds = reweighted or {}, 0.0
         self._next_options: dict[str, int] = {}
 
     def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
@@ -168,7 +168,7 @@ class Simplex(Solver):
         return HEURISTICS.crawl_per_size * size
 
     def _seconds(self, tries: int = 2) -> float:
-        """The time for a retry. It grows twice, and no further."""
+        """The CPU time for a retry. It grows twice, and no further."""
         factor = HEURISTICS.crawl_ratio ** min(tries, 2)
         return factor * (HEURISTICS.crawl_seconds + self._patience())
 
@@ -177,7 +177,7 @@ class Simplex(Solver):
         if self.warm:
             # A solve from scratch is no remedy before it would have been done itself.
             usual = HEURISTICS.usual_share * patience
-            patience = min(max(HEURISTICS.crawl_ratio * self.highs.getRunTime(), usual), patience)
+            patience = min(max(HEURISTICS.crawl_ratio * self._cpu_seconds, usual), patience)
         options, self._next_options = self._next_options, {}
         status = self._run(HEURISTICS.crawl_seconds + patience, options)
         if status == Status.kOptimal and self._misses_its_rows():
@@ -205,7 +205,9 @@ class Simplex(Solver):
     def _run(self, seconds: float, options: dict[str, Any]) -> Status:
         """One solve, with other values for some of the usual options."""
         highs.set_options(self.highs, options)
+        before = self.meter.simplex_seconds
         status = highs.run(self.highs, self.meter, seconds)
+        self._cpu_seconds += self.meter.simplex_seconds - before
         highs.set_options(self.highs, {name: self.options[name] for name in options})
         return status
 

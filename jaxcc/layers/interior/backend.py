@@ -25,7 +25,7 @@ from jaxcc.layers.solution import Solution
 from jaxcc.model.arrays import check_size, is_traced
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.support import TOLERANCES, Array
+from jaxcc.support import TOLERANCES, ULP, Array
 from jaxcc.support.fork import require_jax
 from jaxcc.support.quadratic import cost_at
 
@@ -149,12 +149,16 @@ def _is_semidefinite(matrix: Array) -> Bool[Array, ""]:
         return (matrix >= 0).all()
     # Up to the rounding of its entries, which is float32's if they all are such numbers.
     narrow = (matrix.astype(np.float32) == matrix).all()
-    rounding = TOLERANCES.entry_ulps * len(matrix) * np.finfo(np.float32).eps
-    matrix, diagonal = (matrix + matrix.T) / 2, jnp.diag(matrix)
+    rounding = jnp.where(narrow, np.finfo(np.float32).eps, ULP)
+    matrix = (matrix + matrix.T) / 2
+    sizes = jnp.abs(matrix).max(1)
+    kept = sizes > TOLERANCES.noise_ulps * rounding * sizes.max()
+    matrix *= kept * kept[:, None]
+    diagonal = jnp.diag(matrix)
     lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    shift = jnp.where(narrow, rounding, TOLERANCES.indefinite) * jnp.eye(len(matrix))
-    root = jnp.linalg.cholesky(matrix / lengths / lengths[:, None] + shift)
-    return jnp.isfinite(root).all() & ((diagonal > 0) | ~matrix.any(1)).all()
+    shift = jnp.maximum(TOLERANCES.entry_ulps * len(matrix) * rounding, TOLERANCES.indefinite)
+    root = jnp.linalg.cholesky(matrix / lengths / lengths[:, None] + shift * jnp.eye(len(matrix)))
+    return jnp.isfinite(root).all() & ((diagonal > 0) | ~kept).all()
 
 
 def _is_plainly_infeasible(program: Program) -> Bool[Array, ""]:

@@ -7,7 +7,8 @@ from jaxcc.support import Array
 
 
 def diagonal(quadratic: Array) -> Float[Array, " L"]:
-    return quadratic if quadratic.ndim == 1 else jnp.diag(quadratic)
+    """Rounding may have left a variance just below zero."""
+    return quadratic if quadratic.ndim == 1 else jnp.maximum(jnp.diag(quadratic), 0)
 
 
 def symmetric_matrix(quadratic: Array) -> Float[Array, "L L"]:

@@ -40,6 +40,8 @@ class Search:
         self.problem, self.effort, self.short = problem, effort, short
         self.slopes = SlopeSearch(problem, effort.meter)
         self.best: Decision | None = None
+        if effort.deadline < math.inf:
+            self.slopes.keep_in_hand()
         self._first_work = descend_from_cvar(self.slopes, effort)
         self.sharing = Sharing(self.slopes, relaxed)
 
@@ -53,7 +55,7 @@ class Search:
         pays = not self.best or (cut_short and weights_matter(self.problem))
         if tune or (tune is None and pays):
             self._tune()
-        return Found(self.best, self.sharing.bound)
+        return self._found()
 
     def run_before_branching(self, work: float, tune: bool) -> Found:
         """For "exact", which takes over once few binaries are undecided."""
@@ -63,6 +65,14 @@ class Search:
             self._explore()
         if tune:
             self._tune()
+        return self._found()
+
+    def _found(self) -> Found:
+        """The time may have ended the search between two of its decisions."""
+        if self.effort.out_of_time:
+            self.best = cheapest(self.best, self.slopes.in_hand)
+            self._decide()
+        self.effort.meter.certifies_at_once = False
         return Found(self.best, self.sharing.bound)
 
     def _tune(self) -> None:
@@ -105,7 +115,7 @@ class Search:
 
     def _is_over(self, gap: float = HEURISTICS.gain) -> bool:
         closed = is_closed(self.best, self.sharing.bound, self.effort.gap_or(gap))
-        return closed or self.effort.out_of_time
+        return closed or self.effort.is_over(self.best or self.slopes.leaders)
 
     def _decide(self) -> None:
         cost = self.slopes.cost

@@ -36,6 +36,7 @@ class Bisection:
         self.units = effort.engine().units(plain_program(problem))
         self.unit = self.units.cost
         self.best: Decision | None = None
+        self._first_safe: Decision | None = None
 
     def run(
         self, tolerance: float = TOLERANCES.bisection, first: float | None = None
@@ -47,7 +48,12 @@ class Bisection:
         if any(not self._is_over() and self.accepts(each) for each in self._probes()):
             self.narrow(tolerance)
         self.revisit_integers(tolerance)
-        return self.best
+        return self.decision
+
+    @property
+    def decision(self) -> Decision | None:
+        """The best one. If the time ran out before any budget was accepted, it is CVaR's."""
+        return self.best or (self._first_safe if self.effort.out_of_time else None)
 
     def program(self, budget: float, branching: bool = False) -> Program:
         program = formulate(np, self.layer, self.problem, budget)._replace(elastic=False)
@@ -165,6 +171,7 @@ class Bisection:
         if first is not None:
             self.accepts(first)
         elif safe := decide(self.problem, cvar, self.effort.hasty(self.problem).engine()):
+            self._first_safe = safe
             if getattr(layer, "sharp", False):
                 self.best = safe._replace(layer=layer)
             self.accepts(safe.value)

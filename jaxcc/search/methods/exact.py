@@ -12,6 +12,7 @@ from jaxcc.engine.integer.big_m import NoConstants
 from jaxcc.engine.integer.chains import Ranges
 from jaxcc.engine.integer.exact import Known, MixedInteger, OutOfTime
 from jaxcc.engine.integer.external import Branched
+from jaxcc.engine.integer.statement import check_size
 from jaxcc.engine.integer.tree import branch_and_bound
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
@@ -47,6 +48,14 @@ def obstacle(problem: Problem) -> str | None:
                 "theta = 0; use 'auto'."
             )
     return None
+
+
+def check_rows(problem: Problem, effort: Effort) -> None:
+    """Refuses a program that is too large, unless the search before it may make it needless."""
+    for chance in problem.chance:
+        count = int(uncertain_conditions(chance.b, chance.A).sum())
+        if not effort.gap and count > 1 and most_unsafe(chance):
+            check_size(count * (most_unsafe(chance) if chance.A is None else len(chance.samples)))
 
 
 def search(problem: Problem, bound: Bound, effort: Effort, tune: bool) -> Found:
@@ -122,7 +131,7 @@ def solve_exactly(
     found = _branch(mip, start, effort)
     proved = is_closed(start, found.bound, TOLERANCES.branching_gap)
     best = start if proved else cheapest(start, _decision(problem, layer, mip, found, effort))
-    bound = standing(found.bound, best.value) if best else found.bound
+    bound = standing(found.bound, best) if best else found.bound
     closed = is_closed(best, bound, effort.gap_or(TOLERANCES.optimal))
     if bound == math.inf or closed or effort.spent:
         return Found(best, bound)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcc.engine.convex import Outcome
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.blocks import most_unsafe
-from jaxcc.engine.formulation.program import SHORTFALL, Block, Code
+from jaxcc.engine.formulation.program import SHORTFALL, Block, Code, Program, with_clearance
 from jaxcc.engine.meter import Meter
 from jaxcc.layers.cvar import CVaRLayer
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
-from jaxcc.search.backoff import Decision, decide
+from jaxcc.search.backoff import Amounts, Decision, accept, cheapest, decide, is_large
 from jaxcc.search.effort import Effort
 from jaxcc.support import HEURISTICS
 from jaxcc.support.arithmetic import affine_margins, norms, project, relative_gap
@@ -66,6 +67,9 @@ class SlopeSearch:
         self.best: Point | None = None
         self.leaders: list[Point] = []
         """The cheapest feasible points, in order."""
+        self.in_hand: Decision | None = None
+        self._keeps = False
+        self._clearance: Amounts | None = None
 
     @property
     def cost(self) -> float:
@@ -135,7 +139,33 @@ class SlopeSearch:
         return not point.shortfall and point.cost < self.cost + HEURISTICS.leeway * saving
 
     def decision(self) -> Decision | None:
-        return next(filter(None, (self._decide(point.blocks) for point in self.leaders[:2])), None)
+        """The best point's, or else the one in hand."""
+        found = next(filter(None, (self._decide(point.blocks) for point in self.leaders[:2])), None)
+        return cheapest(found, self.in_hand)
+
+    def keep_in_hand(self) -> None:
+        """From now on, each best point is offered to the certificate, in case the time runs out.
+
+        In a large problem another solve to back off would take long, so the points get a clearance.
+        """
+        self._keeps = True
+        if is_large(self.problem):
+            units = self.engine.units(self.program).margins
+            self._clearance = [HEURISTICS.search_clearance * own for own in units]
+
+    def _take_in_hand(self, point: Point) -> None:
+        found = accept(self.problem, point.x, self.layer_of(point.blocks))
+        self.engine.meter.certifies_at_once = bool(found and self._clearance)
+        self.in_hand = cheapest(self.in_hand, found) or self._decide(point.blocks)
+
+    def _outcome(self, program: Program, guess: np.ndarray | None) -> Outcome:
+        if self._clearance:
+            outcome = self.engine.solve(with_clearance(program, self._clearance), guess=guess)
+            if outcome.ok or self.best:
+                return outcome
+            # The first program may have a condition that can only tie.
+            self._clearance = None
+        return self.engine.solve(program, guess=guess)
 
     def layer_of(self, blocks: Blocks) -> CVaRLayer:
         logs = np.log(np.concatenate([block.w for block in blocks]))
@@ -173,13 +203,14 @@ class SlopeSearch:
         if key in self.seen:
             return None
         self.seen.add(key)
-        program, engine = self.program._replace(blocks=blocks), self.engine
-        outcome = engine.solve(program, guess=guess)
+        program = self.program._replace(blocks=blocks)
+        outcome = self._outcome(program, guess)
         if outcome.code == Code.UNBOUNDED:
             self._decide(blocks)  # This raises if the ray is safe.
         if outcome.code == Code.INFEASIBLE and (not self.best or self.best.shortfall):
-            program, engine = program._replace(elastic=True), self.elastic_engine
-            outcome = engine.solve(program, good_enough=lambda x: True)
+            outcome = self.elastic_engine.solve(
+                program._replace(elastic=True), good_enough=lambda x: True
+            )
         if not outcome.ok:
             return None
         shortfall = max(float(outcome.levels[SHORTFALL]), 0.0)
@@ -192,6 +223,8 @@ class SlopeSearch:
         if point.beats(self.best):
             self.best = point
             effort.record("slopes", math.inf if shortfall else cost, not shortfall)
+            if self._keeps and not shortfall:
+                self._take_in_hand(point)
         return point
 
     def _fitted(self, x: np.ndarray, blocks: Blocks) -> Blocks:

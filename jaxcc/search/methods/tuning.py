@@ -57,7 +57,7 @@ def tune_weights(
             descend(_BelowBudget(bisection, layer, gradients), start, tuning.steps, effort)
             bisection.layer = bisection.best.layer if bisection.best else layer
             bisection.revisit_integers()
-        return bisection.best
+        return bisection.decision
     untuned = decide(problem, layer, effort.engine())
     if effort.gap is not None and not tuning.loss and is_closed(untuned, lower_bound, effort.gap):
         return untuned

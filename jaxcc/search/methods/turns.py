@@ -61,7 +61,7 @@ def _search_in_turns(
 
     turns = _Turns(problem, effort, improve, lambda decision: slopes.layer_at(decision.x))
     for layer, least in _starts(problem, slopes):
-        if effort.out_of_time or is_closed(best, lower, gap) or (best and limit.spent):
+        if effort.is_over(best) or is_closed(best, lower, gap) or (best and limit.spent):
             break
         if not best or least < best.value:
             start = decide(problem, layer, effort.engine(), guess=best and best.x)
@@ -121,7 +121,7 @@ class _Turns:
     def run(self, x: Float[np.ndarray, " L"], best: Decision | None) -> Decision | None:
         for _ in range(HEURISTICS.integer_turns):
             key = x[self.problem.integer].tobytes()
-            if key in self._seen or self.effort.out_of_time:
+            if key in self._seen or self.effort.is_over(best):
                 break
             self._seen.add(key)
             if not (best := cheapest(best, self.improved(x, best))) or self.effort.out_of_time:
