@@ -180,17 +180,21 @@ def is_safe(chance, x):
     """Theorem 1 in rational arithmetic, with an irrational norm rounded up at 60 digits."""
     exact = np.vectorize(lambda value: Fraction(float(value)), otypes=[object])
     x, samples, size = exact(x), exact(chance.samples), len(chance.samples)
-    distances = [math.inf] * size
+    distances, unsafe = [math.inf] * size, set()
     for m in range(len(chance.b0)):
         g = exact(chance.b[m]) - (0 if chance.A is None else exact(chance.A[m]).T @ x)
         length = _norm_above([abs(entry) for entry in g if entry], chance.norm)
         for i, h in enumerate(samples @ g + exact(chance.b0)[m] - exact(chance.a[m]) @ x):
-            distances[i] = min(distances[i], 0 if h <= 0 else h / length if length else math.inf)
+            if h < 0 or (h == 0 and chance.strict):
+                distances[i] = 0
+                unsafe.add(i)
+            elif length:
+                distances[i] = min(distances[i], h / length)
     count = Fraction(float(chance.epsilon)) * size
     if abs(count - round(count)) <= 2 * float(np.finfo(chance.epsilon.dtype).eps) * count:
         count = round(count)
     if chance.theta == 0:
-        return sum(distance == 0 for distance in distances) <= count
+        return len(unsafe) <= count
     return smallest_sum(distances, count) >= Fraction(float(chance.theta)) * size
 
 

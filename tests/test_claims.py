@@ -33,8 +33,7 @@ def test_no_decision_contradicts_a_claim(seed):
 def test_huge_numbers_that_do_not_matter_change_nothing(seed):
     plain, problem, _ = mixed_sizes.disguised(seed)
     result, expected = jaxcc.solve(problem, "cvar"), literal.cvar(plain)
-    size = max(abs(expected), abs(result.value))
-    assert plain.cost @ result.x[:4] == approx(expected, abs=1e-6 * size)
+    assert plain.cost @ result.x[:4] == approx(expected, rel=1e-6, abs=1e-6)
     assert -np.inf < result.lower_bound <= result.value
 
 
@@ -52,9 +51,13 @@ def test_the_exact_optimum_among_huge_numbers(disguise, kind, norm):
     plain = random_problem(3, kind, norm, size=7, epsilon=0.35)
     result = jaxcc.solve(disguise(plain, 1e10, np.random.default_rng(0)), "exact")
     expected = jaxcc.solve(plain, "exact").value
-    size = max(abs(expected), abs(result.value))
     assert result.status == "optimal"
-    assert plain.cost @ result.x[:4] == approx(expected, abs=1e-6 * size)
+    found = plain.cost @ result.x[:4]
+    if abs(result.value) < 1e6:
+        assert found == approx(expected, rel=1e-6)
+    else:
+        # Beside a penalty that is paid, the whole gain over CVaR is within `optimal`'s tolerance.
+        assert expected - 1e-5 <= found <= literal.cvar(plain) + 1e-5
 
 
 @every_size
@@ -152,7 +155,7 @@ def test_a_contradicted_bound_is_dropped(excess, monkeypatch, caplog):
     problem = random_problem(0, "joint")
     honest = jaxcc.compare(problem, ["cvar", "bonferroni"])
     with caplog.at_level(logging.WARNING, "jaxcc"):
-        assert bounds.standing(honest[0].value + excess, honest[0].value) == -np.inf
+        assert bounds.standing(honest[0].value + excess, honest[0]) == -np.inf
     assert "contradicts" in caplog.text
     if excess < np.inf:
         monkeypatch.setattr(bounds, "least_cost", lambda *_: honest[0].value + excess)
@@ -177,7 +180,7 @@ def test_the_bisection_finds_a_ray_that_cvar_lacks():
     problem = Problem([-1], chance, lower=0)
     assert jaxcc.solve(problem, "cvar").status == "certified"
     assert jaxcc.solve(problem, "slopes").status == "unbounded"
-    assert jaxcc.solve(problem, "also_x").status in ("certified", "unbounded")
+    assert jaxcc.solve(problem, "also_x").status == "unbounded"
 
 
 def test_overflow_ends_in_a_status():

@@ -2,7 +2,9 @@
 
 import dataclasses
 import json
+import os
 import shutil
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +15,7 @@ import pytest
 
 import jaxcc
 from jaxcc.cli import main
+from jaxcc.support.text import at_most
 
 from .problems import example, restate
 from .support import approx
@@ -202,3 +205,27 @@ def test_a_layer_with_a_barrier_is_saved(tmp_path):
     layer = jaxcc.CVaRLayer(result.layer.w, barrier=0.01, backend="jax").init(problem)
     jaxcc.save_result(dataclasses.replace(result, layer=layer), tmp_path / "r.json")
     assert eqx.tree_equal(jaxcc.load_layer(tmp_path / "r.json"), layer)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_a_files_mode_and_its_links(mode, tmp_path):
+    path, link = tmp_path / "result.json", tmp_path / "latest.json"
+    path.touch()
+    path.chmod(mode)
+    link.symlink_to(path)
+    jaxcc.save_result(jaxcc.solve(example(4), "cvar"), link)
+    assert stat.S_IMODE(path.stat().st_mode) == mode and link.is_symlink() and path.read_text()
+
+
+def test_a_pipe_is_written_to(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        jaxcc.save_result(jaxcc.solve(example(4), "cvar"), path)
+        assert json.load(reader)["format"] == "jaxcc-result" and path.is_fifo()
+
+
+@pytest.mark.parametrize(
+    ("share", "text"), [(1 + 1e-13, "100%"), (1.001, "110%"), (0.00121, "0.13%")]
+)
+def test_a_gap_is_rounded_up_but_not_its_rounding_error(share, text):
+    assert at_most(share) == text

@@ -147,7 +147,7 @@ from jaxcc.search.methods.exact import solve_exactly
 signal.signal(signal.SIGINT, signal.default_int_handler)
 wait = external.watched
 tick = lambda: print("branching", flush=True)
-external.watched = lambda run, stop, deadline, _: wait(run, stop, deadline, tick)
+external.watched = lambda run, stop, deadline, *_: wait(run, stop, deadline, tick)
 try:
     solve_exactly(on_host(families.build(eval(sys.argv[1]))), None, Effort.from_now())
 except KeyboardInterrupt:
@@ -168,3 +168,35 @@ def test_ctrl_c_stops_a_search_that_would_not_end(problem):
             assert child.wait(60) == 130
         finally:
             child.kill()
+
+
+DEMAND = np.random.default_rng(0).normal(5, 1, (30, 2))
+
+
+@pytest.mark.parametrize("theta", [0, 0.01])
+def test_an_optimum_of_zero_is_proved(theta):
+    chance = jaxcc.supply_covers_demand(DEMAND, supply=np.eye(2, 3), epsilon=0.1, theta=theta)
+    bounds = {"lower": [0, 0, 1], "upper": [50, 50, 1]}
+    least = jaxcc.solve(jaxcc.Problem([1, 2, 0], chance, **bounds), "exact").value
+    shifted = jaxcc.Problem([1, 2, -least], chance, **bounds)
+    result = jaxcc.solve(shifted, "exact")
+    assert (result.status, result.gap, result.message) == ("optimal", 0, "")
+    assert result.value == approx(0, abs=1e-9)
+    dearer = jaxcc.solve(shifted, "cvar").value
+    zero = jaxcc.solve(restate(shifted, cost=[1, 2, -least - dearer]), "cvar")
+    assert zero.value == approx(0, abs=1e-9) and zero.status == "certified"
+
+
+def test_tuning_is_asked_for():
+    problem = random_problem(0, "joint_A", 1, size=40, epsilon=0.2, theta=0)
+    plain, tuned = (jaxcc.solve(problem, "exact", tune=tune) for tune in (False, True))
+    stages = [{step.stage for step in result.history} for result in (plain, tuned)]
+    assert stages[1] - stages[0] >= {"tuning"} and tuned.value == approx(plain.value, rel=1e-6)
+
+
+def test_too_many_rows_are_refused_before_any_solve(monkeypatch):
+    monkeypatch.setattr("jaxcc.engine.integer.statement.MAX_ROWS", 5)
+    monkeypatch.setattr("jaxcc.engine.driver.Engine.solve", None)
+    chance = jaxcc.supply_covers_demand(DEMAND, epsilon=0.1, theta=0)
+    with pytest.raises(ValueError, match="would need 6 rows"):
+        jaxcc.solve(jaxcc.Problem([1, 2], chance), "exact")

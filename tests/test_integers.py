@@ -217,7 +217,7 @@ def test_a_search_ends_though_unbounded_integers_never_meet_their_equality():
     problem = jaxcc.Problem([1, 1], chance, lower=0, integer=[True, True], **row)
     with heuristics.using(branching_crawl=0.2):
         result = jaxcc.solve(problem, "also_x")
-    assert result.status == "not_found" or is_whole(problem, result.x)
+    assert result.status == "not_found"
 
 
 @pytest.mark.parametrize("gap", [-1, np.inf, np.nan, "1%"])

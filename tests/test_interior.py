@@ -150,6 +150,7 @@ def test_the_barrier(x64_on):
     """At w*, where the exact solution has a kink, and in the cost, where it has no derivative."""
     problems = variations(6, "joint")
     found = check("default", "joint", 2, None, {"barrier": 0.05})
+    assert found.ok[[list(problems).index(key) for key in ("plain", "no interior")],].all()
     for index, (key, problem) in enumerate(problems.items()):
         if found.ok[index]:
             assert found.inexact[index] == (key == "no interior"), key

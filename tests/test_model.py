@@ -1,5 +1,7 @@
 """Models written in CVXPY, against CVXPY's own values of the same expressions."""
 
+import pickle
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -119,3 +121,51 @@ def test_what_cannot_be_taken_is_quoted(cost, constraints, conditions, words):
 def test_samples_must_fit_xi():
     with pytest.raises(ValueError, match=r"samples has shape \(2, 20\)"):
         Chance(X >= XI, XI, SAMPLES.T, **RISK)
+
+
+def test_a_changed_parameter_is_named_until_it_is_taken_up():
+    x, xi = cp.Variable(2), cp.Parameter(2)
+    extra, price = cp.Parameter(name="extra", value=0.0), cp.Parameter(2, "price", value=np.ones(2))
+    chance = Chance([x >= xi + extra], xi, SAMPLES, **RISK)
+    extra.value, xi.value = 50.0, np.zeros(2)
+    model = Model(cp.Problem(cp.Minimize(price @ x)), chance)
+    price.value[:] = 2
+    with pytest.warns(UserWarning, match="value of extra, price has changed"):
+        before = model.solve("cvar").value
+    model.refresh()
+    assert model.solve("cvar").value == approx(2 * (before + 100))
+    assert pickle.loads(pickle.dumps(model)).solve("cvar").value == approx(2 * (before + 100))
+
+
+def test_a_xi_that_no_condition_has_is_refused():
+    x, used, other = cp.Variable(2), cp.Parameter(2, value=[0, 0]), cp.Parameter(2, "other")
+    with pytest.raises(ValueError, match="other, which is in none of the conditions"):
+        Chance([x >= used], other, SAMPLES, **RISK)
+
+
+@pytest.mark.parametrize(
+    ("upper", "method", "status"),
+    [(9, "exact", "optimal"), (9, "cvar", "optimal_inaccurate"), (-9, "cvar", "infeasible")],
+)
+def test_nothing_is_left_of_cvxpys_own_solve(upper, method, status):
+    x, xi = cp.Variable(2), cp.Parameter(2)
+    floor = x >= -10
+    problem = cp.Problem(cp.Maximize(3 - cp.sum(x)), [floor, x <= upper])
+    assert problem.solve(cp.CLARABEL) == approx(23)
+    model = Model(problem, Chance([x >= xi], xi, SAMPLES, **RISK))
+    model.solve(method)
+    assert problem.status == status and floor.dual_value is None
+    assert problem.value == (-np.inf if x.value is None else approx(problem.objective.value))
+    assert pickle.loads(pickle.dumps(model)).solve(method).status == model.solve(method).status
+
+
+def test_a_small_covariance_that_cvxpy_accepts_is_accepted():
+    returns = np.random.default_rng(0).normal(0, 3e-4, (8, 12))
+    w, xi = cp.Variable(12, nonneg=True), cp.Parameter(12)
+    problem = cp.Problem(
+        cp.Minimize(cp.quad_form(w, np.cov(returns.T).round(11))), [cp.sum(w) == 1]
+    )
+    unrounded = cp.Minimize(cp.quad_form(w, 1e8 * np.cov(returns.T), assume_PSD=True))
+    least = cp.Problem(unrounded, problem.constraints).solve(cp.CLARABEL) / 1e8
+    result = Model(problem, Chance([xi @ w >= -1], xi, returns, **RISK)).solve("cvar")
+    assert result.value == approx(least, abs=1e-11)

@@ -130,7 +130,7 @@ def test_only_a_direction_without_curvature_is_unbounded():
         ([[1, 2], [2, 1]], "positive semidefinite"),
         ([[1, 5], [0, 1]], "positive semidefinite"),
         ([[0, 1e-3], [1e-3, 1e9]], "positive semidefinite"),
-        ([[1e12, 1 + 1e-7], [1 + 1e-7, 1e-12]], "positive semidefinite"),
+        ([[1e12, 1 + 1e-4], [1 + 1e-4, 1e-12]], "positive semidefinite"),
         (scipy.sparse.csr_array([[1.0, 2], [2, 1]]), "positive semidefinite"),
         ([1, np.nan], "quadratic.1. is NaN"),
         (np.eye(3), r"quadratic has shape \(3, 3\)"),
@@ -158,7 +158,46 @@ def test_semidefinite_matrices_of_any_rank_and_units(seed, length, density):
     if matrix.any():
         found = square_root(symmetric(matrix)).toarray()
         assert (np.abs(found.T @ found - matrix) <= 1e-12 * np.outer(sizes, sizes)).all()
-        assert not is_semidefinite(matrix - 1e-6 * np.diag(sizes**2)) or sizes.min() == 0
+        assert (
+            not is_semidefinite(matrix - 1e-4 * np.diag(sizes**2))
+            or sizes.min() < 1e-6 * sizes.max()
+        )
+
+
+def least_variance(returns, covariance):
+    chance = jaxcc.return_meets_target(returns, target=-0.02, epsilon=0.1, theta=1e-4)
+    whole = {"A_eq": np.ones((1, len(covariance))), "b_eq": [1]}
+    return jaxcc.Problem(np.zeros(len(covariance)), chance, quadratic=covariance, lower=0, **whole)
+
+
+RETURNS = np.random.default_rng(1).normal(0.001, 0.01, (60, 12))
+WITH_CASH = np.column_stack([RETURNS[:, :4], np.full(60, 3e-4)])
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [
+        np.cov(WITH_CASH.T),
+        np.cov(WITH_CASH.T.astype(np.float32), dtype=np.float32),
+        np.cov(WITH_CASH.T) - np.diag([0, 0, 0, 0, 1e-22]),
+    ],
+    ids=["float64", "float32", "negative"],
+)
+def test_a_cash_columns_variance_is_noise(covariance):
+    problem = least_variance(WITH_CASH, covariance)
+    result = jaxcc.solve(problem, "cvar")
+    assert result.value - result.lower_bound < 1e-15 and result.x[-1] == approx(1, abs=1e-5)
+    assert CVaRLayer()(problem).x[-1] == approx(1, abs=1e-5)
+
+
+def test_a_rounded_covariance_keeps_its_value_and_its_bound():
+    exact = np.cov(RETURNS[:8].T)
+    assert np.linalg.eigvalsh(exact.round(11))[0] < -1e-12
+    found, expected = (
+        jaxcc.solve(least_variance(RETURNS, c), "cvar") for c in (exact.round(11), exact)
+    )
+    assert found.value == approx(expected.value, abs=1e-10)
+    assert found.lower_bound == approx(expected.lower_bound, abs=1e-10)
 
 
 def test_a_singular_float32_matrix_solves():

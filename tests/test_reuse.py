@@ -127,7 +127,8 @@ def answers(monkeypatch):
     monkeypatch.setattr(workers, "core_count", lambda: 2)
     monkeypatch.setattr(workers, "_pool", pool)
     yield found
-    pool.close()
+    for worker in pool.workers or ():
+        worker.stop()
 
 
 class Mine(CVaRLayer):
@@ -150,9 +151,10 @@ def test_workers_give_the_same_and_are_never_needed(answers, x64_on):
     assert [len(answer) for answer in answers] == [32, 32]
     np.testing.assert_allclose(batch_of(Mine)(thetas), shared, atol=1e-9)
     assert answers[2:] == [None, None]
-    workers._pool.workers[0].process.kill()
+    for process in workers._pool.workers[0]._executor._processes.values():
+        process.terminate()
     np.testing.assert_allclose(solve(thetas), shared, atol=1e-9)
-    assert np.isfinite(shared[0]).sum() == 62 and not any(answers[2:])
+    assert np.isfinite(shared[0]).sum() == 62 and answers[4] is None and len(answers[5]) == 32
 
 
 @pytest.mark.parametrize(("setting", "count"), [("0", 0), ("5", 1)])

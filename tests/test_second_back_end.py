@@ -1,8 +1,12 @@
 """What the back end "cvxpylayers" believes, and what it does not."""
 
+import importlib.metadata
+import sys
+
 import jax
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 import jaxcc
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
@@ -72,7 +76,8 @@ def test_a_penalty_never_gives_a_dear_success(penalty):
         return LAYER(jaxcc.Problem(cost, chance, lower=0, upper=50))
 
     found = buy([7, 3, penalty, penalty, penalty])
-    assert found.status == LayerStatus.failed or found.value == approx(buy([3]).value, rel=1e-5)
+    assert found.ok or (penalty > 1e4 and found.status == LayerStatus.failed)
+    assert not found.ok or found.value == approx(buy([3]).value, rel=1e-5)
 
 
 def test_a_ridge_that_dwarfs_the_cost():
@@ -109,3 +114,28 @@ def test_the_host_makes_no_jax_array(kind, x64, monkeypatch):
     gradient = jax.grad(lambda problem: layer(problem).x.sum())(PLANT)
     assert gradient.chance[0].samples.sum(0) == approx([1, 1], rel=1e-4)
     assert made and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(made))
+
+
+def test_without_its_libraries_the_back_end_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "diffcp", None)
+    with pytest.raises(ImportError, match=r"needs diffcp. Install the extra jaxcc\[cvxpylayers\]"):
+        LAYER(PLANT)
+
+
+@pytest.mark.parametrize(
+    ("platform", "machine", "python", "required"),
+    [
+        ("linux", "x86_64", "3.13", True),
+        ("darwin", "arm64", "3.11", True),
+        ("linux", "aarch64", "3.13", False),
+        ("win32", "AMD64", "3.13", False),
+        ("linux", "x86_64", "3.14", False),
+    ],
+)
+def test_its_libraries_are_required_only_where_they_have_wheels(
+    platform, machine, python, required
+):
+    where = {"sys_platform": platform, "platform_machine": machine, "python_version": python}
+    listed = map(Requirement, importlib.metadata.requires("jaxcc"))
+    names = {own.name for own in listed if not own.marker or own.marker.evaluate(where)}
+    assert ("diffcp" in names, "cvxpylayers" in names) == (required, required)

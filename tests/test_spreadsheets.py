@@ -262,11 +262,9 @@ def test_a_table_still_certifies_and_its_names_stay_text(table, run, seed, count
     assert code == 0 and checked["x"] == x == [float(f"{value:.15g}") for value in x]
     if table == "t.xlsx":
         cells = openpyxl.load_workbook(table).active["A"][1:]
-        assert [(c.data_type, c.value) for c in cells] == [
-            ("s", n.replace("\n", r"\n")) for n in names
-        ]
+        assert [(c.data_type, c.value) for c in cells] == [("s", name) for name in names]
     else:
-        rows = list(csv.reader(Path(table).read_text("utf-8-sig").splitlines()))
+        rows = list(csv.reader(Path(table).read_text("utf-8-sig").splitlines(True)))
         assert len(rows) == count + 1 and not any(row[0][0] in "=+-@0123456789" for row in rows)
 
 

@@ -230,6 +230,7 @@ def test_a_batch_gets_certified_decisions(x64):
         jaxcc.certify_batch(problems, solutions),
         jaxcc.solve_batch(layer, problems),
     )
+    assert 0 < solutions.ok.sum() < 8
     for row, column in np.ndindex(2, 4):
         member, result = (
             jax.tree.map(lambda leaf, at=(row, column): leaf[at], problems),

@@ -67,26 +67,31 @@ def describe_certificate(certificate: Certificate) -> str:
         limit = printable(limit_in_words(problem, *most_broken(problem, x)))
         amount = number(certificate.domain_violation, 4)
         lines.append(f"The decision misses its limits by up to {amount}. It breaks: {limit}.")
-    if not certificate and (advice := advice_on_ties(certificate)):
-        lines.append(advice)
+    if tied := tied_names(certificate):
+        lines.append(advice_on_ties(tied))
     verdict = f"Certified: {guarantee(certificate)}" if certificate else "Not certified."
     return "\n".join([*lines, "", verdict])
 
 
-def advice_on_ties(refused: Certificate) -> str:
-    """If ties alone keep a decision from being certified, a sentence that names the conditions."""
-    problem, x = problem_of(refused), decision_of(refused)
-    if not refused.in_domain or not (lenient := judge(with_ties_allowed(problem), x)):
-        return ""
-    names = []
-    worse = refused.violation_probability > lenient.violation_probability
+def tied_names(certificate: Certificate) -> list[str]:
+    """If ties alone keep a decision from being certified, the conditions that have them."""
+    problem, x = problem_of(certificate), decision_of(certificate)
+    if certificate or not certificate.in_domain:
+        return []
+    if not (lenient := judge(with_ties_allowed(problem), x)):
+        return []
+    names, worse = [], certificate.violation_probability > lenient.violation_probability
     for index in np.flatnonzero(worse).tolist():
         allowed = dict(failures(lenient, index).by_condition)
-        counts = failures(refused, index).by_condition
-        names += [printable(name) for name, count in counts if count > allowed.get(name, 0)]
+        counts = failures(certificate, index).by_condition
+        names += [name for name, count in counts if count > allowed.get(name, 0)]
+    return names
+
+
+def advice_on_ties(names: list[str]) -> str:
     return (
-        f"The two sides are exactly equal in: {listed(names)}. A strict condition fails there. "
-        "If equal is enough, pass strict=False, or write strict = false in a problem file."
+        f"The two sides are exactly equal in: {printable(listed(names))}. A strict condition fails "
+        "there. If equal is enough, pass strict=False, or write strict = false in a problem file."
     )
 
 

@@ -48,8 +48,9 @@ def labelled(values: np.ndarray, *labels: Names) -> np.ndarray:
 def plain_name(name: str) -> str:
     """A name without its letter case, spaces, underscores and a spreadsheet's mark for text."""
     name = _SPELLED_OUT.sub("", name)
-    folded = unicodedata.normalize("NFKC", name).casefold().translate(_DASHES).lstrip("'")
-    return "".join(letter for letter in folded if letter.isprintable() and letter not in " _")
+    folded = unicodedata.normalize("NFKC", name).casefold().translate(_DASHES)
+    kept = (letter for letter in folded if letter.isprintable() and letter not in " _")
+    return "".join(kept).lstrip("'")
 
 
 def first_labels(*candidates: tuple[Any, int]) -> Names:

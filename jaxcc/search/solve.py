@@ -10,13 +10,11 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxcc.certificate import judge
-from jaxcc.certificate.words import advice_on_ties
 from jaxcc.engine.meter import LOGGER
 from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnable, takes_budget
 from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
-from jaxcc.model.problem import Problem, on_host, with_ties_allowed
+from jaxcc.model.problem import Problem, on_host
 from jaxcc.model.thinning import thinned, without_zero_A
 from jaxcc.search.layers.named import LAYERS
 from jaxcc.support import TOLERANCES
@@ -30,7 +28,8 @@ from .methods.bisection import Bisection
 from .methods.gradient_descent import DEFAULT_STEPS, Tuning
 from .names import METHODS
 from .result import Result, Status
-from .ties.forced import may_tie, without_forced_ties
+from .ties.forced import without_forced_ties
+from .ties.naming import blame_ties
 
 
 def solve(
@@ -66,15 +65,15 @@ def solve(
 
 def with_ties_named(result: Result, problem: Problem, method: Any, effort: Effort) -> Result:
     """A result without a decision. If strictness is the cause, its message says where."""
-    problem = thinned(on_host(problem))
-    if effort.out_of_time or not may_tie(problem):
+
+    def decide_anyhow(lenient: Problem) -> Any:
+        # Any decision will do, so the search may stop at every gap.
+        search = Effort.from_now(effort.seconds_left, gap=TOLERANCES.endless)
+        return run_method(lenient, method, search, False).x
+
+    if effort.out_of_time:
         return result
-    # Any decision will do, so the search may stop at every gap.
-    search = Effort.from_now(effort.seconds_left, gap=TOLERANCES.endless)
-    x = run_method(with_ties_allowed(problem), method, search, False).x
-    if x is None or (refused := judge(problem, x)):
-        return result
-    message = f"A decision was found that only ties. {advice_on_ties(refused)}"
+    message = blame_ties(thinned(on_host(problem)), decide_anyhow, effort.meter) or result.message
     return dataclasses.replace(result, message=message, seconds=time.monotonic() - effort.start)
 
 

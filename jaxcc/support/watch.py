@@ -1,6 +1,7 @@
 """Runs a solver in a thread, since Python sees Ctrl-C and the clock only between its own steps."""
 
 import contextlib
+import functools
 import math
 import os
 import threading
@@ -17,16 +18,14 @@ _MOST_THREADS = 32
 """Threads are reused, since SCIP crashes on the 64th that solves a nonlinear program."""
 
 
-def _start_pool() -> None:
-    global _pool
-    _pool = futures.ThreadPoolExecutor(_MOST_THREADS, "jaxcc-solver")
+@functools.cache
+def _pool() -> "futures.ThreadPoolExecutor":
+    return futures.ThreadPoolExecutor(_MOST_THREADS, "jaxcc-solver")
 
 
-_pool: futures.ThreadPoolExecutor
-_start_pool()
 if hasattr(os, "register_at_fork"):
     # A forked child has the pool but not its threads, and would wait for them for ever.
-    os.register_at_fork(after_in_child=_start_pool)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 class _CpuClock:
@@ -68,7 +67,7 @@ def watched(
         return run()
 
     try:
-        running = _pool.submit(timed)
+        running = _pool().submit(timed)
     except RuntimeError:
         # The main thread has ended, and Python has closed all pools. No Ctrl-C can come any more.
         return run()

@@ -60,7 +60,7 @@ class _Limits(NamedTuple):
 
     @property
     def seconds_left(self) -> float:
-        return min(max(self.deadline - time.monotonic(), 0.0), INFINITE)
+        return max(self.deadline - time.monotonic(), 0.0)
 
     def watch(self, run: Callable[[], Any], stop: Callable[[], Any], tick: Callable) -> Any:
         return watched(run, stop, self.deadline + TOLERANCES.overtime, tick, self.cpu_seconds)
@@ -72,7 +72,7 @@ def _limits(mip: Relaxation) -> _Limits:
     if mip.patience.nodes < math.inf:
         entries = len(mip.solver.statement().matrix.values)
         crawling = HEURISTICS.branching_crawl + HEURISTICS.branching_crawl_per_entry * entries
-    seconds = min(mip.seconds_left, HEURISTICS.hang_ratio * crawling)
+    seconds = min(mip.seconds_left, HEURISTICS.hang_ratio * crawling, INFINITE)
     return _Limits(time.monotonic() + seconds, crawling)
 
 

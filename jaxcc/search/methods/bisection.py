@@ -52,8 +52,8 @@ class Bisection:
 
     @property
     def decision(self) -> Decision | None:
-        """The best one. If the time ran out before any budget was accepted, it is CVaR's."""
-        return self.best or (self._first_safe if self.effort.out_of_time else None)
+        """The best one. If the time has run out, that may still be CVaR's."""
+        return cheapest(self.best, self._first_safe if self.effort.out_of_time else None)
 
     def program(self, budget: float, branching: bool = False) -> Program:
         program = formulate(np, self.layer, self.problem, budget)._replace(elastic=False)

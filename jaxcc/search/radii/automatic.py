@@ -15,6 +15,7 @@ from jaxcc.search.conflicts import with_conflicts
 from jaxcc.search.effort import Effort, progress
 from jaxcc.search.recipe import Recipe
 from jaxcc.search.result import Result, Status, nothing_found
+from jaxcc.search.solve import with_ties_named
 from jaxcc.support import text
 
 from .folds import Folds, Plan
@@ -84,6 +85,8 @@ def _cautious_decision(problems: list[Problem], recipe: Recipe, effort: Effort) 
     """One to fall back on, should the time end the calibration."""
     quick = recipe._replace(tune=False, gap=_ANY_GAP)
     for place in _CAUTIOUS_PLACES:
+        if effort.out_of_time:
+            break
         with contextlib.suppress(Unbounded):
             if (x := quick.decide(problems[place], effort.seconds_left)) is not None:
                 return _InHand(place, x)
@@ -119,6 +122,8 @@ def _without_a_radius(
 ) -> Result:
     """If even the `least` radius gives no decision, that is the deeper cause."""
     plain = recipe.solve(least, effort.seconds_left)
+    if plain.status == Status.not_found:
+        plain = with_ties_named(plain, least, recipe.method, effort)
     if plain.x is None:
         found = diagnosed(plain, least, recipe, effort.seconds_left)[0]
         if found.status == Status.unbounded or found.message:

@@ -11,27 +11,14 @@ from jaxtyping import Bool, Float
 from scipy.sparse import coo_array, csr_array
 
 from jaxcc.engine.formulation.blocks import most_unsafe
-from jaxcc.engine.formulation.program import has_free_integers
 from jaxcc.model.chance import ChanceConstraint, with_conditions
 from jaxcc.model.modules import replaced
-from jaxcc.model.problem import Problem, with_ties_allowed
+from jaxcc.model.problem import Problem
 from jaxcc.support import sparse
 from jaxcc.support.arithmetic import uncertain_conditions
 
 Values = Float[np.ndarray, " L"]
 """The entries of x that can have only one value, with NaN for the others."""
-
-
-def may_tie(problem: Problem) -> bool:
-    """Whether `strict=False` could allow more. At θ > 0, only where a direction can be zero."""
-    for chance in problem.chance:
-        switched = chance.A is not None and has_free_integers(problem)
-        certain = not uncertain_conditions(chance.b, chance.A).all()
-        if chance.strict and (chance.theta == 0 or switched or certain):
-            return True
-    lenient = with_ties_allowed(problem)
-    strict = any(chance.strict for chance in problem.chance)
-    return strict and without_forced_ties(lenient) is not lenient
 
 
 def without_forced_ties(problem: Problem) -> Problem:
