@@ -93,6 +93,7 @@ def test_a_thread_can_solve_after_the_main_thread_has_ended(warm):
     if {warm}:
         work()
         print("The main thread has ended.")
+    threading.excepthook = lambda error: print(repr(error.exc_value))
     threading.Thread(target=lambda: threading.main_thread().join() or work()).start()
     """
     assert last_line(code) == "True optimal"

@@ -242,6 +242,8 @@ def test_a_problem_file_has_the_key_and_init_writes_it(tmp_path, run):
     path.write_text(text.replace("strict = false", "strict = true"))
     code, output, _ = run("certify", path, "--decision", decision, "--theta", 0)
     assert code == 1 and "exactly equal in: town" in output
+    path.write_text(text.replace("strict = false", "").replace("# upper = 100", "upper = 18.5"))
+    assert "exactly equal in: town" in run("solve", path, "--theta", 0)[1]
     path.write_text(text.replace("strict = false", 'strict = "false"'))
     with pytest.raises(ValueError, match="without quotes"):
         jaxcc.load(path, theta=0)

@@ -73,8 +73,10 @@ def with_ties_named(result: Result, problem: Problem, method: Any, effort: Effor
 
     if effort.out_of_time:
         return result
+    started = time.monotonic()
     message = blame_ties(thinned(on_host(problem)), decide_anyhow, effort.meter) or result.message
-    return dataclasses.replace(result, message=message, seconds=time.monotonic() - effort.start)
+    seconds = result.seconds + time.monotonic() - started
+    return dataclasses.replace(result, message=message, seconds=seconds)
 
 
 def run_method(problem: Problem, method: Any, effort: Effort, tune: bool) -> Result:

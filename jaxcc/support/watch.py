@@ -66,10 +66,12 @@ def watched(
         clock.start()
         return run()
 
-    try:
-        running = _pool().submit(timed)
-    except RuntimeError:
-        # The main thread has ended, and Python has closed all pools. No Ctrl-C can come any more.
+    running = None
+    # Python closes all pools as the main thread ends. No Ctrl-C can come after that.
+    if threading.main_thread().is_alive():
+        with contextlib.suppress(RuntimeError):
+            running = _pool().submit(timed)
+    if running is None:
         return run()
     try:
         while not futures.wait([running], _POLL_SECONDS).done:

@@ -70,8 +70,10 @@ class _Pool:
     def usable(self) -> list[Worker]:
         if self.workers is None:
             self.workers = [Worker() for _ in range(_wanted())]
-        inherited = os.getpid() != self.owner
-        return [] if inherited else [own for own in self.workers if own.deaths < _MOST_DEATHS]
+        # A fork cannot use its parent's workers, and Python closes them when the main thread ends.
+        if os.getpid() != self.owner or not threading.main_thread().is_alive():
+            return []
+        return [worker for worker in self.workers if worker.deaths < _MOST_DEATHS]
 
 
 _pool = _Pool()

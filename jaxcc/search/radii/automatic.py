@@ -15,7 +15,6 @@ from jaxcc.search.conflicts import with_conflicts
 from jaxcc.search.effort import Effort, progress
 from jaxcc.search.recipe import Recipe
 from jaxcc.search.result import Result, Status, nothing_found
-from jaxcc.search.solve import with_ties_named
 from jaxcc.support import text
 
 from .folds import Folds, Plan
@@ -122,8 +121,6 @@ def _without_a_radius(
 ) -> Result:
     """If even the `least` radius gives no decision, that is the deeper cause."""
     plain = recipe.solve(least, effort.seconds_left)
-    if plain.status == Status.not_found:
-        plain = with_ties_named(plain, least, recipe.method, effort)
     if plain.x is None:
         found = diagnosed(plain, least, recipe, effort.seconds_left)[0]
         if found.status == Status.unbounded or found.message:

@@ -11,7 +11,7 @@ from jaxcc.search.conflicts import with_conflicts
 from jaxcc.search.effort import Effort, progress
 from jaxcc.search.recipe import Recipe
 from jaxcc.search.result import Result, Status
-from jaxcc.search.solve import check_method, checked_time_limit
+from jaxcc.search.solve import check_method, checked_time_limit, with_ties_named
 from jaxcc.support import HEURISTICS, TOLERANCES, text
 
 from .scale import scalar_if_one, thetas_of, units_of, with_theta
@@ -69,9 +69,11 @@ def diagnosed(
 
     The dictionary has that as `largest_theta`, if it was sought.
     """
+    effort = Effort.from_now(max(seconds, 0))
+    if result.status == Status.not_found:
+        result = with_ties_named(result, problem, recipe.method, effort)
     if result.status not in (Status.not_found, Status.infeasible) or result.message:
         return result, {}
-    effort = Effort.from_now(max(seconds, 0))
     quick = recipe._replace(method="auto") if recipe.method == "exact" else recipe
     result = with_conflicts(result, problem, effort.seconds_left / 2, quick.finds)
     if not thetas_of(problem).any():
