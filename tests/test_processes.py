@@ -48,6 +48,15 @@ def test_a_worker_ends_with_a_parent_that_could_not_stop_it():
     assert last_line("print(bool(worker_id()), flush=True); os._exit(0)") == "True"
 
 
+def test_a_program_with_workers_ends_in_silence():
+    code = """
+    os.dup2(1, 2)
+    values = jax.vmap(lambda own: jaxcc.CVaRLayer()(make(own)).value)(rng.normal(size=(64, 20, 2)))
+    print(np.isfinite(values).all(), bool(worker_id()))
+    """
+    assert last_line(code) == "True True"
+
+
 def test_a_users_own_pool_starts_no_workers():
     code = """
     from concurrent.futures import ProcessPoolExecutor

@@ -127,8 +127,7 @@ def answers(monkeypatch):
     monkeypatch.setattr(workers, "core_count", lambda: 2)
     monkeypatch.setattr(workers, "_pool", pool)
     yield found
-    for worker in pool.workers or ():
-        worker.stop()
+    pool.close()
 
 
 class Mine(CVaRLayer):

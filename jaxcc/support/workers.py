@@ -4,6 +4,7 @@ They import jaxcc alone, and not the user's main script. Whatever they cannot do
 the caller does itself.
 """
 
+import atexit
 import contextlib
 import gc
 import importlib
@@ -75,8 +76,15 @@ class _Pool:
             return []
         return [worker for worker in self.workers if worker.deaths < _MOST_DEATHS]
 
+    def close(self) -> None:
+        """A pool of loky's that lives until Python clears its modules prints an error."""
+        if os.getpid() == self.owner:
+            for worker in self.workers or ():
+                worker.stop()
+
 
 _pool = _Pool()
+atexit.register(_pool.close)
 
 
 @contextlib.contextmanager
