@@ -96,7 +96,14 @@ class Simplex(Solver):
         return tight
 
     def _basic(self) -> Int[np.ndarray, " rows"]:
-        return self.highs.getBasicVariables()[1]
+        """The basic columns, and −1 − r for each basic row r."""
+        status, basic = self.highs.getBasicVariables()
+        if status != highspy.HighsStatus.kError:
+            return basic
+        # HiGHS cannot factorise its basis, and has left the array unset. The point has to tell.
+        (z, multipliers), (lower, upper) = self._point, self.bounds / self.column_scales
+        inside = np.flatnonzero((lower[: len(z)] < z) & (z < upper[: len(z)]))
+        return np.append(inside, -1 - np.flatnonzero(multipliers == 0))
 
     def _check(self, status: highspy.HighsStatus) -> None:
         self.refused |= status == highspy.HighsStatus.kError

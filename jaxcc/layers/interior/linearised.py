@@ -111,6 +111,10 @@ class Linearised:
         remote = [(s < z * own.remoteness**2) & (own.remoteness > _REMOTE) for own, s, z in rows]
         self.rests_on_far_sample = jnp.array([each.any() for each in remote], bool).any()
 
+    def flat_part(self, gradient: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The components of a gradient along the directions that the active set leaves free."""
+        return jnp.where(self._inverses == 0, along(self._vectors.T, gradient), 0)
+
     def inequalities(self, form: Form, v: Unknowns) -> Rows:
         slacks = _slacks(form, v)
         cones = [s + shift for s, shift in zip(slacks[form.orthants :], self._shifts, strict=True)]

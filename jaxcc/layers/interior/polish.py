@@ -14,11 +14,15 @@ from jaxcc.support import Array
 
 from .accuracy import accuracy_of
 from .building import Builder, Task
-from .form import bent
+from .form import bent, largest
 from .linearised import Linearised
 
 _LEAST_KEPT = 0.5
 """A row that would lose more of its multiplier or its slack may be on either side of a kink."""
+_MOST_SLOPE = 1e-2
+"""Of the cost's gradient, along a direction that counts as flat."""
+_MOST_REMAINDER = 1e-3
+"""If refinement leaves more of the step than this, it is too slow for the derivatives too."""
 
 
 class Polished(NamedTuple):
@@ -52,7 +56,12 @@ def polished(builder: Builder, task: Task, system: Linearised) -> Polished:
     error = jnp.maximum((step / sizes) ** 2, jnp.abs(remainders[-1]) / sizes).max()
     confirmed = (error <= accuracy.polished) & (kept[-1] >= -accuracy.overdrawn)
     confirmed &= ~system.rests_on_far_sample
-    clear = confirmed & (kept[0] > _LEAST_KEPT)
+    if builder.has_second_objective:
+        # A direction is not flat if the shortfall's slope along it merely cancels the cost's.
+        sloping = largest(system.flat_part(fading[-1])) > _MOST_SLOPE * largest(fading[-1])
+        confirmed &= ~(task.relaxed & (task.goal[0] > 0) & sloping)
+    converged = largest(remainders[0]) <= _MOST_REMAINDER * largest(steps[0])
+    clear = confirmed & converged & (kept[0] > _LEAST_KEPT)
     # The barrier's central point is the answer as it is, and has no active set.
     central = jnp.array(False) if form.barrier is None else form.barrier > 0
     return Polished(jnp.where(confirmed & ~central, u + step, u), confirmed, clear | central)

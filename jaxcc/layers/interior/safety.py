@@ -7,7 +7,7 @@ such guess, so a poor one ends in `failed`, and never in an unsafe x that is cal
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxcc.engine.formulation.program import TIE_BREAK, VIOLATION, Block, Program
+from jaxcc.engine.formulation.program import TIE_BREAK, Block, Program
 from jaxcc.support import Array
 from jaxcc.support.arithmetic import norms
 
@@ -46,7 +46,7 @@ def _meets(
 
     The row may miss by `accepted` of its own terms, and by `cancelled` of the terms that
     cancel in the margins of the tail. With `A`, a far sample's margin can hang on digits that x
-    does not have. Its terms excuse nothing, and count against a violation, which is a result.
+    does not have. Its rounding then counts against the row, and does not excuse it.
     """
     accuracy, by_group = accuracy_of(x.dtype), (block.groups, -1, len(block.samples))
     sizes, directions, direction_terms = jnp.abs(x) + x_units, block.b, jnp.abs(block.b)
@@ -59,8 +59,7 @@ def _meets(
     terms = weights * (offset_terms[:, None] + direction_terms @ jnp.abs(block.samples).T)
     if block.A is not None:
         near_terms = weights * (offset_terms + _NEAR_SPREADS * direction_terms @ spreads)[:, None]
-        if block.level_kind == VIOLATION:
-            margins -= accuracy.cancelled * jnp.maximum(terms - near_terms, 0)
+        margins -= accuracy.cancelled * jnp.maximum(terms - near_terms, 0)
         terms = jnp.minimum(terms, near_terms)
 
     margins = jnp.where(block.uncertain[:, None], margins, jnp.inf).reshape(by_group)
