@@ -187,6 +187,12 @@ def test_an_optimum_of_zero_is_proved(theta):
     assert zero.value == approx(0, abs=1e-9) and zero.status == "certified"
 
 
+def test_large_terms_that_cancel_do_not_pass_for_an_optimum_of_zero():
+    chance = jaxcc.supply_covers_demand(DEMAND + 1e9, supply=np.eye(2, 3), epsilon=0.1, theta=0)
+    problem = jaxcc.Problem([1, 1, -2], chance, lower=0, upper=[np.inf, np.inf, 1e9 + 7])
+    assert jaxcc.solve(problem, "cvar").status == "certified"
+
+
 def test_tuning_is_asked_for():
     problem = random_problem(0, "joint_A", 1, size=40, epsilon=0.2, theta=0)
     plain, tuned = (jaxcc.solve(problem, "exact", tune=tune) for tune in (False, True))

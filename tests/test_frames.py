@@ -52,6 +52,8 @@ def test_xarray_labels_every_axis():
     problem = jaxcc.Problem([1, 2], jaxcc.supply_covers_demand(DEMAND, **RISK))
     x = xr.DataArray([25.0, 15.0], coords={"site": ["port", "town"]})
     assert jaxcc.certify(problem, x) and not jaxcc.certify(problem, x.values)
+    assert jaxcc.certify(problem, x.drop_indexes("site"))
+    assert jaxcc.certify(problem, x.assign_coords(site=[b"port", b"town"]))
     assert not jaxcc.certify(problem, xr.DataArray(x.values, dims="site"))
     assert jaxcc.supply_covers_demand([x, x[::-1]], **RISK).samples.tolist() == [[25, 15]] * 2
     A = xr.DataArray([[[1.0, 2.0]]], coords={"m": ["c"], "l": ["x"], "k": ["port", "town"]})
@@ -91,6 +93,8 @@ def test_what_is_no_number_is_refused(samples):
     [
         pl.DataFrame({"a": [1, 3], "b": [decimal.Decimal(2), decimal.Decimal(4)]}),
         pl.Series([[1, 2], [3, 4]]),
+        memoryview(np.array([[1.0, 2], [3, 4]])),
+        pa.table({"a": pa.RunEndEncodedArray.from_arrays([1, 2], [1, 3]), "b": [2, 4]}),
         pa.array([[1, 2], [3, 4]]),
         pa.table({"a": pa.array([1, 3]).dictionary_encode(), "b": [decimal.Decimal(2), 4]}),
         list(np.ma.masked_equal([[1, 2], [3, 4]], -9999)),

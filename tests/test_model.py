@@ -1,5 +1,6 @@
 """Models written in CVXPY, against CVXPY's own values of the same expressions."""
 
+import copy
 import pickle
 
 import cvxpy as cp
@@ -135,6 +136,16 @@ def test_a_changed_parameter_is_named_until_it_is_taken_up():
     model.refresh()
     assert model.solve("cvar").value == approx(2 * (before + 100))
     assert pickle.loads(pickle.dumps(model)).solve("cvar").value == approx(2 * (before + 100))
+
+
+def test_a_copy_can_be_refreshed_and_a_callback_does_not_stop_pickling():
+    x, xi, price = cp.Variable(2), cp.Parameter(2), cp.CallbackParam(lambda: 2.0)
+    chance = Chance([x >= xi], xi, SAMPLES, **RISK)
+    model = Model(cp.Problem(cp.Minimize(cp.sum(x)), [x <= 9]), chance)
+    (other := copy.deepcopy(model)).refresh()
+    assert other.solve("cvar").value == model.solve("cvar").value
+    priced = pickle.loads(pickle.dumps(Model(cp.Problem(cp.Minimize(price * cp.sum(x))), chance)))
+    assert priced.solve("cvar").value == approx(2 * model.solve("cvar").value)
 
 
 def test_a_xi_that_no_condition_has_is_refused():

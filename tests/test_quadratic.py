@@ -180,8 +180,9 @@ WITH_CASH = np.column_stack([RETURNS[:, :4], np.full(60, 3e-4)])
         np.cov(WITH_CASH.T),
         np.cov(WITH_CASH.T.astype(np.float32), dtype=np.float32),
         np.cov(WITH_CASH.T) - np.diag([0, 0, 0, 0, 1e-22]),
+        WITH_CASH.var(0) - [0, 0, 0, 0, 1e-22],
     ],
-    ids=["float64", "float32", "negative"],
+    ids=["float64", "float32", "negative", "diagonal"],
 )
 def test_a_cash_columns_variance_is_noise(covariance):
     problem = least_variance(WITH_CASH, covariance)

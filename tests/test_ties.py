@@ -2,8 +2,10 @@
 
 import itertools
 import pickle
+from fractions import Fraction
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -154,6 +156,32 @@ def test_a_sum_that_must_equal_its_side_does():
     assert result.value == approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("sparse", [False, True])
+def test_an_equality_as_two_conditions_is_met_or_named(sparse):
+    def solved(row, side):
+        a, b0 = [[-1, 0], row, -np.array(row)], [0, side, -side]
+        risk = {"epsilon": 0.1, "theta": 0.01, "strict": False}
+        problem = Problem(
+            [3, 1], ChanceConstraint(DEMAND / 7, a=a, b=[[-1], [0], [0]], b0=b0, **risk)
+        )
+        return jaxcc.solve(as_sparse(problem) if sparse else problem, "cvar")
+
+    first, second = map(Fraction, solved([3, 7], 200).x)
+    assert 3 * first + 7 * second == 200
+    assert "can only tie: condition 1, condition 2." in solved([0, 3], 1).message
+
+
+def test_a_set_cover_that_leaves_some_rows_open():
+    rng = np.random.default_rng(9)
+    covers = rng.random((30, 6)) < 0.3
+    chance = ChanceConstraint(covers, A=-np.eye(6), b0=-1, epsilon=0.2, theta=0, strict=False)
+    problem = Problem(np.ones(6), chance, lower=0, upper=1, integer=True)
+    assert (
+        not covers.any(1).all()
+        and jaxcc.solve(problem).value == jaxcc.solve(problem, "exact").value
+    )
+
+
 def units(least, most, theta, strict=False, width=1):
     """Generators that share a load and its error, each within its limits."""
     count = len(most)
@@ -178,6 +206,28 @@ def test_a_unit_without_any_range_changes_nothing(theta, size, width, method):
     result = jaxcc.solve(problem, method)
     assert result.value == approx(plain.value + 3 * size, rel=1e-4)
     assert result.certificate and jaxcc.certify(problem, result.x)
+
+
+@pytest.mark.parametrize("layer", [CVaRLayer(), jaxcc.SlopesLayer()])
+def test_layers_and_tuning_take_out_a_unit_of_size_zero(layer):
+    plain, problem = units([0, 0], [10, 10], 0.01), units([0, 0, 0], [10, 10, 0], 0.01)
+
+    def value(samples, problem):
+        return layer(eqx.tree_at(lambda own: own.chance[0].samples, problem, samples)).value
+
+    found, expected = (
+        jax.value_and_grad(value)(own.chance[0].samples, own) for own in (problem, plain)
+    )
+    np.testing.assert_allclose(np.append(*found), np.append(*expected), atol=1e-4)
+    assert jaxcc.tune(layer, problem, steps=2).value <= expected[0] * (1 + 1e-6)
+
+
+def test_a_rounded_value_is_not_forced():
+    x, share, error = cp.Variable(3), cp.Variable(2), cp.Parameter()
+    rows = [x[0] + x[1] == 0.3, x[1] == 0.1, share == [0, 1]]
+    conditions = [x[0] + error * share[0] >= 0.2, x[2] >= error * share[1]]
+    chance = Chance(conditions, error, DEMAND, epsilon=0.1, theta=0.01, strict=False)
+    assert Model(cp.Problem(cp.Minimize(x[2]), rows), chance).solve("cvar").value == approx(19.6)
 
 
 def test_a_unit_that_is_switched_off_ties():

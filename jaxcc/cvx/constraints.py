@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import equinox as eqx
 import numpy as np
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from jaxtyping import Float
 
 from jaxcc import risk
@@ -37,6 +36,8 @@ from jaxcc.search.methods.exact import obstacle
 from jaxcc.support import Array, sparse
 from jaxcc.support.arithmetic import norms
 
+from .copies import forget_compiled_forms, ids_used, reserve_ids
+
 
 class Constraints(list):
     """CVXPY constraints, DPP in one parameter that carries the weights.
@@ -55,17 +56,15 @@ class Constraints(list):
     def __deepcopy__(self, memo: dict) -> "Constraints":
         rows, parameter = copy.deepcopy((list(self), self.parameter), memo)
         for row in rows:
-            _forget_compiled_forms(row)
+            forget_compiled_forms(row)
         return Constraints(rows, parameter, self.parameter_value)
 
     def __getstate__(self) -> tuple[dict[str, Any], int]:
-        return vars(self), ID_COUNTER.count
+        return vars(self), ids_used()
 
     def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
-        attributes, ids_used = state
-        vars(self).update(attributes)
-        # CVXPY tells variables apart by number, and in another process would reuse these ones'.
-        ID_COUNTER.count = max(ID_COUNTER.count, ids_used)
+        vars(self).update(state[0])
+        reserve_ids(state[1])
 
 
 def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0) -> Constraints:
@@ -168,14 +167,6 @@ def _alone(
     margin = as_number("margin", margin, "a number ≥ 0", least=0)
     lowered = eqx.tree_at(lambda c: c.b0, chance, np.asarray(chance.b0, float) - margin)
     return on_host(Problem(np.zeros(x.size), lowered, **bounds)), x
-
-
-def _forget_compiled_forms(node: Any) -> None:
-    """CVXPY numbers a copy's variables anew, but keeps forms with the old numbers, and crashes."""
-    for name in [name for name in vars(node) if name.endswith("canonical_form")]:
-        delattr(node, name)
-    for argument in node.args:
-        _forget_compiled_forms(argument)
 
 
 def _scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:

@@ -22,6 +22,7 @@ from jaxcc.search.solve import solve
 from jaxcc.support import Array
 
 from .conditions import as_margins, coefficients
+from .copies import forget_compiled_forms, ids_used, reserve_ids
 from .parameters import Reading, readings
 from .polyhedron import entry_names, quoted, reduced
 
@@ -86,6 +87,15 @@ class Chance:
         self.variables = _variables_of(self.margins)
         self._read()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_ids_used": ids_used()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        reserve_ids(state.pop("_ids_used", 0))
+        vars(self).update(state)
+        for node in (*self.conditions, *self.margins):
+            forget_compiled_forms(node)
+
     def _read(self) -> None:
         self.coefficients = coefficients(self.conditions, self.margins, self.variables, self.xi)
         self._readings = readings(self.margins, self.xi)
@@ -118,9 +128,16 @@ class Model:
         self._read(problem, chances)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A problem that CVXPY has solved holds its solver, which cannot be pickled.
+        # Neither a parameter's callback can be pickled, nor the solver that a solved problem holds.
+        if any(isinstance(own.parameter, cp.CallbackParam) for own in self._readings):
+            return vars(self) | {"_source": None, "_chances": (), "_readings": ()}
         source = self._source and cp.Problem(self._source.objective, self._source.constraints)
         return vars(self) | {"_source": source}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for node in (self._source.objective, *self._source.constraints) if self._source else ():
+            forget_compiled_forms(node)
 
     def _read(self, problem: cp.Problem, chances: Sequence[Chance]) -> None:
         self.variables = _variables_of([problem, *(m for each in chances for m in each.margins)])

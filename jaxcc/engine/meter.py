@@ -20,6 +20,7 @@ class Meter:
         cut_short: Whether the deadline has stopped a solver, or kept one from starting.
         longest_solve: In seconds, for a whole program.
         simplex_seconds: The CPU time of all the simplex runs.
+        unmet_ties: The names of conditions that could only tie, and that no x met exactly.
         certifies_at_once: Whether a search's points are decisions without a further solve.
     """
 
@@ -28,6 +29,7 @@ class Meter:
         self.work, self.longest_solve = 0.0, 0.0
         self.simplex_seconds, self.certifies_at_once = 0.0, False
         self.solver_calls, self.rounds, self.failures = 0, 0, 0
+        self.unmet_ties: list[str] = []
         self.retries: Counter[str] = Counter()
         self.worst = dict.fromkeys(("primal_residual", "dual_residual", "duality_gap"), 0.0)
 

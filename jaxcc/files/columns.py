@@ -60,7 +60,8 @@ def row_labels(source: Source, table: Table, others: list[int]) -> Names:
     """Of the columns that hold no data, the one with the most names, or else the first of words."""
     ranked = []
     for k in others:
-        labels = tuple(cells.unmarked(str(cell)) for cell in table.columns[k])
+        labels = tuple(map(str, table.columns[k]))
+        labels = tuple(map(cells.unmarked, labels)) if table.delimiter else labels
         distinct = {plain_name(label) for label in labels}
         known = len(distinct & source.names)
         words = isinstance(table.columns[k], list) and any(map(cells.is_word, table.columns[k]))

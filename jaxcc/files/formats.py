@@ -139,7 +139,7 @@ def read_parquet(source: Source) -> Table:
     with source.reading(), parquet.ParquetFile(source.path) as file:
         table = file.read()
         indices = (table.schema.pandas_metadata or {}).get("index_columns", [])
-        arrays = [decoded(column).to_numpy() for column in table.columns]
+        arrays = [decoded(column).to_numpy(zero_copy_only=False) for column in table.columns]
     header = [
         "" if name in indices and name not in (source.columns or ()) else name
         for name in table.column_names

@@ -21,6 +21,7 @@ from jaxcc.support.arithmetic import uncertain_conditions
 from jaxcc.support.extras import require
 
 from .call import Call
+from .forced_ties import without_constant_ties
 from .formulation import normalized_layer, split_logs, weight_order
 from .native import backend as native
 from .solution import Solution
@@ -134,7 +135,7 @@ def built_in(kind: Kind) -> Kind:
 
 def call_of(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Call:
     check_is_problem(problem)
-    return Call(normalized_layer(layer), normalized(problem), budget)
+    return Call(normalized_layer(layer), without_constant_ties(normalized(problem)), budget)
 
 
 def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:

@@ -128,7 +128,8 @@ def with_conditions(
         A = ConstantTensor.of(A.data[used], [own[used] for own in A.coords], A.shape)
     elif A is not None:
         A = A * uncertain[:, None, None]
-    a, b = scaled_rows(chance.a, kept), scaled_rows(chance.b, uncertain)
+    scaled = scaled_rows(chance.a, kept), scaled_rows(chance.b, uncertain)
+    a, b = (arrays.as_matrix("a condition", own) for own in scaled)
     return replaced(chance, a=a, b=b, b0=np.where(kept, chance.b0, 1.0), A=A)
 
 

@@ -4,6 +4,7 @@ None of these libraries is imported here. Whoever passes one of their objects ha
 """
 
 import sys
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,7 +27,7 @@ def axes_of(value: Any) -> Sequence[Any]:
     if _is_labelled(value, "pandas"):
         return value.axes
     if _is_labelled(value, "xarray"):
-        return [value.indexes.get(dimension) for dimension in value.dims]
+        return [_coordinates(value, dimension) for dimension in value.dims]
     if _is_labelled(value, "pyarrow"):
         index = _index_columns(value)
         rows = value[index[0]].to_pylist() if len(index) == 1 else None
@@ -44,7 +45,7 @@ def without_frames(name: str, value: Any) -> Any:
     """
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a number in every place.")
-    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+    if isinstance(value, list | tuple | deque):
         if all(issubclass(kind, int | float | np.generic) for kind in set(map(type, value))):
             return value
         return [without_frames(name, item) for item in value]
@@ -65,11 +66,18 @@ def without_frames(name: str, value: Any) -> Any:
 
 
 def decoded(column: Any) -> Any:
-    """A pyarrow column with values for its dictionary's codes, whose nulls NumPy would lose."""
-    values = getattr(column.type, "value_type", None)
-    return (
-        column.cast(values) if sys.modules["pyarrow"].types.is_dictionary(column.type) else column
-    )
+    """A pyarrow column with values in place of codes or runs, whose nulls NumPy would lose."""
+    arrow = sys.modules["pyarrow"]
+    if arrow.types.is_run_end_encoded(column.type):
+        return arrow.array(column.to_pylist(), column.type.value_type)
+    return column.cast(column.type.value_type) if arrow.types.is_dictionary(column.type) else column
+
+
+def _coordinates(array: Any, dimension: Any) -> Any:
+    if dimension not in array.coords:
+        return None
+    labels = array.indexes.get(dimension, array.coords[dimension].values)
+    return [label.decode() for label in labels] if array[dimension].dtype.kind == "S" else labels
 
 
 def _from_polars(name: str, column: Any) -> np.ndarray:

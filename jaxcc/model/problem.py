@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxcc.support import Array
 from jaxcc.support.constants import ConstantMask
-from jaxcc.support.quadratic import is_semidefinite
+from jaxcc.support.quadratic import is_semidefinite, noise_of
 
 from . import checks
 from .arrays import as_filled_vector, as_floats, as_mask, as_matrix, fresh_view, is_traced
@@ -205,7 +205,7 @@ def _check_convex(matrix: Array | None, length: int) -> None:
     matrix = np.asarray(matrix) if isinstance(matrix, jax.Array) else matrix
     if matrix.ndim == 1:
         expected = "a number ≥ 0, since quadratic must be positive semidefinite"
-        check_entries("quadratic", matrix, matrix >= 0, expected)
+        check_entries("quadratic", matrix, matrix >= -noise_of(matrix), expected)
     elif not is_semidefinite(matrix):
         raise checks.InvalidValue(
             "quadratic is not positive semidefinite, so the cost is not convex. If rounding is the "

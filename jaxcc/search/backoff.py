@@ -1,6 +1,5 @@
 """From an optimum on the boundary to a decision that passes Theorem 1."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,7 +30,7 @@ from jaxcc.support import HEURISTICS, TOLERANCES
 from jaxcc.support.arithmetic import affine_margins
 from jaxcc.support.quadratic import cost_at
 
-from .ties.room import Masks, tied_conditions
+from .ties.room import Masks, names_of, tied_conditions
 from .ties.snapping import onto_ties
 
 Amounts = list[Float[np.ndarray, " M"]]
@@ -137,7 +136,15 @@ def back_off(
     units = solver.units(program)
     if program.budget is not None or all(chance.strict for chance in problem.chance):
         return _first_safe(problem, attempt, units, layer)
-    find_ties = functools.partial(tied_conditions, program, units.margins, engine.meter)
+    failures = engine.meter.failures
+
+    def find_ties() -> Masks | None:
+        # A solver cannot tell a tie with a tiny clearance from an infeasible program.
+        engine.meter.failures = failures
+        tied = tied_conditions(program, units.margins, engine.meter)
+        engine.meter.unmet_ties = names_of(problem, tied or [])
+        return tied
+
     return _first_safe(problem, attempt, units, layer, find_ties)
 
 

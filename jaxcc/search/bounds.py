@@ -70,16 +70,14 @@ def is_closed(best: Decision | None, bound: float, gap: float) -> bool:
 
 
 def _are_both_zero(best: Decision, bound: float) -> bool:
-    """A share of zero leaves no room for rounding, so there the cost's terms set the scale."""
+    """A share of zero leaves no room for rounding, so the least unit of cost sets the scale."""
     problem, size = problem_of(best.certificate), max(abs(best.value), abs(bound))
-    free = problem.lower < problem.upper
-    if size <= TOLERANCES.zero_cost * (np.abs(problem.cost * best.x) @ free):
-        return True
-    if size == math.inf or min(best.value, bound) > 0 or max(best.value, bound) < 0:
+    cancelled = size <= TOLERANCES.zero_cost * (np.abs(problem.cost) @ np.abs(best.x))
+    if size == math.inf or not (cancelled or best.value * bound <= 0):
         return False
     units = Engine().units(plain_program(problem)).x
     bends = 0 * units if problem.quadratic is None else symmetric(problem.quadratic).diagonal()
-    sizes = cost_sizes(problem.cost, bends, units)[free]
+    sizes = cost_sizes(problem.cost, bends, units)[problem.lower < problem.upper]
     return bool(sizes.any() and size <= TOLERANCES.zero_cost * sizes[sizes > 0].min())
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcc.layers.forced_ties import without_forced_ties
 from jaxcc.layers.own import method_name
 from jaxcc.model.problem import Problem
 
@@ -16,7 +17,6 @@ from .effort import Effort
 from .methods import turns
 from .result import Result, Status
 from .solve import run_method
-from .ties.forced import without_forced_ties
 
 
 class Recipe(NamedTuple):

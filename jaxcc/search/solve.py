@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxcc.engine.meter import LOGGER
+from jaxcc.layers.forced_ties import without_forced_ties
 from jaxcc.layers.own import OwnLayer, check_is_layer, holds_jax_arrays, runnable, takes_budget
 from jaxcc.layers.solution import Solution
 from jaxcc.model.checks import as_number
@@ -18,6 +19,7 @@ from jaxcc.model.problem import Problem, on_host
 from jaxcc.model.thinning import thinned, without_zero_A
 from jaxcc.search.layers.named import LAYERS
 from jaxcc.support import TOLERANCES
+from jaxcc.support.text import listed, printable
 
 from .backoff import Decision, Found, Unbounded, accept, decide
 from .bounds import Bound, is_closed, relax, standing
@@ -28,7 +30,6 @@ from .methods.bisection import Bisection
 from .methods.gradient_descent import DEFAULT_STEPS, Tuning
 from .names import METHODS
 from .result import Result, Status
-from .ties.forced import without_forced_ties
 from .ties.naming import blame_ties
 
 
@@ -160,10 +161,8 @@ def run_layer(
     """A layer's decision. One that takes a budget and is given none is bisected."""
     on_device, problem = holds_jax_arrays(problem), on_host(problem)
     layer = runnable(given, problem, on_device)
-    stated = problem
-    if not isinstance(layer, OwnLayer):
-        stated = thinned(problem)
-        problem = without_forced_ties(stated)
+    stated = problem if isinstance(layer, OwnLayer) else thinned(problem)
+    problem = without_forced_ties(stated)
     bisected = budget is None and takes_budget(given)
 
     def search(bound: Bound) -> Found:
@@ -210,7 +209,12 @@ def _run(
     stopped = effort.meter.cut_short or (loops and effort.out_of_time)
     if stopped and status in (Status.certified, Status.not_found):
         notes.append("The time limit cut the search short.")
-    if stats["failures"] and status == Status.not_found:
+    if effort.meter.unmet_ties and status == Status.not_found:
+        notes.append(
+            f"These conditions can only tie: {printable(listed(effort.meter.unmet_ties))}. No "
+            "floats were found that meet them exactly. Give an equality as a row of A_eq."
+        )
+    elif stats["failures"] and status == Status.not_found:
         notes.append("A solver failed, most often on data whose magnitudes differ too much.")
     LOGGER.info("Solved by %s: %s", method, stats)
     found = x, value, status, method, certificate, lower, layer, tuple(effort.history)

@@ -46,7 +46,7 @@ def is_diagonal(matrix: csr_array) -> bool:
 def is_semidefinite(matrix: Array) -> bool:
     """Up to the rounding of its entries, which is float32's if they all are such numbers."""
     if matrix.ndim == 1:
-        return bool((matrix >= 0).all())
+        return bool((matrix >= -noise_of(matrix)).all())
     rounding, whole = _rounding_of(matrix), symmetric(matrix)
     return any(
         _factor(own, rounding, TOLERANCES.indefinite) is not None
@@ -56,13 +56,20 @@ def is_semidefinite(matrix: Array) -> bool:
 
 def convexified(matrix: Array) -> csr_array:
     """`symmetric`, without the negative eigenvalues that float32 or few digits have left in it."""
-    if matrix.ndim == 1 or _factor(symmetric(matrix), ULP) is not None:
+    if matrix.ndim == 1:
+        return symmetric(np.maximum(matrix, 0))
+    if _factor(symmetric(matrix), ULP) is not None:
         return symmetric(matrix)
     rounding, whole = _rounding_of(matrix), symmetric(matrix)
     if _factor(whole, rounding, TOLERANCES.indefinite) is None:
         whole = _without_noise(whole, rounding)
     root = square_root(whole)
     return csr_array(root.T @ root)
+
+
+def noise_of(diagonal: Float[Array, " L"]) -> Float[Array, ""]:
+    """How far below zero rounding can leave a variance, beside the largest."""
+    return TOLERANCES.noise_ulps * ULP * abs(diagonal).max()
 
 
 def _rounding_of(matrix: Array) -> float:

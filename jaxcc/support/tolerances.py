@@ -12,7 +12,7 @@ class Tolerances:
     # What a result promises.
     polyhedron: float = 1e-8  # A decision or an optimum may break a row by this; solvers do.
     optimal: float = 1e-6  # `optimal` means a gap of at most this.
-    zero_cost: float = 1e-9  # At an optimum of zero, of the cost's terms or its least unit.
+    zero_cost: float = 1e-9  # At an optimum of zero, of what the cheapest entry's unit costs.
     no_limit: float = 1e20  # A bound or a side of this size means none, as it does in HiGHS,
     no_limit_in_units: float = 1e6  # if it is also this many units: x may really be that large.
     entry_ulps: float = 4  # A quadratic cost's entries may be this far from a semidefinite one's,
@@ -78,6 +78,7 @@ class Tolerances:
     clearance_leeway: float = 100  # How far a margin's unit may be from the size of its terms.
     tie: float = 1e-7  # A margin this near to zero is a tie that a solver has blurred.
     tie_bits: int = 40  # The terms of a tie keep this many bits, so that their sum is exact.
+    tie_steps: int = 64  # A whole coefficient up to this size is divided by exactly.
     room: float = 1e-4  # In units. Each condition is offered this much clearance,
     least_room: float = 1e-6  # and can only tie if it takes less than this.
     own_noise: float = 1e-4  # A user's layer may miss the polyhedron by this; float32 solvers do.

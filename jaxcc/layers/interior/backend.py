@@ -27,7 +27,7 @@ from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
 from jaxcc.support import TOLERANCES, ULP, Array
 from jaxcc.support.fork import require_jax
-from jaxcc.support.quadratic import cost_at
+from jaxcc.support.quadratic import cost_at, noise_of
 
 from . import stages
 from .building import Builder
@@ -106,7 +106,7 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     optimum, _, clear = polished(builder, answer.task, system)
     point = builder.x_at(optimum), builder.levels_at(optimum), builder.thresholds_at(optimum)
     safe = meets_risk_rows(program, spreads, units.x, *point)
-    unsafe = (answer.code == Code.SUCCESSFUL.value) & ~safe
+    unsafe = (answer.code == Code.SUCCESSFUL.value) & (~safe | system.rests_on_far_sample)
     codes = [each.value for each in (Code.INVALID, Code.INFEASIBLE, Code.FAILED)]
     code = jnp.select([~valid, ~possible, unsafe], codes, answer.code)
     code = checked_unless_exported(code) if throw else code
@@ -146,7 +146,7 @@ def _is_valid(call: Call) -> Bool[Array, ""]:
 
 def _is_semidefinite(matrix: Array) -> Bool[Array, ""]:
     if matrix.ndim == 1:
-        return (matrix >= 0).all()
+        return (matrix >= -noise_of(matrix)).all()
     # Up to the rounding of its entries, which is float32's if they all are such numbers.
     narrow = (matrix.astype(np.float32) == matrix).all()
     rounding = jnp.where(narrow, np.finfo(np.float32).eps, ULP)

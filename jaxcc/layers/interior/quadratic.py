@@ -8,7 +8,7 @@ from jaxcc.support import Array
 
 def diagonal(quadratic: Array) -> Float[Array, " L"]:
     """Rounding may have left a variance just below zero."""
-    return quadratic if quadratic.ndim == 1 else jnp.maximum(jnp.diag(quadratic), 0)
+    return jnp.maximum(quadratic if quadratic.ndim == 1 else jnp.diag(quadratic), 0)
 
 
 def symmetric_matrix(quadratic: Array) -> Float[Array, "L L"]:

@@ -106,6 +106,8 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
         stage = jnp.select(conditions, [each + 0 for each in stages], Stage.DONE.value)
         settled = jnp.where(second, ok & unchanged, stage != Stage.SECOND.value)
         near_kink = jnp.where(second, old.near_kink, ~confirmed & ~tied)
+        # A tiny violation can rise by much of itself unnoticed, and x then is another optimum's.
+        near_kink |= second & (rise > accuracy.accepted * jnp.abs(old.level) + accuracy.dust)
         inexact = ~settled | (second & near_kink) | (bool(barrier) & ~task.central & ~old.relaxed)
         answer = Answer(code, task, point, inexact)
         # Ties may stay unbroken, but a shortfall alone leaves the program's own objective open.

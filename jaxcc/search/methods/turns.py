@@ -17,6 +17,7 @@ from jaxcc.engine.formulation.preparation import whole_bounds
 from jaxcc.engine.formulation.program import has_free_integers, held_bounds
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
+from jaxcc.layers.forced_ties import without_forced_ties
 from jaxcc.layers.formulation import formulate
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
@@ -25,10 +26,10 @@ from jaxcc.search.bounds import Bound, is_closed, relax
 from jaxcc.search.bounds_with_A import bound_with_A
 from jaxcc.search.effort import Effort
 from jaxcc.search.layers.also_x import AlsoXLayer
-from jaxcc.search.ties.forced import without_forced_ties
 from jaxcc.support import HEURISTICS
 
 from . import auto
+from .bisection import Bisection
 from .gradient_descent import Tuning
 from .sharing import Sharing
 from .slopes import SlopeSearch
@@ -70,6 +71,11 @@ def _search_in_turns(
             best = cheapest(best, start and turns.run(start.x, start))
     if not best and (x := _least_violating(problem, CVaRLayer(), effort)) is not None:
         best = turns.run(x, None)
+    if not best and not effort.is_over(best):
+        # Where some samples fail at every x, CVaR sees only those. The mean violation sees all.
+        layer, share = AlsoXLayer().init(problem), effort.share(HEURISTICS.turn_work)
+        start = Bisection(problem, layer, lower, share).run(HEURISTICS.start_bisection)
+        best = start and turns.run(start.x, start)
     if (
         best
         and (tune or (tune is None and auto.weights_matter(problem)))

@@ -12,13 +12,12 @@ from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.blocks import bonferroni_block
 from jaxcc.engine.formulation.program import has_free_integers, held_bounds, make_program
 from jaxcc.engine.meter import Meter
+from jaxcc.layers.forced_ties import without_forced_ties
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem, with_ties_allowed
-from jaxcc.model.wording import condition_name
 from jaxcc.support.arithmetic import uncertain_conditions
 
-from .forced import without_forced_ties
-from .room import tied_conditions
+from .room import names_of, tied_conditions
 
 
 def blame_ties(
@@ -55,6 +54,5 @@ def _without_room(problem: Problem, x: Float[np.ndarray, " L"], meter: Meter) ->
     program = make_program(problem, blocks)
     if program.integer is not None:
         program = program._replace(**held_bounds(program, x))
-    tied = tied_conditions(program, Engine(meter).units(program).margins, meter) or []
-    pairs = zip(problem.chance, tied, strict=False)
-    return {condition_name(chance, m) for chance, own in pairs for m in own.nonzero()[0].tolist()}
+    tied = tied_conditions(program, Engine(meter).units(program).margins, meter)
+    return set(names_of(problem, tied or []))

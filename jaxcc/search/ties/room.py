@@ -7,6 +7,8 @@ from jaxtyping import Bool, Float
 from jaxcc.engine.driver import Engine
 from jaxcc.engine.formulation.program import Program
 from jaxcc.engine.meter import Meter
+from jaxcc.model.problem import Problem
+from jaxcc.model.wording import condition_name
 from jaxcc.support import TOLERANCES, Array
 
 Masks = list[Bool[np.ndarray, " M"]]
@@ -44,6 +46,11 @@ def tied_conditions(
     if not outcome.ok:
         return None
     return np.split(outcome.x[length:] < TOLERANCES.least_room * sizes, starts[1:-1])
+
+
+def names_of(problem: Problem, tied: Masks) -> list[str]:
+    pairs = zip(problem.chance, tied, strict=False)
+    return [condition_name(chance, m) for chance, own in pairs for m in own.nonzero()[0].tolist()]
 
 
 def _widened(matrix: Array, columns: Array) -> scipy.sparse.csr_array:

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float
 from jaxcc.certificate.rational import dot
 from jaxcc.model.problem import ChanceConstraint, Problem
 from jaxcc.support import TOLERANCES, sparse
-from jaxcc.support.arithmetic import affine_margins
 
 from .room import Masks
 
@@ -61,12 +60,12 @@ def _ties_of(
     """A condition ties on some samples or, if its direction vanishes, on all at once."""
     assert chance.a is not None
     b, A = sparse.by_direction(chance.b, chance.A)
-    (directions, offsets), starts = affine_margins(chance, x), sparse.row_starts(b)
+    constants, starts, offsets = sparse.stored(b), sparse.row_starts(b), chance.b0 - chance.a @ x
+    directions = constants - (0 if A is None else A @ x)
     blur = np.abs(sparse.stored(b)) + (0 if A is None else abs(A) @ sizes)
     blur, offset_blur = TOLERANCES.tie * blur, np.abs(chance.b0) + abs(chance.a) @ sizes
     offset_blur *= TOLERANCES.tie
     columns = sparse.along_columns(b, np.arange(b.shape[1]))
-    directions, constants = sparse.stored(directions), sparse.stored(b)
     for m in np.flatnonzero(conditions):
         part = slice(starts[m], starts[m + 1])
         if (np.abs(directions[part]) <= blur[part]).all():
@@ -90,7 +89,14 @@ def _meet(tie: _Tie, x: Float[np.ndarray, " L"], free: np.ndarray) -> None:
     # Dividing by a power of two is exact, and a large term has to change least.
     factors = np.abs(tie.row[free])
     pivot = free[np.lexsort((factors * np.abs(x[free]), np.frexp(factors)[0] == 0.5))[-1]]
-    x[pivot] = 0
-    x[pivot] = float((Fraction(tie.side) - dot(tie.row, x)) / Fraction(tie.row[pivot]))
+    # Dividing by a small whole number is exact once in so many steps of another entry.
+    other = free[free != pivot][:1]
+    for _ in range(TOLERANCES.tie_steps if len(other) and tie.row[pivot] % 1 == 0 else 1):
+        x[pivot] = 0
+        x[pivot] = float((Fraction(tie.side) - dot(tie.row, x)) / Fraction(tie.row[pivot]))
+        if dot(tie.row, x) == tie.side:
+            return
+        x[other] += grid
+    x[other] -= grid
     if dot(tie.row, x) > tie.side:
         x[pivot] = np.nextafter(x[pivot], -np.inf * tie.row[pivot])

@@ -4,6 +4,7 @@ A joint approximation keeps all its margins above one threshold. A margin that i
 hold that at zero, and leave no safety for the others.
 """
 
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float
 from scipy.sparse import coo_array, csr_array
 
 from jaxcc.engine.formulation.blocks import most_unsafe
+from jaxcc.model.arrays import is_traced
 from jaxcc.model.chance import ChanceConstraint, with_conditions
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem
@@ -19,18 +21,44 @@ from jaxcc.support.arithmetic import uncertain_conditions
 
 Values = Float[np.ndarray, " L"]
 """The entries of x that can have only one value, with NaN for the others."""
+Seen = dict[tuple[bytes, bytes], ChanceConstraint]
+"""The places and the normalised factors of each margin so far, with its constraint."""
+
+_LIMITS, _TERMS = ("lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq"), ("a", "b", "b0", "A")
+
+
+def without_constant_ties(problem: Problem) -> Problem:
+    """`without_forced_ties`, for a layer. It needs the limits and the conditions as constants."""
+    limits = {name: getattr(problem, name) for name in _LIMITS}
+    terms = [{name: getattr(chance, name) for name in _TERMS} for chance in problem.chance]
+    if not _lenient(problem) or is_traced(limits, terms) or problem.lower.ndim > 1:
+        return problem
+    limits, terms = jax.tree.map(np.asarray, (limits, terms))
+    constraints = []
+    for chance, own in zip(problem.chance, terms, strict=True):
+        # Where the samples or the risk are traced, it takes the ties that any θ > 0 would force.
+        risk = {name: getattr(chance, name) for name in ("samples", "epsilon", "theta")}
+        if is_traced(risk):
+            risk = {"samples": np.full(1, np.nan), "epsilon": 0.5, "theta": 1.0}
+        constraints.append(replaced(chance, **own, **jax.tree.map(np.asarray, risk)))
+    constant = replaced(problem, chance=tuple(constraints), **limits)
+    if (found := without_forced_ties(constant)) is constant:
+        return problem
+    pairs = zip(problem.chance, found.chance, strict=True)
+    simpler = (replaced(old, **{name: getattr(new, name) for name in _TERMS}) for old, new in pairs)
+    return replaced(problem, chance=tuple(simpler), lower=found.lower, upper=found.upper)
 
 
 def without_forced_ties(problem: Problem) -> Problem:
     """A problem with the same safe decisions, or `problem` itself if no tie is forced."""
-    lenient = [c for c in problem.chance if not c.strict and c.A is not None and len(c.b0) > 1]
-    if not lenient:
+    if not (lenient := _lenient(problem)):
         return problem
     limits = [(problem.A_ub, problem.b_ub), (problem.A_eq, problem.b_eq)]
     limits.append((-problem.A_eq, -problem.b_eq))
     values = _forced_values(problem, limits)
     while True:
-        limits += [rows for chance in lenient for rows in _Margins(chance, values).forced_rows()]
+        seen: Seen = {}
+        limits += [rows for c in lenient for rows in _Margins(c, values).forced_rows(seen)]
         values, before = _forced_values(problem, limits), values
         if np.isnan(values).sum() >= np.isnan(before).sum():
             break
@@ -44,6 +72,12 @@ def without_forced_ties(problem: Problem) -> Problem:
         return problem
     lower, upper = (np.where(np.isnan(values), b, values) for b in (problem.lower, problem.upper))
     return replaced(problem, chance=constraints, lower=lower, upper=upper)
+
+
+def _lenient(problem: Problem) -> list[ChanceConstraint]:
+    """The constraints that can have such ties. A single condition has no others to harm."""
+    found = [chance for chance in problem.chance if not chance.strict and chance.A is not None]
+    return found if sum(chance.b.shape[-2] for chance in found) > 1 else []
 
 
 class _Margins:
@@ -81,14 +115,15 @@ class _Margins:
             return self.chance
         return with_conditions(self.chance, kept, uncertain)
 
-    def forced_rows(self) -> list[tuple[csr_array, np.ndarray]]:
+    def forced_rows(self, seen: Seen) -> list[tuple[csr_array, np.ndarray]]:
         """If two margins are opposite, each is zero wherever both hold, and so is its form."""
-        seen, rows = set[tuple[bytes, bytes]](), []
+        rows = []
         for start, end in zip(self.forms.indptr[:-1], self.forms.indptr[1:], strict=True):
             keys, factors = self.forms.indices[start:end], self.forms.data[start:end]
             shape = factors / np.abs(factors).max(initial=0)
-            seen.add((keys.tobytes(), shape.tobytes()))
-            if end == start or (keys.tobytes(), (-shape).tobytes()) not in seen:
+            seen[keys.tobytes(), shape.tobytes()] = self.chance
+            opposite = seen.get((keys.tobytes(), (-shape).tobytes()))
+            if end == start or opposite is None or not self._holds_together_with(opposite):
                 continue
             size = self.chance.b.shape[1] + 1, self.length + 1
             form = csr_array((factors, np.divmod(keys, self.length + 1)), size)
@@ -96,6 +131,14 @@ class _Margins:
                 matrix, sides = form[:, :-1], -form[:, [-1]].toarray()[:, 0]
                 rows += [(matrix, sides), (-matrix, -sides)]
         return rows
+
+    def _holds_together_with(self, other: ChanceConstraint) -> bool:
+        """Whether some sample is safe for both constraints, and at θ > 0 not on their boundary."""
+        own = self.chance
+        if other is own:
+            return True
+        robust = min(own.theta, other.theta) > 0 and own.epsilon + other.epsilon <= 1
+        return bool(robust) and np.array_equal(own.samples, other.samples)
 
     def _safe_samples_span(self, form: csr_array) -> bool:
         """Whether a margin that is zero on all safe samples has to be zero for every ξ.
@@ -129,7 +172,10 @@ def _forced_values(problem: Problem, limits: list[tuple[csr_array, np.ndarray]])
         least = np.where(positive, lower[columns], upper[columns])
         # A row with one free entry is a bound on it.
         single = free & (by_row(free) == 1)
-        limit = (sides[rows] - by_row(np.where(free, 0, matrix.data * least))) / matrix.data + 0.0
+        rest = by_row(np.where(free, 0, matrix.data * least))
+        limit = (sides[rows] - rest) / matrix.data + 0.0
+        # A rounded value would take from x the tolerance that the polyhedron's rows give it.
+        single &= (limit % 1 == 0) | ((rest * sides[rows] == 0) & (np.abs(matrix.data) == 1))
         # A row that its least terms already fill holds each of them there.
         full = free & ~single & (by_row(matrix.data * least) == sides[rows])
         limit, chosen = np.where(full, least, limit), single | full
