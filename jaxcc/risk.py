@@ -143,7 +143,7 @@ def _products(xp: ModuleType, pattern: Array, values: Array, samples: Array) -> 
     """Each direction times each sample."""
     if xp is np or not issparse(pattern):
         return sparse.with_values(pattern, values) @ samples.T
-    terms = values[:, None] * samples.T[pattern.indices]
+    terms = values[:, None] * samples.T[sparse.columns_of(pattern)]
     return jax.ops.segment_sum(terms, sparse.owners(pattern), pattern.shape[0])
 
 

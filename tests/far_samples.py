@@ -16,7 +16,7 @@ from jaxcc.model.modules import replaced
 
 from .variations import stacked
 
-SIZE, LENGTH, WIDTH = 60, 4, 3
+SIZE, LENGTH, WIDTH, FIRST_SEED = 60, 4, 3, 2000
 VALUE_TOLERANCE, DERIVATIVE_TOLERANCE = 2e-3, 0.1
 LAYERS = {
     "cvar": CVaRLayer,
@@ -173,6 +173,15 @@ def rests_on_far_sample(arguments, x):
     return bool((((far * chance.samples) @ directions.T < 1e-3 * terms) & (terms > 0)).any())
 
 
+def has_far_sample(arguments):
+    products = arguments[0].chance[0].samples @ arguments[0].chance[0].b.T
+    return np.ptp(products) > 500
+
+
+def has_outlier(arguments):
+    return (arguments[0].chance[0].samples @ arguments[0].chance[0].b.T).min() < -9000
+
+
 def faults(kind, members, host):
     """For each way to end, which members did."""
     layer = LAYERS[kind.layer](backend="jax", elastic=kind.elastic, throw=False)
@@ -195,6 +204,9 @@ def faults(kind, members, host):
         & differ(derivatives, right, DERIVATIVE_TOLERANCE),
         "failed": failed,
         "failed, with no far sample in the tail": failed & theirs.ok & ~far_in_tail,
+        "failed, with no far sample at all": failed & ~np.array(list(map(has_far_sample, members))),
+        "failed, with a far sample on the unsafe side": failed
+        & np.array(list(map(has_outlier, members))),
         "host failed": host_failed,
         "inexact": ours.inexact,
         "compared derivatives": both & smooth & ~ours.inexact,
@@ -208,5 +220,5 @@ def run(kind, seeds):
 
 if __name__ == "__main__":
     for kind in KINDS:
-        found = run(kind, range(int(sys.argv[1])))
+        found = run(kind, range(FIRST_SEED, FIRST_SEED + int(sys.argv[1])))
         print(*kind, {name: int(own.sum()) for name, own in found.items()}, flush=True)

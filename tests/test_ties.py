@@ -113,7 +113,9 @@ def test_at_theta_zero_the_optimum_is_that_of_the_closed_set(seed):
     if best == np.inf:
         assert result.status == "infeasible"
     else:
-        assert result.value == approx(best, abs=1e-5) and literal.passes(problem, result.x)
+        assert result.lower_bound == approx(best, abs=1e-5) and literal.passes(problem, result.x)
+        # An optimum that is a single point, such as at x = 1/5, need not be a float.
+        assert result.status == "optimal" or "exactly zero" in result.message
 
 
 @pytest.mark.parametrize("method", ["also_x", "bonferroni", "slopes", "auto", "exact"])

@@ -24,6 +24,11 @@ def stored(matrix: Array) -> Float[Array, " entries"]:
     return (matrix.data if issparse(matrix) else matrix).ravel()
 
 
+def columns_of(pattern: scipy.sparse.csr_array) -> Int[np.ndarray, " entries"]:
+    """The column of each entry. It is a new view, for the same reason as in `stored`."""
+    return pattern.indices.view()
+
+
 def with_values(pattern: Array, values: Float[Array, " entries"]) -> Array:
     if issparse(pattern):
         return scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
@@ -51,7 +56,7 @@ def along_rows(pattern: Array, by_row: Array) -> Array:
 def along_columns(pattern: Array, by_column: Array) -> Array:
     """For each entry, the value of its column."""
     if issparse(pattern):
-        return by_column[pattern.indices]
+        return by_column[columns_of(pattern)]
     return by_column[None].repeat(pattern.shape[0], 0).ravel()
 
 
@@ -88,7 +93,7 @@ def row_counts(matrix: Array) -> Int[np.ndarray, " rows"]:
 def times(xp: ModuleType, matrix: Array, vector: Float[Array, " columns"]) -> Array:
     if xp is np or not issparse(matrix):
         return matrix @ vector
-    return row_sums(xp, matrix, stored(matrix) * vector[matrix.indices])
+    return row_sums(xp, matrix, stored(matrix) * vector[columns_of(matrix)])
 
 
 class Window(NamedTuple):
@@ -108,7 +113,7 @@ def window(
     starts, steps = xp.asarray(row_starts(pattern)), np.arange(np.diff(pattern.indptr).max())
     wanted, last = starts[rows][..., None] + steps, starts[rows + 1][..., None] - 1
     entries = xp.minimum(wanted, last)
-    columns = xp.asarray(pattern.indices)[entries]
+    columns = xp.asarray(columns_of(pattern))[entries]
     return Window(entries, table[index[:, None, None], columns] * (wanted <= last))
 
 

@@ -103,10 +103,12 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     answer = stages.solve(program, units, barrier, valid & possible)
     builder = Builder(program, units, answer.task, barrier)
     system = Linearised(builder.form, answer.point)
-    optimum, _, clear = polished(builder, answer.task, system)
+    optimum, confirmed, clear = polished(builder, answer.task, system)
     point = builder.x_at(optimum), builder.levels_at(optimum), builder.thresholds_at(optimum)
     safe = meets_risk_rows(program, spreads, units.x, *point)
-    unsafe = (answer.code == Code.SUCCESSFUL.value) & (~safe | system.rests_on_far_sample)
+    # A far sample's row makes the method's tolerances too wide to stand without a confirmation.
+    safe &= confirmed | ~system.has_far_sample
+    unsafe = (answer.code == Code.SUCCESSFUL.value) & ~safe
     codes = [each.value for each in (Code.INVALID, Code.INFEASIBLE, Code.FAILED)]
     code = jnp.select([~valid, ~possible, unsafe], codes, answer.code)
     code = checked_unless_exported(code) if throw else code

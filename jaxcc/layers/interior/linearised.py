@@ -58,7 +58,8 @@ class Linearised:
     Attributes:
         free: The entries of u that can move at no cost.
         doubtful: Those, and the ones whose curvature is hardly above rounding.
-        rests_on_far_sample: Whether a far sample's row is active. With `A` it then acts on digits
+        has_far_sample: Whether a block with `A` has one.
+        rests_on_far_sample: Whether a far sample's row is active. It then acts on digits
             of x that the other rows cannot resolve.
     """
 
@@ -109,6 +110,9 @@ class Linearised:
         )
         rows = zip(form.pieces, point.s[1:], point.z[1:], strict=False)
         remote = [(s < z * own.remoteness**2) & (own.remoteness > _REMOTE) for own, s, z in rows]
+        self.has_far_sample = jnp.array(
+            [(own.remoteness > _REMOTE).any() for own in form.pieces], bool
+        ).any()
         self.rests_on_far_sample = jnp.array([each.any() for each in remote], bool).any()
 
     def flat_part(self, gradient: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -10,11 +10,14 @@ from jaxtyping import Bool, Float
 from jaxcc.engine.formulation.program import TIE_BREAK, Block, Program
 from jaxcc.support import Array
 from jaxcc.support.arithmetic import norms
+from jaxcc.support.outliers import tail_edges
 
 from .accuracy import accuracy_of
 
 _NEAR_SPREADS = 100
 """Terms up to those of a sample this many spreads out may excuse a miss. Larger ones may not."""
+_SHARE_OF_DEPTH = 0.05
+"""Of the tail's depth. Whatever its terms, a larger miss would leave more samples unsafe."""
 
 
 def meets_risk_rows(
@@ -74,6 +77,11 @@ def _meets(
     in_tail = (excesses > 0) | (least == least.min(1, keepdims=True))
     cancelling = jnp.where(in_tail, terms, 0).sum(1) / jnp.maximum(in_tail.sum(1), 1)
     allowed = accuracy.accepted * (jnp.abs(parts).sum(0) + jnp.abs(level))
-    allowed += accuracy.cancelled * cancelling
+    excused = accuracy.cancelled * cancelling
+    if block.A is not None:
+        # Padding of a moderate size passes for near, and then inflates the terms of every sample.
+        depths = tail_edges(jnp, least, (block.epsilon * len(block.samples)).astype(int))[1]
+        excused = jnp.where(depths > 0, jnp.minimum(excused, _SHARE_OF_DEPTH * depths), excused)
+    allowed += excused
     live = block.uncertain.reshape(block.groups, -1).any(1)
     return (~live | (parts.sum(0) - level <= allowed)).all()

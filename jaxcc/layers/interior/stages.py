@@ -108,6 +108,8 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
         near_kink = jnp.where(second, old.near_kink, ~confirmed & ~tied)
         # A tiny violation can rise by much of itself unnoticed, and x then is another optimum's.
         near_kink |= second & (rise > accuracy.accepted * jnp.abs(old.level) + accuracy.dust)
+        if program.budget is not None and program.blocks[0].A is not None:
+            near_kink |= (accuracy.dust < level) & (level < accuracy.accepted)
         inexact = ~settled | (second & near_kink) | (bool(barrier) & ~task.central & ~old.relaxed)
         answer = Answer(code, task, point, inexact)
         # Ties may stay unbroken, but a shortfall alone leaves the program's own objective open.
