@@ -113,26 +113,35 @@ def _batch(spec: dict, members: int) -> None:
 
 
 def accuracy(quick: bool) -> None:
-    """Of the back end "jax" on the wind batch, against the host in float64."""
+    """Of the back end "jax" on the wind batch, against the host in float64.
+
+    The gradient's figures leave out the members that say that theirs is `inexact`.
+    """
     w, samples, prices = batches.inputs(0, 4 if quick else batches.MEMBERS)
 
     def solved(backend: str, dtype: type) -> list[np.ndarray]:
         def value(*member: Any) -> tuple[Any, Any]:
             found = batches.solve(backend, *member)
-            return (found.x**2).sum(), (found.value, found.x)
+            return (found.x**2).sum(), (found.value, found.x, found.inexact)
 
         with jax.enable_x64(dtype == np.float64):
             inputs = (np.float32(array).astype(dtype) for array in (w, samples, prices))
-            slopes, (values, x) = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(*inputs)
-            return [np.float64(array).reshape(len(w), -1) for array in (values, x, slopes)]
+            slopes, (values, x, inexact) = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(*inputs)
+            return [np.float64(array).reshape(len(w), -1) for array in (values, x, slopes, inexact)]
 
-    expected = solved("auto", np.float64)
+    *expected, _ = solved("auto", np.float64)
     for dtype in (np.float64, np.float32):
-        pairs = zip(solved("jax", dtype), expected, strict=True)
+        *found, inexact = solved("jax", dtype)
+        pairs = zip(found, expected, strict=True)
         errors = [np.abs(ours - theirs).max(1) / np.abs(theirs).max() for ours, theirs in pairs]
+        errors[-1] = errors[-1][inexact[:, 0] == 0]
         named = zip(("cost", "x", "gradient"), errors, strict=True)
         figures = (f"{name} {np.median(own):.0e} ({own.max():.0e})" for name, own in named)
-        print(f"{dtype.__name__}, median (worst):", ", ".join(figures))
+        print(
+            f"{dtype.__name__}, median (worst):",
+            ", ".join(figures),
+            f"with {inexact.sum():.0f} inexact",
+        )
 
 
 def memory(quick: bool) -> None:

@@ -16,7 +16,7 @@ from jaxcc.model.modules import replaced
 
 from .variations import stacked
 
-SIZE, LENGTH, WIDTH, FIRST_SEED = 60, 4, 3, 2000
+SIZE, LENGTH, WIDTH, FIRST_SEED = 60, 4, 3, 3000
 VALUE_TOLERANCE, DERIVATIVE_TOLERANCE = 2e-3, 0.1
 LAYERS = {
     "cvar": CVaRLayer,
