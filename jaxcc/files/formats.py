@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcc.model.arrays import check_size
-from jaxcc.model.frames import decoded
+from jaxcc.model.frames import decoded, index_columns
 from jaxcc.model.labels import plain_name
 from jaxcc.support.extras import require
 
@@ -138,7 +138,7 @@ def read_parquet(source: Source) -> Table:
     check_size(str(source.path), (shape.num_rows, shape.num_columns))
     with source.reading(), parquet.ParquetFile(source.path) as file:
         table = file.read()
-        indices = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        indices = index_columns(table)
         arrays = [decoded(column).to_numpy(zero_copy_only=False) for column in table.columns]
     header = [
         "" if name in indices and name not in (source.columns or ()) else name

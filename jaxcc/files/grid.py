@@ -61,13 +61,8 @@ def read_text(source: Source, width: int | None) -> Table:
 def _delimiter(source: Source, text: str, width: int | None) -> str:
     """The first candidate that most of the last lines have, since titles come first."""
     # A cell in quotes may have several lines.
-    filled = filter(
-        str.strip,
-        _QUOTED_CELL.sub(
-            "x",
-            text[-(2**20) :],
-        ).split("\n"),
-    )
+    unquoted = _QUOTED_CELL.sub("x", text[-(2**20) :])
+    filled = filter(str.strip, unquoted.split("\n"))
     lines = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in filled]
     numeric = r"\d|inf" + f"|(?i:{'|'.join(cells.TRUTHS)})" * source.truths
     lines = [line for line in lines if re.search(numeric, line)][-_HEAD:]

@@ -29,9 +29,11 @@ _LIMITS, _TERMS = ("lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq"), ("a", "b",
 
 def without_constant_ties(problem: Problem) -> Problem:
     """`without_forced_ties`, for a layer. It needs the limits and the conditions as constants."""
+    if not _lenient(problem):
+        return problem
     limits = {name: getattr(problem, name) for name in _LIMITS}
     terms = [{name: getattr(chance, name) for name in _TERMS} for chance in problem.chance]
-    if not _lenient(problem) or is_traced(limits, terms) or problem.lower.ndim > 1:
+    if is_traced(limits, terms) or problem.lower.ndim > 1:
         return problem
     limits, terms = jax.tree.map(np.asarray, (limits, terms))
     constraints = []
@@ -58,14 +60,15 @@ def without_forced_ties(problem: Problem) -> Problem:
     values = _forced_values(problem, limits)
     while True:
         seen: Seen = {}
-        limits += [rows for c in lenient for rows in _Margins(c, values).forced_rows(seen)]
+        margins = {id(chance): _Margins(chance, values) for chance in lenient}
+        limits += [rows for own in margins.values() for rows in own.forced_rows(seen)]
         values, before = _forced_values(problem, limits), values
         if np.isnan(values).sum() >= np.isnan(before).sum():
             break
     if np.isnan(values).all():
         return problem
     constraints = tuple(
-        _Margins(chance, values).simplified() if any(chance is c for c in lenient) else chance
+        margins[id(chance)].simplified() if id(chance) in margins else chance
         for chance in problem.chance
     )
     if all(new is old for new, old in zip(constraints, problem.chance, strict=True)):
@@ -176,7 +179,7 @@ def _forced_values(problem: Problem, limits: list[tuple[csr_array, np.ndarray]])
         limit = (sides[rows] - rest) / matrix.data + 0.0
         # A rounded value would take from x the tolerance that the polyhedron's rows give it.
         single &= (limit % 1 == 0) | ((rest * sides[rows] == 0) & (np.abs(matrix.data) == 1))
-        # A row that its least terms already fill holds each of them there.
+        # If a row's least possible value equals its side, each entry is fixed at that bound.
         full = free & ~single & (by_row(matrix.data * least) == sides[rows])
         limit, chosen = np.where(full, least, limit), single | full
         np.minimum.at(upper, columns[chosen & positive], limit[chosen & positive])

@@ -29,7 +29,7 @@ def axes_of(value: Any) -> Sequence[Any]:
     if _is_labelled(value, "xarray"):
         return [_coordinates(value, dimension) for dimension in value.dims]
     if _is_labelled(value, "pyarrow"):
-        index = _index_columns(value)
+        index = index_columns(value)
         rows = value[index[0]].to_pylist() if len(index) == 1 else None
         return rows, [name for name in value.column_names if name not in index]
     # The data frames of polars and of other libraries label only their columns.
@@ -52,7 +52,7 @@ def without_frames(name: str, value: Any) -> Any:
     if _is_labelled(value, "polars"):
         columns = [_from_polars(f"the column {c.name!r} of {name}", c) for c in value]
     elif _is_labelled(value, "pyarrow"):
-        index, pairs = _index_columns(value), zip(value.column_names, value.columns, strict=True)
+        index, pairs = index_columns(value), zip(value.column_names, value.columns, strict=True)
         columns = [
             _from_arrow(f"the column {n!r} of {name}", c) for n, c in pairs if n not in index
         ]
@@ -110,7 +110,7 @@ def _check_column(name: str, kind: Any, numeric: bool, nulls: int) -> None:
         )
 
 
-def _index_columns(table: Any) -> list[str]:
+def index_columns(table: Any) -> list[str]:
     """Those in which a pyarrow table keeps the index of the pandas frame that it came from."""
     stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
     return [name for name in table.column_names if name in stored]

@@ -35,7 +35,6 @@ from .ties.snapping import onto_ties
 
 Amounts = list[Float[np.ndarray, " M"]]
 """For each chance constraint, by how much its margins have to exceed zero."""
-Attempt = Callable[[Amounts], Outcome]
 
 
 class Decision(NamedTuple):
@@ -139,7 +138,8 @@ def back_off(
     failures = engine.meter.failures
 
     def find_ties() -> Masks | None:
-        # A solver cannot tell a tie with a tiny clearance from an infeasible program.
+        # With a tiny clearance on a tie, a program is infeasible by less than a solver can prove.
+        # Those attempts are not counted as the solver's failures.
         engine.meter.failures = failures
         tied = tied_conditions(program, units.margins, engine.meter)
         engine.meter.unmet_ties = names_of(problem, tied or [])
@@ -169,7 +169,7 @@ def _back_off_whole(
 
 def _first_safe(
     problem: Problem,
-    attempt: Attempt,
+    attempt: Callable[[Amounts], Outcome],
     units: Units,
     layer: Any,
     find_ties: Callable[[], Masks | None] | None = None,

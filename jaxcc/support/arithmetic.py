@@ -56,6 +56,7 @@ def values_at_risk(xp: ModuleType, products: Array, counts: Array, radii: Array)
     roots = (radii[:, None] - sums) / xp.where(masses > 0, masses, 1)
     positive = xp.where(masses > 0, roots, xp.inf).min(-1)
     first_kept = xp.minimum(xp.floor(counts), size - 1).astype(int)
+    # The radii are zero where this is used. They are added for the derivative in θ.
     at_zero = radii - xp.take_along_axis(ordered, first_kept[:, None], -1)[:, 0]
     return xp.where(radii > 0, positive, at_zero)
 

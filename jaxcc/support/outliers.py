@@ -108,10 +108,8 @@ def typical_samples(
     """A few samples from all over the table, `without_far` entries."""
     size, width = len(samples), max(samples.shape[1:] if b is None else b.shape)
     most = min(HEURISTICS.quantile_probes, HEURISTICS.memory_chunk // width)
-    count, chosen = (
-        math.ceil(min(_TAIL_PROBES / epsilon, most)),
-        spread_indices(size, HEURISTICS.probes),
-    )
+    count = math.ceil(min(_TAIL_PROBES / epsilon, most))
+    chosen = spread_indices(size, HEURISTICS.probes)
     if count + len(chosen) >= size:
         return without_far(samples, b, int(epsilon * size), premium)[chosen]
     # A subsample may have less of the tail than its share, so only half of that is counted on.

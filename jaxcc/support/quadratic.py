@@ -47,11 +47,7 @@ def is_semidefinite(matrix: Array) -> bool:
     """Up to the rounding of its entries, which is float32's if they all are such numbers."""
     if matrix.ndim == 1:
         return bool((matrix >= -noise_of(matrix)).all())
-    rounding, whole = _rounding_of(matrix), symmetric(matrix)
-    return any(
-        _factor(own, rounding, TOLERANCES.indefinite) is not None
-        for own in (whole, _without_noise(whole, rounding))
-    )
+    return _semidefinite_form(matrix) is not None
 
 
 def convexified(matrix: Array) -> csr_array:
@@ -60,16 +56,23 @@ def convexified(matrix: Array) -> csr_array:
         return symmetric(np.maximum(matrix, 0))
     if _factor(symmetric(matrix), ULP) is not None:
         return symmetric(matrix)
-    rounding, whole = _rounding_of(matrix), symmetric(matrix)
-    if _factor(whole, rounding, TOLERANCES.indefinite) is None:
-        whole = _without_noise(whole, rounding)
-    root = square_root(whole)
+    form = _semidefinite_form(matrix)
+    root = square_root(symmetric(matrix) if form is None else form)
     return csr_array(root.T @ root)
 
 
 def noise_of(diagonal: Float[Array, " L"]) -> Float[Array, ""]:
     """How far below zero rounding can leave a variance, beside the largest."""
     return TOLERANCES.noise_ulps * ULP * abs(diagonal).max()
+
+
+def _semidefinite_form(matrix: Array) -> csr_array | None:
+    """The symmetric part if it is nearly semidefinite, or else that `_without_noise` if it is."""
+    rounding, form = _rounding_of(matrix), symmetric(matrix)
+    if _factor(form, rounding, TOLERANCES.indefinite) is not None:
+        return form
+    form = _without_noise(form, rounding)
+    return None if _factor(form, rounding, TOLERANCES.indefinite) is None else form
 
 
 def _rounding_of(matrix: Array) -> float:

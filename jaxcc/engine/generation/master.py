@@ -50,10 +50,8 @@ def data_of(program: Program, units: Units) -> Data:
     products = {j: kept_products(b) for j, b in blocks.items() if core.live_groups(b).any()}
     worst = {j: WorstSamples() for j, b in blocks.items() if b.kind == "quantile"}
     margins = sum(len(b.samples) * _pass_width(b) for j, b in blocks.items() if j in products)
-    far, pass_work = (
-        {j: far_pairs(blocks[j]) for j in products},
-        HEURISTICS.work_of_a_margin * margins,
-    )
+    far = {j: far_pairs(blocks[j]) for j in products}
+    pass_work = HEURISTICS.work_of_a_margin * margins
     return Data(layout_of(program), units, products, far, worst, pass_work)
 
 

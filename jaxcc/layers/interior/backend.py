@@ -105,8 +105,8 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     system = Linearised(builder.form, answer.point)
     optimum, confirmed, clear = polished(builder, answer.task, system)
     point = builder.x_at(optimum), builder.levels_at(optimum), builder.thresholds_at(optimum)
-    safe = meets_risk_rows(program, spreads, units.x, *point)
-    # A far sample's row makes the method's tolerances too wide to stand without a confirmation.
+    safe = meets_risk_rows(program, units, *point)
+    # A far sample widens the method's tolerances, so x then needs a confirmed active set.
     safe &= confirmed | ~system.has_far_sample
     unsafe = (answer.code == Code.SUCCESSFUL.value) & ~safe
     codes = [each.value for each in (Code.INVALID, Code.INFEASIBLE, Code.FAILED)]

@@ -74,7 +74,8 @@ class Linearised:
         for s, z in zip(point.s[: form.orthants], point.z, strict=False):
             # Far limits stay within the range of floats.
             s, z = jnp.minimum(s, 1 / eps), jnp.maximum(z, eps**2)
-            # At an optimum, what the method left of μ would let active rows give, and others pull.
+            # At an optimum, μ is taken to zero: an active row loses its slack, and any other row
+            # its multiplier.
             self._firm.append(active := s < z)
             s = jnp.where(at_optimum & active, eps * z / stiffness, s)
             z = jnp.where(at_optimum & ~active, jnp.minimum(z, eps * s), z)

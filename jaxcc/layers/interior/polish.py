@@ -20,7 +20,7 @@ from .linearised import Linearised
 _LEAST_KEPT = 0.5
 """A row that would lose more of its multiplier or its slack may be on either side of a kink."""
 _MOST_SLOPE = 1e-2
-"""Of the cost's gradient, along a direction that counts as flat."""
+"""Along a flat direction, the cost's slope may be at most this share of its gradient."""
 _MOST_REMAINDER = 1e-3
 """If refinement leaves more of the step than this, it is too slow for the derivatives too."""
 

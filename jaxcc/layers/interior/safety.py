@@ -1,7 +1,7 @@
 """Checks a solved x against the program's own risk rows, on the terms of the samples in the tail.
 
-The method judges its residuals in units that were guessed before the solve. This check needs no
-such guess, so a poor one ends in `failed`, and never in an unsafe x that is called `ok`.
+The method judges its residuals on all rows at once, in units that were chosen before the solve. If
+far samples have inflated those, it can stop at an unsafe x, which this check turns into `failed`.
 """
 
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxcc.support.arithmetic import norms
 from jaxcc.support.outliers import tail_edges
 
 from .accuracy import accuracy_of
+from .units import Units
 
 _NEAR_SPREADS = 100
 """Terms up to those of a sample this many spreads out may excuse a miss. Larger ones may not."""
@@ -22,16 +23,15 @@ _SHARE_OF_DEPTH = 0.05
 
 def meets_risk_rows(
     program: Program,
-    spreads: list[Float[Array, " K"]],
-    x_units: Float[Array, " L"],
+    units: Units,
     x: Float[Array, " L"],
     levels: Float[Array, " 3"],
     thresholds: list[Float[Array, " G"]],
 ) -> Bool[Array, ""]:
     """`thresholds` has each block's t. A block of the kind "quantile" has plain rows alone."""
     tests = [
-        _meets(block, own_spreads, x, x_units, levels, t)
-        for block, own_spreads, t in zip(program.blocks, spreads, thresholds, strict=True)
+        _meets(block, spreads, x, units.x, levels, t)
+        for block, spreads, t in zip(program.blocks, units.samples, thresholds, strict=True)
         if block.groups and block.level_kind != TIE_BREAK
     ]
     return jnp.array(tests, bool).all()
@@ -79,7 +79,7 @@ def _meets(
     allowed = accuracy.accepted * (jnp.abs(parts).sum(0) + jnp.abs(level))
     excused = accuracy.cancelled * cancelling
     if block.A is not None:
-        # Padding of a moderate size passes for near, and then inflates the terms of every sample.
+        # Padding that is too small for `is_huge` moves the centre, which inflates all the terms.
         depths = tail_edges(jnp, least, (block.epsilon * len(block.samples)).astype(int))[1]
         excused = jnp.where(depths > 0, jnp.minimum(excused, _SHARE_OF_DEPTH * depths), excused)
     allowed += excused

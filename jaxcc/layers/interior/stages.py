@@ -106,7 +106,8 @@ def solve(program: Program, units: Units, barrier: float, wanted: Bool[Array, ""
         stage = jnp.select(conditions, [each + 0 for each in stages], Stage.DONE.value)
         settled = jnp.where(second, ok & unchanged, stage != Stage.SECOND.value)
         near_kink = jnp.where(second, old.near_kink, ~confirmed & ~tied)
-        # A tiny violation can rise by much of itself unnoticed, and x then is another optimum's.
+        # The test of `rise` is absolute for a level near zero. Such a level can grow by a large
+        # share of itself and pass, and the derivatives are then those of a neighbouring vertex.
         near_kink |= second & (rise > accuracy.accepted * jnp.abs(old.level) + accuracy.dust)
         if program.budget is not None and program.blocks[0].A is not None:
             near_kink |= (accuracy.dust < level) & (level < accuracy.accepted)

@@ -57,9 +57,8 @@ def summarised(
 def _moments(block: Block, members: Float[Array, "M N"]) -> Float[Array, " directions"]:
     if not issparse(block.b):
         return (members @ block.samples).ravel()
-    return (sparse.along_rows(block.b, members) * block.samples.T[sparse.columns_of(block.b)]).sum(
-        1
-    )
+    columns = block.samples.T[sparse.columns_of(block.b)]
+    return (sparse.along_rows(block.b, members) * columns).sum(1)
 
 
 def _summary(block: Block, chosen: PieceBasis | QuantileBasis) -> Summary | Float[Array, " M"]:

@@ -68,7 +68,7 @@ class Search:
         return self._found()
 
     def _found(self) -> Found:
-        """The time may have ended the search between two of its decisions."""
+        """The result. If the time ran out, the search's best point may not be in it yet."""
         if self.effort.out_of_time:
             self.best = cheapest(self.best, self.slopes.in_hand)
             self._decide()

@@ -72,7 +72,8 @@ def _search_in_turns(
     if not best and (x := _least_violating(problem, CVaRLayer(), effort)) is not None:
         best = turns.run(x, None)
     if not best and not effort.is_over(best):
-        # Where some samples fail at every x, CVaR sees only those. The mean violation sees all.
+        # If some samples fail at every x, they fill CVaR's tail, and no x lowers its shortfall.
+        # ALSO-X minimises the mean violation over all samples, which still tells decisions apart.
         layer, share = AlsoXLayer().init(problem), effort.share(HEURISTICS.turn_work)
         start = Bisection(problem, layer, lower, share).run(HEURISTICS.start_bisection)
         best = start and turns.run(start.x, start)

@@ -62,9 +62,8 @@ def _ties_of(
     b, A = sparse.by_direction(chance.b, chance.A)
     constants, starts, offsets = sparse.stored(b), sparse.row_starts(b), chance.b0 - chance.a @ x
     directions = constants - (0 if A is None else A @ x)
-    blur = np.abs(sparse.stored(b)) + (0 if A is None else abs(A) @ sizes)
-    blur, offset_blur = TOLERANCES.tie * blur, np.abs(chance.b0) + abs(chance.a) @ sizes
-    offset_blur *= TOLERANCES.tie
+    blur = TOLERANCES.tie * (np.abs(constants) + (0 if A is None else abs(A) @ sizes))
+    offset_blur = TOLERANCES.tie * (np.abs(chance.b0) + abs(chance.a) @ sizes)
     columns = sparse.along_columns(b, np.arange(b.shape[1]))
     for m in np.flatnonzero(conditions):
         part = slice(starts[m], starts[m + 1])
@@ -89,7 +88,7 @@ def _meet(tie: _Tie, x: Float[np.ndarray, " L"], free: np.ndarray) -> None:
     # Dividing by a power of two is exact, and a large term has to change least.
     factors = np.abs(tie.row[free])
     pivot = free[np.lexsort((factors * np.abs(x[free]), np.frexp(factors)[0] == 0.5))[-1]]
-    # Dividing by a small whole number is exact once in so many steps of another entry.
+    # For a whole coefficient p, the division is exact at one in p grid values of another entry.
     other = free[free != pivot][:1]
     for _ in range(TOLERANCES.tie_steps if len(other) and tie.row[pivot] % 1 == 0 else 1):
         x[pivot] = 0
