@@ -259,6 +259,13 @@ def test_a_strict_condition_that_can_only_tie_is_named(theta):
     assert "equal in: least 2, most 2." in result.message and "strict=False" in result.message
 
 
+def test_a_strict_tie_that_no_float_meets_is_named():
+    a, b = [[-1, 0], [0, 3], [0, -3]], [[-1], [0], [0]]
+    chance = ChanceConstraint(DEMAND, a=a, b=b, b0=[0, 1, -1], epsilon=0.1, theta=0.01)
+    message = jaxcc.solve(Problem([1, 1], chance), "cvar").message
+    assert "can only tie: condition 1, condition 2." in message and "strict=False" in message
+
+
 def test_no_tie_is_blamed_where_there_is_none():
     chance = jaxcc.supply_covers_demand(DEMAND, epsilon=0.1, theta=0)
     result = jaxcc.solve(Problem([1], chance, upper=18.5), "cvar")

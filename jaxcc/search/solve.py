@@ -66,17 +66,16 @@ def solve(
 
 def with_ties_named(result: Result, problem: Problem, method: Any, effort: Effort) -> Result:
     """A result without a decision. If strictness is the cause, its message says where."""
-
-    def decide_anyhow(lenient: Problem) -> Any:
-        # Any decision will do, so the search may stop at every gap.
-        search = Effort.from_now(effort.seconds_left, gap=TOLERANCES.endless)
-        return run_method(lenient, method, search, False).x
-
     if effort.out_of_time:
         return result
-    started = time.monotonic()
-    message = blame_ties(thinned(on_host(problem)), decide_anyhow, effort.meter) or result.message
-    seconds = result.seconds + time.monotonic() - started
+    # Any decision will do, so the search may stop at every gap.
+    search = Effort.from_now(effort.seconds_left, gap=TOLERANCES.endless)
+
+    def decide_anyhow(lenient: Problem) -> Any:
+        return run_method(lenient, method, search, False).x
+
+    message = blame_ties(thinned(on_host(problem)), decide_anyhow, search.meter) or result.message
+    seconds = result.seconds + time.monotonic() - search.start
     return dataclasses.replace(result, message=message, seconds=seconds)
 
 

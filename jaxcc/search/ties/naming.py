@@ -16,6 +16,7 @@ from jaxcc.layers.forced_ties import without_forced_ties
 from jaxcc.model.modules import replaced
 from jaxcc.model.problem import Problem, with_ties_allowed
 from jaxcc.support.arithmetic import uncertain_conditions
+from jaxcc.support.text import listed, printable
 
 from .room import names_of, tied_conditions
 
@@ -23,9 +24,18 @@ from .room import names_of, tied_conditions
 def blame_ties(
     problem: Problem, decide: Callable[[Problem], Float[np.ndarray, " L"] | None], meter: Meter
 ) -> str:
-    """A message, if `decide` finds a decision once ties are allowed. Otherwise it is empty."""
+    """A message, if ties are all that stops `decide` from finding a decision. Otherwise "".
+
+    `meter` is that of `decide`, and has the ties that it could not meet exactly.
+    """
     lenient = with_ties_allowed(problem)
     x = decide(lenient) if _may_tie(problem, lenient) else None
+    if x is None and meter.unmet_ties:
+        return (
+            f"These conditions can only tie: {printable(listed(meter.unmet_ties))}. With "
+            "strict=False too, no floats were found that meet them. Give an equality as a row of "
+            "A_eq."
+        )
     if x is None or not (names := tied_names(judge(problem, x))):
         return ""
     # At an optimum, some conditions tie only because that is cheapest.
