@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST ?= .venv/oldest
+# The test processes fill the cores, so BLAS's own threads would only take turns from them.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-oldest lint docs tutorials check-install
+.PHONY: demo test test-all test-oldest lint docs tutorials check-install
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/installed
@@ -11,13 +13,15 @@ demo: $(VENV)/installed
 	@echo
 	$(BIN)/jaxcc compare configs/reserves.toml
 
-# The test processes fill the cores, so BLAS's own threads would only take turns from them.
 test: $(VENV)/installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
 
 # In an environment of its own, where pip may only install each lower bound itself.
 test-oldest: $(OLDEST)/pins.txt
-	PIP_CONSTRAINT=$(abspath $<) $(MAKE) test VENV=$(OLDEST)
+	PIP_CONSTRAINT=$(abspath $<) $(MAKE) test-all VENV=$(OLDEST)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

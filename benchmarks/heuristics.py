@@ -6,9 +6,11 @@ FOLDER has a `models.py` of published models. Times are the process's CPU time, 
 """
 
 import argparse
+import contextlib
 import functools
 import importlib
 import math
+import pkgutil
 import sys
 import time
 from collections.abc import Callable
@@ -18,45 +20,64 @@ from unittest import mock
 import numpy as np
 
 import jaxcc
-from jaxcc.support.heuristics import HEURISTICS
+from jaxcc.engine.generation.separation import NO_PAIRS
+from jaxcc.engine.solvers.simplex import PLAIN_PIVOTS, Simplex
 
 from . import families, quality
 
 NEVER = 10**12
 CONVEX = {
     "A guess from a subsample": {"subsample": 1},
-    "Equal tails without a guess": {"equal_tails": False},
     "Proxy rows": {"long_tail": NEVER, "long_tail_with_A": NEVER},
-    "Distant proxy rows": {"distant_probes": 0},
-    "Rows for the samples next in line": {"entering_rows": False},
+    "Distant proxy rows": {"_distant": lambda *_: NO_PAIRS},
+    "Rows for the samples next in line": {"_entering": lambda *_: NO_PAIRS},
     "All rows at once, where they are few": {"whole_seed": 0},
+    "Further rows for a violated condition": {"deepest_further": 0},
     "Restarts": {"restarts": 0},
-    "Aggregates of equal violations": {"aggregate_from": NEVER},
-    "Coarse aggregates": {"coarse_from": NEVER},
+    "Aggregates": {"aggregate_from": NEVER, "coarse_from": NEVER},
     "Tangents for many small cones": {"many_cones": NEVER},
-    "The primal method on long tails": {"primal_on_long_tails": False},
-    "Shortlists in ranking": {"shortlist_from": NEVER},
-    "The crash basis": {"crash_basis": False},
+    "The primal method": {"primal_pivots": PLAIN_PIVOTS},
+    "The crash basis": {"start_from": lambda *_: None},
     "Thinning dense arrays": {"sparse_from": NEVER},
     "Generating conditions": {"many_conditions": NEVER},
     "Tangents for a large quadratic cost": {"large_core": NEVER},
+    "Screening": {"very_many_samples": NEVER},
 }
 SEARCH = {
-    "The shared-samples bound": {"ascent_per_entry": 0, "loose_gap": 0},
+    "The shared-samples bound": {"ascent_per_entry": 0},
     "Starts that are searches": {"start_work": 0},
-    "Exchanges by the samples' multipliers": {"exchange_odds": 0},
-    "Going on from slightly worse points": {"leeway": 0},
     "Large perturbations": {"stale_moves": NEVER},
-    "Turning the boundaries": {"tilt_odds": 0},
 }
 TIME_LIMIT, ENOUGH_SECONDS, SEEDS = 5, 0.3, 8
 Problems = dict[str, jaxcc.Problem]
 
 
-def using(**changes: Any) -> Any:
-    """A context in which the heuristics have other values."""
-    assert changes.keys() <= vars(HEURISTICS).keys()
-    return mock.patch.dict(vars(HEURISTICS), changes)
+def using(**changes: Any) -> contextlib.ExitStack:
+    """A context in which some settings, which are named in lower case, have other values.
+
+    A name that is no setting's may be that of a function or a method, which is then replaced.
+    """
+    stack = contextlib.ExitStack()
+    for name, value in changes.items():
+        spellings = name.upper(), f"_{name.upper()}"
+        found = [(own, key) for own in _owners() for key in spellings if key in vars(own)]
+        found = found or [(own, name) for own in _owners() if name in vars(own)]
+        assert found, name
+        for owner, key in found:
+            stack.enter_context(mock.patch.object(owner, key, value))
+    return stack
+
+
+@functools.cache
+def _owners() -> list[Any]:
+    """Every module that can hold a copy of a setting, and the classes that are patched here."""
+    names = (module.name for module in pkgutil.walk_packages(jaxcc.__path__, "jaxcc."))
+    modules = [
+        importlib.import_module(name)
+        for name in names
+        if "__main__" not in name and "cvx" not in name
+    ]
+    return [*modules, Simplex]
 
 
 def published(folder: str | None) -> Problems:
@@ -92,6 +113,7 @@ def convex_problems() -> Problems:
     risk = {"samples": 0.2 * rng.standard_t(1.5, (30_000, 3)), "epsilon": 0.1, "theta": 0.005}
     box = {"lower": -6, "upper": 6}
     specs["heavy tails, dense A"] = {"cost": -a.sum(0), "chance": conditions | risk, **box}
+    specs["a million samples"] = families.wind(10**6, 0)
     return {name: families.build(spec) for name, spec in specs.items()}
 
 

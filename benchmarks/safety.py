@@ -11,9 +11,9 @@ import numpy as np
 
 import jaxcc
 from examples import learn_wind
-from jaxcc.search.radii.automatic import solve_calibrated
-from jaxcc.search.radii.folds import Plan
-from jaxcc.search.recipe import Recipe
+from jaxcc.calibration.choice import solve_calibrated
+from jaxcc.calibration.folds import Validation
+from jaxcc.solving.recipe import Recipe
 
 from . import families
 from .quality import header, row
@@ -22,9 +22,11 @@ PRICES, SIZE, LATER, RUNS = [4, 2, 1.5, 3, 8, 20, 1], 500, 2000, 10
 WAYS = {
     "θ = 0": lambda problem: jaxcc.solve(problem),
     "Shuffled folds": lambda problem: solve_calibrated(
-        problem, Recipe("auto"), Plan(blocked=False)
+        problem, Recipe("auto"), validation=Validation(blocked=False)
     ),
-    '`theta = "auto"`': lambda problem: solve_calibrated(problem, Recipe("auto"), Plan()),
+    '`theta = "auto"`': lambda problem: solve_calibrated(
+        problem, Recipe("auto"), validation=Validation()
+    ),
 }
 
 

@@ -3,20 +3,20 @@
 They are plain floating point. Only `jaxcc.certify` gives a guarantee.
 """
 
-from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.sparse import issparse
 
-from jaxcc.model.arrays import as_exact_floats, as_result, full_precision, namespace, result_type
-from jaxcc.model.chance import ChanceConstraint, fails, normalized_chance
+from jaxcc.model import ChanceConstraint, aligned, fails, full_precision, uncertain_conditions
+from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_type
+from jaxcc.model.chance import fit_length, normalized_chance
 from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
-from jaxcc.model.labels import aligned
-from jaxcc.support import Array, arithmetic, sparse
-from jaxcc.support.arithmetic import dual_order, norms, row_norms, tail_count
+from jaxcc.numerics import Array, Library, Matrix, arithmetic, norms, sparse, tail_count
+from jaxcc.numerics.arithmetic import dual_order, products
+from jaxcc.program import conditions_of
+from jaxcc.program.approximations import natural_log_w
 
 __all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar", "worst_case_var"]
 
@@ -61,9 +61,10 @@ def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Ar
     chance = _as_chance(chance)
     xp, size = namespace(chance, x, w), len(chance.samples)
     margins, lengths = _margins(xp, chance, x)
-    uncertain = arithmetic.uncertain_conditions(chance.b, chance.A)
+    uncertain = uncertain_conditions(chance)
     if w is None:
-        weights = uncertain / (xp.where(uncertain, lengths, 1) if chance.A is None else 1.0)
+        logs = natural_log_w(xp, _wide(xp, chance))
+        weights = xp.where(uncertain, xp.exp(logs - logs.max()), 0)
         weights = weights / xp.where(uncertain.any(), weights.sum(), 1)
     else:
         weights = _per_condition(xp, "w", w, chance, np.inf, "a positive weight")
@@ -87,9 +88,10 @@ def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"
         raise ValueError("chance has A; worst_case_var expects uncertainty in b alone.")
     levels = _per_condition(xp, "epsilons", epsilons, chance, 1, "a number between 0 and 1")
     wide = _wide(xp, chance)
-    products = _products(xp, wide.b, sparse.stored(wide.b), wide.samples)
+    with full_precision():
+        values = products(xp, wide.b, sparse.stored(wide.b), wide.samples)
     budgets = wide.theta * size * norms(xp, wide.b, dual_order(chance.norm))
-    etas = arithmetic.values_at_risk(xp, products, tail_count(xp, levels, size), budgets)
+    etas = arithmetic.values_at_risk(xp, values, tail_count(xp, levels, size), budgets)
     return _finish(etas, chance, epsilons)
 
 
@@ -102,7 +104,7 @@ def _as_chance(chance: Any) -> ChanceConstraint:
     return normalized_chance(chance)
 
 
-def _wide(xp: ModuleType, tree: Any) -> Any:
+def _wide(xp: Library, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype=float), tree)
 
 
@@ -111,7 +113,7 @@ def _finish(value: Array, chance: ChanceConstraint, *inputs: Any) -> Array:
 
 
 def _per_condition(
-    xp: ModuleType, name: str, value: Any, chance: ChanceConstraint, below: float, expected: str
+    xp: Library, name: str, value: Any, chance: ChanceConstraint, below: float, expected: str
 ) -> Float[Array, " M"]:
     array = as_exact_floats(name, aligned(name, value, chance.names))
     if (values := concrete(array)) is not None:
@@ -123,28 +125,17 @@ def _per_condition(
 
 @full_precision()
 def _margins(
-    xp: ModuleType, chance: ChanceConstraint, x: Any
+    xp: Library, chance: ChanceConstraint, x: Any
 ) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
-    """The margins h and the dual norms of the directions."""
+    """The margins h, and the dual norms of the directions."""
     x = as_exact_floats("x", aligned("x", x, chance.decision_names))
     check_finite("x", x)
-    if chance.a is not None:
-        check_shape("x", x, chance.a.shape[1:], "(L,)")
-    wide = _wide(xp, chance)
-    x, (b, A) = _wide(xp, x), sparse.by_direction(wide.b, wide.A)
-    directions = xp.asarray(sparse.stored(b)) - (0 if A is None else sparse.times(xp, A, x))
-    offsets = wide.b0 if wide.a is None else wide.b0 - sparse.times(xp, wide.a, x)
-    margins = _products(xp, b, directions, wide.samples).T + offsets
-    return margins, row_norms(xp, b, directions, dual_order(chance.norm))
-
-
-@full_precision()
-def _products(xp: ModuleType, pattern: Array, values: Array, samples: Array) -> Float[Array, "M N"]:
-    """Each direction times each sample."""
-    if xp is np or not issparse(pattern):
-        return sparse.with_values(pattern, values) @ samples.T
-    terms = values[:, None] * samples.T[sparse.columns_of(pattern)]
-    return jax.ops.segment_sum(terms, sparse.owners(pattern), pattern.shape[0])
+    if chance.a is None:
+        x, chance = x.ravel()[:0], fit_length(chance, 0)
+    check_shape("x", x, cast(Matrix, chance.a).shape[1:], "(L,)")
+    wide, x = _wide(xp, (chance, x))
+    conditions = conditions_of(wide)
+    return conditions.margins(xp, x, wide.samples).T, conditions.norms(xp, x)
 
 
 def signed_distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
@@ -156,12 +147,12 @@ def signed_distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
     return xp.where(flat & ~fails(chance, margins), xp.inf, signed).min(-1)
 
 
-def _distances(xp: ModuleType, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
+def _distances(xp: Library, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
     nearest = signed_distances(chance, x)
     return xp.where(nearest <= 0, 0, nearest)
 
 
-def _sum_smallest(xp: ModuleType, values: Float[Array, " N"], count: Array) -> Float[Array, ""]:
+def _sum_smallest(xp: Library, values: Float[Array, " N"], count: Array) -> Float[Array, ""]:
     ordered, weights = xp.sort(values), arithmetic.tail_weights(xp, len(values), count)
     endless = xp.isinf(ordered)
     total = (weights * xp.where(endless, 0, ordered)).sum()

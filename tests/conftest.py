@@ -1,3 +1,5 @@
+import collections
+import contextlib
 import gc
 import json
 import os
@@ -7,6 +9,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks import heuristics
 from jaxcc.cli import main
 
 jax.config.update("jax_num_cpu_devices", 2)
@@ -66,3 +69,21 @@ def run(capsys):
         )
 
     return run
+
+
+@pytest.fixture
+def set_settings():
+    """Changes some settings until the test ends. It takes the arguments of `heuristics.using`."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(heuristics.using(**changes))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `mostly_slow`, every fifth case is quick and the others are slow."""
+    counts = collections.Counter()
+    for item in items:
+        if item.get_closest_marker("mostly_slow"):
+            if counts[item.function] % 5:
+                item.add_marker(pytest.mark.slow)
+            counts[item.function] += 1

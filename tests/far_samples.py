@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxcc
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
-from jaxcc.model.modules import replaced
+from jaxcc.model import replaced
 
 from .variations import stacked
 

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 import jaxcc
-from jaxcc.support.quadratic import cost_at
+from jaxcc.numerics import cost_at
 
 from .problems import KINDS, random_problem, restate
 

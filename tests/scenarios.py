@@ -106,7 +106,7 @@ def check_without_transformations(loads):
 def check_everything_works():
     import jax
 
-    from jaxcc.support.fork import jax_is_usable
+    from jaxcc.runtime.fork import jax_is_usable
 
     assert jax_is_usable()
     check_without_transformations(LOADS)
@@ -119,7 +119,7 @@ def check_only_transformations_fail(loads):
     import jax
 
     import jaxcc
-    from jaxcc.support.watch import watched
+    from jaxcc.runtime.watch import watched
 
     check_without_transformations(loads)
     problem = plant(LOADS)
@@ -147,29 +147,30 @@ def check_own_jax_is_usable():
     import jax
 
     jax.devices()
-    from jaxcc.support.fork import jax_is_usable
+    from jaxcc.runtime.fork import jax_is_usable
 
     assert jax_is_usable()
 
 
 def forks():
     in_fork(check_own_jax_is_usable)
-    import jaxcc.support.fork
-    from jaxcc.layers.literal import cone_program
+    import jaxcc.runtime.fork
 
-    jaxcc.support.fork.require_jax("Nothing")
+    jaxcc.runtime.fork.require_jax("Nothing")
     plant(LOADS)
-    with cone_program._compiling:
+    from jaxcc.backends.cvxpylayers import compiled
+
+    with compiled._compiling:
         in_fork(check_everything_works)
     check_everything_works()
     import jax.numpy as jnp
 
-    from jaxcc.support.watch import watched
+    from jaxcc.runtime.watch import watched
 
     assert watched(lambda: 1, print) == 1  # The child inherits a pool with an idle thread.
 
     in_fork(check_only_transformations_fail, jnp.asarray(LOADS))
-    assert jaxcc.support.fork.jax_is_usable()
+    assert jaxcc.runtime.fork.jax_is_usable()
 
 
 def fork_before_import():

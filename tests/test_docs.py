@@ -25,9 +25,14 @@ def words(text):
     return sorted(re.findall("[A-Za-z]{2,}", text))
 
 
+def _as_case(page):
+    slow = page.name.startswith("tutorial")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
+
+
 # cvxpylayers asks for float64 even with x64 off.
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype:UserWarning:cvxpylayers")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(map(_as_case, PAGES)))
 def test_page(page):
     text = page.read_text(encoding="utf-8")
     assert words(run_page(text)) == words(text), "Run `make tutorials`."
@@ -54,6 +59,7 @@ def test_the_version_is_the_packages():
     assert jaxcc.__version__ == importlib.metadata.version("jaxcc")
 
 
+@pytest.mark.slow
 def test_learn_wind():
     results = learn_wind.main(["--small", "--backend", "auto"])
     assert all(0 < cost < 500 and rate < 1 for ((cost, rate),) in results.values())
@@ -87,6 +93,7 @@ def test_commitment():
     assert best.lower_bound <= best.value < cvar.value
 
 
+@pytest.mark.slow
 def test_own_layer():
     cvar, own, best = own_layer.main(["--small"])
     assert own.method == "SafetyFactors" and best.value <= own.value < 1.05 * cvar.value
@@ -102,6 +109,7 @@ def test_paper():
     ]
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_agrees_with_a_peer(capsys, monkeypatch):
     monkeypatch.setitem(speed.CASES, "small-100", ("sfla",))
     speed.main(["--quick", "--only", "peers"])
@@ -116,6 +124,7 @@ def test_the_quality_benchmark_and_its_peer(capsys):
     assert quality.extended_formulation(problem)[0] == pytest.approx(optimum)
 
 
+@pytest.mark.slow
 def test_the_safety_benchmark(capsys):
     safety.main(["--quick"])
     plain, _, calibrated = map(
@@ -124,6 +133,7 @@ def test_the_safety_benchmark(capsys):
     assert calibrated < plain
 
 
+@pytest.mark.slow
 def test_the_published_benchmark_checks_its_values(capsys):
     Path("models.py").write_text(
         "from benchmarks.families import build as to_problem, dispatch\n"

@@ -1,17 +1,13 @@
 """The rules of the architecture page, checked on the source."""
 
 import ast
-import dataclasses
+import collections
 import graphlib
 import importlib.util
 import re
 from pathlib import Path
 
-import pytest
-
 import jaxcc
-from jaxcc.support.heuristics import Heuristics
-from jaxcc.support.tolerances import Tolerances
 
 ROOT = Path(jaxcc.__file__).parent
 SOURCES = {
@@ -20,24 +16,12 @@ SOURCES = {
 }
 TREES = {name: ast.parse(text) for name, text in SOURCES.items()}
 ORDER = [
-    "support",
-    "model",
-    "certificate",
-    "risk",
-    "engine.meter",
-    "engine.formulation",
-    "engine.solvers",
-    "engine.generation",
-    "engine.sensitivity",
-    "engine.convex",
-    "engine.integer",
-    "engine",
-    "layers",
-    "search",
-    "cvx",
-    "plots",
-    "files",
-    "cli",
+    *("settings", "text", "runtime", "numerics", "model", "certificate", "program", "risk"),
+    *("engine.meter", "engine.worst_samples", "engine.solvers", "engine.core", "engine.balancing"),
+    *("engine.preparation", "engine.generation", "engine.sensitivity"),
+    *("engine.convex", "engine.integer", "engine"),
+    *("backends", "search", "bounds", "methods", "layers", "solving", "calibration", "api"),
+    *("cvx", "plots", "files", "cli"),
 ]
 
 
@@ -63,11 +47,18 @@ def test_imports_run_one_way():
     assert not [(a, b) for a in graph for b in graph[a] if rank(b) > rank(a)]
 
 
-def test_the_certificate_and_the_engine_stand_alone():
-    for name in TREES:
-        used = {module.split(".")[1] for module, _ in imports(name)}
-        assert not (name.startswith("jaxcc.certificate") and "engine" in used)
-        assert not name.startswith("jaxcc.engine") or used <= {"engine", "support"}
+def test_the_certificate_shares_no_code_with_what_it_judges():
+    for name in (name for name in TREES if name.startswith("jaxcc.certificate")):
+        assert not {module.split(".")[1] for module, _ in imports(name)} & {"program", "engine"}
+
+
+def test_translators_know_nothing_of_the_approximations():
+    """The engine and the back ends see terms and blocks, and never an approximation's name."""
+    names = {"cvar", "bonferroni", "also_x", "also_x_sharp"}
+    for name, tree in TREES.items():
+        if name.startswith(("jaxcc.engine", "jaxcc.backends")):
+            constants = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+            assert not constants & names, name
 
 
 def test_no_module_uses_anothers_private_members():
@@ -84,7 +75,7 @@ def test_no_module_uses_anothers_private_members():
 
 
 def test_callers_never_test_a_solvers_type():
-    pattern = r"(isinstance|type)\([^)]*\)?[^\n]*\b(Simplex|Interior|Tangents)\b"
+    pattern = r"(isinstance|type)\([^)]*\)?[^\n]*\b(Simplex|Clarabel|Tangents)\b"
     assert not [name for name, text in SOURCES.items() if re.search(pattern, text)]
 
 
@@ -93,7 +84,7 @@ def test_thresholds_have_names():
     found = [
         (name, node.lineno, node.value)
         for name, tree in TREES.items()
-        if name.startswith(("jaxcc.engine", "jaxcc.search.methods", "jaxcc.search.b"))
+        if name.startswith(("jaxcc.engine", "jaxcc.methods", "jaxcc.search.b"))
         for function in ast.walk(tree)
         if isinstance(function, ast.FunctionDef)
         for node in ast.walk(function)
@@ -104,8 +95,16 @@ def test_thresholds_have_names():
     assert not found
 
 
-@pytest.mark.parametrize("record", [Tolerances, Heuristics])
-def test_every_threshold_is_used(record):
-    text = "".join(SOURCES.values())
-    names = [field.name for field in dataclasses.fields(record)]
-    assert not [name for name in names if f"{record.__name__.upper()}.{name}" not in text]
+def test_every_setting_is_used_and_explained():
+    text, count = "".join(SOURCES.values()), 0
+    uses = collections.Counter(re.findall(r"\w+", text))
+    for name, explanation in re.findall(
+        r"^(\w+): (?:Tolerance|Search|Speed)\[.*\n(.*)", text, re.M
+    ):
+        assert explanation.startswith('"""') and uses[name] > 1, name
+        count += 1
+    assert 0 < count < 140
+
+
+def test_every_module_says_what_it_is_for():
+    assert not [name for name, tree in TREES.items() if not ast.get_docstring(tree)]

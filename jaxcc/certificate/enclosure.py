@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.model.chance import ChanceConstraint, fails
-from jaxcc.support import Array, sparse
-from jaxcc.support.arithmetic import dual_order, project, row_norms
-from jaxcc.support.threads import parallel_map
+from jaxcc.model import ChanceConstraint, fails
+from jaxcc.numerics import Indices, Matrix, X, sparse
+from jaxcc.numerics.arithmetic import dual_order, project, row_norms
+from jaxcc.runtime.threads import parallel_map
 
 from . import rational
 
@@ -27,7 +27,7 @@ class Enclosure:
     Conditions whose direction is exactly zero are left out, and set `hopeless` if they fail.
     """
 
-    def __init__(self, chance: ChanceConstraint, x: Float[np.ndarray, " L"]):
+    def __init__(self, chance: ChanceConstraint, x: X):
         self.chance, self.x = chance, x
         self._exact: dict[int, rational.Condition] = {}
         self._by_direction, self.hopeless = sparse.by_direction(chance.b, chance.A), False
@@ -54,13 +54,13 @@ class Enclosure:
         distances += self.offsets[:, None]
         return distances
 
-    def nearest(self, indices: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    def nearest(self, indices: Indices) -> Indices:
         """For some samples, the place in `conditions` of the one that each is nearest to fail."""
         chunks = (self.chance.samples[indices[part]] for part in self._chunks(len(indices)))
         parts = [self.by_condition(samples).argmin(0) for samples in chunks]
         return np.concatenate([np.zeros(0, int), *parts])
 
-    def unsafe(self) -> Int[np.ndarray, " n"]:
+    def unsafe(self) -> Indices:
         """Exactly the samples on which some condition fails."""
         if self.hopeless:
             return np.arange(len(self.signed))
@@ -75,13 +75,13 @@ class Enclosure:
         return [m for m in flat.tolist() if fails(self.chance, self.exact(m).offset)]
 
     def errors_at(
-        self, places: Int[np.ndarray, " n"], sizes: Float[np.ndarray, "n K"]
+        self, places: Indices, sizes: Float[np.ndarray, "n K"]
     ) -> Float[np.ndarray, " n"]:
         """`errors[places]`, each for a point whose entries have at most these sizes."""
         kept = self.conditions[places]
         return (sparse.dense(self._error_slopes[kept]) * sizes).sum(1) + self._error_floors[kept]
 
-    def failures(self, unsafe: Int[np.ndarray, " n"]) -> Int[np.ndarray, " M"]:
+    def failures(self, unsafe: Indices) -> Int[np.ndarray, " M"]:
         """How many of some unsafe samples fail each condition. A sample may fail several."""
         counts = np.zeros(len(self.chance.b0), int)
         if self.hopeless:
@@ -97,7 +97,7 @@ class Enclosure:
             counts[self.conditions] += failing.sum(1)
         return counts
 
-    def settle(self, indices: Int[np.ndarray, " n"]) -> tuple[np.ndarray, Fraction]:
+    def settle(self, indices: Indices) -> tuple[np.ndarray, Fraction]:
         """Integers and a unit: some samples' distances, with exact signs and never too large."""
         rows: dict[int, list[np.ndarray]] = {}
         for part in self._chunks(len(indices)):
@@ -126,10 +126,11 @@ class Enclosure:
     def _normalise(self) -> None:
         chance, order = self.chance, dual_order(self.chance.norm)
         b, A = self._by_direction
-        directions, direction_errors = _difference(sparse.stored(b), A, self.x)
+        moving = self.x[: A.shape[1]]
+        directions, direction_errors = _difference(sparse.stored(b), A, moving)
         offsets, offset_errors = _difference(chance.b0, chance.a, self.x)
         # A direction that is zero term by term needs no exact arithmetic, unless its offset does.
-        terms = (sparse.stored(b) != 0) + (0 if A is None else (A != 0) @ (self.x != 0).astype(int))
+        terms = (sparse.stored(b) != 0) + (A != 0) @ (moving != 0).astype(int)
         kept = (sparse.row_sums(np, b, terms) > 0) | ~(offsets > offset_errors)
         lengths = row_norms(np, b, directions, order)
         drifts = row_norms(np, b, direction_errors, order) / lengths
@@ -161,10 +162,10 @@ class Enclosure:
 
 
 def _difference(
-    constants: Float[np.ndarray, " n"], matrix: Array | None, x: Float[np.ndarray, " L"]
+    constants: Float[np.ndarray, " n"], matrix: Matrix, x: X
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """constants − matrix @ x, and a bound on its error that holds for any order of summation."""
-    if matrix is None:
+    if not len(x):
         return constants, np.zeros(len(constants))
     terms, sizes = sparse.row_counts(matrix) + 2, np.abs(constants) + abs(matrix) @ np.abs(x)
     return constants - matrix @ x, terms * ROUNDING * sizes + _UNDERFLOW

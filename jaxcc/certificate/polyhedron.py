@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from jaxcc.model.problem import Problem
-from jaxcc.model.wording import LIMITS
-from jaxcc.support import TOLERANCES, Array
+from jaxcc.model import LIMITS, Problem
+from jaxcc.numerics import Array, X
+from jaxcc.settings import FEASIBLE
 
 from .enclosure import ROUNDING
 
@@ -30,13 +30,13 @@ class Location(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def locate(problem: Problem, x: Float[np.ndarray, " L"]) -> Location:
+def locate(problem: Problem, x: X) -> Location:
     excess, allowance = _excess(problem, x)
     violation, within = float(excess.max(initial=0)) + 0.0, np.clip(x, problem.lower, problem.upper)
     if (x == within).all() and (excess <= allowance).all():
         return Location(violation, violation < np.inf)
     # A limit of zero has no term to take a share of, and solvers leave dust around it.
-    dust = TOLERANCES.polyhedron * min(np.abs(x).max(), 1.0)
+    dust = FEASIBLE * min(np.abs(x).max(), 1.0)
     limits = np.concatenate([problem.lower, problem.upper, problem.b_ub, problem.b_eq])
     least = np.concatenate([np.ones(2 * len(x)), *map(_least_entries, _matrices(problem))])
     if violation < np.inf and (excess <= allowance + dust * least * (limits == 0)).all():
@@ -47,7 +47,7 @@ def locate(problem: Problem, x: Float[np.ndarray, " L"]) -> Location:
     return Location(violation, False)
 
 
-def largest_fraction(problem: Problem, x: Float[np.ndarray, " L"]) -> float:
+def largest_fraction(problem: Problem, x: X) -> float:
     """How far from whole the integer entries are. Nothing is tolerated here."""
     if problem.integer is None:
         return 0.0
@@ -55,7 +55,7 @@ def largest_fraction(problem: Problem, x: Float[np.ndarray, " L"]) -> float:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def most_broken(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[str, int]:
+def most_broken(problem: Problem, x: X) -> tuple[str, int]:
     """The field and the entry of the limit that x misses by most, beyond what is tolerated."""
     fractions = np.abs(x - np.round(x)) * (0 if problem.integer is None else problem.integer)
     excess, allowance = _excess(problem, x)
@@ -69,12 +69,12 @@ def _matrices(problem: Problem) -> tuple[Array, Array]:
     return problem.A_ub, problem.A_eq
 
 
-def _excess(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[np.ndarray, np.ndarray]:
+def _excess(problem: Problem, x: X) -> tuple[np.ndarray, np.ndarray]:
     """By how much x breaks each bound and row, and by how much it may."""
     size = np.abs(x)
     excess = [problem.lower - x, x - problem.upper, problem.A_ub @ x - problem.b_ub]
     excess.append(np.abs(problem.A_eq @ x - problem.b_eq))
-    allowance = [TOLERANCES.polyhedron * size] * 2
+    allowance = [FEASIBLE * size] * 2
     # An entry at its bound is exact. If it switches a big-M, its term must not excuse the others.
     free = size * ((x > problem.lower) & (x < problem.upper))
     for matrix in _matrices(problem):
@@ -82,7 +82,7 @@ def _excess(problem: Problem, x: Float[np.ndarray, " L"]) -> tuple[np.ndarray, n
             entries = abs(matrix)
             roundings = (entries != 0) @ (size > 0).astype(float) + _SPARE_ROUNDINGS
             rounding = roundings * ROUNDING / 2 * (entries @ size)
-            allowance.append(TOLERANCES.polyhedron * (entries @ free) + rounding)
+            allowance.append(FEASIBLE * (entries @ free) + rounding)
     return np.concatenate(excess), np.nan_to_num(np.concatenate(allowance), posinf=0)
 
 

@@ -3,14 +3,13 @@
 import decimal
 import math
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.sparse import issparse
 
-from jaxcc.model.problem import ChanceConstraint
-from jaxcc.support import Array, sparse
-from jaxcc.support.arithmetic import whole_tolerance
+from jaxcc.model import ChanceConstraint
+from jaxcc.numerics import Array, X, issparse, sparse, whole_tolerance
 
 _DIGITS = 80
 
@@ -33,14 +32,13 @@ def integers(values: Float[np.ndarray, "*shape"]) -> tuple[np.ndarray, Fraction]
 
 
 def dot(left: Float[np.ndarray, " n"], right: Float[np.ndarray, " n"]) -> Fraction:
-    used = (left != 0) & (right != 0)
-    if not used.any():
+    if not len(left) or not (used := (left != 0) & (right != 0)).any():
         return Fraction(0)
     (first, first_unit), (second, second_unit) = integers(left[used]), integers(right[used])
     return int(first @ second) * first_unit * second_unit
 
 
-def _row_times(matrix: Array, row: int, x: Float[np.ndarray, " L"]) -> Fraction:
+def _row_times(matrix: Any, row: int, x: X) -> Fraction:
     if not issparse(matrix):
         return dot(matrix[row], x)
     part = slice(*matrix.indptr[row : row + 2])
@@ -53,14 +51,12 @@ class Condition:
     `b` and `A` are the constraint's, from `sparse.by_direction`.
     """
 
-    def __init__(self, chance: ChanceConstraint, b: Array, A: Array, index: int, x: np.ndarray):
+    def __init__(self, chance: ChanceConstraint, b: Array, A: Array, index: int, x: X):
         entries = range(*sparse.row_starts(b)[index : index + 2])
         self.columns = b.indices[entries] if issparse(b) else np.arange(len(entries))
         self.offset = Fraction(chance.b0[index]) - _row_times(chance.a, index, x)
-        self.direction = [Fraction(entry) for entry in sparse.stored(b)[entries]]
-        if A is not None:
-            for k, entry in enumerate(entries):
-                self.direction[k] -= _row_times(A, entry, x)
+        constants, moving = sparse.stored(b), x[: A.shape[1]]
+        self.direction = [Fraction(constants[k]) - _row_times(A, k, moving) for k in entries]
         self.length = _dual_norm_above(self.direction, chance.norm)
 
     def distances(self, samples: Float[np.ndarray, "n K"]) -> tuple[np.ndarray, Fraction]:

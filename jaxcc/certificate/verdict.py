@@ -6,13 +6,12 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from jaxcc.model import ChanceConstraint, Problem, aligned, on_host, thinned
 from jaxcc.model.arrays import as_exact_floats, is_traced
 from jaxcc.model.checks import check_finite, check_shape
-from jaxcc.model.labels import aligned
-from jaxcc.model.problem import ChanceConstraint, Problem, on_host
-from jaxcc.model.thinning import thinned
+from jaxcc.numerics import Indices
 
 from . import polyhedron, rational, worst_case
 from .enclosure import ROUNDING, Enclosure, to_float
@@ -54,7 +53,7 @@ class Certificate:
         """`violation_probability[index]`, split by the condition that each point fails most."""
         return worst_case.probability_by_condition(enclosure_of(self, index))
 
-    def unsafe_samples(self, index: int = 0) -> Int[np.ndarray, " n"]:
+    def unsafe_samples(self, index: int = 0) -> Indices:
         """The rows of the samples, counted from 0, on which some condition fails. This is exact."""
         return enclosure_of(self, index).unsafe()
 

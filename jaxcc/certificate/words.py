@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcc.model.chance import ChanceConstraint
-from jaxcc.model.problem import with_ties_allowed
-from jaxcc.model.wording import condition_name, limit_in_words
-from jaxcc.support.text import listed, number, printable
+from jaxcc.model import ChanceConstraint, condition_name, with_ties_allowed
+from jaxcc.model.wording import limit_in_words
+from jaxcc.text import listed, number, printable
 
 from .polyhedron import most_broken
 from .verdict import Certificate, decision_of, enclosure_of, judge, problem_of

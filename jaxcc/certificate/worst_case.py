@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxcc.support.arithmetic import dual_order
-from jaxcc.support.sparse import dense
+from jaxcc.numerics import Indices, dense
+from jaxcc.numerics.arithmetic import dual_order
 
 from .enclosure import Enclosure
 
@@ -22,7 +22,7 @@ def moved_count(distances: Float[np.ndarray, " N"], budget: float) -> float:
     return whole + (budget - (spent[whole - 1] if whole else 0)) / ordered[whole]
 
 
-def _moves(enclosure: Enclosure) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+def _moves(enclosure: Enclosure) -> tuple[Indices, Float[np.ndarray, " n"]]:
     """The samples that end up unsafe, nearest first, and the share of each that does."""
     if enclosure.chance.theta == 0:
         unsafe = enclosure.unsafe()

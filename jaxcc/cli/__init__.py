@@ -1,3 +1,3 @@
 """The command line."""
 
-from .arguments import main as main
+from .arguments import main

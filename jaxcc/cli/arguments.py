@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxcc
-from jaxcc.search.names import METHODS
+from jaxcc.methods.names import METHODS
 
 _START = "To begin with a spreadsheet of samples: jaxcc init DATA"
 _EXITS = "Exit status: 0 with a certified decision, 1 without one, 2 for bad input."
@@ -126,8 +126,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         from . import commands
 
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"jaxcc: warning: {message}", file=sys.stderr
+            warnings.showwarning = lambda text, *_: print(
+                f"jaxcc: warning: {text}", file=sys.stderr
             )
             return commands.run(arguments)
     except BrokenPipeError:

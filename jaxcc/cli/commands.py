@@ -1,16 +1,19 @@
 """What each command does once its arguments are parsed."""
 
 import functools
-import math
 import shlex
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxcc import plots
+from jaxcc import plots, text
+from jaxcc.calibration.choice import solve_calibrated
+from jaxcc.calibration.folds import Validation
+from jaxcc.calibration.largest import diagnosed
+from jaxcc.calibration.radii import thetas_of, with_theta
+from jaxcc.calibration.table import run_calibration
 from jaxcc.certificate import Certificate, certify, problem_of
 from jaxcc.certificate.verdict import decision_of
 from jaxcc.certificate.words import describe_certificate
@@ -22,21 +25,14 @@ from jaxcc.files.source import Source
 from jaxcc.files.stated import ProblemFile
 from jaxcc.files.template import EPSILON, first_problem
 from jaxcc.files.writing import write_whole
+from jaxcc.numerics import cost_at
 from jaxcc.plots.decisions import every_constraint
-from jaxcc.search.calibrate import run_calibration
-from jaxcc.search.compare import run_comparison
-from jaxcc.search.digits import with_few_digits
-from jaxcc.search.radii.automatic import solve_calibrated
-from jaxcc.search.radii.folds import Plan
-from jaxcc.search.radii.largest import diagnosed
-from jaxcc.search.radii.scale import thetas_of, with_theta
-from jaxcc.search.recipe import Recipe
-from jaxcc.search.result import Result
-from jaxcc.search.solve import checked_gap, checked_time_limit
-from jaxcc.support import text
-from jaxcc.support.quadratic import cost_at
+from jaxcc.solving.comparison import run_comparison
+from jaxcc.solving.digits import with_few_digits
+from jaxcc.solving.recipe import Recipe, checked_gap, checked_time_limit
+from jaxcc.solving.result import Result
 
-from .output import Output, show
+from .output import Output, note_unwritten, show
 from .targets import check_targets, check_writable
 
 _DATA_OPTIONS = "columns", "header", "decimal", "sheet", "key"
@@ -67,7 +63,7 @@ def _init(arguments: Namespace) -> Output:
     content, (samples, note) = first_problem(data, arguments.form, out.parent)
     write_whole(out, content.encode())
     lines = [f"Wrote {out}. Edit it, and then run: jaxcc solve {shlex.quote(str(out))}"]
-    if len(samples) < (needed := Plan().least_samples(np.array(EPSILON))):
+    if len(samples) < (needed := Validation().least_samples(np.array(EPSILON))):
         lines.append(f"Calibrating theta takes at least {needed} rows, so add some or set theta.")
     if arguments.form == "portfolio" and (samples > 0).all():
         lines.append("Every number is positive. If they are prices, turn them into returns first.")
@@ -75,8 +71,8 @@ def _init(arguments: Namespace) -> Output:
     return Output(True, [note], lambda: "\n".join(map(text.printable, lines)), lambda: record)
 
 
-def _plan(arguments: Namespace, file: ProblemFile) -> Plan | None:
-    return None if file.fixed.all() else Plan(blocked=arguments.blocked, fixed=file.fixed)
+def _validation(arguments: Namespace, file: ProblemFile) -> Validation | None:
+    return None if file.fixed.all() else Validation(blocked=arguments.blocked, fixed=file.fixed)
 
 
 def _tabled(result: Result | None, arguments: Namespace) -> Any:
@@ -85,18 +81,15 @@ def _tabled(result: Result | None, arguments: Namespace) -> Any:
         problem, result = problem_of(result.certificate), with_few_digits(result)
         save_table(problem, np.asarray(result.x), arguments.table)
     elif arguments.table:
-        print(
-            f"jaxcc: there is no decision, so {arguments.table} was not written.", file=sys.stderr
-        )
+        note_unwritten(arguments.table)
     return result
 
 
 def _solve(arguments: Namespace, file: ProblemFile) -> Output:
-    limit = checked_time_limit(arguments.time_limit)
-    seconds, extra = math.inf if limit is None else limit, dict[str, Any]()
+    seconds, extra = checked_time_limit(arguments.time_limit), dict[str, Any]()
     recipe = Recipe(arguments.method, arguments.tune, checked_gap(arguments.gap))
-    if plan := _plan(arguments, file):
-        result = solve_calibrated(file.problem, recipe, plan, seconds)
+    if validation := _validation(arguments, file):
+        result = solve_calibrated(file.problem, recipe, seconds, validation=validation)
     else:
         result = recipe.solve(file.problem, seconds)
         result, extra = diagnosed(result, file.problem, recipe, seconds - result.seconds)
@@ -112,7 +105,9 @@ def _solve(arguments: Namespace, file: ProblemFile) -> Output:
 
 def _compare(arguments: Namespace, file: ProblemFile) -> Output:
     options = arguments.methods, arguments.time_limit, arguments.gap
-    results = run_comparison(file.problem, *options, _plan(arguments, file))
+    validation = _validation(arguments, file)
+    calibrated = functools.partial(solve_calibrated, validation=validation) if validation else None
+    results = run_comparison(file.problem, *options, calibrated)
     return Output(
         any(result.x is not None for result in results),
         file.notes,
@@ -172,10 +167,10 @@ def _on_later_rows(certificate: Certificate) -> list[str]:
 
 
 def _calibrate(arguments: Namespace, file: ProblemFile) -> Output:
-    plan = _plan(arguments, file) or Plan(blocked=bool(arguments.blocked))
-    plan = plan._replace(folds=arguments.folds, confidence=arguments.confidence)
+    validation = _validation(arguments, file) or Validation(blocked=bool(arguments.blocked))
+    validation = validation._replace(folds=arguments.folds, confidence=arguments.confidence)
     recipe = Recipe(arguments.method, arguments.tune)
-    found = run_calibration(file.problem, arguments.thetas, recipe, plan)
+    found = run_calibration(file.problem, arguments.thetas, recipe, validation)
     result = _tabled(found.result, arguments)
 
     def record() -> dict[str, Any]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxcc.files.result_file import to_json
-from jaxcc.support.text import printable
+from jaxcc.text import printable
 
 _WIDEST = 100
 
@@ -32,7 +32,7 @@ def show(output: Output, arguments: Namespace) -> None:
         if output.picture:
             output.picture().figure.savefig(path, dpi=150)
         else:
-            print(f"jaxcc: there is no decision, so {path} was not written.", file=sys.stderr)
+            note_unwritten(path)
     if arguments.json:
         print(to_json(output.record() | {"inputs": output.notes}), flush=True)
         return
@@ -49,3 +49,7 @@ def wrapped(text: str, width: int) -> str:
     return "\n".join(
         line if "  " in line.strip() else textwrap.fill(line, width, **options) for line in lines
     )
+
+
+def note_unwritten(path: str) -> None:
+    print(f"jaxcc: there is no decision, so {path} was not written.", file=sys.stderr)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxcc.files.decision_table import MOST_SHEET_ROWS, WRITERS
 from jaxcc.files.stated import ProblemFile
-from jaxcc.support.extras import require
+from jaxcc.runtime.extras import require
 
 
 def check_writable(option: str, target: str | Path) -> Path:

@@ -10,9 +10,9 @@ from cvxpy.atoms.affine.cumsum import cumsum
 from cvxpy.constraints import Inequality, NonNeg
 from cvxpy.reductions import ConeMatrixStuffing, Dcp2Cone
 from jaxtyping import Float
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, eye_array
 
-from jaxcc.support import TOLERANCES
+from jaxcc.settings import FEASIBLE
 
 from .polyhedron import check_values, quoted
 
@@ -83,7 +83,7 @@ def _agrees(tensor: coo_array, rows: list[cp.Expression], x: Any, xi: Any) -> bo
     terms = tensor.data * np.append(x, 1)[entries] * np.append(xi, 1)[tensor.coords[1]]
     found, sizes = (np.bincount(conditions, t, len(expected)) for t in (terms, np.abs(terms)))
     # What is not finite gets its own error, from the constraint.
-    return not (np.abs(found - expected) > TOLERANCES.polyhedron * (sizes + sizes.max())).any()
+    return not (np.abs(found - expected) > FEASIBLE * (sizes + sizes.max())).any()
 
 
 def _restated(node: Any, stand_ins: dict[int, Any]) -> cp.Expression:
@@ -99,9 +99,7 @@ def _restated(node: Any, stand_ins: dict[int, Any]) -> cp.Expression:
         return node.copy(arguments)
     # CVXPY would define running sums by equalities, which cannot depend on xi.
     shape, axis = node.shape, cast(int, node.axis or 0) % max(node.ndim, 1)
-    before, after = (
-        scipy.sparse.eye_array(math.prod(s)) for s in (shape[:axis], shape[axis + 1 :])
-    )
+    before, after = (eye_array(math.prod(own)) for own in (shape[:axis], shape[axis + 1 :]))
     sums = scipy.sparse.kron(scipy.sparse.kron(before, np.tri(shape[axis] if shape else 1)), after)
     return cp.reshape(cp.Constant(sums.tocsc()) @ cp.vec(arguments[0], order="C"), shape, order="C")
 

@@ -7,10 +7,9 @@ a `margin` a little above that tolerance, by which every condition must then hol
 
 import copy
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import equinox as eqx
@@ -18,23 +17,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc import risk
-from jaxcc.engine.formulation.blocks import most_unsafe
-from jaxcc.engine.formulation.program import Block
-from jaxcc.engine.formulation.quantiles import worst_samples
-from jaxcc.engine.integer.big_m import NoConstants
-from jaxcc.engine.integer.exact import Known, MixedInteger
-from jaxcc.engine.meter import Meter
+from jaxcc.bounds.with_A import exact_program
+from jaxcc.engine import Meter, NoConstants
+from jaxcc.engine.integer.exact import Incumbent, MixedInteger
+from jaxcc.engine.worst_samples import worst_samples
+from jaxcc.layers.base import approximation_of
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
-from jaxcc.layers.formulation import formulate
-from jaxcc.layers.literal.program import norm_rows
+from jaxcc.methods.exact import obstacle
+from jaxcc.model import ChanceConstraint, Problem, as_number, most_unsafe, on_host
 from jaxcc.model.arrays import namespace
-from jaxcc.model.checks import as_number, check_shape
-from jaxcc.model.problem import ChanceConstraint, Problem, on_host
-from jaxcc.search.bounds_with_A import exact_layer
-from jaxcc.search.methods.exact import obstacle
-from jaxcc.support import Array, sparse
-from jaxcc.support.arithmetic import norms
+from jaxcc.model.checks import check_shape
+from jaxcc.numerics import Array, sparse
+from jaxcc.program import LEVELS, Program, Scales
+from jaxcc.program.approximations import Approximation, bonferroni_block
+from jaxcc.program.in_cvxpy import Numbers, constraints_of, norm_bound, numbers_of, rows_in_use
+from jaxcc.program.statement import column_bounds, state
 
 from .copies import forget_compiled_forms, ids_used, reserve_ids
 
@@ -71,25 +69,24 @@ def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0
     """The worst-case CVaR constraint. Its parameter is `w`, scaled so that the largest is 1."""
     problem, x = _alone(chance, x, margin)
     parameter_value = functools.partial(_scaling_factors, problem)
-    block = formulate(np, CVaRLayer(), problem).blocks[0]
-    scale = cp.Parameter(len(block.b0), nonneg=True, value=parameter_value(w))
-    y, g, rows = _lifted(block, x)
-    if len(live := np.flatnonzero(block.uncertain)):
-        t, beta = cp.Variable(), cp.Variable()
-        if block.A is None:
-            # An optimal t is at most each condition's ⌈εN⌉-th margin, so no later one is below it.
-            values, samples = (v[live] for v in worst_samples(block, math.ceil(block.counts[0])))
-            used, slots = np.unique(samples.ravel(), return_inverse=True)
-            s, owners = cp.Variable(len(used), nonneg=True), live.repeat(values.shape[1])
-            rows.append(s[slots] >= t - cp.multiply(scale[owners], values.ravel() + y[owners]))
-            rows.append(cp.multiply(scale[live], norms(np, block.b, block.order)[live]) <= beta)
-        else:
-            s = cp.Variable(len(block.samples), nonneg=True)
-            for m in live:
-                rows.append(s >= t - scale[m] * (g[m].samples @ g[m].entries + y[m]))
-                rows += norm_rows(scale[m] * g[m].entries, block.order, beta)
-        rows.append(cp.sum(s) / block.counts[0] + block.premium[0] * beta <= t)
-    return Constraints(rows, scale, parameter_value)
+    scale = cp.Parameter(len(chance.b0), nonneg=True, value=parameter_value(w))
+    # The program is stated at w = 1, and then the parameter multiplies all that is linear in w.
+    program = Approximation(log_weights=np.zeros(scale.size)).program(np, problem)
+    program = program.with_norm_variables()
+    (block,), (place,), numbers = program.blocks, program.layout.places, _numbers(program)
+    owners = sparse.owners(block.conditions.pattern_of_g)
+    weighted: list = [(place.y_rows, "w", np.s_[:]), (place.norm_rows, "sides", np.s_[:])]
+    weighted += (place.g_rows, "w", owners), (place.risk_rows, "fixed", np.s_[:, None])
+    for span, name, index in weighted:
+        if span.size and (span.start, name) in numbers:
+            numbers[span.start, name] = cp.multiply(scale[index], numbers[span.start, name])
+    pairs = {}
+    if not len(owners):
+        # An optimal t is at most each condition's ⌈εN⌉-th margin, so later samples need no row.
+        worst = worst_samples(block.conditions.b, block.samples, math.ceil(block.counts[0]))
+        pairs[0] = np.zeros((scale.size, len(block.samples)), bool)
+        np.put_along_axis(pairs[0], worst.samples, True, 1)
+    return Constraints(_rows(program, numbers, x, pairs), scale, parameter_value)
 
 
 def bonferroni(
@@ -100,21 +97,18 @@ def bonferroni(
     Its parameter is each condition's η or, where `A` is given, its ε_m.
     """
     problem, x = _alone(chance, x, margin)
-    chance = problem.chance[0]
-    block = formulate(np, BonferroniLayer(), problem).blocks[0]
     parameter_value = functools.partial(_bonferroni_levels, problem)
-    parameter = cp.Parameter(len(block.b0), value=np.asarray(parameter_value(weights)))
-    y, g, rows = _lifted(block, x)
-    live = np.flatnonzero(block.uncertain)
-    if chance.A is None:
-        rows += [y[live] >= parameter[live]] if len(live) else []
-        return Constraints(rows, parameter, parameter_value)
-    for m in live:
-        t, beta, s = cp.Variable(), cp.Variable(), cp.Variable(len(block.samples), nonneg=True)
-        rows += [s >= t - g[m].samples @ g[m].entries - y[m]]
-        rows += norm_rows(g[m].entries, block.order, beta)
-        rows.append(cp.sum(s) / s.size + float(chance.theta) * beta <= parameter[m] * t)
-    return Constraints(rows, parameter, parameter_value)
+    parameter = cp.Parameter(len(chance.b0), value=np.asarray(parameter_value(weights)))
+    program = Approximation("bonferroni").program(np, problem)
+    (block,), (place,), numbers = program.blocks, program.layout.places, _numbers(program)
+    if block.groups:
+        # A risk row has −ε_m N as the factor of t, and θN as that of β.
+        size, row = len(block.samples), place.risk_rows.start
+        numbers[row, "t"] = -size * parameter
+        numbers[row, "beta"] = np.full(block.groups, size * problem.chance[0].theta)
+    else:
+        numbers[place.floor_rows.start, "sides"] = cp.multiply(-1.0 * block.uncertain, parameter)
+    return Constraints(_rows(program, numbers, x, {}), parameter, parameter_value)
 
 
 def exact(
@@ -127,9 +121,9 @@ def exact(
     problem, x = _alone(chance, x, margin, lower=lower, upper=upper)
     if reason := obstacle(problem):
         raise ValueError(reason)
-    program = formulate(np, *exact_layer(problem))
+    program = exact_program(problem)
     try:
-        mip = MixedInteger(program, [most_unsafe(problem.chance[0])], Known(), Meter())
+        mip = MixedInteger(program, [most_unsafe(problem.chance[0])], Incumbent(), Meter())
     except NoConstants:
         raise ValueError(
             "lower and upper leave x unbounded, or nearly so; expected bounds of the size of x, "
@@ -148,7 +142,7 @@ def exact(
         rows.append(z[mip.integers] == cp.Variable(len(mip.integers), boolean=True))
     for cone in mip.cones:
         g = cp.multiply(scales[cone.directions] / scales[cone.beta], z[cone.directions])
-        rows += norm_rows(g, cone.order, z[cone.beta])
+        rows.append(norm_bound(g, cone.order, z[cone.beta]))
     return rows
 
 
@@ -170,15 +164,16 @@ def _alone(
 
 
 def _scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:
-    layer = CVaRLayer(_no_parameter("w", w))
-    return formulate(namespace(layer), layer, problem).blocks[0].w
+    approximation = approximation_of(CVaRLayer(_no_parameter("w", w)), problem)
+    return approximation.program(namespace(approximation), problem).blocks[0].w
 
 
 def _bonferroni_levels(problem: Problem, weights: Any) -> Float[Array, " M"]:
     chance = problem.chance[0]
     shares = BonferroniLayer(_no_parameter("weights", weights)).init(problem).weights
     epsilons = chance.epsilon * shares
-    return risk.worst_case_var(chance, epsilons) if chance.A is None else epsilons
+    quantiles = bonferroni_block(np, chance).kind == "quantile"
+    return risk.worst_case_var(chance, epsilons) if quantiles else epsilons
 
 
 def _no_parameter(name: str, weights: Any) -> Any:
@@ -189,23 +184,18 @@ def _no_parameter(name: str, weights: Any) -> Any:
     return weights
 
 
-class _Direction(NamedTuple):
-    """The entries of one condition's g, and the columns of the samples that they multiply."""
+def _numbers(program: Program) -> Numbers:
+    """The program's numbers, in the user's own units."""
+    ones = Scales(np.ones(program.layout.width), np.ones(program.layout.height), 1.0)
+    return numbers_of(np, state(np, program, {}), ones)
 
-    entries: cp.Expression
-    samples: Float[np.ndarray, "N n"]
 
-
-def _lifted(block: Block, x: cp.Expression) -> tuple[cp.Variable, list[_Direction], list]:
-    """Variables for the offsets and directions, which keep products DPP whatever x holds."""
-    y, certain = cp.Variable(len(block.b0)), np.flatnonzero(~block.uncertain)
-    rows = [y == block.b0 - cp.Constant(block.a) @ x] + ([y[certain] >= 0] if len(certain) else [])
-    if block.A is None:
-        return y, [], rows
-    g, columns = (
-        cp.Variable(block.b.size),
-        sparse.along_columns(block.b, np.arange(block.b.shape[1])),
+def _rows(program: Program, numbers: Numbers, x: cp.Expression, pairs: dict) -> list[cp.Constraint]:
+    """The program's constraints on x. Its own copy of x keeps them DPP whatever x holds."""
+    layout, statement = program.layout, state(np, program, {})
+    z, (lower, upper) = (
+        cp.Variable(layout.width),
+        column_bounds(np, program, False, np.full(LEVELS, -np.inf)),
     )
-    rows.append(g == sparse.stored(block.b) - cp.Constant(block.A) @ x)
-    parts = itertools.starmap(slice, itertools.pairwise(sparse.row_starts(block.b)))
-    return y, [_Direction(g[part], block.samples[:, columns[part]]) for part in parts], rows
+    rows = constraints_of(statement, numbers, z, rows_in_use(statement, layout.height), pairs)
+    return [z[layout.x.part] == x, z[lower == upper] == 0, *rows]

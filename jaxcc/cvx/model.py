@@ -10,16 +10,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Int
 
-from jaxcc.model.arrays import as_floats, namespace
-from jaxcc.model.chance import ChanceConstraint
-from jaxcc.model.checks import as_names, check_shape
-from jaxcc.model.labels import aligned
-from jaxcc.model.problem import Problem
-from jaxcc.search.result import Result, Status
-from jaxcc.search.solve import solve
-from jaxcc.support import Array
+from jaxcc.api import solve
+from jaxcc.model import ChanceConstraint, Problem, aligned, as_floats, as_names
+from jaxcc.model.arrays import namespace
+from jaxcc.model.checks import check_shape
+from jaxcc.numerics import Array, Indices
+from jaxcc.solving.result import Result, Status
 
 from .conditions import as_margins, coefficients
 from .copies import forget_compiled_forms, ids_used, reserve_ids
@@ -147,9 +144,7 @@ class Model:
         self._sources = [sources[part] for part in parts]
         by_id = {v.id: own for v, own in zip(self.variables, self._sources, strict=True)}
         length = len(arguments["cost"])
-        constraints = [
-            _placed(each, [by_id[v.id] for v in each.variables], length) for each in chances
-        ]
+        constraints = [_placed(c, [by_id[v.id] for v in c.variables], length) for c in chances]
         names = entry_names(self.variables, sources, length)
         self.problem = Problem(chance=constraints, names=names, **arguments)
         self._source, self._chances = problem, chances
@@ -188,12 +183,9 @@ class Model:
         """Each variable's part of x, in its shape. x may be a tracer, and may have batch axes."""
         x = as_floats("x", aligned("x", x, self.problem.names))
         check_shape("x", x, (*x.shape[:-1], len(self.problem.cost)), "(..., L)")
-        return {
-            variable: namespace(x)
-            .where(own >= 0, x[..., own], 0)
-            .reshape(x.shape[:-1] + variable.shape)
-            for variable, own in zip(self.variables, self._sources, strict=True)
-        }
+        parts = (namespace(x).where(own >= 0, x[..., own], 0) for own in self._sources)
+        pairs = zip(self.variables, parts, strict=True)
+        return {variable: part.reshape(x.shape[:-1] + variable.shape) for variable, part in pairs}
 
 
 def _variables_of(owners: Iterable[Any]) -> list[cp.Variable]:
@@ -202,7 +194,7 @@ def _variables_of(owners: Iterable[Any]) -> list[cp.Variable]:
     return [found[key] for key in sorted(found)]
 
 
-def _placed(chance: Chance, sources: list[Int[np.ndarray, " n"]], length: int) -> ChanceConstraint:
+def _placed(chance: Chance, sources: list[Indices], length: int) -> ChanceConstraint:
     """The constraint in terms of x. `sources` has, for each of its variables, its places there."""
     places = np.concatenate([np.zeros(0, int), *sources])
 

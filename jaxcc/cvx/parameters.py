@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from jaxcc.support.sparse import dense
+from jaxcc.numerics import dense
 
 
 class Reading(NamedTuple):

@@ -10,7 +10,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from jaxtyping import Int
 from scipy.sparse import csr_array
 
-from jaxcc.support.quadratic import is_semidefinite, symmetric
+from jaxcc.numerics.quadratic import is_semidefinite, symmetric
 
 _LONGEST_QUOTE = 300
 _MOST_INDEFINITE = 1e-3
@@ -122,9 +122,8 @@ def _convex(matrix: csr_array) -> csr_array:
     if values[0] < -_MOST_INDEFINITE * values[-1]:
         return matrix
     block = (vectors * np.maximum(values, 0)) @ vectors.T
-    return csr_array(
-        (block.ravel(), (used.repeat(len(used)), np.tile(used, len(used)))), matrix.shape
-    )
+    places = used.repeat(len(used)), np.tile(used, len(used))
+    return csr_array((block.ravel(), places), matrix.shape)
 
 
 def _has_cones(data: dict[str, Any]) -> bool:
@@ -167,11 +166,8 @@ def _rows(matrix: csr_array, sides: np.ndarray, equal: np.ndarray, given: dict) 
     matrix.eliminate_zeros()
     single = np.flatnonzero((np.diff(matrix.indptr) == 1) & (sides > -np.inf))
     columns, entries = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
-    lower, upper, limits = (
-        given["lower"].copy(),
-        given["upper"].copy(),
-        sides[single] / entries + 0.0,
-    )
+    lower, upper = given["lower"].copy(), given["upper"].copy()
+    limits = sides[single] / entries + 0.0
     for bound, tighter, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
         chosen = equal[single] | (sign * entries > 0)
         tighter.at(bound, columns[chosen], limits[chosen])

@@ -6,23 +6,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.support import HEURISTICS
+from jaxcc.numerics import X
+from jaxcc.program import LEVELS, VIOLATION, Code, Goal, Program, scales_of
+from jaxcc.program.statement import ridge
+from jaxcc.settings import NOISE, Speed
 
-from .formulation import core
-from .formulation.core import Goal
-from .formulation.layout import layout_of
-from .formulation.preparation import Preparation
-from .formulation.program import LEVELS, VIOLATION, Code, Program, within_bounds
 from .generation import loop
-from .generation.conditions import Conditions
 from .generation.loop import WarmStart
 from .generation.master import Data, data_of
+from .generation.selection import WorkingSet
 from .meter import Meter
+from .preparation import Preparation
 from .sensitivity.basis import read_basis
 from .sensitivity.kkt import Basis
 from .sensitivity.widening import widened
 from .solvers.base import FAILURE, HELD, Answer
 from .solvers.choice import Use
+
+_STAND_IN_RIDGES: Speed[tuple[float, ...]] = (1e-2, 1e-4, 1e-6)
+"""In units. Clarabel cannot see a very faint smoothing, so these larger ones find its active
+set."""
 
 
 class Outcome(NamedTuple):
@@ -32,13 +35,14 @@ class Outcome(NamedTuple):
         unique: Whether x is known to be the only optimum.
         bound: The dual value, if it was asked for: no feasible x has a lower objective.
         prices: For each block, what a unit more of each b0 would save. They prove the bound.
-        sample_prices: For each block with slopes and `A`, each sample's multiplier.
+        sample_prices: For each block with slopes, each sample's multiplier.
         largest_margin: The largest size of any y.
+        goal: The objective that x minimises.
         goal_units: The typical sizes of the cost and of the levels.
     """
 
     code: Code
-    x: Float[np.ndarray, " L"] = np.zeros(0)
+    x: X = np.zeros(0)
     levels: Float[np.ndarray, " 3"] = np.zeros(LEVELS)
     basis: Basis | None = None
     unique: bool = False
@@ -46,6 +50,7 @@ class Outcome(NamedTuple):
     prices: tuple[Float[np.ndarray, " M"], ...] = ()
     sample_prices: tuple[Float[np.ndarray, " N"] | None, ...] = ()
     largest_margin: float = 0.0
+    goal: Goal = Goal()
     goal_units: Float[np.ndarray, " 4"] = np.ones(1 + LEVELS)
 
     @property
@@ -74,17 +79,15 @@ class ConvexSolver:
     def __init__(self, program: Program, meter: Meter, repeated: bool):
         self.meter, self.prepare = meter, Preparation(program)
         program = self.prepare(program)
-        self.conditions = Conditions(program)
+        self.working_set = WorkingSet(program)
         self.start = WarmStart(self._data(program), Use(repeated))
 
-    def solve(
-        self, given: Program, goal: Goal, wanted: Wanted, guess: np.ndarray | None = None
-    ) -> Outcome:
+    def solve(self, given: Program, goal: Goal, wanted: Wanted, guess: X | None = None) -> Outcome:
         meter, started, program = self.meter, time.monotonic(), self.prepare(given)
         if guess is not None:
             self.start = self.start._replace(master=None, x=guess)
-        for ridge in self._ridges(program, goal) if wanted.basis else [program.smoothing]:
-            answer, reading = self._generate(program._replace(smoothing=ridge), goal), None
+        for smoothing in self._ridges(program, goal) if wanted.basis else [program.smoothing]:
+            answer, reading = self._generate(program._replace(smoothing=smoothing), goal), None
             master = self.start.master if answer.code == Code.SUCCESSFUL else None
             if not (master and wanted.basis):
                 break
@@ -100,62 +103,61 @@ class ConvexSolver:
             return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)
         z, layout, basis = reading.basis.z if reading else answer.z, master.layout, None
         if reading:
-            basis = widened(reading.basis, program, self.conditions, self.prepare.units)
+            basis = widened(reading.basis, program, self.working_set, self.prepare.units)
             if program.integer is not None:
                 basis.status[np.flatnonzero(program.integer)] = HELD
         strict = not reading and bool(goal.violation) and master.is_strict
         bound, y = master.solver.dual(answer) if wanted.bound else (-np.inf, answer.multipliers)
         prices = [y[place.y_rows.part] for place in layout.places]
-        counts = [len(block.b0) for block in program.blocks]
+        counts = [len(block.w) for block in program.blocks]
         return Outcome(
             code=answer.code,
-            x=within_bounds(program, z[layout.x.part]) + 0.0,
+            x=program.within_bounds(z[layout.x.part]) + 0.0,
             levels=z[layout.levels.part],
             basis=basis and basis._replace(centres=self.prepare.centres),
             unique=reading.unique if reading else strict,
             bound=bound,
-            prices=tuple(map(self.conditions.spread, range(len(counts)), prices, counts)),
+            prices=tuple(map(self.working_set.spread, range(len(counts)), prices, counts)),
             sample_prices=tuple(master.sample_prices(j, answer) for j in range(len(counts))),
             largest_margin=max(np.abs(z[place.y.part]).max() for place in layout.places),
+            goal=goal,
             goal_units=master.goal_units,
         )
 
     def _data(self, program: Program) -> Data:
-        units = self.conditions.restricted_units(self.prepare.units)
-        return data_of(self.conditions.restricted(program), units)
+        units = self.working_set.restricted_units(self.prepare.units)
+        return data_of(self.working_set.restricted(program), units)
 
     def _generate(self, program: Program, goal: Goal) -> Answer:
         """Row generation, again for as long as the answer needs more conditions."""
         while not self.meter.out_of_time:
-            restricted = self.conditions.restricted(program)
+            restricted = self.working_set.restricted(program)
             answer, self.start = loop.solve(self.start, restricted, goal, self.meter)
-            if answer.code in (Code.INFEASIBLE, Code.FAILED) or not self._add_conditions(
-                program, answer
-            ):
+            has_point = answer.code not in (Code.INFEASIBLE, Code.FAILED)
+            if not (has_point and self._add_conditions(program, answer)):
                 return answer
         self.meter.fail()
         return FAILURE
 
     def _add_conditions(self, program: Program, answer: Answer) -> bool:
         given = program, self.prepare.units, self.start.data.layout
-        more = self.conditions.extended(*given, answer.z)
+        more = self.working_set.extended(*given, answer.z)
         if more is None and answer.code == Code.UNBOUNDED:
-            more = self.conditions.extended(*given, answer.ray, ray=True)
+            more = self.working_set.extended(*given, answer.ray, ray=True)
         if more is not None:
-            self.conditions = more
+            self.working_set = more
             self.start = self.start._replace(data=self._data(program), master=None)
         return more is not None
 
     def _ridges(self, program: Program, goal: Goal) -> list[float]:
         """The smoothings to solve with, until one has the active set of the program's own."""
-        if not core.ridge(program, goal.weights):
+        if not ridge(program, goal.weights):
             return [program.smoothing]
         units = self.prepare.units
         objective = units.cost
         if program.budget is not None:
-            layout = layout_of(program)
-            objective = core.scales(program, layout, units)[0][layout.levels.start + VIOLATION]
+            objective = scales_of(np, program, units).columns[program.layout.level(VIOLATION)]
         unit = objective / np.median(units.x) ** 2
-        faint = program.smoothing < HEURISTICS.visible_ridge * unit
-        ridges = [ridge * unit for ridge in HEURISTICS.stand_in_ridges if faint]
-        return [*(ridge for ridge in ridges if ridge > program.smoothing), program.smoothing]
+        faint = program.smoothing < NOISE * unit
+        stand_ins = [each * unit for each in _STAND_IN_RIDGES if faint]
+        return [*(each for each in stand_ins if each > program.smoothing), program.smoothing]

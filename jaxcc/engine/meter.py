@@ -7,7 +7,29 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jaxcc.support.watch import watched
+from jaxcc.runtime.watch import watched
+from jaxcc.settings import Search, Tolerance
+
+WORK_OF_A_STEP: Search[float] = 0.2
+"""The Python around one step of a search, or around half a round of row generation."""
+WORK_OF_A_SEED: Search[float] = 2
+"""Building a master, beside its passes over the samples."""
+WORK_OF_A_PROOF: Search[float] = 3
+"""Proving a bound from a solver's multipliers."""
+WORK_OF_BRANCHING: Search[float] = 50
+"""Presolve, cuts and primal heuristics, in one run of a mixed-integer solver."""
+WORK_OF_A_MARGIN: Search[float] = 2.5e-6
+"""One number in a pass over the samples."""
+WORK_OF_A_SORTED_ENTRY: Search[float] = 4e-5
+"""One number in a sort, or in a step of the shared-samples bound."""
+WORK_OF_A_SOLVER_ENTRY: Search[float] = 2.5e-4
+"""One entry of the matrix, in a run of HiGHS or in a step of Clarabel."""
+GRACE_SECONDS: Tolerance[float] = 0.7
+"""Solvers may run this long past the time limit, to finish a decision."""
+RESERVED_SOLVES: Search[float] = 1.5
+"""A search stops so many of its longest solves before the deadline, to leave time for a
+decision."""
+
 
 Answer = TypeVar("Answer")
 LOGGER = logging.getLogger("jaxcc")

@@ -6,17 +6,20 @@ Leaving out samples is a relaxation, which is exact if none of them is in the ta
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxcc.support import HEURISTICS
-from jaxcc.support.ranking import spread_indices
+from jaxcc.numerics import Indices, X, spread_indices
+from jaxcc.program import Block, Code, Program, Units
+from jaxcc.settings import Speed
 
 from .convex import Outcome
 from .driver import Engine
-from .formulation.program import Block, Code, Program
-from .formulation.units import Units
-from .generation.guess import subsampled
-from .generation.separation import Scan, lifted_at
+from .generation.guess import SUBSAMPLE, subsampled
+from .generation.separation import Scan
+from .worst_samples import VERY_MANY_SAMPLES
+
+_SCREEN_DEVIATIONS: Speed[int] = 5
+"""Each condition keeps its tail, and so many standard deviations of the tail's size more."""
 
 
 def can_screen(program: Program) -> bool:
@@ -27,18 +30,18 @@ def _is_long(block: Block) -> bool:
     if block.kind != "joint" or block.slopes is not None or not block.uncertain.any():
         return False
     size = len(block.samples)
-    return size >= HEURISTICS.screen_from and 3 * block.counts[0] < size
+    return size >= VERY_MANY_SAMPLES and 3 * block.counts[0] < size
 
 
 class Screened:
     """Stands in for `engine`, for programs that differ from the given one in b0 alone."""
 
-    def __init__(self, program: Program, engine: Engine, guess: np.ndarray | None):
+    def __init__(self, program: Program, engine: Engine, guess: X | None):
         self._whole, self._guess = engine, guess
-        self._engine, self._kept = engine, dict[int, Int[np.ndarray, " n"]]()
+        self._engine, self._kept = engine, dict[int, Indices]()
         self._samples: dict[int, np.ndarray] = {}
         if guess is None:
-            few = (subsampled(block, HEURISTICS.screen_subsample) for block in program.blocks)
+            few = (subsampled(block, SUBSAMPLE**2) for block in program.blocks)
             outcome = Engine(engine.meter).solve(program._replace(blocks=tuple(few)))
             self._guess = outcome.x if outcome.ok else None
         if self._guess is not None:
@@ -52,9 +55,8 @@ class Screened:
         while self._samples:
             guess, self._guess = self._guess, None
             outcome = self._engine.solve(self._reduced(program), guess=guess, **options)
-            if outcome.code == Code.INFEASIBLE or (
-                outcome.ok and not self._widen(program, outcome.x)
-            ):
+            holds_on_all = outcome.ok and not self._widen(program, outcome.x)
+            if holds_on_all or outcome.code == Code.INFEASIBLE:
                 return outcome
             if not outcome.ok:
                 self._samples = {}
@@ -66,13 +68,13 @@ class Screened:
             blocks[index] = blocks[index]._replace(samples=samples)
         return program._replace(blocks=tuple(blocks))
 
-    def _widen(self, program: Program, x: Float[np.ndarray, " L"]) -> bool:
+    def _widen(self, program: Program, x: X) -> bool:
         """Adds the samples that are near the tail at x, if that has any that are not kept."""
         widened = False
         for index, block in enumerate(program.blocks):
             if not _is_long(block):
                 continue
-            scan = Scan(block, None, lifted_at(block, x, np.zeros(1)))
+            scan = Scan(block, None, block.conditions.lift(block.w, x, np.zeros(1)))
             chosen = np.zeros(len(block.samples), bool)
             if (kept := self._kept.get(index)) is not None:
                 least, rank, chosen[kept] = _least_margins(scan), int(block.counts[0]), True
@@ -92,11 +94,11 @@ class Screened:
 def _deepened(scan: Scan) -> Scan:
     """With each margin at zero well beyond its part of the tail, as a subsample shows that."""
     block, size = scan.block, len(scan.block.samples)
-    margins = scan.margins(spread_indices(size, size // HEURISTICS.screen_subsample))
+    margins = scan.margins(spread_indices(size, size // SUBSAMPLE**2))
     last = margins.shape[1] - 1
     rank = int(block.counts[0] * last / size)
     tails = (margins <= np.partition(margins.min(0), rank)[rank]).sum(1)
-    ranks = np.clip(tails + HEURISTICS.screen_deviations * np.sqrt(tails + 4), 0, last).astype(int)
+    ranks = np.clip(tails + _SCREEN_DEVIATIONS * np.sqrt(tails + 4), 0, last).astype(int)
     cuts = [np.partition(row, own)[own] for row, own in zip(margins, ranks, strict=True)]
     return scan._replace(point=scan.point._replace(y=scan.point.y - cuts))
 

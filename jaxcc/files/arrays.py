@@ -6,10 +6,10 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from jaxcc.model.arrays import as_floats
+from jaxcc.model import as_floats
 from jaxcc.model.labels import Names, labelled
+from jaxcc.numerics import issparse
 
 from . import cells, formats
 from .columns import (
@@ -128,9 +128,9 @@ def _read(source: Source, field: str, width: int | None) -> Any:
 def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
     if source.columns:
         raise source.error("has no column names, so `columns` cannot choose from it.")
-    if vector and scipy.sparse.issparse(array):
+    if vector and issparse(array):
         array = as_floats(str(source.path), array)
-    if not scipy.sparse.issparse(array):
+    if not issparse(array):
         array = as_floats(str(source.path), array)
         if len(bad := np.argwhere(_unusable(entries := np.atleast_1d(array), field))):
             axes = ("row", "column") if array.ndim < 3 else ("block", "row", "column")

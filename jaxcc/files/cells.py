@@ -58,9 +58,8 @@ def to_number(cell: str, mark: str) -> float | None:
         return math.nan if cell is UNSAVED else float(cell)
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
-    if (negative := _ACCOUNTING.fullmatch(cell)) and _NUMBER[mark].fullmatch(
-        size := negative[1] or negative[2]
-    ):
+    negative = _ACCOUNTING.fullmatch(cell)
+    if negative and _NUMBER[mark].fullmatch(size := negative[1] or negative[2]):
         return -float(size.translate(_PLAIN[mark]))
     return float(cell) if _INFINITE.fullmatch(cell) else None
 

@@ -4,13 +4,12 @@ from collections import Counter
 
 import numpy as np
 from jaxtyping import Int
-from scipy.sparse import issparse
 
-from jaxcc.model.chance import ChanceConstraint, in_order
+from jaxcc.model import ChanceConstraint, Problem, replaced
+from jaxcc.model.chance import in_order
 from jaxcc.model.labels import Names
-from jaxcc.model.modules import replaced
-from jaxcc.model.problem import Problem
-from jaxcc.support import Array
+from jaxcc.numerics import sparse
+from jaxcc.program import conditions_of, entries_of
 
 _NONE, _SEVERAL = -1, -2
 
@@ -27,24 +26,17 @@ def named_by_columns(problem: Problem, labels: list[Names]) -> Problem:
 
 def _names(chance: ChanceConstraint, columns: tuple[str, ...]) -> tuple[Names, Names]:
     """A condition on one column is named after it, and so is the one decision that meets it."""
-    a, b, A = chance.a, chance.b, chance.A
-    assert a is not None
-    none = np.zeros((3, 0), int)
-    in_b, in_A = _places(b), none if A is None else _places(A)
-    of_condition = _only(np.append(in_b[0], in_A[0]), np.append(in_b[1], in_A[2]), b.shape[0])
-    conditions = _condition_names(columns, of_condition)
-    rows, entries = _places(a)
+    conditions = conditions_of(chance)
+    (count, length), live = conditions.a.shape, conditions.live_entries()
+    owners, of_entry = sparse.owners(conditions.b), sparse.columns_of(conditions.b)
+    of_condition = _only(owners[live], of_entry[live], count)
+    rows, decisions, _ = entries_of(conditions.a)
     uncertain = of_condition[rows] != _NONE
-    through_a = _only(entries[uncertain], of_condition[rows[uncertain]], a.shape[1])
-    through_A = _only(in_A[1], in_A[2], a.shape[1])
-    return conditions, _decision_names(columns, np.where(through_A == _NONE, through_a, through_A))
-
-
-def _places(array: Array) -> Int[np.ndarray, "axes n"]:
-    if not issparse(array):
-        return np.array(np.nonzero(np.asarray(array)))
-    entries = array.tocoo()
-    return np.array(entries.coords)[:, entries.data != 0]
+    through_a = _only(decisions[uncertain], of_condition[rows[uncertain]], length)
+    entries, decisions, _ = entries_of(conditions.A)
+    through_A = _only(decisions, of_entry[entries], length)
+    of_decision = np.where(through_A == _NONE, through_a, through_A)
+    return _condition_names(columns, of_condition), _decision_names(columns, of_decision)
 
 
 def _only(owners: np.ndarray, columns: np.ndarray, count: int) -> Int[np.ndarray, " count"]:

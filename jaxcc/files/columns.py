@@ -85,10 +85,10 @@ def unless_default(labels: tuple[str, ...]) -> Names:
 def check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
     for k in columns:
         if isinstance(column := table.columns[k], list) and cells.UNSAVED in column:
-            message = (
-                f"found {cells.UNSAVED}. Open the file in a spreadsheet program and save it, or "
-                "put the value in its place."
+            advice = (
+                "Open the file in a spreadsheet program and save it, or put the value in its place."
             )
+            message = f"found {cells.UNSAVED}. {advice}"
             raise cell_error(source, table, column.index(cells.UNSAVED), k, message)
 
 

@@ -6,12 +6,9 @@ import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-from jaxtyping import Float
-
-from jaxcc.model.problem import Problem
-from jaxcc.model.wording import decision_name
-from jaxcc.support.text import printable
+from jaxcc.model import Problem, decision_name
+from jaxcc.numerics import X
+from jaxcc.text import printable
 
 from . import cells
 from .writing import write_whole
@@ -54,12 +51,13 @@ WRITERS: dict[str, Callable[[Rows], bytes]] = {".csv": _as_csv, ".xlsx": _as_xls
 
 def _as_label(name: str) -> str:
     """A cell can hold lines and every kind of space, but not what would steer a terminal."""
+    kept = "\n\t"
     return "".join(
-        c if c in "\n\t" or unicodedata.category(c) == "Zs" else printable(c) for c in name
+        c if c in kept or unicodedata.category(c) == "Zs" else printable(c) for c in name
     )
 
 
-def save_table(problem: Problem, x: Float[np.ndarray, " L"], path: str) -> None:
+def save_table(problem: Problem, x: X, path: str) -> None:
     """Every value reads back to the bit."""
     rows = [(_as_label(decision_name(problem, k)), value) for k, value in enumerate(x.tolist())]
     write_whole(path, WRITERS[Path(path).suffix.lower()](rows))

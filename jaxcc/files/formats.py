@@ -15,7 +15,7 @@ import scipy.sparse
 from jaxcc.model.arrays import check_size
 from jaxcc.model.frames import decoded, index_columns
 from jaxcc.model.labels import plain_name
-from jaxcc.support.extras import require
+from jaxcc.runtime.extras import require
 
 from . import cells
 from .grid import Row, Table, arrange
@@ -52,11 +52,7 @@ def read_xlsx(source: Source) -> Table:
     saved = _read_sheets(source, saved_values=True)[1] if formulas else written
     uncomputed = formulas and _asks_to_be_computed(source)
     sheets = {title: _sheet_rows(written[title], saved[title], uncomputed) for title in written}
-    holding = [
-        title
-        for title, rows in sheets.items()
-        if any(cells.is_number(c) and c is not cells.UNSAVED for _, row in rows for c in row)
-    ]
+    holding = [title for title, rows in sheets.items() if any(_has_number(row) for _, row in rows)]
     if len(holding) > 1:
         example = source.example(f'sheet = "{holding[0]}"')
         raise source.error(f"has numbers on the sheets {holding}; choose one, {example}")
@@ -66,6 +62,10 @@ def read_xlsx(source: Source) -> Table:
     if len(titles) > 1:
         table.remarks.insert(0, f"read the sheet {title!r}")
     return table
+
+
+def _has_number(row: list[str]) -> bool:
+    return any(cells.is_number(cell) and cell is not cells.UNSAVED for cell in row)
 
 
 def _read_sheets(source: Source, saved_values: bool) -> tuple[list[str], dict[str, _Sheet]]:

@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxcc.model.chance import ChanceConstraint
-from jaxcc.model.checks import as_names, check_name_count
+from jaxcc.model import ChanceConstraint, as_names, check_name_count, replaced
 from jaxcc.model.forms import return_meets_target, supply_covers_demand
-from jaxcc.model.modules import replaced
 
 
 class Form(NamedTuple):

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -44,9 +45,8 @@ def read_text(source: Source, width: int | None) -> Table:
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         delimiter = _delimiter(source, text, width)
-    reader = csv.reader(
-        io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=True
-    )
+    options: dict[str, Any] = {"skipinitialspace": delimiter != "\t", "strict": True}
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, **options)
     try:
         rows = [(reader.line_num, [cells.clean(cell) for cell in row]) for row in reader]
     except csv.Error as error:
@@ -87,9 +87,8 @@ def _is_one_column(text: str) -> bool:
     lines = [cells.clean(line) for line in text[: 2**16].split("\n") if line.strip()][:_HEAD]
     numeric = [cells.to_number(line, ",") is not None for line in lines]
     first = numeric.index(True) if any(numeric) else 0
-    return 2 * sum(numeric[first:]) > len(numeric[first:]) and not (
-        first and "," in lines[first - 1]
-    )
+    under_several_names = first and "," in lines[first - 1]
+    return 2 * sum(numeric[first:]) > len(numeric[first:]) and not under_several_names
 
 
 def arrange(source: Source, rows: list[Row], kept: set[int] | None = None) -> Table:
@@ -116,11 +115,8 @@ def arrange(source: Source, rows: list[Row], kept: set[int] | None = None) -> Ta
                 f"{width} columns of the other rows."
             )
     columns = [[row[k] if k < len(row) else "" for _, row in body] for k in range(width)]
-    table = Table(
-        None if header is None else (header + [""] * width)[:width],
-        list(columns),
-        [number for number, _ in body],
-    )
+    header = None if header is None else (header + [""] * width)[:width]
+    table = Table(header, list(columns), [number for number, _ in body])
     if title:
         table.remarks.append(f"took what is above row {filled[len(title)][0]} as a title")
     if blank := body[-1][0] - body[0][0] + 1 - len(body):
@@ -185,8 +181,5 @@ def _is_header(row: list[str], width: int) -> bool:
 def _is_title(candidate: Row, following: int) -> bool:
     """Whether a row of words is prose or stands apart, so that the header can come after it."""
     number, row = candidate
-    return (
-        following > number + 1
-        or row[0].startswith("#")
-        or len(row[0].split()) > (1 if _extent(row) == 1 else 2)
-    )
+    is_prose = len(row[0].split()) > (1 if _extent(row) == 1 else 2)
+    return following > number + 1 or row[0].startswith("#") or is_prose

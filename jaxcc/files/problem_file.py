@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc.calibration.choice import solve_calibrated
+from jaxcc.calibration.folds import Validation
+from jaxcc.calibration.radii import with_theta
+from jaxcc.model import ChanceConstraint, Problem
 from jaxcc.model.labels import column_labels, labels_of, matching_order, plain_name
-from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.search.radii.automatic import solve_calibrated
-from jaxcc.search.radii.folds import Plan
-from jaxcc.search.radii.scale import with_theta
-from jaxcc.search.recipe import Recipe
-from jaxcc.support.text import printable
+from jaxcc.solving.recipe import Recipe
+from jaxcc.text import printable
 
 from . import toml_table
 from .arrays import read_array, read_quadratic
@@ -51,7 +51,8 @@ def load(path: str | os.PathLike, *, theta: float | str | None = None) -> Proble
         logging.getLogger("jaxcc").info("%s", note)
     if found.fixed.all():
         return found.problem
-    result = solve_calibrated(found.problem, Recipe("auto"), Plan(fixed=found.fixed))
+    validation = Validation(fixed=found.fixed)
+    result = solve_calibrated(found.problem, Recipe("auto"), validation=validation)
     if result.held_out is None:
         raise ValueError(
             f"{path}: theta is left to calibration, which found no value. Pass one, as in "
@@ -107,9 +108,9 @@ class _Reader:
             table["norm"] = np.inf
         # An array given in place says how many columns the files must have.
         known = width_of(form, table, length)
+        widths = {"a": length, "supply": length}
         arguments = {
-            key: self._value(key, value, length if key in ("a", "supply") else known)
-            for key, value in table.items()
+            key: self._value(key, own, widths.get(key, known)) for key, own in table.items()
         }
         source, has_form = None, form.samples != "samples"
         if isinstance(samples, str | dict):
@@ -119,10 +120,8 @@ class _Reader:
             samples = self._read("samples", source, width_of(form, arguments, length))
         else:
             samples = self._value("samples", samples)
-        chance, labels = (
-            self._build(form.build, place, samples, **arguments),
-            column_labels(samples),
-        )
+        chance = self._build(form.build, place, samples, **arguments)
+        labels = column_labels(samples)
         order = matching_order("demand", labels, chance.names) if form.samples == "demand" else None
         self.origins.append(Origin(source, labels, order))
         if has_form and length not in (None, found := chance.a.shape[1]):
@@ -156,9 +155,8 @@ class _Reader:
         source = self._source(key, _as_options(value))
         if os.path.exists(source.path):
             return source
-        if isinstance(value, str) and (
-            toml_table.as_meant(value) or (key == "integer" and value.lower() in TRUTHS)
-        ):
+        is_truth = key == "integer" and str(value).lower() in TRUTHS
+        if isinstance(value, str) and (toml_table.as_meant(value) or is_truth):
             self._check_no_text(key, value)
         advice = "" if str(source.path).isprintable() else " Write / in place of each backslash."
         cause = f"no such file. {self.source.path.name} gives it as {key}.{advice}"

@@ -12,16 +12,12 @@ from jaxtyping import Float
 
 from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import binding_conditions, failures, guarantee
-from jaxcc.layers.base import AbstractLayer, as_vector
-from jaxcc.layers.formulation import layer_on_host
-from jaxcc.layers.own import is_built_in
-from jaxcc.model.arrays import as_floats
-from jaxcc.model.checks import as_names
-from jaxcc.model.labels import Names, aligned, labelled, labels_of, plain_name
-from jaxcc.model.modules import replaced
-from jaxcc.search.layers.named import SAVED_LAYERS
-from jaxcc.search.result import Result
-from jaxcc.support.text import listed
+from jaxcc.layers.base import AbstractLayer, as_vector, layer_on_host
+from jaxcc.layers.own import SAVED_LAYERS, is_built_in
+from jaxcc.model import aligned, as_floats, as_names, replaced
+from jaxcc.model.labels import Names, labelled, labels_of, plain_name
+from jaxcc.solving.result import Result
+from jaxcc.text import listed
 
 from .arrays import Loaded, read_array
 from .source import MAX_BINARY_BYTES, Source

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxcc.model.checks import as_number
+from jaxcc.calibration.radii import with_theta
+from jaxcc.model import Problem, as_number, on_host, replaced
 from jaxcc.model.labels import Names
-from jaxcc.model.modules import replaced
-from jaxcc.model.problem import Problem, on_host
-from jaxcc.search.radii.scale import with_theta
 
 from .arrays import Loaded, read_later_samples
 from .source import Source

@@ -62,9 +62,8 @@ def suggestion(key: str, valid: tuple[str, ...]) -> str:
     by_spelling = {other.lower(): other for other in reversed(valid)}
     near = [by_spelling[found] for found in difflib.get_close_matches(key.lower(), by_spelling, 1)]
     near = [_SYNONYMS[key]] if _SYNONYMS.get(key) in valid else near
-    return (
-        f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(dict.fromkeys(valid))}."
-    )
+    keys = ", ".join(dict.fromkeys(valid))
+    return f"Did you mean {near[0]!r}?" if near else f"The keys are {keys}."
 
 
 def misplaced_text(key: str, text: str, alone: bool) -> str:

@@ -1,39 +1,30 @@
 """What the layers share: log-weights, options, and the call that solves a problem."""
 
 import abc
+import itertools
 import math
-from types import ModuleType
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.program import Block
-from jaxcc.model.arrays import as_floats, namespace
-from jaxcc.model.checks import as_number, check_entries, concrete
-from jaxcc.model.labels import Names, labels_of
-from jaxcc.model.modules import float64_in_numpy, replaced
-from jaxcc.model.problem import ChanceConstraint, Problem, check_is_problem, normalized
-from jaxcc.support import Array
-from jaxcc.support.arithmetic import uncertain_conditions
-from jaxcc.support.extras import require
-
-from .call import Call
-from .forced_ties import without_constant_ties
-from .formulation import normalized_layer, split_logs, weight_order
-from .native import backend as native
-from .solution import Solution
-from .tracing import traced
-
-_NO_SHARE = -69.0
-"""The log-weight, 1e-30, of a condition with no uncertainty: still positive, and no share."""
+from jaxcc.backends.call import Call, Options
+from jaxcc.model import Problem, as_floats, as_number, float64_in_numpy, replaced, with_float_arrays
+from jaxcc.model.arrays import namespace
+from jaxcc.model.checks import check_entries, concrete
+from jaxcc.model.forced_ties import without_constant_ties
+from jaxcc.model.labels import Names, joined_order, labels_of
+from jaxcc.model.problem import check_is_problem, normalized
+from jaxcc.numerics import Array
+from jaxcc.program.approximations import Approximation, Name
 
 
 @float64_in_numpy("log_weights")
 class AbstractLayer(eqx.Module):
-    """An approximation that the engine can state. A subclass says what its blocks are.
+    """A layer that solves one of the paper's approximations. A subclass says which.
 
     Attributes:
         weight_labels: The labels that the weights came with, if any.
@@ -48,9 +39,6 @@ class AbstractLayer(eqx.Module):
     backend: str = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
     elastic: bool = eqx.field(static=True)
-
-    weights_name: eqx.AbstractClassVar[str]
-    bisected: ClassVar[bool] = False
 
     def set_options(
         self,
@@ -80,19 +68,11 @@ class AbstractLayer(eqx.Module):
         """The layer with its default weights filled in and its blocks known, ready to train."""
         check_is_problem(problem)
         layer, problem = normalized_layer(self), normalized(problem)
-        xp, joined = namespace(layer, problem), []
-        for chance, logs in zip(problem.chance, split_logs(xp, layer, problem), strict=True):
-            uncertain = uncertain_conditions(chance.b, chance.A)
-            uncertain = uncertain | ~uncertain.any()
-            largest = xp.where(uncertain, logs, -xp.inf).max()
-            joined.append(xp.where(uncertain, logs - largest, _NO_SHARE))
-        sizes = tuple(len(chance.b0) for chance in problem.chance)
-        labels = layer.weight_labels
-        if labels and (places := weight_order(layer, problem)):
+        filled = approximation_of(layer, problem).filled(namespace(layer, problem), problem)
+        sizes, labels = tuple(len(chance.b0) for chance in problem.chance), layer.weight_labels
+        if labels and (places := _weight_order(layer, problem)):
             labels = tuple(labels[place] for place in places)
-        return replaced(
-            layer, log_weights=xp.concatenate(joined), blocks=sizes, weight_labels=labels
-        )
+        return replaced(layer, log_weights=filled.log_weights, blocks=sizes, weight_labels=labels)
 
     @property
     def normalized_weights(self) -> Float[Array, " M"] | None:
@@ -111,55 +91,66 @@ class AbstractLayer(eqx.Module):
 
     @property
     @abc.abstractmethod
+    def approximation_name(self) -> Name:
+        """Which convex program the layer solves."""
+
+    @property
     def method_name(self) -> str:
         """The name of the method of `jaxcc.solve` that this layer serves."""
+        return self.approximation_name
 
-    @abc.abstractmethod
-    def default_log_weights(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
-        """For one chance constraint, in NumPy or JAX as `xp`."""
-
-    @abc.abstractmethod
-    def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
-        """The program's blocks, given each chance constraint's log-weights."""
+    @property
+    def weights_name(self) -> str:
+        return Approximation(self.approximation_name).weights_name
 
 
-Kind = TypeVar("Kind", bound=type)
+Layer = TypeVar("Layer", bound=AbstractLayer)
+LayerClass = TypeVar("LayerClass", bound=type)
 BUILT_IN_CALLS: set[Any] = set()
 
 
-def built_in(kind: Kind) -> Kind:
+def built_in(kind: LayerClass) -> LayerClass:
     """Tells a class's `__call__` from one that a user's subclass has put in its place."""
     BUILT_IN_CALLS.add(vars(kind)["__call__"])
     return kind
 
 
+def normalized_layer(layer: Layer) -> Layer:
+    """The layer with float arrays for its weights and slopes, whatever an update has left there."""
+    return with_float_arrays(layer, {"log_weights": (), "slopes": ()})
+
+
+def layer_on_host(layer: Layer) -> Layer:
+    """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
+    layer = jax.tree.map(lambda leaf: np.array(leaf, np.float64), normalized_layer(layer))
+    approximation_of(layer).check_values()
+    return layer
+
+
+def approximation_of(layer: AbstractLayer, problem: Problem | None = None) -> Approximation:
+    """The record of a layer's program, with labelled weights in the order of the conditions."""
+    logs, slopes = layer.log_weights, getattr(layer, "slopes", None)
+    if logs is not None and problem is not None and (places := _weight_order(layer, problem)):
+        logs = logs.take(np.array(places), -1)
+    return Approximation(layer.approximation_name, logs, slopes, layer.smoothing, layer.elastic)
+
+
 def call_of(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Call:
     check_is_problem(problem)
-    return Call(normalized_layer(layer), without_constant_ties(normalized(problem)), budget)
+    problem, options = normalized(problem), Options(layer.backend, layer.barrier, layer.throw)
+    approximation = approximation_of(normalized_layer(layer), problem)
+    return Call(approximation, without_constant_ties(problem), budget, options)
 
 
-def solve(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Solution:
-    return traced(_on_back_end, call_of(layer, problem, budget))
-
-
-_WITHOUT_WHEELS = (
-    " On Windows, on Linux for Arm and from Python 3.14 on, that builds diffcp, which takes a C++ "
-    'compiler. The back ends "auto" and "jax" need neither.'
-)
-
-
-def _on_back_end(call: Call) -> Solution:
-    if call.layer.backend == "cvxpylayers":
-        for module in ("cvxpylayers", "diffcp"):
-            require(module, "cvxpylayers", 'The back end "cvxpylayers"', _WITHOUT_WHEELS)
-        from .literal import backend as literal
-
-        return literal.solve(call)
-    if call.layer.backend == "jax":
-        from .interior import backend as interior
-
-        return interior.solve(call)
-    return native.solve(call)
+def _weight_order(layer: AbstractLayer, problem: Problem) -> list[int] | None:
+    """The place among a layer's labelled weights of each condition, unless position counts."""
+    if layer.weight_labels is None:
+        return None
+    blocks = [chance.names or ("",) * len(chance.b0) for chance in problem.chance]
+    names = tuple(itertools.chain(*blocks))
+    if names == layer.weight_labels or len(names) != len(layer.weight_labels):
+        return None
+    return joined_order(layer.weights_name, layer.weight_labels, blocks)
 
 
 def _as_size(name: str, value: Any) -> float:

@@ -1,15 +1,16 @@
-from types import ModuleType
-from typing import Any, ClassVar
+"""The layer for the Bonferroni approximation."""
+
+from typing import Any
 
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.blocks import bonferroni_block
-from jaxcc.engine.formulation.program import Block
-from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.support import Array
+from jaxcc.backends.dispatch import solve_call
+from jaxcc.backends.solution import Solution
+from jaxcc.model import Problem
+from jaxcc.numerics import Array
+from jaxcc.program.approximations import Name
 
-from .base import AbstractLayer, built_in, solve
-from .solution import Solution
+from .base import AbstractLayer, built_in, call_of
 
 
 @built_in
@@ -31,8 +32,6 @@ class BonferroniLayer(AbstractLayer):
         elastic: As for `CVaRLayer`.
     """
 
-    weights_name: ClassVar[str] = "weights"
-
     def __init__(
         self,
         weights: Any = None,
@@ -46,7 +45,7 @@ class BonferroniLayer(AbstractLayer):
         self.set_options(weights, smoothing, barrier, backend, throw, elastic)
 
     def __call__(self, problem: Problem) -> Solution:
-        return solve(self, problem)
+        return solve_call(call_of(self, problem))
 
     @property
     def weights(self) -> Float[Array, " M"] | None:
@@ -54,11 +53,5 @@ class BonferroniLayer(AbstractLayer):
         return self.normalized_weights
 
     @property
-    def method_name(self) -> str:
+    def approximation_name(self) -> Name:
         return "bonferroni"
-
-    def default_log_weights(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
-        return xp.zeros(len(chance.b0))
-
-    def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
-        return [bonferroni_block(xp, *pair) for pair in zip(problem.chance, logs, strict=True)]

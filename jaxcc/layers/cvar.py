@@ -1,17 +1,16 @@
-from types import ModuleType
-from typing import Any, ClassVar
+"""The layer for the worst-case CVaR approximation."""
+
+from typing import Any
 
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.blocks import default_log_w, joint_block
-from jaxcc.engine.formulation.program import Block
-from jaxcc.model.modules import float64_in_numpy
-from jaxcc.model.problem import ChanceConstraint, Problem
-from jaxcc.support import Array
+from jaxcc.backends.dispatch import solve_call
+from jaxcc.backends.solution import Solution
+from jaxcc.model import Problem, float64_in_numpy
+from jaxcc.numerics import Array
+from jaxcc.program.approximations import Name
 
-from .base import AbstractLayer, as_vector, built_in, solve
-from .formulation import check_layer, split
-from .solution import Solution
+from .base import AbstractLayer, approximation_of, as_vector, built_in, call_of
 
 
 @built_in
@@ -38,8 +37,6 @@ class CVaRLayer(AbstractLayer):
 
     slopes: Float[Array, " N"] | None
 
-    weights_name: ClassVar[str] = "w"
-
     def __init__(
         self,
         w: Any = None,
@@ -53,10 +50,10 @@ class CVaRLayer(AbstractLayer):
     ):
         self.set_options(w, smoothing, barrier, backend, throw, elastic)
         self.slopes = None if slopes is None else as_vector("slopes", slopes)
-        check_layer(self)
+        approximation_of(self).check_values()
 
     def __call__(self, problem: Problem) -> Solution:
-        return solve(self, problem)
+        return solve_call(call_of(self, problem))
 
     @property
     def w(self) -> Float[Array, " M"] | None:
@@ -64,16 +61,5 @@ class CVaRLayer(AbstractLayer):
         return self.normalized_weights
 
     @property
-    def method_name(self) -> str:
+    def approximation_name(self) -> Name:
         return "cvar"
-
-    def default_log_weights(self, xp: ModuleType, chance: ChanceConstraint) -> Float[Array, " M"]:
-        return default_log_w(xp, chance)
-
-    def make_blocks(self, xp: ModuleType, problem: Problem, logs: list[Array]) -> list[Block]:
-        slopes: list[Array] = [None] * len(logs)
-        if self.slopes is not None:
-            sizes = [len(chance.samples) for chance in problem.chance]
-            slopes = split(xp, "slopes", self.slopes, sizes, "samples")
-        triples = zip(problem.chance, logs, slopes, strict=True)
-        return [joint_block(xp, chance, log_w, slopes=kappa) for chance, log_w, kappa in triples]

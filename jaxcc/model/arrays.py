@@ -8,11 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-from jaxcc.support import Array
-from jaxcc.support.constants import ConstantMask, ConstantMatrix, ConstantTensor
-from jaxcc.support.fork import jax_is_usable, require_jax
+from jaxcc.numerics import (
+    Array,
+    ConstantMask,
+    ConstantMatrix,
+    ConstantTensor,
+    issparse,
+    sparse_constant,
+)
+from jaxcc.runtime.fork import jax_is_usable, require_jax
 
 from .checks import check_entries, check_shape
 from .frames import without_frames
@@ -88,7 +93,7 @@ def as_floats(name: str, value: Any) -> Array:
     """`value` as a float array of its own precision. NumPy input is copied and stays NumPy."""
     if hasattr(value, "shape"):
         check_size(name, tuple(value.shape))
-    if scipy.sparse.issparse(value):
+    if issparse(value):
         value = value.toarray()
     if not is_float_array(value):
         value = without_frames(name, value)
@@ -114,7 +119,7 @@ def as_exact_floats(name: str, value: Any) -> Array:
     floats = as_floats(name, value)
     if is_float_array(value) or is_traced(floats):
         return floats
-    value = value.toarray() if scipy.sparse.issparse(value) else without_frames(name, value)
+    value = value.toarray() if issparse(value) else without_frames(name, value)
     given = np.asarray(value)
     rounded = np.asarray(floats, np.float64)
     large = np.isfinite(rounded) & (np.abs(rounded) >= _WHOLE_IN_FLOAT64)
@@ -198,7 +203,7 @@ def as_matrix(
     name: str, value: Any, convert: Callable[[str, Any], Array] = as_floats, rank: int = 2
 ) -> Array:
     """Like `convert`, but sparse input stays sparse. It gets a leading axis if it lacks one."""
-    if not scipy.sparse.issparse(value) or value.ndim not in (rank - 1, rank):
+    if not issparse(value) or value.ndim not in (rank - 1, rank):
         return convert(name, value)
     if value.dtype.kind == "c":
         raise ValueError(f"{name} must hold real numbers: found values of type {value.dtype}")
@@ -208,11 +213,7 @@ def as_matrix(
     entries = value.tocoo()
     coords = (np.zeros(entries.nnz, np.int32),) * (rank - value.ndim) + tuple(entries.coords)
     values = convert(f"{name}.data", entries.data).astype(np.float64, copy=False)
-    if rank == 3:
-        return ConstantTensor.of(values, coords, shape)
-    matrix = ConstantMatrix((values, coords), shape)
-    matrix.eliminate_zeros()
-    return matrix
+    return sparse_constant(values, coords, shape)
 
 
 def as_mask(name: str, value: Any, length: int) -> ConstantMask:
@@ -231,7 +232,7 @@ def as_mask(name: str, value: Any, length: int) -> ConstantMask:
 
 def zeros(shape: tuple[int, int], name: str, *beside: Array | None) -> Array:
     """What stands for an array that was left out. It is sparse if one `beside` it is."""
-    if any(map(scipy.sparse.issparse, beside)):
+    if any(map(issparse, beside)):
         return ConstantMatrix(shape)
     check_size(name, shape)
     return np.zeros(shape)

@@ -1,6 +1,7 @@
 """A chance constraint, as the user states it."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -8,12 +9,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.sparse import issparse
 
-from jaxcc.support import Array
-from jaxcc.support.constants import ConstantMatrix, ConstantTensor
-from jaxcc.support.outliers import typical_samples
-from jaxcc.support.sparse import scaled_rows
+from jaxcc.numerics import Array, Matrix, issparse, row_counts, sparse_constant, tail_count
 
 from . import arrays, checks
 from .arrays import as_filled_vector, as_floats, check_size, is_float_array, is_narrow, is_traced
@@ -115,22 +112,60 @@ def fails(chance: ChanceConstraint, margins: Any) -> Any:
     return margins <= 0 if chance.strict else margins < 0
 
 
+def most_unsafe(chance: ChanceConstraint) -> int:
+    """How many samples a safe decision can leave unsafe: ⌊εN⌋ at θ = 0, and else ⌈εN⌉ − 1."""
+    count = float(tail_count(np, chance.epsilon, size := len(chance.samples)))
+    return min(math.floor(count) if chance.theta == 0 else math.ceil(count) - 1, size - 1)
+
+
+def moving_conditions(chance: ChanceConstraint) -> Bool[Array, " M"]:
+    """Which conditions have a direction b_m − A_mᵀx that depends on x."""
+    if chance.A is None:
+        return np.zeros(chance.b.shape[-2], bool)
+    if issparse(chance.A):
+        return np.bincount(chance.A.coords[0], minlength=chance.A.shape[0]) > 0
+    return (chance.A != 0).any((-2, -1))
+
+
+def has_A(chance: ChanceConstraint) -> bool:
+    """Whether the uncertainty multiplies x in some condition. An `A` of zeros counts as none."""
+    return bool(moving_conditions(chance).any())
+
+
+def uncertain_conditions(chance: ChanceConstraint) -> Bool[Array, " M"]:
+    """Which conditions depend on ξ. The others belong to the polyhedron."""
+    in_b = row_counts(chance.b) > 0 if issparse(chance.b) else (chance.b != 0).any(-1)
+    return in_b | moving_conditions(chance)
+
+
 def with_conditions(
     chance: ChanceConstraint, kept: Bool[np.ndarray, " M"], uncertain: Bool[np.ndarray, " M"]
 ) -> ChanceConstraint:
-    """The conditions that are not `kept` become 0 < 1, so that weights keep their places.
+    """The constraint with only the `kept` conditions, and with ξ only in the `uncertain` ones.
 
-    Those that are not `uncertain` lose their terms in ξ.
+    A condition that is not kept becomes 0 < 1, so that weights keep their places.
     """
-    A = chance.A
-    if A is not None and issparse(A):
-        used = uncertain[A.coords[0]]
-        A = ConstantTensor.of(A.data[used], [own[used] for own in A.coords], A.shape)
-    elif A is not None:
-        A = A * uncertain[:, None, None]
-    scaled = scaled_rows(chance.a, kept), scaled_rows(chance.b, uncertain)
-    a, b = (arrays.as_matrix("a condition", own) for own in scaled)
-    return replaced(chance, a=a, b=b, b0=np.where(kept, chance.b0, 1.0), A=A)
+    a, b = _masked(chance.a, kept), _masked(chance.b, uncertain)
+    b0, A = np.where(kept, chance.b0, 1.0), _masked(chance.A, uncertain)
+    return replaced(chance, a=a, b=b, b0=b0, A=A)
+
+
+def _masked(array: Matrix | None, kept: Bool[np.ndarray, " M"]) -> Matrix | None:
+    """An array with zeros for the conditions that are not `kept`."""
+    if not issparse(array):
+        return None if array is None else (array.T * kept).T
+    entries = array.tocoo()
+    return sparse_constant(entries.data * kept[entries.coords[0]], entries.coords, array.shape)
+
+
+def _reordered(array: Matrix | None, order: list[int], axis: int) -> Matrix | None:
+    """An array with its axis L, which is the `axis` counted from the last, in another order."""
+    if not issparse(array):
+        return None if array is None else array.take(np.array(order), axis)
+    entries = array.tocoo()
+    conditions, decisions, *columns = entries.coords
+    coords = conditions, np.argsort(order)[decisions], *columns
+    return sparse_constant(entries.data, coords, array.shape)
 
 
 def check_chance(chance: ChanceConstraint) -> None:
@@ -161,12 +196,6 @@ def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
     return filled(with_float_arrays(chance, axes), "b0", "b", -2)
 
 
-def probes_of(chance: ChanceConstraint) -> Float[np.ndarray, "probes K"]:
-    """A few samples of typical size, for a constraint in NumPy."""
-    directions, epsilon = chance.b if chance.A is None else None, float(chance.epsilon)
-    return typical_samples(chance.samples, directions, epsilon, float(chance.theta) / epsilon)
-
-
 def as_samples(value: Any, name: str = "samples") -> Float[Array, "N K"]:
     samples = as_floats(name, aligned(name, value, column_labels(value)))
     if samples.ndim not in (1, 2) or samples.size == 0:
@@ -189,14 +218,7 @@ def in_order(chance: ChanceConstraint, decisions: Names) -> ChanceConstraint:
     if decisions is None or chance.decision_names == decisions:
         return chance
     if places := matching_order("chance", chance.decision_names, decisions):
-        a, A, order = chance.a, chance.A, np.array(places)
-        assert a is not None
-        a = ConstantMatrix(a[:, order].sorted_indices()) if issparse(a) else a.take(order, -1)
-        if A is not None and issparse(A):
-            coords = A.coords[0], np.argsort(order)[A.coords[1]], A.coords[2]
-            A = ConstantTensor.of(A.data, coords, A.shape)
-        elif A is not None:
-            A = A.take(order, -2)
+        a, A = _reordered(chance.a, places, -1), _reordered(chance.A, places, -2)
         chance = replaced(chance, a=a, A=A)
     return replaced(chance, decision_names=decisions)
 
@@ -206,15 +228,13 @@ def fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
     if chance.a is None:
         return replaced(chance, a=arrays.zeros(shape, "a", chance.b))
     name, array = ("a", chance.a) if chance.A is None else ("A", chance.A)
-    if array.shape[1] != length:
-        raise ValueError(
-            f"{name} has shape {array.shape}, so L = {array.shape[1]}; expected L = {length}, "
-            "the length of cost."
-        )
+    if (found := array.shape[1]) != length:
+        expected = f"expected L = {length}, the length of cost"
+        raise ValueError(f"{name} has shape {array.shape}, so L = {found}; {expected}.")
     return chance
 
 
-def _as_conditions(size: int, width: int, **given: Any) -> tuple[Array, Array, Array, Array]:
+def _as_conditions(size: int, width: int, **given: Any) -> tuple[Any, Matrix, Array, Any]:
     """`a`, `b`, `b0` and `A`, each with its leading axis of conditions."""
     symbols = {"A": "(M, L, K)", "a": "(M, L)", "b": "(M, K)"}
     found = {}
@@ -231,12 +251,13 @@ def _as_conditions(size: int, width: int, **given: Any) -> tuple[Array, Array, A
     count = max(first.shape[0], 1) if first.ndim else 1
     check_size("the margins of the samples", (size, count))
     a, b, A = (found.get(name) for name in ("a", "b", "A"))
+    # `first` is A or else a, if either is given, and then has the length L.
     if A is not None:
         check_shape("A", A, (count, A.shape[1], width), symbols["A"])
         a = arrays.zeros(A.shape[:2], "a", A) if a is None else a
     if a is not None:
-        check_shape("a", a, (count, (a if A is None else A).shape[1]), symbols["a"])
-    b = arrays.zeros((count, width), "b", a if A is None else A) if b is None else b
+        check_shape("a", a, (count, first.shape[1]), symbols["a"])
+    b = arrays.zeros((count, width), "b", first) if b is None else b
     check_shape("b", b, (count, width), "(M, K), with M as in a or A and K as in samples,")
     return a, b, as_filled_vector("b0", b0, count, "(M,)"), A
 

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 
-from jaxcc.support import Array
+from jaxcc.numerics import Array, issparse
 
 
 class InvalidValue(ValueError):
@@ -39,7 +38,7 @@ def concrete(array: Array | None) -> np.ndarray | None:
 def check_finite(name: str, array: Array | None) -> None:
     if array is None or (type(array) is np.ndarray and np.isfinite(array).all()):
         return
-    if scipy.sparse.issparse(array):
+    if issparse(array):
         name, array = f"{name}.data", array.data
     if (values := concrete(array)) is not None:
         check_entries(name, values, np.isfinite(values), "a finite number")

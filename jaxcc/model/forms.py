@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxcc.numerics import issparse
+
 from .arrays import as_matrix
 from .chance import ChanceConstraint, as_samples, as_scalar
 from .checks import as_names
@@ -41,7 +43,7 @@ def supply_covers_demand(
         samples, columns = samples.take(np.array(order), 1), names
     places = columns or names or labels_of(supply, -2)
     count = samples.shape[1]
-    is_sparse = scipy.sparse.issparse(supply) or count > _WIDEST_DENSE
+    is_sparse = issparse(supply) or count > _WIDEST_DENSE
     identity = scipy.sparse.eye_array(count) if is_sparse else np.eye(count)
     if supply is None:
         supply, decisions = identity, places
@@ -91,11 +93,9 @@ def return_meets_target(
     b0 = 0.0 if target is None else -as_scalar("target", target)
     eye = scipy.sparse.eye_array if width > _WIDEST_DENSE else np.eye
     a, A = np.eye(1, length, width)[0], -eye(length, width)
-    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "strict": strict}
     names = ["return above target"]
-    return ChanceConstraint(
-        samples, a=a, b0=b0, A=A, names=names, decision_names=decisions, **given
-    )
+    given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names, "strict": strict}
+    return ChanceConstraint(samples, a=a, b0=b0, A=A, decision_names=decisions, **given)
 
 
 def target_name(holdings: tuple[str, ...]) -> str:

@@ -53,9 +53,8 @@ def without_frames(name: str, value: Any) -> Any:
         columns = [_from_polars(f"the column {c.name!r} of {name}", c) for c in value]
     elif _is_labelled(value, "pyarrow"):
         index, pairs = index_columns(value), zip(value.column_names, value.columns, strict=True)
-        columns = [
-            _from_arrow(f"the column {n!r} of {name}", c) for n, c in pairs if n not in index
-        ]
+        kept = [(label, column) for label, column in pairs if label not in index]
+        columns = [_from_arrow(f"the column {n!r} of {name}", column) for n, column in kept]
     elif isinstance(value, _types("polars", "Series")):
         return _from_polars(name, value)
     elif isinstance(value, _types("pyarrow", "Array", "ChunkedArray")):
@@ -90,11 +89,8 @@ def _from_polars(name: str, column: Any) -> np.ndarray:
 
 def _from_arrow(name: str, column: Any) -> np.ndarray:
     types, column = sys.modules["pyarrow"].types, decoded(column)
-    if (
-        types.is_nested(column.type)
-        and hasattr(column.type, "value_type")
-        and not column.null_count
-    ):
+    holds_lists = types.is_nested(column.type) and hasattr(column.type, "value_type")
+    if holds_lists and not column.null_count:
         return np.array([_from_arrow(name, row.values) for row in column])
     tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
     _check_column(name, column.type, any(test(column.type) for test in tests), column.null_count)

@@ -66,3 +66,8 @@ def float64_in_numpy(name: str) -> Callable[[Module], Module]:
         return cls
 
     return decorate
+
+
+def field_of(path: tuple) -> str:
+    """The name of the field that holds a PyTree's leaf, given the leaf's path."""
+    return getattr(path[-1], "name", "")

@@ -9,16 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcc.support import Array
-from jaxcc.support.constants import ConstantMask
-from jaxcc.support.quadratic import is_semidefinite, noise_of
+from jaxcc.numerics import Array, ConstantMask, issparse
+from jaxcc.numerics.quadratic import is_semidefinite, noise_of
 
 from . import checks
 from .arrays import as_filled_vector, as_floats, as_mask, as_matrix, fresh_view, is_traced
 from .chance import ChanceConstraint, check_chance, fit_length, in_order, normalized_chance
 from .checks import as_names, check_entries, check_finite, concrete
 from .labels import Names, aligned, first_labels, labels_of
-from .modules import filled, replaced, with_float_arrays
+from .modules import field_of, filled, replaced, with_float_arrays
 
 MAX_DECISIONS = 10**7
 
@@ -141,7 +140,7 @@ def widened(tree: Any) -> Any:
     """
 
     def widen(path: tuple, leaf: Array) -> Array:
-        narrow = leaf.dtype == np.float32 and getattr(path[-1], "name", "") != "epsilon"
+        narrow = leaf.dtype == np.float32 and field_of(path) != "epsilon"
         return leaf.astype(float, copy=False) if narrow else leaf
 
     if np.dtype(np.float32) not in {leaf.dtype for leaf in jax.tree.leaves(tree)}:
@@ -217,7 +216,7 @@ def _as_quadratic(given: Any, length: int, decisions: Names) -> Array | None:
     if given is None:
         return None
     matrix = as_matrix("quadratic", aligned("quadratic", given, decisions, decisions))
-    if getattr(given, "ndim", None) == 1 and matrix.ndim == 2:
+    if getattr(given, "ndim", None) == 1 and issparse(matrix):
         return matrix.toarray()[0]
     return matrix if matrix.ndim else as_filled_vector("quadratic", matrix, length, "(L,)")
 

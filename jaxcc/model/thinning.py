@@ -1,16 +1,20 @@
 """Holds large dense arrays that are mostly zeros as sparse ones, with the same numbers."""
 
+from typing import Any
+
 import numpy as np
-from scipy.sparse import issparse
 
-from jaxcc.support import HEURISTICS, Array
-from jaxcc.support.arithmetic import moving_conditions
-from jaxcc.support.constants import ConstantMatrix, ConstantTensor
-from jaxcc.support.sparse import dense
+from jaxcc.numerics import dense, sparse_constant
+from jaxcc.settings import Speed
 
-from .chance import ChanceConstraint
+from .chance import ChanceConstraint, has_A
 from .modules import replaced
 from .problem import Problem
+
+_SPARSE_FROM: Speed[int] = 2**17
+"""A smaller array stays dense."""
+_SPARSE_SHARE: Speed[float] = 0.1
+"""An array also stays dense if a larger share of its entries is not zero."""
 
 
 def thinned(problem: Problem, keep_layout: bool = False) -> Problem:
@@ -27,31 +31,27 @@ def thinned(problem: Problem, keep_layout: bool = False) -> Problem:
 
 
 def without_zero_A(problem: Problem) -> Problem:
-    """An `A` of zeros would rule out all that works only without one."""
-    zero = [c.A is not None and not moving_conditions(c.A).any() for c in problem.chance]
-    if not any(zero):
-        return problem
-    pairs = zip(problem.chance, zero, strict=True)
-    return replaced(problem, chance=tuple(replaced(c, A=None) if own else c for c, own in pairs))
+    """The problem with None for each `A` that is all zeros, which opens the quicker methods."""
+    constraints = [c if has_A(c) else replaced(c, A=None) for c in problem.chance]
+    return replaced(problem, chance=tuple(constraints))
 
 
 def _thinned(chance: ChanceConstraint, keep_layout: bool) -> ChanceConstraint:
     a, b, A = _thin(chance.a), chance.b, _thin(chance.A)
     if keep_layout and A is not chance.A:
         b = dense(b)
-    elif not keep_layout and (A is None or issparse(A)):
+    elif not keep_layout and not isinstance(A, np.ndarray):
+        # Beside a dense A, the directions are dense whatever b is.
         b = _thin(b)
     same = a is chance.a and b is chance.b and A is chance.A
     return chance if same else replaced(chance, a=a, b=b, A=A)
 
 
-def _thin(array: Array | None) -> Array | None:
-    if not isinstance(array, np.ndarray) or array.size < HEURISTICS.sparse_from:
+def _thin(array: Any) -> Any:
+    if not isinstance(array, np.ndarray) or array.size < _SPARSE_FROM:
         return array
     nonzero = array != 0
-    if np.count_nonzero(nonzero) > HEURISTICS.sparse_share * array.size:
+    if np.count_nonzero(nonzero) > _SPARSE_SHARE * array.size:
         return array
     coords = np.unravel_index(np.flatnonzero(nonzero), array.shape)
-    if array.ndim == 3:
-        return ConstantTensor.of(array[coords], coords, array.shape)
-    return ConstantMatrix((array[coords], coords), array.shape)
+    return sparse_constant(array[coords], coords, array.shape)

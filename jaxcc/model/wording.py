@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxcc.support.sparse import dense
-from jaxcc.support.text import number
+from jaxcc.numerics import dense
+from jaxcc.text import number
 
 from .chance import ChanceConstraint
 from .problem import Problem

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxcc.support.extras import require
+from jaxcc.runtime.extras import require
 
 BLUE, ORANGE, GREY, RED = "#1f6fb2", "#d9730d", "#6b7280", "#b91c1c"
 WIDTH, HEIGHT = 7.5, 4.5

@@ -4,17 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcc import risk
 from jaxcc.certificate import Certificate, certify, problem_of
 from jaxcc.certificate.verdict import decision_of, enclosure_of
-from jaxcc.model.chance import fails
-from jaxcc.model.problem import Problem, on_host
-from jaxcc.model.wording import condition_name
-from jaxcc.support.arithmetic import affine_margins, project, tail_count
-from jaxcc.support.ranking import spread_indices
-from jaxcc.support.text import number, printable
+from jaxcc.model import Problem, condition_name, fails, on_host
+from jaxcc.numerics import Indices, sparse, spread_indices, tail_count
+from jaxcc.numerics.arithmetic import project
+from jaxcc.program import conditions_of
+from jaxcc.text import number, printable
 
 from .canvas import BLUE, GREY, ORANGE, RED, axes, new_figure
 
@@ -49,10 +48,11 @@ def _draw(certificate: Certificate, index: int, ax: Any) -> Any:
     ax, failures = axes(ax, _height(count)), enclosure_of(certificate, index).failures(unsafe)
     ranked = np.lexsort((-certificate.violation_by_condition(index), -failures))
     shown = np.sort(ranked[:_MOST_CONDITIONS])
-    directions, offsets = affine_margins(chance, decision_of(certificate))
-    places, provided = np.arange(len(shown)), offsets[shown]
+    conditions, x = conditions_of(chance), decision_of(certificate)
+    directions = sparse.with_values(conditions.b, conditions.directions(np, x))
+    places, provided = np.arange(len(shown)), conditions.offsets(np, x)[shown]
 
-    def strips(samples: Int[np.ndarray, " n"]) -> tuple[Float[np.ndarray, "m n"], ...]:
+    def strips(samples: Indices) -> tuple[Float[np.ndarray, "m n"], ...]:
         samples = samples[spread_indices(len(samples), _MOST_SAMPLES)]
         needs = -project(directions[shown], chance.samples[samples])
         return needs, places[:, None] + np.random.default_rng(0).uniform(-0.28, 0.28, len(samples))
@@ -71,12 +71,10 @@ def _draw(certificate: Certificate, index: int, ax: Any) -> Any:
     ax.set_yticks(places, names, parse_math=False)
     what = "demand" if chance.A is None else "loss"
     ax.set(xlabel=f"{what} in each row", ylim=(len(shown) - 0.5, -0.5))
-    ax.set_ylabel(
-        f"{len(shown)} of {count:,}: " * (len(shown) < count) + "condition (rows that fail)"
-    )
-    ax.legend(
-        ncols=4, frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.2
-    )
+    part = f"{len(shown)} of {count:,}: " if len(shown) < count else ""
+    ax.set_ylabel(f"{part}condition (rows that fail)")
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.2}
+    ax.legend(ncols=4, frameon=False, **below)
     share = f"{len(unsafe):,} of {size:,} rows fail ({len(unsafe) / size:.1%})"
     _set_title(ax, certificate, index, f"{share}, and ε allows {100 * float(chance.epsilon):g}%")
     return ax
@@ -95,9 +93,8 @@ def _set_title(ax: Any, certificate: Certificate, index: int, subject: str) -> N
     elif certificate.violation_probability[index] > chance.epsilon:
         verdict = f"NOT CERTIFIED: the decision fails at {radius}"
     else:
-        cause = (
-            "another chance constraint" if certificate.in_domain else "its bounds or other limits"
-        )
+        inside = certificate.in_domain
+        cause = "another chance constraint" if inside else "its bounds or other limits"
         verdict = f"NOT CERTIFIED: the decision fails {cause}"
     ax.set_title(f"{verdict}\n{subject}", color="black" if certificate else RED)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcc.search.calibrate import Calibration
-from jaxcc.search.result import Result, label
-from jaxcc.support.text import number, numbers, percent
+from jaxcc.calibration.table import Calibration
+from jaxcc.solving.result import Result, label
+from jaxcc.text import number, numbers, percent
 
 from .canvas import BLUE, GREY, ORANGE, axes
 

@@ -5,22 +5,43 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
 
-from jaxcc.engine.driver import Engine
-from jaxcc.engine.integer.relaxation import Patience
-from jaxcc.engine.meter import Meter
-from jaxcc.model.problem import Problem
-from jaxcc.support import HEURISTICS, TOLERANCES, text
-from jaxcc.support.arithmetic import relative_gap
+from jaxcc import text
+from jaxcc.engine import HASTY_NODES, Engine, Meter, Patience
+from jaxcc.engine.meter import GRACE_SECONDS, RESERVED_SOLVES
+from jaxcc.model import Problem
+from jaxcc.numerics.arithmetic import relative_gap
+from jaxcc.settings import COARSE, GAP, OPTIMAL, Search
 
-from .result import Step
+from .decision import Decision, cost_of
+
+_MANY_INTEGERS: Search[int] = 500
+"""With so many integers, a search's programs stop at a gap that HiGHS mostly reaches at the
+root."""
+
 
 Answer = TypeVar("Answer")
 _TO_THE_END = Patience()
 _QUIET_SECONDS = 1.0
+
+
+class Step(NamedTuple):
+    """One step of a search.
+
+    Attributes:
+        stage: The search that made it, such as "tuning" or "bisection".
+        value: The cost, loss or budget that was tried. It is infinite if nothing was found.
+        accepted: Whether the step gave a decision that the search could use.
+        seconds: When it ended, counted from the start of the solve.
+    """
+
+    stage: str
+    value: float
+    accepted: bool
+    seconds: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +67,10 @@ class Effort:
     display: "Display | None" = None
 
     @classmethod
-    def from_now(cls, time_limit: float | None = None, gap: float | None = None) -> "Effort":
+    def from_now(cls, seconds: float = math.inf, gap: float | None = None) -> "Effort":
         start = time.monotonic()
-        deadline = math.inf if time_limit is None else start + time_limit
-        return cls(start, deadline, math.inf, Meter(deadline + TOLERANCES.grace), [], [], gap)
+        deadline = start + max(seconds, 0)
+        return cls(start, deadline, math.inf, Meter(deadline + GRACE_SECONDS), [], [], gap)
 
     def share(self, work: float = math.inf, seconds: float = math.inf) -> "Effort":
         """The limits of a search that may do this much more, within this one's."""
@@ -64,7 +85,7 @@ class Effort:
     @property
     def out_of_time(self) -> bool:
         # Where solves are long, the last one must leave time to turn its point into a decision.
-        reserve = HEURISTICS.reserved_solves * self.meter.longest_solve - TOLERANCES.grace
+        reserve = RESERVED_SOLVES * self.meter.longest_solve - GRACE_SECONDS
         return self.seconds_left <= (0 if self.meter.certifies_at_once else max(reserve, 0))
 
     def is_over(self, best: Any) -> bool:
@@ -80,15 +101,15 @@ class Effort:
 
     def hasty(self, problem: Problem) -> "Effort":
         """For a search, whose programs with integers are steps and need not be solved in full."""
-        many = problem.integer is not None and problem.integer.sum() >= HEURISTICS.many_integers
-        gap = HEURISTICS.hasty_gap_of_many if many else HEURISTICS.hasty_gap
-        return dataclasses.replace(self, branching=Patience(gap, nodes=HEURISTICS.hasty_nodes))
+        many = problem.integer is not None and problem.integer.sum() >= _MANY_INTEGERS
+        gap = COARSE / 2 if many else OPTIMAL
+        return dataclasses.replace(self, branching=Patience(gap, nodes=HASTY_NODES))
 
     def gap_or(self, least: float) -> float:
         return max(self.gap or 0.0, least)
 
     def patience(self, proving: bool = False) -> Patience:
-        gap = self.branching.gap if self.gap is None else self.gap_or(TOLERANCES.branching_gap)
+        gap = self.branching.gap if self.gap is None else self.gap_or(GAP)
         return self.branching._replace(gap=gap, deadline=self.deadline, proving=proving)
 
     def engine(self, repeated: bool = False) -> Engine:
@@ -102,6 +123,13 @@ class Effort:
     def record(self, stage: str, value: float, accepted: bool) -> None:
         seconds = time.monotonic() - self.start
         self.history.append(Step(stage, float(value), bool(accepted), seconds))
+
+    def record_decision(self, stage: str, decision: Decision | None) -> None:
+        self.record(stage, cost_of(decision), decision is not None)
+
+    def quiet(self) -> "Effort":
+        """For a search on a relaxation, whose costs are no decision's: it shows and records none."""
+        return dataclasses.replace(self, history=[], display=None)
 
 
 class Display:
@@ -122,10 +150,10 @@ class Display:
 
 
 @contextlib.contextmanager
-def displayed(effort: Effort, method: str) -> Iterator[Effort]:
+def displayed(effort: Effort, method: str, hidden: bool = False) -> Iterator[Effort]:
     form = "{desc}: {elapsed}{postfix}"
     with progress(method, bar_format=form, delay=_QUIET_SECONDS, miniters=0) as bar:
-        yield dataclasses.replace(effort, display=Display(bar))
+        yield dataclasses.replace(effort, display=None if hidden else Display(bar))
 
 
 def progress(description: str, total: float | None = None, **options: Any) -> tqdm:

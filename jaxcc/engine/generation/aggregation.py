@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.engine.formulation import pieces
-from jaxcc.engine.formulation.pieces import ZERO, Means
-from jaxcc.engine.formulation.program import Block
-from jaxcc.support import HEURISTICS
-from jaxcc.support.ranking import label_equal, ranks_within
+from jaxcc.numerics import Indices, label_equal, ranks_within
+from jaxcc.program import ZERO, Block, Means, join, pieces
+from jaxcc.settings import Speed
 
 from .separation import NO_PAIRS, Pairs
+
+_AGGREGATE_FROM: Speed[int] = 48
+"""From so many violations on, equal ones are looked for, and share a row."""
+_COARSE_FROM: Speed[int] = 16
+"""Violations that would fill so many rounds share rows even if they are not equal."""
 
 
 class Violations(NamedTuple):
@@ -30,7 +33,7 @@ class Violations(NamedTuple):
     """
 
     highest: Pairs
-    labels: Int[np.ndarray, " n"]
+    labels: Indices
     further: Pairs = NO_PAIRS
 
     @property
@@ -38,11 +41,11 @@ class Violations(NamedTuple):
         return int(self.labels.max()) + 1 if len(self.labels) else 0
 
 
-class Rows(NamedTuple):
+class NamedRows(NamedTuple):
     """Rows piece − reference ≤ slack, each named by its aggregate and its piece."""
 
-    aggregates: Int[np.ndarray, " n"]
-    pieces: Int[np.ndarray, " n"]
+    aggregates: Indices
+    pieces: Indices
 
 
 class Aggregates:
@@ -57,10 +60,10 @@ class Aggregates:
     """
 
     def __init__(self, block: Block, reference: Int[np.ndarray, "G N"]):
-        self._size, self._pieces = len(block.samples), len(block.b0) + 1
+        self._size, self._pieces = len(block.samples), len(block.w) + 1
         self.reference, none = reference.ravel(), np.zeros(0, int)
         self.of = np.full(reference.size, -1, np.int32)
-        self.members, self.sizes, self.leaders, self.rows = none, none, none, Rows(none, none)
+        self.members, self.sizes, self.leaders, self.rows = none, none, none, NamedRows(none, none)
 
     def violations(self, highest: Pairs, slacks: Float[np.ndarray, " n"]) -> Violations:
         """Those of a scan's pairs that need a new row.
@@ -82,7 +85,7 @@ class Aggregates:
             covered = exact[owners] | (unanimous & covered)
         highest = highest.take(~covered)
         labels = np.arange(len(highest.items))
-        if shared or len(labels) >= HEURISTICS.aggregate_from:
+        if shared or len(labels) >= _AGGREGATE_FROM:
             labels = label_equal(highest.values, *self._identity(highest))
         return Violations(highest, labels)
 
@@ -96,7 +99,7 @@ class Aggregates:
         ranks = ranks_within(np.where(first.pieces == ZERO, left, first.pieces), -first.values)
         later = np.ones(violations.rows, bool)
         later[np.argpartition(ranks, room)[:room]] = False
-        many = violations.rows > HEURISTICS.coarse_from * room
+        many = violations.rows > _COARSE_FROM * room
         if many or self._shared(first.items[later]).any():
             # So many would take too long one by one, and go into coarse aggregates.
             ranks = ranks_within(label_equal(*self._identity(first)), -first.values)
@@ -118,7 +121,7 @@ class Aggregates:
         known = (pairs.pieces == self.reference[pairs.items]) | self._has_row(pairs)
         self.add_alone(pairs.take(~known & ~self._shared(pairs.items)))
 
-    def add(self, pairs: Pairs, labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " split"]:
+    def add(self, pairs: Pairs, labels: Indices) -> Int[np.ndarray, " split"]:
         """Makes an aggregate with a row of each label. Returns those that have lost members."""
         if labels.max(initial=-1) + 1 == len(labels) and not self._shared(pairs.items).any():
             self.add_alone(pairs)
@@ -142,16 +145,17 @@ class Aggregates:
         self._name(targets[new], pairs.pieces[first][new])
         return np.unique(sources[split])
 
-    def means(self, block: Block, aggregates: Int[np.ndarray, " n"]) -> Means:
+    def means(self, block: Block, aggregates: Indices) -> Means:
         wanted, index = np.unique(aggregates, return_inverse=True)
         members = self.members[np.isin(self.of[self.members], wanted)]
-        labels, own = np.searchsorted(wanted, self.of[members]), pieces.own_means(block, members)
+        labels = np.searchsorted(wanted, self.of[members])
+        own = pieces.own_means(np, block, members)
         mass = np.bincount(labels, own.slopes, len(wanted))
         table = pieces.sums(own, labels, len(wanted)) / np.where(mass > 0, mass, 1)[:, None]
         return Means((mass / self.sizes[wanted])[index], table, index)
 
     def _name(self, aggregates: np.ndarray, chosen: np.ndarray) -> None:
-        self.rows = Rows(*map(np.concatenate, zip(self.rows, (aggregates, chosen), strict=True)))
+        self.rows = join([self.rows, NamedRows(aggregates, chosen)])
 
     def _shared(self, items: np.ndarray) -> Bool[np.ndarray, " n"]:
         return np.append(self.sizes, 0)[self.of[items]] > 1

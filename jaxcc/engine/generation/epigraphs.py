@@ -6,15 +6,17 @@ With FᵀF the cost's matrix, its quadratic part is half the sum of the squares 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.sparse import csr_array, eye_array
 
-from jaxcc.engine.formulation.cones import Cone
-from jaxcc.engine.formulation.entries import Entries, entries_of, join
-from jaxcc.engine.formulation.program import Code, Program
 from jaxcc.engine.solvers.base import Answer, Solver
-from jaxcc.support import HEURISTICS, TOLERANCES, ULP
-from jaxcc.support.quadratic import square_root
+from jaxcc.engine.solvers.cones import Cone
+from jaxcc.numerics import ULP, Indices, Scalar, X, square_root
+from jaxcc.program import Code, Entries, Program, entries_of, join, table_entries
+from jaxcc.settings import DUST, DWARFING, FEASIBLE, GROWTH, NOISE, SMALL_SHARE, Speed
+
+_RANGE_TANGENTS: Speed[int] = 5
+"""For branching, a square of a bounded variable starts with so many tangents."""
 
 
 class Squares:
@@ -36,19 +38,19 @@ class Squares:
         rows = None if budget_row is None else np.full(len(self._units), budget_row)
         self.columns = solver.add_columns(self._units**2, rows, np.ones(len(self._units)))
 
-    def touch(self, x: Float[np.ndarray, " L"]) -> None:
+    def touch(self, x: X) -> None:
         """Makes the model exact at x."""
         points = self._root @ x
         # At dust the tangent is q ≥ 0 again, with entries that a solver would drop.
-        clear = np.abs(points) > HEURISTICS.least_tangent * np.abs(points).max()
+        clear = np.abs(points) > np.abs(points).max() / DWARFING
         self._add_tangents(np.flatnonzero(clear & (points**2 > ULP * self._units**2)), points)
 
     def cover_ranges(self) -> None:
         """Spreads tangents evenly between the bounds of each u that has two."""
         lower, upper = self._factors * self.solver.bounds[:, self._sources]
-        for share in np.linspace(0, 1, HEURISTICS.range_tangents):
+        for share in np.linspace(0, 1, _RANGE_TANGENTS):
             points = lower + share * (upper - lower)
-            near = np.abs(points) < HEURISTICS.plain_size * self._units
+            near = np.abs(points) < self._units / SMALL_SHARE
             self._add_tangents(np.flatnonzero(near & (points != 0)), points)
 
     def cut(self, answer: Answer, rough: bool) -> bool:
@@ -60,11 +62,11 @@ class Squares:
         if answer.code == Code.UNBOUNDED:
             # A square outgrows every ray, so the next tangent is further out along this one.
             steps = np.abs(z / solver.column_scales[: len(z)])
-            chosen = np.flatnonzero(steps[self._sources] > HEURISTICS.dust * steps.max())
-            self._units[chosen] *= HEURISTICS.tangent_growth
+            chosen = np.flatnonzero(steps[self._sources] > DUST * steps.max())
+            self._units[chosen] *= GROWTH
             return self._add_tangents(chosen, np.sign(points) * self._units)
         size = self._cost_size(z, points) / len(points)
-        share = HEURISTICS.rough_square_cut if rough else TOLERANCES.square_cut
+        share = NOISE if rough else FEASIBLE
         chosen = np.flatnonzero(points**2 / 2 - z[self.columns] > share * size)
         return self._add_tangents(chosen, points, size)
 
@@ -78,10 +80,9 @@ class Squares:
         points, count = points[chosen], len(chosen)
         columns = np.stack([self._sources[chosen], self.columns[chosen]], axis=1)
         values = np.stack([points * self._factors[chosen], -np.ones(count)], axis=1)
-        entries = Entries(np.arange(count).repeat(2), columns.ravel(), values.ravel())
         if count:
             units = np.minimum(self.solver.column_scales[self.columns[chosen]], size)
-            self.solver.add_rows(entries, points**2 / 2, units)
+            self.solver.add_rows(table_entries(columns, values), points**2 / 2, units)
         return count > 0
 
 
@@ -91,7 +92,7 @@ class Epigraphs(NamedTuple):
     cost: Squares | None = None
     ridge: Squares | None = None
 
-    def priced(self, linear: np.ndarray, weight: float, ridge: float) -> np.ndarray:
+    def priced(self, linear: np.ndarray, weight: Scalar, ridge: Scalar) -> np.ndarray:
         """The costs of the first columns, given those of the layout and the two weights."""
         for squares, price in zip(self, (weight, ridge), strict=True):
             if squares:
@@ -99,7 +100,7 @@ class Epigraphs(NamedTuple):
                 linear[squares.columns] = price
         return linear
 
-    def touch(self, x: Float[np.ndarray, " L"]) -> None:
+    def touch(self, x: X) -> None:
         for squares in filter(None, self):
             squares.touch(x)
 
@@ -111,11 +112,10 @@ class Epigraphs(NamedTuple):
         return sum(squares.cut(answer, rough) for squares in filter(None, self)) > 0
 
 
-def epigraphs(
-    solver: Solver, program: Program, budget_row: int, guess: Float[np.ndarray, " L"] | None
-) -> Epigraphs:
+def epigraphs(solver: Solver, program: Program, guess: X | None) -> Epigraphs:
     """Adds to a solver that has the core what the quadratic terms need there."""
-    cost, ridge, row = None, None, None if program.budget is None else budget_row
+    cost, ridge = None, None
+    row = None if program.budget is None else program.layout.budget_row.start
     if solver.takes_curvature:
         if program.quadratic is not None and row is not None:
             _add_budget_cone(solver, square_root(program.quadratic), row, guess)
@@ -134,7 +134,7 @@ def _sizes(solver: Solver, root: csr_array) -> Float[np.ndarray, " n"]:
     return np.sqrt(root**2 @ solver.column_scales[: root.shape[1]] ** 2)
 
 
-def _add_images(solver: Solver, root: csr_array, sizes: np.ndarray) -> Int[np.ndarray, " n"]:
+def _add_images(solver: Solver, root: csr_array, sizes: np.ndarray) -> Indices:
     """Free columns for u, and the rows that define them."""
     count = root.shape[0]
     images = solver.add_columns(sizes)
@@ -144,7 +144,7 @@ def _add_images(solver: Solver, root: csr_array, sizes: np.ndarray) -> Int[np.nd
     return images
 
 
-def _add_budget_cone(solver: Solver, root: csr_array, row: int, guess: np.ndarray | None) -> None:
+def _add_budget_cone(solver: Solver, root: csr_array, row: int, guess: X | None) -> None:
     """‖(u, v)‖ ≤ β with β − v = s gives ‖u‖²/2 ≤ s (β + v)/2, best for an s of the size of ‖u‖."""
     usual = float(_sizes(solver, root).mean())
     size = usual if guess is None else float(np.linalg.norm(root @ guess)) or usual

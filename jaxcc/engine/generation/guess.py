@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from jaxcc.engine.formulation.layout import Lifted
-from jaxcc.engine.formulation.program import Block, Program
-from jaxcc.support import HEURISTICS
-from jaxcc.support.ranking import smallest_values, spread_indices
+from jaxcc.numerics import X, smallest_values, spread_indices
+from jaxcc.program import Block, Program
+from jaxcc.settings import GROWTH, QUANTILE_PROBES, Speed
 
-from .separation import Scan, lifted_at
+from .separation import Scan
+
+SUBSAMPLE: Speed[int] = 4
+"""A guess comes from one sample in so many. The value 1 turns guessing off."""
+_DEEPEST_FURTHER: Speed[int] = 6
+"""The most rows that a violated condition gets in a round, for its own worst samples."""
+
 
 _USUAL_EPSILON = 0.1
 """ALSO-X's blocks do not know ε."""
@@ -23,10 +28,7 @@ def _tail_size(block: Block) -> float:
 
 
 def _long_tail(block: Block) -> float:
-    if block.A is None:
-        return max(HEURISTICS.long_tail_per_condition * len(block.b0), HEURISTICS.long_tail)
-    freedom = min(block.b.size / block.groups, block.a.shape[1])
-    return max(freedom, HEURISTICS.long_tail_with_A)
+    return block.conditions.long_tail(block.groups)
 
 
 def is_long(block: Block) -> bool:
@@ -40,17 +42,15 @@ def depth_by_condition(block: Block) -> int:
     An item gets one row a round, which is too slow where conditions outnumber the tail's samples.
     """
     tail = max(int(_tail_size(block)), 0) + 1
-    wide = block.kind == "joint" and len(block.b0) >= HEURISTICS.wide_from * tail
-    return min(tail, HEURISTICS.deepest_further) if wide else 0
+    wide = block.kind == "joint" and len(block.w) >= GROWTH * tail
+    return min(tail, _DEEPEST_FURTHER) if wide else 0
 
 
 def subsampled(block: Block, thinning: int) -> Block:
     """The block on one sample in `thinning`, or itself if it is small enough as it is."""
-    if not block.groups or thinning == 1:
+    if not block.groups or thinning == 1 or _tail_size(block) < 2 * _long_tail(block):
         return block
-    size, least = len(block.samples), HEURISTICS.subsample_tail if block.A is None else 0
-    if _tail_size(block) < max(2 * _long_tail(block), least):
-        return block
+    size = len(block.samples)
     kept = np.arange(size) if block.slopes is None else np.flatnonzero(block.slopes)
     counts = block.counts - (size - len(kept))
     if counts.min() <= 0:
@@ -64,15 +64,14 @@ def subsampled(block: Block, thinning: int) -> Block:
     )
 
 
-def scan_at(
-    program: Program, block: Block, products: np.ndarray | None, x: np.ndarray | None
-) -> Scan:
+def scan_at(program: Program, block: Block, products: np.ndarray | None, x: X | None) -> Scan:
     """The margins at the guess x. Without one, the conditions share the tail equally."""
-    scan = Scan(block, products, Lifted(np.zeros(len(block.b0)), None, np.zeros(block.groups)))
-    if block.A is None and x is None and HEURISTICS.equal_tails:
-        values = scan.margins(spread_indices(len(block.samples), HEURISTICS.quantile_probes))
-        share = max(_tail_size(block), 0) / len(block.samples) / block.uncertain.sum()
-        rank = min(int(share * values.shape[1]), values.shape[1] - 1)
-        return scan._replace(point=scan.point._replace(y=-smallest_values(values, rank + 1)[:, -1]))
-    x = np.clip(0, program.lower, program.upper) if x is None else x
-    return scan._replace(point=lifted_at(block, x, scan.point.t))
+    start = np.clip(0, program.lower, program.upper) if x is None else x
+    scan = Scan(block, products, block.conditions.lift(block.w, start, np.zeros(block.groups)))
+    if x is not None or block.conditions.lifted:
+        return scan
+    scan = scan._replace(point=scan.point._replace(y=np.zeros(len(block.w))))
+    values = scan.margins(spread_indices(len(block.samples), QUANTILE_PROBES))
+    share = max(_tail_size(block), 0) / len(block.samples) / block.uncertain.sum()
+    rank = min(int(share * values.shape[1]), values.shape[1] - 1)
+    return scan._replace(point=scan.point._replace(y=-smallest_values(values, rank + 1)[:, -1]))

@@ -2,20 +2,22 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
-from jaxcc.engine.formulation.core import Goal
-from jaxcc.engine.formulation.program import Code, Program, plainly_infeasible, within_bounds
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import FAILURE, Answer
 from jaxcc.engine.solvers.choice import Use
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.numerics import X
+from jaxcc.program import Code, Goal, Program
+from jaxcc.settings import Speed, Tolerance
 
 from . import restarts
-from .guess import is_long, subsampled
+from .guess import SUBSAMPLE, is_long, subsampled
 from .master import Data, Master, Plan, data_of
 from .seeding import Coverage
+
+_RESTARTS: Speed[int] = 4
+"""The most times that one solve seeds a new master for the sake of speed."""
+_MOST_ROUNDS: Tolerance[int] = 1000
+"""A solve fails after so many rounds, which only rounding can keep going."""
 
 
 class WarmStart(NamedTuple):
@@ -32,7 +34,7 @@ class WarmStart(NamedTuple):
     data: Data
     use: Use
     master: Master | None = None
-    x: Float[np.ndarray, " L"] | None = None
+    x: X | None = None
 
 
 def generate_rows(master: Master, rough: bool = False) -> tuple[Answer, Master]:
@@ -41,7 +43,7 @@ def generate_rows(master: Master, rough: bool = False) -> tuple[Answer, Master]:
     A `rough` solve stops at the first point that makes a good guess, and checks nothing.
     """
     meter, answer = master.solver.meter, None
-    for _ in range(TOLERANCES.most_rounds):
+    for _ in range(_MOST_ROUNDS):
         if meter.out_of_time:
             break
         # 2. Solve.
@@ -73,12 +75,12 @@ def solve(
     start: WarmStart, program: Program, goal: Goal, meter: Meter, rough: bool = False
 ) -> tuple[Answer, WarmStart]:
     """As `generate_rows`. If the program is unbounded, the answer's z is a feasible point."""
-    if plainly_infeasible(program):
+    if program.is_plainly_infeasible():
         return Answer(Code.INFEASIBLE, checked=True), start
     answer, master = generate_rows(_first_master(start, program, goal, meter), rough)
     start = start._replace(master=master, use=master.plan.use)
     if answer.code == Code.SUCCESSFUL:
-        x = within_bounds(program, answer.z[master.layout.x.part])
+        x = program.within_bounds(answer.z[master.layout.x.part])
         return answer, start._replace(x=x)
     if answer.code == Code.UNBOUNDED:
         # A ray alone does not show that there is a point to start from.
@@ -94,7 +96,7 @@ def solve(
 def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) -> Master:
     """1. Seed, unless the last master can go on."""
     coverage = Coverage(long=any(map(is_long, program.blocks)))
-    plan = Plan(start.x, coverage, start.use, HEURISTICS.restarts)
+    plan = Plan(start.x, coverage, start.use, _RESTARTS)
     if start.master and start.master.can_become(program):
         start.master.become(program, goal, plan._replace(coverage=start.master.plan.coverage))
         return start.master
@@ -103,9 +105,9 @@ def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) 
     return Master(start.data, program, goal, plan, meter)
 
 
-def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> np.ndarray | None:
+def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> X | None:
     """The solution on a subsample or, if there is none, the nearest thing to one."""
-    blocks = tuple(subsampled(block, HEURISTICS.subsample) for block in program.blocks)
+    blocks = tuple(subsampled(block, SUBSAMPLE) for block in program.blocks)
     if all(new is old for new, old in zip(blocks, program.blocks, strict=True)):
         return None
     program = program._replace(blocks=blocks)
@@ -116,9 +118,7 @@ def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> np.ndarray
     return start.x
 
 
-def _least_shortfall(
-    start: WarmStart, program: Program, meter: Meter, rough: bool
-) -> np.ndarray | None:
+def _least_shortfall(start: WarmStart, program: Program, meter: Meter, rough: bool) -> X | None:
     return solve(start, program._replace(elastic=True), Goal(shortfall=1.0), meter, rough)[1].x
 
 

@@ -5,19 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation import core, pieces
-from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.core import Goal
-from jaxcc.engine.formulation.entries import join
-from jaxcc.engine.formulation.layout import Layout, layout_of
-from jaxcc.engine.formulation.program import Block, Code, Program
-from jaxcc.engine.formulation.quantiles import WorstSamples
-from jaxcc.engine.formulation.units import Units
-from jaxcc.engine.meter import Meter
+from jaxcc.engine.core import Core, curvature, entries_in, solver_bounds
+from jaxcc.engine.meter import WORK_OF_A_MARGIN, WORK_OF_A_SEED, WORK_OF_A_STEP, Meter
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.choice import Use, choose_solver
-from jaxcc.support import HEURISTICS
-from jaxcc.support.arithmetic import same_numbers
+from jaxcc.engine.solvers.cones import Cones
+from jaxcc.engine.worst_samples import WorstSamples
+from jaxcc.numerics import X, same_numbers
+from jaxcc.program import Block, Code, Goal, Layout, Program, Tail, Units, join, pieces, scales_of
+from jaxcc.program.statement import objective, tail_of
+from jaxcc.program.terms import Rows
+from jaxcc.settings import Speed
 
 from .aggregation import Violations
 from .epigraphs import epigraphs
@@ -25,6 +23,13 @@ from .guess import scan_at
 from .sample_rows import SampleRows, Seeded
 from .seeding import Coverage, seed, whole_seed
 from .separation import far_pairs, kept_products
+
+_ROUND_SHARE: Speed[float] = 1 / 8
+"""A round adds at most this share of the master's rows, since most violations are an overshoot."""
+_ROUND_ROWS: Speed[int] = 64
+"""However small the master is, a round may add so many rows."""
+_WARM_DRIFT: Speed[int] = 16
+"""A master is seeded afresh once its size, or a weight, has changed by this factor."""
 
 
 class Data(NamedTuple):
@@ -47,16 +52,16 @@ class Data(NamedTuple):
 
 def data_of(program: Program, units: Units) -> Data:
     blocks = dict(enumerate(program.blocks))
-    products = {j: kept_products(b) for j, b in blocks.items() if core.live_groups(b).any()}
+    products = {j: kept_products(b) for j, b in blocks.items() if b.live.any()}
     worst = {j: WorstSamples() for j, b in blocks.items() if b.kind == "quantile"}
     margins = sum(len(b.samples) * _pass_width(b) for j, b in blocks.items() if j in products)
     far = {j: far_pairs(blocks[j]) for j in products}
-    pass_work = HEURISTICS.work_of_a_margin * margins
-    return Data(layout_of(program), units, products, far, worst, pass_work)
+    pass_work = WORK_OF_A_MARGIN * margins
+    return Data(program.layout, units, products, far, worst, pass_work)
 
 
 def _pass_width(block: Block) -> int:
-    return len(block.b0) + min(block.b.shape[1], block.b.size)
+    return len(block.w) + min(block.samples.shape[1], block.conditions.b.size)
 
 
 class Plan(NamedTuple):
@@ -69,7 +74,7 @@ class Plan(NamedTuple):
         relaxed: Whether it has been seeded afresh at the least shortfall.
     """
 
-    guess: Float[np.ndarray, " L"] | None
+    guess: X | None
     coverage: Coverage
     use: Use
     restarts: int
@@ -89,24 +94,24 @@ class Master:
         self.data, self.layout = data, data.layout
         self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
         self.blocked_in: int | None = None
-        seeded = {index: self._seeded(index) for index in data.products}
-        cones = Cones(core.cones(program, self.layout))
-        self.solver = choose_solver(program, cones, plan.coverage.long, plan.use, meter)
-        column_scales, row_scales = core.scales(program, self.layout, data.units)
+        core = self._core()
+        seeded = {j: self._seeded(j, core.statement.tails[j]) for j in data.products}
+        self.solver = choose_solver(program, Cones(core.cones), plan.coverage.long, plan.use, meter)
+        column_scales, row_scales, _ = scales_of(np, program, data.units)
         self.goal_units = np.append(data.units.cost, column_scales[self.layout.levels.part])
         """The typical sizes of the cost and of the levels."""
         self.solver.add_columns(column_scales)
-        parts = [core.matrix(program, self.layout), *(s.risk.entries for s in seeded.values())]
-        sides, equal = self._sides(seeded), core.equalities(self.layout)
-        self.solver.add_rows(join(parts).by_row(), sides, row_scales, equal)
-        self.epigraphs = epigraphs(self.solver, program, self.layout.budget_row, plan.guess)
+        risks = [each.risk for each in seeded.values()]
+        entries = join([core.matrix, *map(entries_in, risks)]).by_row()
+        self.solver.add_rows(entries, _sides(core, risks), row_scales, core.equal)
+        self.epigraphs = epigraphs(self.solver, program, plan.guess)
         self._set_goal()
-        self.solver.start_from(*core.definitions(self.layout))
+        self.solver.start_from(*core.defined)
         self._core_rows = len(self.solver.sides)
         self.samples = {index: SampleRows(self.solver, each) for index, each in seeded.items()}
         self._first_weights = [block.w for block in program.blocks]
         self._first_rows = len(self.solver.sides)
-        meter.work += HEURISTICS.work_of_a_seed + HEURISTICS.passes_of_a_seed * data.pass_work
+        meter.work += WORK_OF_A_SEED + 4 * data.pass_work
 
     @property
     def sample_row_count(self) -> int:
@@ -125,7 +130,7 @@ class Master:
         """The solver's claim. With proxies, one that cannot resume only finds a better guess."""
         self.rounds += 1
         self.solver.meter.rounds += 1
-        self.solver.meter.work += HEURISTICS.work_of_a_round + self.data.pass_work
+        self.solver.meter.work += 2 * WORK_OF_A_STEP + self.data.pass_work
         scouting = self.has_proxies and not self.solver.resumes and self.plan.restarts > 0
         return self.solver.propose(rough or scouting)
 
@@ -150,9 +155,9 @@ class Master:
             if had_proxies and answer.code == Code.INFEASIBLE:
                 self.blocked_in = self.rounds
             return had_proxies
-        conditions = sum(len(each.block.b0) for each in self.samples.values())
-        growth = int(HEURISTICS.round_share * self.sample_row_count)
-        room = max(growth, HEURISTICS.round_rows, conditions)
+        conditions = sum(len(each.block.w) for each in self.samples.values())
+        growth = int(_ROUND_SHARE * self.sample_row_count)
+        room = max(growth, _ROUND_ROWS, conditions)
         among_proxies = self.has_proxies and answer.code == Code.SUCCESSFUL
         rested = among_proxies and self._disable_proxies(self.solver.tight_rows())
         cut = self.solver.cut(answer.z, rough)
@@ -163,11 +168,9 @@ class Master:
         return rested or cut or any(each.rows for each in violations)
 
     def sample_prices(self, index: int, answer: Answer) -> Float[np.ndarray, " N"] | None:
-        """Only slope search has a use for them, and without `A` the conditions' prices serve."""
-        block = self.program.blocks[index]
-        if block.slopes is None or block.A is None or index not in self.samples:
-            return None
-        return self.samples[index].prices(answer.multipliers)
+        """Each sample's multiplier in a block, if that has slopes. Slope search is led by them."""
+        wanted = self.program.blocks[index].slopes is not None and index in self.samples
+        return self.samples[index].prices(answer.multipliers) if wanted else None
 
     def can_become(self, program: Program) -> bool:
         """Whether `become` can make this a master of `program`, and one that is still small."""
@@ -175,9 +178,9 @@ class Master:
         for block, old, w in triples:
             # The solver's units are those of the first weights.
             drift = 1 if block.w is old.w else np.maximum(block.w / w, w / block.w).max()
-            if _form(block) != _form(old) or drift > HEURISTICS.warm_weight_ratio:
+            if _form(block) != _form(old) or drift > _WARM_DRIFT:
                 return False
-        most_rows = HEURISTICS.warm_growth * self._first_rows + HEURISTICS.round_rows
+        most_rows = _WARM_DRIFT * self._first_rows + _ROUND_ROWS
         return program.elastic == self.program.elastic and len(self.solver.sides) <= most_rows
 
     def become(self, program: Program, goal: Goal, plan: Plan) -> None:
@@ -185,61 +188,63 @@ class Master:
         old, old_goal = self.program, self.goal
         self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
         self.blocked_in = None if self.blocked_in is None else 0
-        same_sides = program.budget == old.budget
+        same_weights, same_sides = True, program.budget == old.budget
         for index, (block, before) in enumerate(zip(program.blocks, old.blocks, strict=True)):
             if block is before:
                 continue
-            if not same_numbers(block.w, before.w):
-                self.solver.set_entries(core.weight_entries(block, self.layout.places[index]))
-                self.solver.note_new_weights()
             if index in self.samples:
-                self.samples[index].update(block, core.level_column(program, self.layout, block))
-            same_sides &= index not in self.data.worst and same_numbers(block.b0, before.b0)
-        if not same_sides:
-            self.solver.set_sides(np.arange(self.layout.height), self._sides(self.samples))
+                self.samples[index].update(tail_of(np, program, self.layout, index))
+            same_weights &= same_numbers(block.w, before.w)
+            same_offsets = same_numbers(block.conditions.b0, before.conditions.b0)
+            same_sides &= same_offsets and index not in self.data.worst
+        if not (same_weights and same_sides):
+            core, risks = self._core(), [each.risk for each in self.samples.values()]
+            self.solver.set_sides(np.arange(self.layout.height), _sides(core, risks))
+        if not same_weights:
+            self.solver.set_entries(core.weight_entries())
+            self.solver.note_new_weights()
         pairs = (program.cost, old.cost), (program.lower, old.lower), (program.upper, old.upper)
         same_form = goal == old_goal and program.smoothing == old.smoothing
         if not (same_form and all(same_numbers(*pair) for pair in pairs)):
             self._set_goal()
 
-    def _seeded(self, index: int) -> Seeded:
-        block, place = self.program.blocks[index], self.layout.places[index]
-        products, far = self.data.products[index], self.data.far[index]
-        level = core.level_column(self.program, self.layout, block)
+    def _core(self) -> Core:
+        blocks, worst = self.program.blocks, self.data.worst
+        return Core(self.program, {j: own.floors(blocks[j]).values for j, own in worst.items()})
+
+    def _seeded(self, index: int, tail: Tail) -> Seeded:
+        block, products, far = tail.block, self.data.products[index], self.data.far[index]
         if (first := whole_seed(block, products)) is None:
             scan = scan_at(self.program, block, products, self.plan.guess)
             first = seed(scan._replace(hidden=far), self.plan.coverage)
-        risk = pieces.risk_rows(block, place, pieces.fold(block, first.reference), level)
-        return Seeded(block, place, products, far, first, risk)
+        folded = pieces.fold(block, first.reference)
+        return Seeded(tail, products, far, first, folded, pieces.folded_rows(np, tail, folded))
 
     def _disable_proxies(self, touched: np.ndarray | None) -> bool:
         return sum(each.disable_proxies(touched) for each in self.samples.values()) > 0
 
-    def _sides(self, samples: dict[int, Seeded] | dict[int, SampleRows]) -> np.ndarray:
-        sides = core.right_sides(self.program, self.layout)
-        for each in samples.values():
-            sides[each.place.risk_rows.part] = each.risk.sides
-        for index, worst in self.data.worst.items():
-            floors = worst.floors(self.program.blocks[index]).values
-            sides[self.layout.places[index].floor_rows.part] = -floors
-        return sides
-
     def _set_goal(self) -> None:
-        program, layout, weights = self.program, self.layout, self.goal.weights
-        ridge = core.ridge(program, weights)
+        program, weights, solver = self.program, self.goal.weights, self.solver
+        linear, weight, ridge = objective(np, program, weights)
         terms = (weights * self.goal_units)[weights > 0]
-        # Between a goal and its faint tie-break, so that the tolerances suit both.
+        # The objective's unit lies between those of a goal and of its faint second objective, so
+        # that the solver's tolerances suit both.
         scale = np.sqrt(terms.max()) * np.sqrt(terms.min()) if len(terms) else 1.0
         if ridge:
             scale = max(scale, ridge * float(np.median(self.data.units.x)) ** 2)
-        bounds = core.column_bounds(program, layout, self.goal, self.solver.column_scales)
-        self.solver.set_bounds(bounds)
-        cost = core.linear_cost(program, layout, weights)
-        if self.solver.takes_curvature:
-            self.solver.set_objective(cost, scale, core.curvature(program, weights))
+        solver.set_bounds(solver_bounds(program, self.goal, solver.column_scales))
+        if solver.takes_curvature:
+            solver.set_objective(linear, scale, curvature(program, weight, ridge))
         else:
-            self.solver.set_objective(self.epigraphs.priced(cost, weights[0], ridge), scale)
+            solver.set_objective(self.epigraphs.priced(linear, weight, ridge), scale)
 
 
 def _form(block: Block) -> tuple[bool, bool]:
     return block.slopes is None, bool(block.premium[0] > 0)
+
+
+def _sides(core: Core, risks: list[Rows]) -> Float[np.ndarray, " height"]:
+    sides = core.sides.copy()
+    for risk in risks:
+        sides[risk.span.part] = risk.sides
+    return sides

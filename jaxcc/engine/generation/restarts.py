@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.solvers.base import Answer
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.engine.solvers.tangents import CUTTING_ROUNDS
+from jaxcc.numerics import X
+from jaxcc.program import Code
+from jaxcc.settings import DWARFING
 
 from .aggregation import Violations
 from .master import Master, Plan
@@ -49,19 +51,17 @@ def for_precision(master: Master, answer: Answer) -> Plan | None:
     if plan.use.tangents is not None or master.program.smoothing or linear:
         return None
     failed = answer.code == Code.FAILED and answer.checked
-    slow = solver.vertices and master.rounds > HEURISTICS.cutting_rounds
+    slow = solver.vertices and master.rounds > CUTTING_ROUNDS
     if not (failed or slow or (solved and not solver.vertices and _is_lopsided(master, x))):
         return None
-    solver.meter.retry(
-        "by the other solver", "the first solver did not settle a program that is not linear"
-    )
+    solver.meter.retry("by the other solver", "the first did not settle a nonlinear program")
     coverage = plan.coverage._replace(proxies=True)
     return plan._replace(coverage=coverage, use=plan.use._replace(tangents=not solver.vertices))
 
 
-def _is_lopsided(master: Master, x: np.ndarray) -> bool:
+def _is_lopsided(master: Master, x: X) -> bool:
     """Whether the cost has a term so large that an interior point's gap hides the others."""
     prices = np.abs(master.solver.cost[master.layout.x.part])
     units = np.sort((prices * master.data.units.x)[prices > 0])
     largest = (prices * np.abs(x)).max()
-    return len(units) > 1 and largest > TOLERANCES.lopsided * units[(len(units) - 1) // 4]
+    return len(units) > 1 and largest > DWARFING * units[(len(units) - 1) // 4]

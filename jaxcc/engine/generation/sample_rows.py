@@ -12,18 +12,14 @@ a solution touches is disabled, so none affects the final answer.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxcc.engine.formulation import pieces
-from jaxcc.engine.formulation.entries import Entries
-from jaxcc.engine.formulation.layout import Place
-from jaxcc.engine.formulation.pieces import ZERO, Means, PairRows, RiskRows
-from jaxcc.engine.formulation.program import Block
+from jaxcc.engine.core import entries_in
 from jaxcc.engine.solvers.base import Solver
-from jaxcc.support import HEURISTICS, TOLERANCES, ULP
-from jaxcc.support.arithmetic import same_numbers
-from jaxcc.support.ranking import spread_indices
-from jaxcc.support.sparse import scaled_rows, with_values
+from jaxcc.numerics import ULP, Indices, same_numbers, spread_indices
+from jaxcc.program import ZERO, Entries, Fold, Means, PairRows, Tail, pieces, table_entries
+from jaxcc.program.terms import Rows
+from jaxcc.settings import DWARFING, FINE, PROBES, SMALL_SHARE
 
 from .aggregation import Aggregates, Violations
 from .guess import depth_by_condition
@@ -32,14 +28,19 @@ from .separation import Scan
 
 
 class Seeded(NamedTuple):
-    """A block with what its samples add to the core, before there is a solver to put it in."""
+    """A block's first rows, before there is a solver to put them in.
 
-    block: Block
-    place: Place
+    Attributes:
+        products, far: As in `Data`.
+        risk: The risk rows with the seed's `fold` in them.
+    """
+
+    tail: Tail
     products: Float[np.ndarray, "M N"] | None
     far: Bool[np.ndarray, "M N"] | None
     seed: Seed
-    risk: RiskRows
+    fold: Fold
+    risk: Rows
 
 
 class SampleRows:
@@ -54,27 +55,31 @@ class SampleRows:
     def __init__(self, solver: Solver, seeded: Seeded):
         """Adds the seed's rows to a solver that has the core and the risk rows."""
         self.solver = solver
-        self.block, self.place, self._products, self._far, first, self.risk = seeded
+        self._tail, self._products, self._far, first, self._fold, self.risk = seeded
+        _, self.block, self.place = self._tail
         self.reference, pairs = first
         block, none = self.block, np.zeros(0, int)
         self.aggregates = Aggregates(block, self.reference)
         self.slacks, self.rows = none, none
-        probes = block.samples[spread_indices(len(block.samples), HEURISTICS.probes)]
+        # For every pair row, the proxies too: its place in the solver, and what its side is made of.
+        self._all_rows = none
+        self._conditions, self._constants = np.zeros((0, 2), int), np.zeros((0, 2))
+        probes = block.samples[spread_indices(len(block.samples), PROBES)]
         self._sample_sizes = np.abs(probes).mean(0)
         self._first_units = solver.column_scales[self.place.t.part]
         alone, proxies = pairs.take(pairs.values == 1), pairs.take(pairs.values > 1)
-        keys = alone.items * (len(block.b0) + 1) + alone.pieces
+        keys = alone.items * (len(block.w) + 1) + alone.pieces
         self.aggregates.add_alone(alone.take(np.unique(keys, return_index=True)[1]))
         self._send_new_rows()
         slacks = self._add_slacks(proxies.items, proxies.values)
         self.proxies = self._add_rows(proxies.items, proxies.pieces, slacks)
-        self._proxy_pairs, self._seeded_block = proxies, block
 
     def scan(self, z: Float[np.ndarray, " columns"], ray: bool = False) -> Scan:
-        point = self.place.lifted(z)
-        if ray and point.g is None:
-            point = point._replace(g=np.zeros(self.block.b.size))
-        return Scan(self.block, self._products, point)
+        """The margins at the point z, or their rates of change along the ray z."""
+        if not ray:
+            return Scan(self.block, self._products, self.place.lifted(z))
+        block = self.block._replace(conditions=self.block.conditions.homogeneous())
+        return Scan(block, None, self.place.lifted(z))
 
     def separate(
         self, z: Float[np.ndarray, " columns"], ray: bool, with_far: bool = False
@@ -108,11 +113,12 @@ class SampleRows:
         self._send_new_rows()
 
     def disable_proxies(self, touched: Bool[np.ndarray, " rows"] | None = None) -> bool:
-        """Lifts the sides of the touched proxy rows, or of all. Says whether there were any."""
-        gone = np.ones(len(self.proxies), bool) if touched is None else touched[self.proxies]
-        self.solver.set_sides(self.proxies[gone], np.inf)
-        self.proxies, self._proxy_pairs = self.proxies[~gone], self._proxy_pairs.take(~gone)
-        return bool(gone.any())
+        """Switches off the `touched` proxy rows, or all. Returns whether there were any."""
+        gone = self.proxies if touched is None else self.proxies[touched[self.proxies]]
+        self.solver.set_sides(gone, np.inf)
+        self._constants[np.searchsorted(self._all_rows, gone)] = np.inf
+        self.proxies = np.setdiff1d(self.proxies, gone, assume_unique=True)
+        return len(gone) > 0
 
     def prices(self, multipliers: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " N"]:
         """In a joint block, how much of the risk row's multiplier rests on each sample."""
@@ -127,41 +133,38 @@ class SampleRows:
     def cancels(self, z: Float[np.ndarray, " columns"]) -> bool:
         """Whether a reference piece is so far from the highest that its slack costs digits."""
         sizes = (np.abs(z[self.place.t.part]) + self._first_units)[self._groups()]
-        return bool((z[self.slacks] > TOLERANCES.cancelling_slack * sizes).any())
+        return bool((z[self.slacks] > DWARFING * sizes).any())
 
-    def update(self, block: Block, level_column: int | None) -> None:
-        """Follows a change of the weights, slopes, counts or premium."""
-        old, self.block, fold = self.block, block, self.risk.fold
+    def update(self, tail: Tail) -> None:
+        """Follows a change of the block's weights, slopes, counts or premium."""
+        old, block, before = self.block, tail.block, entries_in(self.risk)
+        self._tail, self.block = tail, block
         if block.slopes is not old.slopes:
             moved = np.flatnonzero(block.slopes != old.slopes)
             if (self.reference[0, moved] != ZERO).any():
-                fold = pieces.fold(block, self.reference)
+                self._fold = pieces.fold(block, self.reference)
             self._rewrite(self.aggregates.of[moved])
-        if block.A is None and not same_numbers(block.w, old.w):
-            self.solver.set_sides(self.rows, self._sides())
-            self._reweight_proxies()
-        entries = before = self.risk.entries
-        same_tail = same_numbers(block.counts, old.counts)
-        if not (fold is self.risk.fold and same_tail and same_numbers(block.premium, old.premium)):
-            entries = pieces.risk_entries(block, self.place, fold, level_column)
-            self.solver.set_entries(entries.take(entries.values != before.values))
-        self.risk = RiskRows(entries, pieces.risk_sides(block, fold), fold)
-        self.solver.set_sides(self.place.risk_rows.indices, self.risk.sides)
+        if not same_numbers(block.w, old.w):
+            sides = pieces.pair_sides(block.w, self._conditions, self._constants)
+            self.solver.set_sides(self._all_rows, sides)
+        self.risk = pieces.folded_rows(np, tail, self._fold)
+        entries = entries_in(self.risk)
+        self.solver.set_entries(entries.take(entries.values != before.values))
+        self.solver.set_sides(self.risk.span.indices, self.risk.sides)
 
-    def _groups(self, aggregates: np.ndarray | slice = slice(None)) -> Int[np.ndarray, " n"]:
+    def _groups(self, aggregates: Indices | slice = slice(None)) -> Indices:
         return self.aggregates.leaders[aggregates] // len(self.block.samples)
 
     def _tolerances(self, scan: Scan) -> Float[np.ndarray, " G"]:
         """They follow the solver's units or, where the solution is far smaller, the solution."""
-        block, (y, g, t) = self.block, scan.point
+        block, (y, _, t) = self.block, scan.point
         units = self.solver.column_scales[self.place.t.part]
-        small = TOLERANCES.oversized_unit * units
+        small = SMALL_SHARE * units
         if (np.abs(t) < small).any():
-            directions = scaled_rows(block.b, block.w) if g is None else with_values(block.b, g)
-            sizes = np.abs(y) + abs(directions) @ self._sample_sizes
+            sizes = np.abs(y) + abs(scan.directions) @ self._sample_sizes
             sizes = np.where(sizes > 0, sizes, np.inf).reshape(block.groups, -1).min(1)
             units = np.where(sizes < small, np.maximum(sizes, ULP * units), units)
-        return TOLERANCES.separation * units
+        return FINE * units
 
     def _send_new_rows(self) -> None:
         """Gives the solver the slacks and rows that the aggregates have named since last time."""
@@ -172,60 +175,38 @@ class SampleRows:
         rows = self._add_rows(aggregates.leaders[owners], chosen, self.slacks[owners], owners)
         self.rows = np.concatenate([self.rows, rows])
 
-    def _rewrite(self, aggregates: np.ndarray) -> None:
-        """Brings the rows of some aggregates up to date with their members. −1 is none."""
+    def _rewrite(self, aggregates: Indices) -> None:
+        """Brings the rows of some aggregates up to date with their members. −1 is no aggregate."""
         stale = np.zeros(len(self.aggregates.sizes) + 1, bool)
         stale[aggregates] = True
         places = np.flatnonzero(stale[self.aggregates.rows.aggregates[: len(self.rows)]])
-        if len(places):
-            rows, (columns, values, sides) = self.rows[places], self._named_rows(places)
-            owners, chosen = (field[places] for field in self.aggregates.rows)
-            ones = Means(np.ones(len(rows)), np.ones((1, self.block.b.shape[1])), 0 * rows)
-            used = self._pair_rows(self.aggregates.leaders[owners], chosen, ones).values != 0
-            used[:, 0] = False  # The entry of t never changes.
-            self.solver.set_entries(Entries(rows[used.nonzero()[0]], columns[used], values[used]))
-            self.solver.set_sides(rows, sides)
-
-    def _sides(self) -> Float[np.ndarray, " rows"]:
-        """Those of all named rows. Where every item is alone, the products have them already."""
-        aggregates, block = self.aggregates, self.block
-        if self._products is None or len(aggregates.members) > len(aggregates.sizes):
-            return self._named_rows(slice(None)).sides
-        items = aggregates.leaders[aggregates.rows.aggregates]
-        both = np.array([aggregates.rows.pieces, aggregates.reference[items]])
-        samples = items % len(block.samples)
-        piece, reference = (both != ZERO) * block.w[both] * self._products[both, samples]
-        return (piece - reference) * (1 if block.slopes is None else block.slopes[samples])
-
-    def _reweight_proxies(self) -> None:
-        """At the old weights they would steer a solve far off. They keep the seed's slopes."""
-        if len(self.proxies):
-            items, chosen, _ = self._proxy_pairs
-            means = pieces.own_means(self._seeded_block, items)
-            self.solver.set_sides(self.proxies, self._pair_rows(items, chosen, means).sides)
-
-    def _named_rows(self, places: np.ndarray | slice) -> PairRows:
+        if not len(places):
+            return
         owners, chosen = (field[places] for field in self.aggregates.rows)
-        return self._mean_rows(self.aggregates.leaders[owners], chosen, owners)
+        rows, items = self.rows[places], self.aggregates.leaders[owners]
+        columns, values, conditions, constants = self._mean_rows(items, chosen, owners)
+        # The rows of a sample of ones show which entries can differ from zero.
+        ones = Means(np.ones(len(rows)), np.ones((1, self.block.samples.shape[1])), 0 * rows)
+        used = self._pair_rows(items, chosen, ones).values != 0
+        used[:, 0] = False  # The entry of t never changes.
+        self.solver.set_entries(Entries(rows[used.nonzero()[0]], columns[used], values[used]))
+        self.solver.set_sides(rows, pieces.pair_sides(self.block.w, conditions, constants))
+        self._constants[np.searchsorted(self._all_rows, rows)] = constants
 
-    def _mean_rows(
-        self, items: np.ndarray, chosen: np.ndarray, owners: np.ndarray | None
-    ) -> PairRows:
+    def _mean_rows(self, items: Indices, chosen: Indices, owners: Indices | None) -> PairRows:
         """The items' own rows, but at the members' mean where their `owners` have several."""
-        rows = self._pair_rows(items, chosen, pieces.own_means(self.block, items))
+        rows = self._pair_rows(items, chosen, pieces.own_means(np, self.block, items))
         if owners is not None and (large := self.aggregates.sizes[owners] > 1).any():
             means = self.aggregates.means(self.block, owners[large])
-            _, rows.values[large], rows.sides[large] = self._pair_rows(
-                items[large], chosen[large], means
-            )
+            shared = self._pair_rows(items[large], chosen[large], means)
+            rows.values[large], rows.constants[large] = shared.values, shared.constants
         return rows
 
-    def _pair_rows(self, items: np.ndarray, chosen: np.ndarray, means: Means) -> PairRows:
-        own = self.aggregates.reference[items]
-        entries = pieces.pair_entries(self.block, self.place, items, chosen, own, means)
-        return PairRows(*entries, pieces.pair_sides(self.block, self.place, entries, means))
+    def _pair_rows(self, items: Indices, chosen: Indices, means: Means) -> PairRows:
+        references = self.aggregates.reference[items]
+        return pieces.pair_rows(np, self._tail, items, chosen, references, means)
 
-    def _add_slacks(self, items: np.ndarray, weights: np.ndarray) -> Int[np.ndarray, " n"]:
+    def _add_slacks(self, items: Indices, weights: np.ndarray) -> Indices:
         if not len(items):
             return items
         groups = items // len(self.block.samples)
@@ -233,19 +214,19 @@ class SampleRows:
         return self.solver.add_columns(scales, self.place.risk_rows.start + groups, weights)
 
     def _add_rows(
-        self,
-        items: np.ndarray,
-        chosen: np.ndarray,
-        slacks: np.ndarray,
-        owners: np.ndarray | None = None,
-    ) -> Int[np.ndarray, " n"]:
+        self, items: Indices, chosen: Indices, slacks: Indices, owners: Indices | None = None
+    ) -> Indices:
         if not len(items):
             return items
-        columns, values, sides = self._mean_rows(items, chosen, owners)
+        columns, values, conditions, constants = self._mean_rows(items, chosen, owners)
         columns = np.concatenate([columns, slacks[:, None]], axis=1)
         values = np.concatenate([values, np.full((len(slacks), 1), -1.0)], axis=1)
-        rows = np.repeat(np.arange(len(slacks)), columns.shape[1])
         by_piece = np.append(self.solver.column_scales[self.place.y.part], 0)
         scales = np.maximum(by_piece[chosen], by_piece[self.aggregates.reference[items]])
         scales = np.maximum(scales, self.solver.column_scales[slacks])
-        return self.solver.add_rows(Entries(rows, columns.ravel(), values.ravel()), sides, scales)
+        sides = pieces.pair_sides(self.block.w, conditions, constants)
+        added = self.solver.add_rows(table_entries(columns, values), sides, scales)
+        self._all_rows = np.concatenate([self._all_rows, added])
+        self._conditions = np.concatenate([self._conditions, conditions])
+        self._constants = np.concatenate([self._constants, constants])
+        return added

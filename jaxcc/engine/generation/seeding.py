@@ -5,14 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.engine.formulation.core import live_groups
-from jaxcc.engine.formulation.pieces import ZERO, reference_type
-from jaxcc.engine.formulation.program import Block
-from jaxcc.support import HEURISTICS
-from jaxcc.support.ranking import ranks_within, smallest, spread_indices
-from jaxcc.support.threads import parallel_map
+from jaxcc.numerics import ranks_within, smallest, spread_indices
+from jaxcc.program import ZERO, Block, join, reference_type
+from jaxcc.runtime.threads import parallel_map
+from jaxcc.settings import (
+    CACHE_CHUNK,
+    GROWTH,
+    MEMORY_CHUNK,
+    PROBES,
+    QUANTILE_PROBES,
+    THREADS_FROM,
+    Speed,
+)
 
-from .separation import Pairs, Scan, join_pairs
+from .separation import Pairs, Scan
+
+_WHOLE_SEED: Speed[int] = 128
+"""If no more rows than this can bind at all, the first master gets all of them."""
 
 
 class Coverage(NamedTuple):
@@ -54,7 +63,7 @@ def whole_seed(block: Block, products: Float[np.ndarray, "M N"] | None) -> Seed 
         return None
     conditions, size = np.flatnonzero(block.uncertain), len(block.samples)
     depth = min(int(block.counts[0]) + 2, size)
-    if len(conditions) * depth > HEURISTICS.whole_seed:
+    if len(conditions) * depth > _WHOLE_SEED:
         return None
     items = smallest(products[conditions], depth).ravel()
     pairs = Pairs(items, conditions.repeat(depth), np.ones(len(items)))
@@ -72,7 +81,7 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     reference.ravel()[items[inside]] = best[inside]
 
     movable = inside if block.slopes is None else inside & (block.slopes[samples] > 0)
-    numbers = np.bincount(best[movable], minlength=len(block.b0))
+    numbers = np.bincount(best[movable], minlength=len(block.w))
     density, proxies = _density(block, numbers, coverage), coverage.long and coverage.proxies
     depths = _depths(block, numbers, density, coverage)
     weights = _rank_weights(depths.max(), density if proxies else size)
@@ -85,12 +94,11 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     if block.slopes is not None:
         floors[:, block.slopes == 0] = -np.inf
     ranking = _Ranking(scan, reference, floors, depths)
-    if HEURISTICS.entering_rows:
-        pairs.append(_entering(ranking, weights))
-    if proxies and HEURISTICS.distant_probes:
+    pairs.append(_entering(ranking, weights))
+    if proxies:
         # These are for every condition, so all of them share the rows for the degrees of freedom.
         pairs.append(_distant(ranking, _density(block, np.maximum(numbers, 1), coverage)))
-    chosen = join_pairs(pairs)
+    chosen = join(pairs)
     if scan.hidden is not None:
         far = scan.hidden[chosen.pieces, chosen.items % size] & (chosen.pieces != ZERO)
         chosen = chosen.take(~far)
@@ -102,7 +110,7 @@ def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, .
 
     Returns their groups, their samples and whether they are in the tail; and each group's t.
     """
-    size, live = len(block.samples), live_groups(block)
+    size, live = len(block.samples), block.live
     counts = np.minimum(block.counts.astype(int), size - 1)
     if block.threshold != "free":
         unsafe = (least < 0).sum(1)
@@ -118,20 +126,18 @@ def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, .
 
 
 def _density(block: Block, numbers: Int[np.ndarray, " M"], coverage: Coverage) -> int:
-    """How many rows a condition gets for each doubling of rank, given its items in the tail."""
-    density = HEURISTICS.seed_rows + HEURISTICS.seed_rows_per_root * np.sqrt(numbers.mean())
-    if block.A is not None:
-        freedom = min(block.a.shape[1], len(numbers) + block.b.size)
-        shared = HEURISTICS.seed_rows_per_freedom * freedom
-        shared += HEURISTICS.seed_rows_on_long_tails * coverage.long
-        density += shared / max(np.count_nonzero(numbers), 1)
-    return max(int(density), 1)
+    """How many rows a condition gets for each doubling of rank, given its items in the tail.
+
+    It gets two. The conditions that have items also share the `seed_rows` for their directions.
+    """
+    shared = block.conditions.seed_rows(coverage.long) / (np.count_nonzero(numbers) or 1)
+    return int(2 + shared)
 
 
 def _depths(block: Block, numbers: np.ndarray, density: int, coverage: Coverage) -> np.ndarray:
     depths = np.where(numbers > 0, numbers + density, 1)
     if coverage.long and coverage.proxies:
-        depths += min(int(numbers.mean()), HEURISTICS.deepest_seed)
+        depths += min(int(numbers.mean()), 4 * QUANTILE_PROBES)
     elif coverage.long:
         depths = np.minimum(depths, 2 * density)
     return np.minimum(depths, len(block.samples)) * block.uncertain
@@ -142,7 +148,7 @@ def _two_best(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For some items: the best condition, the second-best piece, and the gap between them."""
     block, rivals = scan.block, np.full(len(samples), ZERO)
-    if block.kind != "joint" or len(block.b0) == 1:
+    if block.kind != "joint" or len(block.w) == 1:
         return groups, rivals, heights
     best, gaps = np.empty(len(samples), int), np.empty(len(samples))
 
@@ -177,7 +183,7 @@ def _entering(ranking: _Ranking, weights: Float[np.ndarray, " depth"]) -> Pairs:
     size, count, joint = reference.shape[1], len(depths), scan.block.kind == "joint"
     groups, samples = np.divmod(np.flatnonzero(reference != ZERO), size)
     owners = reference[groups, samples].astype(int)
-    chunk = HEURISTICS.memory_chunk if scan.products is None else HEURISTICS.cache_chunk
+    chunk = MEMORY_CHUNK if scan.products is None else CACHE_CHUNK
     step = max(chunk // size, 1)
 
     def nearest(start: int) -> Pairs:
@@ -192,18 +198,18 @@ def _entering(ranking: _Ranking, weights: Float[np.ndarray, " depth"]) -> Pairs:
         pairs = Pairs(chosen if joint else pieces * size + chosen, pieces, weights[ranks])
         return pairs.take(gaps[rows, chosen] < np.inf)
 
-    threaded = count * size > HEURISTICS.threads_from
-    return join_pairs(parallel_map(nearest, range(0, count, step), threaded))
+    threaded = count * size > THREADS_FROM
+    return join(parallel_map(nearest, range(0, count, step), threaded))
 
 
 def _distant(ranking: _Ranking, density: int) -> Pairs:
     """Proxies for all the items beyond the depths, ranked on a subsample."""
     scan, reference, floors, depths = ranking
     block, size = scan.block, reference.shape[1]
-    probes = spread_indices(size, HEURISTICS.distant_probes)
+    probes = spread_indices(size, 4 * PROBES)
     gaps, stride = scan.sloped(scan.margins(probes), probes) - floors[:, probes], size / len(probes)
     gaps[reference[:, probes] == np.arange(len(depths))[:, None]] = np.inf
-    weights = _rank_weights(len(probes), max(density // HEURISTICS.distant_thinning, 1))
+    weights = _rank_weights(len(probes), max(density // GROWTH, 1))
     beyond = np.arange(1, len(probes) + 1) * stride > depths[:, None]
     pieces, ranks = np.nonzero((weights > 0) & beyond)
     chosen = np.argsort(gaps, axis=1)[pieces, ranks]

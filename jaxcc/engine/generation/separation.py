@@ -1,20 +1,17 @@
 """Passes over the samples of a block, to find the pieces that a master's solution violates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.engine.formulation.layout import Lifted
-from jaxcc.engine.formulation.pieces import ZERO
-from jaxcc.engine.formulation.preparation import probes_of
-from jaxcc.engine.formulation.program import Block
-from jaxcc.support import HEURISTICS
-from jaxcc.support.arithmetic import affine_margins, project
-from jaxcc.support.ranking import smallest
-from jaxcc.support.sparse import row_counts, scaled_rows, stored, with_values
-from jaxcc.support.threads import parallel_map
+from jaxcc.numerics import Indices, Matrix, smallest, with_values
+from jaxcc.numerics.arithmetic import project
+from jaxcc.program import ZERO, Block, Lifted, join
+from jaxcc.program.probes import probes_of
+from jaxcc.runtime.threads import parallel_map
+from jaxcc.settings import CACHE_CHUNK, LEEWAY, MEMORY_CHUNK, PROBES, THREADS_FROM
 
 _NEVER = 1e300
 """The margin of a condition with no uncertainty. Infinity times a slope of zero would be NaN."""
@@ -23,8 +20,8 @@ _NEVER = 1e300
 class Pairs(NamedTuple):
     """Items, each with a piece and a value: its excess in separation, its weight in seeding."""
 
-    items: Int[np.ndarray, " n"]
-    pieces: Int[np.ndarray, " n"]
+    items: Indices
+    pieces: Indices
     values: Float[np.ndarray, " n"]
 
     def take(self, chosen: np.ndarray | slice) -> "Pairs":
@@ -34,15 +31,10 @@ class Pairs(NamedTuple):
 NO_PAIRS = Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
-def join_pairs(parts: Sequence[Pairs]) -> Pairs:
-    return parts[0] if len(parts) == 1 else Pairs(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def kept_products(block: Block) -> Float[np.ndarray, "M N"] | None:
-    """b·ξ, if the directions are constant and it takes little memory."""
-    size = len(block.b0) * len(block.samples)
-    small = size <= max(HEURISTICS.kept_products, 2 * block.samples.size)
-    return project(block.b, block.samples) if block.A is None and small else None
+    """b·ξ for every condition and sample, if no direction is a variable and it is not too large."""
+    small = len(block.w) * len(block.samples) <= max(MEMORY_CHUNK // 4, 2 * block.samples.size)
+    return block.conditions.constant_products(block.samples) if small else None
 
 
 def far_pairs(block: Block) -> Bool[np.ndarray, "M N"] | None:
@@ -51,23 +43,17 @@ def far_pairs(block: Block) -> Bool[np.ndarray, "M N"] | None:
     Such a row would have entries that no solver takes, and at the optimum it is rarely needed. So
     it is left out of the seed, and generated only once nothing else is violated.
     """
-    if block.A is None:
+    if not block.conditions.lifted:
         return None
     sizes = np.abs(probes_of(block)).max(0)
-    limits = np.where(sizes > 0, HEURISTICS.huge_entry * sizes, np.inf)
+    limits = np.where(sizes > 0, LEEWAY * sizes, np.inf)
     if not (huge := (block.samples > limits) | (block.samples < -limits)).any():
         return None
-    used = with_values(block.b, 1.0 * ((stored(block.b) != 0) | (row_counts(block.A) > 0)))
+    used = with_values(block.conditions.b, 1.0 * block.conditions.live_entries())
     far = project(used, 1.0 * huge) > 0
     # A seed needs each condition's tail and the next two samples.
     enough = (~far).sum(1) >= int(block.epsilon * len(block.samples)) + 2
     return far & enough[:, None]
-
-
-def lifted_at(block: Block, x: Float[np.ndarray, " L"], t: Float[np.ndarray, " G"]) -> Lifted:
-    directions, offsets = affine_margins(block, x)
-    g = None if block.A is None else stored(scaled_rows(directions, block.w))
-    return Lifted(block.w * offsets, g, t)
 
 
 class Scan(NamedTuple):
@@ -82,16 +68,21 @@ class Scan(NamedTuple):
     point: Lifted
     hidden: Bool[np.ndarray, "M N"] | None = None
 
+    @property
+    def directions(self) -> Float[Matrix, "M K"]:
+        """w_m direction_m."""
+        conditions = self.block.conditions
+        return with_values(conditions.b, conditions.weighted_directions(self.block.w, self.point.g))
+
     def margins(
         self, samples: slice | np.ndarray = slice(None), conditions: slice = slice(None)
     ) -> Float[np.ndarray, "m n"]:
-        block, g, w = self.block, self.point.g, self.block.w[conditions, None]
-        if g is None and self.products is not None:
-            values = self.products[conditions, samples] * w
+        block = self.block
+        if self.products is not None:
+            values = self.products[conditions, samples] * block.w[conditions, None]
         else:
-            directions = block.b if g is None else with_values(block.b, g)
-            directions = directions if conditions == slice(None) else directions[conditions]
-            directions = scaled_rows(directions, w[:, 0]) if g is None else directions
+            whole = conditions == slice(None)
+            directions = self.directions if whole else self.directions[conditions]
             values = project(directions, block.samples[samples])
         values += np.where(block.uncertain, self.point.y, _NEVER)[conditions, None]
         if self.hidden is not None:
@@ -108,10 +99,10 @@ class Scan(NamedTuple):
         return self.sloped(margins.min(0, keepdims=True) if joint else margins, samples)
 
     def by_chunk(self, function: Callable[[slice], Any], size: int) -> list[Any]:
-        count = len(self.block.b0)
-        step = max(HEURISTICS.cache_chunk // count, HEURISTICS.probes)
+        count = len(self.block.w)
+        step = max(CACHE_CHUNK // count, PROBES)
         parts = (slice(start, min(start + step, size)) for start in range(0, size, step))
-        return parallel_map(function, parts, count * size > HEURISTICS.threads_from)
+        return parallel_map(function, parts, count * size > THREADS_FROM)
 
     def total(self) -> Float[np.ndarray, " G"]:
         """The sum of every item's highest piece."""
@@ -142,17 +133,17 @@ class Scan(NamedTuple):
             items, pieces = groups * size + part.start + places, np.where(highest > 0, pieces, ZERO)
             return Pairs(items, pieces, np.maximum(highest, 0) - modelled)
 
-        return join_pairs(self.by_chunk(scan, size))
+        return join(self.by_chunk(scan, size))
 
-    def heights(self, samples: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    def heights(self, samples: Indices) -> Float[np.ndarray, " n"]:
         """In a joint block, the highest piece of some samples, but for zero."""
         return self.point.t - self.sloped(self.margins(samples).min(0), samples)
 
     def worst_of_conditions(self, heights: Float[np.ndarray, " N"], depth: int) -> Pairs:
         """In a joint block, the worst samples of each condition that rises above the `heights`."""
-        size, step = len(heights), max(HEURISTICS.memory_chunk // len(heights), 1)
+        size, step = len(heights), max(MEMORY_CHUNK // len(heights), 1)
         parts = []
-        for start in range(0, len(self.block.b0), step):
+        for start in range(0, len(self.block.w), step):
             own = self.point.t - self.sloped(self.margins(conditions=slice(start, start + step)))
             if self.block.slopes is not None:
                 own[:, self.block.slopes == 0] = -np.inf
@@ -162,4 +153,4 @@ class Scan(NamedTuple):
                 values = np.take_along_axis(own[broken], items, 1)
                 pairs = Pairs(items.ravel(), start + broken.repeat(items.shape[1]), values.ravel())
                 parts.append(pairs.take(pairs.values > -np.inf))
-        return join_pairs([NO_PAIRS, *parts])
+        return join([NO_PAIRS, *parts])

@@ -7,18 +7,20 @@ A binary z_i marks sample i as unsafe, and lets its margin in each condition fal
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxcc.engine.formulation.entries import Entries, entries_of, join
-from jaxcc.engine.formulation.layout import Place
-from jaxcc.engine.formulation.program import Block
 from jaxcc.engine.generation.separation import far_pairs
+from jaxcc.engine.meter import WORK_OF_A_SORTED_ENTRY
 from jaxcc.engine.solvers.base import Solver
-from jaxcc.support import HEURISTICS, TOLERANCES, ULP, sparse
-from jaxcc.support.arithmetic import affine_margins, norms, project
-from jaxcc.support.ranking import spread_indices
+from jaxcc.numerics import ULP, Indices, X, norms, sparse, spread_indices
+from jaxcc.program import Block, Entries, Place, entries_of, join
+from jaxcc.settings import CACHE_CHUNK, DWARFING, Search
 
-from .statement import Marks, add_columns, add_rows, add_sum, check_size
+from .rows import Marks, add_columns, add_rows, add_sum
+
+_ROUGH_ROWS: Search[int] = 8
+"""A rough program keeps about so many rows for each sample that may be unsafe."""
+
 
 Largest = Callable[[np.ndarray, np.ndarray], float]
 """The most that a sum of columns times values can be at a decision that is worth finding."""
@@ -35,24 +37,20 @@ class BigM:
         rough: Whether to keep only the rows that are nearest to failing at `guess`.
     """
 
-    def __init__(
-        self, block: Block, place: Place, limit: int, guess: np.ndarray | None, rough: bool
-    ):
-        assert block.A is not None
+    def __init__(self, block: Block, place: Place, limit: int, guess: X | None, rough: bool):
         self.block, self.place, self.limit = block, place, limit
-        size, live = len(block.samples), np.flatnonzero(block.uncertain)
-        check_size(0 if rough else size * len(live))
-        self._entries = np.flatnonzero((sparse.stored(block.b) != 0) | (abs(block.A).sum(1) > 0))
-        self._moving = entries_of(block.A[self._entries])
-        self._owners = sparse.owners(block.b)[self._entries]
-        self._columns = sparse.along_columns(block.b, np.arange(block.b.shape[1]))[self._entries]
+        size = len(block.samples)
+        self._entries = np.flatnonzero(block.conditions.live_entries())
+        self._moving = entries_of(block.conditions.A[self._entries])
+        self._owners = sparse.owners(block.conditions.b)[self._entries]
+        self._columns = sparse.columns_of(block.conditions.b)[self._entries]
         self._distances = None if guess is None else _distances(block, guess)
-        chosen = np.ones((len(block.b0), size), bool) & block.uncertain[:, None]
+        chosen = np.ones((len(block.w), size), bool) & block.uncertain[:, None]
         if self._distances is not None and (far := far_pairs(block)) is not None:
             # Leaving rows out is a relaxation, and these would have entries that no solver takes.
             chosen &= ~(far & (self._distances > 0))
         if rough and self._distances is not None:
-            count = min(HEURISTICS.rough_rows * (limit + HEURISTICS.rough_rows), chosen.size) - 1
+            count = min(_ROUGH_ROWS * (limit + _ROUGH_ROWS), chosen.size) - 1
             chosen &= self._distances <= np.partition(self._distances.ravel(), count)[count]
         self.conditions, self.samples = np.nonzero(chosen)
         self.depths = np.full(len(self.samples), np.inf)
@@ -70,7 +68,7 @@ class BigM:
         for column in probed:
             extremes = [sign * largest(np.array([column]), np.array([sign])) for sign in (-1, 1)]
             self._box[:, column] = np.clip(extremes, *self._box[:, column])
-        self._box[:, g[single]] = sparse.stored(block.b)[self._entries[single]]
+        self._box[:, g[single]] = sparse.stored(block.conditions.b)[self._entries[single]]
         steps = np.sort(-images.values * self._box[:, images.columns], axis=0)
         self._box[:, g[images.rows]] += steps
         if not np.isfinite(self._box[:, g]).all():
@@ -79,10 +77,10 @@ class BigM:
         for m in np.unique(self.conditions):
             (columns, factors), own = self._margins(m), np.flatnonzero(self.conditions == m)
             others = factors[self._others(m)]
-            step = max(HEURISTICS.cache_chunk // others.size, 1)
+            step = max(CACHE_CHUNK // others.size, 1)
             for part in np.split(own, range(step, len(own), step)):
                 check_time()
-                solver.meter.work += HEURISTICS.work_of_a_sorted_entry * len(part) * others.size
+                solver.meter.work += WORK_OF_A_SORTED_ENTRY * len(part) * others.size
                 depths = depths_in_box(factors[self.samples[part]], others, self._box[:, columns])
                 # One of any k + 1 samples is safe.
                 least = np.partition(depths, self.limit, axis=1)[:, self.limit]
@@ -103,7 +101,7 @@ class BigM:
         y, t = self.place.y.start + self.conditions, self.place.t.start
         units, count = solver.column_scales[y], len(y)
         # Beyond this, the solvers' tolerance on a binary would switch its row off.
-        if not (self.depths <= TOLERANCES.largest_big_m * units).all():
+        if not (self.depths <= DWARFING * units).all():
             raise NoConstants
         samples, slots = np.unique(self.samples, return_inverse=True)
         binaries = add_columns(solver, len(samples), 1.0, 1.0)
@@ -121,36 +119,35 @@ class BigM:
             parts.append(Entries(rows, shortfalls[slots], -np.ones(count)))
         self._rows = solver.add_rows(join(parts).by_row(), np.zeros(count), units)
 
-    def _add_risk_row(self, solver: Solver, binaries: np.ndarray) -> Int[np.ndarray, " n"]:
+    def _add_risk_row(self, solver: Solver, binaries: np.ndarray) -> Indices:
         """A marked sample has distance zero, so its s is t."""
         block, t, count = self.block, self.place.t.start, self.block.counts[0]
         unit, radius = solver.column_scales[t], count * block.premium[0]
         extent = np.abs(self._box[:, self.place.g.start + self._entries]).max(0)
         # The (k + 1)-th distance alone meets the budget at this height, so t need not pass it.
-        highest = radius * float(norms(np, extent, block.order)) / (count - self.limit)
+        highest = radius * float(norms(np, extent, block.conditions.order)) / (count - self.limit)
         solver.set_bounds(np.array([[0], [highest]]), self.place.t.indices)
         s = add_columns(solver, len(binaries), unit, highest)
         add_sum(solver, [(s, 1), (t, -count), (self.place.beta.start, radius)], 0, unit)
         add_rows(solver, [(t, 1), (s, -1), (binaries, highest)], np.full(len(s), highest), unit)
         return s
 
-    def _margins(self, m: int) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "N n"]]:
+    def _margins(self, m: int) -> tuple[Indices, Float[np.ndarray, "N n"]]:
         """The columns of condition m's y and g, and their factors in each sample's margin."""
         own, samples = self._owners == m, self.block.samples
         columns = np.append(self.place.y.start + m, self.place.g.start + self._entries[own])
         return columns, np.column_stack([np.ones(len(samples)), samples[:, self._columns[own]]])
 
-    def _others(self, m: int) -> Int[np.ndarray, " n"]:
+    def _others(self, m: int) -> Indices:
         """The samples whose safety bounds the others' margins best: the worst ones."""
-        count = HEURISTICS.big_m_probes * (self.limit + 1 + HEURISTICS.big_m_probes)
+        count = 3 * (self.limit + 1 + 3)
         if self._distances is None:
-            return spread_indices(len(self.block.samples), HEURISTICS.big_m_probes * count)
+            return spread_indices(len(self.block.samples), 3 * count)
         return np.argsort(self._distances[m], kind="stable")[:count]
 
 
-def _distances(block: Block, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, "M N"]:
-    directions, offsets = affine_margins(block, x)
-    margins = project(directions, block.samples) + offsets[:, None]
+def _distances(block: Block, x: X) -> Float[np.ndarray, "M N"]:
+    margins = block.conditions.margins(np, x, block.samples)
     spreads = np.maximum(margins.std(1, keepdims=True), np.finfo(float).tiny)
     return np.where(block.uncertain[:, None], margins / spreads, np.inf)
 

@@ -5,19 +5,21 @@ chain. At θ = 0 this is the extended formulation of Luedtke, Ahmed and Nemhause
 the stretches between the samples in order, and a sample's distance is what lies above it.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcc.engine.formulation.entries import Entries, join
-from jaxcc.engine.formulation.layout import Place
-from jaxcc.engine.formulation.program import Block
-from jaxcc.engine.formulation.quantiles import worst_samples
 from jaxcc.engine.solvers.base import Solver
-from jaxcc.support import HEURISTICS
+from jaxcc.engine.worst_samples import worst_samples
+from jaxcc.numerics import Array, Indices
+from jaxcc.program import Block, Entries, Place, join
+from jaxcc.settings import Search
 
-from .statement import Marks, add_columns, add_rows, add_sum, check_size
+from .rows import Marks, add_columns, add_rows, add_sum
+
+_ROUGH_LINKS: Search[int] = 200
+"""In a rough program, a block that would need more binaries than this gets none."""
 
 
 class Ranges(NamedTuple):
@@ -35,7 +37,7 @@ class Ranges(NamedTuple):
 
 
 def widest(block: Block, limit: int) -> Ranges:
-    radius, ones = block.counts[0] * block.premium[0], np.ones(len(block.b0))
+    radius, ones = block.counts[0] * block.premium[0], np.ones(len(block.w))
     # The (k + 1)-th distance alone meets the budget at the upper end, so t need not pass it.
     t = radius / (block.counts[0] - np.array([0, limit])) if radius else np.zeros(2)
     return Ranges(t, t[0] * ones, np.inf * ones)
@@ -44,7 +46,7 @@ def widest(block: Block, limit: int) -> Ranges:
 class _Links(NamedTuple):
     """The stretches of y, condition by condition. Each ends where some samples become safe."""
 
-    owners: Int[np.ndarray, " n"]
+    owners: Indices
     lengths: Float[np.ndarray, " n"]
     ends: Float[np.ndarray, " n"]
 
@@ -64,9 +66,8 @@ class Chains:
     def __init__(
         self, solver: Solver, block: Block, place: Place, limit: int, ranges: Ranges, rough: bool
     ):
-        live, unit = np.flatnonzero(block.uncertain), float(block.norm_term)
-        check_size(0 if rough else len(live) * limit)
-        values, places = (field[live] for field in worst_samples(block, limit + 1))
+        live, unit = np.flatnonzero(block.uncertain), float(cast(Array, block.norm_term))
+        values, places = worst_samples(block.conditions.b[live], block.samples, limit + 1)
         self.solver, self.t, self.y = solver, place.t.start, place.y.start + live
         self.units, self.t_range = solver.column_scales[self.y], unit * ranges.t
         thresholds = -block.w[live, None] * values
@@ -74,7 +75,7 @@ class Chains:
         high = thresholds[:, -1] + unit * ranges.high[live]
         solver.set_bounds(self.t_range[:, None], place.t.indices)
         add_rows(solver, [(self.t, 1), (self.y, -1)], -thresholds[:, -1], self.units)
-        if rough and len(live) * limit > HEURISTICS.rough_links:
+        if rough and len(live) * limit > _ROUGH_LINKS:
             self.marks = Marks()
             return
 
@@ -85,9 +86,8 @@ class Chains:
         undecided = thresholds > self.low[owners] + unit * ranges.slack
         links, link_of = self._links(owners[undecided], thresholds[undecided])
         self.binaries = add_columns(solver, len(links.owners), 1.0, 1.0)
-        self.marks = Marks(
-            samples[undecided], live[owners[undecided]], self.binaries[link_of], unsafe
-        )
+        conditions = live[owners[undecided]]
+        self.marks = Marks(samples[undecided], conditions, self.binaries[link_of], unsafe)
         marked, counted = self._add_count(links, limit - len(unsafe))
         if not (radius := block.counts[0] * block.premium[0] * unit):
             self._add_steps(links)
@@ -134,7 +134,7 @@ class Chains:
         np.maximum.at(tops, links.owners, links.ends)
         self.solver.add_rows(join(parts).by_row(), -tops, self.units)
 
-    def _add_stretches(self, links: _Links, high: np.ndarray) -> Int[np.ndarray, " n"]:
+    def _add_stretches(self, links: _Links, high: np.ndarray) -> Indices:
         """Columns for how far y is above each link's end, which is 0 if its binary is 1."""
         solver, (owners, lengths, ends), binaries = self.solver, links, self.binaries
         units, earlier = self.units[owners], links.followed

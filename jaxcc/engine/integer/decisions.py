@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.convex import ConvexSolver, Outcome, Wanted
-from jaxcc.engine.formulation import core
-from jaxcc.engine.formulation.core import Goal
-from jaxcc.engine.formulation.program import Code, Program, held_bounds
+from jaxcc.engine.core import Core
 from jaxcc.engine.generation.guess import is_long
 from jaxcc.engine.generation.master import Master, Plan
 from jaxcc.engine.generation.seeding import Coverage
-from jaxcc.engine.generation.separation import lifted_at
+from jaxcc.engine.meter import GRACE_SECONDS, RESERVED_SOLVES
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.choice import Use
-from jaxcc.support import HEURISTICS, TOLERANCES
-from jaxcc.support.quadratic import cost_at
+from jaxcc.numerics import X, cost_at
+from jaxcc.program import Code, Goal, Program, with_integers_held
+from jaxcc.program.statement import ridge
+from jaxcc.settings import OPTIMAL, RESOLUTION
 
-from .relaxation import Patience, Relaxation
+from .relaxation import HASTY_NODES, Patience, Relaxation
 from .tree import branch_and_bound
 
 
@@ -31,7 +31,7 @@ def solve_integer(
     program: Program,
     goal: Goal,
     wanted: Wanted,
-    guess: Float[np.ndarray, " L"] | None,
+    guess: X | None,
     patience: Patience,
 ) -> Outcome:
     """The best solution found within `patience`. The basis holds its integers fixed."""
@@ -39,7 +39,7 @@ def solve_integer(
     if relaxed.code == Code.UNBOUNDED:
         # With rational data, one whole point is enough for the cost to fall without end.
         # The integers are unbounded, so the search for one might never end.
-        brief = patience._replace(nodes=min(patience.nodes, HEURISTICS.hasty_nodes))
+        brief = patience._replace(nodes=min(patience.nodes, HASTY_NODES))
         feasibility = Goal(shortfall=goal.shortfall)
         point = solve_integer(convex, program, feasibility, Wanted(), None, brief)
         return Outcome(Code.UNBOUNDED, point.x) if point.ok else point._replace(x=np.zeros(0))
@@ -47,9 +47,7 @@ def solve_integer(
         return relaxed
     choices, bound = Choices(convex, program, goal), relaxed.bound
     # The last choice still has to be solved, and turned into a decision.
-    reserve = max(
-        HEURISTICS.solves_after_branching * convex.meter.longest_solve - TOLERANCES.grace, 0
-    )
+    reserve = max(2 * RESERVED_SOLVES * convex.meter.longest_solve - GRACE_SECONDS, 0)
     proving = patience.proving or wanted.bound
     patience = patience._replace(deadline=patience.deadline - reserve, proving=proving)
     if guess is not None:
@@ -60,7 +58,7 @@ def solve_integer(
         bound = max(bound, branch_and_bound(mip, start).bound)
         if not mip.stale or mip.beats(bound) or mip.seconds_left <= 0:
             break
-    closed, meter = mip.beats(bound, TOLERANCES.optimal), convex.meter
+    closed, meter = mip.beats(bound, OPTIMAL), convex.meter
     meter.cut_short |= mip.seconds_left <= 0 and not closed
     if choices.best is None and bound == math.inf:
         return Outcome(Code.INFEASIBLE, bound=bound)
@@ -71,7 +69,7 @@ def solve_integer(
         return Outcome(Code.FAILED, bound=bound)
     best = choices.best
     if wanted.basis:
-        held = program._replace(**held_bounds(program, best.x))
+        held = with_integers_held(program, best.x)
         best = convex.solve(held, goal, Wanted(basis=True))
     return best._replace(unique=False, bound=bound)
 
@@ -87,10 +85,10 @@ class Choices:
         self.points: list[np.ndarray] = []
         self._seen: set[bytes] = set()
 
-    def solve(self, x: Float[np.ndarray, " L"]) -> Outcome | None:
+    def solve(self, x: X) -> Outcome | None:
         """The optimum at the integers of x, if they are new and have one."""
         inside = np.clip(x, self.prepared.lower, self.prepared.upper)
-        fixed = self.program._replace(**held_bounds(self.program, inside))
+        fixed = with_integers_held(self.program, inside)
         if (key := fixed.lower.tobytes()) in self._seen:
             return None
         self._seen.add(key)
@@ -98,7 +96,7 @@ class Choices:
             return None
         weights = self.goal.weights
         value = weights @ np.append(cost_at(self.prepared, found.x), found.levels)
-        value += core.ridge(fixed, weights) * (found.x @ found.x) / 2
+        value += ridge(fixed, weights) * (found.x @ found.x) / 2
         if value < self.value:
             self.best, self.value = found, float(value)
         self.points.append(found.x)
@@ -110,23 +108,23 @@ class Decisions(Relaxation):
 
     lazy = True
 
-    def __init__(self, choices: Choices, guess: Float[np.ndarray, " L"], patience: Patience):
+    def __init__(self, choices: Choices, guess: X, patience: Patience):
         convex, self.choices, self.patience = choices.convex, choices, patience
-        self._conditions, self.ceiling = convex.conditions, choices.value
-        program = convex.conditions.restricted(choices.prepared)
+        self._working_set, self.ceiling = convex.working_set, choices.value
+        program = convex.working_set.restricted(choices.prepared)
         coverage = Coverage(long=any(map(is_long, program.blocks)), proxies=False)
         plan = Plan(guess, coverage, Use(branching=True), restarts=0)
         self.master = Master(convex.start.data, program, choices.goal, plan, convex.meter)
-        self.solver, self.cones = self.master.solver, core.cones(program, self.master.layout)
+        self.solver, self.cones = self.master.solver, Core(program).cones
         self.integers = np.flatnonzero(np.asarray(program.integer))
-        self.noise = TOLERANCES.whole * self.solver.cost_scale
+        self.noise = RESOLUTION * self.solver.cost_scale
         self.master.epigraphs.cover_ranges()
         for x in (guess, *choices.points):
             self._touch(x)
 
     @property
     def stale(self) -> bool:
-        return self.choices.convex.conditions is not self._conditions
+        return self.choices.convex.working_set is not self._working_set
 
     @property
     def must_stop(self) -> bool:
@@ -142,13 +140,12 @@ class Decisions(Relaxation):
             self.ceiling, self.z = self.choices.value, z
         return self._touch(found.x)
 
-    def _touch(self, x: Float[np.ndarray, " L"]) -> bool:
+    def _touch(self, x: X) -> bool:
         """Adds tangents to the squares and the cones at x. Says whether there were any."""
         master, before = self.master, len(self.solver.sides)
         master.epigraphs.touch(x)
         z = np.zeros(len(self.solver.cost))
         for block, place in zip(master.program.blocks, master.layout.places, strict=True):
-            if block.needs_cone:
-                z[place.g.part] = lifted_at(block, x, z[place.t.part]).g
+            z[place.g.part] = block.conditions.lift(block.w, x, z[place.t.part]).g
         self.solver.cut(z)
         return len(self.solver.sides) > before

@@ -12,30 +12,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation import core
-from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.core import Goal
-from jaxcc.engine.formulation.layout import layout_of
-from jaxcc.engine.formulation.preparation import Preparation, whole_bounds
-from jaxcc.engine.formulation.program import Program
+from jaxcc.engine.core import Core, solver_bounds
 from jaxcc.engine.generation.epigraphs import epigraphs
-from jaxcc.engine.meter import Meter
+from jaxcc.engine.meter import WORK_OF_A_PROOF, Meter
+from jaxcc.engine.preparation import Preparation
 from jaxcc.engine.solvers.base import Answer
+from jaxcc.engine.solvers.cones import Cones
 from jaxcc.engine.solvers.tangents import Tangents
-from jaxcc.support import HEURISTICS, TOLERANCES
-from jaxcc.support.arithmetic import affine_margins, project
+from jaxcc.numerics import X
+from jaxcc.program import Block, Goal, Program, scales_of, whole_bounds
+from jaxcc.program.statement import objective
+from jaxcc.settings import OPTIMAL
 
 from .big_m import BigM
 from .chains import Chains, Ranges, widest
 from .relaxation import Patience, Relaxation
-from .statement import Marks
+from .rows import Marks, check_row_count
 
 
 class OutOfTime(Exception):
     pass
 
 
-class Known(NamedTuple):
+class Incumbent(NamedTuple):
     """What narrows the program.
 
     Attributes:
@@ -45,7 +44,7 @@ class Known(NamedTuple):
     """
 
     ceiling: float = math.inf
-    x: Float[np.ndarray, " L"] | None = None
+    x: X | None = None
     ranges: Mapping[int, Ranges] = MappingProxyType({})
 
 
@@ -63,7 +62,7 @@ class MixedInteger(Relaxation):
         self,
         program: Program,
         limits: list[int],
-        known: Known,
+        known: Incumbent,
         meter: Meter,
         patience: Patience | None = None,
         work: float = math.inf,
@@ -71,24 +70,24 @@ class MixedInteger(Relaxation):
         prepare = Preparation(program)
         program, units = prepare(program), prepare.units
         self.program = program
-        self.layout = layout = layout_of(program)
+        self.layout = layout = program.layout
         self.ceiling, self.patience = known.ceiling, patience or Patience()
-        self.cones, self._work_limit = core.cones(program, layout), meter.work + work
-        columns, rows = core.scales(program, layout, units)
-        slack = TOLERANCES.big_m_padding * (abs(known.ceiling) + units.cost)
+        columns, rows, _ = scales_of(np, program, units)
+        slack = OPTIMAL * (abs(known.ceiling) + units.cost)
         capped = program._replace(budget=known.ceiling + slack)
+        core, goal = Core(capped), Goal(cost=1.0)
+        self.cones, self._work_limit = core.cones, meter.work + work
         self.solver = solver = Tangents(meter, Cones(self.cones), relaxation=True)
         solver.add_columns(columns)
-        solver.set_bounds(core.column_bounds(program, layout, Goal(cost=1.0), columns))
-        sides = core.right_sides(capped, layout)
-        solver.add_rows(core.matrix(capped, layout).by_row(), sides, rows, core.equalities(layout))
+        solver.set_bounds(solver_bounds(program, goal, columns))
+        solver.add_rows(core.matrix.by_row(), core.sides, rows, core.equal)
         # The cap on the cost, from which constants are derived, has the squares too.
-        self.epigraphs = epigraphs(solver, capped._replace(smoothing=0), layout.budget_row, known.x)
+        self.epigraphs = epigraphs(solver, capped._replace(smoothing=0), known.x)
         self.epigraphs.cover_ranges()
         self.lazy, self.searched = any(self.epigraphs), known.x is not None
         self.marks = self._add_blocks(limits, known, rough=work < math.inf)
-        solver.set_sides(np.array([layout.budget_row]), np.inf)
-        cost = core.linear_cost(program, layout, Goal(cost=1.0).weights)
+        solver.set_sides(layout.budget_row.indices, np.inf)
+        cost = objective(np, program, goal.weights).linear
         solver.set_objective(self.epigraphs.priced(cost, 1.0, 0.0), units.cost)
         decisions = np.flatnonzero([] if program.integer is None else program.integer)
         # The box from which constants were derived need not end at whole numbers.
@@ -97,13 +96,12 @@ class MixedInteger(Relaxation):
         solver.set_bounds(np.array(bounds), decisions)
         self.integers = np.unique(np.concatenate([decisions, *(m.binaries for m in self.marks)]))
 
-    def integers_at(self, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, " integers"]:
+    def integers_at(self, x: X) -> Float[np.ndarray, " integers"]:
         """The values that go with a safe decision."""
         z = np.append(x, np.zeros(len(self.solver.cost) - len(x)))
         for block, marks in zip(self.program.blocks, self.marks, strict=True):
-            directions, offsets = affine_margins(block, x)
             samples, slots = np.unique(marks.samples, return_inverse=True)
-            margins = project(directions, block.samples[samples]) + offsets[:, None]
+            margins = block.conditions.margins(np, x, block.samples[samples])
             z[marks.binaries[margins[marks.conditions, slots] < 0]] = 1
         return z[self.integers]
 
@@ -116,11 +114,12 @@ class MixedInteger(Relaxation):
             self.z, self.ceiling = z, cost
         return False
 
-    def _add_blocks(self, limits: list[int], known: Known, rough: bool) -> list[Marks]:
+    def _add_blocks(self, limits: list[int], known: Incumbent, rough: bool) -> list[Marks]:
         solver, marks, with_A = self.solver, [Marks()] * len(limits), {}
         parts = zip(self.program.blocks, self.layout.places, limits, strict=True)
         for index, (block, place, limit) in enumerate(parts):
-            if block.uncertain.any() and block.A is not None:
+            check_row_count(0 if rough else row_count(block, limit))
+            if block.uncertain.any() and _needs_big_m(block):
                 with_A[index] = BigM(block, place, limit, known.x, rough)
             elif block.uncertain.any():
                 ranges = known.ranges.get(index) or widest(block, limit)
@@ -133,22 +132,31 @@ class MixedInteger(Relaxation):
             marks[index] = rows.marks
         # With those rows and the cap on the cost, the box shrinks, and the depths with it.
         with contextlib.suppress(OutOfTime):
-            for _ in range(HEURISTICS.big_m_rounds if known.ceiling < math.inf else 0):
-                for rows in with_A.values():
-                    rows.narrow(solver, self._largest, self._check_time)
+            for rows in with_A.values() if known.ceiling < math.inf else ():
+                rows.narrow(solver, self._largest, self._check_time)
         return marks
 
     def _largest(self, columns: np.ndarray, values: np.ndarray) -> float:
         """The maximum of a linear function over the relaxation, below the ceiling, rounded up."""
         self._check_time()
-        self.solver.meter.work += HEURISTICS.work_of_a_node
+        self.solver.meter.work += WORK_OF_A_PROOF
         cost = np.zeros(len(self.solver.cost))
         cost[columns] = values
         unit = float(np.abs(cost * self.solver.column_scales).max())
         self.solver.set_objective(-cost, unit)
         largest = -self.solver.lower_bound(self.solver.solve())
-        return 0.0 if largest == -np.inf else largest + TOLERANCES.big_m_padding * unit
+        return 0.0 if largest == -np.inf else largest + OPTIMAL * unit
 
     def _check_time(self) -> None:
         if self.seconds_left <= 0 or self.solver.meter.work > self._work_limit:
             raise OutOfTime
+
+
+def _needs_big_m(block: Block) -> bool:
+    """Whether x can change the order of the samples' margins, on which `Chains` relies."""
+    return block.conditions.lifted > 0
+
+
+def row_count(block: Block, limit: int) -> int:
+    """About how many rows a block's exact form has, if `limit` samples may be unsafe."""
+    return int(block.uncertain.sum()) * (len(block.samples) if _needs_big_m(block) else limit)

@@ -14,15 +14,33 @@ import highspy
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.cones import Cone
-from jaxcc.engine.solvers.highs import INFINITE, Status, load, new_highs, run_in_own_pool, work_of
-from jaxcc.support import HEURISTICS, TOLERANCES
-from jaxcc.support.arithmetic import norms
-from jaxcc.support.extras import require
-from jaxcc.support.threads import core_count
-from jaxcc.support.watch import watched
+from jaxcc.engine.meter import GRACE_SECONDS, WORK_OF_BRANCHING
+from jaxcc.engine.solvers.cones import Cone
+from jaxcc.engine.solvers.highs import (
+    CRAWL_SECONDS,
+    HANG_RATIO,
+    INFINITE,
+    SIMPLEX_TOLERANCE,
+    Status,
+    load,
+    new_highs,
+    run_in_own_pool,
+    work_of,
+)
+from jaxcc.numerics import Array, norms
+from jaxcc.runtime.extras import require
+from jaxcc.runtime.threads import core_count
+from jaxcc.runtime.watch import watched
+from jaxcc.settings import COARSE, FEASIBLE, GROWTH, RESOLUTION, Search
 
 from .relaxation import Relaxation
+
+_BRANCHING_CRAWL_PER_ENTRY: Search[float] = 2e-3
+"""The CPU seconds for each entry that a run with a limit on nodes gets, before it is stopped."""
+_FEASIBILITY = 2 * FEASIBLE
+"""The tolerance of HiGHS and SCIP in branching. They stall on a much smaller one."""
+_OVERTIME = 1 - GRACE_SECONDS
+"""A solver is left behind so long after its own limit, which is a second after the user's."""
 
 
 class Branched(NamedTuple):
@@ -46,7 +64,7 @@ def check_solver_is_installed(mip: Relaxation) -> None:
         _scip()
 
 
-def branch(mip: Relaxation, start: np.ndarray | None, tick: Callable[[float], Any]) -> Branched:
+def branch(mip: Relaxation, start: Array | None, tick: Callable[[float], Any]) -> Branched:
     """Solves `mip` from the values `start` of its integers. `tick` gets the bound as it rises."""
     solve, units = _on_scip if mip.cones else _on_highs, mip.solver.scales
     mip.solver.meter.solver_calls += 1
@@ -63,38 +81,36 @@ class _Limits(NamedTuple):
         return max(self.deadline - time.monotonic(), 0.0)
 
     def watch(self, run: Callable[[], Any], stop: Callable[[], Any], tick: Callable) -> Any:
-        return watched(run, stop, self.deadline + TOLERANCES.overtime, tick, self.cpu_seconds)
+        return watched(run, stop, self.deadline + _OVERTIME, tick, self.cpu_seconds)
 
 
 def _limits(mip: Relaxation) -> _Limits:
     """A limit on nodes is not enough: with unbounded integers, a single one may never end."""
     crawling = math.inf
     if mip.patience.nodes < math.inf:
-        entries = len(mip.solver.statement().matrix.values)
-        crawling = HEURISTICS.branching_crawl + HEURISTICS.branching_crawl_per_entry * entries
-    seconds = min(mip.seconds_left, HEURISTICS.hang_ratio * crawling, INFINITE)
+        entries = len(mip.solver.program().matrix.values)
+        crawling = 3 * CRAWL_SECONDS + _BRANCHING_CRAWL_PER_ENTRY * entries
+    seconds = min(mip.seconds_left, HANG_RATIO * crawling, INFINITE)
     return _Limits(time.monotonic() + seconds, crawling)
 
 
 def _gap(mip: Relaxation) -> float:
     """What the relaxation lacks of the true cost must fit in the gap too."""
-    return mip.patience.gap * (HEURISTICS.lazy_gap if mip.lazy else 1)
+    return mip.patience.gap * (3 / 4 if mip.lazy else 1)
 
 
 def _scip() -> Any:
     return require("pyscipopt", "scip", "A mixed-integer program with a cone")
 
 
-def _on_highs(
-    mip: Relaxation, start: np.ndarray | None, limits: _Limits, tick: Callable
-) -> Branched:
+def _on_highs(mip: Relaxation, start: Array | None, limits: _Limits, tick: Callable) -> Branched:
     options = {
         "time_limit": limits.seconds_left,
         "mip_rel_gap": _gap(mip),
         "mip_max_nodes": int(min(mip.patience.nodes, highspy.kHighsIInf)),
-        "mip_abs_gap": TOLERANCES.whole,
-        "mip_feasibility_tolerance": TOLERANCES.external_feasibility / 2,
-        "primal_feasibility_tolerance": HEURISTICS.simplex_tolerance,
+        "mip_abs_gap": RESOLUTION,
+        "mip_feasibility_tolerance": _FEASIBILITY / 2,
+        "primal_feasibility_tolerance": SIMPLEX_TOLERANCE,
     }
     options |= _NO_HEURISTICS if mip.searched else {}
     highs, integers, stopping = new_highs(options), mip.integers, threading.Event()
@@ -133,20 +149,14 @@ def _on_highs(
         return Branched(None, math.inf)
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     z = np.array(highs.getSolution().col_value) if found else None
-    steps = HEURISTICS.work_of_branching_steps * work_of(highs, info.simplex_iteration_count)
-    mip.solver.meter.work += HEURISTICS.work_of_branching + steps
-    bounded = status in (
-        Status.kOptimal,
-        Status.kTimeLimit,
-        Status.kSolutionLimit,
-        Status.kInterrupt,
-    )
+    steps = 2 * GROWTH * work_of(highs, info.simplex_iteration_count)
+    mip.solver.meter.work += WORK_OF_BRANCHING + steps
+    stopped = status in (Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt)
+    bounded = stopped or status == Status.kOptimal
     return Branched(z, info.mip_dual_bound if bounded else -math.inf, status == Status.kOptimal)
 
 
-def _on_scip(
-    mip: Relaxation, start: np.ndarray | None, limits: _Limits, tick: Callable
-) -> Branched:
+def _on_scip(mip: Relaxation, start: Array | None, limits: _Limits, tick: Callable) -> Branched:
     scip, source, units = _scip(), mip.solver.scaled(), mip.solver.column_scales
     model = scip.Model()
     model.hideOutput()
@@ -184,7 +194,7 @@ def _on_scip(
             "limits/time": limits.seconds_left,
             "limits/gap": _gap(mip),
             "limits/nodes": int(mip.patience.nodes) if mip.patience.nodes < math.inf else -1,
-            "numerics/feastol": TOLERANCES.external_feasibility,
+            "numerics/feastol": _FEASIBILITY,
             "misc/catchctrlc": False,
             "heuristics/completesol/maxunknownrate": 1.0,
         }
@@ -216,7 +226,7 @@ def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
         def slopes(self, solution: Any, tolerance: float) -> np.ndarray | None:
             values = ratios * [self.model.getSolVal(solution, column) for column in g]
             length = norms(np, values, cone.order)
-            if length <= self.model.getSolVal(solution, beta) + tolerance * max(length, 1):
+            if length <= self.model.getSolVal(solution, beta) + tolerance * max(float(length), 1):
                 return None
             return ratios * np.sign(values) * (np.abs(values) / length) ** (cone.order - 1)
 
@@ -227,17 +237,17 @@ def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
             return {"result": results.CONSADDED}
 
         def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict:
-            feasible = self.slopes(solution, 3 * TOLERANCES.external_feasibility) is None
+            feasible = self.slopes(solution, 3 * _FEASIBILITY) is None
             return {"result": results.FEASIBLE if feasible else results.INFEASIBLE}
 
         def consenfolp(self, *_: Any) -> dict:
-            return self.cut(3 * TOLERANCES.external_feasibility, results.FEASIBLE)
+            return self.cut(3 * _FEASIBILITY, results.FEASIBLE)
 
         def consenfops(self, *_: Any) -> dict:
             return {"result": results.SOLVELP}
 
         def conssepalp(self, *_: Any) -> dict:
-            return self.cut(HEURISTICS.rough_external_cut, results.DIDNOTFIND)
+            return self.cut(COARSE, results.DIDNOTFIND)
 
         def conslock(self, constraint: Any, kind: Any, up: int, down: int) -> None:
             for column in (*g, beta):

@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxcc.engine.formulation.cones import Cone
 from jaxcc.engine.solvers.base import Answer, Solver
-from jaxcc.support import TOLERANCES
+from jaxcc.engine.solvers.cones import Cone
+from jaxcc.numerics import Indices
+from jaxcc.settings import GAP, Search
+
+HASTY_NODES: Search[int] = 1000
+"""The most nodes in a run that is only one step of a search."""
 
 
 class Patience(NamedTuple):
@@ -23,7 +27,7 @@ class Patience(NamedTuple):
         proving: Whether the bound, or infeasibility, will be claimed and so needs evidence.
     """
 
-    gap: float = TOLERANCES.branching_gap
+    gap: float = GAP
     deadline: float = math.inf
     nodes: float = math.inf
     proving: bool = True
@@ -42,7 +46,7 @@ class Relaxation(abc.ABC):
     """
 
     solver: Solver
-    integers: Int[np.ndarray, " n"]
+    integers: Indices
     cones: list[Cone]
     lazy: bool
     patience: Patience

@@ -13,13 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.program import Code
+from jaxcc.engine.meter import WORK_OF_A_PROOF
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.rescaling import for_branching
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.engine.solvers.tangents import CUTTING_ROUNDS
+from jaxcc.program import Code
+from jaxcc.settings import OPTIMAL, RESOLUTION, SHORT_WORK, TRIES, Search, Tolerance
 
 from .external import Branched, branch, check_solver_is_installed
 from .relaxation import Relaxation
+
+_MOST_NODES: Search[int] = 50_000
+"""The most nodes, about a minute's worth, for proving what HiGHS or SCIP only claim."""
+FEW_NODES: Tolerance[int] = 100
+"""A tree of this size is cheap. Once ours has taken so many nodes without a retry, the program's
+units are sound, and the bound of HiGHS or SCIP is used."""
 
 
 @np.errstate(all="ignore")
@@ -30,20 +38,20 @@ def branch_and_bound(
     check_solver_is_installed(mip)
     tree, solver, meter = Tree(mip, tick), mip.solver, mip.solver.meter
     if proving := mip.patience.proving:
-        trusted = any(tree.grows_cleanly() for _ in range(HEURISTICS.trials))
+        trusted = any(tree.grows_cleanly() for _ in range(TRIES))
     else:
-        tree.grow(TOLERANCES.trusted_nodes, meter.work + HEURISTICS.own_branching_work)
+        tree.grow(FEW_NODES, meter.work + SHORT_WORK / 2)
     if tree.finished or mip.must_stop:
         return tree.result()
-    solver.rescale(for_branching(solver.statement(), tree.root, solver.scales, mip.integers))
+    solver.rescale(for_branching(solver.program(), tree.root, solver.scales, mip.integers))
     bound = _hand_over(tree, start)
     # The solver's bound stands only if the checked optimum of its own integers bears it out.
-    slack = TOLERANCES.optimal * abs(mip.ceiling) + mip.noise if mip.ceiling < math.inf else 0
+    slack = OPTIMAL * abs(mip.ceiling) + mip.noise if mip.ceiling < math.inf else 0
     if (not proving or trusted) and -math.inf < bound < mip.ceiling + slack:
         return Branched(mip.z, max(bound, tree.result().bound))
     if proving and not mip.must_stop:
         meter.retry("by checked branching", "the mixed-integer solver's claim needs evidence")
-        tree.grow(int(min(HEURISTICS.most_nodes, mip.patience.nodes)))
+        tree.grow(int(min(_MOST_NODES, mip.patience.nodes)))
     return tree.result()
 
 
@@ -63,7 +71,7 @@ def _hand_over(tree: "Tree", start: np.ndarray | None) -> float:
         tree.try_integers(values)
         repeated = values.tobytes() in seen
         seen.add(values.tobytes())
-        settled = mip.beats(bound, TOLERANCES.optimal / 2) or repeated or not mip.lazy
+        settled = mip.beats(bound, OPTIMAL / 2) or repeated or not mip.lazy
         if settled or mip.must_stop or (not found.finished and mip.ceiling < math.inf):
             return bound
 
@@ -110,7 +118,7 @@ class Tree:
         """Whether it ends, or takes enough nodes without a retry for its units to be trusted."""
         retries = self.mip.solver.meter.retries
         before = retries.total()
-        self.grow(TOLERANCES.trusted_nodes)
+        self.grow(FEW_NODES)
         return self.finished or retries.total() == before
 
     def try_integers(self, values: Float[np.ndarray, " integers"]) -> None:
@@ -136,7 +144,7 @@ class Tree:
 
     def _is_whole(self, answer: Answer) -> bool:
         solved = answer.code == Code.SUCCESSFUL
-        return solved and bool((self._fractions(answer) <= TOLERANCES.whole).all())
+        return solved and bool((self._fractions(answer) <= RESOLUTION).all())
 
     def _fractions(self, answer: Answer) -> Float[np.ndarray, " integers"]:
         values = answer.z[self.mip.integers]
@@ -147,10 +155,10 @@ class Tree:
         mip, solver, bounds = self.mip, self.mip.solver, self._free.copy()
         bounds.T[list(ranges)] = np.reshape(list(ranges.values()), (-1, 2))
         solver.set_bounds(bounds, mip.integers)
-        solver.meter.work += HEURISTICS.work_of_a_node
+        solver.meter.work += WORK_OF_A_PROOF
         answer = solver.solve()
         bound = solver.lower_bound(answer)
-        for _ in range(HEURISTICS.cutting_rounds):
+        for _ in range(CUTTING_ROUNDS):
             if answer.code not in (Code.SUCCESSFUL, Code.UNBOUNDED) or mip.beats(bound):
                 break
             whole = self._is_whole(answer)

@@ -1,16 +1,15 @@
 """Reads the basis off a solved master."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxcc.engine.formulation.pieces import PieceBasis
-from jaxcc.engine.formulation.quantiles import QuantileBasis
 from jaxcc.engine.generation.master import Master
 from jaxcc.engine.generation.sample_rows import SampleRows
 from jaxcc.engine.solvers.base import FREE, ActiveSet
-from jaxcc.support.ranking import ranks_within
+from jaxcc.engine.worst_samples import QuantileBasis
+from jaxcc.numerics import Indices, ranks_within
 
-from .kkt import Basis
+from .kkt import Basis, PieceBasis
 from .padding import no_pieces
 from .polish import Reading, settle
 
@@ -61,7 +60,7 @@ def read_basis(
 
 def _active_pieces(
     samples: SampleRows, found: ActiveSet
-) -> tuple[PieceBasis, Float[np.ndarray, " T"], Int[np.ndarray, " n"]]:
+) -> tuple[PieceBasis, Float[np.ndarray, " T"], Indices]:
     """The active pieces, the multipliers of the ties, and the groups with slack to spare."""
     aggregates, rows = samples.aggregates, samples.aggregates.rows
     resting, tight = (found.status[samples.slacks] != FREE).nonzero()[0], found.tight[samples.rows]

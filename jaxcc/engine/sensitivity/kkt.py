@@ -5,23 +5,28 @@ block's ties. Only the free columns and the active rows take part.
 """
 
 import copy
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.engine.formulation import core, pieces
-from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, entries_of, join
-from jaxcc.engine.formulation.layout import Layout, Place, layout_of
-from jaxcc.engine.formulation.pieces import Fold, Means, PairEntries, PieceBasis
-from jaxcc.engine.formulation.program import Block, Program
-from jaxcc.engine.formulation.quantiles import QuantileBasis
+from jaxcc.engine.core import Core, curvature, entries_in
 from jaxcc.engine.solvers.base import FREE
-from jaxcc.support import TOLERANCES
-from jaxcc.support.arithmetic import norms
+from jaxcc.engine.worst_samples import QuantileBasis
+from jaxcc.numerics import norms
+from jaxcc.program import NO_ENTRIES, Entries, Program, entries_of, join, pieces, table_entries
+from jaxcc.program.statement import objective, ridge
+from jaxcc.settings import FAINT, ROUNDING_ONLY
 
 from .saddle import Factor, saddle_inverse
+
+
+class PieceBasis(NamedTuple):
+    """The piece that each item lies on, and the other pieces that tie with these."""
+
+    reference: Int[np.ndarray, "G N"]
+    tied_items: Int[np.ndarray, " T"]
+    tied_pieces: Int[np.ndarray, " T"]
 
 
 class Basis(NamedTuple):
@@ -50,17 +55,6 @@ class Basis(NamedTuple):
     centres: tuple[Float[np.ndarray, " K"], ...] = ()
 
 
-class _Sampled(NamedTuple):
-    """What a block's samples put in the system: its fold, and its active ties with their rows."""
-
-    block: Block
-    place: Place
-    fold: Fold
-    rows: Int[np.ndarray, " T"]
-    ties: PairEntries
-    means: Means
-
-
 class KKTSystem:
     """The active rows of a prepared program, in the solver's units.
 
@@ -68,23 +62,23 @@ class KKTSystem:
     """
 
     def __init__(self, program: Program, basis: Basis, sides: np.ndarray | None = None):
-        self.program, self.layout = program, layout_of(program)
-        self.cones = core.cones(program, self.layout)
-        self.core_matrix = core.matrix(program, self.layout)
-        parts, sampled = [self.core_matrix], list(_sampled(program, self.layout, basis))
-        for block, place, fold, rows, (columns, values), _ in sampled:
-            level = core.level_column(program, self.layout, block)
-            parts.append(pieces.risk_entries(block, place, fold, level))
-            parts.append(Entries(rows.repeat(columns.shape[1]), columns.ravel(), values.ravel()))
+        self.program, self.layout, self.core = program, program.layout, Core(program)
+        self.cones, self._budget_row = self.core.cones, self.layout.budget_row.start
+        self.sides, start = np.zeros(len(basis.active)), self.layout.height
+        parts = [self.core.matrix]
+        self.sides[:start] = self.core.sides if sides is None else sides
+        for index, tail in self.core.statement.tails.items():
+            reference, tied_items, tied_pieces = cast(PieceBasis, basis.pieces[index])
+            risk = pieces.folded_rows(np, tail, pieces.fold(tail.block, reference))
+            active = basis.active[start : start + len(tied_items)].nonzero()[0]
+            rows, items, start = start + active, tied_items[active], start + len(tied_items)
+            ties = pieces.tie_rows(np, tail, reference, items, tied_pieces[active])
+            parts += [entries_in(risk), table_entries(ties.columns, ties.values, rows)]
+            self.sides[risk.span.part] = risk.sides
+            self.sides[rows] = pieces.pair_sides(tail.block.w, ties.conditions, ties.constants)
+        self.sides[~np.isfinite(self.sides)] = 0
         entries = join(parts)
         self.linear = entries.take(basis.active[entries.rows] & (entries.values != 0))
-        self.sides = np.zeros(len(basis.active))
-        if sides is not None:
-            self.sides[: len(sides)] = sides
-            for block, place, fold, rows, ties, means in sampled:
-                self.sides[place.risk_rows.part] = pieces.risk_sides(block, fold)
-                self.sides[rows] = pieces.pair_sides(block, place, ties, means)
-            self.sides[~np.isfinite(self.sides)] = 0
 
     def jacobian(self, basis: Basis) -> Entries:
         """The active rows, each cone by its tangent plane, which passes through zero."""
@@ -95,7 +89,7 @@ class KKTSystem:
                 columns, values = np.append(cone.directions, cone.beta), np.append(slopes, -1)
                 parts.append(Entries(np.full(len(columns), cone.row), columns, values))
         if self._curved_budget(basis):
-            row, slopes = self.layout.budget_row, self.program.cost + self._quadratic_slopes(basis)
+            row, slopes = self._budget_row, self.program.cost + self._quadratic_slopes(basis)
             in_x = (self.linear.rows == row) & (self.linear.columns < len(slopes))
             parts[:1] = self.linear.take(~in_x), entries_of(slopes[None]).shifted(row)
         rows, columns, values = join(parts)
@@ -108,12 +102,12 @@ class KKTSystem:
         if self._curved_budget(basis):
             # A tangent's own terms count the quadratic part twice.
             slopes = self._quadratic_slopes(basis)
-            sides[self.layout.budget_row] += slopes @ basis.z[self.layout.x.part] / 2
+            sides[self._budget_row] += slopes @ basis.z[self.layout.x.part] / 2
         values = self.jacobian(basis).times(basis.z / basis.column_scales, len(sides))
         return (values - sides / basis.row_scales) * basis.active
 
     def _curved_budget(self, basis: Basis) -> bool:
-        return self.program.quadratic is not None and bool(basis.active[self.layout.budget_row])
+        return self.program.quadratic is not None and bool(basis.active[self._budget_row])
 
     def _quadratic_slopes(self, basis: Basis) -> Float[np.ndarray, " L"]:
         x = basis.z[self.layout.x.part]
@@ -126,23 +120,20 @@ class KKTSystem:
 
     def ridge(self, basis: Basis) -> float:
         """The smoothing in the solver's units."""
-        curvature = core.ridge(self.program, basis.goal)
-        size = np.median(basis.column_scales[self.layout.x.part]) if curvature else 0
-        return float(curvature * size**2 / basis.cost_scale)
+        factor = ridge(self.program, basis.goal)
+        size = np.median(basis.column_scales[self.layout.x.part]) if factor else 0
+        return float(factor * size**2 / basis.cost_scale)
 
     def _floored_ridge(self, basis: Basis) -> float:
         if not self.ridge(basis):
             return 0.0
         size = np.median(basis.column_scales[self.layout.x.part])
-        return float(max(self.ridge(basis), TOLERANCES.least_ridge) * basis.cost_scale / size**2)
+        return float(max(self.ridge(basis), ROUNDING_ONLY) * basis.cost_scale / size**2)
 
     def hessian(self, basis: Basis) -> Entries:
-        curvature = self._floored_ridge(basis)
-        x = np.arange(len(self.program.cost) if curvature else 0)
-        parts = [Entries(x, x, np.full(len(x), curvature))]
-        if self.program.quadratic is not None:
-            weight = basis.goal[0] + basis.multipliers[self.layout.budget_row]
-            parts.append(entries_of(weight * self.program.quadratic))
+        """The Hessian of the Lagrangian: that of the objective, the budget and the active cones."""
+        weight = basis.goal[0] + basis.multipliers[self._budget_row]
+        parts = [curvature(self.program, weight, self._floored_ridge(basis))]
         for cone in self.cones:
             if basis.active[cone.row]:
                 _, second = _norm_derivatives(basis.z[cone.directions], cone.order)
@@ -155,7 +146,7 @@ class KKTSystem:
 
     def gradient(self, basis: Basis) -> Float[np.ndarray, " width"]:
         """The gradient of the objective."""
-        gradient, x = core.linear_cost(self.program, self.layout, basis.goal), self.layout.x.part
+        gradient, x = objective(np, self.program, basis.goal).linear, self.layout.x.part
         gradient[x] += self._floored_ridge(basis) * basis.z[x]
         gradient[x] += basis.goal[0] * self._quadratic_slopes(basis)
         return gradient * basis.column_scales / basis.cost_scale
@@ -163,9 +154,9 @@ class KKTSystem:
     def factor(self, basis: Basis) -> Factor:
         free, active = basis.status == FREE, basis.active
         jacobian = _submatrix(self.jacobian(basis), active, free)
-        curvature = _submatrix(self._curvature(basis), free, free)
+        hessian = _submatrix(self._curvature(basis), free, free)
         width, height = int(np.count_nonzero(free)), int(np.count_nonzero(active))
-        inverse, damped = saddle_inverse(curvature, jacobian, width, height)
+        inverse, damped = saddle_inverse(hessian, jacobian, width, height)
         chosen = np.concatenate([free, active])
         scales = np.concatenate([basis.column_scales, basis.cost_scale / basis.row_scales])
         scales = scales[chosen, None]
@@ -184,22 +175,8 @@ class KKTSystem:
             return self.hessian(basis)
         # With x determined by the curvature, what is left flat never reaches an output.
         others = np.arange(self.layout.x.stop, len(basis.z))
-        flat = TOLERANCES.idle_curvature * np.clip(self.ridge(basis), TOLERANCES.least_ridge, 1)
+        flat = FAINT * np.clip(self.ridge(basis), ROUNDING_ONLY, 1)
         return join([self.hessian(basis), Entries(others, others, np.full(len(others), flat))])
-
-
-def _sampled(program: Program, layout: Layout, basis: Basis) -> Iterator[_Sampled]:
-    start = layout.height
-    for block, place, chosen in zip(program.blocks, layout.places, basis.pieces, strict=True):
-        if isinstance(chosen, QuantileBasis):
-            continue
-        active = basis.active[start : start + len(chosen.tied_items)].nonzero()[0]
-        items = chosen.tied_items[active]
-        pair = chosen.tied_pieces[active], chosen.reference.ravel()[items]
-        means, fold = pieces.own_means(block, items), pieces.fold(block, chosen.reference)
-        ties = pieces.pair_entries(block, place, items, *pair, means)
-        yield _Sampled(block, place, fold, start + active, ties, means)
-        start += len(chosen.tied_items)
 
 
 def _submatrix(
@@ -215,5 +192,5 @@ def _norm_derivatives(g: Float[np.ndarray, " K"], order: float) -> tuple[np.ndar
     length = max(float(norms(np, g, order)), np.finfo(float).tiny)
     ratios = np.abs(g) / length
     slopes = np.sign(g) * ratios ** (order - 1)
-    diagonal = np.maximum(ratios, TOLERANCES.least_norm_entry) ** (order - 2)
+    diagonal = np.maximum(ratios, FAINT) ** (order - 2)
     return slopes, (order - 1) / length * (np.diag(diagonal) - np.outer(slopes, slopes))

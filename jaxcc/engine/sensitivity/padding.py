@@ -4,13 +4,11 @@ import functools
 
 import numpy as np
 
-from jaxcc.engine.formulation.layout import layout_of, most_ties
-from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
-from jaxcc.engine.formulation.program import LEVELS, Block, Program
-from jaxcc.engine.formulation.quantiles import UNUSED, QuantileBasis
 from jaxcc.engine.solvers.base import HELD
+from jaxcc.engine.worst_samples import UNUSED, QuantileBasis
+from jaxcc.program import LEVELS, ZERO, Block, Program, reference_type
 
-from .kkt import Basis
+from .kkt import Basis, PieceBasis
 
 
 def padded(program: Program, basis: Basis | None) -> Basis:
@@ -18,13 +16,13 @@ def padded(program: Program, basis: Basis | None) -> Basis:
 
     Without a basis, the result holds every column at zero.
     """
-    layout = layout_of(program)
-    rooms = [most_ties(block) for block in program.blocks]
+    layout = program.layout
+    rooms = [_most_ties(block) for block in program.blocks]
     width, height = layout.width, layout.height + sum(rooms)
     pieces = [no_pieces(block, room) for block, room in zip(program.blocks, rooms, strict=True)]
     point = np.zeros(width), np.zeros(height), np.full(width, HELD), np.zeros(height, bool)
     scales = np.ones(width), np.ones(height), np.ones(())
-    centres = tuple(np.zeros(block.b.shape[1]) for block in program.blocks)
+    centres = tuple(np.zeros(block.conditions.b.shape[1]) for block in program.blocks)
     full = Basis(*point, tuple(pieces), np.zeros(1 + LEVELS), *scales, centres=centres)
     if basis is None:
         return full
@@ -59,7 +57,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
 
 
 def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
-    count, size = len(block.b0), len(block.samples)
+    count, size = len(block.w), len(block.samples)
     if block.kind == "quantile":
         return QuantileBasis(*_filled(np.int32(UNUSED), (2, size)), *np.zeros((2, count), int))
     reference = _filled(reference_type(block)(ZERO), (block.groups, size))
@@ -69,3 +67,11 @@ def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
 @functools.lru_cache(typed=True)
 def _filled(value: np.generic, shape: tuple[int, int]) -> np.ndarray:
     return np.broadcast_to(value, shape)
+
+
+def _most_ties(block: Block) -> int:
+    """How many ties between pieces can be independent: one for each way that x and t move them."""
+    if block.kind == "quantile":
+        return 0
+    count, length = block.conditions.a.shape
+    return min(length, count + block.conditions.lifted) + block.groups

@@ -10,19 +10,33 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxcc.engine.formulation import core
-from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries
-from jaxcc.engine.formulation.program import Code
+from jaxcc.engine.core import entries_in
 from jaxcc.engine.generation.master import Master
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers import evidence
 from jaxcc.engine.solvers.base import AT_LOWER, AT_UPPER, FREE, HELD
+from jaxcc.engine.solvers.cones import Cones
 from jaxcc.engine.solvers.region import factorise, mend
 from jaxcc.engine.solvers.simplex import Simplex
-from jaxcc.support import HEURISTICS, TOLERANCES, ULP
+from jaxcc.numerics import ULP
+from jaxcc.program import NO_ENTRIES, Code, Entries
+from jaxcc.program.statement import ridge
+from jaxcc.settings import (
+    COARSE,
+    DUST,
+    FAINT,
+    FEASIBLE,
+    LEEWAY,
+    OPTIMAL,
+    RESOLUTION,
+    ROUNDING_ONLY,
+    Speed,
+)
 
 from .kkt import Basis, KKTSystem
+
+_NEWTON_STEPS: Speed[int] = 6
+"""The most Newton steps. From a solver's point it takes two or three."""
 
 
 class Reading(NamedTuple):
@@ -44,7 +58,7 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
     limited = np.isfinite(sides)
     for cone in system.cones:
         limited[cone.row] = True
-        at_apex = basis.z[cone.beta] < TOLERANCES.apex * basis.column_scales[cone.beta]
+        at_apex = basis.z[cone.beta] < DUST * basis.column_scales[cone.beta]
         if basis.active[cone.row] and at_apex:
             # The norm has no gradient at zero, and keeps g there.
             columns = np.append(cone.directions, cone.beta)
@@ -56,7 +70,7 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
         solver.meter.retry("without polishing", "the active rows of an optimum have no basis")
         return None if stand_in else Reading(basis._replace(inexact=inexact), False)
     basis, superbasic = chosen
-    smoothed = bool(core.ridge(master.program, basis.goal))
+    smoothed = bool(ridge(master.program, basis.goal))
     unique = smoothed or _hold_flat(system, basis, superbasic)
     polished = _polished(master, system, basis, bounds, smoothing)
     if polished is None and stand_in:
@@ -64,8 +78,8 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
     if polished is None:
         solver.meter.retry("without polishing", "Newton's method left the optimum's active set")
         return Reading(basis._replace(inexact=inexact), unique)
-    ridge = system.at_smoothing(smoothing).ridge(basis)
-    floored = len(superbasic) > 0 and 0 < ridge < TOLERANCES.least_ridge
+    scaled = system.at_smoothing(smoothing).ridge(basis)
+    floored = len(superbasic) > 0 and 0 < scaled < ROUNDING_ONLY
     return Reading(polished._replace(inexact=polished.inexact | floored | (not unique)), unique)
 
 
@@ -73,8 +87,8 @@ def _polished(
     master: Master, system: KKTSystem, start: Basis, bounds: np.ndarray, smoothing: float
 ) -> Basis | None:
     """The exact solution of the active set at `smoothing`, if that is an optimum."""
-    program, ridge = master.program, system.ridge(start)
-    steady = max(smoothing, program.smoothing * TOLERANCES.steady_ridge / ridge if ridge else 0)
+    program, scaled = master.program, system.ridge(start)
+    steady = max(smoothing, program.smoothing * FEASIBLE / scaled if scaled else 0)
     basis = _newton(system.at_smoothing(steady), start, bounds)
     system = system.at_smoothing(smoothing)
     if basis is not None and steady != smoothing:
@@ -90,7 +104,7 @@ def _polished(
         return basis._replace(z=z) if _signs_hold(system, basis, bounds) else None
     # At a degenerate point the active set may be wrong, and then the objective has risen.
     rise = system.gradient(start) @ ((z - start.z) / basis.column_scales)
-    return basis._replace(z=z) if rise < TOLERANCES.polished_rise else None
+    return basis._replace(z=z) if rise < OPTIMAL else None
 
 
 def _feasible(
@@ -99,34 +113,31 @@ def _feasible(
     """The basis's point, rid of rounding, if it is feasible for the full program."""
     solver, z, scales = master.solver, basis.z, basis.column_scales
     height, width = master.layout.height, master.layout.width
-    if (np.maximum(bounds[0] - z, z - bounds[1]) > TOLERANCES.polished_excess * scales).any():
+    if (np.maximum(bounds[0] - z, z - bounds[1]) > FAINT * scales).any():
         return None
     sides, x = solver.sides[:height].copy(), z[master.layout.x.part]
     if master.program.quadratic is not None:
-        sides[master.layout.budget_row] -= x @ (master.program.quadratic @ x) / 2
-    for samples in master.samples.values():
-        block, place, scan = samples.block, samples.place, samples.scan(z)
-        beta = block.norm_term if block.A is None else z[place.beta.part]
-        level = z[master.layout.levels.start + block.level_kind]
-        risk = scan.total() + block.counts * (block.premium * beta - scan.point.t - level)
-        allowed = TOLERANCES.polished_excess * solver.row_scales[place.risk_rows.part]
-        if (risk > allowed)[core.live_groups(block)].any():
+        sides[master.layout.budget_row.part] -= x @ (master.program.quadratic @ x) / 2
+    for index, samples in master.samples.items():
+        risk = system.core.statement.tails[index].rows
+        values = entries_in(risk).times(z, height)[risk.span.part] + samples.scan(z).total()
+        if (values - risk.sides > FAINT * solver.row_scales[risk.span.part]).any():
             return None
-        sides[place.risk_rows.part] = np.inf
-    rows = system.core_matrix, sides, solver.equal[:height]
-    rest = evidence.Statement(*rows, bounds, np.zeros(width), NO_ENTRIES, Cones(system.cones))
-    found = mend(rest.region, z, scales, TOLERANCES.polyhedron)
-    near = (np.abs(found.point - z) <= TOLERANCES.newton_step * (scales + np.abs(z))).all()
-    return found.point if near and found.residual <= TOLERANCES.polyhedron else None
+        sides[risk.span.part] = np.inf
+    rows = system.core.matrix, sides, solver.equal[:height]
+    rest = evidence.ConeProgram(*rows, bounds, np.zeros(width), NO_ENTRIES, Cones(system.cones))
+    found = mend(rest.region, z, scales, FEASIBLE)
+    near = (np.abs(found.point - z) <= RESOLUTION * (scales + np.abs(z))).all()
+    return found.point if near and found.residual <= FEASIBLE else None
 
 
 def _signs_hold(system: KKTSystem, basis: Basis, bounds: np.ndarray) -> bool:
     """Whether no active row or bound would rather be left."""
     multipliers = _scaled_multipliers(basis)
-    multipliers[: system.layout.height][core.equalities(system.layout)] = 0
+    multipliers[: system.layout.height][system.core.equal] = 0
     pulls = (basis.status * _balance(system, basis))[bounds[0] < bounds[1]]
     worst = max((-multipliers[basis.active]).max(initial=0), pulls.max(initial=0))
-    return bool(worst <= TOLERANCES.newton_ulps * ULP * max(np.abs(multipliers).max(), 1))
+    return bool(worst <= LEEWAY * ULP * max(np.abs(multipliers).max(), 1))
 
 
 def _scaled_multipliers(basis: Basis) -> Float[np.ndarray, " rows"]:
@@ -147,10 +158,10 @@ def _moved(system: KKTSystem, basis: Basis, step: Float[np.ndarray, " n"]) -> fl
 
 def _noise(system: KKTSystem, basis: Basis) -> float:
     """How far rounding alone takes x in a Newton step."""
-    if not core.ridge(system.program, basis.goal):
-        return TOLERANCES.newton_step
-    ridge = max(system.ridge(basis), TOLERANCES.least_ridge)
-    return max(TOLERANCES.newton_step, TOLERANCES.newton_ulps * ULP / ridge)
+    if not ridge(system.program, basis.goal):
+        return RESOLUTION
+    scaled = max(system.ridge(basis), ROUNDING_ONLY)
+    return max(RESOLUTION, LEEWAY * ULP / scaled)
 
 
 def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"]) -> Basis | None:
@@ -158,7 +169,7 @@ def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"
     width, noise = len(start.z), _noise(system, start)
     resting = [start.status == AT_LOWER, start.status == AT_UPPER]
     basis = start._replace(z=np.select(resting, list(bounds), start.z))
-    for _ in range(HEURISTICS.newton_steps):
+    for _ in range(_NEWTON_STEPS):
         balance, excess = _balance(system, basis) * (basis.status == FREE), system.excess(basis)
         balance = balance * basis.cost_scale / basis.column_scales
         residual = np.concatenate([balance, excess * basis.row_scales])
@@ -166,7 +177,7 @@ def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"
         step = solve(-residual[:, None])[:, 0]
         z, multipliers = basis.z + step[:width], basis.multipliers + step[width:]
         basis = basis._replace(z=z, multipliers=multipliers, inexact=np.array(damped))
-        if not _moved(system, start, basis.z - start.z) < max(TOLERANCES.newton_distance, noise):
+        if not _moved(system, start, basis.z - start.z) < max(COARSE, noise):
             break
         if _moved(system, start, step) < noise:
             return basis
@@ -183,7 +194,7 @@ def _independent(
     """
     jacobian, width, height = system.jacobian(basis), len(basis.z), len(basis.active)
     equal = np.zeros(height, bool)
-    equal[: system.layout.height] = core.equalities(system.layout)
+    equal[: system.layout.height] = system.core.equal
     # The cost is what the multipliers balance exactly, so that rounding leaves no ray.
     scaled = _scaled_multipliers(basis)
     scaled = np.where(equal, scaled, np.maximum(scaled, 0))
@@ -197,7 +208,7 @@ def _independent(
     tangent.set_objective(pull + reduced, 1.0)
     sides = np.where(basis.active, 0, np.inf)
     tangent.add_rows(jacobian.by_row(), sides, np.ones(height), equal)
-    defined = core.definitions(system.layout)
+    defined = system.core.defined
     tangent.start_from(*defined[:, ~fixed[defined[0]]])
     # Only its basis is used, and what Newton's method makes of that is checked.
     if tangent.propose().code != Code.SUCCESSFUL:
@@ -236,8 +247,8 @@ def _hold_flat(system: KKTSystem, basis: Basis, superbasic: np.ndarray) -> bool:
     # Rows of zeros change nothing, but there must be one row.
     bending = np.vstack([bending[bending.any(1)], np.zeros(len(superbasic))])
     triangle, order = scipy.linalg.qr(bending, mode="r", pivoting=True)
-    rank = int((np.abs(np.diag(triangle)) > TOLERANCES.flat).sum())
+    rank = int((np.abs(np.diag(triangle)) > DUST).sum())
     basis.status[superbasic[order[rank:]]] = HELD
     mix = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
     flat = directions[:, order[rank:]] - directions[:, order[:rank]] @ mix
-    return bool(np.abs(flat[system.layout.x.part]).max(initial=0) < TOLERANCES.flat)
+    return bool(np.abs(flat[system.layout.x.part]).max(initial=0) < DUST)

@@ -7,9 +7,12 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from jaxcc.engine.formulation.entries import Entries, join
 from jaxcc.engine.solvers.region import factorise
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.program import Entries, join
+from jaxcc.settings import WIDEST, Speed
+
+_DENSE_SYSTEM: Speed[int] = 96
+"""A system with no more unknowns takes longer to make sparse than to solve densely."""
 
 
 class Factor(NamedTuple):
@@ -36,7 +39,7 @@ def saddle_inverse(hessian: Entries, jacobian: Entries, width: int, height: int)
     # Singular, which only a kink can cause. Two damped solves around the matrix leave out its
     # null space, where one would multiply it by the inverse of the damping.
     matrix, signs = entries.to_scipy(size, size), np.repeat([1, -1], [width, height])
-    damping = scipy.sparse.diags_array(TOLERANCES.singular_damping * signs)
+    damping = scipy.sparse.diags_array(signs / WIDEST)
     if (damped := factorise(scipy.sparse.csc_array(matrix + damping))) is None:
         return Factor(lambda sides: np.full(sides.shape, np.nan), True)
     return Factor(lambda sides: damped(matrix @ damped(sides)), True)
@@ -44,7 +47,7 @@ def saddle_inverse(hessian: Entries, jacobian: Entries, width: int, height: int)
 
 def _inverse(entries: Entries, size: int) -> Callable[[np.ndarray, str], np.ndarray] | None:
     """Solves with the matrix, given "N", or with its transpose, given "T". None if singular."""
-    if size <= HEURISTICS.dense_system:
+    if size <= _DENSE_SYSTEM:
         dense = np.bincount(entries.rows * size + entries.columns, entries.values, size * size)
         factors, pivots, singular = dgetrf(dense.reshape(size, size))
         if not singular:

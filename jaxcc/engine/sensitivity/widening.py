@@ -1,48 +1,40 @@
 """From the basis of a program with some of its conditions to that of the whole program."""
 
 import numpy as np
-from jaxtyping import Int
 
-from jaxcc.engine.formulation import core
-from jaxcc.engine.formulation.layout import Layout, Place, Span, layout_of
-from jaxcc.engine.formulation.pieces import ZERO, PieceBasis, reference_type
-from jaxcc.engine.formulation.program import Block, Program
-from jaxcc.engine.formulation.quantiles import UNUSED, QuantileBasis
-from jaxcc.engine.formulation.units import Units
-from jaxcc.engine.generation.conditions import Conditions, Selection
-from jaxcc.engine.generation.separation import lifted_at
+from jaxcc.engine.generation.selection import Selection, WorkingSet
 from jaxcc.engine.solvers.base import FREE, HELD
-from jaxcc.support import sparse
-from jaxcc.support.arithmetic import row_norms
+from jaxcc.engine.worst_samples import UNUSED, QuantileBasis
+from jaxcc.numerics import Indices, sparse
+from jaxcc.program import ZERO, Block, Layout, Place, Program, Units, reference_type, scales_of
+from jaxcc.program.terms import Span
 
-from .kkt import Basis, KKTSystem
+from .kkt import Basis, KKTSystem, PieceBasis
 
 
-def widened(basis: Basis, program: Program, conditions: Conditions, units: Units) -> Basis:
-    """`basis` is that of `conditions.restricted(program)`. What was left out is held, and slack."""
-    layout = layout_of(program)
-    if any(conditions.selections):
-        basis = _placed(basis, program, layout, conditions, units)
+def widened(basis: Basis, program: Program, working_set: WorkingSet, units: Units) -> Basis:
+    """`basis` is that of `working_set.restricted(program)`. What was left out is held, and slack."""
+    layout = program.layout
+    if any(working_set.selections):
+        basis = _placed(basis, program, layout, working_set, units)
     for block, place in zip(program.blocks, layout.places, strict=True):
-        if block.A is not None and block.premium[0] == 0:
+        if place.beta.size and block.premium[0] == 0:
             # β is idle at θ = 0, but its true value is the derivative in θ.
-            g = lifted_at(block, basis.z[layout.x.part], basis.z[place.t.part]).g
-            lengths = row_norms(np, block.b, g, block.order)
-            basis.z[place.beta.part] = lengths.reshape(block.groups, -1).max(1)
+            basis.z[place.beta.part] = block.largest_norms(np, basis.z[layout.x.part])
             basis.status[place.beta.part] = HELD
     return basis
 
 
 def _placed(
-    basis: Basis, program: Program, layout: Layout, conditions: Conditions, units: Units
+    basis: Basis, program: Program, layout: Layout, working_set: WorkingSet, units: Units
 ) -> Basis:
-    blocks = list(zip(program.blocks, layout.places, conditions.selections, strict=True))
+    blocks = list(zip(program.blocks, layout.places, working_set.selections, strict=True))
     maps = [_places(*each) for each in blocks]
     columns = np.concatenate([np.arange(layout.levels.stop), *(own for own, _ in maps)])
-    rows = np.concatenate([np.arange(layout.budget_row + 1), *(own for _, own in maps)])
+    rows = np.concatenate([np.arange(layout.budget_row.stop), *(own for _, own in maps)])
     ties = len(basis.active) - len(rows)
     rows, height = np.append(rows, layout.height + np.arange(ties)), layout.height + ties
-    column_scales, row_scales = core.scales(program, layout, units)
+    column_scales, row_scales, _ = scales_of(np, program, units)
     wide = basis._replace(
         z=np.zeros(layout.width),
         status=np.full(layout.width, HELD),
@@ -50,7 +42,7 @@ def _placed(
         multipliers=np.zeros(height),
         active=np.zeros(height, bool),
         row_scales=np.append(row_scales, np.ones(ties)),
-        pieces=tuple(map(_pieces, program.blocks, conditions.selections, basis.pieces)),
+        pieces=tuple(map(_pieces, program.blocks, working_set.selections, basis.pieces)),
     )
     for name in ("z", "status", "column_scales"):
         getattr(wide, name)[columns] = getattr(basis, name)
@@ -64,14 +56,13 @@ def _places(
     block: Block, place: Place, selection: Selection | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the selection's columns and rows are in the whole layout, in their order."""
-    conditions, entries = (
-        selection[:2] if selection else map(np.arange, (len(block.b0), block.b.size))
-    )
+    everything = np.arange(len(block.w)), np.arange(block.conditions.b.size)
+    conditions, entries = selection[:2] if selection else everything
     groups = np.zeros(1, int) if block.kind == "joint" else conditions
-    both_signs = np.append(entries, entries + block.b.size)
+    both_signs = np.append(entries, entries + block.conditions.b.size)
 
-    def within(*pairs: tuple[Span, np.ndarray]) -> Int[np.ndarray, " n"]:
-        return np.concatenate([span.start + own for span, own in pairs if span.stop > span.start])
+    def within(*pairs: tuple[Span, np.ndarray]) -> Indices:
+        return np.concatenate([span.start + own for span, own in pairs if span.size])
 
     directions = (place.g, entries), (place.sizes, entries)
     columns = within((place.y, conditions), *directions, (place.t, groups), (place.beta, groups))
@@ -86,7 +77,7 @@ def _pieces(
 ) -> PieceBasis | QuantileBasis:
     if selection is None:
         return own
-    conditions, count, size = selection.conditions, len(block.b0), len(block.samples)
+    conditions, count, size = selection.chosen, len(block.w), len(block.samples)
     if isinstance(own, QuantileBasis):
         owners = np.where(own.owners == UNUSED, UNUSED, conditions[own.owners]).astype(np.int32)
         wide = QuantileBasis(own.members, owners, *np.zeros((2, count), int))
@@ -106,12 +97,11 @@ def _define_zeros(basis: Basis, program: Program, blocks: list) -> None:
     """
     parts = []
     for block, place, selection in blocks:
-        if selection and block.A is not None:
-            missing = sparse.along_rows(
-                block.b, np.isin(np.arange(len(block.b0)), selection.conditions)
-            )
+        if selection and place.g.size:
+            chosen = np.isin(np.arange(len(block.w)), selection.chosen)
+            missing = sparse.along_rows(block.conditions.b, chosen)
             missing[selection.entries] = False
-            w = sparse.along_rows(block.b, block.w)[missing]
+            w = sparse.along_rows(block.conditions.b, block.w)[missing]
             parts.append((place.g.indices[missing], place.g_rows.indices[missing], w))
     if not any(len(w) for _, _, w in parts):
         return

@@ -10,15 +10,14 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.engine.formulation.cones import NO_CONES, Cone, Cones
-from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, join
-from jaxcc.engine.formulation.program import Code
-from jaxcc.engine.formulation.units import Scales
-from jaxcc.engine.meter import Meter
-from jaxcc.support import HEURISTICS
+from jaxcc.engine.meter import WORK_OF_A_PROOF, Meter
+from jaxcc.numerics import Indices
+from jaxcc.program import NO_ENTRIES, Code, Entries, Scales, join
+from jaxcc.settings import TRIES
 
 from . import evidence
-from .evidence import Statement
+from .cones import NO_CONES, Cone, Cones
+from .evidence import ConeProgram
 from .rescaling import rescaled
 
 _NOTHING = np.zeros(0)
@@ -72,7 +71,7 @@ def _exact(scales: np.ndarray | float) -> np.ndarray:
 
 
 class Solver(abc.ABC):
-    """A `Statement` that is built and changed in steps. A subclass declares what it can do.
+    """A `ConeProgram` that is built and changed in steps. A subclass declares what it can do.
 
     Attributes:
         resumes: It goes on from its last solution, so that a further round costs little.
@@ -98,25 +97,25 @@ class Solver(abc.ABC):
     def scales(self) -> Scales:
         return Scales(self.column_scales, self.row_scales, self.cost_scale)
 
-    def statement(self) -> Statement:
+    def program(self) -> ConeProgram:
         parts = self.sides, self.equal, self.bounds, self.cost, self.curvature, self.cones
-        return Statement(self._joined(), *parts)
+        return ConeProgram(self._joined(), *parts)
 
-    def scaled(self) -> Statement:
+    def scaled(self) -> ConeProgram:
         """The program in the solver's units, but for the cones."""
         columns, rows, cost = self.scales
         polyhedron = self.sides / rows, self.equal, self.bounds / columns
         left, right, bends = self.curvature
         curvature = Entries(left, right, bends * columns[left] * columns[right] / cost)
         objective = self.cost * columns / cost, curvature
-        return Statement(self._scaled(self._joined()), *polyhedron, *objective, NO_CONES)
+        return ConeProgram(self._scaled(self._joined()), *polyhedron, *objective, NO_CONES)
 
     def add_columns(
         self,
         scales: Float[np.ndarray, " n"],
-        rows: Int[np.ndarray, " n"] | None = None,
+        rows: Indices | None = None,
         values: Float[np.ndarray, " n"] | None = None,
-    ) -> Int[np.ndarray, " n"]:
+    ) -> Indices:
         """Adds nonnegative columns without cost, each with one entry if `rows` is given."""
         added = np.arange(len(self.cost), len(self.cost) + len(scales))
         bounds = np.zeros((2, len(scales)))
@@ -136,7 +135,7 @@ class Solver(abc.ABC):
         sides: Float[np.ndarray, " n"],
         scales: Float[np.ndarray, " n"],
         equal: Bool[np.ndarray, " n"] | None = None,
-    ) -> Int[np.ndarray, " n"]:
+    ) -> Indices:
         """Adds rows. Those of `entries` count from zero, and are in order."""
         start = len(self.sides)
         self.row_scales = np.concatenate([self.row_scales, _exact(scales)])
@@ -166,17 +165,13 @@ class Solver(abc.ABC):
         self._matrix = [old.take(kept), entries.take(entries.values != 0)]
         self._follow_entries(entries)
 
-    def set_sides(
-        self, rows: Int[np.ndarray, " n"], sides: Float[np.ndarray, " n"] | float
-    ) -> None:
+    def set_sides(self, rows: Indices, sides: Float[np.ndarray, " n"] | float) -> None:
         changed = rows[sides != self.sides[rows]]
         self.sides[rows] = sides
         if len(changed):
             self._follow_sides(changed)
 
-    def set_bounds(
-        self, bounds: Float[np.ndarray, "2 n"], columns: Int[np.ndarray, " n"] | None = None
-    ) -> None:
+    def set_bounds(self, bounds: Float[np.ndarray, "2 n"], columns: Indices | None = None) -> None:
         """Sets the bounds of `columns`, or else of the first n."""
         columns = np.arange(bounds.shape[1]) if columns is None else columns
         self.bounds[:, columns] = bounds
@@ -226,7 +221,7 @@ class Solver(abc.ABC):
         cold_before = any(not each.warm for each in remedies[: self._tries - 1])
         reached = len(claim.z) + len(claim.multipliers) > 0
         if rescaling := not remedy.warm and (cold_before or reached):
-            self.rescale(rescaled(self.statement(), *claim[:3], self.scales, self.vertices))
+            self.rescale(rescaled(self.program(), *claim[:3], self.scales, self.vertices))
             self._rescaled = True
         self.meter.retry("rescaled, " * rescaling + remedy.name, _DOUBTS[claim.code])
         return self._claim(remedy, False)
@@ -238,7 +233,7 @@ class Solver(abc.ABC):
         return np.inf if answer.code == Code.INFEASIBLE else -np.inf
 
     def dual(self, optimum: Answer) -> evidence.Dual:
-        program = self.statement().without_constants()
+        program = self.program().without_constants()
         return evidence.dual(program, optimum.z, optimum.multipliers, self.scales)
 
     def rescale(self, scales: Scales) -> None:
@@ -248,10 +243,9 @@ class Solver(abc.ABC):
 
     def active_set(self) -> ActiveSet:
         scaled = self._active_set()
-        return scaled._replace(
-            multipliers=scaled.multipliers * self.cost_scale / self.row_scales,
-            reduced_costs=scaled.reduced_costs * self.cost_scale / self.column_scales,
-        )
+        multipliers = scaled.multipliers * self.cost_scale / self.row_scales
+        reduced_costs = scaled.reduced_costs * self.cost_scale / self.column_scales
+        return scaled._replace(multipliers=multipliers, reduced_costs=reduced_costs)
 
     def _claim(self, remedy: Remedy | None, rough: bool) -> Answer:
         if self.meter.out_of_time:
@@ -262,7 +256,7 @@ class Solver(abc.ABC):
         finite = np.isfinite(claim.z).all() and np.isfinite(claim.multipliers).all()
         if claim.code == Code.FAILED or not finite:
             return None
-        program, scales = self.statement(), self.scales
+        program, scales = self.program(), self.scales
         if claim.code == Code.INFEASIBLE:
             proved = evidence.is_infeasible(program, claim.multipliers, scales)
             return claim._replace(checked=True) if proved else None
@@ -270,8 +264,8 @@ class Solver(abc.ABC):
             ray = evidence.ray(program, claim.z, scales)
             return None if ray is None else Answer(claim.code, ray, checked=True)
         found = evidence.optimum(program, claim.z, claim.multipliers, scales, self._rescaled)
-        self.meter.work += HEURISTICS.work_of_a_repair * (found.z is not claim.z)
-        exacting = self.vertices and not len(self.cones) and self._tries < HEURISTICS.exacting_tries
+        self.meter.work += 2 * WORK_OF_A_PROOF * (found.z is not claim.z)
+        exacting = self.vertices and not len(self.cones) and self._tries < TRIES
         if not found.proved or (exacting and not found.complementary):
             return None
         self.meter.accept(found.primal_residual, found.dual_residual, found.gap)
@@ -291,7 +285,7 @@ class Solver(abc.ABC):
         y = y * self.cost_scale / self.row_scales if len(y) else y
         return Answer(code, z * self.column_scales if len(z) else z, y)
 
-    def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
+    def start_from(self, columns: Indices, rows: Indices) -> None:
         """Hints that the free `columns` are defined by the equalities `rows`."""
 
     def note_new_weights(self) -> None:

@@ -12,16 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcc.engine.formulation.cones import Cones
-from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, join
-from jaxcc.engine.formulation.units import Scales
-from jaxcc.support import HEURISTICS, TOLERANCES, ULP
-from jaxcc.support.quadratic import cost_sizes
+from jaxcc.numerics import ULP, cost_sizes
+from jaxcc.program import NO_ENTRIES, Entries, Scales, join
+from jaxcc.settings import DUST, FEASIBLE, GAP, LEEWAY, RESOLUTION, ROUNDING_ONLY, SMALL_SHARE
 
+from .cones import Cones
 from .region import Fit, Region, fit, mend
 
 
-class Statement(NamedTuple):
+class ConeProgram(NamedTuple):
     """Minimise cost·z + zᵀ curvature z/2 within bounds, cones, and rows ≤ or = their sides."""
 
     matrix: Entries
@@ -45,7 +44,7 @@ class Statement(NamedTuple):
         diagonal = np.bincount(rows, values * (rows == columns), len(units))
         return cost_sizes(self.cost, diagonal, units)
 
-    def without_cost(self) -> "Statement":
+    def without_cost(self) -> "ConeProgram":
         return self._replace(cost=np.zeros(len(self.cost)), curvature=NO_ENTRIES)
 
     def region(self, z: Float[np.ndarray, " columns"]) -> Region:
@@ -56,7 +55,7 @@ class Statement(NamedTuple):
             low, high = np.append(low, np.full(count, -np.inf)), np.append(high, np.zeros(count))
         return Region(matrix, (low, high), self.bounds)
 
-    def without_constants(self) -> "Statement":
+    def without_constants(self) -> "ConeProgram":
         """The same program, with the entries of fixed columns moved to the sides."""
         (rows, columns, values), (lower, upper) = self.matrix, self.bounds
         fixed = (lower == upper)[columns]
@@ -81,7 +80,7 @@ class Optimum(NamedTuple):
 
     @property
     def proved(self) -> bool:
-        return self.primal_residual <= TOLERANCES.polyhedron and self.gap <= TOLERANCES.duality_gap
+        return self.primal_residual <= FEASIBLE and self.gap <= GAP
 
 
 class Prices(NamedTuple):
@@ -94,32 +93,32 @@ class Prices(NamedTuple):
 
 
 def optimum(
-    program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales, wary: bool = False
+    program: ConeProgram, z: np.ndarray, y: np.ndarray, scales: Scales, wary: bool = False
 ) -> Optimum:
     """Judges z and y, once they are repaired as far as they need to be.
 
     A residual can hide a real violation among large terms that cancel. If `wary`, z is therefore
     repaired down to rounding, after which the gap shows what the violation had gained.
     """
-    tolerance = TOLERANCES.proof if wary else TOLERANCES.polyhedron
+    tolerance = ROUNDING_ONLY if wary else FEASIBLE
     point = mend(program.region, z, scales.columns, tolerance)
     z = z if (z == point.point).all() else point.point
     if not program.cost.any() and not program.bend(z):
         return Optimum(z, 0 * y, point.residual, 0.0, 0.0, True)
     size = np.abs(program.cost) @ np.abs(z) + program.bend(z)
     units = program.cost_sizes(scales.columns)
-    size = max(size, TOLERANCES.least_cost * units[units > 0].min(initial=np.inf))
+    size = max(size, SMALL_SHARE * units[units > 0].min(initial=np.inf))
 
     def judged(found: Prices) -> Optimum:
-        gap = _gap(program, point, found, TOLERANCES.dual_residual)
+        gap = _gap(program, point, found, RESOLUTION)
         share = gap.total / size if gap.total < math.inf else math.inf
         return Optimum(z, found.y, point.residual, gap.residual, share, gap.complementary)
 
     first = judged(prices(program, y, z))
-    if first.complementary and first.gap <= TOLERANCES.duality_gap:
+    if first.complementary and first.gap <= GAP:
         return first
-    second = judged(_mended(program, y, z, scales, TOLERANCES.dual_residual))
-    return second if second.gap <= max(first.gap, TOLERANCES.duality_gap) else first
+    second = judged(_mended(program, y, z, scales, RESOLUTION))
+    return second if second.gap <= max(first.gap, GAP) else first
 
 
 class Dual(NamedTuple):
@@ -129,22 +128,22 @@ class Dual(NamedTuple):
     y: Float[np.ndarray, " rows"]
 
 
-def dual(program: Statement, z: np.ndarray, y: np.ndarray, scales: Scales) -> Dual:
+def dual(program: ConeProgram, z: np.ndarray, y: np.ndarray, scales: Scales) -> Dual:
     """The dual value less its rounding error, of y or of its repair if that proves more."""
     point = fit(program.region(z), z)
     value = float(program.cost @ point.point) + program.bend(point.point) / 2
     best = prices(program, y, point.point)
-    gap = _gap(program, point, best, TOLERANCES.proof)
+    gap = _gap(program, point, best, ROUNDING_ONLY)
     least = gap.total + gap.noise
     if gap.total > gap.noise:
-        mended = _mended(program, y, point.point, scales, TOLERANCES.proof)
-        gap = _gap(program, point, mended, TOLERANCES.proof)
+        mended = _mended(program, y, point.point, scales, ROUNDING_ONLY)
+        gap = _gap(program, point, mended, ROUNDING_ONLY)
         if gap.total + gap.noise < least:
             best, least = mended, gap.total + gap.noise
     return Dual(value - least if least < math.inf else -math.inf, best.y)
 
 
-def is_infeasible(program: Statement, y: Float[np.ndarray, " rows"], scales: Scales) -> bool:
+def is_infeasible(program: ConeProgram, y: Float[np.ndarray, " rows"], scales: Scales) -> bool:
     """Whether y is a Farkas certificate: rows that add up to one that the bounds cannot meet."""
     program, origin = program.without_cost(), np.clip(0, *program.bounds)
     size = np.abs(y * scales.rows).max(initial=0)
@@ -153,17 +152,17 @@ def is_infeasible(program: Statement, y: Float[np.ndarray, " rows"], scales: Sca
 
     def proves(found: Prices) -> bool:
         resting = np.where(found.reduced > 0, *program.bounds)
-        resting = np.where(np.abs(found.reduced) <= TOLERANCES.proof * found.terms, origin, resting)
+        resting = np.where(np.abs(found.reduced) <= ROUNDING_ONLY * found.terms, origin, resting)
         sides = np.where(found.y != 0, program.sides, 0)
-        noise = TOLERANCES.proof * (np.abs(found.y) @ np.abs(sides) + found.terms @ np.abs(resting))
+        noise = ROUNDING_ONLY * (np.abs(found.y) @ np.abs(sides) + found.terms @ np.abs(resting))
         return bool(found.reduced @ resting - found.y @ sides > noise)
 
-    return proves(prices(program, y, origin)) or proves(
-        _mended(program, y, origin, scales._replace(cost=size), TOLERANCES.proof)
-    )
+    if proves(prices(program, y, origin)):
+        return True
+    return proves(_mended(program, y, origin, scales._replace(cost=size), ROUNDING_ONLY))
 
 
-def ray(program: Statement, direction: np.ndarray, scales: Scales) -> np.ndarray | None:
+def ray(program: ConeProgram, direction: np.ndarray, scales: Scales) -> np.ndarray | None:
     """`direction`, if the cost falls along it and no row, bound or cone ever stops it."""
     # The curvature must not see it, which for a column that bends alone is a bound.
     (rows, columns, _), width = program.curvature, len(direction)
@@ -175,13 +174,13 @@ def ray(program: Statement, direction: np.ndarray, scales: Scales) -> np.ndarray
         equal=np.append(program.equal, np.ones(width, bool)),
         bounds=np.where(stopped, 0, [[-np.inf], [np.inf]]),
     )
-    found = mend(recession.region, direction, scales.columns, TOLERANCES.proof)
-    rounding = TOLERANCES.proof * (np.abs(program.cost) @ np.abs(found.point))
+    found = mend(recession.region, direction, scales.columns, ROUNDING_ONLY)
+    rounding = ROUNDING_ONLY * (np.abs(program.cost) @ np.abs(found.point))
     falls = program.cost @ found.point < -rounding
-    return found.point if falls and found.residual <= TOLERANCES.proof else None
+    return found.point if falls and found.residual <= ROUNDING_ONLY else None
 
 
-def prices(program: Statement, y: np.ndarray, anchor: Float[np.ndarray, " columns"]) -> Prices:
+def prices(program: ConeProgram, y: np.ndarray, anchor: Float[np.ndarray, " columns"]) -> Prices:
     y = np.where(program.equal | ((y > 0) & (program.sides < np.inf)), y, 0)
     (columns, rows, values), width = _transpose(program, y), len(anchor)
     products = values * np.concatenate([y, anchor])[rows]
@@ -189,7 +188,7 @@ def prices(program: Statement, y: np.ndarray, anchor: Float[np.ndarray, " column
     return Prices(y, program.cost + np.bincount(columns, products, width), terms, anchor)
 
 
-def _transpose(program: Statement, y: Float[np.ndarray, " rows"]) -> Entries:
+def _transpose(program: ConeProgram, y: Float[np.ndarray, " rows"]) -> Entries:
     """The matrix that takes y and the anchor to the reduced costs.
 
     A cone's directions go where they cost least, and so fold into β.
@@ -214,7 +213,7 @@ class _Gap(NamedTuple):
     complementary: bool
 
 
-def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Gap:
+def _gap(program: ConeProgram, point: Fit, found: Prices, tolerance: float) -> _Gap:
     """A reduced cost within `tolerance` of its terms counts only as far as its column has gone."""
     (y, reduced, terms, anchor), z = found, point.point
     sizes, room = np.abs(reduced), np.abs(z - np.where(reduced > 0, *program.bounds))
@@ -222,18 +221,15 @@ def _gap(program: Statement, point: Fit, found: Prices, tolerance: float) -> _Ga
     by_column = sizes @ np.where(small, np.minimum(room, np.abs(z)), room)
     priced = y.nonzero()[0]
     weights, slack = np.abs(y[priced]), np.abs(point.slack[priced])
-    rounding = TOLERANCES.rounding_ulps * ULP * point.terms[priced]
+    rounding = 2 * ULP * point.terms[priced]
     by_column += _misalignment(program, y, z) + program.bend(z - anchor) / 2
     unbalanced = small & (room > 0) & (sizes > 0)
-    return _Gap(
-        float(by_column + weights @ np.maximum(slack - rounding, 0)),
-        float(2 * weights @ rounding),
-        float((sizes[unbalanced] / terms[unbalanced]).max(initial=0)),
-        bool((small | (room == 0)).all()),
-    )
+    total = float(by_column + weights @ np.maximum(slack - rounding, 0))
+    residual = float((sizes[unbalanced] / terms[unbalanced]).max(initial=0))
+    return _Gap(total, float(2 * weights @ rounding), residual, bool((small | (room == 0)).all()))
 
 
-def _misalignment(program: Statement, y: np.ndarray, z: np.ndarray) -> float:
+def _misalignment(program: ConeProgram, y: np.ndarray, z: np.ndarray) -> float:
     """How much more the cones' directions cost at z than where they cost least."""
     if not len(cones := program.cones):
         return 0.0
@@ -243,13 +239,13 @@ def _misalignment(program: Statement, y: np.ndarray, z: np.ndarray) -> float:
 
 
 def _mended(
-    program: Statement, y: np.ndarray, z: np.ndarray, scales: Scales, tolerance: float
+    program: ConeProgram, y: np.ndarray, z: np.ndarray, scales: Scales, tolerance: float
 ) -> Prices:
     """Multipliers near y, and an anchor near z, that leave no reduced cost without its bound."""
     (y, reduced, *_), cost, height = prices(program, y, z), program.cost, len(y)
-    clear = np.abs(reduced) * scales.columns > HEURISTICS.dust * scales.cost
+    clear = np.abs(reduced) * scales.columns > DUST * scales.cost
     distances = np.abs(program.bounds - z) / scales.columns
-    usable = (distances <= HEURISTICS.near_bound) | (clear & (distances < np.inf))
+    usable = (distances <= LEEWAY) | (clear & (distances < np.inf))
     limits = np.where(usable[1], -np.inf, -cost), np.where(usable[0], np.inf, -cost)
     free = np.full(len(z) if len(program.curvature.rows) else 0, np.inf)
     lower = np.append(np.where(program.equal, -np.inf, 0), -free)

@@ -6,12 +6,24 @@ from typing import Any
 import highspy
 import numpy as np
 
-from jaxcc.engine.meter import Meter
-from jaxcc.support import HEURISTICS
-from jaxcc.support.threads import out_of_turn
-from jaxcc.support.watch import watched
+from jaxcc.engine.meter import WORK_OF_A_MARGIN, WORK_OF_A_SOLVER_ENTRY, Meter
+from jaxcc.runtime.threads import out_of_turn
+from jaxcc.runtime.watch import watched
+from jaxcc.settings import Speed
 
-from .evidence import Statement
+from .evidence import ConeProgram
+
+SIMPLEX_TOLERANCE: Speed[float] = 1e-9
+"""HiGHS's tolerance, in units. With a looser one its claims fail the check, which costs retries."""
+CRAWL_SECONDS: Speed[float] = 0.5
+"""The CPU time that even a tiny program gets, before its run counts as crawling."""
+HANG_RATIO: Speed[int] = 50
+"""A run counts as hung once the wall clock shows this many times its limit on CPU time."""
+_CYCLING_STEPS: Speed[int] = 10
+"""A run counts as cycling after so many simplex steps for each row and column."""
+_UNWATCHED_SECONDS: Speed[float] = 1.0
+"""A run that is given no more CPU time than this needs no thread to watch for Ctrl-C."""
+
 
 Status = highspy.HighsModelStatus
 INFINITE = 1e20
@@ -36,20 +48,19 @@ def set_options(highs: highspy.Highs, options: dict[str, Any]) -> None:
             raise RuntimeError(f"HiGHS does not accept the option {name} = {value}.")
 
 
-def load(highs: Any, program: Statement) -> bool:
+def load(highs: Any, program: ConeProgram) -> bool:
     """Replaces the linear program. Says whether HiGHS took its numbers."""
     highs.clearModel()
     (rows, columns, values), height = program.matrix.by_row(), len(program.sides)
+    bounds = program.bounds.copy()
     none, starts = np.zeros(0, int), np.searchsorted(rows, np.arange(height))
     low = np.where(program.equal, program.sides, -np.inf)
     least = np.abs(values[np.abs(values) > _LEAST_ENTRY]).min(initial=1) / 2
     set_options(highs, {"small_matrix_value": np.clip(least, _LEAST_ENTRY, _USUAL_LEAST_ENTRY)})
-    statuses = (
-        highs.addCols(len(program.cost), program.cost, *program.bounds.copy(), 0, none, none, none),
-        highs.addRows(height, low, program.sides, len(rows), starts, columns, values),
-    )
+    of_columns = highs.addCols(len(program.cost), program.cost, *bounds, 0, none, none, none)
+    of_rows = highs.addRows(height, low, program.sides, len(rows), starts, columns, values)
     finite = np.isfinite(program.cost).all() and np.isfinite(values).all()
-    return bool(finite) and highspy.HighsStatus.kError not in statuses
+    return bool(finite) and highspy.HighsStatus.kError not in (of_columns, of_rows)
 
 
 def run_in_own_pool(highs: Any, threads: int = 1) -> Any:
@@ -73,11 +84,11 @@ def run(highs: Any, meter: Meter, cpu_seconds: float) -> Status:
     Those are on its steps and its CPU time. HiGHS's own limit is on the wall clock, and so is only
     for the deadline and for a hang.
     """
-    seconds = max(min(HEURISTICS.hang_ratio * cpu_seconds, meter.seconds_left), 0)
+    seconds = max(min(HANG_RATIO * cpu_seconds, meter.seconds_left), 0)
     # The limit is on the time of all this object's solves together.
     highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-    size = highs.getNumRow() + highs.getNumCol() + HEURISTICS.cycling_padding
-    highs.setOptionValue("simplex_iteration_limit", HEURISTICS.cycling_steps * size)
+    size = highs.getNumRow() + highs.getNumCol() + _CYCLING_STEPS**2
+    highs.setOptionValue("simplex_iteration_limit", _CYCLING_STEPS * size)
 
     def solve() -> None:
         before = time.thread_time()
@@ -87,7 +98,7 @@ def run(highs: Any, meter: Meter, cpu_seconds: float) -> Status:
     def stop() -> None:
         highs.setOptionValue("time_limit", 0.0)
 
-    if cpu_seconds <= HEURISTICS.unwatched_seconds:
+    if cpu_seconds <= _UNWATCHED_SECONDS:
         out_of_turn(solve)
     else:
         out_of_turn(lambda: watched(solve, stop, cpu_seconds=cpu_seconds))
@@ -103,5 +114,5 @@ def run(highs: Any, meter: Meter, cpu_seconds: float) -> Status:
 
 
 def work_of(highs: Any, steps: int) -> float:
-    by_entry = HEURISTICS.work_of_a_simplex_entry + HEURISTICS.work_of_a_pivot_entry * steps
+    by_entry = WORK_OF_A_SOLVER_ENTRY + 2 * WORK_OF_A_MARGIN * steps
     return (highs.getNumNz() + highs.getNumCol()) * by_entry

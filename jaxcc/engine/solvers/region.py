@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from jaxcc.engine.formulation.entries import Entries, entries_of, join
-from jaxcc.engine.formulation.program import Program
-from jaxcc.support import HEURISTICS, TOLERANCES, ULP
+from jaxcc.numerics import ULP, X
+from jaxcc.program import Entries, Program, entries_of, join
+from jaxcc.settings import COARSE, DUST, FINE, NOISE, RESOLUTION, TRIES
 
 
 class Region(NamedTuple):
@@ -74,13 +74,13 @@ def mend(
     what comes back is judged afresh.
     """
     best = found = fit(region := region_at(point), point)
-    for step in range(HEURISTICS.repairs + 1):
+    for step in range(TRIES + 1):
         if best.residual <= tolerance or not np.isfinite(found.point).all():
             break
         if step:
             point = _projected(region, found)
             found = fit(region := region_at(point), point)
-        for _ in range(2 * HEURISTICS.repairs):
+        for _ in range(2 * TRIES):
             if (point := _swept(region, found, found.residuals > tolerance, units)) is found.point:
                 break
             found = fit(region := region_at(point), point)
@@ -95,7 +95,7 @@ def _swept(
     (rows, columns, _), point = region.matrix, found.point
     rests = np.stack([*region.bounds, np.clip(0, *region.bounds)])
     rest = np.take_along_axis(rests, np.abs(rests - point).argmin(0)[None], 0)[0]
-    dust = np.abs(point - rest) <= HEURISTICS.dust * units
+    dust = np.abs(point - rest) <= DUST * units
     dusty = broken & (np.bincount(rows, ~dust[columns], len(broken)) == 0)
     chosen = columns[dusty[rows] & (point != rest)[columns]]
     if not len(chosen):
@@ -113,13 +113,13 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
     weights = np.minimum(np.abs(point), np.minimum(point - lower, upper - point))
     values = values * weights[columns]
     lengths = np.sqrt(np.bincount(rows, values**2, len(low)))
-    chosen = (lengths > 0) & (found.slack < HEURISTICS.repair_slack * lengths)
+    chosen = (lengths > 0) & (found.slack < COARSE * lengths)
     count, used = int(chosen.sum()), chosen[rows] & (values != 0)
     if not count or not np.isfinite(lengths[chosen]).all():
         return point
     renumbered = Entries((np.cumsum(chosen) - 1)[rows], columns, values / lengths[rows])
     matrix = renumbered.take(used).to_scipy(count, width)
-    give = (np.maximum(found.slack, 0) / lengths)[chosen] ** 2 + HEURISTICS.repair_damping
+    give = (np.maximum(found.slack, 0) / lengths)[chosen] ** 2 + FINE
     top = [scipy.sparse.eye_array(width), matrix.T]
     system = scipy.sparse.block_array([top, [matrix, scipy.sparse.diags_array(-give)]]).tocsc()
     wanted = ((np.clip(found.values, low, high) - found.values) / lengths)[chosen]
@@ -145,7 +145,7 @@ def factorise(matrix: scipy.sparse.csc_array, **options: Any) -> Callable[..., n
 
 @np.errstate(all="ignore")
 def into_polyhedron(
-    program: Program, x: Float[np.ndarray, " L"], units: Float[np.ndarray, " L"]
+    program: Program, x: X, units: Float[np.ndarray, " L"]
 ) -> Float[np.ndarray, " L"]:
     """x in the polyhedron and whole, if only a solver's noise keeps it out. Otherwise x itself."""
     count = len(program.b_ub)
@@ -155,5 +155,5 @@ def into_polyhedron(
     if program.integer is not None:
         bounds[:, program.integer] = np.round(x[program.integer]) + 0.0
     region = Region(matrix, limits, bounds)
-    point = mend(lambda _: region, x, units, TOLERANCES.dual_residual).point
-    return point if (np.abs(point - x) <= TOLERANCES.own_noise * (units + np.abs(x))).all() else x
+    point = mend(lambda _: region, x, units, RESOLUTION).point
+    return point if (np.abs(point - x) <= NOISE * (units + np.abs(x))).all() else x

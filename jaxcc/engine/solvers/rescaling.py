@@ -1,19 +1,20 @@
 """New units for a program whose solver's claim did not stand, from the point that it reached."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxcc.engine.formulation.entries import largest_by
-from jaxcc.engine.formulation.program import Code
-from jaxcc.engine.formulation.units import Scales
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.numerics import Indices
+from jaxcc.numerics.arithmetic import largest_by
+from jaxcc.program import Code, Scales
+from jaxcc.settings import DUST, RESOLUTION, ROUNDING_ONLY, SMALL_SHARE, WIDEST
 
-from .evidence import Statement, prices
+from .evidence import ConeProgram, prices
+from .highs import SIMPLEX_TOLERANCE
 from .region import fit
 
 
 def rescaled(
-    program: Statement, code: Code, z: np.ndarray, y: np.ndarray, old: Scales, vertices: bool
+    program: ConeProgram, code: Code, z: np.ndarray, y: np.ndarray, old: Scales, vertices: bool
 ) -> Scales:
     """Units in which the solver sees what it overlooked. `z` is a ray if it claimed one.
 
@@ -38,11 +39,11 @@ def rescaled(
 
 
 def _near(new: np.ndarray | float, old: np.ndarray | float) -> np.ndarray:
-    usable, most = np.isfinite(new) & (new > 0), HEURISTICS.widest_entry**4
+    usable, most = np.isfinite(new) & (new > 0), WIDEST**4
     return np.where(usable, np.clip(new, old / most, old * most), old)
 
 
-def _length(program: Statement, ray: Float[np.ndarray, " columns"]) -> float:
+def _length(program: ConeProgram, ray: Float[np.ndarray, " columns"]) -> float:
     """How far a supposed ray goes from zero before a row or a bound stops it."""
     speeds = np.concatenate([program.matrix.times(ray, len(program.sides)), ray, -ray])
     limits = np.concatenate([program.sides, program.bounds[1], -program.bounds[0]])
@@ -52,40 +53,40 @@ def _length(program: Statement, ray: Float[np.ndarray, " columns"]) -> float:
     return least if 0 < least < np.inf else 1.0
 
 
-def _loophole(program: Statement, z: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " columns"]:
+def _loophole(program: ConeProgram, z: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " columns"]:
     """z, with the columns that could undo a supposed Farkas certificate gone far enough to."""
     y, reduced, terms, _ = prices(program.without_cost(), y, z)
     violation = reduced @ z - y @ np.where(y != 0, program.sides, 0)
-    return np.where(np.abs(reduced) > TOLERANCES.proof * terms, z - max(violation, 0) / reduced, z)
+    return np.where(np.abs(reduced) > ROUNDING_ONLY * terms, z - max(violation, 0) / reduced, z)
 
 
-def _onward(program: Statement, z: np.ndarray, y: np.ndarray, old: Scales) -> np.ndarray:
+def _onward(program: ConeProgram, z: np.ndarray, y: np.ndarray, old: Scales) -> np.ndarray:
     """An interior point without its dust, and gone on where a reduced cost was too small to see."""
     _, reduced, terms, _ = prices(program, y, z)
     rest = np.where(reduced > 0, *program.bounds)
-    z = np.where(np.abs(z - rest) < HEURISTICS.dust * old.columns, rest, z)
+    z = np.where(np.abs(z - rest) < DUST * old.columns, rest, z)
     size = np.abs(program.cost) @ np.abs(z) + program.bend(z) or old.cost
-    unseen = np.abs(reduced) * old.columns < HEURISTICS.dust * size
+    unseen = np.abs(reduced) * old.columns < DUST * size
     unbalanced = np.minimum(np.abs(program.cost), np.abs(reduced)) > terms / 2
     return np.where(unseen & unbalanced, z - size / reduced, z)
 
 
-def _fitted(program: Statement, z: np.ndarray, old: Scales) -> tuple[np.ndarray, np.ndarray]:
+def _fitted(program: ConeProgram, z: np.ndarray, old: Scales) -> tuple[np.ndarray, np.ndarray]:
     """Each row's size at z, and each column's own size or else what its rows would notice."""
     (rows, columns, values), height = program.matrix, len(program.sides)
     found, values = fit(program.region(z), z), np.abs(values)
     sizes = np.maximum(found.terms, np.abs(found.slack))[:height]
     sized = (sizes > 0) & (sizes < np.inf)
     noticed = 1 / largest_by(columns, values / np.where(sized, sizes, np.inf)[rows], len(z))
-    widest = old.columns * HEURISTICS.widest_entry
+    widest = old.columns * WIDEST
     idle = np.where(noticed < np.inf, np.minimum(noticed, widest), old.columns)
-    units = np.where(np.abs(z) > HEURISTICS.simplex_tolerance * idle, np.abs(z), idle)
+    units = np.where(np.abs(z) > SIMPLEX_TOLERANCE * idle, np.abs(z), idle)
     largest = largest_by(rows, values * units[columns], height)
-    return units, np.where(sized, np.minimum(sizes, largest * HEURISTICS.widest_entry), largest)
+    return units, np.where(sized, np.minimum(sizes, largest * WIDEST), largest)
 
 
 def _cost_scale(
-    program: Statement, code: Code, z: np.ndarray, y: np.ndarray, units: np.ndarray
+    program: ConeProgram, code: Code, z: np.ndarray, y: np.ndarray, units: np.ndarray
 ) -> float:
     """The largest cost in use, or as much less as it takes to see what was overlooked."""
     sizes = program.cost_sizes(units)
@@ -94,19 +95,17 @@ def _cost_scale(
     scale = sizes[z != 0].max(initial=0) or sizes[sizes > 0].min(initial=np.inf)
     _, reduced, terms, _ = prices(program, y, z)
     resting = z == np.where(reduced > 0, *program.bounds)
-    loose = (np.abs(reduced) > TOLERANCES.dual_residual * terms) & ~resting
+    loose = (np.abs(reduced) > RESOLUTION * terms) & ~resting
     if not (overlooked := (np.abs(reduced) * units)[loose].max(initial=0)):
         return scale
     # A cost at a bound enters no multiplier, and so can be far larger without harm.
     free = (z > program.bounds[0]) & (z < program.bounds[1])
-    widest = HEURISTICS.widest_entry
+    widest = WIDEST
     least = max(sizes[free].max(initial=0) / widest, scale / widest**3)
-    return float(np.clip(overlooked * HEURISTICS.plain_size, least, scale))
+    return float(np.clip(overlooked / SMALL_SHARE, least, scale))
 
 
-def for_branching(
-    program: Statement, z: np.ndarray, old: Scales, integers: Int[np.ndarray, " n"]
-) -> Scales:
+def for_branching(program: ConeProgram, z: np.ndarray, old: Scales, integers: Indices) -> Scales:
     """Units in which the cost near z is at least about 1, and whole numbers are still whole."""
     columns = old.columns.copy()
     cost = min(np.abs(program.cost) @ np.abs(z) or np.inf, old.cost)
@@ -115,7 +114,7 @@ def for_branching(
     return Scales(columns, old.rows, cost)
 
 
-def _shrink_dear(program: Statement, z: np.ndarray, units: np.ndarray, cost: float) -> None:
+def _shrink_dear(program: ConeProgram, z: np.ndarray, units: np.ndarray, cost: float) -> None:
     """A column that is idle for its price must not dwarf the other costs."""
-    dear = (z == 0) & (np.abs(program.cost) * units > HEURISTICS.plain_size * cost)
-    units[dear] = HEURISTICS.plain_size * cost / np.abs(program.cost[dear])
+    dear = (z == 0) & (np.abs(program.cost) * units > cost / SMALL_SHARE)
+    units[dear] = cost / SMALL_SHARE / np.abs(program.cost[dear])

@@ -7,16 +7,20 @@ import highspy
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxcc.engine.formulation.cones import NO_CONES, Cones
-from jaxcc.engine.formulation.entries import NO_ENTRIES, Entries, join
-from jaxcc.engine.formulation.program import Code
 from jaxcc.engine.meter import Meter
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.numerics import Indices
+from jaxcc.program import NO_ENTRIES, Code, Entries, join
+from jaxcc.settings import GROWTH, RESOLUTION, Speed
 
 from . import highs
 from .base import AT_LOWER, AT_UPPER, FREE, HELD, ActiveSet, Answer, Remedy, Solver
-from .evidence import Statement
-from .highs import Status
+from .cones import NO_CONES, Cones
+from .evidence import ConeProgram
+from .highs import CRAWL_SECONDS, SIMPLEX_TOLERANCE, Status
+
+_CRAWL_PER_SIZE: Speed[float] = 1e-8
+"""The CPU seconds that a run gets for each row times each entry, beside `CRAWL_SECONDS`."""
+
 
 _DUAL, _PRIMAL = 1, 4
 _DANTZIG, _DEVEX, _HIGHS_CHOICE = 0, 1, -1
@@ -37,7 +41,7 @@ def _usual_options() -> dict[str, Any]:
         "simplex_strategy": _DUAL,
         "simplex_scale_strategy": 0,
         "simplex_dual_edge_weight_strategy": _DEVEX,
-        **dict.fromkeys(_TOLERANCES, HEURISTICS.simplex_tolerance),
+        **dict.fromkeys(_TOLERANCES, SIMPLEX_TOLERANCE),
     }
 
 
@@ -68,10 +72,8 @@ class Simplex(Solver):
         self._reweighted, self._cpu_seconds = reweighted or {}, 0.0
         self._next_options: dict[str, int] = {}
 
-    def start_from(self, columns: Int[np.ndarray, " n"], rows: Int[np.ndarray, " n"]) -> None:
+    def start_from(self, columns: Indices, rows: Indices) -> None:
         """Makes the columns basic in place of the rows."""
-        if not HEURISTICS.crash_basis:
-            return
         status = highspy.HighsBasisStatus
         finite = np.abs(self.bounds / self.column_scales) < highs.INFINITE
         basis: Any = highspy.HighsBasis()
@@ -172,30 +174,30 @@ class Simplex(Solver):
 
     def _patience(self) -> float:
         size = len(self.sides) * (self.highs.getNumNz() + len(self.cost))
-        return HEURISTICS.crawl_per_size * size
+        return _CRAWL_PER_SIZE * size
 
     def _seconds(self, tries: int = 2) -> float:
         """The CPU time for a retry. It grows twice, and no further."""
-        factor = HEURISTICS.crawl_ratio ** min(tries, 2)
-        return factor * (HEURISTICS.crawl_seconds + self._patience())
+        factor = GROWTH ** min(tries, 2)
+        return factor * (CRAWL_SECONDS + self._patience())
 
     def _first_try(self) -> Status:
         patience = self._patience()
         if self.warm:
             # A solve from scratch is no remedy before it would have been done itself.
-            usual = HEURISTICS.usual_share * patience
-            patience = min(max(HEURISTICS.crawl_ratio * self._cpu_seconds, usual), patience)
+            usual = patience / GROWTH**2
+            patience = min(max(GROWTH * self._cpu_seconds, usual), patience)
         options, self._next_options = self._next_options, {}
-        status = self._run(HEURISTICS.crawl_seconds + patience, options)
+        status = self._run(CRAWL_SECONDS + patience, options)
         if status == Status.kOptimal and self._misses_its_rows():
             self._refactorise()
-            status = self._run(HEURISTICS.crawl_seconds + patience, {})
+            status = self._run(CRAWL_SECONDS + patience, {})
         return status
 
     def _misses_its_rows(self) -> bool:
         """HiGHS can end on the right basis with a point that breaks its own tolerance."""
         excess = self.highs.getInfoValue("max_primal_infeasibility")[1]
-        return excess > HEURISTICS.simplex_tolerance
+        return excess > SIMPLEX_TOLERANCE
 
     def _refactorise(self) -> None:
         """Drops the errors that the updates of the basis's factors have gathered."""
@@ -255,7 +257,7 @@ class Simplex(Solver):
         found = self._side_solve(program._replace(sides=sides, bounds=bounds))
         return found[0] if found is not None and program.cost @ found[0] < 0 else None
 
-    def _side_solve(self, program: Statement) -> tuple[np.ndarray, np.ndarray] | None:
+    def _side_solve(self, program: ConeProgram) -> tuple[np.ndarray, np.ndarray] | None:
         """The optimum of another program, and its multipliers."""
         other = highs.new_highs(_usual_options() | _CAREFUL)
         status = highs.load(other, program) and highs.run(other, self.meter, self._seconds())
@@ -270,7 +272,7 @@ class Simplex(Solver):
         status[fixed & (reduced < 0)] = AT_UPPER
         status[basic[basic >= 0]] = FREE
         prices = multipliers[tight & ~self.equal], reduced[(status != FREE) & ~fixed]
-        strict = bool((np.abs(np.concatenate(prices)) > TOLERANCES.strictly_priced).all())
+        strict = bool((np.abs(np.concatenate(prices)) > RESOLUTION).all())
         return ActiveSet(tight, multipliers, status, reduced, strict)
 
 

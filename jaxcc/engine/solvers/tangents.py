@@ -3,13 +3,16 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.engine.formulation.cones import NO_CONES, Cones
-from jaxcc.engine.formulation.entries import Entries
 from jaxcc.engine.meter import Meter
-from jaxcc.support import HEURISTICS, TOLERANCES
+from jaxcc.program import Entries
+from jaxcc.settings import RESOLUTION, ROUGH, Speed
 
 from .base import ActiveSet
+from .cones import NO_CONES, Cones
 from .simplex import Simplex
+
+CUTTING_ROUNDS: Speed[int] = 80
+"""The most rounds of tangents for one program. Clarabel then takes it over, where it can."""
 
 
 class Tangents(Simplex):
@@ -25,7 +28,7 @@ class Tangents(Simplex):
         (rows, columns, values), betas = self.outer.tangents(z), self.outer.betas
         excess = np.bincount(rows, values * z[columns], len(betas))
         units = self.column_scales[betas]
-        tolerance = HEURISTICS.rough_cut if rough else TOLERANCES.cut
+        tolerance = ROUGH if rough else 2 * RESOLUTION
         outside = (excess > tolerance * units) & (excess + z[betas] > 0)
         broken, used = np.flatnonzero(outside), outside[rows]
         if not len(broken):

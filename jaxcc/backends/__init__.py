@@ -1,0 +1,1 @@
+"""The three ways in which a layer solves its program and differentiates the solution."""

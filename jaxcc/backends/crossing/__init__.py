@@ -1,0 +1,1 @@
+"""The callback from JAX to the host, which the back ends and the searching layers share."""

@@ -1,0 +1,134 @@
+"""The Lagrangian of a program at its basis, in JAX.
+
+The basis says which piece each sample lies on. That makes every row of the statement linear, but
+for the cones and a quadratic budget, and leaves of the samples only a few sums.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcc.backends import precision
+from jaxcc.backends.call import Call
+from jaxcc.engine import AT_LOWER, AT_UPPER, FREE, Basis
+from jaxcc.engine.sensitivity.kkt import PieceBasis
+from jaxcc.engine.worst_samples import QuantileBasis
+from jaxcc.numerics import Array, issparse, quadratic_part, sparse
+from jaxcc.numerics.arithmetic import products, row_norms
+from jaxcc.program import Block, Fold, PairRows, Program, pieces
+from jaxcc.program.statement import objective, state
+from jaxcc.program.terms import Norms, Rows
+
+
+class AtBasis(NamedTuple):
+    """All that the Lagrangian needs of a program. Derivatives are taken in these arrays.
+
+    Attributes:
+        program: Its samples and slopes have been taken out, since the rows stand for them.
+        rows: The linear rows of the layout, with the samples folded into the risk rows.
+        ties: For each block with risk rows, its ties: piece − reference = 0.
+    """
+
+    program: Program
+    rows: list[Rows]
+    cones: list[Norms]
+    ties: list[tuple[PairRows, Float[Array, " M"]]]
+
+
+def at_basis(program: Program, basis: Basis, call: Call, remainders: list[Array | None]) -> AtBasis:
+    """`program` is that of `call`, which has these `precision.remainders`."""
+    pairs = zip(program.blocks, basis.centres, strict=True)
+    program = program.with_blocks(b._replace(samples=b.samples - centre) for b, centre in pairs)
+    blocks = precision.with_sample_remainders(program, call, remainders).blocks
+    quantiles = {j: own for j, own in enumerate(basis.pieces) if isinstance(own, QuantileBasis)}
+    floors = {index: _floors(blocks[index], own) for index, own in quantiles.items()}
+    statement = state(jnp, program.with_blocks(blocks), floors)
+    rows, ties = statement.linear_rows(), []
+    for index, tail in statement.tails.items():
+        reference, items, tied = cast(PieceBasis, basis.pieces[index])
+        rows.append(pieces.folded_rows(jnp, tail, _fold(tail.block, reference)))
+        ties.append((pieces.tie_rows(jnp, tail, reference, items, tied), tail.block.w))
+    bare = program.with_blocks(block._replace(samples=np.zeros(0), slopes=None) for block in blocks)
+    return AtBasis(bare, rows, statement.of_kind(Norms), ties)
+
+
+def lagrangian(unknowns: Array, data: AtBasis, basis: Basis) -> Float[Array, ""]:
+    """The objective plus each active row's excess times its multiplier.
+
+    `unknowns` has z, then a multiplier for each row of the layout, and then one for each tie.
+    """
+    program, layout = data.program, data.program.layout
+    z = jnp.where(basis.status == FREE, unknowns[: layout.width], anchors(program, basis))
+    x, multipliers = z[layout.x.part], jnp.where(basis.active, unknowns[layout.width :], 0)
+    linear, weight, ridge = objective(jnp, program, basis.goal)
+    total = linear @ z + (ridge * (x @ x) / 2 if program.smoothing else 0)
+    if program.quadratic is not None:
+        weight += multipliers[layout.budget_row.start]
+        total += weight * quadratic_part(jnp, program.quadratic, x)
+    for span, terms, sides, matrix, _ in data.rows:
+        own, in_x = multipliers[span.part], 0 if matrix is None else sparse.times(jnp, matrix, x)
+        total += own @ (in_x - jnp.where(jnp.isfinite(sides), sides, 0))
+        total += sum((own[rows] * values) @ z[columns] for rows, columns, values in terms.values())
+    for span, directions, pattern, bounds, order, _ in data.cones:
+        lengths = row_norms(jnp, pattern, z[directions.part], order)
+        total += multipliers[span.part] @ (lengths - z[bounds])
+    start = layout.height
+    for (columns, values, *constants), w in data.ties:
+        excess = (values * z[columns]).sum(1) - pieces.pair_sides(w, *constants)
+        total += multipliers[start : start + len(excess)] @ excess
+        start += len(excess)
+    for block, place, centre in zip(program.blocks, layout.places, basis.centres, strict=True):
+        # The program was solved for centred samples, so each y also has direction·centre in it.
+        b, values = block.conditions.b, block.conditions.directions(jnp, x)
+        total -= multipliers[place.y_rows.part] @ products(jnp, b, values, centre[None])[:, 0]
+    return total
+
+
+def anchors(program: Program, basis: Basis) -> Float[Array, " width"]:
+    """Where the columns that are not free stay: at a bound of x, or where the solve left them."""
+    length = len(program.cost)
+    status, held = basis.status[:length], basis.z[:length]
+    x = jnp.where(status == AT_UPPER, program.upper, held)
+    x = jnp.where(status == AT_LOWER, program.lower, x)
+    return jnp.concatenate([x, basis.z[length:]])
+
+
+def _fold(block: Block, reference: Int[Array, "G N"]) -> Fold:
+    """`pieces.fold` in fixed shapes, where the items on the zero piece cannot be skipped."""
+    size, count, b = len(block.samples), len(block.w), block.conditions.b
+    slopes = jnp.ones(size) if block.slopes is None else block.slopes
+    if block.kind == "joint" and not issparse(b):
+        # `segment_sum` drops negative indices, and so the items on the zero piece.
+        owners = reference[0].astype(np.int32)
+        sums = [jnp.ones(size), slopes, slopes[:, None] * block.samples]
+        return Fold(*(jax.ops.segment_sum(values, owners, count).ravel() for values in sums))
+    members = (reference == np.arange(count)[:, None]).astype(block.samples.dtype)
+    if issparse(b):
+        features = block.samples.T[sparse.columns_of(b)]
+        moment = (sparse.along_rows(b, members * slopes) * features).sum(1)
+    else:
+        moment = (members * slopes @ block.samples).ravel()
+    return Fold(members.sum(1), members @ slopes, moment)
+
+
+def _floors(block: Block, chosen: QuantileBasis) -> Float[Array, " M"]:
+    """η = (θN‖b‖* − Σ b·ξ) / their number, over each condition's samples that the basis names.
+
+    The sample on the boundary counts with the fraction of εN that is left or, at θ = 0, fully.
+    """
+    conditions, count = block.conditions, len(block.w)
+
+    def values(owners: Array, samples: Array) -> Array:
+        window = sparse.window(jnp, conditions.b, owners[:, None], block.samples, samples)
+        return conditions.sample_terms(jnp, window).constants[:, 0]
+
+    # `segment_sum` drops the unused places, since their owner is negative.
+    members = values(jnp.maximum(chosen.owners, 0), chosen.members)
+    fraction = jnp.where(block.premium[0] > 0, block.counts - chosen.whole, 1)
+    total = jax.ops.segment_sum(members, chosen.owners, count)
+    total += fraction * values(jnp.arange(count), chosen.boundary)
+    mass = jax.ops.segment_sum(jnp.ones_like(members), chosen.owners, count) + fraction
+    return jnp.where(block.uncertain, (block.radii(jnp) - total) / jnp.where(mass > 0, mass, 1), 0)

@@ -1,0 +1,165 @@
+"""The back end "jax": checks a call, solves it in plain JAX, and attaches the derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxcc.backends import precision
+from jaxcc.backends.call import (
+    Call,
+    call_on_host,
+    checked,
+    densified,
+    float_type,
+    solution,
+    traced_program,
+)
+from jaxcc.backends.solution import Solution
+from jaxcc.model import Problem, replaced
+from jaxcc.model.arrays import check_size, is_traced
+from jaxcc.numerics import ULP, Array
+from jaxcc.numerics.quadratic import INDEFINITE, NOISE_ULPS, noise_of
+from jaxcc.program import SHORTFALL, Code, Program, Units, conditions_of, scales_of
+from jaxcc.runtime.fork import require_jax
+
+from . import stages
+from .balancing import find_units
+from .centring import about_tail
+from .implicit import differentiable
+from .linearised import Linearised
+from .polish import polished
+from .raising import checked_unless_exported
+from .safety import meets_risk_rows
+from .translation import Frame, Translation
+
+
+def solve(call: Call) -> Solution:
+    dtype, call = float_type(call), prepared(call)
+    if is_staged(call):
+        return _solve_traced(call, dtype)
+    code, x, value, shortfall, inexact = evaluated(_outputs, call, dtype)
+    return solution(checked(code, call.options.throw), x, value, shortfall, dtype, inexact)
+
+
+def prepared(call: Call) -> Call:
+    require_jax('The back end "jax"')
+    return call._replace(problem=_supported(densified(call.problem, "jax")))
+
+
+def is_staged(call: Call) -> bool:
+    """Under `jit`, even what is computed from constants is traced."""
+    return is_traced(call, jnp.negative(0))
+
+
+def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> Any:
+    """Outside the transformations, where a bad value can be named, and float64 can be kept."""
+    call = call_on_host(call, thin=False)
+    with jax.enable_x64(dtype == np.float64):
+        return jax.device_get(eqx.filter_jit(function)(call))
+
+
+def units_of(call: Call) -> Units:
+    return find_units(*_program(call, _is_valid(call)))
+
+
+def _supported(problem: Problem) -> Problem:
+    if problem.integer is not None and problem.integer.any():
+        raise ValueError(
+            "problem has integers, which the back end 'jax' cannot branch on. Use backend='auto', "
+            "or leave out integer to solve the relaxation."
+        )
+    for chance in problem.chance:
+        conditions = conditions_of(chance)
+        if conditions.needs_cone and conditions.order != 2:
+            raise ValueError(
+                f"norm is {chance.norm:g}; with A, the back end 'jax' takes 1, 2 or inf. "
+                "Use backend='auto'."
+            )
+        pieces = len(chance.b0) + conditions.lifted
+        check_size("the rows of the back end 'jax'", (pieces, max(pieces, len(chance.samples))))
+    check_size("the normal equations of the back end 'jax'", problem.cost.shape * 2)
+    return problem
+
+
+@eqx.filter_jit
+def _solve_traced(call: Call, dtype: np.dtype) -> Solution:
+    code, x, value, shortfall, inexact = _outputs(call, call.options.throw)
+    return solution(code, x, value, shortfall, dtype, inexact)
+
+
+def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
+    """The code, x, the value, the shortfall, and whether the derivatives are inexact."""
+    call = precision.narrowed(call)
+    # The solve sees no derivatives. They are attached to its solution afterwards.
+    fixed = jax.lax.stop_gradient(call)
+    valid = _is_valid(fixed)
+    program, spreads = _program(fixed, valid)
+    scales = scales_of(jnp, program, find_units(program, spreads))
+    frame = Frame(scales, spreads, call.options.barrier)
+    possible = ~program.is_plainly_infeasible()
+    run = stages.solve(program, frame, valid & possible)
+    translation = Translation(program, frame, run.task)
+    system = Linearised(translation.form, run.point)
+    optimum, confirmed, clear = polished(translation, run.task, system)
+    safe = meets_risk_rows(program, frame, translation.z_at(optimum))
+    # A far sample widens the method's tolerances, so x then needs a confirmed active set.
+    safe &= confirmed | ~system.has_far_sample
+    unsafe = (run.code == Code.SUCCESSFUL.value) & ~safe
+    codes = [each.value for each in (Code.INVALID, Code.INFEASIBLE, Code.FAILED)]
+    code = jnp.select([~valid, ~possible, unsafe], codes, run.code)
+    code = checked_unless_exported(code) if throw else code
+    inexact = run.inexact | ~clear | translation.moves_x(system.doubtful)
+
+    program = _program(call, code == Code.SUCCESSFUL.value)[0]
+    translation = Translation(program, frame, run.task, translation.x_at(optimum))
+    u = differentiable(translation.form, translation.budget_bend, system, optimum)
+    x, levels = translation.x_at(u), translation.z_at(u)[program.layout.levels.part]
+    x += jax.lax.stop_gradient(jnp.clip(x, program.lower, program.upper) - x)
+    return code, x, program.value(jnp, x, levels), levels[SHORTFALL], inexact
+
+
+def _program(call: Call, ok: Bool[Array, ""]) -> tuple[Program, list[Array]]:
+    """The program with each block `about_tail`, and the spreads of the blocks' samples."""
+    program = traced_program(call, ok)
+    blocks, spreads = zip(*map(about_tail, program.blocks), strict=True)
+    program = program.with_blocks(blocks)
+    # A constant norm term is a maximum, with a kink in w. As a variable, the barrier smooths it.
+    return program.with_norm_variables() if call.options.barrier else program, list(spreads)
+
+
+def _is_valid(call: Call) -> Bool[Array, ""]:
+    """What the constructors check, for values that they could not see."""
+    approximation, problem, budget, _ = call
+    finite = approximation, replaced(problem, lower=None, upper=None, b_ub=None)
+    tests = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(finite)]
+    tests += [~jnp.isnan(leaf) for leaf in jax.tree.leaves((problem.b_ub, budget))]
+    tests += [problem.lower <= problem.upper, problem.lower < np.inf, problem.upper > -np.inf]
+    for chance in problem.chance:
+        tests += [chance.epsilon > 0, chance.epsilon < 1, chance.theta >= 0]
+    if (slopes := approximation.slopes) is not None:
+        tests += [slopes >= 0, slopes <= 1]
+    if problem.quadratic is not None:
+        tests.append(_is_semidefinite(problem.quadratic))
+    return jnp.concatenate([test.ravel() for test in tests]).all()
+
+
+def _is_semidefinite(matrix: Array) -> Bool[Array, ""]:
+    if matrix.ndim == 1:
+        return jnp.all(matrix >= -noise_of(matrix))
+    # Up to the rounding of its entries, which is float32's if they all are such numbers.
+    narrow = (matrix.astype(np.float32) == matrix).all()
+    rounding = jnp.where(narrow, np.finfo(np.float32).eps, ULP)
+    matrix = (matrix + matrix.T) / 2
+    sizes = jnp.abs(matrix).max(1)
+    kept = sizes > NOISE_ULPS * rounding * sizes.max()
+    matrix *= kept * kept[:, None]
+    diagonal = jnp.diag(matrix)
+    lengths = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+    shift = jnp.maximum(4 * len(matrix) * rounding, INDEFINITE)
+    root = jnp.linalg.cholesky(matrix / lengths / lengths[:, None] + shift * jnp.eye(len(matrix)))
+    return jnp.isfinite(root).all() & ((diagonal > 0) | ~kept).all()

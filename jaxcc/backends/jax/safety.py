@@ -1,0 +1,69 @@
+"""Checks a solved x against the program's own risk rows, on the terms of the samples in the tail.
+
+The method judges its residuals on all rows at once, in units that were chosen before the solve. If
+far samples have inflated those, it can stop at an unsafe x, which this check turns into `failed`.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from jaxcc.numerics import Array, tail_edges
+from jaxcc.program import TIE_BREAK, Block, Program
+
+from .accuracy import Accuracy
+from .translation import Frame
+
+_NEAR_SPREADS = 100
+"""Terms up to those of a sample this many spreads out may excuse a miss. Larger ones may not."""
+_SHARE_OF_DEPTH = 0.05
+"""Of the tail's depth. Whatever its terms, a larger miss would leave more samples unsafe."""
+
+
+def meets_risk_rows(program: Program, frame: Frame, z: Float[Array, " width"]) -> Bool[Array, ""]:
+    """Whether the x of z nearly meets every risk row, at the t and the levels of z."""
+    layout = program.layout
+    x, x_units = z[layout.x.part], frame.scales.columns[layout.x.part]
+    tests = [
+        _meets(block, spreads, x, x_units, z[layout.level(block.level)], z[place.t.part])
+        for block, place, spreads in zip(program.blocks, layout.places, frame.spreads, strict=True)
+        if block.groups and block.level != TIE_BREAK
+    ]
+    return jnp.array(tests, bool).all()
+
+
+def _meets(block: Block, spreads: Array, x: Array, x_units: Array, level: Array, t: Array) -> Array:
+    """Whether Σ_i max(0, t − κ_i min_m w_m h_im) / count − t + premium · norm ≤ level, nearly.
+
+    The row may miss by the share `accepted` of its own terms, and by the share `cancelled` of the
+    terms that cancel in the margins of the tail.
+    """
+    accuracy, by_group = Accuracy(x.dtype), (block.groups, -1, len(block.samples))
+    conditions, sizes = block.conditions, jnp.abs(x) + x_units
+    weights = block.w[:, None] * (1 if block.slopes is None else block.slopes)
+    margins = weights * conditions.margins(jnp, x, block.samples)
+    terms = weights * conditions.magnitudes().margins(jnp, sizes, jnp.abs(block.samples))
+    if conditions.lifted:
+        # A far sample's margin can hang on digits that x does not have. Its rounding then counts
+        # against the row, and does not excuse a miss.
+        near = _NEAR_SPREADS * spreads[None]
+        near_terms = weights * conditions.magnitudes().margins(jnp, sizes, near)
+        margins -= accuracy.cancelled * jnp.maximum(terms - near_terms, 0)
+        terms = jnp.minimum(terms, near_terms)
+
+    margins = jnp.where(block.uncertain[:, None], margins, jnp.inf).reshape(by_group)
+    least = margins.min(1)
+    terms = jnp.where(margins == least[:, None], terms.reshape(by_group), 0).max(1)
+    excesses = jnp.maximum(t[:, None] - least, 0)
+    lengths = block.largest_norms(jnp, x)
+    parts = jnp.stack([excesses.sum(1) / block.counts, -t, block.premium * lengths])
+
+    # The worst sample counts even where it lies a hair outside the tail.
+    in_tail = (excesses > 0) | (least == least.min(1, keepdims=True))
+    mean_terms = jnp.where(in_tail, terms, 0).sum(1) / jnp.maximum(in_tail.sum(1), 1)
+    excused = accuracy.cancelled * mean_terms
+    if conditions.lifted:
+        # Padding that is too small for `is_huge` moves the centre, which inflates all the terms.
+        depths = tail_edges(jnp, least, (block.epsilon * len(block.samples)).astype(int))[1]
+        excused = jnp.where(depths > 0, jnp.minimum(excused, _SHARE_OF_DEPTH * depths), excused)
+    allowed = accuracy.accepted * (jnp.abs(parts).sum(0) + jnp.abs(level)) + excused
+    return (~block.live | (parts.sum(0) - level <= allowed)).all()

@@ -1,0 +1,207 @@
+"""Raises the bounds of a batch of nodes, by Adam on a smoothed dual. Every iterate is valid."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.engine.meter import WORK_OF_A_SORTED_ENTRY, WORK_OF_A_STEP
+from jaxcc.numerics import ULP
+from jaxcc.search import Effort
+from jaxcc.settings import OPTIMAL, RESOLUTION, ROUNDING_ONLY, Search
+
+from .cuts import Cuts
+from .ramps import Box, Ramps
+from .tails import Tails
+
+_ASCENT_STEPS: Search[int] = 20
+"""The steps in each visit of a node."""
+_TEMPERATURE: Search[float] = 0.25
+"""The first temperatures of all the soft minima add up to this share of the gap."""
+_COOLING: Search[float] = 0.9
+"""The factor by which the temperature and the step lengths shrink at each step."""
+_SHARE_STEP: Search[float] = 0.6
+"""The step in the logarithms of the shares, at a gap of λεN. It shrinks as the gap's cube root."""
+_PRICE_STEP: Search[float] = 0.12
+"""The same for log λ."""
+_DECAYS: Search[tuple[float, ...]] = (0.8, 0.9)
+"""Adam's β₁ and β₂."""
+
+
+_LEAST_EXPONENT = -50
+"""A weight below this is as good as none, and exp is slow where it underflows."""
+
+
+class Duals(NamedTuple):
+    """What the ascent moves, as logarithms. In a batch, every array has a leading axis B.
+
+    Attributes:
+        mixture: The weights of the cuts.
+        lambdas: For each constraint λ, the price of a sample.
+        shares: For each constraint α.
+    """
+
+    mixture: Float[np.ndarray, "*B P"]
+    lambdas: Float[np.ndarray, "*B J"]
+    shares: tuple[Float[np.ndarray, "*B M k"], ...]
+
+
+class Terms(NamedTuple):
+    """One constraint's part of the dual value, in a batch.
+
+    Attributes:
+        excess: How far each cut-off's term is above the least of its condition.
+        ends: The least that the part can be at each end of t's range.
+        odds: The soft minimum's, for each end and cut-off.
+        y: The mean of y at those odds.
+        prices: π.
+    """
+
+    cutoffs: Float[np.ndarray, "B M W"]
+    excess: Float[np.ndarray, "B E M W"]
+    ends: Float[np.ndarray, "B E"]
+    odds: Float[np.ndarray, "B E M W"]
+    y: Float[np.ndarray, "B M"]
+    prices: Float[np.ndarray, "B M"]
+
+
+class Ascended(NamedTuple):
+    """`last` is the bound that goes with `duals` and `terms`, and `best` the highest on the way."""
+
+    best: Float[np.ndarray, " B"]
+    last: Float[np.ndarray, " B"]
+    duals: Duals
+    terms: list[Terms]
+
+
+class _Gradient(NamedTuple):
+    shares: Float[np.ndarray, "B M k"]
+    lambda_: Float[np.ndarray, " B"]
+
+
+class _Part:
+    """One constraint in a batch of boxes."""
+
+    def __init__(self, tails: Tails, boxes: Box):
+        self.ramps, batch, self.weights = Ramps(tails, boxes), len(boxes.t), tails.weights
+        self.slots = (tails.slots + len(tails.samples) * np.arange(batch)[:, None, None]).ravel()
+        # The sizes of what is added up, at prices of 1, times the rounding of a long sum.
+        rounding, counts = (sum(tails.e.shape) + 16) * ULP, self._weighted(1 + 0 * tails.slots)
+        reach = -4 * (counts * tails.e[:, :-1]).sum() / boxes.t[:, 0] if tails.theta_N else 0
+        self._ramp_rounding = rounding * (reach + counts.sum() + tails.epsilon_N)
+        self._y_rounding = rounding * (np.abs(self.ramps.t).max(1, keepdims=True) - boxes.low)
+
+    def evaluate(
+        self,
+        logits: Float[np.ndarray, "B M k"],
+        lambda_: Float[np.ndarray, " B"],
+        prices: Float[np.ndarray, "B M"],
+        temperature: Float[np.ndarray, " B"],
+    ) -> tuple[Float[np.ndarray, " B"], Terms, _Gradient]:
+        """The part's value less its rounding, its terms, and the gradient of its soft minimum."""
+        ramps, shares = self.ramps, np.exp(logits)
+        shares /= self._by_sample(shares)
+        shares = self._weighted(shares)
+        excess = ramps.totals(shares)
+        excess *= lambda_[:, None, None, None]
+        excess += (ramps.padding - prices[..., None] * ramps.cutoffs)[:, None]
+        least = excess.min(-1)
+        excess -= least[..., None]
+        ends = least.sum(-1) + prices.sum(-1)[:, None] * ramps.t - lambda_[:, None] * ramps.budgets
+        value = ends.min(1) - lambda_ * self._ramp_rounding - (prices * self._y_rounding).sum(1)
+
+        odds = np.exp(np.maximum(excess / -temperature[:, None, None, None], _LEAST_EXPONENT))
+        totals = odds.sum(-1)
+        soft_ends = ends / temperature[:, None] - np.log(totals).sum(-1)
+        by_end = _softmax(-soft_ends / np.sqrt(prices.shape[1]))
+        odds *= (by_end[..., None] / totals)[..., None]
+        y = (by_end * ramps.t).sum(1)[:, None] - np.einsum("bemw,bmw->bm", odds, ramps.cutoffs)
+        expected = ramps.expected(odds)
+        used = shares * expected
+        overuse = used.sum((1, 2)) - (by_end * ramps.budgets).sum(1)
+        # In coarse tails each sample has one condition, so its share stays 1.
+        toward = used - shares * self._by_sample(used) if self.weights is None else 0 * used
+        terms = Terms(ramps.cutoffs, excess, ends, odds, y, prices)
+        return value, terms, _Gradient(toward, overuse)
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        return values if self.weights is None else values * self.weights
+
+    def _by_sample(self, values: Float[np.ndarray, "B M k"]) -> Float[np.ndarray, "B M k"]:
+        """The sum over the conditions that have the same sample."""
+        return np.bincount(self.slots, values.ravel())[self.slots].reshape(values.shape)
+
+
+def _softmax(logs: Float[np.ndarray, "B n"]) -> Float[np.ndarray, "B n"]:
+    weights = np.exp(logs - logs.max(1, keepdims=True))
+    return weights / weights.sum(1, keepdims=True)
+
+
+class _Adam:
+    """In NumPy, since Optax would compile. Each node has its own step length."""
+
+    def __init__(self, start: Float[np.ndarray, "B ..."]):
+        self.point, self._mean, self._square, self._count = start.copy(), 0 * start, 0 * start, 0
+
+    def step(self, gradient: np.ndarray, lengths: Float[np.ndarray, " B"]) -> None:
+        momentum, memory = _DECAYS
+        self._count += 1
+        self._mean *= momentum
+        self._mean += gradient
+        self._square *= memory
+        self._square += gradient * gradient
+        sums = [(1 - decay**self._count) / (1 - decay) for decay in (momentum, memory)]
+        move = self._mean / (np.sqrt(self._square) + RESOLUTION)
+        move *= (sums[1] ** 0.5 / sums[0] * lengths).reshape(-1, *[1] * (move.ndim - 1))
+        self.point += move
+
+
+def ascend(
+    tails: list[Tails],
+    cuts: Cuts,
+    boxes: list[Box],
+    duals: Duals,
+    gaps: Float[np.ndarray, " B"],
+    effort: Effort,
+) -> Ascended:
+    """`gaps` are how far each bound has yet to rise. They set the temperature and the steps."""
+    parts, edges = list(map(_Part, tails, boxes)), np.cumsum([len(each.e) for each in tails])
+    mixture, log_lambdas, *shares = map(_Adam, (duals.mixture, duals.lambdas, *duals.shares))
+    floors = cuts.floors - ROUNDING_ONLY * np.abs(cuts.floors)
+    least = np.concatenate([box.t[:, :1] - box.high for box in boxes], 1)
+    most = np.concatenate([box.t[:, 1:] - box.low for box in boxes], 1)
+    # With λ = 0, each cut alone gives a bound, which is all that a small box needs.
+    rounding = (edges[-1] + 2) * ULP * np.abs(least)
+    best = (floors + (least - rounding) @ cuts.prices.T).max(1)
+    best[~np.isfinite(best)] = -np.inf
+    stakes = np.exp(duals.lambdas) @ [each.epsilon_N for each in tails]
+    spans = ((_softmax(duals.mixture) @ cuts.prices) * (most - least)).sum(1)
+    gaps = np.maximum(np.where(gaps < np.inf, gaps, stakes), OPTIMAL * spans)
+    gaps = np.maximum(np.minimum(gaps, np.maximum(stakes, spans)), np.finfo(float).tiny ** 0.5)
+    # The steps are short where the gap is small beside what the duals can change in the box.
+    stakes = np.maximum(np.minimum(stakes, 3 * spans), gaps)
+    lengths, temperature = np.cbrt(gaps / stakes), _TEMPERATURE * gaps / edges[-1]
+    for steps_left in reversed(range(_ASCENT_STEPS)):
+        weights, lambdas = _softmax(mixture.point), np.exp(log_lambdas.point).T
+        prices = np.split(weights @ cuts.prices, edges[:-1], axis=1)
+        given = zip(parts, shares, lambdas, prices, strict=True)
+        found = (part.evaluate(own.point, lam, pi, temperature) for part, own, lam, pi in given)
+        values, terms, gradients = zip(*found, strict=True)
+        last = weights @ floors + sum(values)
+        last[~np.isfinite(last)] = -np.inf
+        best = np.maximum(best, last)
+        entries = sum(t.excess.size + g.shares.size for t, g in zip(terms, gradients, strict=True))
+        effort.meter.work += WORK_OF_A_STEP * len(parts)
+        effort.meter.work += WORK_OF_A_SORTED_ENTRY * entries
+        if not steps_left or effort.spent:
+            break
+        temperature, lengths = _COOLING * temperature, _COOLING * lengths
+        for own, gradient in zip(shares, gradients, strict=True):
+            own.step(gradient.shares, _SHARE_STEP * lengths)
+        log_lambdas.step(np.stack([g.lambda_ for g in gradients], 1), _PRICE_STEP * lengths)
+        if len(cuts) > 1:
+            heights = floors + np.concatenate([own.y for own in terms], 1) @ cuts.prices.T
+            heights -= (weights * heights).sum(1, keepdims=True)
+            mixture.step(heights / stakes[:, None], _SHARE_STEP * lengths)
+    logits = tuple(np.clip(own.point, _LEAST_EXPONENT, -_LEAST_EXPONENT) for own in shares)
+    return Ascended(best, last, Duals(mixture.point, log_lambdas.point, logits), list(terms))

@@ -1,0 +1,123 @@
+"""Narrows and splits boxes, by what the ascent has found in them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcc.engine import Ranges
+from jaxcc.settings import OPTIMAL, RESOLUTION, SMALL_SHARE, Search
+
+from .ascent import Terms
+from .ramps import T_TANGENT, Box
+from .tails import Tails
+
+_FIRST_T_CUTS: Search[tuple[float, ...]] = (1 / 8, 1 / 3, 1 / 1.5, 1.5, 3, 8)
+"""The range of t is first cut at these multiples of a good decision's t."""
+_SPLIT_EDGE: Search[float] = 0.1
+"""Neither half of a split has less than this share of the range."""
+
+
+T_AXIS = -1
+"""The other axes of a box have the index of their condition."""
+
+
+def whole_box(tails: Tails) -> Box:
+    return Box(tails.t_range, tails.e[:, 0], tails.e[:, -1])
+
+
+def first_boxes(tails: Tails, t: float) -> list[Box]:
+    """The whole box, with the range of t cut at ever greater distances from a good `t`."""
+    (low, high), whole = tails.t_range, whole_box(tails)
+    cuts = t * np.array(_FIRST_T_CUTS)
+    edges = np.concatenate([[low], cuts[(low < cuts) & (cuts < high)], [high]])
+    return [whole._replace(t=edges[k : k + 2]) for k in range(len(edges) - 1)]
+
+
+def narrowed(tails: Tails, boxes: Box, terms: Terms, room: Float[np.ndarray, " B"]) -> Box:
+    """Without the ends of their ranges in which the bound rises by more than `room`."""
+    rises = terms.ends - terms.ends.min(1, keepdims=True) - np.maximum(room, 0)[:, None]
+    excess, concave = (terms.excess + rises[..., None, None]).min(1), tails.theta_N > 0
+    t, (low, high) = boxes.t, _crossings(terms.cutoffs, excess, concave)
+    if concave:
+        t = np.clip(1 / np.stack(_crossings(1 / t, rises, concave), 1), t[:, :1], t[:, 1:])
+    sound = np.isfinite(room)[:, None]
+    return Box(*(np.where(sound, *pair) for pair in zip((t, low, high), boxes, strict=True)))
+
+
+def _crossings(points: np.ndarray, excess: np.ndarray, concave: bool) -> list[np.ndarray]:
+    """The first and last place along the last axis at which the excess may be at most zero.
+
+    If it is `concave` between the points, it lies above their chords.
+    """
+    found = []
+    for order in (1, -1):
+        own, heights = points[..., ::order], excess[..., ::order]
+        inside = (heights <= 0).argmax(-1)[..., None]
+        pair = np.concatenate([inside, np.maximum(inside - 1, 0)], -1)
+        point, other = np.moveaxis(np.take_along_axis(own, pair, -1), -1, 0)
+        below, above = np.moveaxis(np.take_along_axis(heights, pair, -1), -1, 0)
+        share = np.where(above > 0, below / (below - above), 0) + OPTIMAL
+        crossing = np.where(share < 1, point + share * (other - point), other)
+        found.append(crossing if concave else point)
+    return found
+
+
+class Splits(NamedTuple):
+    """For each box, its best split, and what the decisions that it parts differ by in cost."""
+
+    scores: Float[np.ndarray, " B"]
+    axes: Int[np.ndarray, " B"]
+    points: Float[np.ndarray, " B"]
+
+
+def best_splits(tails: Tails, boxes: Box, terms: Terms) -> Splits:
+    """A bound is low because its soft minima mix decisions that are far apart."""
+    odds, cutoffs, by_end = terms.odds, terms.cutoffs[:, None], terms.odds.sum(-1)
+    moments = (odds * cutoffs).sum(-1)
+    means = moments / np.maximum(by_end, np.finfo(float).tiny)
+    deviations = np.sqrt((odds * (cutoffs - means[..., None]) ** 2).sum((1, 3)))
+    widths, edge = boxes.high - boxes.low, _SPLIT_EDGE
+    scores = terms.prices * (np.minimum(deviations, widths) + edge**2 * widths)
+    chosen = np.arange(len(scores)), scores.argmax(1)
+    points = np.clip(moments.sum(1), boxes.low + edge * widths, boxes.high - edge * widths)
+    found = Splits(scores[chosen], chosen[1], points[chosen])
+    if not tails.theta_N:
+        return found
+    (low, high), mixed = boxes.t.T, np.sqrt(by_end[:, 0, 0] * by_end[:, 1, 0])
+    score = terms.prices.sum(1) * (high - low) * np.maximum(mixed, edge)
+    better = (score > found.scores) | (high > T_TANGENT**2 * low)
+    by_t = Splits(np.maximum(score, found.scores), np.array(T_AXIS), np.sqrt(low) * np.sqrt(high))
+    return Splits(*(np.where(better, *pair) for pair in zip(by_t, found, strict=True)))
+
+
+def halves(tails: Tails, box: Box, axis: int, point: float) -> list[Box]:
+    if axis == T_AXIS:
+        return [box._replace(t=np.array(t)) for t in ((box.t[0], point), (point, box.t[1]))]
+    if box.low[axis] == box.high[axis]:
+        return [box]
+    low, high = box.low.copy(), box.high.copy()
+    low[axis] = high[axis] = point
+    if not tails.theta_N:
+        # A step has its minima at the samples, so nothing between two of them is needed.
+        place = tails.e[axis, :-1].searchsorted(point, "right")
+        high[axis], low[axis] = tails.e[axis, place - 1 : place + 1]
+    return [box._replace(high=high), box._replace(low=low)]
+
+
+def hull(tails: Tails, boxes: list[Box], count: int) -> Ranges:
+    """The ranges of y that the boxes allow, for all `count` conditions of their constraint."""
+    t, low, high = map(np.array, zip(*boxes, strict=True))
+    least, most = (t[:, :1] - high).min(0), (t[:, 1:] - low).max(0)
+    if not tails.theta_N:
+        # A cut-off is the first sample that is safe, so y may reach up to the one before it.
+        before = np.where(tails.e < -most[:, None], tails.e, -np.inf).max(1)
+        most = (most - before) / 2
+    most[low.min(0) <= tails.e[:, 0]] = np.inf
+    slack = RESOLUTION * tails.spread + 4 * tails.lift
+    # With a ramp the ranges shrink without end, and solvers cannot work in the tiniest ones.
+    wider = SMALL_SHARE * bool(tails.theta_N)
+    ends = np.clip([t.min() * (1 - wider), t.max() * (1 + wider)], *tails.t_range)
+    lows, highs, padding = np.full(count, ends[0]), np.full(count, np.inf), wider * ends[0] + slack
+    lows[tails.conditions], highs[tails.conditions] = least - padding, most + padding
+    return Ranges(ends, lows, highs, 2 * slack)

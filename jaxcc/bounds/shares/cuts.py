@@ -1,0 +1,64 @@
+"""Cuts cost(x) ≥ floor + prices·y(x), which are all that the bound knows of the polyhedron.
+
+A mixture of cuts is a cut, so the ascent moves the prices without solving a program.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from jaxcc.engine import ConvexSolver, Meter, Wanted
+from jaxcc.numerics import ULP, issparse
+from jaxcc.program import VIOLATION, Block, FixedDirections, Goal, Program, without_integers
+from jaxcc.settings import Search
+
+from .tails import Tails
+
+_TARGET_PENALTY: Search[int] = 30
+"""In units, the penalty for each condition on a y below its target. It caps a cut's prices."""
+
+
+class Cuts:
+    """Each is the dual solution of `relaxation`, with a penalty on any y that is below a target.
+
+    y has the conditions of all the `tails`, one after another.
+    """
+
+    def __init__(self, relaxation: Program, tails: list[Tails], meter: Meter):
+        self._b0 = np.concatenate([each.b0 for each in tails])
+        block = _largest_shortfall([each.a for each in tails], self._b0)
+        self._program = without_integers(relaxation)._replace(blocks=(*relaxation.blocks, block))
+        self._solver = ConvexSolver(self._program, meter, repeated=True)
+        self.unit = self._solver.prepare.units.cost
+        spread = min(each.spread for each in tails)
+        self._penalty = _TARGET_PENALTY * len(self._b0) * self.unit / spread
+        self.floors, self.prices = np.zeros(0), np.zeros((0, len(self._b0)))
+
+    def __len__(self) -> int:
+        return len(self.floors)
+
+    def add(self, target: Float[np.ndarray, " M"], least_gain: float = 0.0) -> None:
+        """Adds the cut that is highest at `target`, if the others miss it by `least_gain`."""
+        *others, block = self._program.blocks
+        program = self._program.with_blocks([*others, block.with_conditions(b0=self._b0 - target)])
+        goal = Goal(cost=1, violation=self._penalty)
+        found = self._solver.solve(program, goal, Wanted(bound=True))
+        known = (self.floors + self.prices @ target).max(initial=-math.inf)
+        if not (found.ok and found.bound > known + least_gain):
+            return
+        prices = np.maximum(found.prices[-1], 0)
+        rounding = (len(target) + 2) * ULP * prices @ (np.abs(target) + np.abs(self._b0))
+        self.floors = np.append(self.floors, found.bound - prices @ target - rounding)
+        self.prices = np.vstack([self.prices, prices])
+
+
+def _largest_shortfall(parts: list, b0: Float[np.ndarray, " M"]) -> Block:
+    """A block whose level is max(0, −y_m): ALSO-X's expected violation, on one sample of zero."""
+    sparse = any(map(issparse, parts))
+    a = scipy.sparse.csr_array(scipy.sparse.vstack(parts)) if sparse else np.vstack(parts)
+    ones, one, zero = np.ones(len(b0)), np.ones(()), np.zeros(1)
+    conditions = FixedDirections(a, ones[:, None], b0, np.zeros((0, a.shape[1])), np.inf, ones > 0)
+    block = Block("joint", conditions, zero[:, None], ones, zero + 1, zero, one, one)
+    return block._replace(threshold="zero", level=VIOLATION)

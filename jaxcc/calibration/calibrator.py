@@ -1,0 +1,70 @@
+"""Finds the least of some radii at which a method's decisions pass cross-validation."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcc.model import Problem
+from jaxcc.search import Effort, progress
+from jaxcc.solving.recipe import Recipe
+from jaxcc.solving.result import Result
+
+from .folds import Folds, Score, Validation
+from .radii import thetas_of, with_theta
+
+
+class Calibrator:
+    """One method on one problem, at each of some radii in increasing order.
+
+    Attributes:
+        problems: The problem at each radius. A constraint whose θ is fixed keeps it.
+        scores: Those of the radii that have been cross-validated so far, which are the first.
+        undecided: The problems that passed, but then had no decision on all the samples.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        radii: Float[np.ndarray, "T J"],
+        recipe: Recipe,
+        validation: Validation,
+    ):
+        self.radii, self.recipe = np.where(validation.fixed, thetas_of(problem), radii), recipe
+        self.problems = [with_theta(problem, own) for own in self.radii]
+        self.folds = Folds(problem, validation)
+        self.scores: list[Score] = []
+        self.undecided: list[Problem] = []
+
+    def score_all(self, effort: Effort) -> None:
+        problems = progress("cross-validation", iterable=self.problems)
+        self.scores = [self.folds.score(problem, self.recipe, effort) for problem in problems]
+
+    def choose(
+        self, effort: Effort, solve: Callable[[Problem], Result]
+    ) -> tuple[Problem, Result] | None:
+        """The first problem that passes and has a decision by `solve`, and its result.
+
+        A radius that has no score yet is scored only until it cannot pass. The answer is None if
+        none passes, or if the time runs out first.
+        """
+        problems = progress("calibrating theta", iterable=self.problems, delay=1)
+        for place, problem in enumerate(problems):
+            if place == len(self.scores):
+                score = self.folds.score(problem, self.recipe, effort, hasty=True)
+                if effort.out_of_time:
+                    return None
+                self.scores.append(score)
+            if self.folds.passes(unsafe := self.scores[place].unsafe):
+                if (result := solve(problem)).x is not None:
+                    held_out = self.folds.held_out(problem, unsafe)
+                    return problem, dataclasses.replace(result, held_out=held_out)
+                self.undecided.append(problem)
+        return None
+
+    def too_large(self) -> list[Problem]:
+        """The problems at which the method has found no decision for some fold."""
+        scored = zip(self.problems, self.scores, strict=False)
+        return [problem for problem, score in scored if math.isnan(score.cost)]

@@ -1,0 +1,122 @@
+"""Cross-validation: how often a method's decisions fail on samples that it has not seen."""
+
+import math
+import numbers
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import betaincinv, ndtri
+
+from jaxcc.model import ChanceConstraint, Problem, as_number, fails
+from jaxcc.numerics import X, cost_at
+from jaxcc.program import conditions_of
+from jaxcc.search import Effort, Unbounded
+from jaxcc.solving.recipe import Recipe
+from jaxcc.solving.result import HeldOut
+
+from .radii import epsilons_of, thetas_of
+
+_FALSE_ALARMS = 0.01
+"""About how often independent samples are taken for a time series."""
+
+
+class Validation(NamedTuple):
+    """The options of `calibrate`.
+
+    Attributes:
+        fixed: Which chance constraints keep their own θ. By default none does.
+    """
+
+    folds: int = 5
+    blocked: bool | None = None
+    confidence: float = 0.95
+    seed: int = 0
+    fixed: Bool[np.ndarray, " J"] | bool = False
+
+    def least_samples(self, epsilon: np.ndarray) -> np.ndarray:
+        """With fewer, even a decision that never fails does not show that it is safe enough."""
+        needed = np.ceil(math.log(1 - self.confidence) / np.log1p(-epsilon))
+        return np.maximum(np.where(self.fixed, 0, needed), self.folds).astype(int)
+
+
+class Score(NamedTuple):
+    """The mean cost, and each constraint's count of unsafe samples. NaN if a fold found nothing."""
+
+    cost: float
+    unsafe: Float[np.ndarray, " J"]
+
+
+class Folds:
+    """A split of each chance constraint's samples."""
+
+    def __init__(self, problem: Problem, validation: Validation):
+        self.validation, self.epsilon = validation, epsilons_of(problem)
+        self.sizes = np.array([len(chance.samples) for chance in problem.chance])
+        self.calibrated = ~np.broadcast_to(validation.fixed, self.sizes.shape)
+        count, confidence, fewest = validation.folds, validation.confidence, self.sizes.min()
+        if not isinstance(count, numbers.Integral) or not 2 <= count <= fewest:
+            raise ValueError(f"folds is {count!r}; expected a whole number from 2 to N = {fewest}.")
+        if not 0 < as_number("confidence", confidence, "a number between 0 and 1", least=0) < 1:
+            raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1.")
+        self.serial: bool = any(is_serial(chance.samples) for chance in problem.chance)
+        self.blocked: bool = self.serial if validation.blocked is None else bool(validation.blocked)
+        self._parts: list[list] = [np.array_split(self._order(size), count) for size in self.sizes]
+
+    def score(self, problem: Problem, recipe: Recipe, effort: Effort, hasty: bool = False) -> Score:
+        """If `hasty`, it stops counting once the radius cannot pass."""
+        costs, unsafe = [], np.zeros(len(self._parts))
+        for held in zip(*self._parts, strict=True):
+            pairs = list(zip(problem.chance, held, strict=True))
+            kept = [np.delete(chance.samples, rows, axis=0) for chance, rows in pairs]
+            fold = eqx.tree_at(lambda p: [chance.samples for chance in p.chance], problem, kept)
+            try:
+                x = recipe.decide(fold, effort.seconds_left)
+            except Unbounded:
+                x = None
+            if x is None or effort.out_of_time:
+                return Score(math.nan, unsafe * math.nan)
+            costs.append(cost_at(problem, x))
+            unsafe += [_count_unsafe(chance, x, rows) for chance, rows in pairs]
+            if hasty and not self.passes(unsafe):
+                break
+        return Score(float(np.mean(costs)), unsafe)
+
+    def bound(self, unsafe: Float[np.ndarray, "*T J"]) -> Float[np.ndarray, "*T J"]:
+        """Clopper and Pearson's upper bound on the probability of violation."""
+        safe = self.sizes - unsafe
+        bound = betaincinv(unsafe + 1, np.maximum(safe, 1), self.validation.confidence)
+        return np.where(safe == 0, 1, bound)
+
+    def passes(self, unsafe: Float[np.ndarray, " J"]) -> bool:
+        within = (self.bound(unsafe) <= self.epsilon) | self.validation.fixed
+        return bool(within.all() and not np.isnan(unsafe).any())
+
+    def held_out(self, problem: Problem, unsafe: Float[np.ndarray, " J"]) -> HeldOut:
+        shares = unsafe / self.sizes, self.bound(unsafe)
+        confidence = self.validation.confidence
+        return HeldOut(thetas_of(problem), self.calibrated, *shares, confidence, self.blocked)
+
+    def _order(self, size: int) -> np.ndarray:
+        if self.blocked:
+            return np.arange(size)
+        return np.random.default_rng(self.validation.seed).permutation(size)
+
+
+def is_serial(samples: Float[np.ndarray, "N K"]) -> bool:
+    """Whether neighbouring rows are alike, in a column's values or in the size of its swings."""
+    level = -ndtri(_FALSE_ALARMS / (2 * samples.shape[1])) / math.sqrt(len(samples))
+    for column in samples.T:
+        for series in (column, np.abs(column - np.median(column))):
+            # Signs are not led astray by a few outliers.
+            signs = np.sign(series - np.median(series))
+            signs -= signs.mean()
+            if signs[1:] @ signs[:-1] > level * (signs @ signs):
+                return True
+    return False
+
+
+def _count_unsafe(chance: ChanceConstraint, x: X, rows: np.ndarray) -> int:
+    margins = conditions_of(chance).margins(np, x, chance.samples[rows])
+    return int(fails(chance, margins).any(0).sum())

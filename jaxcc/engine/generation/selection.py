@@ -1,0 +1,153 @@
+"""Generates conditions, as `loop.py` generates samples: of thousands, few ever bind.
+
+Leaving a condition out is a relaxation. Those that a solution could break are put in, and the
+program is solved again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
+
+from jaxcc.numerics import Indices, X, issparse, sparse
+from jaxcc.program import Block, Conditions, Layout, Place, Program, Units
+from jaxcc.settings import Speed
+
+from .separation import Scan, far_pairs
+
+MANY_CONDITIONS: Speed[int] = 256
+"""A block with so many conditions, or entries of g, starts with only some of them."""
+_FIRST_CONDITIONS: Speed[float] = 0.1
+"""Its first conditions have this share of its entries. Half as many come along with any later."""
+
+
+class Selection(NamedTuple):
+    """Some of a block's conditions, and the entries of their directions that are kept.
+
+    Attributes:
+        taken: Those conditions, at the b0 that the block had when they were selected.
+    """
+
+    chosen: Int[np.ndarray, " m"]
+    entries: Indices
+    taken: Conditions
+
+    def of(self, block: Block) -> Block:
+        by_condition = ["w"] if block.kind == "joint" else ["w", "counts", "premium"]
+        parts = {name: getattr(block, name)[self.chosen] for name in by_condition}
+        conditions = self.taken._replace(b0=block.conditions.b0[self.chosen])
+        return block._replace(conditions=conditions, **parts)
+
+
+class WorkingSet:
+    """What is in use of each block, for programs that share their data.
+
+    Attributes:
+        selections: For each block its part, or None where it is used whole.
+    """
+
+    def __init__(self, program: Program, selections: tuple[Selection | None, ...] | None = None):
+        first = (_selected(block, _first_choice(block)) for block in program.blocks)
+        self.selections = tuple(first) if selections is None else selections
+
+    def restricted(self, program: Program) -> Program:
+        pairs = zip(self.selections, program.blocks, strict=True)
+        return program.with_blocks(s.of(block) if s else block for s, block in pairs)
+
+    def restricted_units(self, units: Units) -> Units:
+        pairs = zip(self.selections, units.margins, strict=True)
+        return units._replace(margins=[own[s.chosen] if s else own for s, own in pairs])
+
+    def spread(self, index: int, values: Float[np.ndarray, " m"], count: int) -> np.ndarray:
+        """Values for a block's conditions in use, with zeros for the others."""
+        if (selection := self.selections[index]) is None:
+            return values
+        whole = np.zeros(count)
+        whole[selection.chosen] = values
+        return whole
+
+    def extended(
+        self, program: Program, units: Units, layout: Layout, z: np.ndarray, ray: bool = False
+    ) -> "WorkingSet | None":
+        """With what the restricted program's point or ray could break. None if that is nothing."""
+        selections = list(self.selections)
+        for index, (block, place) in enumerate(zip(program.blocks, layout.places, strict=True)):
+            if (selection := selections[index]) and len(selection.chosen) < len(block.w):
+                used = np.isin(np.arange(len(block.w)), selection.chosen)
+                seen = block._replace(conditions=block.conditions.homogeneous()) if ray else block
+                excess = _excess(seen, used, place, z[layout.x.part], z)
+                excess = np.where(used, -np.inf, excess / (block.w * units.margins[index]))
+                if broken := np.count_nonzero(excess > 0):
+                    # Each new master starts cold, so the nearest others come along.
+                    count = broken + int(_FIRST_CONDITIONS / 2 * len(used))
+                    used[np.argsort(-excess)[:count]] = True
+                    selections[index] = _selected(block, used)
+        same = all(new is old for new, old in zip(selections, self.selections, strict=True))
+        return None if same else WorkingSet(program, tuple(selections))
+
+
+def _lengths(conditions: Conditions) -> Int[np.ndarray, " M"]:
+    """How many entries each condition puts in the core."""
+    in_directions = sparse.row_sums(np, conditions.b, conditions.entry_counts())
+    return sparse.row_counts(conditions.a) + 1 + in_directions
+
+
+def _first_choice(block: Block) -> Bool[np.ndarray, " M"]:
+    """The shortest conditions, which cost little and often are what keeps x bounded."""
+    if len(block.w) < MANY_CONDITIONS:
+        return np.ones(len(block.w), bool)
+    lengths = _lengths(block.conditions)
+    order, chosen = np.argsort(lengths, kind="stable"), np.zeros(len(lengths), bool)
+    chosen[order] = np.cumsum(lengths[order]) <= _FIRST_CONDITIONS * lengths.sum()
+    # One uncertain condition keeps the risk row alive.
+    chosen[block.uncertain.argmax()] = True
+    return chosen
+
+
+def _selected(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
+    """The `used` conditions, without the entries of their directions that are always zero.
+
+    Leaving those entries out makes the pattern sparse, which pays only if there are many.
+    """
+    b, live = block.conditions.b, block.conditions.live_entries()
+    if used.all() and live.all():
+        return None
+    thin = not used.all() or block.conditions.lifted >= MANY_CONDITIONS
+    thin = thin and (issparse(b) or live.mean() <= 0.5)
+    # A huge entry of a sample must not reach the rows of a condition that has no use for it.
+    thin = thin or (not live.all() and far_pairs(block) is not None)
+    if used.all() and not thin:
+        return None
+    # No row of a pattern may be empty.
+    live[sparse.row_starts(b)[:-1][~block.uncertain]] = True
+    chosen = np.flatnonzero(used)
+    entries = np.flatnonzero(sparse.along_rows(b, used) & (live | (not thin)))
+    pattern = b[chosen]
+    if thin:
+        columns = sparse.columns_of(b)[entries]
+        starts = np.searchsorted(entries, np.append(sparse.row_starts(b)[chosen], b.size))
+        pattern = csr_array((sparse.stored(b)[entries], columns, starts), pattern.shape)
+    return Selection(chosen, entries, block.conditions.take(chosen, pattern, entries))
+
+
+def _excess(
+    block: Block, used: Bool[np.ndarray, " M"], place: Place, x: X, z: np.ndarray
+) -> Float[np.ndarray, " M"]:
+    """Above zero for each condition that might change the block's verdict on z."""
+    point = block.conditions.lift(block.w, x, z[place.t.part])
+    scan, joint = Scan(block, None, point), block.kind == "joint"
+    lengths = block.w * block.conditions.norms(np, x)
+
+    def deepest(part: slice) -> np.ndarray:
+        margins = scan.sloped(scan.margins(part), part)
+        # In a joint block a piece counts only above those in use. Alone, a condition is
+        # satisfied if every sample is θ/ε from its unsafe side.
+        alone = (block.premium * lengths)[:, None]
+        floors = np.minimum(margins[used].min(0), point.t) if joint else alone
+        return (floors - margins).max(1)
+
+    excess = np.max(scan.by_chunk(deepest, len(block.samples)), axis=0)
+    if joint and block.norm_term is None and block.premium[0] > 0:
+        excess = np.maximum(excess, block.premium * (lengths - z[place.beta.part]))
+    return np.where(block.uncertain, excess, -point.y)

@@ -1,0 +1,64 @@
+"""What the two forms of the exact program share: ways to add rows and columns, and marks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcc.engine.solvers.base import Solver
+from jaxcc.numerics import Indices
+from jaxcc.program import Entries, table_entries
+
+MAX_ROWS = 2 * 10**6
+_NONE = np.zeros(0, int)
+
+
+class Marks(NamedTuple):
+    """Which samples of a block are given up.
+
+    Attributes:
+        samples, conditions, binaries: If a sample fails a condition, that binary is 1.
+        unsafe: The samples that are given up in any case.
+    """
+
+    samples: Indices = _NONE
+    conditions: Indices = _NONE
+    binaries: Indices = _NONE
+    unsafe: Int[np.ndarray, " fixed"] = _NONE
+
+    def given_up(self, z: Float[np.ndarray, " columns"]) -> Int[np.ndarray, " k"]:
+        return np.union1d(self.unsafe, self.samples[z[self.binaries] > 0.5])
+
+
+def add_columns(
+    solver: Solver, count: int, scale: float | np.ndarray, upper: float | np.ndarray
+) -> Int[np.ndarray, " count"]:
+    added = solver.add_columns(np.broadcast_to(scale, count))
+    solver.set_bounds(np.stack([np.zeros(count), np.broadcast_to(upper, count)]), added)
+    return added
+
+
+def add_rows(
+    solver: Solver, terms: list[tuple], sides: Float[np.ndarray, " n"], scale: float | np.ndarray
+) -> Indices:
+    """One row for each side. A term is columns and values, for each row or for all."""
+    count = len(sides)
+    columns = np.column_stack([np.broadcast_to(own, count) for own, _ in terms])
+    values = np.column_stack([np.broadcast_to(own, count) for _, own in terms])
+    return solver.add_rows(
+        table_entries(columns, values + 0.0), sides, np.broadcast_to(scale, count)
+    )
+
+
+def add_sum(solver: Solver, terms: list[tuple], side: float, scale: float) -> None:
+    """One row. A term is one column or several, and their common value."""
+    columns = np.concatenate([np.atleast_1d(own) for own, _ in terms])
+    values = np.concatenate([np.full(np.size(own), float(value)) for own, value in terms])
+    solver.add_rows(Entries(0 * columns, columns, values), np.array([side]), np.array([scale]))
+
+
+def check_row_count(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"method 'exact' would need {rows:,} rows; the size limit is {MAX_ROWS:,}. Use 'auto'."
+        )

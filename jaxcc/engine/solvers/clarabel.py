@@ -1,0 +1,179 @@
+"""Cone and quadratic programs on Clarabel, which starts afresh each time."""
+
+import threading
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxcc.engine.meter import WORK_OF_A_SOLVER_ENTRY, Meter
+from jaxcc.numerics import Array, norms
+from jaxcc.program import Code, Entries, join, term
+from jaxcc.runtime.threads import out_of_turn
+from jaxcc.runtime.watch import watched
+from jaxcc.settings import COARSE, DUST, GAP, ROUGH, Speed
+
+from .base import AT_LOWER, AT_UPPER, FREE, ActiveSet, Answer, Remedy, Solver
+from .cones import Cone, Cones
+from .evidence import ConeProgram, prices
+
+_INTERIOR_TOLERANCE: Speed[float] = 1e-11
+"""Clarabel's tolerance. It is tight enough to tell the active rows from the others."""
+
+
+_CLAIMS = {
+    "Solved": Code.SUCCESSFUL,
+    "PrimalInfeasible": Code.INFEASIBLE,
+    "DualInfeasible": Code.UNBOUNDED,
+}
+_GAPS = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+_SCEPTICAL = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
+_UNREGULARISED = {"static_regularization_constant": 1e-12}
+
+
+def _usual_settings(rough: bool) -> dict[str, Any]:
+    tolerance = ROUGH * COARSE if rough else _INTERIOR_TOLERANCE
+    return {
+        "verbose": False,
+        "max_threads": 1,
+        "presolve_enable": False,
+        "direct_solve_method": "qdldl",
+        "iterative_refinement_enable": not rough,
+        **dict.fromkeys(_GAPS, tolerance),
+        **{f"reduced_{name}": GAP for name in _GAPS},
+    }
+
+
+class _Rows(NamedTuple):
+    """Where the program's rows and bounds are among Clarabel's rows: −1 for those left out."""
+
+    places: Int[np.ndarray, " rows"]
+    bounds: Int[np.ndarray, "2 columns"]
+    cones: list[int]
+
+
+class Clarabel(Solver):
+    resumes, vertices, takes_curvature = False, False, True
+    remedies = (
+        Remedy("without equilibration", {"equilibrate_enable": False, "max_step_fraction": 0.9}),
+        Remedy("with stricter tests", _SCEPTICAL),
+        Remedy("with short steps", {"max_step_fraction": 0.7, "max_iter": 400}),
+        Remedy("with little regularisation", _SCEPTICAL | _UNREGULARISED),
+    )
+
+    def __init__(self, meter: Meter, cones: Cones):
+        super().__init__(meter, cones)
+        self._active = ActiveSet(self.equal, self.sides, np.zeros(0, int), self.cost, False)
+
+    def tight_rows(self) -> Bool[np.ndarray, " rows"]:
+        return self._active.tight
+
+    def _active_set(self) -> ActiveSet:
+        return self._active
+
+    def _solve(self, remedy: Remedy | None, rough: bool) -> Answer:
+        program = self.scaled()
+        arguments, rows = self._arguments(program.without_constants())
+        settings = _usual_settings(rough) | (remedy.options if remedy else {})
+        if (solution := self._run(arguments, settings)) is None:
+            return Answer(Code.FAILED)
+        code = _CLAIMS.get(str(solution.status).removeprefix("Almost"), Code.FAILED)
+        # Rows that were left out find a multiplier of 0, and infinite slack, in the last place.
+        z, duals = np.array(solution.x)[: len(self.cost)], np.append(solution.z, 0)
+        if code == Code.INFEASIBLE:
+            return Answer(code, multipliers=duals[rows.places])
+        if code != Code.SUCCESSFUL:
+            return Answer(code, z / np.abs(z).max() if code == Code.UNBOUNDED else z)
+        self._active = self._read(program, rows, z, duals, duals > np.append(solution.s, np.inf))
+        return Answer(code, z, duals[rows.places])
+
+    def _arguments(self, program: ConeProgram) -> tuple[tuple, _Rows]:
+        """Clarabel's P, q, A, b and cones. Equalities come first, then inequalities, then cones.
+
+        Far limits are left out. If the claim breaks one, the check sends it back in other units.
+        """
+        (rows, columns, values), width, height = program.matrix, len(self.cost), len(self.sides)
+        (lower, upper), everyone = program.bounds, np.arange(len(self.cost))
+        # Each bound is one more row, and a fixed column's upper one is an equality.
+        rows = np.concatenate([rows, height + np.arange(2 * width)])
+        columns = np.concatenate([columns, everyone, everyone])
+        values = np.concatenate([values, np.repeat([-1.0, 1.0], width)])
+        sides = np.concatenate([program.sides, np.where(lower == upper, np.inf, -lower), upper])
+        equal = np.concatenate([self.equal, np.zeros(width, bool), lower == upper])
+        unequal = ~equal & ~(sides >= 1 / DUST)
+        order = np.append(np.flatnonzero(equal), np.flatnonzero(unequal))
+        places = np.full(len(sides), -1)
+        places[order] = np.arange(len(order))
+        parts = [Entries(places[rows], columns, values).take(places[rows] >= 0)]
+        kinds = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(unequal.sum())]
+        count, total, heads = len(order), width, list[int]()
+        for cone in self.cones.each:
+            part, more, total = self._cone_rows(cone, count, total)
+            parts, kinds, heads = [*parts, part], kinds + more, [*heads, count]
+            count = part.rows.max() + 1
+        upper_half = program.curvature.take(program.curvature.rows <= program.curvature.columns)
+        cost = np.append(program.cost, np.zeros(total - width))
+        sides = np.append(sides[order], np.zeros(count - len(order)))
+        matrix = join(parts).to_scipy(count, total)
+        arguments = upper_half.to_scipy(total, total), cost, matrix, sides, kinds
+        return arguments, _Rows(places[:height], places[height:].reshape(2, -1), heads)
+
+    def _run(self, arguments: tuple, changes: dict[str, Any]) -> Any:
+        """Clarabel's solution, or None if a number has overflowed or the deadline came first."""
+        curvature, cost, matrix, sides, _ = arguments
+        if not all(np.isfinite(each).all() for each in (curvature.data, cost, matrix.data, sides)):
+            return None
+        settings, stopping = clarabel.DefaultSettings(), threading.Event()
+        for name, value in (changes | {"time_limit": max(self.meter.seconds_left, 0)}).items():
+            setattr(settings, name, value)
+        self.meter.solver_calls += 1
+        solver = clarabel.DefaultSolver(*arguments, settings)
+        # A program whose steps take about a millisecond needs no thread to watch for Ctrl-C.
+        if WORK_OF_A_SOLVER_ENTRY * matrix.nnz <= 1:
+            solution = out_of_turn(solver.solve)
+        else:
+            solver.set_termination_callback(lambda _: stopping.is_set())
+            solution = out_of_turn(lambda: watched(solver.solve, stopping.set, self.meter.deadline))
+        steps = solution.iterations if solution else 0
+        self.meter.work += WORK_OF_A_SOLVER_ENTRY * (matrix.nnz + len(sides)) * steps
+        return solution
+
+    def _read(
+        self, program: ConeProgram, rows: _Rows, z: Array, duals: Array, active: Array
+    ) -> ActiveSet:
+        """A row or a bound counts as `active` if its multiplier exceeds its slack."""
+        multipliers, tight = duals[rows.places], self.equal | active[rows.places]
+        # A fixed column's entries were moved to the sides, so its price has to be worked out.
+        reduced = prices(program, multipliers, z).reduced
+        fixed = program.bounds[0] == program.bounds[1]
+        at_lower, at_upper = np.where(fixed, [reduced >= 0, reduced < 0], active[rows.bounds])
+        status = np.select([at_upper, at_lower], [AT_UPPER, AT_LOWER], FREE)
+        for cone, head in zip(self.cones.each, rows.cones, strict=True):
+            price = duals[head]
+            if cone.order != 2:
+                price += duals[head + 2 : head + 1 + 3 * len(cone.directions) : 3].sum()
+            ratios = self.column_scales[cone.directions] / self.column_scales[cone.beta]
+            slack = z[cone.beta] - norms(np, ratios * z[cone.directions], cone.order)
+            multipliers[cone.row], tight[cone.row] = price, price > slack
+        below, above = duals[rows.bounds]
+        reduced = np.where(fixed, reduced, (below - above) * (status != FREE))
+        return ActiveSet(tight, multipliers, status, reduced, False)
+
+    def _cone_rows(self, cone: Cone, height: int, width: int) -> tuple[Entries, list, int]:
+        """A cone's rows from `height` on, their kinds, and the width with its helper columns."""
+        count = len(cone.directions)
+        ratios = self.column_scales[cone.directions] / self.column_scales[cone.beta]
+        if cone.order == 2:
+            columns = np.append(cone.beta, cone.directions)
+            entries = Entries(height + np.arange(count + 1), columns, -np.append(1, ratios))
+            return entries, [clarabel.SecondOrderConeT(count + 1)], width
+        # |g_k| ≤ r_k^(1/q) β^(1−1/q) and Σ r_k ≤ β.
+        helpers, betas, ones = width + np.arange(count), np.full(count, cone.beta), np.ones(count)
+        summed = np.append(cone.beta, helpers)
+        total = Entries(np.full(count + 1, height), summed, np.append(-1, ones))
+        columns = np.stack([helpers, betas, cone.directions], axis=1).ravel()
+        values = -np.stack([ones, ones, ratios], axis=1).ravel()
+        triples = term(columns, values).shifted(height + 1)
+        kinds = [clarabel.NonnegativeConeT(1)] + [clarabel.PowerConeT(1 / cone.order)] * count
+        return join([total, triples]), kinds, width + count

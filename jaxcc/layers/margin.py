@@ -1,0 +1,47 @@
+"""How far a decision is from failing Theorem 1, in forms that have derivatives."""
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxcc import risk
+from jaxcc.backends.call import Call
+from jaxcc.model import ChanceConstraint, Problem, replaced, uncertain_conditions
+from jaxcc.model.arrays import namespace
+from jaxcc.numerics import Array, tail_count, tail_edges
+
+_AMPLE = 1e30
+
+
+def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -> Float[Array, ""]:
+    """The least `max_radius − θ`, which is zero where x leaves the safe set.
+
+    At θ = 0 it is the distance of the first sample that may not fail. That has to exceed `noise`,
+    as a share of the tail's depth, since optima have samples exactly on the boundary. Where ties
+    are safe, it may fall short of zero by that much.
+    """
+    margins = []
+    for chance in map(_uncertain_part, problem.chance):
+        size = len(chance.samples)
+        rank = jnp.minimum(tail_count(jnp, jnp.asarray(chance.epsilon), size).astype(int), size - 1)
+        distances = risk.signed_distances(chance, x)
+        (edge,), (depth,) = tail_edges(jnp, distances[None], rank)
+        first_kept = jnp.where(rank > 0, edge, distances.min())
+        doubt = noise * jnp.where(jnp.isfinite(depth), depth, 0)
+        first_kept += -doubt if chance.strict else doubt
+        radius = risk.max_radius(chance, x)
+        margins.append(jnp.where(chance.theta > 0, radius - chance.theta, first_kept))
+    return jnp.stack(margins).min()
+
+
+def cvar_shortfall(call: Call, x: Float[Array, " L"]) -> Array:
+    """By how much every margin, times its weight, would have to rise for CVaR to accept x."""
+    xp = namespace(call, x)
+    pairs = zip(call.problem.chance, call.program(xp).blocks, strict=False)
+    worst = [risk.worst_case_cvar(_uncertain_part(chance), x, block.w) for chance, block in pairs]
+    return xp.maximum(xp.stack(worst).max(), 0)
+
+
+def _uncertain_part(chance: ChanceConstraint) -> ChanceConstraint:
+    """The other conditions are rows of the program, and rounding must not make them fail."""
+    uncertain = uncertain_conditions(chance)
+    return replaced(chance, b0=namespace(chance).where(uncertain, chance.b0, _AMPLE))

@@ -1,0 +1,189 @@
+"""The default method: slope search, led by the bound wherever that is tight.
+
+Each part gets its own share of work, so that effort stays bounded as N grows. Tuning comes last,
+so that it can only improve on what the search without it gives.
+"""
+
+import math
+from collections.abc import Iterator
+
+from jaxcc.bounds.relaxation import Bound, is_closed
+from jaxcc.bounds.with_A import lacks_exact_form
+from jaxcc.model import Problem, most_unsafe
+from jaxcc.numerics.quadratic import is_diagonal, symmetric
+from jaxcc.program.approximations import Approximation
+from jaxcc.runtime.fork import jax_is_usable
+from jaxcc.search import Decision, Effort, Found, back_off, decide
+from jaxcc.search.decision import cheapest
+from jaxcc.settings import (
+    COARSE,
+    GAP,
+    GROWTH,
+    LONG_WORK,
+    MEDIUM_WORK,
+    PROVED_GAP,
+    RESOLUTION,
+    ROUGH,
+    SHORT_WORK,
+    START_WORK,
+    Search,
+)
+
+from .bisection import Bisection
+from .gradient_descent import DEFAULT_STEPS, Tuning
+from .sharing import COARSE_ROUNDS, Sharing
+from .slopes import SlopeSearch
+from .tuning import has_weights, tune_source
+
+_SHARING_WORK: Search[float] = 2000
+"""The counted work for the shared-samples bound."""
+_FIRST_DESCENT_SOLVES: Search[int] = 10
+"""With `A`, the descent from CVaR gets the work of so many more solves than later descents."""
+_HANDOVER_BINARIES: Search[int] = 16
+"""The method "exact" starts branching once no more binaries than this are undecided."""
+
+
+Starts = Iterator[tuple[str, Decision | None]]
+
+
+class ContinuousSearch:
+    """For a problem whose integers, if it has any, are held.
+
+    Args:
+        short: Whether to explore only a little.
+    """
+
+    def __init__(self, problem: Problem, relaxed: Bound, effort: Effort, short: bool = False):
+        self.problem, self.effort, self.short = problem, effort, short
+        self.slopes = SlopeSearch(problem, effort.meter)
+        self.best: Decision | None = None
+        if effort.deadline < math.inf:
+            self.slopes.keep_in_hand()
+        self._first_work = descend_from_cvar(self.slopes, effort)
+        self.sharing = Sharing(self.slopes, relaxed)
+
+    def run(self, tune: bool | None) -> Found:
+        """A `tune` of None tunes where that pays."""
+        work = SHORT_WORK if self.short else _SHARING_WORK
+        gap = PROVED_GAP if self.effort.gap is None else GAP
+        self._raise_bound(work, gap)
+        cut_short = self._explore()
+        # The search sets the weights too, and tuning beats it only where it has been cut short.
+        pays = not self.best or (cut_short and any(map(lacks_exact_form, self.problem.chance)))
+        if tune or (tune is None and pays):
+            self._tune()
+        return self._found()
+
+    def run_before_branching(self, work: float, tune: bool) -> Found:
+        """For "exact", which takes over once few binaries are undecided."""
+        self._raise_bound(work, PROVED_GAP, _HANDOVER_BINARIES)
+        # Without `A`, the binaries will do better than a local search.
+        if not self.best or len(self.sharing.tails) < len(self.problem.chance):
+            self._explore()
+        if tune:
+            self._tune()
+        return self._found()
+
+    def _found(self) -> Found:
+        """The result. If the time ran out, the search's best point may not be in it yet."""
+        if self.effort.out_of_time:
+            self.best = cheapest(self.best, self.slopes.in_hand)
+            self._decide()
+        self.effort.meter.certifies_at_once = False
+        return Found(self.best, self.sharing.bound)
+
+    def _tune(self) -> None:
+        if not self._is_over():
+            self._start_from(self._tuned())
+            self._decide()
+
+    def _raise_bound(self, work: float, gap: float, undecided: int | None = None) -> None:
+        effort, sharing = self.effort, self.sharing
+        if sharing.coarse:
+            work += COARSE_ROUNDS * self._first_work
+        sharing.run(effort.gap_or(gap), effort.share(work), undecided)
+        # Where solves are long and there is no bound to meet, one decision at the end is enough.
+        if sharing.tails or not self._is_hurried():
+            self._decide()
+
+    def _explore(self) -> bool:
+        """More starts and perturbations, if a gap is left. Gives whether they were cut short."""
+        sharing = self.sharing
+        loose = ROUGH / 2 if sharing.tails else RESOLUTION
+        if self._is_over(COARSE if sharing.coarse else loose):
+            return False
+        if not self._is_hurried():
+            self._start_from(self._approximations())
+        share = self.effort.share(self._exploring_work())
+        self.slopes.explore(sharing.bound, share)
+        cut_short = share.spent
+        self._decide()
+        return cut_short
+
+    def _is_hurried(self) -> bool:
+        return self._first_work > MEDIUM_WORK and bool(self.slopes.leaders)
+
+    def _exploring_work(self) -> float:
+        if self.short:
+            return SHORT_WORK
+        matrix = self.problem.quadratic
+        coupled = matrix is not None and not is_diagonal(symmetric(matrix))
+        return LONG_WORK * (GROWTH if coupled else 1)
+
+    def _is_over(self, gap: float = RESOLUTION) -> bool:
+        closed = is_closed(self.best, self.sharing.bound, self.effort.gap_or(gap))
+        return closed or self.effort.is_over(self.best or self.slopes.leaders)
+
+    def _decide(self) -> None:
+        cost = self.slopes.cost
+        if not self.best or cost < self.best.value - RESOLUTION * abs(cost):
+            self.best = cheapest(self.best, self.slopes.decision())
+
+    def _start_from(self, starts: Starts) -> None:
+        for name, decision in starts:
+            self.effort.record_decision(name, decision)
+            self.best = cheapest(self.best, decision)
+            if self._is_over():
+                break
+            if decision:
+                self.slopes.start_from(decision.x, self.effort.share(2 * START_WORK))
+
+    def _approximations(self) -> Starts:
+        problem, effort = self.problem, self.effort
+        yield "bonferroni", decide(problem, Approximation("bonferroni"), effort.engine())
+        if not any(map(most_unsafe, problem.chance)):
+            yield "relaxation", back_off(problem, self.sharing.relaxed.program, effort.engine())
+        # Where the first solve was already long, these searches would not get far in their share.
+        if self._first_work > START_WORK:
+            return
+        for start in (Approximation("also_x_sharp"), Approximation("also_x")):
+            share = effort.share(START_WORK)
+            bisection = Bisection(problem, start, self.sharing.bound, share)
+            yield start.name, bisection.run(ROUGH, self._ceiling())
+
+    def _ceiling(self) -> float | None:
+        return self.best.value if self.best else None
+
+    def _tuned(self) -> Starts:
+        problem, effort = self.problem, self.effort
+        if self._first_work > START_WORK or not has_weights(problem):
+            return
+        if not jax_is_usable():
+            effort.notes.append("Tuning was left out, since JAX cannot run in this forked process.")
+            return
+        tuning = Tuning(steps=DEFAULT_STEPS // 3)
+        for start in (Approximation("cvar"), Approximation("bonferroni")):
+            share = effort.share(START_WORK)
+            yield start.name, tune_source(problem, start, self.sharing.bound, share, tuning)
+
+
+def descend_from_cvar(slopes: SlopeSearch, effort: Effort) -> float:
+    """With no sample given up, the program is CVaR's. Gives the work of that one solve."""
+    before = effort.meter.work
+    slopes.start_from(None, effort.share(0))
+    work = effort.meter.work - before
+    if slopes.best and not effort.out_of_time:
+        with_A = any(moving.any() for moving in slopes.moving)
+        more = 2 * START_WORK + _FIRST_DESCENT_SOLVES * work
+        slopes.start_from(slopes.best.x, effort.share(more if with_A else SHORT_WORK))
+    return work

@@ -1,0 +1,183 @@
+"""The exact optimum: branch on the margins, and then on the samples that are still undecided."""
+
+import contextlib
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxcc.bounds.relaxation import Bound, is_closed, standing
+from jaxcc.bounds.with_A import bound_with_A, exact_program, lacks_exact_form
+from jaxcc.engine import NoConstants, Ranges, branch_and_bound
+from jaxcc.engine.integer.exact import Incumbent, MixedInteger, OutOfTime, row_count
+from jaxcc.engine.integer.external import Branched
+from jaxcc.engine.integer.rows import check_row_count
+from jaxcc.model import Problem, most_unsafe, uncertain_conditions
+from jaxcc.model.chance import has_A
+from jaxcc.program import Program, has_free_integers, with_integers_held, without_integers
+from jaxcc.program.approximations import Approximation
+from jaxcc.search import Decision, Effort, Found, Unbounded, back_off, displayed
+from jaxcc.search.decision import cheapest, cost_of
+from jaxcc.settings import GAP, LONG_WORK, MEDIUM_WORK, OPTIMAL, PROVED_GAP, Search
+
+from .auto import Auto
+from .continuous import ContinuousSearch
+from .disjunction import branch_on_samples
+from .interface import Method
+from .sharing import Sharing
+from .slopes import SlopeSearch
+
+_HANDOVER_WORK: Search[float] = 20_000
+"""At θ > 0, the counted work for the shared-samples bound before branching takes over. At θ = 0 the
+binaries are as tight as that bound, and take over sooner."""
+
+
+_UNPROVED = (
+    "Branching ended without a proof, most often because the data's magnitudes differ too much, "
+    "or because only a margin of exactly zero would be cheaper."
+)
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why the problem has no exact form, if it has none."""
+    for index, chance in enumerate(problem.chance):
+        if lacks_exact_form(chance):
+            return (
+                f"No exact form is known for M > 1 conditions with A and theta > 0, and "
+                f"chance[{index}] has {uncertain_conditions(chance).sum()}. Method 'exact' expects "
+                "A=None, one condition or theta = 0; use 'auto'."
+            )
+    return None
+
+
+@dataclasses.dataclass
+class Exact(Method):
+    """The search of "slopes", and then branching within the ranges that its bound leaves."""
+
+    tune: bool = False
+    name = "exact"
+
+    def check(self, problem: Problem, effort: Effort) -> None:
+        if reason := obstacle(problem):
+            raise ValueError(reason)
+        # Given a gap, the search may close it, and then no program is too large.
+        blocks = () if effort.gap else exact_program(problem).blocks
+        for block, chance in zip(blocks, problem.chance, strict=False):
+            if block.uncertain.sum() > 1 and (limit := most_unsafe(chance)):
+                check_row_count(row_count(block, limit))
+
+    def search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
+        with displayed(effort, self.name) as effort:
+            return _search(problem, bound, effort, self.tune)
+
+
+def _search(problem: Problem, bound: Bound, effort: Effort, tune: bool) -> Found:
+    """`solve_exactly`, from the best heuristic decision and within what the bound leaves."""
+    # Half of a time limit is kept for the binaries.
+    start, sharing = _narrowed(problem, bound, effort.share(seconds=effort.seconds_left / 2), tune)
+    if is_closed(*start, effort.gap_or(GAP)) or effort.spent:
+        return start
+    # The ranges hold only the decisions that are as cheap as the bound's best point.
+    holds = sharing and start.decision and is_closed(start.decision, sharing.cost, OPTIMAL)
+    ranges = sharing.ranges() if sharing and holds else {}
+    effort.report(cost_of(start.decision), start.bound)
+    best, branched = solve_exactly(problem, start.decision, effort, ranges)
+    if sharing and ranges:
+        branched = min(branched, sharing.cost)
+    bound_found = max(start.bound, branched)
+    unproved = best and not is_closed(best, bound_found, effort.gap_or(OPTIMAL))
+    if unproved and not effort.out_of_time:
+        effort.notes.append(_UNPROVED)
+    return Found(best, bound_found)
+
+
+def _narrowed(
+    problem: Problem, bound: Bound, effort: Effort, tune: bool
+) -> tuple[Found, Sharing | None]:
+    ramps = any(chance.theta > 0 for chance in problem.chance)
+    plain = not any(map(has_A, problem.chance)) and not has_free_integers(problem)
+    work = _HANDOVER_WORK if ramps else 3 * MEDIUM_WORK
+    # The bound cannot close where it relaxes more than the samples.
+    work = work if plain else min(work, MEDIUM_WORK)
+    if not has_free_integers(problem):
+        heuristic = ContinuousSearch(problem, bound, effort)
+        best, lower = heuristic.run_before_branching(work, tune)
+        # Branching would find this bound too, but may not get that far in the time.
+        if best and not plain and effort.deadline < math.inf:
+            lower = bound_with_A(problem, bound._replace(value=lower), best, effort)
+        return Found(best, lower), heuristic.sharing
+    start = Auto("slopes", tune).search_within(problem, bound, effort)
+    if start.decision is None:
+        return start, None
+    quiet = dataclasses.replace(effort, history=[])
+    slopes = SlopeSearch(without_integers(problem), effort.meter)
+    with contextlib.suppress(Unbounded):
+        slopes.start_from(start.decision.x, quiet.share(0))
+        sharing = Sharing(slopes, bound, ceiling=start.decision.value)
+        sharing.run(PROVED_GAP, quiet.share(work))
+        return start, sharing
+    return start, None
+
+
+def solve_exactly(
+    problem: Problem,
+    start: Decision | None,
+    effort: Effort,
+    ranges: dict[int, Ranges] | None = None,
+) -> Found:
+    """The bound is that of the decisions within `ranges`."""
+    program, limits = exact_program(problem), [most_unsafe(c) for c in problem.chance]
+    known = Incumbent(start.value, start.x) if start else Incumbent()
+
+    def extended(program: Program, known: Incumbent) -> MixedInteger:
+        return MixedInteger(program, limits, known, effort.meter, effort.patience(True))
+
+    try:
+        mip = extended(program, known._replace(ranges=ranges or {}))
+    except OutOfTime:
+        return Found(start, -math.inf)
+    except NoConstants:
+        return branch_on_samples(problem, start, effort)
+    found = _branch(mip, start, effort)
+    proved = is_closed(start, found.bound, GAP)
+    best = start if proved else cheapest(start, _decision(problem, mip, found, effort))
+    bound = standing(found.bound, best) if best else found.bound
+    closed = is_closed(best, bound, effort.gap_or(OPTIMAL))
+    if bound == math.inf or closed or effort.spent:
+        return Found(best, bound)
+    # The solver has failed or cannot tell unbounded from infeasible, or its optimum has a margin
+    # of exactly zero, which it counts as safe.
+    if found.z is not None:
+        with contextlib.suppress(OutOfTime, NoConstants):
+            units = effort.engine().units(program).margins
+            cleared = program.with_clearance([OPTIMAL * u for u in units])
+            mip = extended(cleared, known)
+            clear = _branch(mip, best, dataclasses.replace(effort, display=None))
+            best = cheapest(best, _decision(problem, mip, clear, effort))
+        if is_closed(best, bound, effort.gap_or(OPTIMAL)):
+            return Found(best, bound)
+        # A far outlier acts as a big-M. Programs without one may still close a small problem.
+        effort = effort.share(LONG_WORK)
+    best, other = branch_on_samples(problem, best, effort)
+    return Found(best, max(bound, other))
+
+
+def _decision(
+    problem: Problem, mip: MixedInteger, found: Branched, effort: Effort
+) -> Decision | None:
+    """The certified decision of the slopes that the binaries chose."""
+    if found.z is None:
+        return None
+    slopes = [np.ones(len(chance.samples)) for chance in problem.chance]
+    for kappa, marks in zip(slopes, mip.marks, strict=True):
+        kappa[marks.given_up(found.z)] = 0
+    chosen, x = Approximation(slopes=np.concatenate(slopes)), found.z[mip.layout.x.part]
+    program = with_integers_held(chosen.program(np, problem), x)
+    decision = back_off(problem, program, effort.engine(), chosen, x)
+    effort.record_decision("branching", decision)
+    return decision
+
+
+def _branch(mip: MixedInteger, start: Decision | None, effort: Effort) -> Branched:
+    marked = mip.integers_at(start.x) if start else None
+    return branch_and_bound(mip, marked, lambda bound: effort.report(mip.ceiling, bound))

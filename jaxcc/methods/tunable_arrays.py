@@ -1,0 +1,100 @@
+"""The float arrays of a user's own layer, for tuning. JAX differentiates the layer's own call."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+
+from jaxcc import risk
+from jaxcc.model import Problem, field_of
+from jaxcc.numerics import Array, cost_at
+from jaxcc.search import Effort, OwnLayer, called, decide
+
+from .bisection import Bisection
+from .gradient_descent import Evaluation, Tuning, Vector
+from .tunable_weights import default_optimizer, radius_deficit
+
+
+class Arrays:
+    """A `Tunable`, which is blocked wherever the layer gives no certified decision.
+
+    The way out is down the layer's shortfall or, without one, down its decision's worst-case CVaR.
+    """
+
+    def __init__(self, problem: Problem, layer: OwnLayer, effort: Effort, tuning: Tuning):
+        self._problem, self._layer, self._effort, self._loss = problem, layer, effort, tuning.loss
+        self._engine = effort.engine()
+        self._optimizer = optax.with_extra_args_support(tuning.optimizer or default_optimizer())
+        tuned = jax.tree.map_with_path(_is_tuned, layer.module)
+        self._arrays, self._rest = eqx.partition(layer.module, tuned)
+        self._budget: float | None = None
+        with jax.enable_x64():
+            wide = jax.tree.map(lambda own: jnp.asarray(own, float), self._arrays)
+            start, self._unravel = ravel_pytree(wide)
+        self.starts = [np.asarray(start, float)]
+
+    def source_at(self, point: Vector) -> OwnLayer:
+        """In the user's own float types, so that the layer that comes back is the one that was tried."""
+        with jax.enable_x64():
+            return self._with(jax.tree.map(_like, self._unravel(point), self._arrays))
+
+    def evaluate(self, point: Vector, bisection: Bisection | None) -> Evaluation:
+        layer, decision, x = self.source_at(point), None, None
+        if bisection:
+            self._budget = bisection.just_under_best()
+            outcome = called(layer, self._problem, self._engine, self._budget)
+            x = outcome.x if outcome.ok else None
+        else:
+            decision = decide(self._problem, layer, self._engine)
+
+        blocked = not (decision or bisection)
+
+        def differentiate() -> tuple[float, Vector]:
+            with jax.enable_x64():
+                value, gradient = jax.value_and_grad(self._score)(self._unravel(point), blocked)
+                return float(value), np.asarray(ravel_pytree(gradient)[0])
+
+        loss, gradient = self._effort.in_time(differentiate) or (math.inf, 0 * point)
+        loss = decision.value if decision and not self._loss else loss
+        return Evaluation(math.inf if blocked else 0, loss, gradient, x)
+
+    def ceiling(self, point: Vector) -> Vector:
+        return np.full(len(point), np.inf)
+
+    def step(self, point: Vector, value: float, gradient: Vector, state: Any) -> tuple[Array, Any]:
+        with jax.enable_x64():
+            arrays, slope = self._unravel(point), self._unravel(gradient)
+            state = self._optimizer.init(arrays) if state is None else state
+            extras = {"value": value, "grad": slope, "value_fn": self._score}
+            update, state = self._optimizer.update(slope, state, arrays, **extras)
+            return np.asarray(ravel_pytree(update)[0]), state
+
+    def _with(self, arrays: Any) -> OwnLayer:
+        return self._layer._replace(module=eqx.combine(arrays, self._rest))
+
+    def _score(self, arrays: Any, blocked: bool = False) -> Array:
+        problem, found = self._problem, self._with(arrays)(self._problem, self._budget)
+        x = jnp.where(found.ok, found.x, 0)
+        if blocked:
+            # Unlike the largest safe radius, the CVaR is not flat where many samples are unsafe.
+            worst = jnp.array([risk.worst_case_cvar(chance, x) for chance in problem.chance])
+            score = jnp.where(found.shortfall > 0, found.shortfall, worst.max())
+        elif self._loss:
+            score = self._loss(found)
+        else:
+            score = cost_at(problem, x, jnp) if self._budget is None else radius_deficit(problem, x)
+        return jnp.where(found.ok, score, jnp.inf)
+
+
+def _is_tuned(path: tuple, leaf: Any) -> bool:
+    """Every float array is, but for the slopes of our layers, which no update keeps in [0, 1]."""
+    return eqx.is_inexact_array(leaf) and field_of(path) != "slopes"
+
+
+def _like(new: Array, old: Array) -> Array:
+    return new.astype(old.dtype) if isinstance(old, jax.Array) else np.asarray(new, old.dtype)

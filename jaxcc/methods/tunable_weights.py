@@ -1,0 +1,188 @@
+"""The log-weights of an approximation, for tuning.
+
+Each solve runs on a warm engine, outside JAX. Only the gradient at its basis is compiled.
+"""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from jaxcc import risk
+from jaxcc.backends import precision
+from jaxcc.backends.call import Call, Options, solution, traced_program
+from jaxcc.backends.dispatch import solve_call
+from jaxcc.backends.host import implicit
+from jaxcc.backends.host.lagrangian import at_basis, lagrangian
+from jaxcc.backends.solution import Solution
+from jaxcc.engine import Basis, any_x, padded
+from jaxcc.model import Problem
+from jaxcc.numerics import Array, cost_at
+from jaxcc.program import SHORTFALL, Block, Code, Program
+from jaxcc.program.approximations import Approximation, natural_log_w
+from jaxcc.search import Effort
+from jaxcc.settings import RESOLUTION, Search
+
+from .bisection import Bisection
+from .gradient_descent import Evaluation, Loss, Tuning, Vector
+
+_LEARNING_RATE: Search[float] = 0.2
+"""Adam's, on a gradient of length 1."""
+_MOMENTUM: Search[float] = 0.7
+"""Adam's β₁. It is low, since the cost has kinks."""
+
+
+def default_optimizer() -> optax.GradientTransformation:
+    # The norm is taken out first, so that the steps do not depend on the unit of the cost.
+    adam = optax.adam(_LEARNING_RATE, b1=_MOMENTUM)
+    return optax.chain(optax.normalize_by_update_norm(eps=float(np.finfo(float).tiny)), adam)
+
+
+def radius_deficit(problem: Problem, x: Array) -> Array:
+    return jnp.array([chance.theta - risk.max_radius(chance, x) for chance in problem.chance]).max()
+
+
+class Weights:
+    """A `Tunable`. Each method that runs JAX turns x64 on itself, and so runs on any thread."""
+
+    def __init__(self, problem: Problem, source: Approximation, effort: Effort, tuning: Tuning):
+        self._problem, self._effort, self._loss = problem, effort, tuning.loss
+        self._source, self._engine = source.filled(np, problem), effort.engine()
+        both = self._source, source.at(log_weights=None).filled(np, problem)
+        own, default = (np.asarray(each.log_weights) for each in both)
+        self.starts = [own, default] if np.abs(default - own).max() > RESOLUTION else [own]
+        given = tuning.optimizer and _compiled(tuning.optimizer, tuning.loss)
+        self._init, self._update = given or _compiled_default()
+        self._elastic = False
+        with jax.enable_x64():
+            self._call = jax.device_put(Call(self._source, problem, None, Options(throw=False)))
+
+    def source_at(self, point: Vector) -> Approximation:
+        return self._source.at(log_weights=point)
+
+    def evaluate(self, point: Vector, bisection: Bisection | None) -> Evaluation:
+        if bisection:
+            self._call = self._call._replace(budget=np.array(budget := bisection.just_under_best()))
+            program = bisection.program(budget)
+            outcome = bisection.engine.solve(program, with_basis=True, floored=True)
+        else:
+            program = self.source_at(point).at(elastic=self._elastic).program(np, self._problem)
+            outcome = self._engine.solve(program, with_basis=True, good_enough=any_x)
+            if outcome.code == Code.INFEASIBLE and not self._elastic:
+                self._elastic = True
+                return self.evaluate(point, None)
+        if outcome.basis is None:
+            return Evaluation(math.inf, math.inf, 0 * point)
+        basis, blocker = padded(program, outcome.basis), max(outcome.levels[SHORTFALL], 0)
+        # What the solve itself minimised has its gradient in the multipliers, with no linear solve.
+        direct = blocker or not (bisection or self._loss or program.smoothing)
+
+        def differentiate() -> tuple[Any, Vector]:
+            with jax.enable_x64():
+                if direct:
+                    loss = math.inf if blocker else cost_at(program, outcome.x)
+                    return loss, np.asarray(_optimum_gradient(point, self._call, basis))
+                return jax.device_get(_loss_and_gradient(point, self._call, basis, self._loss))
+
+        loss, gradient = self._effort.in_time(differentiate) or (math.inf, 0 * point)
+        return Evaluation(blocker, loss, gradient, outcome.x)
+
+    def ceiling(self, point: Vector) -> Vector:
+        """Where the norm term is held, the weights at which w_m‖b_m‖* reaches its present maximum."""
+        blocks = self.source_at(point).program(np, self._problem).blocks
+        parts, edges = [], np.cumsum([len(chance.b0) for chance in self._problem.chance])
+        owns = np.split(point, edges[:-1])
+        for chance, block, own in zip(self._problem.chance, blocks, owns, strict=False):
+            most = np.inf
+            if _holds_norm_term(block) and block.uncertain.any():
+                natural = natural_log_w(np, chance)
+                most = natural + (own - natural)[block.uncertain].max()
+            parts.append(np.where(block.uncertain, most, own))
+        return np.concatenate(parts)
+
+    def step(self, point: Vector, value: float, gradient: Vector, state: Any) -> tuple[Array, Any]:
+        with jax.enable_x64():
+            state = self._init(point) if state is None else state
+            return self._update(point, value, gradient, state, self._call)
+
+
+def _holds_norm_term(block: Block) -> bool:
+    """CVaR's constant norm term is a maximum with its kink at w*, where a gradient says little.
+
+    So tuning holds that term fixed, and caps the weights in its place.
+    """
+    return block.norm_term is not None and block.threshold == "free" and block.level == SHORTFALL
+
+
+def _at(logs: Float[Array, " M"], call: Call) -> Call:
+    return call._replace(approximation=call.approximation.at(log_weights=logs))
+
+
+def _program(logs: Float[Array, " M"], call: Call) -> Program:
+    """The call's program at `logs`, with the norm terms that tuning holds."""
+    program = traced_program(_at(logs, call))
+    blocks, edges = list(program.blocks), np.cumsum([len(c.b0) for c in call.problem.chance])
+    for index, own in enumerate(jnp.split(logs, edges[:-1])):
+        if _holds_norm_term(block := blocks[index]):
+            # The block has divided all weights by the largest, and the held term has to follow that.
+            largest = own[jnp.where(block.uncertain, own, -jnp.inf).argmax()]
+            rescaling = jnp.exp(jax.lax.stop_gradient(largest) - largest)
+            held = jax.lax.stop_gradient(block.norm_term) * rescaling
+            blocks[index] = block._replace(norm_term=held)
+    return program.with_blocks(blocks)
+
+
+@jax.jit
+def _optimum_gradient(logs: Float[Array, " M"], call: Call, basis: Basis) -> Float[Array, " M"]:
+    """The gradient of whatever the solve minimised, by the envelope theorem."""
+
+    def at_solution(logs: Array) -> Array:
+        program = _program(logs, call)._replace(elastic=True)
+        data = at_basis(program, basis, call, precision.remainders(call))
+        return lagrangian(jnp.concatenate([basis.z, basis.multipliers]), data, basis)
+
+    return jax.grad(at_solution)(logs)
+
+
+def _score(loss: Loss | None, found: Solution, call: Call) -> Array:
+    if loss is not None:
+        return loss(found)
+    return found.value if call.budget is None else radius_deficit(call.problem, found.x)
+
+
+@eqx.filter_jit
+def _loss_and_gradient(
+    logs: Array, call: Call, basis: Basis, loss: Loss | None
+) -> tuple[Array, Array]:
+    def score(logs: Array) -> Array:
+        remainders = precision.remainders(call)
+        parts = implicit.outputs(_at(logs, call), _program(logs, call), basis, remainders)
+        return _score(loss, solution(jnp.array(0), *parts, logs.dtype), call)
+
+    return jax.value_and_grad(score)(logs)
+
+
+def _compiled(optimizer: optax.GradientTransformation, loss: Loss | None) -> tuple[Any, Any]:
+    """The optimizer's `init`, and its `update` with the extra arguments that line searches need."""
+    transformation = optax.with_extra_args_support(optimizer)
+
+    def update(logs: Array, value: Array, gradient: Array, state: Any, call: Call) -> Any:
+        def evaluate(logs: Array) -> Array:
+            found = solve_call(_at(logs, call))
+            return jnp.where(found.ok, _score(loss, found, call), jnp.inf)
+
+        extras = {"value": value, "grad": gradient, "value_fn": evaluate}
+        return transformation.update(gradient, state, logs, **extras)
+
+    return jax.jit(transformation.init), jax.jit(update)
+
+
+@functools.cache
+def _compiled_default() -> tuple[Any, Any]:
+    return _compiled(default_optimizer(), None)

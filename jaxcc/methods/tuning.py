@@ -1,0 +1,83 @@
+"""Tunes a source by gradient: the log-weights of an approximation, or a user's float arrays.
+
+The loss is the cost, or the user's. For a source with a budget it is θ − max_radius, at a budget
+just under the best accepted one, so that a step can make that budget acceptable too.
+"""
+
+import functools
+import math
+
+from jaxcc.bounds.relaxation import is_closed
+from jaxcc.model import Problem, uncertain_conditions
+from jaxcc.program.approximations import Approximation
+from jaxcc.runtime.fork import require_jax
+from jaxcc.search import Decision, Effort, OwnLayer, Source, decide
+from jaxcc.search.decision import cheapest, cost_of
+
+from .bisection import Bisection
+from .gradient_descent import Trial, Tunable, Tuning, Vector, descend, trial_of
+
+
+def has_weights(problem: Problem) -> bool:
+    """Whether weights make a difference, which takes two uncertain conditions in a constraint."""
+    return any(uncertain_conditions(chance).sum() > 1 for chance in problem.chance)
+
+
+def tune_source(
+    problem: Problem, source: Source, lower_bound: float, effort: Effort, tuning: Tuning
+) -> Decision | None:
+    """The certified decision of the best parameters found, starting from those of `source`."""
+    own = isinstance(source, OwnLayer)
+    if wanted := own or (tuning.steps > 0 and has_weights(problem)):
+        require_jax("Tuning")
+    # The untuned decision comes first, since loading and compiling may use up the time.
+    bisection = Bisection(problem, source, lower_bound, effort) if source.takes_budget else None
+    untuned = bisection.run() if bisection else decide(problem, source, effort.engine())
+    if bisection:
+        wanted &= own or bisection.just_under_best() < math.inf
+    elif effort.gap is not None and not tuning.loss:
+        wanted &= not is_closed(untuned, lower_bound, effort.gap)
+    tunable = effort.in_time(lambda: _tunable(problem, source, effort, tuning)) if wanted else None
+    if not tunable:
+        return untuned
+    attempt = functools.partial(_attempt, tunable, bisection, effort)
+    for start in tunable.starts:
+        trials = descend(tunable, attempt, start, tuning.steps, effort)
+        if bisection or not trials[-1].blocker:
+            break
+    if bisection:
+        bisection.source = (bisection.best and bisection.best.source) or source
+        bisection.revisit_integers()
+        return bisection.decision
+    for trial in reversed(trials):
+        tuned = tunable.source_at(trial.point)
+        if not trial.blocker and (found := decide(problem, tuned, effort.engine())):
+            # Backing off must not undo a small gain, where the cost is what was minimised.
+            other_aim = tuning.loss or (isinstance(source, Approximation) and source.smoothing)
+            return found if other_aim else cheapest(untuned, found)
+    return untuned
+
+
+def _tunable(problem: Problem, source: Source, effort: Effort, tuning: Tuning) -> Tunable:
+    # These import Optax, which most solves do not need.
+    from . import tunable_arrays, tunable_weights
+
+    if isinstance(source, OwnLayer):
+        return tunable_arrays.Arrays(problem, source, effort, tuning)
+    return tunable_weights.Weights(problem, source, effort, tuning)
+
+
+def _attempt(tunable: Tunable, bisection: Bisection | None, effort: Effort, point: Vector) -> Trial:
+    """One point, tried and recorded. Under a bisection, the best cost so far is the blocker."""
+    if not bisection:
+        blocker, loss, gradient, _ = tunable.evaluate(point, None)
+        trial = trial_of(blocker, loss, point, gradient)
+        effort.record("tuning", math.inf if blocker else trial.loss, not blocker)
+        return trial
+    bisection.source = tunable.source_at(point)
+    found = tunable.evaluate(point, bisection)
+    if found.x is not None and bisection.offer(found.x):
+        bisection.narrow()
+        found = tunable.evaluate(point, bisection)
+    effort.record_decision("tuning", bisection.best)
+    return trial_of(cost_of(bisection.best), found.loss, point, found.gradient)

@@ -1,0 +1,159 @@
+"""Searches on problems with integers: search with the integers held, and revisit them in turn.
+
+Branching takes far longer than a convex solve, so no search branches at each of its steps.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcc.bounds.relaxation import Bound, is_closed, relax
+from jaxcc.bounds.with_A import lacks_exact_form
+from jaxcc.engine import any_x
+from jaxcc.model import Problem
+from jaxcc.model.forced_ties import without_forced_ties
+from jaxcc.numerics import X
+from jaxcc.program import has_free_integers, with_integers_held, without_integers
+from jaxcc.program.approximations import Approximation
+from jaxcc.search import Decision, Effort, Found, OwnLayer, Source, Unbounded, accept, decide
+from jaxcc.search.decision import cheapest, cost_of
+from jaxcc.settings import MEDIUM_WORK, PROVED_GAP, RESOLUTION, ROUGH, Search
+
+from .bisection import INTEGER_TURNS, Bisection
+from .continuous import ContinuousSearch, descend_from_cvar
+from .gradient_descent import Tuning
+from .sharing import Sharing
+from .slopes import SlopeSearch
+from .tuning import tune_source
+
+_INTEGER_WORK: Search[float] = 4000
+"""After this much counted work, no further start is tried."""
+_RELAXED_TIME: Search[float] = 1 / 8
+"""The largest share of a time limit that goes to the continuous relaxation."""
+
+
+def search_in_turns(
+    problem: Problem, bound: Bound, effort: Effort, tune: bool | None, short: bool
+) -> Found:
+    best, gap = None, effort.gap_or(RESOLUTION)
+    slopes, lower = _relaxed_search(problem, effort)
+    lower, limit = max(lower, bound.value), effort.share(_INTEGER_WORK)
+
+    def improve(held: Problem, _: Any, tune: bool | None = False) -> Decision | None:
+        share = dataclasses.replace(effort.share(MEDIUM_WORK), display=None)
+        return ContinuousSearch(held, relax(held, effort), share, short).run(tune).decision
+
+    turns = _Turns(problem, effort, improve, lambda decision: slopes.approximation_at(decision.x))
+    for source, least in _starts(slopes):
+        if effort.is_over(best) or is_closed(best, lower, gap) or (best and limit.spent):
+            break
+        if not best or least < best.value:
+            start = decide(problem, source, effort.engine(), guess=best and best.x)
+            effort.record_decision("integers", start)
+            effort.report(cost_of(start), lower)
+            best = cheapest(best, start and turns.run(start.x, start))
+    if not best and (x := _least_violating(problem, Approximation(), effort)) is not None:
+        best = turns.run(x, None)
+    if not best and not effort.is_over(best):
+        # If some samples fail at every x, they fill CVaR's tail, and no x lowers its shortfall.
+        # ALSO-X minimises the mean violation over all samples, which still tells decisions apart.
+        source, share = Approximation("also_x"), effort.share(MEDIUM_WORK)
+        start = Bisection(problem, source, lower, share).run(ROUGH)
+        best = start and turns.run(start.x, start)
+    tunes = tune or (tune is None and any(map(lacks_exact_form, problem.chance)))
+    if best and tunes and not is_closed(best, lower, gap):
+        turns.improve = functools.partial(improve, tune=tune)
+        best = cheapest(best, turns.improved(best.x, best))
+    return Found(best, lower)
+
+
+def tune_in_turns(
+    problem: Problem, source: Source, lower_bound: float, effort: Effort, tuning: Tuning
+) -> Decision | None:
+    """`tune_source`, for any problem."""
+    if not has_free_integers(problem) or source.takes_budget or isinstance(source, OwnLayer):
+        return tune_source(problem, source, lower_bound, effort, tuning)
+    start = decide(problem, source, effort.engine())
+    x = start.x if start else _least_violating(problem, source, effort)
+
+    def improve(held: Problem, best: Decision | None) -> Decision | None:
+        return tune_source(held, (best and best.source) or source, lower_bound, effort, tuning)
+
+    turns = _Turns(problem, effort, improve, lambda decision: decision.source)
+    if x is None or tuning.loss:
+        # Branching would follow the cost, and not the user's loss.
+        return None if x is None else turns.improved(x, start)
+    return turns.run(x, start)
+
+
+class _Turns:
+    """Takes turns until the integers are some that have had theirs.
+
+    Args:
+        improve: A search on the problem with its integers held, given the best decision so far.
+        source_for: The source with which the integers are revisited at a decision.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        effort: Effort,
+        improve: Callable[[Problem, Decision | None], Decision | None],
+        source_for: Callable[[Decision], Any],
+    ):
+        self.problem, self.effort = problem, effort
+        self.improve, self.source_for = improve, source_for
+        self._seen: set[bytes] = set()
+
+    def run(self, x: X, best: Decision | None) -> Decision | None:
+        for _ in range(INTEGER_TURNS):
+            key = x[self.problem.integer].tobytes()
+            if key in self._seen or self.effort.is_over(best):
+                break
+            self._seen.add(key)
+            if not (best := cheapest(best, self.improved(x, best))) or self.effort.out_of_time:
+                break
+            again = decide(self.problem, self.source_for(best), self.effort.engine(), guess=best.x)
+            self.effort.record_decision("integers", again)
+            best = cheapest(best, again) or best
+            x = best.x
+        return best
+
+    def improved(self, x: X, best: Decision | None) -> Decision | None:
+        held = with_integers_held(self.problem, x)
+        found = self.improve(without_forced_ties(held), best)
+        return found and accept(self.problem, found.x, found.source)
+
+
+def _relaxed_search(problem: Problem, effort: Effort) -> tuple[SlopeSearch, float]:
+    """Slopes that mostly suit the whole decisions too, and a bound, from the relaxation."""
+    problem, bound = without_integers(problem), -math.inf
+    slopes = SlopeSearch(problem, effort.meter)
+    share = effort.quiet().share(2 * MEDIUM_WORK, _RELAXED_TIME * effort.seconds_left)
+    # That the relaxation is unbounded says nothing of the problem.
+    with contextlib.suppress(Unbounded):
+        descend_from_cvar(slopes, share)
+        sharing = Sharing(slopes, relax(problem, share))
+        sharing.run(PROVED_GAP, share)
+        bound = sharing.bound
+        # Whole decisions often need the slopes of a point that is not the best.
+        slopes.explore(-math.inf, share.share(MEDIUM_WORK))
+    return slopes, bound
+
+
+def _starts(slopes: SlopeSearch) -> Iterator[tuple[Approximation, float]]:
+    """Layers, each with a cost that its decision cannot beat."""
+    relaxed = [(slopes.approximation_of(point.blocks), point.cost) for point in slopes.leaders]
+    plain = [(Approximation("cvar"), -math.inf), (Approximation("bonferroni"), -math.inf)]
+    yield from (*relaxed[:1], *plain, *relaxed[1:])
+
+
+def _least_violating(problem: Problem, source: Approximation, effort: Effort) -> np.ndarray | None:
+    program = source.at(elastic=True).program(np, problem)
+    outcome = effort.engine().solve(program, good_enough=any_x)
+    return outcome.x if outcome.ok else None

@@ -1,0 +1,67 @@
+"""Arrays that are constants of a problem. Each has a digest, by which `jit` knows an equal one."""
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .types import Indices
+
+
+def _digest(shape: tuple[int, ...], *parts: np.ndarray) -> bytes:
+    digest = hashlib.blake2b(repr(shape).encode())
+    for part in parts:
+        digest.update(part.tobytes())
+    return digest.digest()
+
+
+class ConstantMatrix(scipy.sparse.csr_array):
+    @cached_property
+    def digest(self) -> bytes:
+        return _digest(self.shape, self.indptr, self.indices, self.data)
+
+
+class ConstantTensor(scipy.sparse.coo_array):
+    """A sparse `A`, of shape (M, L, K), whose entries are sorted by m, then k, then l."""
+
+    @classmethod
+    def of(cls, values: np.ndarray, coords: Any, shape: tuple[int, ...]) -> "ConstantTensor":
+        """Entries in the same place are added up, and zeros are dropped."""
+        conditions, decisions, columns = (np.asarray(axis, np.int64) for axis in coords)
+        keys, rows = np.unique(conditions * shape[2] + columns, return_inverse=True)
+        matrix = scipy.sparse.csr_array((values, (rows, decisions)), (len(keys), shape[1]))
+        matrix.eliminate_zeros()
+        conditions, columns = np.divmod(np.repeat(keys, np.diff(matrix.indptr)), shape[2])
+        return cls((matrix.data, (conditions, matrix.indices, columns)), shape=shape)
+
+    @cached_property
+    def digest(self) -> bytes:
+        return _digest(self.shape, *self.coords, self.data)
+
+    @cached_property
+    def support(self) -> tuple[Indices, Indices]:
+        """The m·K + k that have entries, in order, and how many each has."""
+        conditions, _, columns = self.coords
+        return np.unique(conditions.astype(np.int64) * self.shape[2] + columns, return_counts=True)
+
+
+class ConstantMask(np.ndarray):
+    """A Boolean vector. What is computed from it is a plain array."""
+
+    @property
+    def digest(self) -> bytes:
+        return _digest(self.shape, self)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+
+def sparse_constant(values: np.ndarray, coords: Any, shape: tuple[int, ...]) -> Any:
+    """A constant of two or three axes. Entries in one place are added up, and zeros dropped."""
+    if len(shape) == 3:
+        return ConstantTensor.of(values, coords, shape)
+    matrix = ConstantMatrix((values, coords), shape)
+    matrix.eliminate_zeros()
+    return matrix

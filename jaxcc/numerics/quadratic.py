@@ -1,0 +1,157 @@
+"""The cost, and its quadratic part: a dense or a sparse matrix, or a vector for a diagonal."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
+
+from jaxcc.settings import Tolerance
+
+from . import sparse
+from .arithmetic import ULP
+from .types import Array, Library, Matrix
+
+INDEFINITE: Tolerance[float] = 1e-5
+"""At a diagonal of 1, a quadratic cost's eigenvalues may be this far below zero."""
+NOISE_ULPS: Tolerance[int] = 64
+"""A row that is this few roundings of the matrix's largest entry counts as zero."""
+
+
+class Costed(Protocol):
+    """A problem or a program."""
+
+    @property
+    def cost(self) -> Array: ...
+
+    @property
+    def quadratic(self) -> Matrix | None: ...
+
+
+def cost_at(given: Costed, x: Float[Array, " L"], xp: Library = np) -> Float[Array, ""]:
+    """cost·x + ½ xᵀ quadratic x. Every cost that jaxcc reports comes from here."""
+    linear = given.cost @ x
+    return linear if given.quadratic is None else linear + quadratic_part(xp, given.quadratic, x)
+
+
+def quadratic_part(xp: Library, matrix: Matrix, x: Float[Array, " L"]) -> Float[Array, ""]:
+    """½ xᵀ matrix x."""
+    return x @ (matrix * x if matrix.ndim == 1 else sparse.times(xp, matrix, x)) / 2
+
+
+def cost_sizes(
+    cost: Float[np.ndarray, " L"], diagonal: Float[np.ndarray, " L"], units: Float[np.ndarray, " L"]
+) -> Float[np.ndarray, " L"]:
+    """What a unit of each entry costs by itself. A variance that is mere rounding costs nothing."""
+    bends = diagonal * units * units
+    return np.abs(cost) * units + np.where(bends > ULP * bends.max(), bends, 0)
+
+
+def symmetric(matrix: Array) -> csr_array:
+    """The part that the cost depends on."""
+    both = scipy.sparse.diags_array(matrix) if matrix.ndim == 1 else matrix / 2 + matrix.T / 2
+    found = csr_array(both, dtype=float)
+    found.eliminate_zeros()
+    return found
+
+
+def is_diagonal(matrix: csr_array) -> bool:
+    return bool(matrix.nnz == np.count_nonzero(matrix.diagonal()))
+
+
+def is_semidefinite(matrix: Array) -> bool:
+    """Up to the rounding of its entries, which is float32's if they all are such numbers."""
+    if matrix.ndim == 1:
+        return bool((matrix >= -noise_of(matrix)).all())
+    return _semidefinite_form(matrix) is not None
+
+
+def convexified(matrix: Array) -> csr_array:
+    """`symmetric`, without the negative eigenvalues that float32 or few digits have left in it."""
+    if matrix.ndim == 1:
+        return symmetric(np.maximum(matrix, 0))
+    if _factor(symmetric(matrix), ULP) is not None:
+        return symmetric(matrix)
+    form = _semidefinite_form(matrix)
+    root = square_root(symmetric(matrix) if form is None else form)
+    return csr_array(root.T @ root)
+
+
+def noise_of(diagonal: Float[Array, " L"]) -> Float[Array, ""]:
+    """How far below zero rounding can leave a variance, beside the largest."""
+    return NOISE_ULPS * ULP * abs(diagonal).max()
+
+
+def _semidefinite_form(matrix: Array) -> csr_array | None:
+    """The symmetric part if it is nearly semidefinite, or else that `_without_noise` if it is."""
+    rounding, form = _rounding_of(matrix), symmetric(matrix)
+    if _factor(form, rounding, INDEFINITE) is not None:
+        return form
+    form = _without_noise(form, rounding)
+    return None if _factor(form, rounding, INDEFINITE) is None else form
+
+
+def _rounding_of(matrix: Array) -> float:
+    values = sparse.stored(matrix)
+    with np.errstate(over="ignore"):
+        narrow = (values.astype(np.float32) == values).all()
+    return float(np.finfo(np.float32).eps) if narrow else ULP
+
+
+def _without_noise(matrix: csr_array, rounding: float) -> csr_array:
+    """A constant's row of a covariance matrix is rounding alone, and its variance may be < 0."""
+    sizes = np.zeros(matrix.shape[0])
+    np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
+    kept = sizes > NOISE_ULPS * rounding * sizes.max()
+    matrix = sparse.scaled_rows(matrix, kept)
+    return symmetric(sparse.with_values(matrix, matrix.data * kept[matrix.indices]))
+
+
+def square_root(matrix: csr_array) -> csr_array:
+    """An F for which FᵀF is the symmetric `matrix`, to the least rounding that allows one."""
+    rounding = ULP
+    while (root := _factor(matrix, rounding)) is None:
+        if (rounding := 4 * rounding) > 1:
+            raise ValueError("quadratic is not positive semidefinite.")
+    return root
+
+
+def _factor(matrix: csr_array, rounding: float, least_shift: float = 0) -> csr_array | None:
+    """Cholesky's factor once the diagonal has grown by the entries' rounding, if there is one."""
+    diagonal = matrix.diagonal()
+    used = np.flatnonzero(sparse.row_counts(matrix))
+    if (diagonal[used] <= 0).any():
+        return None
+    sizes, places = np.sqrt(diagonal[used]), np.arange(len(used))
+    scaling = csr_array((sizes, (places, used)), (len(used), len(diagonal)))
+    if matrix.nnz == len(used):
+        return scaling
+    inverse = sparse.with_values(scaling, 1 / sizes)
+    longest = np.diff(matrix.indptr).max()
+    shift = max(4 * rounding * longest, least_shift)
+    unit = inverse @ matrix @ inverse.T + shift * scipy.sparse.eye_array(len(used))
+    root = _dense_root(unit.toarray()) if 4 * unit.nnz > len(used) ** 2 else _sparse_root(unit)
+    return None if root is None else csr_array(root @ scaling)
+
+
+def _dense_root(matrix: np.ndarray) -> csr_array | None:
+    try:
+        return csr_array(np.linalg.cholesky(matrix).T)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _sparse_root(matrix: csr_array) -> csr_array | None:
+    """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ."""
+    try:
+        found = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        return None
+    pivots = found.U.diagonal()
+    if (found.perm_r != found.perm_c).any() or not (pivots > 0).all():
+        return None
+    return sparse.scaled_rows(csr_array(found.U[:, found.perm_c]), 1 / np.sqrt(pivots))

@@ -1,0 +1,163 @@
+"""The record of a convex program: a cost, a polyhedron, and a block for each chance constraint.
+
+Each group of a block's conditions has one risk row. With h_im the margin of sample i in condition
+m, and with m running over the group, that row is
+
+    Σ_i max(0, max_m (t − κ_i w_m h_im)) / count − t + premium · max_m w_m ‖direction_m‖  ≤  level.
+
+The records hold NumPy arrays in the engine, and JAX arrays where derivatives are taken.
+"""
+
+import enum
+import itertools
+from collections.abc import Iterable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcc.numerics import Array, Library, Matrix, X, cost_at, norms
+
+from .conditions import Conditions
+from .layout import SHORTFALL, VIOLATION, Layout, shared_layout
+
+Kind = Literal["joint", "separate", "quantile"]
+Threshold = Literal["free", "zero", "nonnegative"]
+
+
+class Code(enum.IntEnum):
+    """How the solve of a program ended."""
+
+    SUCCESSFUL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    INVALID = 3
+    FAILED = 4
+
+
+class Block(NamedTuple):
+    """One chance constraint, approximated.
+
+    Attributes:
+        kind: A "joint" block is one group, and a "separate" one has a group for each condition. A
+            "quantile" block has no group: each condition's samples only set a floor under its y.
+        w: The scaling factors, of which the largest is 1.
+        counts: The size of the tail, εN, for each group or floor.
+        premium: The price of the norm, θ/ε, for each group or floor.
+        epsilon: The constraint's own. It tells which samples are near the tail, and so set units.
+        norm_term: max_m w_m ‖direction_m‖ as a constant, or None if the column β stands for it.
+        slopes: The paper's κ. None means that all are 1.
+        threshold: What values t may take.
+        level: The level that the risk rows stay under. `SHORTFALL` is zero unless it is minimised.
+    """
+
+    kind: Kind
+    conditions: Conditions
+    samples: Float[Array, "N K"]
+    w: Float[Array, " M"]
+    counts: Float[Array, " G"]
+    premium: Float[Array, " G"]
+    epsilon: Float[Array, ""]
+    norm_term: Float[Array, ""] | None = None
+    slopes: Float[Array, " N"] | None = None
+    threshold: Threshold = "free"
+    level: int = SHORTFALL
+
+    @property
+    def uncertain(self) -> Bool[Array, " M"]:
+        return self.conditions.uncertain
+
+    @property
+    def groups(self) -> int:
+        """The number of risk rows."""
+        return {"joint": 1, "separate": len(self.w), "quantile": 0}[self.kind]
+
+    @property
+    def group_of(self) -> Int[np.ndarray, " M"]:
+        """The group of each condition."""
+        return np.zeros(len(self.w), int) if self.kind == "joint" else np.arange(len(self.w))
+
+    @property
+    def live(self) -> Bool[Array, " G"]:
+        """Which groups have an uncertain condition. The risk rows of the others are off."""
+        if self.kind == "joint":
+            return self.uncertain.max(keepdims=True)
+        return self.uncertain[: self.groups]
+
+    def radii(self, xp: Library) -> Float[Array, " M"]:
+        """θN‖b_m‖*, which the clipped margins of each condition of a quantile block must reach."""
+        return self.counts * self.premium * norms(xp, self.conditions.b, self.conditions.order)
+
+    def largest_norms(self, xp: Library, x: Array) -> Float[Array, " G"]:
+        """max_m w_m ‖direction_m‖ at x, over each group. The column β stands for this."""
+        return (self.w * self.conditions.norms(xp, x)).reshape(self.groups, -1).max(1)
+
+    def with_conditions(self, **arrays: Any) -> "Block":
+        """The block with other values for some arrays of its conditions."""
+        return self._replace(conditions=self.conditions._replace(**arrays))
+
+
+class Program(NamedTuple):
+    """Minimise the cost, cost·x + ½ xᵀ quadratic x, or, given a `budget` on it, the `VIOLATION`.
+
+    Attributes:
+        smoothing: The γ of a ridge γ/2·‖x‖² in the objective. The ridge is no part of the cost.
+        elastic: Whether the blocks and the budget may be relaxed by the level `SHORTFALL`.
+    """
+
+    cost: Float[Array, " L"]
+    lower: Float[Array, " L"]
+    upper: Float[Array, " L"]
+    A_ub: Float[Matrix, "U L"]
+    b_ub: Float[Array, " U"]
+    A_eq: Float[Matrix, "E L"]
+    b_eq: Float[Array, " E"]
+    blocks: tuple[Block, ...]
+    quadratic: Float[Matrix, "L L"] | Float[Array, " L"] | None = None
+    integer: Bool[np.ndarray, " L"] | None = None
+    budget: Float[Array, ""] | None = None
+    smoothing: float = 0.0
+    elastic: bool = False
+
+    @property
+    def layout(self) -> Layout:
+        shapes = (
+            b.conditions.shape(b.groups, b.groups * (b.norm_term is None)) for b in self.blocks
+        )
+        return shared_layout(len(self.cost), len(self.b_ub), len(self.b_eq), *shapes)
+
+    @property
+    def needs_cone(self) -> bool:
+        return any(block.conditions.needs_cone for block in self.blocks)
+
+    def with_blocks(self, blocks: Iterable[Block]) -> "Program":
+        return self._replace(blocks=tuple(blocks))
+
+    def with_clearance(self, amounts: list[Float[np.ndarray, " M"]]) -> "Program":
+        """The program in which the margins have to exceed `amounts`, and not just zero.
+
+        There is one vector for each chance constraint. Blocks that break ties repeat the vectors.
+        """
+        pairs = zip(self.blocks, itertools.cycle(amounts))
+        return self.with_blocks(b.with_conditions(b0=b.conditions.b0 - own) for b, own in pairs)
+
+    def with_norm_variables(self) -> "Program":
+        """The program with a column β for every norm term, also for those that are constants."""
+        return self.with_blocks(block._replace(norm_term=None) for block in self.blocks)
+
+    def within_bounds(self, x: X) -> Float[np.ndarray, " L"]:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def value(self, xp: Library, x: Array, levels: Array) -> Float[Array, ""]:
+        """What a layer reports: the cost or, under a budget, the violation."""
+        return cost_at(self, x, xp) if self.budget is None else levels[VIOLATION]
+
+    def is_plainly_infeasible(self) -> Bool[Array, ""]:
+        """Whether bounds cross, a side is −∞, or θ = 0 and more than εN samples are given up."""
+        found = (self.lower > self.upper).any() | (self.b_ub == -np.inf).any()
+        found |= self.budget is not None and self.budget == -np.inf
+        for block in self.blocks:
+            if block.slopes is not None:
+                too_many = (block.slopes == 0).sum() > block.counts[0]
+                found |= too_many & (block.premium[0] == 0) & block.uncertain.any()
+        return found

@@ -1,0 +1,1 @@
+"""Threads, worker processes, caches and imports. Nothing here knows of chance constraints."""

@@ -1,0 +1,65 @@
+"""A certified decision, and the gate through which an x becomes one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcc.certificate import Certificate, judge
+from jaxcc.model import Problem
+from jaxcc.numerics import X, cost_at
+from jaxcc.program import Units
+from jaxcc.program.approximations import Approximation
+
+from .own_layer import OwnLayer
+from .ties import Masks, onto_ties
+
+Source = Approximation | OwnLayer
+"""What proposes an x: a convex program that the engine solves, or a layer of the user's."""
+
+
+class Decision(NamedTuple):
+    """A certified x with its cost, and the source that gave it, if one did."""
+
+    x: X
+    value: float
+    certificate: Certificate
+    source: Source | None = None
+
+
+class Found(NamedTuple):
+    """What a search ends with. The bound is inf if no decision is safe, and −inf if unknown."""
+
+    decision: Decision | None
+    bound: float
+
+
+class Unbounded(Exception):
+    """Safe decisions exist at every cost. It ends every search at once, however deep."""
+
+
+def cheapest(*decisions: Decision | None) -> Decision | None:
+    return min(filter(None, decisions), key=lambda decision: decision.value, default=None)
+
+
+def accept(problem: Problem, x: X, source: Source | None = None) -> Decision | None:
+    certificate = judge(problem, x)
+    return Decision(x, float(cost_at(problem, x)), certificate, source) if certificate else None
+
+
+def accept_with_ties(
+    problem: Problem,
+    x: X,
+    units: Units,
+    source: Source | None = None,
+    tied: Masks | None = None,
+) -> Decision | None:
+    """`accept`, for x or else for a neighbour at which its ties are exact."""
+    if decision := accept(problem, x, source):
+        return decision
+    exact = onto_ties(problem, x, units.x, tied)
+    return None if np.array_equal(exact, x) else accept(problem, exact, source)
+
+
+def cost_of(decision: Decision | None) -> float:
+    return decision.value if decision else math.inf

@@ -1,1 +1,0 @@
-"""The searches that solve many convex programs to reach one decision."""

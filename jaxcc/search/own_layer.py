@@ -1,0 +1,58 @@
+"""A layer that the methods can only call, since they do not know its program."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcc.backends.solution import STATUSES, Solution, message_of
+from jaxcc.model import Problem
+from jaxcc.model.checks import check_shape
+from jaxcc.numerics import Scalar
+
+
+class OwnLayer(NamedTuple):
+    """Any Equinox module that maps a problem to a `Solution`.
+
+    Attributes:
+        name: What results call it.
+        takes_budget: Whether its call has a budget as a second argument, and so is bisected.
+        on_device: Whether the user's problem held JAX arrays, as the module's then will.
+    """
+
+    module: Any
+    name: str
+    takes_budget: bool
+    on_device: bool
+
+    def __call__(self, problem: Problem, budget: Scalar | None = None) -> Solution:
+        """The module's own solution, computed in float64. A failed solve gives its status."""
+        name = self.name
+        with jax.enable_x64():
+            module = jax.tree.map(_widened, self.module)
+            given = jax.device_put(problem) if self.on_device else problem
+            arguments = [given] if budget is None else [given, budget]
+            try:
+                found = jax.block_until_ready(module(*arguments))
+            except RuntimeError as error:
+                return _failure(error, len(problem.cost))
+        if not isinstance(found, Solution):
+            raise ValueError(f"{name} returned a {type(found).__name__}; expected a Solution.")
+        check_shape(f"the x of {name}", np.empty(np.shape(found.x)), problem.cost.shape, "(L,)")
+        return found
+
+
+def _widened(leaf: Any) -> Any:
+    is_float = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return leaf.astype(float) if is_float else leaf
+
+
+def _failure(error: RuntimeError, length: int) -> Solution:
+    """What one of our layers inside the module would have given with `throw=False`."""
+    for status in STATUSES[1:]:
+        if message_of(status) in str(error):
+            nan = np.array(np.nan)
+            return Solution(np.full(length, nan), nan, status, np.array(False), nan)
+    raise error

@@ -1,0 +1,45 @@
+"""Takes apart a batch of problems, such as `jax.vmap` makes, into its members."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcc.model import Problem, field_of
+from jaxcc.model.arrays import is_traced
+from jaxcc.search import progress
+
+_RANKS = {"epsilon": 0, "theta": 0, "samples": 2, "a": 2, "b": 2, "A_ub": 2, "A_eq": 2, "A": 3}
+"""The rank of each array without batch axes, where that is not 1."""
+
+
+def _quadratic_rank(problem: Problem) -> int:
+    """L diagonals look like one matrix, unless every array has that batch axis, as after `vmap`."""
+    vectors = problem.cost, problem.lower, problem.upper
+    assert problem.quadratic is not None
+    own = problem.quadratic.shape[min(vector.ndim for vector in vectors) - 1 :]
+    return 2 if own[-2:] == problem.cost.shape[-1:] * 2 else 1
+
+
+def map_members(function: Callable[[dict], Any], tree: dict) -> list[Any]:
+    if is_traced(tree):
+        raise ValueError("problem or x holds tracers; certify outside jit, vmap and grad.")
+    paths, structure = jax.tree.flatten_with_path(tree)
+    leaves, batches = [np.asarray(leaf) for _, leaf in paths], []
+    for (path, _), leaf in zip(paths, leaves, strict=True):
+        name = field_of(path) or path[-1].key
+        rank = _quadratic_rank(tree["problem"]) if name == "quadratic" else _RANKS.get(name, 1)
+        batches.append(leaf.shape[: leaf.ndim - (0 if name == "budget" else rank)])
+    try:
+        batch = np.broadcast_shapes(*batches) or (1,)
+    except ValueError:
+        found = sorted(set(filter(None, batches)))
+        raise ValueError(f"the arguments have the batch shapes {found}; expected one.") from None
+    pairs = zip(leaves, batches, strict=True)
+    leaves = [np.broadcast_to(leaf, batch + leaf.shape[len(axes) :]) for leaf, axes in pairs]
+    results = np.empty(batch, object)
+    for index in progress("batch", results.size, iterable=np.ndindex(batch), delay=1):
+        member = [leaf[(*index, ...)] for leaf in leaves]
+        results[index] = function(jax.tree.unflatten(structure, member))
+    return results.tolist()

@@ -1,0 +1,139 @@
+"""Every method on one problem."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+
+from jaxcc.bounds.relaxation import standing
+from jaxcc.layers.own import LAYERS
+from jaxcc.methods.exact import obstacle
+from jaxcc.methods.tuning import has_weights
+from jaxcc.model import Problem, on_host
+from jaxcc.search import Decision, progress
+from jaxcc.search.decision import cheapest
+from jaxcc.text import number, numbers, percent, table
+
+from .conflicts import with_conflicts
+from .recipe import Recipe, check_method, checked_gap, checked_time_limit
+from .result import (
+    Result,
+    Status,
+    describe_conflicts,
+    label,
+    nothing_found,
+    status_and_bound,
+    unchecked_note,
+)
+
+EXACT_SECONDS = 30.0
+"""The time that "exact" gets when it was not asked for by name and there is no time limit."""
+_RANKED = (
+    "Each method has its own theta: the smallest at which its held-out violation is at most "
+    "epsilon with {:g}% confidence. The cheapest is first."
+)
+
+
+class Comparison(tuple[Result, ...]):
+    """A tuple with one `Result` for each method. It prints as a table."""
+
+    def __str__(self) -> str:
+        titles: tuple[str, ...]
+        if held := next((result.held_out for result in self if result.held_out), None):
+            titles = "theta", "held-out violation", "its bound"
+            figures = _held_out_figures
+            footer = [_RANKED.format(100 * held.confidence) + unchecked_note(held.calibrated)]
+        else:
+            titles, figures = ("gap", "worst-case violation"), _gap_and_risk
+            lower_bound = self[0].lower_bound
+            bound = f"Gaps are to the best lower bound of any method, {number(lower_bound)}."
+            footer = [bound] * any(result.certificate for result in self)
+        rows: list[tuple[str, ...]] = [("method", "status", "cost", *titles, "seconds")]
+        for result in self:
+            cells = number(result.value), *figures(result), f"{result.seconds:.2f}"
+            rows.append((label(result), str(result.status), *cells))
+        notes = [f"{label(result)}: {result.message}" for result in self if result.message]
+        conflicts = dict.fromkeys(filter(None, map(describe_conflicts, self)))
+        return "\n".join([table(rows, 2), *footer, *notes, *conflicts])
+
+    __repr__ = __str__
+
+
+def _gap_and_risk(result: Result) -> tuple[str, ...]:
+    risk = numbers(result.certificate.violation_probability) if result.certificate else "-"
+    return percent(result.gap), risk
+
+
+def _held_out_figures(result: Result) -> tuple[str, ...]:
+    if not (held := result.held_out):
+        return "-", "-", "-"
+    shares = (", ".join(map(percent, own)) for own in (held.violation, held.violation_bound))
+    return numbers(held.theta), *shares
+
+
+def run_comparison(
+    problem: Problem,
+    methods: Any,
+    time_limit: Any,
+    gap: Any,
+    calibrated: Callable[..., Result] | None,
+) -> Comparison:
+    """`compare`. `calibrated(problem, recipe, seconds)` stands in for a plain solve, if it is given."""
+    checked, seconds, gap = on_host(problem), checked_time_limit(time_limit), checked_gap(gap)
+    recipes = _everything(checked, quick=bool(calibrated)) if methods is None else _named(methods)
+
+    def run(recipe: Recipe) -> Result:
+        if calibrated:
+            return calibrated(problem, recipe, seconds)
+        unasked = recipe.method == "exact" and methods is None and time_limit is None
+        return recipe.solve(problem, EXACT_SECONDS if unasked else seconds)
+
+    results = []
+    for recipe in progress("methods", iterable=recipes):
+        try:
+            results.append(run(recipe._replace(gap=gap)))
+        except ImportError as error:
+            if methods is not None:
+                raise
+            results.append(nothing_found(recipe.name, error))
+    if calibrated:
+        return Comparison(sorted(results, key=lambda r: math.inf if r.value is None else r.value))
+    least = cheapest(*map(_decision_of, results))
+    bounds = [result.lower_bound for result in results]
+    bound = max(bounds if least is None else [standing(each, least) for each in bounds])
+    if least is None and all(result.status != Status.unbounded for result in results):
+        quick = [place for place, recipe in enumerate(recipes) if recipe.method != "exact"]
+        for last in quick[-1:]:
+            results[last] = with_conflicts(results[last], problem, seconds, recipes[last].finds)
+    return Comparison(_against(bound, result) for result in results)
+
+
+def _decision_of(result: Result) -> Decision | None:
+    if result.x is None or result.value is None or result.certificate is None:
+        return None
+    return Decision(result.x, result.value, result.certificate)
+
+
+def _against(bound: float, result: Result) -> Result:
+    otherwise = Status.unbounded if result.status == Status.unbounded else Status.not_found
+    status, bound = status_and_bound(_decision_of(result), bound, otherwise)
+    return dataclasses.replace(result, status=status, lower_bound=bound)
+
+
+def _named(methods: Any) -> list[Recipe]:
+    methods = [methods] if isinstance(methods, str | eqx.Module) else list(methods)
+    if not methods:
+        raise ValueError("methods is empty; expected at least one, or None for all.")
+    for method in methods:
+        check_method(method)
+    return list(map(Recipe, methods))
+
+
+def _everything(problem: Problem, quick: bool) -> list[Recipe]:
+    """If `quick`, only what is worth some dozens of runs: tuning gains most for Bonferroni."""
+    tuned = [] if not has_weights(problem) else ["bonferroni"] if quick else list(LAYERS)
+    recipes = [Recipe(m, tune) for m in LAYERS for tune in (False, True) if m in tuned or not tune]
+    searches = ["auto"] if quick else ["slopes", "auto", *["exact"] * (not obstacle(problem))]
+    return recipes + list(map(Recipe, searches))

@@ -1,0 +1,122 @@
+"""Finds the few conditions and limits that leave a problem without a decision.
+
+It drops parts of the problem, in ever smaller runs, for as long as the rest still has no decision.
+So whenever it stops, what is left has been tried.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxcc.bounds.relaxation import relax
+from jaxcc.model import LIMITS, Problem, condition_name, on_host, replaced, thinned, without_zero_A
+from jaxcc.model.chance import with_conditions
+from jaxcc.model.wording import limit_in_words
+from jaxcc.numerics import scaled_rows
+from jaxcc.search import Effort
+from jaxcc.settings import Search
+
+from .result import Conflict, Result
+
+_CONFLICT_SECONDS: Search[int] = 3
+"""The time for finding conflicts, unless the solve itself took longer."""
+_MOST_CONFLICTS: Search[int] = 8
+"""More conflicts than this would not be read."""
+
+
+Parts = Bool[np.ndarray, " parts"]
+"""Which of the `LIMITS`' entries are kept, and then which of each constraint's conditions."""
+Finder = Callable[[Problem, float], bool]
+"""Whether a method finds a decision within some seconds."""
+
+
+def with_conflicts(
+    result: Result, problem: Problem, seconds: float, finds: Finder | None = None
+) -> Result:
+    """The conflicts that a relaxation proves or, failing that, those that stop `finds`."""
+    effort = Effort.from_now(min(seconds, max(_CONFLICT_SECONDS, result.seconds)))
+    problem = thinned(on_host(problem))
+    # Without a cost no part of the problem is unbounded, and a search ends at its first decision.
+    free = replaced(problem, cost=np.zeros_like(problem.cost), quadratic=None)
+    found = _conflicts(free, lambda part: relax(part, effort).value == math.inf, effort, True)
+    if finds and not found:
+
+        def stops(part: Problem) -> bool:
+            return not finds(part, effort.seconds_left)
+
+        found = _conflicts(free, stops, effort, False) or _conflicts(problem, stops, effort, False)
+    return dataclasses.replace(result, conflicts=tuple(found))
+
+
+def _conflicts(
+    problem: Problem, is_blocked: Callable[[Problem], bool], effort: Effort, proved: bool
+) -> list[Conflict]:
+    def blocked(parts: Parts) -> bool:
+        # A method that runs out of time finds nothing either.
+        in_time = not effort.out_of_time
+        return in_time and is_blocked(_restricted(problem, parts)) and not effort.out_of_time
+
+    left, found = _all_parts(problem), list[Conflict]()
+    first_condition = len(left) - sum(len(chance.b0) for chance in problem.chance)
+    while len(found) < _MOST_CONFLICTS and blocked(left):
+        parts = _shrunk(left, blocked, effort)
+        if not parts.any() or (found and effort.out_of_time):
+            break
+        found.append(_named(problem, parts, proved))
+        # A limit such as a shared capacity may be in the next conflict too.
+        if parts[first_condition:].any():
+            parts[:first_condition] = False
+        left &= ~parts
+    return found
+
+
+def _shrunk(parts: Parts, blocked: Callable[[Parts], bool], effort: Effort) -> Parts:
+    parts, size = parts.copy(), int(parts.sum())
+    while size > 1 and not effort.out_of_time:
+        size, places = math.ceil(size / 2), np.flatnonzero(parts)
+        for start in range(0, len(places), size):
+            parts[run := places[start : start + size]] = False
+            parts[run] = not blocked(parts)
+    return parts
+
+
+def _all_parts(problem: Problem) -> Parts:
+    limits = [np.isfinite(getattr(problem, field)) for field in LIMITS[:-1]]
+    whole = np.zeros(len(problem.cost), bool) if problem.integer is None else problem.integer
+    return np.concatenate([*limits, whole, *(np.ones(len(c.b0), bool) for c in problem.chance)])
+
+
+def _split(problem: Problem, parts: Parts) -> list[np.ndarray]:
+    sizes = [len(getattr(problem, field)) for field in (*LIMITS[:-1], "cost")]
+    return np.split(parts, np.cumsum(sizes + [len(chance.b0) for chance in problem.chance])[:-1])
+
+
+def _restricted(problem: Problem, parts: Parts) -> Problem:
+    lower, upper, below, equal, whole, *conditions = _split(problem, parts)
+    restricted = replaced(
+        problem,
+        lower=np.where(lower, problem.lower, -np.inf),
+        upper=np.where(upper, problem.upper, np.inf),
+        b_ub=np.where(below, problem.b_ub, np.inf),
+        A_eq=scaled_rows(problem.A_eq, equal),
+        b_eq=problem.b_eq * equal,
+        integer=whole.copy() if whole.any() else None,
+        chance=tuple(map(with_conditions, problem.chance, conditions, conditions)),
+    )
+    return without_zero_A(on_host(restricted))
+
+
+def _named(problem: Problem, parts: Parts, proved: bool) -> Conflict:
+    places = [np.flatnonzero(own).tolist() for own in _split(problem, parts)]
+    limits = zip(LIMITS, places, strict=False)
+    constraints = enumerate(zip(problem.chance, places[len(LIMITS) :], strict=True), 1)
+    conditions = tuple(
+        condition_name(chance, m) + f" in constraint {place}" * (len(problem.chance) > 1)
+        for place, (chance, own) in constraints
+        for m in own
+    )
+    words = tuple(limit_in_words(problem, field, k) for field, own in limits for k in own)
+    return Conflict(conditions, words, proved)

@@ -1,0 +1,233 @@
+"""What comes back from a solve, and how it reads."""
+
+import dataclasses
+import enum
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcc.bounds.relaxation import is_closed, standing
+from jaxcc.certificate import Certificate, problem_of
+from jaxcc.certificate.words import describe_certificate
+from jaxcc.model import decision_name
+from jaxcc.numerics.arithmetic import relative_gap
+from jaxcc.search import Decision, Step
+from jaxcc.settings import OPTIMAL
+from jaxcc.text import at_most, listed, number, numbers, printable, table
+
+
+class Status(enum.StrEnum):
+    """How a solve ended. Each member equals its name as a string."""
+
+    optimal = enum.auto()
+    """Certified, and within 1e-6 of the lower bound, relatively, or both round to zero."""
+    certified = enum.auto()
+    """Safe. A cheaper safe decision may exist."""
+    not_found = enum.auto()
+    """This method found no safe decision. One may exist."""
+    infeasible = enum.auto()
+    """No safe decision exists."""
+    unbounded = enum.auto()
+    """Safe decisions exist at every cost."""
+
+
+_MOST_LINES = 30
+_LOOSE = 0.01
+_MAY_BE_THE_BOUND = "The bound may be the cause of this gap, and the decision nearer to the best."
+_TRY_AUTO = " Method 'auto' tightens both."
+_WITHOUT_A_DECISION = {
+    Status.not_found: "This method found no safe decision. One may still exist: try another "
+    "method, tuning, a smaller theta or a larger epsilon.",
+    Status.infeasible: "No safe decision exists. Loosen the bounds, lower theta or raise epsilon.",
+    Status.unbounded: "Safe decisions exist at every cost. Give x bounds with lower and upper.",
+}
+
+
+class HeldOut(NamedTuple):
+    """How the method fared, at the calibrated θ, on samples that it had not seen.
+
+    Attributes:
+        theta: The radius of each chance constraint.
+        calibrated: For each, whether it was chosen by this test. Otherwise it was given.
+        violation: For each, the share of the held-out samples that failed.
+        violation_bound: The upper confidence bound on that share.
+        confidence: The level of that bound.
+        blocked: Whether runs of consecutive samples were held out, and not random ones.
+    """
+
+    theta: Float[np.ndarray, " J"]
+    calibrated: Bool[np.ndarray, " J"]
+    violation: Float[np.ndarray, " J"]
+    violation_bound: Float[np.ndarray, " J"]
+    confidence: float
+    blocked: bool
+
+
+class Conflict(NamedTuple):
+    """Some parts of a problem that leave no decision, even without all the others.
+
+    Attributes:
+        conditions: The names of the conditions among them.
+        limits: The bounds and rows among them, in words.
+        proved: Whether no safe decision meets them. Otherwise the method only found none.
+    """
+
+    conditions: tuple[str, ...]
+    limits: tuple[str, ...]
+    proved: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A certified decision, or the reason why there is none.
+
+    Attributes:
+        x: The decision in float64, or None. It has always passed certification.
+        value: Its cost, with any quadratic part, or None.
+        status: A `Status`.
+        method: The name of the method or of the layer.
+        certificate: Theorem 1's verdict on x, or None.
+        lower_bound: No safe decision costs less.
+        layer: The layer that gave the decision, with the weights that it used, if one did.
+        history: The steps of the search, in order.
+        tuned: Whether the layer's weights were tuned.
+        message: What the status leaves unsaid, such as that the time ran out.
+        seconds: The time that the solve took.
+        stats: What the solve did: its engine calls, rounds and retries, and the largest residuals
+            and duality gap of an optimum that it accepted.
+        held_out: If θ was calibrated, what cross-validation saw there: `theta`, `calibrated`,
+            `violation` and `violation_bound` for each chance constraint; `confidence`, `blocked`.
+        conflicts: If the problem is infeasible, small sets of its parts that are too. Each has the
+            names of its `conditions`, its `limits` in words, and whether it is `proved`.
+    """
+
+    x: Float[np.ndarray, " L"] | None
+    value: float | None
+    status: Status
+    method: str
+    certificate: Certificate | None
+    lower_bound: float
+    layer: Any = field(default=None, repr=False)
+    history: tuple[Step, ...] = field(default=(), repr=False)
+    tuned: bool = False
+    message: str = ""
+    seconds: float = 0.0
+    stats: dict[str, Any] = field(default_factory=dict, repr=False)
+    held_out: HeldOut | None = field(default=None, repr=False)
+    conflicts: tuple[Conflict, ...] = field(default=(), repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles have no stats.
+        self.__dict__.update({"stats": {}} | state)
+
+    def __post_init__(self) -> None:
+        if self.x is not None and not self.certificate:
+            raise ValueError("x is not certified; a Result holds certified decisions only.")
+
+    @property
+    def gap(self) -> float | None:
+        """(value − lower_bound) / |value|: the most that a better decision could save."""
+        if self.value is None:
+            return None
+        gap = relative_gap(self.value, self.lower_bound)
+        # At an optimum of zero, that ratio is one of two rounding errors.
+        return 0.0 if self.status == Status.optimal and gap > OPTIMAL else gap
+
+    def __str__(self) -> str:
+        return _describe(self)
+
+
+def nothing_found(method: str, cause: Exception | str) -> Result:
+    return Result(None, None, Status.not_found, method, None, -math.inf, message=str(cause))
+
+
+def label(result: Result) -> str:
+    return f"{result.method}, tuned" if result.tuned else result.method
+
+
+def _cost_and_bound(result: Result) -> list[str]:
+    cost, bound = f"Cost: {number(result.value, 8)}", number(result.lower_bound, 8)
+    if result.status == Status.optimal:
+        return [f"{cost}, the best possible (lower bound {bound})"]
+    if result.gap is None or result.lower_bound == -math.inf:
+        return [f"{cost}; no lower bound is known, so a cheaper decision may exist"]
+    # The gap is a share of this cost, and these words are of the best one, which may be smaller.
+    sizes = result.value or 0.0, result.lower_bound
+    excess = sizes[0] - sizes[1]
+    nearest = min(map(abs, sizes)) if np.sign(sizes[0]) == np.sign(sizes[1]) else 0
+    amount = at_most(excess / nearest) if nearest else number(excess, 8)
+    lines = [f"{cost}, at most {amount} above the best possible (lower bound {bound})"]
+    if result.gap > _LOOSE:
+        searched = result.method in ("auto", "slopes", "exact")
+        lines.append(_MAY_BE_THE_BOUND + ("" if searched else _TRY_AUTO))
+    return lines
+
+
+def _describe(result: Result) -> str:
+    lines = [f"Status: {result.status} ({label(result)}; {result.seconds:.2f} s)"]
+    if result.x is None or result.certificate is None:
+        lines += [_WITHOUT_A_DECISION[result.status], result.message, describe_conflicts(result)]
+        return "\n".join(filter(None, lines))
+    lines += _cost_and_bound(result)
+    lines += [result.message] * bool(result.message)
+    problem, x = problem_of(result.certificate), result.x
+    shown = (np.arange(len(x)) if len(x) <= _MOST_LINES else np.flatnonzero(x))[:_MOST_LINES]
+    rows = [(printable(decision_name(problem, i)), number(x[i])) for i in shown]
+    lines += ["", table([("Decision", "rounded"), *rows])]
+    if hidden := len(x) - len(shown):
+        nonzero = np.count_nonzero(x) - len(shown)
+        which = f"{nonzero:,} of them not" if nonzero else "all"
+        lines.append(f"and {hidden:,} more, {which} zero")
+    lines += ["", describe_certificate(result.certificate)]
+    return "\n".join([*lines, _describe_held_out(result.held_out)] if result.held_out else lines)
+
+
+def _describe_held_out(held: HeldOut) -> str:
+    seen = " and ".join(f"{share:.1%}" for share in held.violation)
+    bound = " and ".join(map(at_most, held.violation_bound))
+    rows = "runs of consecutive rows" if held.blocked else "random rows"
+    return (
+        f"Held-out violation: {seen}, and at most {bound} with {100 * held.confidence:g}% "
+        f"confidence. That is how often this method failed on {rows} that it had not seen, once "
+        f"calibrated to theta = {numbers(held.theta)}.{unchecked_note(held.calibrated)}"
+    )
+
+
+def unchecked_note(calibrated: Bool[np.ndarray, " J"]) -> str:
+    """A sentence for each chance constraint that kept its own θ."""
+    return "".join(
+        f" The theta of constraint {index + 1} was given, and need not pass this test."
+        for index in np.flatnonzero(~calibrated)
+    )
+
+
+def describe_conflicts(result: Result) -> str:
+    lines = []
+    for conditions, limits, proved in result.conflicts:
+        which = "the condition" + "s" * (len(conditions) > 1)
+        parts = [f"{which} on {listed(conditions)}"] * bool(conditions)
+        parts += [listed(limits)] * bool(limits)
+        heading = "In conflict" if proved else f"In conflict for method {label(result)!r}"
+        lines.append(printable(f"{heading}: {'; and '.join(parts)}."))
+    return "\n".join(lines)
+
+
+def status_and_bound(
+    best: Decision | None, lower: float, otherwise: Status
+) -> tuple[Status, float]:
+    """`otherwise` is the status if there is no decision, and no proof that there is none."""
+    if best is None:
+        return Status.infeasible if lower == math.inf else otherwise, lower
+    lower = standing(lower, best)
+    closed = is_closed(best, lower, OPTIMAL)
+    return Status.optimal if closed else Status.certified, lower
+
+
+def with_decision(result: Result, found: Decision) -> Result:
+    """The result with another decision in place of its own, if it had one."""
+    status, bound = status_and_bound(found, result.lower_bound, result.status)
+    decision: dict = {"x": found.x, "value": found.value, "certificate": found.certificate}
+    return dataclasses.replace(result, status=status, lower_bound=bound, **decision)
