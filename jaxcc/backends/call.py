@@ -37,7 +37,7 @@ class Call(NamedTuple):
     options: Options = Options()
 
     def without_problem(self) -> "Call":
-        """The call's other numbers, which change at every step while the problem mostly stays."""
+        """The call with None for its problem, which changes less often than the other numbers."""
         return self._replace(problem=cast(Problem, None))
 
     def program(self, xp: Library) -> Program:
@@ -69,9 +69,9 @@ def with_checked_numbers(call: Call) -> Call:
 
 
 def masked(call: Call, ok: Array | bool) -> Call:
-    """Unless `ok`, harmless numbers stand in for the call's own.
+    """The call itself if `ok`, and otherwise the call with 0.5 for each of its numbers.
 
-    Derivatives are then exactly zero, even where an input is NaN.
+    The derivatives of a failed solve are then exactly zero, even where an input is NaN.
     """
     return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.5), call)
 
@@ -82,7 +82,7 @@ def traced_program(call: Call, ok: Array | bool = True) -> Program:
 
 
 def densified(problem: Problem, backend: str) -> Problem:
-    """For a back end that has no sparse arrays."""
+    """The problem with dense arrays for its sparse ones. `backend` is named if one is too large."""
 
     def made_dense(module: Module, *names: str) -> Module:
         fields = {name: value for name in names if issparse(value := getattr(module, name))}
@@ -95,7 +95,7 @@ def densified(problem: Problem, backend: str) -> Problem:
 
 
 def float_type(call: Call) -> np.dtype:
-    """The type of a call's results. Back ends ask before they compile anything."""
+    """The float type of a call's results. It also checks that a traced call may use JAX."""
     if is_traced(call):
         require_jax("A layer under jit, vmap or grad")
     return result_type([chance.samples for chance in call.problem.chance], call)
@@ -105,7 +105,8 @@ def checked(code: Array, throw: bool) -> Array:
     """The code of a solve. With `throw`, using it raises unless the solve succeeded."""
     if is_traced(code):
         messages = [message_of(status) for status in STATUSES]
-        # The check rides on a constant, since it cannot carry what varies under `shard_map`.
+        # The check is attached to a constant zero, since Equinox cannot attach it to a value that
+        # varies over the devices of a `shard_map`.
         zero = jnp.zeros((), code.dtype)
         return code + eqx.branched_error_if(zero, code != 0, code, messages) if throw else code
     if throw and code != Code.SUCCESSFUL:
@@ -116,6 +117,7 @@ def checked(code: Array, throw: bool) -> Array:
 def solution(
     code: Array, x: Array, value: Array, shortfall: Array, dtype: np.dtype, inexact: Any = False
 ) -> Solution:
+    """The `Solution` in the float type `dtype`. Its numbers are NaN unless the solve succeeded."""
     # Under `grad` without `jit` the code is concrete, and the rest is traced.
     ok, xp = code == Code.SUCCESSFUL.value, namespace(code, x, value, shortfall)
     if is_traced(code):

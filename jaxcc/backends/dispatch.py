@@ -1,4 +1,4 @@
-"""Sends a call to its back end, with what JAX has to be told while it traces one."""
+"""Sends a layer's call to its back end, and sets JAX's precision and sharding for the call."""
 
 import importlib
 from collections.abc import Callable

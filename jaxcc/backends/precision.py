@@ -1,4 +1,7 @@
-"""Carries NumPy's float64 through JAX with x64 off, which would round it to float32."""
+"""Carries NumPy's float64 through JAX with x64 off, which would round it to float32.
+
+Each number travels as two float32s: its rounded value, and the remainder that rounding took off.
+"""
 
 import itertools
 from typing import Any
@@ -14,9 +17,9 @@ from .call import Call
 
 
 def remainders(tree: Any) -> list[Array | None]:
-    """For each leaf, what JAX is about to round away, if anything.
+    """For each leaf, leaf − float32(leaf) if JAX is about to round it, and otherwise None.
 
-    ε goes without, since its own type says how near to a whole number εN must be.
+    ε gets no remainder, since its float type says how near to a whole number εN must be.
     """
     narrowing = jax.dtypes.canonicalize_dtype(np.float64) != np.float64
 
@@ -32,7 +35,10 @@ def remainders(tree: Any) -> list[Array | None]:
 
 
 def narrowed(tree: Any) -> Any:
-    """With x64 off, an array that was made while it was on is still float64, but cannot be used."""
+    """The tree in the types that JAX computes with now.
+
+    An array that was made while x64 was on is still float64 after it is off, but cannot be used.
+    """
     return jax.tree.map(lambda leaf: leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)), tree)
 
 

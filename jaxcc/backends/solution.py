@@ -51,7 +51,7 @@ class Solution(eqx.Module):
 
     Attributes:
         x: The decision, or NaN if the solve failed.
-        value: The cost of x, but for `AlsoXLayer` at a given budget, where it is the violation.
+        value: The cost of x. For `AlsoXLayer` at a given budget, it is the violation instead.
         status: A `LayerStatus`.
         ok: Whether the status is `successful`.
         shortfall: By how much an elastic layer had to relax its constraints; otherwise 0.

@@ -18,6 +18,7 @@ from .packing import SMALL, Packing, opaque
 
 Callback = Callable[..., list[np.ndarray]]
 _MOST_COPIED = 2**22
+"""The most numbers that are kept in copies of XLA's buffers, for `_copied` to use again."""
 _copies = Store[np.ndarray](_MOST_COPIED)
 
 
@@ -36,7 +37,10 @@ def call(
 ) -> Any:
     """`function(subject, [query])[0]`, run on the host with NumPy arrays.
 
-    Under `vmap` the subjects run on all cores, and each gets all of its queries in one call.
+    The subject is what is costly to set up, such as a KKT system, and a query is one question about
+    it, such as a right-hand side. `shapes` has the shapes and types of one answer. Under `vmap` the
+    subjects run on all cores, and each gets all of its queries in one call.
+
     `function` must not run JAX, which could wait for the very thread that it is called on. If it
     can be pickled, it may run in another process.
     """
@@ -92,9 +96,10 @@ def _through_buffers(callback: Callback, outputs: list[Any], *operands: list[Arr
 
 
 def _copied(view: np.ndarray) -> np.ndarray:
-    """XLA frees its buffers while a traceback, a thread or a warm engine may still hold a view.
+    """A copy of one of XLA's buffers, which the host may keep.
 
-    Fresh memory costs more than a comparison, so the last copy of the same numbers serves again.
+    XLA frees its buffers while a traceback, a thread or a warm engine may still hold a view. Fresh
+    memory costs more than a comparison, so an earlier copy of the same numbers is used again.
     """
     if not SMALL < view.size <= _MOST_COPIED:
         return view.copy()
@@ -107,9 +112,10 @@ def _copied(view: np.ndarray) -> np.ndarray:
 
 
 def _through_copies(callback: Callback, outputs: list[Any], *operands: list[Array]) -> list[Array]:
-    """`jax.pure_callback`, with float64 as pairs of uint32.
+    """`jax.pure_callback`, with each float64 passed as a pair of uint32.
 
-    It runs on other threads, where `jax.enable_x64` does not reach, and would make that float32.
+    The callback runs on other threads, where `jax.enable_x64` has no effect, so JAX would round
+    float64 to float32 there.
     """
     wide = jax.tree.map(lambda flat: flat.dtype == np.float64, (operands, outputs))
 

@@ -17,7 +17,7 @@ from .lanes import current_lane
 from .packing import Parcel
 
 _ROOM, _PROBLEM = 2**22, 2**12
-"""In numbers of data: for the store, and what a problem counts beside its data."""
+"""The capacity of the store of problems, and the overhead of one problem, both in numbers held."""
 
 _problems = Store[tuple[Parcel, Problem]](_ROOM)
 
@@ -26,7 +26,7 @@ Answer = TypeVar("Answer")
 
 
 class _Subject(NamedTuple):
-    """A call as it crosses. Each part comes with the `precision.remainders` of its leaves."""
+    """A call as it is sent to the host. Each part has the `precision.remainders` of its leaves."""
 
     without_problem: tuple[Call, list[Array | None]]
     problem: Parcel
@@ -58,7 +58,8 @@ def _run(function: Callable[[Call], Any], invalid: Any, subject: _Subject, _: li
 
 
 def _problem_in(parcel: Parcel) -> Problem:
-    # Each traced call has a packing of its own.
+    """The checked problem in a parcel. The lane's last one is reused if the numbers are equal."""
+    # Each traced call has a `Packing` object of its own, so the packing identifies the call.
     key = current_lane(), parcel.packing
     last = _problems.take(key)
     if not (last and all(map(same_numbers, parcel.buffers, last[0].buffers))):

@@ -1,8 +1,9 @@
 """Runs the members of a `vmap` on all cores.
 
-They are dealt to one lane for each core, always in the same way, so that a run repeats exactly even
-where a solve goes on from the one before. A small solve is mostly Python, which threads cannot
-share, so each lane but the first goes to a worker process.
+A lane is a list of members that run one after another, and there is one lane for each core. Members
+are always dealt to the lanes in the same way, so that a run repeats exactly even with warm starts.
+A small solve is mostly Python, which threads cannot run in parallel, so each lane but the first
+goes to a worker process if there is one.
 """
 
 import functools
@@ -20,9 +21,12 @@ from jaxcc.runtime.threads import core_count, parallel_map
 from .packing import Packing
 
 _IN_TURNS = 2**18
-"""With fewer numbers in a member, threads lose more in passing on the GIL than they gain."""
+"""Threads take turns on members with fewer numbers than this, since passing the GIL on is slow."""
 _MOST_SENT = 2**21
-"""With more, a solve is mostly outside Python, and a copy for another process does not pay."""
+"""A member with this many numbers or more is not sent to a worker process.
+
+Its solve is mostly outside Python, so threads serve as well and need no copy.
+"""
 
 Buffers = list[np.ndarray]
 Index = tuple[int, ...]
@@ -31,6 +35,8 @@ _local = threading.local()
 
 
 class Job(NamedTuple):
+    """The function to run on the host, and how its subjects, queries and results are packed."""
+
     function: Callable[[Any, list[Any]], list[Any]]
     subjects: Packing
     queries: Packing
@@ -38,20 +44,27 @@ class Job(NamedTuple):
 
 
 class _Member(NamedTuple):
+    """One subject of the batch, with all the queries about it."""
+
     subject: Buffers
     queries: list[Buffers]
 
 
 def current_lane() -> int:
+    """The lane that this thread is running, or 0. Each lane keeps its own warm data."""
     return getattr(_local, "lane", 0)
 
 
 def run_batch(job: Job, subject: Buffers, query: Buffers, axes: int) -> Buffers:
-    """The results' buffers, for buffers with this many batch axes, some of which have length 1."""
+    """Runs the job on every member of a batch, and returns the buffers of the results.
+
+    Each buffer has `axes` leading batch axes. An axis of length 1 is broadcast.
+    """
     if not axes:
         return _run(job, _Member(subject, [query]))[0]
     own = np.broadcast_shapes(*(flat.shape[:axes] for flat in subject))
     batch = np.broadcast_shapes(own, *(flat.shape[:axes] for flat in query))
+    # An index modulo the subject's shape is 0 on the broadcast axes, so it names the subject.
     by_subject: dict[Index, list[Index]] = {}
     for index in np.ndindex(batch):
         by_subject.setdefault(tuple(map(operator.mod, index, own)), []).append(index)
@@ -66,7 +79,10 @@ def run_batch(job: Job, subject: Buffers, query: Buffers, axes: int) -> Buffers:
 
 
 def _indexer(buffers: Buffers) -> Callable[[Index], Buffers]:
-    """Members that share a buffer get the very same view of it, which is then pickled once."""
+    """A function from an index in the batch to that member's buffers.
+
+    Members that share a buffer get the very same view of it, which is then pickled once.
+    """
 
     @functools.cache
     def view(place: int, index: Index) -> np.ndarray:
@@ -80,6 +96,7 @@ def _indexer(buffers: Buffers) -> Callable[[Index], Buffers]:
 
 
 def _run_all(job: Job, members: list[_Member]) -> list[list[Buffers]]:
+    """The members' answers in order. A lane that no worker process answers runs in a thread."""
     size, stop = sum(job.subjects.sizes), threading.Event()
     with workers.borrowed(len(members) if size < _MOST_SENT else 0) as helpers:
         count = min(1 + len(helpers) if helpers else core_count(), len(members))
@@ -121,6 +138,9 @@ def _run(job: Job, member: _Member) -> list[Buffers]:
 
 
 def _ended_by_ctrl_c() -> bool:
-    """Ctrl-C does not reach XLA's threads, and the process cannot exit until they are done."""
+    """Whether Ctrl-C has ended the main thread.
+
+    Ctrl-C does not reach XLA's threads, and the process cannot exit until they are done.
+    """
     uncaught = getattr(sys, "last_value", None)
     return isinstance(uncaught, KeyboardInterrupt) and not threading.main_thread().is_alive()

@@ -13,11 +13,12 @@ import numpy as np
 from jaxcc.numerics import Array
 
 SMALL = 2**14
+"""Leaves with at most this many numbers share a buffer. A larger leaf has one of its own."""
 _CASTING: dict[Any, dict[str, str]] = {np: {"casting": "unsafe"}, jnp: {}}
 
 
 def opaque(tree: Any) -> Any:
-    """Without derivatives, and behind a barrier that stops XLA from folding large constants."""
+    """The tree without derivatives, behind a barrier that stops XLA folding large constants."""
     return jax.lax.optimization_barrier(jax.lax.stop_gradient(tree))
 
 
@@ -59,7 +60,7 @@ class Packing:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Parcel:
-    """A PyTree that crosses packed, so that the host unpacks it only if it must."""
+    """A PyTree that reaches the host still packed, so that it is unpacked only if it is needed."""
 
     buffers: list[Array]
     packing: Packing = dataclasses.field(metadata={"static": True})

@@ -1,7 +1,7 @@
-"""The back end "cvxpylayers": the program with all of its rows, solved by other libraries.
+"""The entry point of the back end "cvxpylayers", which solves the program with all of its rows.
 
-They solve and differentiate it on the host, in NumPy. JAX only carries the derivatives on, from the
-program's parameters to the caller's arrays.
+cvxpylayers and diffcp solve and differentiate it on the host, in NumPy. JAX only applies the chain
+rule from the program's parameters to the caller's arrays.
 """
 
 import functools
@@ -72,7 +72,8 @@ def _solve_traced(call: Call, remainders: list, dtype: np.dtype) -> Solution:
     restored = precision.with_sample_remainders(program, call, remainders)
     linearised = _linearised(restored, solved.z[: len(program.cost)])
     numbers = parameter_values(jnp, linearised, solved.plan)
-    # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
+    # Under `shard_map`, the values saved for the reverse pass come back marked as varying over the
+    # devices. They must be marked so from the start, or their types would not match.
     call, remainders, numbers = vary_with(solved.z, (call, remainders, numbers))
     z = _optimum(numbers, jax.lax.stop_gradient(_Kept(call, remainders, solved)))
     return _solution(program, code, z, dtype)
@@ -84,7 +85,7 @@ def _solve_on_host(call: Call) -> Solved:
 
 @jax.custom_vjp
 def _optimum(numbers: Numbers, kept: _Kept) -> Float[Array, " width"]:
-    """The known z, as a function of the program's parameters."""
+    """The z that the host found, with derivatives in the program's parameters, `numbers`."""
     return kept.solved.z
 
 
@@ -102,6 +103,7 @@ _optimum.defvjp(_forward, _backward)
 
 
 def _pull_back(zeros: Numbers, kept: _Kept, cotangents: list[np.ndarray]) -> list[Numbers]:
+    """On the host, the parameters' cotangents for each cotangent of z. A failure gives zeros."""
     if kept.solved.code != Code.SUCCESSFUL:
         return [zeros] * len(cotangents)
     call = call_on_host(precision.restored(kept.call, kept.remainders), thin=False)
@@ -110,9 +112,10 @@ def _pull_back(zeros: Numbers, kept: _Kept, cotangents: list[np.ndarray]) -> lis
 
 
 def _linearised(program: Program, x: Array) -> Program:
-    """The program with the derivative of its quadratic cost moved into the linear one.
+    """The program with the derivative of its quadratic cost Q moved into the linear cost.
 
-    To first order, a change dQ acts at x as the change dQ·x of the cost, with ½ xᵀ dQ x more budget.
+    To first order, a change dQ acts at x as if the cost had changed by dQ·x and the budget had
+    grown by ½ xᵀ dQ x.
     """
     if program.quadratic is None:
         return program

@@ -39,11 +39,11 @@ _MOST_DENSE_ROWS = 1500
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """All that shapes a compiled program, and so the key under which that is kept.
+    """Everything that decides the shape of a compiled program. It is the key of their cache.
 
     Attributes:
         masks: The bytes of the `plan`'s masks, and of each block's `uncertain`.
-        program, plan: One pair that has this structure.
+        program, plan: An example with this structure, to compile from. It is no part of the key.
     """
 
     layout: Layout
@@ -107,12 +107,14 @@ class CompiledProgram:
         return pull
 
     def _data(self, parameters: Numbers) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The cone program's A, b and c at these values of the parameters."""
         flat = np.concatenate([*(np.ravel(parameters[name], "F") for name in self._shapes), [1]])
         joined = scipy.sparse.csc_matrix((self._to_entries @ flat, *self._pattern), self._size)
         return -joined[:, :-1], joined[:, -1].toarray().ravel(), self._to_costs @ flat
 
 
 def compiled(program: Program, plan: Posing, numbers: Numbers) -> CompiledProgram:
+    """The compiled program for this structure, from the cache if it has been compiled before."""
     shapes = tuple((name, value.shape) for name, value in numbers.items())
     blocks = tuple((b.kind, b.conditions.order, b.level) for b in program.blocks)
     uncertain = [block.uncertain for block in program.blocks]
@@ -122,6 +124,7 @@ def compiled(program: Program, plan: Posing, numbers: Numbers) -> CompiledProgra
 
 
 def _renew_lock() -> None:
+    """Gives a forked child a new lock, since a thread of its parent may have held the old one."""
     global _compiling
     _compiling = threading.Lock()
 

@@ -14,7 +14,7 @@ from jaxcc.program.stages import for_goal
 from jaxcc.program.statement import column_bounds, objective, quantile_floors, state
 
 _WHOLE = -1
-"""In a key of `Numbers`, what belongs to no row."""
+"""The row number in the key of a `Numbers` array that belongs to no row, such as the cost."""
 
 
 class Posing(NamedTuple):
@@ -45,12 +45,16 @@ def as_posed(program: Program, plan: Posing) -> Program:
 
 
 def bounds_of(xp: Library, program: Program, plan: Posing) -> Float[Array, "2 width"]:
+    """The lower and the upper bound of every column, with the integers fixed at the engine's."""
     held = with_integers_held(program, plan.x, xp)
     return xp.stack(column_bounds(xp, held, plan.goal[1 + SHORTFALL] > 0, plan.least_levels))
 
 
 def parameter_values(xp: Library, program: Program, plan: Posing) -> Numbers:
-    """The numbers of a program that is `as_posed`: in NumPy for a solve, or in JAX for their derivatives."""
+    """The values of the CVXPY parameters, in units, for a program that has come from `as_posed`.
+
+    They are computed in NumPy for a solve, and in JAX for their derivatives.
+    """
     layout, (columns, rows, unit) = program.layout, plan.scales
     linear, weight, ridge = objective(xp, program, plan.goal)
     bounds = xp.where(plan.bounded | plan.fixed, bounds_of(xp, program, plan), 0)
@@ -66,7 +70,10 @@ def parameter_values(xp: Library, program: Program, plan: Posing) -> Numbers:
 
 
 def _root(xp: Library, quadratic: Array) -> Float[Array, "L L"]:
-    """An F for which FᵀF is the quadratic cost. JAX takes no derivative in it, and gets zeros."""
+    """An F for which FᵀF is the quadratic cost, in NumPy.
+
+    In JAX it is all zeros, since only derivatives are needed there and none goes through F.
+    """
     root = np.zeros((len(quadratic),) * 2)
     if xp is np:
         own = square_root(symmetric(quadratic))

@@ -1,8 +1,8 @@
 """Solves a posed program on the host, and checks the answer against the engine's.
 
-The libraries' statuses are no proof, so the status is the engine's. The engine also settles the
-objective of a second stage, suggests units and tells which limits are far away. But x and its
-derivative are the libraries' own.
+The statuses of diffcp and its solver prove nothing, so the status is the engine's. The engine also
+settles the objective of a second stage, suggests units and tells which limits are far away. But x
+and its derivative come from cvxpylayers and diffcp.
 """
 
 from collections.abc import Callable
@@ -25,11 +25,14 @@ from .compiled import compiled
 from .posing import Posing, as_posed, bounds_of, parameter_values
 
 _FAR = 1e4
-"""A limit with more relative slack gets no row, which would spoil an interior point's accuracy."""
+"""A limit with more relative slack than this at the engine's optimum is left out.
+
+Its row would spoil the accuracy of an interior-point method.
+"""
 
 
 class Solved(NamedTuple):
-    """What the libraries gave. z has the columns of the layout."""
+    """The result of a solve: its `Code`, a value for each column, and how it was posed."""
 
     code: Int[Array, ""]
     z: Float[Array, " width"]
@@ -37,7 +40,7 @@ class Solved(NamedTuple):
 
 
 def unsolved(program: Program, code: Code) -> Solved:
-    """Harmless numbers, in shapes that depend on the program's alone."""
+    """A result with this code and placeholder numbers, in the shapes that a real result has."""
     width, height = program.layout.width, program.layout.height
     scales = Scales(np.ones(width), np.ones(height), np.ones(()))
     centres = tuple(np.zeros(block.samples.shape[1]) for block in program.blocks)
@@ -47,9 +50,13 @@ def unsolved(program: Program, code: Code) -> Solved:
     return Solved(np.array(code), np.zeros(width), plan)
 
 
-# Data that overflows ends in a status.
+# Overflow is reported as a status, so NumPy need not warn of it.
 @np.errstate(all="ignore")
 def checked_solve(given: Program) -> Solved:
+    """Solves with the engine and then with diffcp, whose answer is returned if the two agree.
+
+    That answer must also meet the limits that were left out for being far away.
+    """
     if given.budget is not None and is_no_limit(given.budget, 0):
         given = given._replace(budget=np.array(np.inf))
     if not (reference := Engine().solve(given)).ok:
@@ -79,6 +86,7 @@ def pull_back(given: Program, plan: Posing) -> Callable[[np.ndarray], Numbers]:
 
 
 def _plan(given: Program, reference: Outcome) -> Posing:
+    """Chooses how to pose the program, given the engine's solution, `reference`."""
     prepare, layout, goal = Preparation(given), given.layout, reference.goal
     program = for_goal(prepare(given), goal.weights)
     scales = _scales(prepare(given), prepare.units, reference)
@@ -94,9 +102,9 @@ def _plan(given: Program, reference: Outcome) -> Posing:
 
 
 def _scales(program: Program, units: Units, reference: Outcome) -> Scales:
-    """The engine's units, but no unit of x costs more than the whole optimum does.
+    """The engine's units, capped so that one unit of no variable costs more than the optimum.
 
-    Otherwise a penalty that is never paid would hide the costs that are.
+    Otherwise a large penalty that is never paid would hide the costs that are paid.
     """
     prices, x = np.abs(program.cost), reference.x
     spent = max(_spending(program, x), (prices * units.x).min(where=prices > 0, initial=units.cost))
@@ -107,14 +115,14 @@ def _scales(program: Program, units: Units, reference: Outcome) -> Scales:
 
 
 def _spending(program: Program, x: X) -> float:
-    """The cost, with each linear term counted by its size."""
+    """The cost of x with each linear term in absolute value, so that none cancels another."""
     return float(cost_at(program._replace(cost=np.abs(program.cost) * np.sign(x)), x))
 
 
 def _slacks(program: Program, plan: Posing, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What z leaves of the polyhedron's rows and the budget, and of the bounds.
+    """The relative slacks at z of the polyhedron's rows and the budget, and of the bounds.
 
-    Each slack is a share of one unit plus the sizes of its terms. Equalities have none.
+    Each slack is divided by its unit plus the sizes of its terms. An equality's slack is zero.
     """
     layout, (columns, units, _), x = program.layout, plan.scales, z[: len(program.cost)]
     rows = np.zeros(layout.budget_row.stop)

@@ -1,4 +1,8 @@
-"""The default back end: the engine, with implicit derivatives."""
+"""The entry point of the default back end, which users call "auto".
+
+A call that is not traced runs the engine directly. A traced call runs it through a callback, and
+`implicit.py` attaches the derivatives.
+"""
 
 import equinox as eqx
 import numpy as np

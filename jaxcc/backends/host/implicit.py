@@ -27,7 +27,8 @@ class _Solved(NamedTuple):
     """What the host needs to solve the optimality conditions again.
 
     Attributes:
-        inputs: The call and its remainders, in case the ticket's program is gone.
+        inputs: The call and its remainders, to rebuild the program if `memory` no longer has it.
+        ticket: The key under which `memory.keep` stored the program.
     """
 
     inputs: Parcel
@@ -44,7 +45,8 @@ def outputs(
 ) -> tuple[Array, Array, Array]:
     """x, the value and the shortfall at `basis`, differentiable in the arrays of `program`."""
     data = at_basis(program, basis, call, remainders)
-    # Under `shard_map`, what the reverse pass keeps comes back varying, so it must start so.
+    # Under `shard_map`, the values saved for the reverse pass come back marked as varying over the
+    # devices. They must be marked so from the start, or their types would not match.
     inputs = vary_with(basis.z, (call, remainders))
     solved = jax.lax.stop_gradient(_Solved(Parcel.of(inputs), basis, ticket))
     unknowns, length = _unknowns(data, solved), len(program.cost)
@@ -55,7 +57,11 @@ def outputs(
 
 
 def _residual(unknowns: Array, data: AtBasis, basis: Basis) -> Array:
-    """Zero at the solution, with a symmetric Jacobian."""
+    """The optimality conditions at the basis: zero at the solution, with a symmetric Jacobian.
+
+    For a free column or an active row's multiplier, the entry is the Lagrangian's derivative. For
+    any other unknown, it is the distance from the value at which that unknown is held.
+    """
     taking_part = jnp.concatenate([basis.status == FREE, basis.active])
     resting = jnp.concatenate([anchors(data.program, basis), jnp.zeros_like(basis.multipliers)])
     return jnp.where(taking_part, jax.grad(lagrangian)(unknowns, data, basis), unknowns - resting)
@@ -63,12 +69,17 @@ def _residual(unknowns: Array, data: AtBasis, basis: Basis) -> Array:
 
 @eqx.filter_custom_jvp
 def _unknowns(data: AtBasis, solved: _Solved) -> Float[Array, " unknowns"]:
+    """z and the multipliers as the host found them, with the derivatives of the rule below."""
     return jnp.concatenate([solved.basis.z, solved.basis.multipliers])
 
 
 @_unknowns.def_jvp
 @full_precision()
 def _unknowns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The implicit function theorem: J·tangent = −push, which is solved on the host.
+
+    J is the Jacobian of `_residual` in the unknowns, and push is its change with the data.
+    """
     data, solved = primals
     unknowns, basis = _unknowns(data, solved), solved.basis
     _, push = eqx.filter_jvp(lambda data: _residual(unknowns, data, basis), (data,), tangents[:1])
@@ -92,7 +103,10 @@ def _least_cost(data: AtBasis, solved: _Solved) -> Float[Array, ""]:
 @_least_cost.def_jvp
 @full_precision()
 def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The envelope theorem, which needs the multipliers and no linear solve."""
+    """The envelope theorem: the least cost changes as the Lagrangian does at fixed unknowns.
+
+    So its first derivative needs the multipliers, but no linear solve.
+    """
     data, solved = primals
     unknowns, value = _unknowns(data, solved), _least_cost(data, solved)
     at_solution = functools.partial(lagrangian, unknowns, basis=solved.basis)
@@ -101,6 +115,8 @@ def _least_cost_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _solve_on_host(solved: _Solved, sides: list[np.ndarray]) -> list[np.ndarray]:
+    """Solves the KKT system for each of the right-hand `sides`, with one factorisation."""
+    # After a failed solve nothing is active or free, so the system is the identity.
     if not solved.basis.active.any():
         return sides
     basis = solved.basis if solved.basis.z.dtype == np.float64 else widened(solved.basis)

@@ -1,7 +1,7 @@
 """The Lagrangian of a program at its basis, in JAX.
 
-The basis says which piece each sample lies on. That makes every row of the statement linear, but
-for the cones and a quadratic budget, and leaves of the samples only a few sums.
+The basis says which piece each sample lies on. That makes every row of the statement linear, except
+for the cones and a quadratic budget. The samples then enter only through a few sums and ties.
 """
 
 from typing import NamedTuple, cast
@@ -27,9 +27,10 @@ class AtBasis(NamedTuple):
     """All that the Lagrangian needs of a program. Derivatives are taken in these arrays.
 
     Attributes:
-        program: Its samples and slopes have been taken out, since the rows stand for them.
+        program: The program without its samples and slopes, which `rows` and `ties` stand for.
         rows: The linear rows of the layout, with the samples folded into the risk rows.
-        ties: For each block with risk rows, its ties: piece − reference = 0.
+        ties: For each block with risk rows, the rows piece − reference = 0 of the items that lie on
+            two pieces at once, and the block's weights w.
     """
 
     program: Program
@@ -39,7 +40,10 @@ class AtBasis(NamedTuple):
 
 
 def at_basis(program: Program, basis: Basis, call: Call, remainders: list[Array | None]) -> AtBasis:
-    """`program` is that of `call`, which has these `precision.remainders`."""
+    """Reduces a program to what its Lagrangian needs at `basis`.
+
+    `program` must be that of `call`, and `remainders` the call's `precision.remainders`.
+    """
     pairs = zip(program.blocks, basis.centres, strict=True)
     program = program.with_blocks(b._replace(samples=b.samples - centre) for b, centre in pairs)
     blocks = precision.with_sample_remainders(program, call, remainders).blocks
@@ -115,9 +119,10 @@ def _fold(block: Block, reference: Int[Array, "G N"]) -> Fold:
 
 
 def _floors(block: Block, chosen: QuantileBasis) -> Float[Array, " M"]:
-    """η = (θN‖b‖* − Σ b·ξ) / their number, over each condition's samples that the basis names.
+    """The floor η under each y of a "quantile" block, as a linear function of the chosen samples.
 
-    The sample on the boundary counts with the fraction of εN that is left or, at θ = 0, fully.
+    For each condition, η = (θN‖b‖* − Σ_i c_i b·ξ_i) / Σ_i c_i. Each of its `members` has c_i = 1.
+    Its `boundary` sample has the fractional part of εN as c_i or, at θ = 0, has 1.
     """
     conditions, count = block.conditions, len(block.w)
 

@@ -47,23 +47,31 @@ def solve(call: Call) -> Solution:
 
 
 def prepared(call: Call) -> Call:
+    """The call with dense arrays. Raises a ValueError if this back end cannot take its problem."""
     require_jax('The back end "jax"')
     return call._replace(problem=_supported(densified(call.problem, "jax")))
 
 
 def is_staged(call: Call) -> bool:
-    """Under `jit`, even what is computed from constants is traced."""
+    """Whether the call is traced, or is made under `jit` with constant inputs.
+
+    Under `jit` even an operation on a constant gives a tracer, which `jnp.negative(0)` detects.
+    """
     return is_traced(call, jnp.negative(0))
 
 
 def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> Any:
-    """Outside the transformations, where a bad value can be named, and float64 can be kept."""
+    """`function(call)`, compiled and run at once, for a call that is not traced.
+
+    The values are concrete, so an error can name a bad one, and float64 can be switched on.
+    """
     call = call_on_host(call, thin=False)
     with jax.enable_x64(dtype == np.float64):
         return jax.device_get(eqx.filter_jit(function)(call))
 
 
 def units_of(call: Call) -> Units:
+    """The units in which this back end would solve the call's program."""
     return find_units(*_program(call, _is_valid(call)))
 
 
@@ -115,16 +123,21 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     code = checked_unless_exported(code) if throw else code
     inexact = run.inexact | ~clear | translation.moves_x(system.doubtful)
 
+    # The program is built again, now from the inputs that carry derivatives.
     program = _program(call, code == Code.SUCCESSFUL.value)[0]
     translation = Translation(program, frame, run.task, translation.x_at(optimum))
     u = differentiable(translation.form, translation.budget_bend, system, optimum)
     x, levels = translation.x_at(u), translation.z_at(u)[program.layout.levels.part]
+    # This clips the value of x to its bounds, and leaves its derivative as it is.
     x += jax.lax.stop_gradient(jnp.clip(x, program.lower, program.upper) - x)
     return code, x, program.value(jnp, x, levels), levels[SHORTFALL], inexact
 
 
 def _program(call: Call, ok: Bool[Array, ""]) -> tuple[Program, list[Array]]:
-    """The program with each block `about_tail`, and the spreads of the blocks' samples."""
+    """The program with its blocks centred by `about_tail`, and the spreads of their samples.
+
+    Unless `ok`, harmless numbers stand in for the call's own.
+    """
     program = traced_program(call, ok)
     blocks, spreads = zip(*map(about_tail, program.blocks), strict=True)
     program = program.with_blocks(blocks)
@@ -133,7 +146,7 @@ def _program(call: Call, ok: Bool[Array, ""]) -> tuple[Program, list[Array]]:
 
 
 def _is_valid(call: Call) -> Bool[Array, ""]:
-    """What the constructors check, for values that they could not see."""
+    """Whether the call's values are valid. The constructors cannot check values that are traced."""
     approximation, problem, budget, _ = call
     finite = approximation, replaced(problem, lower=None, upper=None, b_ub=None)
     tests = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(finite)]
@@ -149,13 +162,16 @@ def _is_valid(call: Call) -> Bool[Array, ""]:
 
 
 def _is_semidefinite(matrix: Array) -> Bool[Array, ""]:
+    """Whether a quadratic cost, a matrix or a diagonal, is positive semidefinite up to rounding."""
     if matrix.ndim == 1:
         return jnp.all(matrix >= -noise_of(matrix))
-    # Up to the rounding of its entries, which is float32's if they all are such numbers.
+    # If every entry is a float32 number, the matrix is taken to have float32's rounding error.
     narrow = (matrix.astype(np.float32) == matrix).all()
     rounding = jnp.where(narrow, np.finfo(np.float32).eps, ULP)
     matrix = (matrix + matrix.T) / 2
     sizes = jnp.abs(matrix).max(1)
+    # Rows that are all rounding noise are dropped. The rest are scaled to a unit diagonal and
+    # shifted slightly, and Cholesky's factor of that is finite only if it is positive definite.
     kept = sizes > NOISE_ULPS * rounding * sizes.max()
     matrix *= kept * kept[:, None]
     diagonal = jnp.diag(matrix)

@@ -16,17 +16,20 @@ from jaxcc.program.units import Spread, hints_of, units_from
 from .quadratic import diagonal
 
 _SAY = np.array([1.0, 3e-2, 1e-3])
-"""The weights of what suggests a row's size: its noise, what it forces, and what it allows. Limits
-count least, because people write 1e9 for no limit."""
+"""The least-squares weights of the three `Hints` of a row's size: noise, forced and allowed.
+
+What a row allows counts least, because people write 1e9 for no limit.
+"""
 _DAMPING = 1e-5
+"""A weak pull of each log(unit) towards zero, which keeps the least-squares system definite."""
 _DEAR = 10
-"""A cost this many times the median is a penalty."""
+"""A variable whose cost is this many times the median is taken for a penalty."""
 _ROUNDING_NOISE = 1e-10
 """An entry this far below the largest of both its row and its column says nothing about units."""
 
 
 def find_units(program: Program, spreads: list[Float[Array, " K"]]) -> Units:
-    """For a program whose blocks, with these `spreads`, have come from `about_tail`."""
+    """The program's units. Its blocks and their `spreads` must have come from `about_tail`."""
     hints = hints_of(jnp, program, list(map(_spread, program.blocks, spreads)))
     entries, sizes = jnp.abs(jnp.concatenate(hints.matrices)), jnp.stack(hints[1:])
     room = program.upper - program.lower
@@ -36,9 +39,11 @@ def find_units(program: Program, spreads: list[Float[Array, " K"]]) -> Units:
     alone = ~entries.any(0)
     costs = jnp.abs(program.cost) * x + bends * x * x / 2
     cost = _median(jnp.where(alone & (costs * ~alone).any(), 0, costs))
-    # A variable in no row has no unit of its own, so it must not dwarf the others' costs.
+    # `by_cost` is the size at which a variable costs about as much as the median one. A variable
+    # that is in no row takes that as its unit, so that it does not dwarf the others' costs.
     by_cost = jnp.minimum(cost / jnp.abs(program.cost), jnp.sqrt(cost / bends))
-    # A penalty may be paid or not, so its unit is halfway between those that would suit either.
+    # A penalty variable may end up at zero or at the size that its rows suggest. So its unit is the
+    # geometric mean of that size and the size that its cost suggests.
     x = jnp.minimum(x, jnp.sqrt(x) * jnp.sqrt(_DEAR * by_cost))
     x = jnp.where(alone & (by_cost < jnp.inf), by_cost, x)
     cost = jnp.maximum(cost, (jnp.abs(program.cost) * x).max() / _DEAR)
@@ -46,13 +51,13 @@ def find_units(program: Program, spreads: list[Float[Array, " K"]]) -> Units:
 
 
 def _spread(block: Block, spreads: Float[Array, " K"]) -> Spread:
-    """The samples are centred, so b·ξ has a mean of about zero."""
+    """The `Spread` of a block whose samples are centred, so that b·ξ has a mean of about zero."""
     noise = norms(jnp, block.conditions.b * spreads, 2)
     return Spread(0 * noise, noise, spreads, block.premium.min())
 
 
 def _median(values: Float[Array, " n"]) -> Float[Array, ""]:
-    """The lower one, of those that are positive. It is 1 if none is."""
+    """The lower median of the positive values, or 1 if there are none."""
     count = (values > 0).sum()
     return jnp.where(count > 0, jnp.sort(values)[-1 - count // 2], 1)
 
@@ -64,9 +69,14 @@ def _logs(values: Array) -> Array:
 def _balanced(
     entries: Float[Array, "R L"], sizes: Float[Array, "3 R"], room: Float[Array, " L"]
 ) -> Float[Array, " L"]:
-    """The x at which each row's terms are near each other and near its sizes, and x near its room.
+    """The units of x that make each row's terms about equal to each other and to its `sizes`.
 
-    That is least squares on the logarithms, with the rows' own units eliminated.
+    With ρ_r the unknown unit of row r, they minimise a weighted sum of the squares of
+
+        log(entries[r, l] · x_l / ρ_r),  log(sizes[k, r] / ρ_r)  and  log(x_l / room_l),
+
+    in which zero data are left out. `room` is the distance between the bounds of x. The ρ_r are
+    eliminated, which leaves one linear system in log x.
     """
     largest = jnp.minimum(entries.max(1, keepdims=True), entries.max(0))
     links = (entries > _ROUNDING_NOISE * largest).astype(entries.dtype)

@@ -1,6 +1,7 @@
-"""Restates each block about its tail, so that its margins come about without cancellation.
+"""Shifts each block's samples to a centre near its tail, so that margins suffer no cancellation.
 
-Far samples have no say in the centre, and those beyond the range of a float's digits are pulled in.
+Far samples, such as padding, do not affect the centre. Those so far out that the float type could
+not resolve the others beside them are moved closer.
 """
 
 import jax
@@ -11,11 +12,14 @@ from jaxcc.numerics import Array, inner_depths, is_far_above, is_huge, norms, ta
 from jaxcc.program import Block, FixedDirections
 
 _DEEPEST_TAIL = 3000
-"""In spreads. A decision that covers an unsafe outlier has to stay within the method's reach."""
+"""A spread is at least the tail's depth divided by this.
+
+A decision that covers an unsafe outlier is then not so many units away that the method fails.
+"""
 
 
 def about_tail(block: Block) -> tuple[Block, Float[Array, " K"]]:
-    """The same margins in other coordinates, and how far the near samples spread in each."""
+    """The block in centred coordinates, and the spread of its near samples in each coordinate."""
     size = len(block.samples)
     rank = (jax.lax.stop_gradient(block.epsilon) * size).astype(int)
     fixed = isinstance(block.conditions, FixedDirections)
@@ -23,9 +27,10 @@ def about_tail(block: Block) -> tuple[Block, Float[Array, " K"]]:
 
 
 def _in_distances(block: Block, rank: Int[Array, ""]) -> tuple[Block, Float[Array, " M"]]:
-    """Without `A`, condition m gets a coordinate of its own: (b_m·ξ − its tail's edge) / ‖b_m‖*.
+    """`about_tail` without `A`, where each condition gets a coordinate of its own.
 
-    So a sample can be in one condition's tail and far from another's.
+    Coordinate m is (b_m·ξ − edge_m) / ‖b_m‖*, where edge_m is the value of b_m·ξ at which the tail
+    ends. So a sample can be in one condition's tail and far from another's.
     """
     _, b, b0, _, order, _ = block.conditions
     products, lengths = b @ block.samples.T, norms(jnp, b, order)
@@ -35,9 +40,11 @@ def _in_distances(block: Block, rank: Int[Array, ""]) -> tuple[Block, Float[Arra
     far = is_far_above(deviations, 0 * edges, inner_depths(jnp, fixed, rank, depths))
     spreads = jnp.maximum(_mean(deviations, ~far, axis=1), depths / _DEEPEST_TAIL)
     if block.kind == "quantile":
-        # A quantile passes over the worst samples, so they must not outweigh its own terms.
+        # A quantile may ignore the worst samples. So their depth must not make the spread larger
+        # than the terms of the quantile's own row, which are the edge and b0.
         spreads = jnp.minimum(spreads, jnp.abs(edges) + jnp.abs(jax.lax.stop_gradient(b0)))
-    # A sample this far above the edge stays out of the tail at every x that the floats can resolve.
+    # Each sample is capped at sizes/eps above the edge. One that far out stays out of the tail at
+    # every x that the floats can resolve.
     sizes = depths + jnp.abs(edges) + jax.lax.stop_gradient(block.premium.min() * lengths)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1))
     products = jnp.minimum(products - edges[:, None], (sizes / _resolution(sizes))[:, None])
@@ -49,13 +56,14 @@ def _in_distances(block: Block, rank: Int[Array, ""]) -> tuple[Block, Float[Arra
 
 
 def _about_mean(block: Block, rank: Int[Array, ""]) -> tuple[Block, Float[Array, " K"]]:
-    """With `A` the tail depends on x, so the centre is the mean of the entries of usual size."""
+    """`about_tail` with `A`. The tail depends on x, so the centre is the near samples' mean."""
     fixed = jax.lax.stop_gradient(block.samples)
     near = ~is_huge(jnp, fixed, rank)
     centre = _mean(fixed, near, axis=0)
     deviations = jnp.abs(fixed - centre)
     spreads = _mean(deviations, near, axis=0)
-    # Only the direction of a sample counts once all its entries are beyond the floats' digits.
+    # If all of a sample's entries are over 1/eps times the usual size, only its direction matters.
+    # Such a sample is scaled towards the centre until one entry is within that reach.
     reach = (spreads + jnp.abs(centre)) / _resolution(spreads)
     shares = jnp.where(reach > 0, reach / deviations, 0).max(1, keepdims=True)
     samples = (block.samples - centre) * jnp.where(shares > 0, jnp.minimum(shares, 1), 1)

@@ -1,4 +1,8 @@
-"""The two kinds of cone at a pair (s, z), with Nesterov and Todd's scaling W z = W⁻¹s = λ."""
+"""The cone arithmetic of the interior-point method, for the orthant and second-order cones.
+
+Each cone object belongs to one pair of slacks s and multipliers z. W is Nesterov and Todd's scaling
+at that pair, defined by W z = W⁻¹s = λ, and ∘ is the cone's Jordan product.
+"""
 
 from typing import Any
 
@@ -13,11 +17,15 @@ from .form import Form, Rows
 
 _ULPS_INSIDE = 4
 PIECE_WEIGHT = 20
-"""In the barrier, a piece counts as this many rows over all samples, whatever their number."""
+"""In the barrier, the N rows of one piece together weigh as much as this many ordinary rows."""
 
 
 class Orthant:
-    """`give` is added to W², so that no row is stiff enough to drown the others in rounding."""
+    """The cone s ≥ 0, for which W² = s/z.
+
+    `give` is added to W². That caps each row's weight at 1/give, so that no row drowns the others
+    in rounding.
+    """
 
     def __init__(self, s: Array, z: Array, give: float):
         self.s, self.z, self.weights = s, z, z / (s + give * z)
@@ -35,10 +43,11 @@ class Orthant:
         return c / self.z
 
     def trace(self, c: Array) -> Float[Array, ""]:
+        """The inner product of c with the cone's identity. For c = s∘z, that is s·z."""
         return c.sum()
 
     def overshoot(self, ds: Array, dz: Array) -> Float[Array, ""]:
-        """One over the longest step that stays inside."""
+        """1/α, for the longest step α that keeps s + α ds and z + α dz in the cone."""
         return jnp.maximum(-ds / self.s, -dz / self.z).max()
 
 
@@ -61,7 +70,7 @@ class SecondOrder:
         return self._apply(1 / (self._eigenvalues**2 + self._give), v)
 
     def half_weigh(self, v: Float[Array, "... C d"]) -> Float[Array, "... C d"]:
-        """The square root of `weigh`."""
+        """(W² + give)^(−½) v. Applying this twice is `weigh`."""
         return self._apply((self._eigenvalues**2 + self._give) ** -0.5, v)
 
     def product(self, ds: Array, dz: Array) -> Array:
@@ -78,7 +87,8 @@ class SecondOrder:
 
     def overshoot(self, ds: Array, dz: Array) -> Float[Array, ""]:
         points, steps = jnp.stack([self.s, self.z]), jnp.stack([ds, dz])
-        # Each step as it is seen from where its point is the cone's axis.
+        # A Lorentz transformation, which preserves the cone, takes each point to (1, 0, …, 0).
+        # There the step is (first, rest), and leaves the cone at 1/α = ‖rest‖ − first.
         length = jnp.sqrt(determinant(points))
         points, steps = points / length, steps / length
         first = _dot(reflected(points), steps)
@@ -103,6 +113,7 @@ Cone = Orthant | SecondOrder
 
 
 def cones_at(form: Form, s: Rows, z: Rows) -> list[Cone]:
+    """A cone object for each array of the slacks s and the multipliers z."""
     give, pairs = Accuracy(form.cost.dtype).give, list(zip(s, z, strict=True))
     orthants: list[Cone] = [Orthant(*pair, give) for pair in pairs[: form.orthants]]
     return orthants + [SecondOrder(*pair, give) for pair in pairs[form.orthants :]]
@@ -122,10 +133,12 @@ def degree(form: Form) -> float:
 
 
 def head(v: Array) -> np.ndarray:
+    """A mask of the first entry along v's last axis."""
     return np.arange(v.shape[-1]) == 0
 
 
 def reflected(v: Array) -> Array:
+    """(v[0], −v[1:]) along the last axis."""
     return jnp.where(head(v), v, -v)
 
 
@@ -134,12 +147,13 @@ def tail_length(v: Float[Array, "... d"]) -> Float[Array, "... 1"]:
 
 
 def inside(v: Float[Array, "... d"], room: Scalar = 0.0) -> Float[Array, "... d"]:
-    """v, with its first entry raised until it is inside by `room`, and by more than rounding."""
+    """v, with v[0] raised if need be until it exceeds ‖v[1:]‖ by `room` plus a few ulps."""
     least = (1 + _ULPS_INSIDE * jnp.finfo(v.dtype).eps) * tail_length(v) + room
     return jnp.where(head(v), jnp.maximum(v[..., :1], least), v)
 
 
 def determinant(v: Float[Array, "... d"]) -> Float[Array, "... 1"]:
+    """v[0]² − ‖v[1:]‖², which is positive inside the second-order cone."""
     length = tail_length(v)
     return (v[..., :1] - length) * (v[..., :1] + length)
 

@@ -30,13 +30,23 @@ from .form import (
 )
 
 _MOST_DUST = 0.05
-"""A certificate is tried without its small entries, with ever more of them left out."""
+"""A certificate is retried with ever more small entries zeroed, up to this share of its largest."""
 _CENTRING = 1e-2
-"""The distance from the central point counts this much, since it is a share of slacks near zero."""
+"""The weight, in the error, of the relative distance of s∘z from its central value.
+
+It is small because that distance is relative to slacks that are themselves near zero.
+"""
 
 
 class Residuals(NamedTuple):
-    """Of the optimality conditions. `forces` is the inequalities' part of `dual`."""
+    """The residuals of the optimality conditions, with the equalities written A u + b = 0.
+
+    Attributes:
+        primal: G v + offsets + s.
+        equalities: A u + b.
+        dual: The Lagrangian's gradient, cost + curvature u + Aᵀy + Gᵀz.
+        forces: Gᵀz alone.
+    """
 
     primal: Rows
     equalities: Float[Array, " E"]
@@ -53,9 +63,10 @@ def residuals_of(form: Form, point: Point) -> Residuals:
 
 
 def error_of(form: Form, point: Point, residuals: Residuals) -> Float[Array, ""]:
-    """The worst of the residuals, each against its own terms, and of the gap against the cost.
+    """The largest relative error in the optimality conditions.
 
-    With a barrier, the distance from its central point stands in for the gap.
+    Each residual is divided by the size of its terms, and the duality gap by the size of the
+    objective's. With a barrier, the distance from its central point stands in for the gap.
     """
     (v, y, s, z), unsigned, u = point, magnitudes(form), jnp.abs(point.v.u)
     floor, stiff = Accuracy(u.dtype).least_cost * form.least_cost, bent(unsigned, u)
@@ -82,7 +93,7 @@ def error_of(form: Form, point: Point, residuals: Residuals) -> Float[Array, ""]
 
 
 def verdict(form: Form, point: Point, error: Float[Array, ""]) -> Int[Array, ""]:
-    """The `Code` that the method's last point bears out."""
+    """The `Code` that the method's last point proves, or `FAILED` if it proves nothing."""
     accuracy = Accuracy(error.dtype)
 
     def unproved(state: tuple[Array, Array]) -> Bool[Array, ""]:
@@ -100,7 +111,11 @@ def verdict(form: Form, point: Point, error: Float[Array, ""]) -> Int[Array, ""]
 
 
 def _is_infeasible(form: Form, point: Point, dust: Array) -> Bool[Array, ""]:
-    """Whether the multipliers add the rows up to 0 ≤ −1, to a share of each column's terms."""
+    """Whether the multipliers, without their `dust`, are a Farkas certificate.
+
+    That takes Gᵀz + Aᵀy = 0 and offsets·z + b·y > 0, for the equalities A u + b = 0. Each sum is
+    judged against the sizes of its own terms.
+    """
     accuracy, unsigned = Accuracy(form.cost.dtype), magnitudes(form)
     size = largest((point.y, point.z))
     y = _swept(point.y / size, dust)
@@ -117,13 +132,18 @@ def _is_infeasible(form: Form, point: Point, dust: Array) -> Bool[Array, ""]:
 
 
 def _has_ray(form: Form, point: Point, dust: Array) -> Bool[Array, ""]:
-    """Whether the cost falls along the point, and no row stops it, to a share of its terms."""
+    """Whether v, without its `dust`, is a direction in which the objective falls for ever.
+
+    That takes −G v in the cones, A u = 0, curvature u = 0 and cost·u < 0, where A is the matrix of
+    the equalities. Each sum is judged against the sizes of its own terms.
+    """
     accuracy, unsigned = Accuracy(form.cost.dtype), magnitudes(form)
     size = largest(point.v)
     v = jax.tree.map(lambda own: _swept(own / size, dust), point.v)
     u = jnp.abs(v.u)
     rows = times(form, v)
     terms = times(unsigned, Unknowns(u, [jnp.abs(excess) for excess in v.excesses]))
+    # `times` subtracted |excess| from the pieces' terms, where it has to be added.
     for index, excess in enumerate(v.excesses, 1):
         terms[index] += 2 * jnp.abs(excess)[:, None]
     for index in range(form.orthants, len(rows)):
@@ -139,6 +159,8 @@ def _swept(values: Array, dust: Array) -> Array:
 
 
 def _within(sums: Any, terms: Any) -> Bool[Array, ""]:
+    """Whether every sum is at most the share `proof` of its terms."""
+
     def holds(total: Array, own: Array) -> Array:
         return (total <= Accuracy(total.dtype).proof * own).all()
 

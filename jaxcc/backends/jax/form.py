@@ -6,8 +6,11 @@ The unknowns are a short vector u and, for each sample in each group of conditio
     subject to  equalities(u) = 0,  bounds(u) ≤ 0,  rows(u) ≤ 0,  −cones(u) in second-order cones,
                 height_gpi(u) − e_gi ≤ 0  for each piece p,  risk_g(u) + share_g Σ_i e_gi ≤ 0.
 
-Values on the inequalities are a list of arrays: one vector for the bounds, the rows and the risk
-rows, then each block's pieces, then the cones.
+Here g is a group, p a piece and i a sample. With v = (u, e), the inequalities together are written
+G v + offsets + s = 0, where the slacks s lie in their cones.
+
+The type `Rows` holds a value for each inequality, as a list: one vector for the bounds, the rows
+and the risk rows, then an array for each block's pieces, then an array for each set of cones.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -23,17 +26,24 @@ Rows: TypeAlias = list[Array]
 
 
 class Affine(NamedTuple):
+    """The function u ↦ matrix @ u + offset."""
+
     matrix: Float[Array, "*rows n"]
     offset: Float[Array, " *rows"]
 
 
 class Pieces(NamedTuple):
-    """A block's heights: Σ_f features[f, i] · lift[g, p, f]·u + offsets[g, p, i]. Piece 0 is zero.
+    """The pieces of one block, as affine functions of u. Piece 0 is always zero.
+
+    For sample i, piece p of group g has the height
+
+        Σ_f features[f, i] · lift[g, p, f]·u + offsets[g, p, i].
 
     Attributes:
         sizes: The typical size of each piece.
-        remoteness: With `A`, how many times larger than that a far sample's row is, or else 1.
-        shares: 1/count, for each risk row.
+        remoteness: How many times larger a sample's row is than those of usual samples. It is 1
+            except for far samples in a block with `A`.
+        shares: The factor of the excesses in each risk row, which is 1/count.
     """
 
     features: Float[Array, "F N"]
@@ -45,13 +55,16 @@ class Pieces(NamedTuple):
 
 
 class Form(NamedTuple):
-    """All is in units in which it is about 1. A row that is not in use reads 0 ≤ 1.
+    """The data of the cone program, in units in which they are about 1.
+
+    An inequality that is not in use reads −1 ≤ 0, which keeps the shapes fixed.
 
     Attributes:
-        bounds: Below and above each entry of u. Its matrix holds just the diagonals.
-        rows: The last are the risk rows of each block in turn.
-        least_cost: The smallest unit in the objective.
-        barrier: The μ to stop at.
+        bounds: The lower and the upper bound of each entry of u. Both have diagonal matrices, so
+            `bounds.matrix` holds just the two diagonals.
+        rows: The linear inequalities. The last are the risk rows of each block in turn.
+        least_cost: The smallest nonzero cost of one unit of an entry of x, and at most 1.
+        barrier: The μ of the central point to stop at. With 0 or None, the optimum is wanted.
     """
 
     cost: Float[Array, " n"]
@@ -71,6 +84,8 @@ class Form(NamedTuple):
 
 
 class Unknowns(NamedTuple):
+    """The vector v: the short part u, and for each block the excesses of its items."""
+
     u: Float[Array, " n"]
     excesses: list[Float[Array, "G N"]]
 
@@ -85,12 +100,13 @@ class Point(NamedTuple):
 
 
 def offsets(form: Form) -> Rows:
+    """The constant term of every inequality."""
     plain = jnp.concatenate([form.bounds.offset.ravel(), form.rows.offset])
     return [plain, *(each.offsets for each in form.pieces), *(each.offset for each in form.cones)]
 
 
 def times(form: Form, v: Unknowns) -> Rows:
-    """The inequalities' matrix times v."""
+    """G v, where G is the matrix of all the inequalities."""
     pairs = list(zip(form.pieces, v.excesses, strict=True))
     rows = along(form.rows.matrix, v.u)
     if pairs:
@@ -102,7 +118,10 @@ def times(form: Form, v: Unknowns) -> Rows:
 
 
 def about(form: Form, origin: Unknowns) -> Form:
-    """The same program in the unknowns v − origin. The method's tolerances shrink with them."""
+    """The same program in the unknowns v − origin.
+
+    The method's tolerances are relative to the unknowns, so they are tighter near `origin`.
+    """
     plain, *others = (a + b for a, b in zip(offsets(form), times(form, origin), strict=True))
     on_bounds, on_rows = split_plain(form, plain)
     on_equalities = form.equalities.offset + along(form.equalities.matrix, origin.u)
@@ -118,7 +137,10 @@ def about(form: Form, origin: Unknowns) -> Form:
 
 
 def transposed_times(form: Form, z: Rows, sign: int = -1) -> Unknowns:
-    """The transposed matrix times z. `sign` is that of the excesses in the pieces' rows."""
+    """Gᵀz, where G is the matrix of all the inequalities.
+
+    `sign` is the factor of an excess in its pieces' rows. Pass +1 with `magnitudes` to get |G|ᵀz.
+    """
     on_bounds, on_rows = split_plain(form, z[0])
     u = (form.bounds.matrix * on_bounds).sum(0) + across(on_rows, form.rows.matrix)
     excesses = []
@@ -131,11 +153,12 @@ def transposed_times(form: Form, z: Rows, sign: int = -1) -> Unknowns:
 
 
 def heights(pieces: Pieces, u: Float[Array, " n"]) -> Float[Array, "G P N"]:
-    """Without their offsets."""
+    """The height of every piece at u, without its offset."""
     return along(pieces.lift, u) @ pieces.features
 
 
 def moments(pieces: Pieces, weights: Float[Array, "G P N"]) -> Float[Array, "G P F"]:
+    """Σ_i weights[g, p, i] · features[f, i], the weighted sums of the samples' features."""
     return weights @ pieces.features.T
 
 
@@ -144,16 +167,18 @@ def along(matrix: Float[Array, "*rows n"], u: Float[Array, " n"]) -> Float[Array
 
 
 def across(weights: Float[Array, " *rows"], matrix: Float[Array, "*rows n"]) -> Float[Array, " n"]:
+    """The sum of the matrix's rows with these weights: the transpose of `along`."""
     return jnp.tensordot(weights, matrix, weights.ndim)
 
 
 def split_plain(form: Form, plain: Array) -> tuple[Float[Array, "2 n"], Float[Array, " R"]]:
+    """Splits the first array of a `Rows` into the values for the bounds and those for the rows."""
     count = form.bounds.offset.size
     return plain[:count].reshape(2, -1), plain[count:]
 
 
 def on_risks(form: Form, on_rows: Float[Array, "R ..."]) -> list[Float[Array, "G ..."]]:
-    """What belongs to each block's risk rows."""
+    """Given a value for each of `form.rows`, the values for each block's risk rows."""
     counts = [len(each.shares) for each in form.pieces]
     starts = len(on_rows) - sum(counts) + np.cumsum([0, *counts])
     return [on_rows[start : start + count] for start, count in zip(starts, counts, strict=False)]
@@ -166,18 +191,20 @@ def sizes(form: Form) -> list[Any]:
 
 
 def magnitudes(form: Form) -> Form:
-    """The form whose products are the sums of the sizes of this one's terms."""
+    """The form with absolute values. Its products add up the sizes of the terms of `form`'s."""
     return jax.tree.map(jnp.abs, form)
 
 
 def bent(form: Form, u: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The gradient of the objective's quadratic part: curvature @ u."""
     return jnp.zeros_like(u) if form.curvature is None else along(form.curvature, u)
 
 
 def inner(first: Any, second: Any) -> Any:
-    """Of two trees of arrays."""
+    """The inner product of two PyTrees of arrays."""
     return sum(jax.tree.leaves(jax.tree.map(lambda a, b: (a * b).sum(), first, second)))
 
 
 def largest(tree: Any) -> Float[Array, ""]:
+    """The largest absolute value in a PyTree of arrays."""
     return jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(tree)]).max()

@@ -15,7 +15,10 @@ from .form import Form, along, bent, inner
 from .linearised import Linearised
 
 _LINEAR_SOLVES, _CURVED_SOLVES = 2, 5
-"""Each solve after the first refines it. Curvature competes with the stiffness, and needs more."""
+"""The number of solves for a derivative, of which each after the first is iterative refinement.
+
+With curvature the active rows' penalty dominates less, so the refinement converges more slowly.
+"""
 Flat: TypeAlias = Float[Array, " unknowns"]
 
 
@@ -25,12 +28,17 @@ def differentiable(
     system: Linearised,
     optimum: Float[Array, " n"],
 ) -> Float[Array, " n"]:
-    """The `optimum`, which has the `system`'s active set, as a function of the form.
+    """`optimum`, unchanged in value, with its derivatives in the arrays of `form` attached.
 
-    `budget_bend` is a quadratic form in (u, 1) that adds to the first cone's f.
+    They come from the implicit function theorem, at the active set of `system`. `budget_bend` is a
+    quadratic form in (u, 1) that adds to the first cone's constraint; see `Translation`.
     """
 
     def lagrangian(unknowns: Flat) -> Float[Array, ""]:
+        """The objective + y·(A u + b) + Σ (z f + μ log z), for the inequalities f ≤ 0.
+
+        Its gradient in z vanishes where f·z = −μ. The logarithms are taken up to a constant.
+        """
         (v, y, z), (A, b) = unravel(unknowns), form.equalities
         values = system.inequalities(form, v)
         if budget_bend is not None:

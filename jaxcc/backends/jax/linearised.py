@@ -20,13 +20,15 @@ from .form import Form, Point, Rows, Unknowns, along, offsets, times
 from .normal import Reduced
 
 _EIGENVALUE_ULPS = 4
+"""The rounding error of an eigenvalue is taken to be this many ulps of the largest one."""
 _CLEAR_OF_NOISE = 8
 """An eigenvalue this many times its rounding error gives about two digits after refinement."""
 _REMOTE = 10
-"""A sample's row counts as far from this `remoteness` on."""
+"""A sample counts as far if the `remoteness` of one of its rows is above this."""
 _LIMIT_SOLVES = 3
 _FREE = 1e-4
-"""An entry with more of its square in flat directions is not determined."""
+"""An entry of u is undetermined if its squares in the flat eigenvectors add up to more than this.
+"""
 
 
 class PrimalDual(NamedTuple):
@@ -38,13 +40,14 @@ class PrimalDual(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """Where Newton's method goes from the last point, on that point's active set.
+    """The Newton step from the method's last point to the optimum on that point's active set.
 
     Attributes:
         step: The change of u.
-        remainder: The last refinement of that change, which bounds its error.
-        kept: The least share that is left of an active row's multiplier or another row's slack.
-            Below zero the active set is wrong, and near zero it is in doubt.
+        remainder: The last refinement of that change, which estimates its error.
+        kept: The least ratio of new to old value, over the multipliers of the active linear rows
+            and the slacks of the others. Below zero the active set is wrong, and near zero it is in
+            doubt.
     """
 
     step: Float[Array, " n"]
@@ -53,13 +56,18 @@ class Limit(NamedTuple):
 
 
 class Linearised:
-    """Active rows get a finite stiffness in place of an infinite one, which refinement undoes.
+    """The factorised KKT system at a point, for polishing and for derivatives.
+
+    An active row should hold exactly. Here it is a quadratic penalty of the finite weight
+    `stiffness`, and iterative refinement removes the error that this makes.
 
     Attributes:
+        solution: The point at which the system is linearised.
+        mus: The μ of each inequality.
         free: The entries of u that can move at no cost.
-        doubtful: Those, and the ones whose curvature is hardly above rounding.
-        has_far_sample: Whether a block with `A` has one.
-        rests_on_far_sample: Whether a far sample's row is active. It then acts on digits
+        doubtful: The free entries, and those whose curvature is hardly above rounding.
+        has_far_sample: Whether a block with `A` has a far sample.
+        rests_on_far_sample: Whether a far sample's row is active. That row then depends on digits
             of x that the other rows cannot resolve.
     """
 
@@ -72,7 +80,7 @@ class Linearised:
         self._firm: list[Array] = []
         self._far = [s > 1 / eps for s in point.s[: form.orthants]]
         for s, z in zip(point.s[: form.orthants], point.z, strict=False):
-            # Far limits stay within the range of floats.
+            # A far limit has a huge s and a tiny z. Clipping both avoids overflow and underflow.
             s, z = jnp.minimum(s, 1 / eps), jnp.maximum(z, eps**2)
             # At an optimum, μ is taken to zero: an active row loses its slack, and any other row
             # its multiplier.
@@ -85,12 +93,14 @@ class Linearised:
             self._weights.append(cone.weights)
         slacks = _slacks(form, point.v)[form.orthants :]
         for slack, s, z in zip(slacks, *(own[form.orthants :] for own in point[2:]), strict=True):
-            # s is made to face z exactly, as it does on the central path.
+            # On the central path z = multiplier · (s[0], −s[1:]). `facing` is a slack near s for
+            # which that holds exactly, so that one number can stand for the cone's multipliers.
             multiplier = jnp.minimum(z[:, :1] / s[:, :1], stiffness)
             facing = inside(reflected(z) / multiplier, z[:, :1] / stiffness)
             cones.append(SecondOrder(facing, multiplier * reflected(facing), 0.0))
             multipliers.append(multiplier)
-            # A cone that is active away from its apex must not give either.
+            # A cone that is active away from its apex is `firm`, like an active row: refinement
+            # makes it hold exactly.
             firm = (s[:, :1] - tail_length(s) < z[:, :1]) & (multiplier < stiffness**0.5)
             self._firm.append(firm)
             mu = multiplier * determinant(facing) / 2
@@ -102,6 +112,7 @@ class Linearised:
         values, self._vectors = jnp.linalg.eigh(self._reduced.matrix + stiffness * A.T @ A)
         flat = self._accuracy.flat * at_optimum
         noise = _EIGENVALUE_ULPS * eps * values[-1]
+        # The inverse leaves out the flat eigenvectors, so u does not move along them.
         held: Bool[Array, " n"] = values < jnp.maximum(flat, noise)
         self._inverses = jnp.where(held, 0, 1 / values)
         squares, noisy = self._vectors**2, held | (values < _CLEAR_OF_NOISE * noise)
@@ -117,19 +128,21 @@ class Linearised:
         return jnp.where(self._inverses == 0, along(self._vectors.T, gradient), 0)
 
     def inequalities(self, form: Form, v: Unknowns) -> Rows:
+        """Each inequality's f at v. A cone's slack is shifted to the one that was linearised."""
         slacks = _slacks(form, v)
         cones = [s + shift for s, shift in zip(slacks[form.orthants :], self._shifts, strict=True)]
         return self._values(slacks[: form.orthants], cones)
 
     def _values(self, slacks: Rows, cones: Rows) -> Rows:
-        """Each inequality's f, from the slacks of the plain rows and of the cones."""
+        """Each inequality's f: −s for a linear row, and −(s[0]² − ‖s[1:]‖²)/2 for a cone."""
         halves = [(s * reflected(s)).sum(1, keepdims=True) / 2 for s in cones]
-        # A far row has no say, though its multiplier has been raised into the range of floats.
+        # A row with a huge slack becomes a constant. Its multiplier was clipped upwards, and would
+        # otherwise give it an effect on the solution.
         plain = [jnp.where(far, 1, own) for far, own in zip(self._far, slacks, strict=True)]
         return [-each for each in plain + halves]
 
     def limit(self, fading: Float[Array, " n"] | float = 0.0) -> Limit:
-        """Takes μ to zero, and with it the part `fading` of the objective's gradient."""
+        """The Newton step to μ = 0, with `fading` taken out of the objective's gradient."""
         form, point, count = self._form, self._point, self._form.orthants
         residuals = residuals_of(form, point._replace(z=self.solution.z[:count] + point.z[count:]))
         slacks = _slacks(form, point.v)
@@ -139,8 +152,11 @@ class Linearised:
         weights = [self._accuracy.stiffness, *self._weights]
 
         def refined(_step: Array, state: tuple[PrimalDual, ...]) -> tuple[PrimalDual, ...]:
-            """An active row gives by its multiplier's change over its weight. The next solve is
-            for that remainder, as in the method of multipliers."""
+            """One round of the method of multipliers.
+
+            A solve leaves each active row violated by its multiplier's change over its weight. The
+            next solve has that violation as its right-hand side.
+            """
             total, _last, side = state
             last = self.solve(side)
             parts = zip([True, *self._firm], [last.y, *last.z], weights, strict=True)
@@ -156,6 +172,10 @@ class Linearised:
         return Limit(change.v.u, last.v.u, jnp.stack([own.min() for own in shares]).min())
 
     def solve(self, side: PrimalDual) -> PrimalDual:
+        """Solves H v + Jᵀλ = side.v and J v − λ/weights = (side.y, side.z), for λ = (y, z).
+
+        H is the Lagrangian's Hessian, and J the Jacobian of the equalities and of each f.
+        """
         A = self._form.equalities.matrix
 
         def constraints(v: Unknowns) -> list[Array]:

@@ -34,17 +34,30 @@ from .form import (
 from .normal import factorised
 
 _FIRST_SLACK, _FIRST_MU = 4, 30
-"""In units. A start that is well inside, with large multipliers, takes the fewest steps."""
+"""The least slack at the start, and the first μ, both in units.
+
+A start that is well inside the cones, with large multipliers, takes the fewest steps.
+"""
 _MOST_STEPS = 80
 _CENTRING_STEPS = 2
-"""Off the central path, a point on a cone has only half of the gap's digits."""
+"""A program with second-order cones ends with this many steps towards the central path.
+
+Off that path, the error of a point on a cone is about the square root of the duality gap.
+"""
 _TO_THE_BOUNDARY = 0.99
+"""A step goes at most this share of the way to the boundary of the cones."""
 _LEAST_PROGRESS = 0.5
 """Once a point is acceptable, a step has to cut the error to this share, or it is the last."""
 
 
 class State(NamedTuple):
-    """`since_end` counts the steps since the error was as small as it gets, from 1."""
+    """One iterate of the method.
+
+    Attributes:
+        kappa: The embedding's κ, the slack that is complementary to τ. It is not a sample's slope.
+        since_end: 0 while the error is still falling, 1 once it has stopped, and one more after
+            each centring step.
+    """
 
     point: Point
     kappa: Float[Array, ""]
@@ -55,17 +68,24 @@ class State(NamedTuple):
 
 
 def solve(form: Form) -> State:
+    """Iterates until the point is optimal, stalls, diverges or runs out of steps.
+
+    `evidence.verdict` says what the last point proves.
+    """
     accuracy, centring_steps = Accuracy(form.cost.dtype), _CENTRING_STEPS * bool(form.cones)
 
     def unfinished(state: State) -> Bool[Array, ""]:
         (v, y, _, z), far = state.point, accuracy.far
         prices = largest((y, z[0], z[form.orthants :])) / (1 + largest(form.cost))
+        # Huge multipliers suggest a Farkas certificate, and a huge u suggests a ray.
         near = (prices < far) & (largest(v.u) < far**1.25)
         return near & (state.steps < _MOST_STEPS) & (state.since_end <= centring_steps)
 
     def advance(old: State) -> State:
         new, centring = _state(form, *_step(form, old), old.steps + 1), old.since_end > 0
         acceptable = old.error <= accuracy.accepted
+        # Once the error is acceptable, an ordinary step is kept only if it lowers the error, and a
+        # centring step only if the error stays acceptable.
         worst = jnp.where(centring, accuracy.accepted, old.error)
         better = new.error < jnp.where(acceptable, worst, jnp.inf)
         slow = acceptable & (new.error > _LEAST_PROGRESS * old.error)
@@ -78,7 +98,7 @@ def solve(form: Form) -> State:
 
 
 def start(form: Form) -> Point:
-    """u is zero, every slack is at least its row's size, and the point is central."""
+    """The first point: u = 0, slacks well inside their cones, and z such that s∘z is central."""
     excesses = [(each.offsets + _FIRST_SLACK * each.sizes).max(1) for each in form.pieces]
     v = Unknowns(jnp.zeros_like(form.cost), excesses)
     s, z = [], []
@@ -101,13 +121,20 @@ def _state(form: Form, point: Point, kappa: Array, steps: Array) -> State:
 
 
 class _Direction(NamedTuple):
+    """A search direction: the changes of the point, of τ and of κ."""
+
     point: Point
     tau: Float[Array, ""]
     kappa: Float[Array, ""]
 
 
 class _Move(NamedTuple):
-    """A solution of the normal equations, with how far the slacks fall, and the rows' forces."""
+    """A solution (v, y) of the normal equations, with its effect on the inequalities.
+
+    Attributes:
+        falls: How far each slack falls: G v, plus the part of the primal residual that is removed.
+        forces: The multipliers that go with those falls: W⁻² falls, plus the corrector's term.
+    """
 
     v: Unknowns
     y: Float[Array, " E"]
@@ -116,6 +143,7 @@ class _Move(NamedTuple):
 
 
 def _step(form: Form, state: State) -> tuple[Point, Array]:
+    """One predictor and corrector step. It gives the new point and κ, rescaled so that τ = 1."""
     newton, kappa = _Newton(form, state), state.kappa
     cones = newton.cones
 
@@ -127,7 +155,8 @@ def _step(form: Form, state: State) -> tuple[Point, Array]:
 
     predictor = newton.direction(1.0)
     centring, mu = (1 - longest(predictor)) ** 3, newton.gap / (degree(form) + 1)
-    # At the end, the steps are plain Newton steps to a central point.
+    # The corrector aims at s∘z = target. Once the method has `arrived`, at the optimum or at the
+    # barrier's μ, it takes plain Newton steps to a central point, with no second-order term.
     target, arrived = centring * mu, jnp.array(False)
     if form.cones:
         arrived = state.since_end > 0
@@ -145,14 +174,17 @@ def _step(form: Form, state: State) -> tuple[Point, Array]:
     tau = 1 + length * corrector.tau
     olds, changes = (state.point, kappa), (corrector.point, corrector.kappa)
     (v, y, s, z), kappa = jax.tree.map(lambda a, b: (a + length * b) / tau, olds, changes)
+    # Rounding may have put a point on the boundary of a second-order cone, or just outside it.
     s, z = (own[: form.orthants] + list(map(inside, own[form.orthants :])) for own in (s, z))
     return Point(v, y, s, z), kappa
 
 
 class _Newton:
-    """The linearised conditions at one point. Their solutions are sums of a few, found once.
+    """The Newton system of the embedding at one point, factorised once for both directions.
 
-    A step is worked out as seen after τ is scaled back, where it is small, and loses few digits.
+    Every direction combines two solutions that are found here, and the corrector adds a third. They
+    are found for the point as it will be after τ is scaled back to 1. In those terms a step is
+    small, and so loses few digits to cancellation.
     """
 
     def __init__(self, form: Form, state: State):
@@ -165,10 +197,11 @@ class _Newton:
         weighed = [cone.weigh(own) for cone, own in zip(self.cones, self._primal, strict=True)]
         pulled = transposed_times(form, weighed)
         side = jax.tree.map(lambda a, b: -a - b, residuals.dual, pulled)
-        # One step removes the residuals, and the other takes s∘z to zero.
+        # The first solution removes the residuals, and the second takes s∘z to zero.
         self._feasible = self._solve(side, -residuals.equalities)
         self._complementary = self._solve(residuals.forces, 0 * y)
-        # τ's equation pairs a step with the residuals, which needs only its v and y.
+        # The equation for τ's change needs each solution's inner product with the residuals. With
+        # ds and dz eliminated, that is the product of `_pairing` with (v, y), plus a constant.
         self._pairing = jax.tree.map(jnp.subtract, residuals.dual, pulled), -residuals.equalities
         self._by_feasible = inner(self._pairing, self._feasible) - inner(self._primal, weighed)
         self._by_complementary = inner(self._pairing, self._complementary) + inner(self._primal, z)
@@ -180,8 +213,15 @@ class _Newton:
         wanted_kappa: Scalar = 0.0,
         plain: Any = False,
     ) -> _Direction:
-        """Removes `share` of the residuals, and takes s∘z to `wanted`. If `plain`, τ stays."""
+        """The Newton direction that removes the fraction `share` of the residuals.
+
+        Args:
+            wanted: The target for s∘z. None means zero.
+            wanted_kappa: The target for τκ.
+            plain: Whether to hold τ at 1, which gives an ordinary primal-dual step.
+        """
         (v, y, *_), kappa = self._state.point, self._state.kappa
+        # The change of τ solves one scalar equation: resistance · tau = rise.
         rise = (share - 1) * self._slack + wanted_kappa
         rise += share * self._by_feasible + self._by_complementary
         pulls: list = [0.0] * len(self.cones)
@@ -211,9 +251,11 @@ class _Newton:
         return _Direction(Point(dv, dy, ds, dz), tau, wanted_kappa - (1 + tau) * kappa)
 
     def _refined(self, move: _Move, feasible: Array, complementary: Array) -> _Move:
-        """One round of iterative refinement, for a move with these shares of the two solutions.
+        """`move` after one round of iterative refinement on the dual equations.
 
-        A cone's weights magnify rounding, which would spoil the dual residual near the end.
+        `feasible` and `complementary` are the factors of the two stored solutions in `move`. A
+        second-order cone's weights magnify rounding, which would otherwise spoil the dual residual
+        near the optimum.
         """
         form, residuals = self._form, self._state.residuals
         reached = transposed_times(form, move.forces)

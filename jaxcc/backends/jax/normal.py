@@ -1,7 +1,9 @@
 """The normal equations (curvature + Gᵀ W⁻² G) v = side, reduced to the short vector u.
 
-The excesses enter as a diagonal and each risk row as a term of rank one, so both are eliminated in
-closed form. That leaves O(N (PF)² + n³) for each factorisation.
+G is the matrix of the inequalities in `form.py`, and W the scaling in `cones.py`. A row's weight is
+its entry of W⁻². The excesses enter as a diagonal and each risk row as a term of rank one, so both
+are eliminated in closed form. A factorisation then costs O(N (PF)² + n³), for N samples, P pieces,
+F features and n entries of u.
 """
 
 from collections.abc import Callable
@@ -20,12 +22,13 @@ from .form import Form, Pieces, Unknowns, across, along, moments, on_risks, spli
 
 
 class _Eliminated(NamedTuple):
-    """One block, without its excesses.
+    """What is left of one block once its excesses have been eliminated.
 
     Attributes:
-        give: One over the sum of the weights of each item's pieces.
+        give: For each item, 1 / (the sum of its pieces' weights).
         mix: Each piece's share of that sum.
-        risk, risk_weights: The risk rows, with each excess following its pieces, and their weights.
+        risk: The risk rows in u alone, with each excess replaced by Σ_p mix_p · height_p.
+        risk_weights: The weights of those rows, 1 / (1/weight + share² Σ_i give_i).
     """
 
     pieces: Pieces
@@ -36,7 +39,7 @@ class _Eliminated(NamedTuple):
 
 
 class Reduced:
-    """`matrix` is the system in u alone. The two methods take a side there, and a solution back."""
+    """The normal equations with the excesses eliminated. `matrix` is their Schur complement."""
 
     def __init__(self, form: Form, cones: list[Cone]):
         on_plain, *on_pieces = (cone.weights for cone in cones if isinstance(cone, Orthant))
@@ -58,6 +61,7 @@ class Reduced:
         self.matrix = matrix if form.curvature is None else matrix + form.curvature
 
     def side(self, side: Unknowns) -> Float[Array, " n"]:
+        """The right-hand side of the system in u, given that of the full system."""
         total = side.u
         for block, own in zip(self._blocks, side.excesses, strict=True):
             weighted = own[:, None] * block.pieces.features
@@ -66,6 +70,7 @@ class Reduced:
         return total
 
     def expanded(self, u: Float[Array, " n"], side: Unknowns) -> Unknowns:
+        """The full system's solution for `side`, given its part u: this recovers the excesses."""
         excesses = []
         for block, own in zip(self._blocks, side.excesses, strict=True):
             price = block.risk_weights * (along(block.risk, u) + _pushed(block, own))
@@ -76,6 +81,7 @@ class Reduced:
 
 
 def _pushed(block: _Eliminated, side: Float[Array, "G N"]) -> Float[Array, " G"]:
+    """How far the excesses' right-hand side alone raises each risk row: share · Σ give·side."""
     return block.pieces.shares * (block.give * side).sum(1)
 
 
@@ -88,7 +94,11 @@ def _eliminated(pieces: Pieces, weights: Array, risk: Array, risk_weights: Array
 
 
 def _coupling(pieces: Pieces, weights: Array, mix: Array) -> Float[Array, "n n"]:
-    """Each item ties its pieces together, as the Laplacian diag(weights) − weights mixᵀ."""
+    """What a block's pieces add to the matrix in u once the excesses are eliminated.
+
+    Each item adds Hᵀ (diag(weights) − weights mixᵀ) H, where H has the gradient of each of its
+    pieces as a row. The matrix in the middle is a graph Laplacian: its rows add up to zero.
+    """
     groups, count, width, length = pieces.lift.shape
     shape = groups, count * width, -1
     left, right = ((own[:, :, None] * pieces.features).reshape(shape) for own in (weights, mix))
@@ -103,9 +113,14 @@ def _coupling(pieces: Pieces, weights: Array, mix: Array) -> Float[Array, "n n"]
 def factorised(
     form: Form, cones: list[Cone]
 ) -> Callable[[Unknowns, Array], tuple[Unknowns, Array]]:
-    """Solves the normal equations plus Aᵀy = `side`, with A u = `targets`, for v and y."""
+    """Factorises the normal equations, and returns a function that solves them for v and y.
+
+    That function solves (curvature + Gᵀ W⁻² G) v + Aᵀy = `side` and A u = `targets`, where A is the
+    matrix of the equalities.
+    """
     reduced, A = Reduced(form, cones), form.equalities.matrix
-    # The equalities may be all that holds a direction, so they are in the matrix too.
+    # The matrix is singular along a direction that only the equalities constrain. Adding AᵀA to it,
+    # and Aᵀ targets to the side, mends that and leaves the solution unchanged.
     inverse = _inverse_root(reduced.matrix + A.T @ A)
     images = inverse @ A.T
     schur = _inverse_root(images.T @ images) if len(A) else A[:, :0]

@@ -10,7 +10,7 @@ from jaxcc.program import Scales, Tail
 from .form import Pieces
 
 _USUAL_FEATURE = 4
-"""In spreads. A sample that lies further out than this has larger rows than the others."""
+"""A sample's row counts as remote once its features average more than this many spreads."""
 
 
 def pieces_of(
@@ -44,7 +44,10 @@ def pieces_of(
     factors = block.uncertain.reshape(block.groups, -1) / units[:, None]
 
     def by_group(values: Array) -> Array:
-        """In units, with the zero piece first. A condition with no uncertainty is zero too."""
+        """Arranges values for each condition as pieces: by group, in units, the zero piece first.
+
+        A condition with no uncertainty gets a zero piece too.
+        """
         values = values.reshape(*factors.shape, *values.shape[1:])
         values *= factors.reshape(*factors.shape, *[1] * (values.ndim - 2))
         return jnp.concatenate([jnp.zeros_like(values[:, :1]), values], axis=1)

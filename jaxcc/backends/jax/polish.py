@@ -22,7 +22,7 @@ _LEAST_KEPT = 0.5
 _MOST_SLOPE = 1e-2
 """Along a flat direction, the cost's slope may be at most this share of its gradient."""
 _MOST_REMAINDER = 1e-3
-"""If refinement leaves more of the step than this, it is too slow for the derivatives too."""
+"""If the last refinement exceeds this share of the step, it is too slow for good derivatives."""
 
 
 class Polished(NamedTuple):
@@ -40,8 +40,9 @@ class Polished(NamedTuple):
 def polished(translation: Translation, task: Task, system: Linearised) -> Polished:
     """The optimum of the task's first objective, among those where its second one is least.
 
-    A faint second objective pulls x along a cone by about its weight, and the step takes that back.
-    If the weight was too large and x has reached another vertex, the step is not confirmed.
+    On a curved constraint, a faint second objective moves x off the first one's optimum by about
+    its weight. The step drops the second objective, and so undoes that move. If the weight was too
+    large and x has reached another vertex, the step is not confirmed.
     """
     form, u = translation.form, system.solution.v.u
     accuracy, sizes = Accuracy(u.dtype), 1 + jnp.abs(u)
@@ -51,6 +52,7 @@ def polished(translation: Translation, task: Task, system: Linearised) -> Polish
         own = form.cost + bent(form, u) - translation.level_slope(SHORTFALL)
         tie_break = task.goal[1 + TIE_BREAK] * translation.level_slope(TIE_BREAK)
         fading.append(jnp.where(task.relaxed, own, tie_break))
+    # Step 0 keeps the whole objective, which the derivatives use. Step −1 drops the second one.
     steps, remainders, kept = jax.vmap(system.limit)(jnp.stack(fading))
     step = steps[-1]
     # What Newton's step misses on a cone is of the order of its square.
@@ -58,7 +60,8 @@ def polished(translation: Translation, task: Task, system: Linearised) -> Polish
     confirmed = (error <= accuracy.polished) & (kept[-1] >= -accuracy.overdrawn)
     confirmed &= ~system.rests_on_far_sample
     if has_second_objective:
-        # A direction is not flat if the shortfall's slope along it merely cancels the cost's.
+        # A direction may look flat only because the shortfall's slope along it cancels the faint
+        # cost's. The point then trades one for the other, and is not confirmed.
         sloping = largest(system.flat_part(fading[-1])) > _MOST_SLOPE * largest(fading[-1])
         confirmed &= ~(task.relaxed & (task.goal[0] > 0) & sloping)
     converged = largest(remainders[0]) <= _MOST_REMAINDER * largest(steps[0])

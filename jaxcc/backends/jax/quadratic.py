@@ -7,7 +7,7 @@ from jaxcc.numerics import Array
 
 
 def diagonal(quadratic: Array) -> Float[Array, " L"]:
-    """Rounding may have left a variance just below zero."""
+    """The diagonal, clipped at zero, since rounding may have left a variance just below it."""
     return jnp.maximum(quadratic if quadratic.ndim == 1 else jnp.diag(quadratic), 0)
 
 
@@ -20,6 +20,7 @@ def dense_root(quadratic: Array) -> Float[Array, "L L"]:
     lengths = jnp.sqrt(diagonal(quadratic))
     if quadratic.ndim == 1:
         return jnp.diag(lengths)
+    # Scaling to a unit diagonal keeps the digits of small variances beside large ones.
     safe = jnp.where(lengths > 0, lengths, 1)
     values, vectors = jnp.linalg.eigh(symmetric_matrix(quadratic) / safe / safe[:, None])
     return jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * lengths

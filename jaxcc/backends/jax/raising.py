@@ -1,4 +1,7 @@
-"""`throw=True` for a back end that has no other callback, and so can be exported."""
+"""Implements `throw=True` for the back end "jax", without stopping it from being exported.
+
+The check is a JAX primitive of its own, since only a lowering rule can see whether it is exported.
+"""
 
 from typing import Any
 
@@ -14,11 +17,16 @@ _CHECKED = jax.extend.core.Primitive("jaxcc_checked")
 
 
 def checked_unless_exported(code: Int[Array, ""]) -> Int[Array, ""]:
-    """Raising takes a callback, which `jax.export` refuses. An exported layer gives its status."""
+    """`code`, with a check that raises unless the solve succeeded.
+
+    Raising takes a callback, which `jax.export` refuses. So an exported layer skips the check, and
+    only reports its status.
+    """
     return _CHECKED.bind(code)
 
 
 def _raising(codes: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
+    """The codes, unchanged, but made to depend on the check so that XLA cannot drop it."""
     worst = codes.max(initial=0)
     return codes + (checked(worst, throw=True) - worst)
 

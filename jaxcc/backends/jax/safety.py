@@ -14,9 +14,12 @@ from .accuracy import Accuracy
 from .translation import Frame
 
 _NEAR_SPREADS = 100
-"""Terms up to those of a sample this many spreads out may excuse a miss. Larger ones may not."""
+"""With `A`, the tolerance grows with a sample's terms only up to this many spreads out."""
 _SHARE_OF_DEPTH = 0.05
-"""Of the tail's depth. Whatever its terms, a larger miss would leave more samples unsafe."""
+"""With `A`, the tolerance for cancellation is at most this share of the tail's depth.
+
+A larger violation of a risk row would leave more samples unsafe.
+"""
 
 
 def meets_risk_rows(program: Program, frame: Frame, z: Float[Array, " width"]) -> Bool[Array, ""]:
@@ -34,8 +37,8 @@ def meets_risk_rows(program: Program, frame: Frame, z: Float[Array, " width"]) -
 def _meets(block: Block, spreads: Array, x: Array, x_units: Array, level: Array, t: Array) -> Array:
     """Whether Σ_i max(0, t − κ_i min_m w_m h_im) / count − t + premium · norm ≤ level, nearly.
 
-    The row may miss by the share `accepted` of its own terms, and by the share `cancelled` of the
-    terms that cancel in the margins of the tail.
+    Here h_im is the margin of sample i in condition m. The row may be violated by the share
+    `accepted` of its own terms, plus the share `cancelled` of the terms in the tail's margins.
     """
     accuracy, by_group = Accuracy(x.dtype), (block.groups, -1, len(block.samples))
     conditions, sizes = block.conditions, jnp.abs(x) + x_units
@@ -43,8 +46,8 @@ def _meets(block: Block, spreads: Array, x: Array, x_units: Array, level: Array,
     margins = weights * conditions.margins(jnp, x, block.samples)
     terms = weights * conditions.magnitudes().margins(jnp, sizes, jnp.abs(block.samples))
     if conditions.lifted:
-        # A far sample's margin can hang on digits that x does not have. Its rounding then counts
-        # against the row, and does not excuse a miss.
+        # A far sample's margin can depend on digits that x does not have. So its possible rounding
+        # error is taken off the margin, and is not added to the tolerance.
         near = _NEAR_SPREADS * spreads[None]
         near_terms = weights * conditions.magnitudes().margins(jnp, sizes, near)
         margins -= accuracy.cancelled * jnp.maximum(terms - near_terms, 0)

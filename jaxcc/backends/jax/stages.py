@@ -1,4 +1,7 @@
-"""The runs of the method that a layer's answer can take, in one loop so that it compiles once."""
+"""Runs the interior-point method once for each stage that a layer's answer needs.
+
+The stages are the states of one `while_loop`, so that the method is compiled only once.
+"""
 
 import enum
 import functools
@@ -23,16 +26,23 @@ from .translation import Frame, Task, Translation
 
 
 class Stage(enum.IntEnum):
+    """What the next run of the method solves for."""
+
     DONE = -1
-    CENTRAL = 0  # The barrier's central point. Without one, the program is solved to the end.
-    PLAIN = 1
-    ANY_POINT = 2  # Neither a ray nor a failure shows whether there is a feasible point.
-    LEAST_SHORTFALL = 3
-    SECOND = 4  # A second objective, with each of the faint weights from here on.
+    CENTRAL = 0  # The barrier's central point. If that run fails, `PLAIN` follows.
+    PLAIN = 1  # The program's own objective.
+    ANY_POINT = 2  # No objective. After a ray or a failure, this tests feasibility.
+    LEAST_SHORTFALL = 3  # The shortfall of an elastic program that could not be solved as it is.
+    SECOND = 4  # A second objective. Stage `SECOND + k` gives it the k-th faint weight.
 
 
 class Run(NamedTuple):
-    """`point` solves `task`. It is `inexact` if that is not quite what the layer asked for."""
+    """The result of one run of the method on `task`.
+
+    Attributes:
+        inexact: Whether the point or its derivatives may not be those that the layer asked for, as
+            when ties stay unbroken or the barrier's central point was not found.
+    """
 
     code: Int[Array, ""]
     task: Task
@@ -44,7 +54,9 @@ class _Progress(NamedTuple):
     """The loop's state.
 
     Attributes:
-        level: The first objective's optimum, once there is a second one.
+        relaxed: Whether the shortfall may be above zero.
+        answer: The run to return if the loop ends now.
+        level: The first objective's optimum, which a second stage must keep.
         near_kink: Whether the first objective's active set could not be confirmed.
         origin: An elastic program's point of least shortfall, or zero until that is known. The
             second objective is solved about it, since a large shortfall would drown it.
@@ -59,12 +71,13 @@ class _Progress(NamedTuple):
 
 
 def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
-    """Unless `wanted`, it does no work and gives a failure."""
+    """Runs the stages that the program needs. If not `wanted`, it runs none and reports failure."""
     accuracy = Accuracy(frame.scales.cost.dtype)
     ties, barrier = breaks_ties(program), frame.barrier
     last = Stage.SECOND + len(accuracy.faint_weights) - 1
 
     def advance(old: _Progress) -> _Progress:
+        """Runs the current stage, judges its result, and chooses the next stage."""
         stage, task = old.stage, _task(program, old.stage, old.relaxed)
         translation = Translation(program, frame, task)
         code, point = _run(translation.form, old.origin)
@@ -79,17 +92,20 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
         risen = rise(old.level, level, 1)
         unchanged = (risen <= accuracy.unchanged_level) & confirmed
         refuted = second & (risen > accuracy.accepted)
-        # An elastic layer's value is its second objective, which only the right vertex gives.
+        # In a relaxed program the second objective is the value that the layer reports. That value
+        # is right only if the shortfall has stayed at its minimum.
         refuted |= second & old.relaxed & ~unchanged
         code = jnp.where((code == Code.SUCCESSFUL.value) & refuted, Code.FAILED.value, code)
         ok = code == Code.SUCCESSFUL.value
         at = {each: stage == each.value for each in Stage}
+        # If a feasible point exists, the earlier code stands: unbounded or failed.
         code = jnp.where(at[Stage.ANY_POINT] & ok, old.answer.code, code)
         unbounded, failed = code == Code.UNBOUNDED.value, code == Code.FAILED.value
         blocked = failed | (code == Code.INFEASIBLE.value)
         # Even at the only x of least shortfall, ALSO-X's violation has yet to be minimised.
         open_ = tied | ~confirmed | (program.budget is not None)
         needs_second = at[Stage.PLAIN] & tied & ties | at[Stage.LEAST_SHORTFALL] & open_
+        # The first condition that holds gives the next stage. If none does, the loop ends.
         following = [
             (at[Stage.CENTRAL] & ~ok, Stage.PLAIN),
             (at[Stage.PLAIN] & (unbounded | failed), Stage.ANY_POINT),
@@ -105,10 +121,13 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
         # share of itself and pass, and the derivatives are then those of a neighbouring vertex.
         near_kink |= second & (risen > accuracy.accepted * jnp.abs(old.level) + accuracy.dust)
         if program.budget is not None and program.blocks[0].conditions.lifted:
+            # A violation this small cannot be told from zero, where the solution has a kink.
             near_kink |= (accuracy.dust < level) & (level < accuracy.accepted)
         inexact = ~settled | (second & near_kink) | (bool(barrier) & ~task.central & ~old.relaxed)
         answer = Run(code, task, point, inexact)
-        # Ties may stay unbroken, but a shortfall alone leaves the program's own objective open.
+        # If a second stage fails to break ties, the first stage's answer stands. In a relaxed
+        # program that answer ignores the program's own objective, so it stands only if the second
+        # stage is unbounded.
         spare = jnp.where(old.relaxed, unbounded, ~settled)
         keep = functools.partial(jnp.where, second & spare)
         relaxed = old.relaxed | (stage == Stage.LEAST_SHORTFALL.value)
@@ -133,7 +152,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
 
 
 def _run(form: Form, origin: Unknowns | None) -> tuple[Int[Array, ""], Point]:
-    """The method's last point, and the `Code` that it bears out."""
+    """Runs the method, about `origin` if given. Returns the `Code` proved and the last point."""
     if origin is not None:
         code, point = _run(about(form, origin), None)
         return code, point._replace(v=jax.tree.map(jnp.add, point.v, origin))
@@ -142,7 +161,7 @@ def _run(form: Form, origin: Unknowns | None) -> tuple[Int[Array, ""], Point]:
 
 
 def _task(program: Program, stage: Int[Array, ""], relaxed: Bool[Array, ""]) -> Task:
-    """Looks the goal up in a table that has a row for each value of `relaxed`."""
+    """The task of a stage. `stage` and `relaxed` are traced, so they index a table of goals."""
     faint, in_units = Accuracy(program.cost.dtype).faint_weights, np.ones(1 + LEVELS)
     table = []
     for stages in (stages_of(program, relaxed=False), stages_of(program, relaxed=True)):

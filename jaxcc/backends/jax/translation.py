@@ -27,11 +27,11 @@ from .quadratic import dense_root, symmetric_matrix
 
 
 class Task(NamedTuple):
-    """What one run of the method minimises.
+    """What one run of the interior-point method minimises.
 
     Attributes:
         goal: The weights of the cost and of each level, in their units.
-        central: Whether to stop at the barrier's central point.
+        central: Whether to stop at the barrier's central point, and not at the optimum.
     """
 
     goal: Float[Array, " 4"]
@@ -48,7 +48,7 @@ class Frame(NamedTuple):
 
     Attributes:
         spreads: For each block, the unit of each entry of ξ.
-        barrier: The layer's, in the unit of its objective.
+        barrier: The layer's option `barrier`: the duality gap at which to stop, or 0 for none.
     """
 
     scales: Scales
@@ -63,7 +63,8 @@ class Translation:
         x: The optimum, if the form is wanted for its derivatives.
 
     Attributes:
-        budget_bend: For a quadratic budget, a form in (u, 1) that is zero and carries derivatives.
+        budget_bend: If the budget has a quadratic cost Q, the matrix of ½ xᵀ dQ x as a quadratic
+            form in (u, 1). Its value is zero, and it only carries the derivative in Q.
     """
 
     def __init__(self, program: Program, frame: Frame, task: Task, x: Array | None = None):
@@ -94,12 +95,13 @@ class Translation:
         return self.z[self.layout.level(kind), :-1] / self.level_units[kind]
 
     def _choose_unknowns(self, x: Array | None) -> Affine:
-        """Sets z = origin + unit · u for the columns that are not defined, and gives u's bounds."""
+        """Sets z = origin + unit · u for the columns with an entry of u. Returns u's bounds."""
         program, layout, units = self.program, self.layout, self._frame.scales.columns
         least = np.array([0, -np.inf, -1 / SMALL_SHARE]) * self.level_units
         lower, upper = column_bounds(jnp, program, self._task.relaxed, least)
         # A fixed column has no interior, so it becomes a constant and its entry of u stays idle.
         fixed = lower == upper
+        # Any other column is measured from the point within its bounds that is nearest to zero.
         nearest_zero = jax.lax.stop_gradient(jnp.clip(0, lower, upper))
         origin = jnp.where(fixed, lower / 2 + upper / 2, nearest_zero)
         for block, place in zip(program.blocks, layout.places, strict=True):
@@ -125,6 +127,7 @@ class Translation:
         return jnp.concatenate([matrix * self._x_units, others, constant], axis=-1)
 
     def _constant(self, values: Any) -> Float[Array, "*rows n+1"]:
+        """The expressions that have these constant values."""
         is_last = np.arange(1, self.z.shape[1] + 1) == self.z.shape[1]
         return jnp.where(is_last, jnp.expand_dims(values, -1), 0.0)
 
@@ -136,9 +139,10 @@ class Translation:
         return total
 
     def _excess(self, rows: Rows, units: Array | None = None) -> Float[Array, "rows n+1"]:
-        """left − sides, over its largest factor. An inequality that is not in use becomes −1 ≤ 0.
+        """The expression (left side − right side) / unit of each row.
 
-        Risk rows come with their `units`, since the sum over the samples is yet to be added.
+        An inequality that is not in use becomes −1 ≤ 0. A row's unit is by default its largest
+        factor. Risk rows pass their `units`, since their sum over the samples is yet to be added.
         """
         left, of_samples = self._left_sides(rows), units is not None
         units = _size(left) if units is None else units
@@ -151,7 +155,7 @@ class Translation:
         return jnp.where(used[:, None], excess, self._constant(-1.0))
 
     def _cones(self, cones: Float[Array, "C d n+1"], used: Any) -> Affine:
-        """The norm of the later entries is at most the first, wherever `used`."""
+        """The constraints ‖cone[1:]‖ ≤ cone[0]. A cone that is not `used` becomes ‖0‖ ≤ 1."""
         idle = self._constant(np.arange(cones.shape[1]) == 0)
         return _affine(-jnp.where(jnp.reshape(used, (-1, 1, 1)), cones, idle))
 
@@ -161,10 +165,12 @@ class Translation:
         return self._cones(cones / _size(cones).max(1)[:, None, None], norms.used)
 
     def _budget_cone(self, budget: Rows, quadratic: Array) -> Affine:
-        """½ ‖F x‖² ≤ room, where FᵀF is the quadratic cost and room is what the linear part leaves.
+        """A budget on a quadratic cost, as a second-order cone. This also sets `budget_bend`.
 
-        That is ‖(room/c − c/2, F x)‖ ≤ room/c + c/2 for any c > 0. The two ends cancel least if c is
-        about √room.
+        The budget says ½ ‖F x‖² ≤ room, where FᵀF is the quadratic cost and room is the budget less
+        the linear cost. That is ‖(room/c − c/2, F x)‖ ≤ room/c + c/2 for any c > 0. The squares of
+        room/c ± c/2 differ by 2·room, and that difference loses the fewest digits if c is about
+        √room.
         """
         unit = self._frame.scales.cost
         used = ~is_no_limit(budget.sides, unit)
@@ -173,8 +179,8 @@ class Translation:
         c = jnp.sqrt(1 + jnp.abs(jax.lax.stop_gradient(room[0, -1])))
         ends = room / c + self._constant(c * np.array([0.5, -0.5]))
         images = self._of_x(dense_root(jax.lax.stop_gradient(quadratic) / unit))
-        # F has no derivative where the cost is singular. So F is held, and this form, whose value is
-        # zero, carries the derivative in the quadratic cost.
+        # F has no derivative where the quadratic cost is singular. So F is held constant, and
+        # `budget_bend`, whose value is zero, carries the derivative in the quadratic cost.
         x, change = self.z[self.layout.x.part], quadratic - jax.lax.stop_gradient(quadratic)
         self.budget_bend = jnp.where(used, x.T @ symmetric_matrix(change) @ x / (2 * unit), 0)
         return self._cones(jnp.concatenate([ends, images])[None], used)
@@ -192,7 +198,8 @@ class Translation:
         inequalities = _affine(jnp.concatenate(plain))
         pieces = [pieces_of(tail, self.z, spreads[j], scales) for j, tail in tails.items()]
         cost, curvature, least_cost, unit = self._objective()
-        # At the central point, the duality gap is μ for each inequality that is in use.
+        # At a central point each inequality in use adds μ to the duality gap. So the gap is
+        # `barrier` at μ = barrier / count.
         count = bounds.matrix.astype(bool).sum() + inequalities.matrix.any(1).sum()
         count += sum(PIECE_WEIGHT * each.sizes.size for each in pieces)
         count += sum(len(cone.offset) for cone in cones)
@@ -201,14 +208,16 @@ class Translation:
         return Form(cost, curvature, *parts, least_cost, mu)
 
     def _objective(self) -> tuple[Array, Array | None, Array, Array]:
-        """The objective's slope and curvature in u, its least term, and the unit that it is in."""
+        """The `cost`, `curvature` and `least_cost` of the `Form`, and the objective's unit."""
         program, scales, goal = self.program, self._frame.scales, self._task.goal
         unit, units = scales.cost, jnp.append(scales.cost, self.level_units)
         if program.budget is not None:
             x_unit = geometric_mean(jnp, scales.columns[self.layout.x.part])
             unit = own = jnp.maximum(self.level_units[VIOLATION], program.smoothing * x_unit**2)
             if self._frame.barrier and not program.smoothing:
-                # w is scaled by its largest entry, which would put a kink in the central point.
+                # w is divided by its largest entry, so the violation has a kink in the weights.
+                # Measuring it against the mean of w cancels that divisor, which keeps the central
+                # point smooth.
                 own *= jnp.concatenate([block.w for block in program.blocks]).mean()
             units = units.at[1 + VIOLATION].set(own)
         linear, weight, ridge = objective(jnp, program, goal / units)
@@ -243,7 +252,7 @@ def _affine(expression: Float[Array, "*rows n+1"]) -> Affine:
 
 
 def _size(rows: Float[Array, "*rows n+1"]) -> Float[Array, " *rows"]:
-    """The largest factor of each expression or, for a constant, its own size."""
+    """The largest absolute factor of each expression. A constant gives its size, and zero 1."""
     rows = jnp.abs(jax.lax.stop_gradient(rows))
     size = jnp.where(rows[..., :-1].any(-1), rows[..., :-1].max(-1), rows[..., -1])
     return jnp.where(size > 0, size, 1)
