@@ -1,7 +1,13 @@
-"""The exact program of a block with `A`, with every big-M derived from the data.
+"""The exact mixed-integer form of a block with `A`, with every big-M derived from the data.
 
-A binary z_i marks sample i as unsafe, and lets its margin in each condition fall by a depth. With
-θ > 0 the block has one condition, and s_i ≥ 0 is a sample's shortfall from t (Proposition 1).
+A binary z_i marks sample i as unsafe, and at most k samples may be marked. At θ = 0, condition m
+and sample i have the row
+
+    margin_mi + depth_mi z_i ≥ 0
+
+The depth is the row's big-M: a bound on how far the margin can fall below zero. With θ > 0 the
+block has one condition, and the right side is t − s_i, where s_i ≥ 0 is how far the sample's
+distance falls short of t (the paper's Proposition 1).
 """
 
 from collections.abc import Callable
@@ -19,27 +25,37 @@ from jaxcc.settings import CACHE_CHUNK, DWARFING, Search
 from .rows import Marks, add_columns, add_rows, add_sum
 
 _ROUGH_ROWS: Search[int] = 8
-"""A rough program keeps about so many rows for each sample that may be unsafe."""
+"""A rough program keeps about this many rows for each sample that may be unsafe."""
 
 
 Largest = Callable[[np.ndarray, np.ndarray], float]
-"""The most that a sum of columns times values can be at a decision that is worth finding."""
+"""A function of (columns, values) that bounds values·z[columns] from above, over the decisions that
+cost no more than the best known one."""
 
 
 class NoConstants(Exception):
-    """The polyhedron and the ceiling leave a margin or the norm term without a usable bound."""
+    """No usable big-M exists, since the polyhedron and the cap on the cost leave a margin or the
+    norm term unbounded or too large."""
 
 
 class BigM:
-    """A block's rows, for a solver that has the core.
+    """Derives a block's big-M constants, and adds its rows to a solver that has the core.
 
     Args:
-        rough: Whether to keep only the rows that are nearest to failing at `guess`.
+        limit: k, the most samples that may be unsafe.
+        guess: A good decision, if one is known. It shows which samples are the worst.
+        rough: Whether to keep only the rows that are nearest to failing at `guess`, which is a
+            relaxation.
+
+    Attributes:
+        conditions, samples, depths: The condition, the sample and the big-M of each row.
     """
 
     def __init__(self, block: Block, place: Place, limit: int, guess: X | None, rough: bool):
         self.block, self.place, self.limit = block, place, limit
         size = len(block.samples)
+        # `_entries` are the entries of g that can be nonzero. For each of them, `_moving` has its
+        # row of `A`, `_owners` its condition, and `_columns` the entry of ξ that it multiplies.
         self._entries = np.flatnonzero(block.conditions.live_entries())
         self._moving = entries_of(block.conditions.A[self._entries])
         self._owners = sparse.owners(block.conditions.b)[self._entries]
@@ -47,7 +63,8 @@ class BigM:
         self._distances = None if guess is None else _distances(block, guess)
         chosen = np.ones((len(block.w), size), bool) & block.uncertain[:, None]
         if self._distances is not None and (far := far_pairs(block)) is not None:
-            # Leaving rows out is a relaxation, and these would have entries that no solver takes.
+            # The row of a huge sample has entries that no solver accepts. It is left out if it
+            # holds at the guess, which is a relaxation.
             chosen &= ~(far & (self._distances > 0))
         if rough and self._distances is not None:
             count = min(_ROUGH_ROWS * (limit + _ROUGH_ROWS), chosen.size) - 1
@@ -58,10 +75,14 @@ class BigM:
         self._rows, self.marks = np.zeros(0, int), Marks()
 
     def narrow(self, solver: Solver, largest: Largest, check_time: Callable[[], None]) -> None:
-        """Bounds y and g by linear programs, and lowers the depths to what that box allows."""
+        """Bounds y and g by linear programs, and lowers the depths to what that box allows.
+
+        If the rows are already in the solver, their depths are updated there too.
+        """
         place, block, moving = self.place, self.block, self._moving
         single = np.bincount(moving.rows, minlength=len(self._entries)) <= 1
-        # Many entries of g are multiples of the same x.
+        # An entry of g that depends on a single x takes its range from that x. Many entries share
+        # an x, so this saves linear programs.
         images, g = moving.take(single[moving.rows]), place.g.start + self._entries
         y = place.y.start + np.unique(self.conditions)
         probed = np.concatenate([np.unique(images.columns), y, g[~single]])
@@ -82,7 +103,8 @@ class BigM:
                 check_time()
                 solver.meter.work += WORK_OF_A_SORTED_ENTRY * len(part) * others.size
                 depths = depths_in_box(factors[self.samples[part]], others, self._box[:, columns])
-                # One of any k + 1 samples is safe.
+                # Column j of `depths` is valid if sample j is safe. One of any k + 1 samples is
+                # safe, so the (k + 1)-th smallest depth is always valid.
                 least = np.partition(depths, self.limit, axis=1)[:, self.limit]
                 self.depths[part] = np.fmin(self.depths[part], least)
         if len(self._rows):
@@ -90,7 +112,10 @@ class BigM:
             solver.set_entries(Entries(self._rows, self.marks.binaries, -depths))
 
     def narrow_each(self, largest: Largest) -> None:
-        """A linear program for each row, which unlike the box sees the whole polyhedron."""
+        """Lowers each positive depth by a linear program of its own.
+
+        That is slower than `narrow`, but uses the whole polyhedron and not only a box around it.
+        """
         for m in np.unique(self.conditions):
             columns, factors = self._margins(m)
             for row in np.flatnonzero((self.conditions == m) & (self.depths > 0)):
@@ -98,9 +123,11 @@ class BigM:
                 self.depths[row] = min(self.depths[row], depth)
 
     def add_rows(self, solver: Solver) -> None:
+        """Adds the binaries, the limit on their sum, the big-M rows and, at θ > 0, the risk row."""
         y, t = self.place.y.start + self.conditions, self.place.t.start
         units, count = solver.column_scales[y], len(y)
-        # Beyond this, the solvers' tolerance on a binary would switch its row off.
+        # With a larger depth, a binary that is zero within the solver's tolerance would already
+        # switch its row off.
         if not (self.depths <= DWARFING * units).all():
             raise NoConstants
         samples, slots = np.unique(self.samples, return_inverse=True)
@@ -120,11 +147,15 @@ class BigM:
         self._rows = solver.add_rows(join(parts).by_row(), np.zeros(count), units)
 
     def _add_risk_row(self, solver: Solver, binaries: np.ndarray) -> Indices:
-        """A marked sample has distance zero, so its s is t."""
+        """Adds the shortfalls s and the row Σ s_i + θN β ≤ εN t, where β ≥ ‖g‖*. Returns s.
+
+        A marked sample has distance zero, so further rows make its s_i at least t.
+        """
         block, t, count = self.block, self.place.t.start, self.block.counts[0]
         unit, radius = solver.column_scales[t], count * block.premium[0]
         extent = np.abs(self._box[:, self.place.g.start + self._entries]).max(0)
-        # The (k + 1)-th distance alone meets the budget at this height, so t need not pass it.
+        # t never needs to exceed θN ‖g‖* / (εN − k). If the (k + 1)-th smallest distance is that
+        # large, the risk row already holds at this t, since at most k samples fall short of it.
         highest = radius * float(norms(np, extent, block.conditions.order)) / (count - self.limit)
         solver.set_bounds(np.array([[0], [highest]]), self.place.t.indices)
         s = add_columns(solver, len(binaries), unit, highest)
@@ -139,7 +170,11 @@ class BigM:
         return columns, np.column_stack([np.ones(len(samples)), samples[:, self._columns[own]]])
 
     def _others(self, m: int) -> Indices:
-        """The samples whose safety bounds the others' margins best: the worst ones."""
+        """The samples that `narrow` assumes safe, one at a time, to bound condition m's depths.
+
+        The worst samples at the guess give the tightest bounds. Without a guess, evenly spread
+        samples are used.
+        """
         count = 3 * (self.limit + 1 + 3)
         if self._distances is None:
             return spread_indices(len(self.block.samples), 3 * count)
@@ -147,6 +182,10 @@ class BigM:
 
 
 def _distances(block: Block, x: X) -> Float[np.ndarray, "M N"]:
+    """The margins at x, each divided by its condition's standard deviation over the samples.
+
+    They are infinite for a condition without uncertainty.
+    """
     margins = block.conditions.margins(np, x, block.samples)
     spreads = np.maximum(margins.std(1, keepdims=True), np.finfo(float).tiny)
     return np.where(block.uncertain[:, None], margins / spreads, np.inf)
@@ -155,15 +194,15 @@ def _distances(block: Block, x: X) -> Float[np.ndarray, "M N"]:
 def depths_in_box(
     rows: Float[np.ndarray, "I n"], others: Float[np.ndarray, "J n"], box: Float[np.ndarray, "2 n"]
 ) -> Float[np.ndarray, "I J"]:
-    """The most that −row·z can be in the box, while other·z ≥ 0 (Song, Luedtke and Küçükyavuz).
+    """For each row and each other, a bound on −row·z over the z in the box with other·z ≥ 0.
 
-    Any μ ≥ 0 gives a bound: the most that (μ other − row)·z can be in the box. That is convex in
-    μ, with a kink where an entry changes its sign, and a sort finds its least value.
+    Any μ ≥ 0 gives such a bound: the maximum of (μ other − row)·z over the box. The best μ is used,
+    and the bound is raised by its rounding error. This follows Song, Luedtke and Küçükyavuz.
     """
     if np.isfinite(box).all():
         multipliers = _best_multipliers(rows, others, box)[..., None]
     else:
-        # Only y can be without a bound. Its factor is 1, so it cancels at μ = 1 and nowhere else.
+        # Only y can be unbounded. Its factor is 1 in every row, so it cancels only at μ = 1.
         multipliers = np.ones((len(rows), len(others), 1))
         box = np.where(np.isfinite(box).all(0), box, 0)
     factors, extent = multipliers * others - rows[:, None], np.abs(box).max(0)
@@ -174,7 +213,12 @@ def depths_in_box(
 def _best_multipliers(
     rows: np.ndarray, others: np.ndarray, box: np.ndarray
 ) -> Float[np.ndarray, "I J"]:
-    """The first kink after which the slope is not negative, or zero."""
+    """For each row and each other, the μ ≥ 0 that minimises max (μ other − row)·z over the box.
+
+    That maximum is convex and piecewise linear in μ, with a kink at each row_j / other_j, where its
+    slope rises by |other_j| times the box's width. The minimum is at the first kink after which the
+    slope is not negative, or else at zero.
+    """
     kinks = rows[:, None] / np.where(others != 0, others, np.inf)
     order = np.argsort(kinks, axis=-1)
     first_slopes = np.minimum(others * box[0], others * box[1]).sum(1)

@@ -1,7 +1,8 @@
-"""Convex programs with integer decisions, by outer approximation.
+"""Solves convex programs with integer decisions, by outer approximation.
 
-Branching works on a linear master. Each choice of integers that it proposes is solved as a convex
-program, which gives a true cost, and a point at which the master gets tangents.
+Branch and bound works on a linear master. Each choice of integers that it proposes is fixed, and
+the convex program that remains is solved. That gives the choice's true cost, and a point at which
+to add tangents to the master.
 """
 
 import math
@@ -34,11 +35,15 @@ def solve_integer(
     guess: X | None,
     patience: Patience,
 ) -> Outcome:
-    """The best solution found within `patience`. The basis holds its integers fixed."""
+    """The best solution of a program with integers that is found within `patience`.
+
+    If a basis is wanted, it is that of the convex program with the best integers held fixed.
+    """
     relaxed = convex.solve(program, goal, Wanted(bound=wanted.bound), guess)
     if relaxed.code == Code.UNBOUNDED:
-        # With rational data, one whole point is enough for the cost to fall without end.
-        # The integers are unbounded, so the search for one might never end.
+        # With rational data, an unbounded relaxation and one integer-feasible point make the
+        # program unbounded. The search for that point gets a limit on nodes, since with unbounded
+        # integers it might never end.
         brief = patience._replace(nodes=min(patience.nodes, HASTY_NODES))
         feasibility = Goal(shortfall=goal.shortfall)
         point = solve_integer(convex, program, feasibility, Wanted(), None, brief)
@@ -46,12 +51,13 @@ def solve_integer(
     if not relaxed.ok:
         return relaxed
     choices, bound = Choices(convex, program, goal), relaxed.bound
-    # The last choice still has to be solved, and turned into a decision.
+    # Branching stops early enough to solve the last choice and to turn it into a decision.
     reserve = max(2 * RESERVED_SOLVES * convex.meter.longest_solve - GRACE_SECONDS, 0)
     proving = patience.proving or wanted.bound
     patience = patience._replace(deadline=patience.deadline - reserve, proving=proving)
     if guess is not None:
         choices.solve(guess)
+    # The master is rebuilt whenever solving a choice has brought in more conditions.
     while True:
         mip = Decisions(choices, relaxed.x, patience)
         start = None if choices.best is None else choices.best.x[mip.integers]
@@ -75,7 +81,12 @@ def solve_integer(
 
 
 class Choices:
-    """The choices of integers that have been solved as convex programs, and the best of them."""
+    """The choices of integers that have been solved as convex programs.
+
+    Attributes:
+        best, value: The best outcome so far, and the value of its objective.
+        points: The optimal x of every choice, at which a new master gets tangents.
+    """
 
     def __init__(self, convex: ConvexSolver, program: Program, goal: Goal):
         self.convex, self.program, self.goal = convex, program, goal
@@ -86,7 +97,10 @@ class Choices:
         self._seen: set[bytes] = set()
 
     def solve(self, x: X) -> Outcome | None:
-        """The optimum at the integers of x, if they are new and have one."""
+        """Solves the convex program with the integers held at their values in x.
+
+        Returns None if this choice was tried before, or if no optimum was found.
+        """
         inside = np.clip(x, self.prepared.lower, self.prepared.upper)
         fixed = with_integers_held(self.program, inside)
         if (key := fixed.lower.tobytes()) in self._seen:
@@ -104,7 +118,11 @@ class Choices:
 
 
 class Decisions(Relaxation):
-    """A master for the conditions that are in use. It is `stale` once a choice has needed more."""
+    """The linear master for branching on integer decisions.
+
+    It has only the conditions in the convex solver's working set. It becomes `stale`, and has to be
+    rebuilt, once solving a choice of integers has changed that set.
+    """
 
     lazy = True
 
@@ -141,7 +159,7 @@ class Decisions(Relaxation):
         return self._touch(found.x)
 
     def _touch(self, x: X) -> bool:
-        """Adds tangents to the squares and the cones at x. Says whether there were any."""
+        """Adds tangents to the quadratic terms and the cones at x. Says whether there were any."""
         master, before = self.master, len(self.solver.sides)
         master.epigraphs.touch(x)
         z = np.zeros(len(self.solver.cost))

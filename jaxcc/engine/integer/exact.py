@@ -1,6 +1,7 @@
-"""Propositions 1 and 2 as a mixed-integer program, in which at most k samples are given up.
+"""Builds the exact mixed-integer program of the paper's Propositions 1 and 2.
 
-The core of the convex programs supplies the polyhedron, y, g, t and the norm.
+The core of the convex programs supplies the polyhedron and the columns y, g, t and the norm.
+`chains.py` or `big_m.py` then adds each block's binaries, which give up at most k samples.
 """
 
 import contextlib
@@ -31,16 +32,18 @@ from .rows import Marks, check_row_count
 
 
 class OutOfTime(Exception):
+    """The deadline or the limit on work was reached while big-M constants were being derived."""
+
     pass
 
 
 class Incumbent(NamedTuple):
-    """What narrows the program.
+    """What an earlier search has found, which makes the exact program smaller and tighter.
 
     Attributes:
-        ceiling: The cost of a safe decision. Costlier ones may be cut off.
+        ceiling: The cost of a safe decision. Costlier decisions may be cut off.
         x: That decision.
-        ranges: For blocks without `A`, by their place.
+        ranges: The ranges of t and of the margins for blocks without `A`, by the block's index.
     """
 
     ceiling: float = math.inf
@@ -49,12 +52,15 @@ class Incumbent(NamedTuple):
 
 
 class MixedInteger(Relaxation):
-    """The exact program of `program`, whose blocks are joint at w*.
+    """The exact mixed-integer form of `program`, ready for branch and bound.
 
     Args:
+        program: Its blocks must be joint, with the paper's weights w* = 1/‖b_m‖*, or with equal
+            weights where there is `A`.
         limits: For each block, the most samples that may be unsafe.
-        patience: Its deadline is also that for deriving constants.
-        work: If that is limited too, the program is only a relaxation, with few of the rows.
+        patience: When branching may stop. Its deadline also applies to deriving big-M constants.
+        work: A limit on the counted work for deriving those constants. If it is finite, only some
+            of the rows are built, and the program is a relaxation.
     """
 
     @np.errstate(all="ignore")
@@ -81,23 +87,25 @@ class MixedInteger(Relaxation):
         solver.add_columns(columns)
         solver.set_bounds(solver_bounds(program, goal, columns))
         solver.add_rows(core.matrix.by_row(), core.sides, rows, core.equal)
-        # The cap on the cost, from which constants are derived, has the squares too.
+        # The big-M constants are derived under a cap on the cost, which is the budget row. That row
+        # has to include the cost's quadratic terms.
         self.epigraphs = epigraphs(solver, capped._replace(smoothing=0), known.x)
         self.epigraphs.cover_ranges()
         self.lazy, self.searched = any(self.epigraphs), known.x is not None
         self.marks = self._add_blocks(limits, known, rough=work < math.inf)
+        # The cap was only needed for deriving the constants.
         solver.set_sides(layout.budget_row.indices, np.inf)
         cost = objective(np, program, goal.weights).linear
         solver.set_objective(self.epigraphs.priced(cost, 1.0, 0.0), units.cost)
         decisions = np.flatnonzero([] if program.integer is None else program.integer)
-        # The box from which constants were derived need not end at whole numbers.
+        # Deriving the constants may have tightened the integers' bounds to fractions.
         lower, upper = solver.bounds[:, decisions]
         bounds = whole_bounds(lower, upper, np.ones(len(decisions), bool))
         solver.set_bounds(np.array(bounds), decisions)
         self.integers = np.unique(np.concatenate([decisions, *(m.binaries for m in self.marks)]))
 
     def integers_at(self, x: X) -> Float[np.ndarray, " integers"]:
-        """The values that go with a safe decision."""
+        """The values of the integer columns at a safe decision x, as a start for branching."""
         z = np.append(x, np.zeros(len(self.solver.cost) - len(x)))
         for block, marks in zip(self.program.blocks, self.marks, strict=True):
             samples, slots = np.unique(marks.samples, return_inverse=True)
@@ -115,6 +123,7 @@ class MixedInteger(Relaxation):
         return False
 
     def _add_blocks(self, limits: list[int], known: Incumbent, rough: bool) -> list[Marks]:
+        """Adds every block's binaries and rows to the solver, and returns each block's marks."""
         solver, marks, with_A = self.solver, [Marks()] * len(limits), {}
         parts = zip(self.program.blocks, self.layout.places, limits, strict=True)
         for index, (block, place, limit) in enumerate(parts):
@@ -130,14 +139,18 @@ class MixedInteger(Relaxation):
                 rows.narrow_each(self._largest)
             rows.add_rows(solver)
             marks[index] = rows.marks
-        # With those rows and the cap on the cost, the box shrinks, and the depths with it.
+        # Together with the cap on the cost, the new rows shrink the box of y and g. So a second
+        # pass lowers the big-M constants further. They are valid even if it is cut short.
         with contextlib.suppress(OutOfTime):
             for rows in with_A.values() if known.ceiling < math.inf else ():
                 rows.narrow(solver, self._largest, self._check_time)
         return marks
 
     def _largest(self, columns: np.ndarray, values: np.ndarray) -> float:
-        """The maximum of a linear function over the relaxation, below the ceiling, rounded up."""
+        """An upper bound on values·z[columns] over the linear relaxation, with its cap on the cost.
+
+        If the relaxation is infeasible, any number is a valid bound, and 0 is returned.
+        """
         self._check_time()
         self.solver.meter.work += WORK_OF_A_PROOF
         cost = np.zeros(len(self.solver.cost))
@@ -153,7 +166,7 @@ class MixedInteger(Relaxation):
 
 
 def _needs_big_m(block: Block) -> bool:
-    """Whether x can change the order of the samples' margins, on which `Chains` relies."""
+    """Whether x can change the order of the samples' margins. `Chains` needs a fixed order."""
     return block.conditions.lifted > 0
 
 

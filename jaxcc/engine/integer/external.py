@@ -1,4 +1,7 @@
-"""Runs a mixed-integer program on HiGHS or, for cones, on SCIP. What they say is unchecked."""
+"""Runs a mixed-integer program on HiGHS or, if it has cones, on SCIP.
+
+Their answers are returned unchecked. `tree.py` decides how far to trust them.
+"""
 
 import contextlib
 import ctypes
@@ -36,20 +39,21 @@ from jaxcc.settings import COARSE, FEASIBLE, GROWTH, RESOLUTION, Search
 from .relaxation import Relaxation
 
 _BRANCHING_CRAWL_PER_ENTRY: Search[float] = 2e-3
-"""The CPU seconds for each entry that a run with a limit on nodes gets, before it is stopped."""
+"""A run with a limit on nodes also gets a limit on CPU time, of this much for each matrix entry."""
 _FEASIBILITY = 2 * FEASIBLE
 """The tolerance of HiGHS and SCIP in branching. They stall on a much smaller one."""
 _OVERTIME = 1 - GRACE_SECONDS
-"""A solver is left behind so long after its own limit, which is a second after the user's."""
+"""A solver that overruns its deadline is abandoned after this many seconds. With `GRACE_SECONDS`,
+that is at most one second after the user's time limit."""
 
 
 class Branched(NamedTuple):
-    """The best point found, if any, and a bound that is inf if there is none to find."""
+    """The best point found, if any, and a lower bound, which is +∞ if the program is infeasible."""
 
     z: Float[np.ndarray, " columns"] | None
     bound: float
     finished: bool = False
-    """Whether the gap was reached, and not a limit."""
+    """Whether HiGHS or SCIP closed the gap, rather than stopping at a limit."""
 
 
 _NOTHING = Branched(None, -math.inf)
@@ -73,6 +77,8 @@ def branch(mip: Relaxation, start: Array | None, tick: Callable[[float], Any]) -
 
 
 class _Limits(NamedTuple):
+    """The limits on one run: a deadline on the wall clock, and an amount of CPU time."""
+
     deadline: float
     cpu_seconds: float
 
@@ -81,11 +87,16 @@ class _Limits(NamedTuple):
         return max(self.deadline - time.monotonic(), 0.0)
 
     def watch(self, run: Callable[[], Any], stop: Callable[[], Any], tick: Callable) -> Any:
+        """Calls `run`, and `stop` at a limit. Returns None if the run had to be abandoned."""
         return watched(run, stop, self.deadline + _OVERTIME, tick, self.cpu_seconds)
 
 
 def _limits(mip: Relaxation) -> _Limits:
-    """A limit on nodes is not enough: with unbounded integers, a single one may never end."""
+    """The time limits for one run on `mip`.
+
+    A run with a limit on nodes gets one on CPU time too, since with unbounded integers a single
+    node may never end.
+    """
     crawling = math.inf
     if mip.patience.nodes < math.inf:
         entries = len(mip.solver.program().matrix.values)
@@ -95,7 +106,10 @@ def _limits(mip: Relaxation) -> _Limits:
 
 
 def _gap(mip: Relaxation) -> float:
-    """What the relaxation lacks of the true cost must fit in the gap too."""
+    """The relative gap at which HiGHS or SCIP may stop.
+
+    A lazy relaxation underestimates the true cost, so a quarter of the gap is kept for that error.
+    """
     return mip.patience.gap * (3 / 4 if mip.lazy else 1)
 
 
@@ -104,6 +118,7 @@ def _scip() -> Any:
 
 
 def _on_highs(mip: Relaxation, start: Array | None, limits: _Limits, tick: Callable) -> Branched:
+    """Branches with HiGHS. The point and the bound are in the solver's units."""
     options = {
         "time_limit": limits.seconds_left,
         "mip_rel_gap": _gap(mip),
@@ -133,12 +148,12 @@ def _on_highs(mip: Relaxation, start: Array | None, limits: _Limits, tick: Calla
 
     def stop() -> None:
         stopping.set()
-        # Within a node, HiGHS looks only at its clock.
+        # HiGHS does not call `poll` while it solves a node, but it does check its time limit.
         highs.setOptionValue("time_limit", 0.0)
 
     highs.cbMipInterrupt.subscribe(poll)
     highs.cbMipImprovingSolution.subscribe(note)
-    # HiGHS's own choice is half of the machine's cores, whatever this process may use.
+    # By default HiGHS takes half of the machine's cores, even if this process may use fewer.
     run = functools.partial(run_in_own_pool, highs, max(core_count() // 2, 1))
     if limits.watch(run, stop, lambda: tick(bound)) is None:
         return Branched(latest, -math.inf)
@@ -157,11 +172,12 @@ def _on_highs(mip: Relaxation, start: Array | None, limits: _Limits, tick: Calla
 
 
 def _on_scip(mip: Relaxation, start: Array | None, limits: _Limits, tick: Callable) -> Branched:
+    """Branches with SCIP. The point and the bound are in the solver's units."""
     scip, source, units = _scip(), mip.solver.scaled(), mip.solver.column_scales
     model = scip.Model()
     model.hideOutput()
-    # CVXPY routes SCIP's errors through Python, for the whole process, which crashes in a solve
-    # that runs without the GIL.
+    # CVXPY routes SCIP's error messages through Python for the whole process, which crashes a solve
+    # that runs without the GIL. So SCIP's default printing is restored.
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL(scip.scip.__file__).SCIPmessageSetErrorPrintingDefault()
     integer = np.isin(np.arange(len(source.cost)), mip.integers)
@@ -219,11 +235,15 @@ def _on_scip(mip: Relaxation, start: Array | None, limits: _Limits, tick: Callab
 
 
 def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
-    """Enforces a p-norm by tangents. SCIP's own powers would hide that it is convex."""
+    """A SCIP constraint handler that enforces ‖ratios · g‖_p ≤ β by adding tangents.
+
+    If the norm were written with SCIP's powers, SCIP would not recognise that it is convex.
+    """
     g, beta, results = [z[column] for column in cone.directions], z[cone.beta], scip.SCIP_RESULT
 
     class Handler(scip.Conshdlr):
         def slopes(self, solution: Any, tolerance: float) -> np.ndarray | None:
+            """The norm's gradient in g at `solution`, or None if the cone holds there."""
             values = ratios * [self.model.getSolVal(solution, column) for column in g]
             length = norms(np, values, cone.order)
             if length <= self.model.getSolVal(solution, beta) + tolerance * max(float(length), 1):
@@ -231,6 +251,8 @@ def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
             return ratios * np.sign(values) * (np.abs(values) / length) ** (cone.order - 1)
 
         def cut(self, tolerance: float, otherwise: Any) -> dict:
+            """Adds a tangent if the current point violates the cone, or else reports
+            `otherwise`."""
             if (slopes := self.slopes(None, tolerance)) is None:
                 return {"result": otherwise}
             self.model.addCons(scip.quicksum(map(operator.mul, slopes.tolist(), g)) <= beta)

@@ -1,4 +1,4 @@
-"""What branch and bound works on: a linear relaxation that can be tightened, and its incumbent."""
+"""The interface of a program for branch and bound, and the limits on branching."""
 
 import abc
 import math
@@ -22,8 +22,9 @@ class Patience(NamedTuple):
     """When branching may stop.
 
     Attributes:
-        gap: Relative to the best cost found.
-        nodes: For each run of HiGHS or SCIP.
+        gap: The gap at which to stop, relative to the best cost found.
+        deadline: The time at which to stop, on the clock of `time.monotonic`.
+        nodes: The most nodes for each run of HiGHS or SCIP.
         proving: Whether the bound, or infeasibility, will be claimed and so needs evidence.
     """
 
@@ -34,14 +35,16 @@ class Patience(NamedTuple):
 
 
 class Relaxation(abc.ABC):
-    """A linear program in `solver`, of which the columns `integers` have to be whole.
+    """A linear relaxation in `solver`, whose columns `integers` have to be whole.
 
     Attributes:
-        cones: Those that the program has only by their tangents.
-        lazy: Whether it lacks more than those, so that a whole optimum may need another run.
+        cones: The cones of the true program, which the linear one approximates by tangents.
+        lazy: Whether other rows are also added on demand, by `tighten`. An integer optimum of HiGHS
+            or SCIP may then be cut off, and they have to run again.
         ceiling: The cost of the best known solution.
-        searched: Whether a search has found that, which the solvers' heuristics rarely beat.
-        z: The solver's point there, if it was found here.
+        searched: Whether that solution came from an earlier search. HiGHS's primal heuristics
+            rarely beat such a solution, and are switched off.
+        z: The solver's point at the best solution, if branching found it.
         noise: A difference in cost that is too small to branch for.
     """
 
@@ -64,7 +67,10 @@ class Relaxation(abc.ABC):
         return self.seconds_left <= 0
 
     def beats(self, bound: float, gap: float = 0.0) -> bool:
-        """Whether the best solution is within the gap, or within a larger one, of `bound`."""
+        """Whether `bound` shows that the best known solution is close enough to optimal.
+
+        The relative gap that is allowed is the larger of `gap` and `patience.gap`.
+        """
         slack = max(self.patience.gap, gap) * abs(self.ceiling) + self.noise
         return self.ceiling < math.inf and bound >= self.ceiling - slack
 
@@ -75,11 +81,15 @@ class Relaxation(abc.ABC):
 
     @abc.abstractmethod
     def tighten(self, answer: Answer, rough: bool) -> bool:
-        """Adds rows that cut off a point or a ray, unless it is feasible. Says whether it did."""
+        """Adds rows that cut off the answer's point or ray, if the true program excludes it.
+
+        Says whether any were added. If `rough`, small violations are ignored.
+        """
 
     @abc.abstractmethod
     def offer(self, z: Float[np.ndarray, " columns"], settled: bool) -> bool:
-        """Considers a whole optimum, which is `settled` once tightening has ended.
+        """Considers an optimum z with whole integers as the new best solution.
 
-        Says whether that has changed the program.
+        `settled` says that `tighten` will add no more rows for z. Returns whether this call has
+        added rows to the program.
         """

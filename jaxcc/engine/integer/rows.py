@@ -1,4 +1,4 @@
-"""What the two forms of the exact program share: ways to add rows and columns, and marks."""
+"""What `big_m.py` and `chains.py` share: adding rows and columns, and reading the binaries."""
 
 from typing import NamedTuple
 
@@ -14,11 +14,12 @@ _NONE = np.zeros(0, int)
 
 
 class Marks(NamedTuple):
-    """Which samples of a block are given up.
+    """The binaries of a block, which say which of its samples are given up.
 
     Attributes:
-        samples, conditions, binaries: If a sample fails a condition, that binary is 1.
-        unsafe: The samples that are given up in any case.
+        samples, conditions, binaries: Parallel arrays. The column `binaries[j]` is 1 if sample
+            `samples[j]` fails condition `conditions[j]`.
+        unsafe: The samples that are always given up, and so have no binary.
     """
 
     samples: Indices = _NONE
@@ -33,6 +34,8 @@ class Marks(NamedTuple):
 def add_columns(
     solver: Solver, count: int, scale: float | np.ndarray, upper: float | np.ndarray
 ) -> Int[np.ndarray, " count"]:
+    """Adds `count` columns between 0 and `upper`, in the unit `scale`, and returns their
+    indices."""
     added = solver.add_columns(np.broadcast_to(scale, count))
     solver.set_bounds(np.stack([np.zeros(count), np.broadcast_to(upper, count)]), added)
     return added
@@ -41,7 +44,11 @@ def add_columns(
 def add_rows(
     solver: Solver, terms: list[tuple], sides: Float[np.ndarray, " n"], scale: float | np.ndarray
 ) -> Indices:
-    """One row for each side. A term is columns and values, for each row or for all."""
+    """Adds a row Σ value · z[column] ≤ side for each of `sides`, in the unit `scale`.
+
+    Each term is a pair (column, value). Either may be an array with an entry for each row, or one
+    number for all the rows.
+    """
     count = len(sides)
     columns = np.column_stack([np.broadcast_to(own, count) for own, _ in terms])
     values = np.column_stack([np.broadcast_to(own, count) for _, own in terms])
@@ -51,7 +58,10 @@ def add_rows(
 
 
 def add_sum(solver: Solver, terms: list[tuple], side: float, scale: float) -> None:
-    """One row. A term is one column or several, and their common value."""
+    """Adds the single row Σ value · z[columns].sum() ≤ side, in the unit `scale`.
+
+    Each term is a pair (columns, value), with one column or an array of them.
+    """
     columns = np.concatenate([np.atleast_1d(own) for own, _ in terms])
     values = np.concatenate([np.full(np.size(own), float(value)) for own, value in terms])
     solver.add_rows(Entries(0 * columns, columns, values), np.array([side]), np.array([scale]))

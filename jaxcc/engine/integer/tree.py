@@ -1,7 +1,8 @@
-"""Branch and bound: a tree of our own whose nodes are all checked, and then HiGHS or SCIP.
+"""Branch and bound: first in a tree of our own, and then on HiGHS or SCIP.
 
-Those branch far better, but give no evidence. So the tree settles the small programs, tries out
-the units of the large ones, and proves infeasibility. Their bound is only checked for consistency.
+HiGHS and SCIP branch far better, but give no evidence for their claims, whereas every node of our
+tree is checked. So our tree solves the small programs, tests whether the units of the large ones
+are sound, and proves infeasibility. A bound from HiGHS or SCIP is only checked for consistency.
 """
 
 import heapq
@@ -26,8 +27,8 @@ from .relaxation import Relaxation
 _MOST_NODES: Search[int] = 50_000
 """The most nodes, about a minute's worth, for proving what HiGHS or SCIP only claim."""
 FEW_NODES: Tolerance[int] = 100
-"""A tree of this size is cheap. Once ours has taken so many nodes without a retry, the program's
-units are sound, and the bound of HiGHS or SCIP is used."""
+"""The number of nodes that our tree takes at a time before HiGHS or SCIP get the program. If that
+many need no retry, the program's units count as sound, and those solvers' bound is trusted."""
 
 
 @np.errstate(all="ignore")
@@ -45,7 +46,8 @@ def branch_and_bound(
         return tree.result()
     solver.rescale(for_branching(solver.program(), tree.root, solver.scales, mip.integers))
     bound = _hand_over(tree, start)
-    # The solver's bound stands only if the checked optimum of its own integers bears it out.
+    # The bound of HiGHS or SCIP is rejected if it exceeds the cost of a checked solution. An
+    # infinite bound, which claims infeasibility, is always rejected.
     slack = OPTIMAL * abs(mip.ceiling) + mip.noise if mip.ceiling < math.inf else 0
     if (not proving or trusted) and -math.inf < bound < mip.ceiling + slack:
         return Branched(mip.z, max(bound, tree.result().bound))
@@ -56,7 +58,12 @@ def branch_and_bound(
 
 
 def _hand_over(tree: "Tree", start: np.ndarray | None) -> float:
-    """The bound of HiGHS or SCIP. They run again for as long as their optimum is cut off."""
+    """Runs HiGHS or SCIP, and returns their best bound, which is unchecked.
+
+    The integers of each solution are fixed and solved again with checks, which may improve the best
+    known solution. A lazy relaxation may gain rows from that. The solver then runs again, until the
+    gap closes, a choice of integers repeats, or a limit is reached.
+    """
     mip, bound, seen = tree.mip, -math.inf, set[bytes]()
     while True:
         if mip.z is not None:
@@ -77,7 +84,14 @@ def _hand_over(tree: "Tree", start: np.ndarray | None) -> float:
 
 
 class _Node(NamedTuple):
-    """`ranges` has the bounds of the integers that have been branched on."""
+    """An open node of the tree. Nodes sort by `bound` and then by `order`.
+
+    Attributes:
+        bound: A lower bound on the node's cost, from its parent.
+        order: A number that falls with each new node, so that the newest wins a tie.
+        ranges: The bounds of the integers that have been branched on, by their index in
+            `mip.integers`.
+    """
 
     bound: float
     order: int
@@ -85,7 +99,10 @@ class _Node(NamedTuple):
 
 
 class Tree:
-    """Takes the node with the lowest bound first, and the deepest among equals."""
+    """A branch-and-bound tree in which the answer at every node is checked.
+
+    It takes the node with the lowest bound first, and the newest among equals.
+    """
 
     def __init__(self, mip: Relaxation, tick: Callable[[float], Any]):
         self.mip, self.tick = mip, tick
@@ -102,12 +119,16 @@ class Tree:
 
     @property
     def finished(self) -> bool:
+        """Whether more nodes are useless: none is open, the gap is closed, or a leaf has
+        no bound."""
         return not self._queue or self.mip.beats(self._queue[0].bound) or self.floor == -math.inf
 
     def result(self) -> Branched:
+        """The best point, and the least bound of any leaf or open node."""
         return Branched(self.mip.z, min([self.floor, *(node.bound for node in self._queue[:1])]))
 
     def grow(self, nodes: int, until_work: float = math.inf) -> None:
+        """Visits up to `nodes` nodes, and stops early once the meter's work passes `until_work`."""
         for _ in range(nodes):
             if self.finished or self.mip.must_stop or self.mip.solver.meter.work > until_work:
                 return
@@ -115,16 +136,18 @@ class Tree:
             self.tick(self.result().bound)
 
     def grows_cleanly(self) -> bool:
-        """Whether it ends, or takes enough nodes without a retry for its units to be trusted."""
+        """Visits up to `FEW_NODES` nodes. Says whether the tree finished or needed no retry."""
         retries = self.mip.solver.meter.retries
         before = retries.total()
         self.grow(FEW_NODES)
         return self.finished or retries.total() == before
 
     def try_integers(self, values: Float[np.ndarray, " integers"]) -> None:
+        """Solves the program with its integers fixed at `values`, and offers `mip` the optimum."""
         self._solve({place: (value, value) for place, value in enumerate(values.tolist())})
 
     def _visit(self, node: _Node) -> None:
+        """Solves a node. Unless it is a leaf, branches on its most fractional integer."""
         bound, _, ranges = node
         answer, own = self._solve(ranges)
         if answer.code == Code.INFEASIBLE:
@@ -132,7 +155,8 @@ class Tree:
         bound, solved = max(bound, own), answer.code == Code.SUCCESSFUL
         if solved and not ranges:
             self._root = answer.z
-        # Even dust is branched on: times a big-M, it may be what makes the bound low.
+        # Only exactly whole values end the branching. A tiny fraction times a big-M can be what
+        # keeps the bound low.
         if not solved or self.mip.beats(bound) or not self._fractions(answer).any():
             self.floor = min(self.floor, bound)
             return
@@ -151,7 +175,11 @@ class Tree:
         return np.abs(values - np.round(values))
 
     def _solve(self, ranges: dict[int, tuple[float, float]]) -> tuple[Answer, float]:
-        """A node's checked answer, and its dual value."""
+        """Solves the node with the bounds `ranges`, adding rows for as long as they cut it off.
+
+        Returns the checked answer and the lower bound that it proves. An optimum with whole
+        integers is offered to `mip` as a solution.
+        """
         mip, solver, bounds = self.mip, self.mip.solver, self._free.copy()
         bounds.T[list(ranges)] = np.reshape(list(ranges.values()), (-1, 2))
         solver.set_bounds(bounds, mip.integers)

@@ -1,6 +1,6 @@
-"""What every solver adapter has: a program that grows, and the check of each claim about it.
+"""The base class of the solver adapters. It stores a program and checks each claim about it.
 
-The program is kept in the user's units. The solver sees it in units in which all is about 1.
+The program is kept in the user's units. The solver gets a scaled copy, whose numbers are about 1.
 """
 
 import abc
@@ -27,28 +27,38 @@ _DOUBTS = {
     Code.UNBOUNDED: "no ray bore out a claim of unboundedness",
     Code.FAILED: "the solver crawled or gave no answer",
 }
+"""The reason that is logged when a claim with each code is rejected."""
 
 
 class Answer(NamedTuple):
-    """z is a ray if the program is unbounded, and the multipliers are a Farkas certificate if it
-    is infeasible. Until it is `checked`, an answer is only the solver's claim."""
+    """The result of a solve. Until it is `checked`, it is only the solver's claim.
+
+    If the program is unbounded, z is a ray. If it is infeasible, the multipliers are a Farkas
+    certificate.
+    """
 
     code: Code
     z: Float[np.ndarray, " columns"] = _NOTHING
     multipliers: Float[np.ndarray, " rows"] = _NOTHING
     checked: bool = False
     ray: Float[np.ndarray, " columns"] = _NOTHING
-    """Where z has been replaced by a point to start from."""
+    """The ray of an unbounded program, once row generation has put a feasible point in z."""
 
 
 FAILURE = Answer(Code.FAILED, checked=True)
 
 AT_LOWER, FREE, AT_UPPER, HELD = -1, 0, 1, 2
-"""The status of a column. One that is `HELD` stays where it is, though no bound keeps it there."""
+"""The status of a column. A `HELD` column is not basic, although it is at neither bound."""
 
 
 class ActiveSet(NamedTuple):
-    """What holds the last solution in place. It is `strict` if no other point can be as good."""
+    """The rows and bounds that are active at the last solution, with their multipliers.
+
+    Attributes:
+        status: For each column, one of `AT_LOWER`, `FREE`, `AT_UPPER` and `HELD`.
+        strict: Whether every active inequality and bound has a nonzero multiplier, so that the
+            optimum is unique.
+    """
 
     tight: Bool[np.ndarray, " rows"]
     multipliers: Float[np.ndarray, " rows"]
@@ -58,7 +68,10 @@ class ActiveSet(NamedTuple):
 
 
 class Remedy(NamedTuple):
-    """Another way to run a solver. A `warm` one goes on from a near optimum, in the same units."""
+    """Other options with which to run a solver again, after its claim has failed the check.
+
+    A `warm` remedy resumes from the rejected optimum in the same units. The others start afresh.
+    """
 
     name: str
     options: dict[str, Any]
@@ -71,13 +84,15 @@ def _exact(scales: np.ndarray | float) -> np.ndarray:
 
 
 class Solver(abc.ABC):
-    """A `ConeProgram` that is built and changed in steps. A subclass declares what it can do.
+    """A `ConeProgram` that is built and changed in steps, and a library that solves it.
+
+    A subclass sets the attributes below to declare what its library can do.
 
     Attributes:
-        resumes: It goes on from its last solution, so that a further round costs little.
-        vertices: Its optima are vertices, with an exact basis of the rows that it has.
-        takes_curvature: It takes a quadratic objective as it is.
-        remedies: What to try, in order, when its claim does not stand.
+        resumes: Whether it starts from its last solution, so that a further round costs little.
+        vertices: Whether its optima are vertices, which come with an exact basis.
+        takes_curvature: Whether it accepts a quadratic objective.
+        remedies: The options to try, in order, when a claim fails the check.
     """
 
     resumes: ClassVar[bool]
@@ -91,6 +106,8 @@ class Solver(abc.ABC):
         self.bounds, self.cost, self.curvature = np.zeros((2, 0)), np.zeros(0), NO_ENTRIES
         self.sides, self.equal = np.zeros(0), np.zeros(0, bool)
         self._matrix = [NO_ENTRIES]
+        # `_tries` is the index of the next remedy. `_rescaled` says whether a failed check has ever
+        # led to new units, after which optima are checked more strictly.
         self._tries, self._rescaled = 0, False
 
     @property
@@ -102,7 +119,7 @@ class Solver(abc.ABC):
         return ConeProgram(self._joined(), *parts)
 
     def scaled(self) -> ConeProgram:
-        """The program in the solver's units, but for the cones."""
+        """The program in the solver's units. The cones are left out."""
         columns, rows, cost = self.scales
         polyhedron = self.sides / rows, self.equal, self.bounds / columns
         left, right, bends = self.curvature
@@ -116,7 +133,10 @@ class Solver(abc.ABC):
         rows: Indices | None = None,
         values: Float[np.ndarray, " n"] | None = None,
     ) -> Indices:
-        """Adds nonnegative columns without cost, each with one entry if `rows` is given."""
+        """Adds nonnegative columns without cost, in the units `scales`, and returns their indices.
+
+        If `rows` and `values` are given, new column j has the entry `values[j]` in row `rows[j]`.
+        """
         added = np.arange(len(self.cost), len(self.cost) + len(scales))
         bounds = np.zeros((2, len(scales)))
         bounds[1] = np.inf
@@ -136,7 +156,11 @@ class Solver(abc.ABC):
         scales: Float[np.ndarray, " n"],
         equal: Bool[np.ndarray, " n"] | None = None,
     ) -> Indices:
-        """Adds rows. Those of `entries` count from zero, and are in order."""
+        """Adds rows, in the units `scales`, and returns their indices.
+
+        `entries` must be sorted by row, and must number the new rows from zero. Each row is at most
+        its side, or equals it where `equal` is set.
+        """
         start = len(self.sides)
         self.row_scales = np.concatenate([self.row_scales, _exact(scales)])
         self.sides = np.concatenate([self.sides, sides])
@@ -152,6 +176,7 @@ class Solver(abc.ABC):
         self.cones = Cones([*self.cones.each, cone])
 
     def set_entries(self, entries: Entries) -> None:
+        """Writes `entries` into the matrix, replacing any old entries at the same positions."""
         if not len(entries.rows):
             return
         old, width = self._joined(), len(self.cost)
@@ -159,6 +184,7 @@ class Solver(abc.ABC):
         touched[entries.rows] = True
         kept = ~touched[old.rows]
         near = (~kept).nonzero()[0]
+        # Each position gets one integer key, so that a binary search finds the replaced entries.
         keys = np.sort(entries.rows * width + entries.columns)
         old_keys = old.rows[near] * width + old.columns[near]
         kept[near] = keys[keys[:-1].searchsorted(old_keys)] != old_keys
@@ -180,28 +206,30 @@ class Solver(abc.ABC):
     def set_objective(
         self, cost: Float[np.ndarray, " n"], scale: float, curvature: Entries = NO_ENTRIES
     ) -> None:
-        """Sets the costs of the first n columns, and the symmetric matrix of the curvature."""
+        """Sets the costs of the first n columns, the cost's unit `scale`, and the Hessian."""
         self.cost_scale, self.cost[: len(cost)] = float(_exact(scale)), cost
         self.curvature = curvature
         self._follow_cost(np.arange(len(cost)))
 
     def solve(self) -> Answer:
-        """The program's checked answer."""
+        """Solves the program, retrying until a claim passes the check or no remedy is left."""
         answer = self.propose()
         while not answer.checked:
             answer = self.confirm(answer)
         return answer
 
     def propose(self, rough: bool = False) -> Answer:
-        """The solver's claim, to a few digits only if `rough` and if that is quicker."""
+        """The solver's unchecked claim. If `rough`, it may stop at a few digits to save time."""
         return self._claim(None, rough)
 
     def confirm(self, claim: Answer) -> Answer:
-        """`claim` as a checked answer, with the same z if that needed no repair.
+        """Checks `claim`, and solves again with the next remedy if the check fails.
 
-        If its evidence fails, the program is rescaled by what was reached, and this is the claim
-        of the next remedy. After the last one it is a checked failure.
+        A claim that passes comes back as `checked`, with the same z unless that needed a repair.
+        Otherwise the result is the next remedy's unchecked claim, or `FAILURE` if no remedy or no
+        time is left.
         """
+        # If infeasibility is claimed without a certificate, the adapter has to find one.
         bare = claim.code == Code.INFEASIBLE and not len(claim.multipliers)
         candidates = map(self._unscaled, self._farkas()) if bare else [claim]
         for claim in candidates:
@@ -209,6 +237,7 @@ class Solver(abc.ABC):
                 self._tries = 0
                 return answer
         remedies, near = self.remedies, claim.code == Code.SUCCESSFUL
+        # A warm remedy resumes from a claimed optimum, so it is skipped after any other claim.
         while self._tries < len(remedies) and remedies[self._tries].warm and not near:
             self._tries += 1
         if self.meter.out_of_time or self._tries == len(remedies):
@@ -217,7 +246,8 @@ class Solver(abc.ABC):
             return FAILURE
         remedy = remedies[self._tries]
         self._tries += 1
-        # A first try that only crawled leaves nothing to rescale by.
+        # New units are fitted to the point and multipliers that the solver reached. If it reached
+        # none, as after a timeout, the first cold remedy keeps the old units.
         cold_before = any(not each.warm for each in remedies[: self._tries - 1])
         reached = len(claim.z) + len(claim.multipliers) > 0
         if rescaling := not remedy.warm and (cold_before or reached):
@@ -227,12 +257,13 @@ class Solver(abc.ABC):
         return self._claim(remedy, False)
 
     def lower_bound(self, answer: Answer) -> float:
-        """What a checked answer proves of the least cost."""
+        """The lower bound on the cost that a checked answer proves. It is +∞ if infeasible."""
         if answer.code == Code.SUCCESSFUL:
             return self.dual(answer).value
         return np.inf if answer.code == Code.INFEASIBLE else -np.inf
 
     def dual(self, optimum: Answer) -> evidence.Dual:
+        """The lower bound that the multipliers of `optimum` prove, with those multipliers."""
         program = self.program().without_constants()
         return evidence.dual(program, optimum.z, optimum.multipliers, self.scales)
 
@@ -242,6 +273,7 @@ class Solver(abc.ABC):
         self._follow_scales()
 
     def active_set(self) -> ActiveSet:
+        """The active set of the last solution, with its multipliers in the user's units."""
         scaled = self._active_set()
         multipliers = scaled.multipliers * self.cost_scale / self.row_scales
         reduced_costs = scaled.reduced_costs * self.cost_scale / self.column_scales
@@ -253,6 +285,7 @@ class Solver(abc.ABC):
         return self._unscaled(self._solve(remedy, rough))
 
     def _checked(self, claim: Answer) -> Answer | None:
+        """`claim` as a checked answer, repaired if need be, or None if it fails the check."""
         finite = np.isfinite(claim.z).all() and np.isfinite(claim.multipliers).all()
         if claim.code == Code.FAILED or not finite:
             return None
@@ -265,6 +298,8 @@ class Solver(abc.ABC):
             return None if ray is None else Answer(claim.code, ray, checked=True)
         found = evidence.optimum(program, claim.z, claim.multipliers, scales, self._rescaled)
         self.meter.work += 2 * WORK_OF_A_PROOF * (found.z is not claim.z)
+        # A vertex of a linear program should be exactly complementary. That is required until
+        # `TRIES` remedies have been used, and after that a small duality gap is enough.
         exacting = self.vertices and not len(self.cones) and self._tries < TRIES
         if not found.proved or (exacting and not found.complementary):
             return None
@@ -289,10 +324,13 @@ class Solver(abc.ABC):
         """Hints that the free `columns` are defined by the equalities `rows`."""
 
     def note_new_weights(self) -> None:
-        """Hints that `w` has changed since the last solve."""
+        """Hints that the conditions' weights `w` have changed since the last solve."""
 
     def cut(self, z: Float[np.ndarray, " columns"], rough: bool = False) -> bool:
-        """Adds rows for the cones that z lies outside, if it needs any. Says whether it did."""
+        """Adds a tangent row for each cone that z violates, and says whether there were any.
+
+        Only a solver that approximates cones by tangents overrides this.
+        """
         return False
 
     @abc.abstractmethod
@@ -306,11 +344,13 @@ class Solver(abc.ABC):
     def _active_set(self) -> ActiveSet: ...
 
     def _farkas(self) -> Iterator[Answer]:
-        """Candidates for a Farkas certificate, the cheapest first."""
+        """Yields candidates for a Farkas certificate, those that are quickest to get first."""
         yield Answer(Code.FAILED)
 
     # A solver that keeps its own copy of the program follows the changes in these.
 
+    # Each method below is called after the stored program has changed. An adapter whose library
+    # keeps its own copy of the program overrides them to update that copy.
     def _follow_columns(self, columns: np.ndarray, entries: Entries | None) -> None: ...
 
     def _follow_rows(self, rows: np.ndarray, entries: Entries) -> None: ...

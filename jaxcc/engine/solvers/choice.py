@@ -1,4 +1,4 @@
-"""Which solver gets a program. This is the one place that knows them all."""
+"""Chooses the solver adapter for a program: `Simplex`, `Clarabel` or `Tangents`."""
 
 from typing import NamedTuple
 
@@ -14,20 +14,23 @@ from .simplex import PLAIN_PIVOTS, PRIMAL_PIVOTS, Simplex
 from .tangents import Tangents
 
 _MANY_CONES: Speed[int] = 16
-"""With so many cones, tangents in a warm simplex solver beat Clarabel, which starts cold."""
+"""From this many cones on, tangents in a warm simplex solver beat Clarabel, which starts cold."""
 _SMALL_CONE: Speed[int] = 10
-"""A cone of more dimensions needs too many tangents."""
+"""The most dimensions of a cone that `Tangents` is chosen for. A larger one needs too many cuts."""
 LARGE_CORE: Speed[int] = 1000
-"""With so many rows, tangents also beat Clarabel on a diagonal quadratic cost."""
+"""From this many rows in the core on, tangents beat Clarabel on a diagonal quadratic cost."""
 
 
 class Use(NamedTuple):
     """What is known of how a solver will be used.
 
     Attributes:
-        repeated: Many like programs follow, and their x needs few digits.
-        branching: It has to be linear throughout, with tangents for the cones even in the check.
-        tangents: Whether `Tangents` gets what is not linear, once a solver was found wanting.
+        repeated: Whether many similar programs will follow, whose x needs only a few digits.
+        branching: Whether the solver is for branch and bound. Cones are then replaced by their
+            tangents, even in the check of a claim.
+        tangents: Whether a nonlinear program goes to `Tangents` rather than to `Clarabel`. It is
+            set once one of them has failed, or been slow or inaccurate. None leaves the choice
+            open.
     """
 
     repeated: bool = False
@@ -36,21 +39,28 @@ class Use(NamedTuple):
 
 
 def choose_solver(program: Program, cones: Cones, long: bool, use: Use, meter: Meter) -> Solver:
-    """`long` is for long tails."""
+    """A new, empty solver that suits `program`.
+
+    `long` says that some tail is too long for each of its samples to get a row.
+    """
     if use.branching:
         return Tangents(meter, cones, relaxation=True)
     if not (len(cones) or program.smoothing or program.quadratic is not None):
         if any(block.conditions.lifted for block in program.blocks):
             return Simplex(meter)
-        # Without `A` the rows are short and alike, so pricing them with weights does not pay.
-        # A seed with proxy rows leaves little for the primal method to do, and so do new weights.
+        # Without `A` the rows are short and alike, so edge weights do not pay, and Dantzig's rule
+        # is used. The primal method needs few steps in two cases: on a long tail, whose seed has
+        # proxy rows, and just after the conditions' weights have changed.
         return Simplex(meter, NO_CONES, PRIMAL_PIVOTS if long else PLAIN_PIVOTS, PRIMAL_PIVOTS)
     tangents = _suits_tangents(program, cones, use) if use.tangents is None else use.tangents
     return Tangents(meter, cones) if tangents and not program.smoothing else Clarabel(meter, cones)
 
 
 def _suits_tangents(program: Program, cones: Cones, use: Use) -> bool:
-    """Few tangents do for small cones and for separate squares, and then warm rounds win."""
+    """Whether `Tangents` is likely to be quicker than `Clarabel`.
+
+    Small cones and a diagonal quadratic cost need few tangents, so that warm starts pay.
+    """
     if any(len(cone.directions) > _SMALL_CONE for cone in cones.each):
         return False
     if (matrix := program.quadratic) is None:

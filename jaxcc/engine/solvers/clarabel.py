@@ -1,4 +1,4 @@
-"""Cone and quadratic programs on Clarabel, which starts afresh each time."""
+"""The adapter for Clarabel, which solves cone and quadratic programs without warm starts."""
 
 import threading
 from typing import Any, NamedTuple
@@ -46,7 +46,10 @@ def _usual_settings(rough: bool) -> dict[str, Any]:
 
 
 class _Rows(NamedTuple):
-    """Where the program's rows and bounds are among Clarabel's rows: −1 for those left out."""
+    """The index in Clarabel's matrix of each of the program's rows, bounds and cones.
+
+    A row or a bound that was left out has the index −1. A cone has the index of its first row.
+    """
 
     places: Int[np.ndarray, " rows"]
     bounds: Int[np.ndarray, "2 columns"]
@@ -79,7 +82,8 @@ class Clarabel(Solver):
         if (solution := self._run(arguments, settings)) is None:
             return Answer(Code.FAILED)
         code = _CLAIMS.get(str(solution.status).removeprefix("Almost"), Code.FAILED)
-        # Rows that were left out find a multiplier of 0, and infinite slack, in the last place.
+        # A row that was left out has the index −1. So a multiplier of 0 is appended for such rows
+        # here, and an infinite slack below.
         z, duals = np.array(solution.x)[: len(self.cost)], np.append(solution.z, 0)
         if code == Code.INFEASIBLE:
             return Answer(code, multipliers=duals[rows.places])
@@ -89,13 +93,15 @@ class Clarabel(Solver):
         return Answer(code, z, duals[rows.places])
 
     def _arguments(self, program: ConeProgram) -> tuple[tuple, _Rows]:
-        """Clarabel's P, q, A, b and cones. Equalities come first, then inequalities, then cones.
+        """Clarabel's arguments P, q, A, b and cones, and the index of each row among them.
 
-        Far limits are left out. If the claim breaks one, the check sends it back in other units.
+        Equalities come first, then inequalities, then cones. Inequalities and bounds with a side of
+        1/`DUST` or more are left out. If the solution violates one of them, it fails the check, and
+        the program is solved again in other units.
         """
         (rows, columns, values), width, height = program.matrix, len(self.cost), len(self.sides)
         (lower, upper), everyone = program.bounds, np.arange(len(self.cost))
-        # Each bound is one more row, and a fixed column's upper one is an equality.
+        # Each bound becomes a row. A fixed column gets one equality in place of its two bounds.
         rows = np.concatenate([rows, height + np.arange(2 * width)])
         columns = np.concatenate([columns, everyone, everyone])
         values = np.concatenate([values, np.repeat([-1.0, 1.0], width)])
@@ -142,14 +148,19 @@ class Clarabel(Solver):
     def _read(
         self, program: ConeProgram, rows: _Rows, z: Array, duals: Array, active: Array
     ) -> ActiveSet:
-        """A row or a bound counts as `active` if its multiplier exceeds its slack."""
+        """The active set of a solution, in the solver's units.
+
+        `active` marks those of Clarabel's rows whose multiplier exceeds their slack.
+        """
         multipliers, tight = duals[rows.places], self.equal | active[rows.places]
-        # A fixed column's entries were moved to the sides, so its price has to be worked out.
+        # Clarabel did not see the entries of fixed columns, which were moved to the sides. So the
+        # reduced costs of those columns are computed here.
         reduced = prices(program, multipliers, z).reduced
         fixed = program.bounds[0] == program.bounds[1]
         at_lower, at_upper = np.where(fixed, [reduced >= 0, reduced < 0], active[rows.bounds])
         status = np.select([at_upper, at_lower], [AT_UPPER, AT_LOWER], FREE)
         for cone, head in zip(self.cones.each, rows.cones, strict=True):
+            # A cone's multiplier is the sum of the duals of the rows in which its β appears.
             price = duals[head]
             if cone.order != 2:
                 price += duals[head + 2 : head + 1 + 3 * len(cone.directions) : 3].sum()
@@ -161,14 +172,18 @@ class Clarabel(Solver):
         return ActiveSet(tight, multipliers, status, reduced, False)
 
     def _cone_rows(self, cone: Cone, height: int, width: int) -> tuple[Entries, list, int]:
-        """A cone's rows from `height` on, their kinds, and the width with its helper columns."""
+        """States ‖g‖_q ≤ β for Clarabel, whose matrix has `height` rows and `width` columns so far.
+
+        Returns the new entries, Clarabel's cones for them, and the new number of columns.
+        """
         count = len(cone.directions)
         ratios = self.column_scales[cone.directions] / self.column_scales[cone.beta]
         if cone.order == 2:
             columns = np.append(cone.beta, cone.directions)
             entries = Entries(height + np.arange(count + 1), columns, -np.append(1, ratios))
             return entries, [clarabel.SecondOrderConeT(count + 1)], width
-        # |g_k| ≤ r_k^(1/q) β^(1−1/q) and Σ r_k ≤ β.
+        # Any other order q takes helper columns r_k with Σ r_k ≤ β, and for each entry a power cone
+        # |g_k| ≤ r_k^(1/q) β^(1−1/q).
         helpers, betas, ones = width + np.arange(count), np.full(count, cone.beta), np.ones(count)
         summed = np.append(cone.beta, helpers)
         total = Entries(np.full(count + 1, height), summed, np.append(-1, ones))

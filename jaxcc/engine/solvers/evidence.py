@@ -1,9 +1,10 @@
 """Checks a solver's claim against the program in the user's units.
 
-Multipliers y prove that no feasible point costs less than the least of cost·z + y·(Az − sides)
-over the bounds and cones. That one sum gives the duality gap of an optimum, a lower bound and,
-without the cost, Farkas's proof of infeasibility. A quadratic cost enters as its tangent at an
-anchor, which lies below it everywhere. Unboundedness is proved by a ray.
+For multipliers y, no feasible point costs less than the minimum of cost·z + y·(Az − sides) over the
+bounds and cones. This dual value gives the duality gap of an optimum and a lower bound. With a cost
+of zero, a positive dual value is Farkas's proof of infeasibility. A quadratic cost is replaced by
+its tangent plane at a point called the anchor, which lies below it everywhere. Unboundedness is
+proved by a ray.
 """
 
 import math
@@ -32,12 +33,12 @@ class ConeProgram(NamedTuple):
     cones: Cones
 
     def bend(self, z: Float[np.ndarray, " columns"]) -> float:
-        """zᵀ curvature z."""
+        """zᵀ curvature z, which is twice the quadratic part of the cost."""
         rows, columns, values = self.curvature
         return float(values @ (z[rows] * z[columns])) if len(rows) else 0.0
 
     def cost_sizes(self, units: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
-        """What a unit of each column costs by itself."""
+        """The size of the cost when one column is at its unit and the others are zero."""
         rows, columns, values = self.curvature
         if not len(rows):
             return np.abs(self.cost) * units
@@ -48,7 +49,7 @@ class ConeProgram(NamedTuple):
         return self._replace(cost=np.zeros(len(self.cost)), curvature=NO_ENTRIES)
 
     def region(self, z: Float[np.ndarray, " columns"]) -> Region:
-        """The feasible set, with each cone as its tangent at z after the other rows."""
+        """The feasible set, with each cone replaced by its tangent row at z. Those rows go last."""
         matrix, low, high = self.matrix, np.where(self.equal, self.sides, -np.inf), self.sides
         if count := len(self.cones):
             matrix = join([matrix, self.cones.tangents(z).shifted(len(high))])
@@ -64,11 +65,14 @@ class ConeProgram(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """A point and multipliers, with how far they are from proving each other optimal.
+    """A point z and multipliers y, with measures of how far they are from optimal.
 
     Attributes:
-        complementary: Every reduced cost is zero or has its column at the bound, so that even
-            terms too small to show in the gap are at their best.
+        primal_residual: The largest violation of a row, as a share of the row's terms.
+        dual_residual: The largest reduced cost that was taken for zero, as a share of its terms.
+        gap: The duality gap, as a share of the size of the cost's terms.
+        complementary: Whether every column has a reduced cost of zero or is at the bound that its
+            reduced cost favours. Then even columns too cheap to show in the gap are optimal.
     """
 
     z: Float[np.ndarray, " columns"]
@@ -84,7 +88,12 @@ class Optimum(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """The reduced costs of multipliers y, and the sum of the sizes of each one's terms."""
+    """Multipliers y with their reduced costs, cost + Aᵀy + curvature @ anchor.
+
+    Attributes:
+        terms: For each reduced cost, the sum of the absolute values of its terms.
+        anchor: The point at which a quadratic cost is linearised.
+    """
 
     y: Float[np.ndarray, " rows"]
     reduced: Float[np.ndarray, " columns"]
@@ -95,16 +104,19 @@ class Prices(NamedTuple):
 def optimum(
     program: ConeProgram, z: np.ndarray, y: np.ndarray, scales: Scales, wary: bool = False
 ) -> Optimum:
-    """Judges z and y, once they are repaired as far as they need to be.
+    """Measures how nearly optimal z and y are, after repairing either if it needs that.
 
-    A residual can hide a real violation among large terms that cancel. If `wary`, z is therefore
-    repaired down to rounding, after which the gap shows what the violation had gained.
+    A row's relative residual can be small despite a real violation, if large terms cancel. So if
+    `wary`, z is repaired until only rounding error is left. Any cost that the violation had saved
+    then shows in the duality gap.
     """
     tolerance = ROUNDING_ONLY if wary else FEASIBLE
     point = mend(program.region, z, scales.columns, tolerance)
     z = z if (z == point.point).all() else point.point
+    # If the objective is zero at z and has no linear part, y = 0 proves a feasible z optimal.
     if not program.cost.any() and not program.bend(z):
         return Optimum(z, 0 * y, point.residual, 0.0, 0.0, True)
+    # The gap is relative to the size of the cost's terms, with a floor for a z near zero.
     size = np.abs(program.cost) @ np.abs(z) + program.bend(z)
     units = program.cost_sizes(scales.columns)
     size = max(size, SMALL_SHARE * units[units > 0].min(initial=np.inf))
@@ -122,14 +134,17 @@ def optimum(
 
 
 class Dual(NamedTuple):
-    """Multipliers, and the least cost that they prove. It may be −inf."""
+    """Multipliers y, and the lower bound on the cost that they prove, which may be −∞."""
 
     value: float
     y: Float[np.ndarray, " rows"]
 
 
 def dual(program: ConeProgram, z: np.ndarray, y: np.ndarray, scales: Scales) -> Dual:
-    """The dual value less its rounding error, of y or of its repair if that proves more."""
+    """A rigorous lower bound: the dual value of y, less its rounding error.
+
+    If y leaves a gap at z beyond rounding, it is also repaired, and the better bound is returned.
+    """
     point = fit(program.region(z), z)
     value = float(program.cost @ point.point) + program.bend(point.point) / 2
     best = prices(program, y, point.point)
@@ -151,6 +166,8 @@ def is_infeasible(program: ConeProgram, y: Float[np.ndarray, " rows"], scales: S
         return False
 
     def proves(found: Prices) -> bool:
+        # `resting` minimises y·(Az − sides) over the bounds, and a positive minimum is the proof. A
+        # column whose coefficient is only rounding error stays as near to zero as it can.
         resting = np.where(found.reduced > 0, *program.bounds)
         resting = np.where(np.abs(found.reduced) <= ROUNDING_ONLY * found.terms, origin, resting)
         sides = np.where(found.y != 0, program.sides, 0)
@@ -163,8 +180,12 @@ def is_infeasible(program: ConeProgram, y: Float[np.ndarray, " rows"], scales: S
 
 
 def ray(program: ConeProgram, direction: np.ndarray, scales: Scales) -> np.ndarray | None:
-    """`direction`, if the cost falls along it and no row, bound or cone ever stops it."""
-    # The curvature must not see it, which for a column that bends alone is a bound.
+    """`direction` after a small repair, if it proves the program unbounded, and otherwise None.
+
+    The cost must fall along it, and no row, bound or cone may ever stop it.
+    """
+    # A ray d also needs curvature @ d = 0, or the cost would rise again. For a column whose only
+    # curvature is on the diagonal, that means d_j = 0, which is stated as a bound.
     (rows, columns, _), width = program.curvature, len(direction)
     coupled = np.bincount(rows, rows != columns, width) > 0
     stopped = np.isfinite(program.bounds) | ((np.bincount(rows, minlength=width) > 0) & ~coupled)
@@ -181,6 +202,8 @@ def ray(program: ConeProgram, direction: np.ndarray, scales: Scales) -> np.ndarr
 
 
 def prices(program: ConeProgram, y: np.ndarray, anchor: Float[np.ndarray, " columns"]) -> Prices:
+    """The reduced costs of y. First, any multiplier of an inequality is set to zero if it is
+    negative or if the row's side is infinite."""
     y = np.where(program.equal | ((y > 0) & (program.sides < np.inf)), y, 0)
     (columns, rows, values), width = _transpose(program, y), len(anchor)
     products = values * np.concatenate([y, anchor])[rows]
@@ -189,9 +212,10 @@ def prices(program: ConeProgram, y: np.ndarray, anchor: Float[np.ndarray, " colu
 
 
 def _transpose(program: ConeProgram, y: Float[np.ndarray, " rows"]) -> Entries:
-    """The matrix that takes y and the anchor to the reduced costs.
+    """The matrix T for which the reduced costs are cost + T @ (y, anchor).
 
-    A cone's directions go where they cost least, and so fold into β.
+    Each cone's g is replaced by β times the vector of norm 1 that minimises (Aᵀy)·g. So the entries
+    of g's columns move to the column of β.
     """
     matrix, cones, width = program.matrix, program.cones, len(program.cost)
     if len(program.curvature.rows):
@@ -205,7 +229,13 @@ def _transpose(program: ConeProgram, y: Float[np.ndarray, " rows"]) -> Entries:
 
 
 class _Gap(NamedTuple):
-    """The cost at a point less the dual value, beyond rounding, and what rounding may add."""
+    """A duality gap: the cost at a point less the dual value.
+
+    Attributes:
+        total: The gap, without the rounding error in the rows' slacks.
+        noise: How much that rounding error may add to the gap.
+        residual, complementary: As `dual_residual` and `complementary` in `Optimum`.
+    """
 
     total: float
     noise: float
@@ -214,7 +244,13 @@ class _Gap(NamedTuple):
 
 
 def _gap(program: ConeProgram, point: Fit, found: Prices, tolerance: float) -> _Gap:
-    """A reduced cost within `tolerance` of its terms counts only as far as its column has gone."""
+    """The duality gap at z, as a sum of nonnegative terms, so that nothing cancels:
+
+        Σ_j |reduced_j| room_j + Σ_i |y_i| slack_i + misalignment + bend(z − anchor)/2
+
+    room_j is the distance from z_j to the bound that its reduced cost favours, and may be infinite.
+    If the reduced cost is at most `tolerance` times its terms, room_j is capped at |z_j|.
+    """
     (y, reduced, terms, anchor), z = found, point.point
     sizes, room = np.abs(reduced), np.abs(z - np.where(reduced > 0, *program.bounds))
     small = sizes <= tolerance * terms
@@ -230,7 +266,7 @@ def _gap(program: ConeProgram, point: Fit, found: Prices, tolerance: float) -> _
 
 
 def _misalignment(program: ConeProgram, y: np.ndarray, z: np.ndarray) -> float:
-    """How much more the cones' directions cost at z than where they cost least."""
+    """The cones' part of the duality gap: how far (Aᵀy)·g is from its minimum over ‖g‖ ≤ β."""
     if not len(cones := program.cones):
         return 0.0
     own = program.matrix.transposed().times(y, len(z))
@@ -241,11 +277,17 @@ def _misalignment(program: ConeProgram, y: np.ndarray, z: np.ndarray) -> float:
 def _mended(
     program: ConeProgram, y: np.ndarray, z: np.ndarray, scales: Scales, tolerance: float
 ) -> Prices:
-    """Multipliers near y, and an anchor near z, that leave no reduced cost without its bound."""
+    """Repairs y, and the anchor z, so that each nonzero reduced cost favours a usable bound.
+
+    A reduced cost that favours an infinite or a distant bound would ruin the dual value.
+    """
     (y, reduced, *_), cost, height = prices(program, y, z), program.cost, len(y)
+    # A bound is usable if it is near z, or if it is finite and the reduced cost is more than noise.
     clear = np.abs(reduced) * scales.columns > DUST * scales.cost
     distances = np.abs(program.bounds - z) / scales.columns
     usable = (distances <= LEEWAY) | (clear & (distances < np.inf))
+    # A reduced cost may be negative only with a usable upper bound, and positive only with a usable
+    # lower one.
     limits = np.where(usable[1], -np.inf, -cost), np.where(usable[0], np.inf, -cost)
     free = np.full(len(z) if len(program.curvature.rows) else 0, np.inf)
     lower = np.append(np.where(program.equal, -np.inf, 0), -free)

@@ -1,4 +1,4 @@
-"""Setting up and running HiGHS."""
+"""Creates, loads and runs HiGHS, with limits on its time and with its threads cleaned up."""
 
 import time
 from typing import Any
@@ -16,11 +16,11 @@ from .evidence import ConeProgram
 SIMPLEX_TOLERANCE: Speed[float] = 1e-9
 """HiGHS's tolerance, in units. With a looser one its claims fail the check, which costs retries."""
 CRAWL_SECONDS: Speed[float] = 0.5
-"""The CPU time that even a tiny program gets, before its run counts as crawling."""
+"""The CPU time that even a tiny program gets, before its run is stopped as too slow (crawling)."""
 HANG_RATIO: Speed[int] = 50
 """A run counts as hung once the wall clock shows this many times its limit on CPU time."""
 _CYCLING_STEPS: Speed[int] = 10
-"""A run counts as cycling after so many simplex steps for each row and column."""
+"""A run counts as cycling after this many simplex steps for each row and column."""
 _UNWATCHED_SECONDS: Speed[float] = 1.0
 """A run that is given no more CPU time than this needs no thread to watch for Ctrl-C."""
 
@@ -29,11 +29,14 @@ Status = highspy.HighsModelStatus
 INFINITE = 1e20
 """HiGHS takes bounds, sides and costs of this size for infinite."""
 LARGEST_ENTRY = 1e15
+"""HiGHS rejects a matrix with an entry of this size."""
 
 _ANY_POOL = 0
+"""The value of the option `threads` with which HiGHS accepts an existing pool of any size."""
 _LEAST_ENTRY, _USUAL_LEAST_ENTRY = 1e-12, 1e-9
-"""HiGHS has one option for the entries that it drops from the matrix and from its proofs of
-infeasibility. With the lower value it keeps rounding noise in a proof, rejects it, and crawls."""
+"""The range of the option `small_matrix_value`. HiGHS drops smaller entries both from the matrix
+and from its proofs of infeasibility. With a low value it keeps rounding noise in a proof, rejects
+the proof, and becomes very slow. So `load` lowers the option only as far as the matrix needs."""
 
 
 def new_highs(options: dict[str, Any]) -> highspy.Highs:
@@ -49,7 +52,7 @@ def set_options(highs: highspy.Highs, options: dict[str, Any]) -> None:
 
 
 def load(highs: Any, program: ConeProgram) -> bool:
-    """Replaces the linear program. Says whether HiGHS took its numbers."""
+    """Replaces the model in `highs` by `program`. Says whether HiGHS accepted all its numbers."""
     highs.clearModel()
     (rows, columns, values), height = program.matrix.by_row(), len(program.sides)
     bounds = program.bounds.copy()
@@ -64,7 +67,7 @@ def load(highs: Any, program: ConeProgram) -> bool:
 
 
 def run_in_own_pool(highs: Any, threads: int = 1) -> Any:
-    """Runs HiGHS, and leaves the calling thread as it was.
+    """Runs HiGHS without leaving a thread pool behind. A pool of the user's is used and kept.
 
     HiGHS keeps a pool for each calling thread. One that stays behind makes a forked child abort at
     its exit, and makes HiGHS refuse a user's later call with another number of threads.
@@ -79,13 +82,14 @@ def run_in_own_pool(highs: Any, threads: int = 1) -> Any:
 
 
 def run(highs: Any, meter: Meter, cpu_seconds: float) -> Status:
-    """Solves the linear program, within limits that do not depend on how busy the machine is.
+    """Solves the linear program in `highs`, and adds the work to `meter`.
 
-    Those are on its steps and its CPU time. HiGHS's own limit is on the wall clock, and so is only
-    for the deadline and for a hang.
+    The run is limited in its steps and its CPU time, which do not depend on how busy the machine
+    is. HiGHS's own time limit is on the wall clock, so it only enforces the deadline and ends a
+    hang.
     """
     seconds = max(min(HANG_RATIO * cpu_seconds, meter.seconds_left), 0)
-    # The limit is on the time of all this object's solves together.
+    # HiGHS applies its time limit to the total time of all the runs of this object.
     highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
     size = highs.getNumRow() + highs.getNumCol() + _CYCLING_STEPS**2
     highs.setOptionValue("simplex_iteration_limit", _CYCLING_STEPS * size)
@@ -106,7 +110,8 @@ def run(highs: Any, meter: Meter, cpu_seconds: float) -> Status:
     status = highs.getModelStatus()
     if status == Status.kMemoryLimit:
         raise MemoryError("HiGHS ran out of memory.")
-    # How far a solve got by its time limit does not repeat, so it counts as one step for each row.
+    # Counted work has to be reproducible, and the number of steps before a time limit is not. So a
+    # run that timed out counts as one step for each row.
     steps = highs.getInfoValue("simplex_iteration_count")[1]
     steps = highs.getNumRow() if status == Status.kTimeLimit else max(steps, 0)
     meter.work += work_of(highs, steps)
@@ -114,5 +119,6 @@ def run(highs: Any, meter: Meter, cpu_seconds: float) -> Status:
 
 
 def work_of(highs: Any, steps: int) -> float:
+    """The counted work of a run of `steps` simplex steps on the model in `highs`."""
     by_entry = WORK_OF_A_SOLVER_ENTRY + 2 * WORK_OF_A_MARGIN * steps
     return (highs.getNumNz() + highs.getNumCol()) * by_entry

@@ -1,7 +1,7 @@
-"""Whether a point satisfies linear rows, and the small repair that makes it do so.
+"""Tests whether a point satisfies linear rows, and repairs a point that nearly does.
 
-A row is judged by its own terms, so the verdict is the same in all units. Primal points, dual
-points and rays are all judged here.
+A row's violation is measured relative to the row's own terms, so the verdict is the same in all
+units. Primal points, multipliers and rays are all tested with these functions.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from jaxcc.settings import COARSE, DUST, FINE, NOISE, RESOLUTION, TRIES
 
 
 class Region(NamedTuple):
-    """limits[0] ≤ matrix @ v ≤ limits[1], and bounds[0] ≤ v ≤ bounds[1]."""
+    """The points v with limits[0] ≤ matrix @ v ≤ limits[1] and bounds[0] ≤ v ≤ bounds[1]."""
 
     matrix: Entries
     limits: Float[np.ndarray, "2 rows"] | tuple[np.ndarray, np.ndarray]
@@ -27,13 +27,16 @@ class Region(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """How a point within the bounds meets each row.
+    """How well a point satisfies each row of a `Region`.
 
     Attributes:
-        slack: The distance to the nearer limit, which is negative if the row is broken.
-        terms: The sum of the sizes of the row's terms.
-        residuals: What is broken beyond rounding, as a share of the terms that are not at a
-            bound. Those that are are exact, and a big-M among them must not excuse the rest.
+        point: The point, clipped to the bounds.
+        values: matrix @ point.
+        slack: The distance to the nearer limit, which is negative if the row is violated.
+        terms: The sum of the absolute values of the row's terms.
+        residuals: The violation beyond rounding error, as a share of the terms whose columns are
+            not at a bound. Terms at a bound are exact, and a big-M among them would hide a
+            violation.
     """
 
     point: Float[np.ndarray, " n"]
@@ -48,6 +51,7 @@ class Fit(NamedTuple):
 
 
 def fit(region: Region, point: Float[np.ndarray, " n"]) -> Fit:
+    """Clips `point` to the bounds, and measures how well it then satisfies each row."""
     (rows, columns, values), (low, high), (lower, upper) = region
     point, height = np.minimum(np.maximum(point, lower), upper), len(low)
     products = values * point[columns]
@@ -57,6 +61,7 @@ def fit(region: Region, point: Float[np.ndarray, " n"]) -> Fit:
     excess = -slack - ULP * terms
     if (excess <= 0).all():
         return Fit(point, totals, slack, terms, np.zeros(height))
+    # The rounding error of a sum also grows with its number of terms.
     excess -= np.bincount(rows, minlength=height) * (ULP / 2) * terms
     free = np.bincount(rows, sizes * ((point > lower) & (point < upper))[columns], height)
     return Fit(point, totals, slack, terms, np.where(excess <= 0, 0, excess / free))
@@ -68,10 +73,11 @@ def mend(
     units: Float[np.ndarray, " n"],
     tolerance: float,
 ) -> Fit:
-    """The point itself if it is within `tolerance`, and otherwise the best repair that is found.
+    """The fit of `point` if its residual is within `tolerance`, and otherwise of its best repair.
 
-    `region_at` gives the region with any cones linearised at a point. The repair proves nothing:
-    what comes back is judged afresh.
+    A repair alternates between removing dust and projecting onto the violated rows. It may fail, so
+    the caller has to test the residual of the result. `region_at` gives the region with any cones
+    linearised at a point, and `units` has the typical size of each entry.
     """
     best = found = fit(region := region_at(point), point)
     for step in range(TRIES + 1):
@@ -91,7 +97,12 @@ def mend(
 def _swept(
     region: Region, found: Fit, broken: Bool[np.ndarray, " rows"], units: np.ndarray
 ) -> Float[np.ndarray, " n"]:
-    """The point without the dust in broken rows whose free terms are all dust."""
+    """Removes a solver's noise from the `broken` rows that consist of nothing else.
+
+    An entry is dust if it is within `DUST` units of a bound or of zero. Where all the entries in a
+    broken row are dust, they are set to those values. If nothing changes, `found.point` itself is
+    returned.
+    """
     (rows, columns, _), point = region.matrix, found.point
     rests = np.stack([*region.bounds, np.clip(0, *region.bounds)])
     rest = np.take_along_axis(rests, np.abs(rests - point).argmin(0)[None], 0)[0]
@@ -106,8 +117,17 @@ def _swept(
 
 
 def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
-    """The nearest point that meets the broken rows, where each entry moves in proportion to its
-    size and each slack in proportion to itself."""
+    """Projects the point onto the rows that it violates, by weighted least squares.
+
+    The step is weights · u, where an entry's weight is its distance to zero or to a bound,
+    whichever is less. So entries at zero or at a bound stay there. u minimises
+
+        ‖u‖² + Σ_i (B_i·u − wanted_i)² / give_i
+
+    over the rows that are violated or nearly tight. B_i is row i times the weights, normalised to
+    length 1, and wanted_i is the change that would satisfy it. give_i is about its squared slack,
+    so violated rows are met almost exactly, and the others may move in proportion to their slack.
+    """
     (rows, columns, values), (low, high), (lower, upper) = region
     point, width = found.point, len(found.point)
     weights = np.minimum(np.abs(point), np.minimum(point - lower, upper - point))
@@ -123,7 +143,8 @@ def _projected(region: Region, found: Fit) -> Float[np.ndarray, " n"]:
     top = [scipy.sparse.eye_array(width), matrix.T]
     system = scipy.sparse.block_array([top, [matrix, scipy.sparse.diags_array(-give)]]).tocsc()
     wanted = ((np.clip(found.values, low, high) - found.values) / lengths)[chosen]
-    # It is quasi-definite, so any order of the diagonal serves, and the sparsest is far quicker.
+    # The system is quasi-definite, so it can be factorised with diagonal pivots in any order. A
+    # fill-reducing order without further pivoting is far quicker than the default.
     solve = factorise(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
     if solve is None:
         return point
@@ -147,7 +168,10 @@ def factorise(matrix: scipy.sparse.csc_array, **options: Any) -> Callable[..., n
 def into_polyhedron(
     program: Program, x: X, units: Float[np.ndarray, " L"]
 ) -> Float[np.ndarray, " L"]:
-    """x in the polyhedron and whole, if only a solver's noise keeps it out. Otherwise x itself."""
+    """Repairs x so that it lies in the program's polyhedron and its integer entries are whole.
+
+    If that would move an entry by more than a solver's noise, x is returned unchanged.
+    """
     count = len(program.b_ub)
     matrix = join([entries_of(program.A_ub), entries_of(program.A_eq).shifted(count)])
     limits = np.append(np.full(count, -np.inf), program.b_eq), np.append(program.b_ub, program.b_eq)

@@ -1,4 +1,8 @@
-"""New units for a program whose solver's claim did not stand, from the point that it reached."""
+"""Chooses new units for a program after a solver's claim about it has failed the check.
+
+A false claim usually means that some term was below the solver's absolute tolerances. The new units
+are fitted to the point that the solver reached, so that it resolves that term next time.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -16,9 +20,12 @@ from .region import fit
 def rescaled(
     program: ConeProgram, code: Code, z: np.ndarray, y: np.ndarray, old: Scales, vertices: bool
 ) -> Scales:
-    """Units in which the solver sees what it overlooked. `z` is a ray if it claimed one.
+    """New units, given the rejected claim `code` with its point z and multipliers y.
 
-    At `vertices`, an overlooked reduced cost needs only a smaller unit of cost.
+    z is a ray if the claim was unboundedness. z and y may be empty. z is first moved to where the
+    true solution seems to be, and the units are fitted there. An optimum is not moved if the solver
+    gives `vertices`, since a smaller unit of cost is then enough to reveal an overlooked reduced
+    cost.
     """
     z = np.nan_to_num(z, posinf=0, neginf=0) if len(z) else np.zeros(len(program.cost))
     y = np.nan_to_num(y, posinf=0, neginf=0) if len(y) else np.zeros(len(program.sides))
@@ -29,7 +36,8 @@ def rescaled(
     elif code == Code.SUCCESSFUL and not vertices:
         z = _onward(program, z, y, old)
     z = np.clip(z, *program.bounds)
-    # Halfway, since units that follow a lopsided point fully would make small entries vanish.
+    # Each unit moves only halfway to its fitted value, as a geometric mean. If the entries of z
+    # differ widely in size, the fitted units themselves would make small matrix entries vanish.
     columns, rows = _fitted(program.without_constants(), z, old)
     columns = np.sqrt(_near(columns, old.columns) * old.columns)
     rows = np.sqrt(_near(rows, old.rows) * old.rows)
@@ -39,12 +47,16 @@ def rescaled(
 
 
 def _near(new: np.ndarray | float, old: np.ndarray | float) -> np.ndarray:
+    """`new`, clipped to within a factor `WIDEST`⁴ of `old`, or `old` where `new` is unusable."""
     usable, most = np.isfinite(new) & (new > 0), WIDEST**4
     return np.where(usable, np.clip(new, old / most, old * most), old)
 
 
 def _length(program: ConeProgram, ray: Float[np.ndarray, " columns"]) -> float:
-    """How far a supposed ray goes from zero before a row or a bound stops it."""
+    """How far a claimed ray goes from zero until a row, a bound or the cost's curvature stops it.
+
+    It is 1 if nothing does.
+    """
     speeds = np.concatenate([program.matrix.times(ray, len(program.sides)), ray, -ray])
     limits = np.concatenate([program.sides, program.bounds[1], -program.bounds[0]])
     lengths = (limits / speeds)[(speeds > 0) & (limits > 0)]
@@ -54,14 +66,23 @@ def _length(program: ConeProgram, ray: Float[np.ndarray, " columns"]) -> float:
 
 
 def _loophole(program: ConeProgram, z: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " columns"]:
-    """z, with the columns that could undo a supposed Farkas certificate gone far enough to."""
+    """Moves z towards where a rejected Farkas certificate y suggests that feasible points are.
+
+    The rows, weighted by y, add up to one row. Each column with a coefficient in that row moves far
+    enough to remove the row's violation by itself.
+    """
     y, reduced, terms, _ = prices(program.without_cost(), y, z)
     violation = reduced @ z - y @ np.where(y != 0, program.sides, 0)
     return np.where(np.abs(reduced) > ROUNDING_ONLY * terms, z - max(violation, 0) / reduced, z)
 
 
 def _onward(program: ConeProgram, z: np.ndarray, y: np.ndarray, old: Scales) -> np.ndarray:
-    """An interior point without its dust, and gone on where a reduced cost was too small to see."""
+    """Moves an interior-point solver's rejected optimum z towards the true one.
+
+    Entries within `DUST` of the bound that their reduced cost favours go to that bound. A column
+    whose cost the multipliers do not balance, and whose reduced cost was too small for the solver
+    to see, moves downhill until it changes the cost by the cost's own size.
+    """
     _, reduced, terms, _ = prices(program, y, z)
     rest = np.where(reduced > 0, *program.bounds)
     z = np.where(np.abs(z - rest) < DUST * old.columns, rest, z)
@@ -72,7 +93,12 @@ def _onward(program: ConeProgram, z: np.ndarray, y: np.ndarray, old: Scales) -> 
 
 
 def _fitted(program: ConeProgram, z: np.ndarray, old: Scales) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's size at z, and each column's own size or else what its rows would notice."""
+    """The units of the columns and of the rows that suit the point z.
+
+    A row's unit is the size of its terms or of its slack, whichever is larger. A column's unit is
+    |z_j|. If that is negligible, it is the least step that changes one of its rows by the row's
+    size.
+    """
     (rows, columns, values), height = program.matrix, len(program.sides)
     found, values = fit(program.region(z), z), np.abs(values)
     sizes = np.maximum(found.terms, np.abs(found.slack))[:height]
@@ -88,7 +114,11 @@ def _fitted(program: ConeProgram, z: np.ndarray, old: Scales) -> tuple[np.ndarra
 def _cost_scale(
     program: ConeProgram, code: Code, z: np.ndarray, y: np.ndarray, units: np.ndarray
 ) -> float:
-    """The largest cost in use, or as much less as it takes to see what was overlooked."""
+    """The new unit of cost, given the new `units` of the columns.
+
+    After a claimed optimum it is the largest cost of a nonzero column, lowered if need be until the
+    solver can see the reduced costs that it overlooked. Otherwise it is the largest cost of all.
+    """
     sizes = program.cost_sizes(units)
     if code != Code.SUCCESSFUL:
         return sizes.max()
@@ -98,7 +128,8 @@ def _cost_scale(
     loose = (np.abs(reduced) > RESOLUTION * terms) & ~resting
     if not (overlooked := (np.abs(reduced) * units)[loose].max(initial=0)):
         return scale
-    # A cost at a bound enters no multiplier, and so can be far larger without harm.
+    # The unit must not fall so far that the scaled costs become too large for the solver. The cost
+    # of a column at a bound enters no multiplier, so it may be far larger than the others.
     free = (z > program.bounds[0]) & (z < program.bounds[1])
     widest = WIDEST
     least = max(sizes[free].max(initial=0) / widest, scale / widest**3)
@@ -106,7 +137,11 @@ def _cost_scale(
 
 
 def for_branching(program: ConeProgram, z: np.ndarray, old: Scales, integers: Indices) -> Scales:
-    """Units in which the cost near z is at least about 1, and whole numbers are still whole."""
+    """Units for a mixed-integer solver, given the relaxation's optimum z.
+
+    The cost's unit is at most the size of its terms at z. Integer columns get the unit 1, so that
+    they are still whole after scaling.
+    """
     columns = old.columns.copy()
     cost = min(np.abs(program.cost) @ np.abs(z) or np.inf, old.cost)
     _shrink_dear(program, z, columns, cost)
@@ -115,6 +150,9 @@ def for_branching(program: ConeProgram, z: np.ndarray, old: Scales, integers: In
 
 
 def _shrink_dear(program: ConeProgram, z: np.ndarray, units: np.ndarray, cost: float) -> None:
-    """A column that is idle for its price must not dwarf the other costs."""
+    """Lowers, in place, the units of expensive columns that are zero at z.
+
+    Their scaled costs are then at most 1/`SMALL_SHARE`, and do not dwarf the other costs.
+    """
     dear = (z == 0) & (np.abs(program.cost) * units > cost / SMALL_SHARE)
     units[dear] = cost / SMALL_SHARE / np.abs(program.cost[dear])

@@ -1,4 +1,4 @@
-"""Linear programs on HiGHS, which keeps its basis from one solve to the next."""
+"""The adapter for linear programs on HiGHS, which keeps its basis from one solve to the next."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +19,7 @@ from .evidence import ConeProgram
 from .highs import CRAWL_SECONDS, SIMPLEX_TOLERANCE, Status
 
 _CRAWL_PER_SIZE: Speed[float] = 1e-8
-"""The CPU seconds that a run gets for each row times each entry, beside `CRAWL_SECONDS`."""
+"""A run gets `CRAWL_SECONDS` of CPU time, plus this many seconds times rows times entries."""
 
 
 _DUAL, _PRIMAL = 1, 4
@@ -34,7 +34,7 @@ _CRAWLED = (Status.kTimeLimit, Status.kIterationLimit)
 
 
 def _usual_options() -> dict[str, Any]:
-    """Presolve and HiGHS's own scaling would each cost the basis."""
+    """HiGHS's options for a warm solve. Presolve and its own scaling would each lose the basis."""
     return {
         "solver": "simplex",
         "presolve": "off",
@@ -46,6 +46,14 @@ def _usual_options() -> dict[str, Any]:
 
 
 class Simplex(Solver):
+    """Keeps a scaled copy of the program in HiGHS, and passes each change on to it.
+
+    Attributes:
+        refused: Whether HiGHS has rejected a change. Solves then fail until the program is
+            rescaled, which loads it afresh.
+        warm: Whether the last run left a basis to resume from.
+    """
+
     resumes, vertices, takes_curvature = True, True, False
     remedies = (
         Remedy("with tighter tolerances", dict.fromkeys(_TOLERANCES, 1e-10), warm=True),
@@ -63,7 +71,11 @@ class Simplex(Solver):
         pivots: dict[str, int] | None = None,
         reweighted: dict[str, int] | None = None,
     ):
-        """`pivots` are options for every solve, and `reweighted` for the first with new weights."""
+        """`pivots` and `reweighted` are options of HiGHS that choose its pivoting rule.
+
+        `pivots` applies to every solve, and `reweighted` to the first warm solve after
+        `note_new_weights`.
+        """
         super().__init__(meter, cones)
         self.options = _usual_options() | (pivots or {})
         self.highs: Any = highs.new_highs(self.options)
@@ -73,7 +85,7 @@ class Simplex(Solver):
         self._next_options: dict[str, int] = {}
 
     def start_from(self, columns: Indices, rows: Indices) -> None:
-        """Makes the columns basic in place of the rows."""
+        """Sets a starting basis in which `columns` are basic in place of the slacks of `rows`."""
         status = highspy.HighsBasisStatus
         finite = np.abs(self.bounds / self.column_scales) < highs.INFINITE
         basis: Any = highspy.HighsBasis()
@@ -93,6 +105,7 @@ class Simplex(Solver):
         return self._tight(self._basic())
 
     def _tight(self, basic: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+        """Marks the rows whose slack is not basic. `basic` is as `_basic` returns it."""
         tight = np.ones(len(self.sides), bool)
         tight[-1 - basic[basic < 0]] = False
         return tight
@@ -102,7 +115,8 @@ class Simplex(Solver):
         status, basic = self.highs.getBasicVariables()
         if status != highspy.HighsStatus.kError:
             return basic
-        # HiGHS cannot factorise its basis, and has left the array unset. The point has to tell.
+        # HiGHS could not factorise its basis, and has left `basic` unset. So the columns strictly
+        # inside their bounds, and the rows with a multiplier of zero, are taken as basic.
         (z, multipliers), (lower, upper) = self._point, self.bounds / self.column_scales
         inside = np.flatnonzero((lower[: len(z)] < z) & (z < upper[: len(z)]))
         return np.append(inside, -1 - np.flatnonzero(multipliers == 0))
@@ -129,7 +143,7 @@ class Simplex(Solver):
 
     def _follow_entries(self, entries: Entries) -> None:
         entries = self._scaled(entries)
-        # Unlike the other calls, `changeCoeff` takes any value, and any place.
+        # Unlike HiGHS's other calls, `changeCoeff` validates neither the value nor the position.
         self.refused |= not np.abs(entries.values).max() < highs.LARGEST_ENTRY
         if not self.refused:
             for entry in zip(*(field.tolist() for field in entries), strict=True):
@@ -162,29 +176,34 @@ class Simplex(Solver):
             return Answer(Code.SUCCESSFUL, *self._point)
         if status in _UNBOUNDED and (ray := self._ray()) is not None:
             return Answer(Code.UNBOUNDED, ray)
-        # It is mostly infeasible programs that HiGHS gives up on, or crawls on even from scratch.
+        # When HiGHS gives up, or hits its limit even from scratch, the program is mostly
+        # infeasible. Claiming that is safe, since `confirm` then requires a Farkas certificate.
         suspect = status in _CRAWLED if from_scratch else status == Status.kUnknown
         if status in _INFEASIBLE or (suspect and (from_scratch or self._has_dual_ray())):
             return Answer(Code.INFEASIBLE)
         reached = np.array(self.highs.getSolution().col_value)
         self.highs.clearSolver()
-        # Where a solve crawled, its units are not to blame.
+        # The point is returned so that new units can be fitted to it. A run that hit its limit
+        # returns none, since slowness does not show that the units are wrong.
         telling = status not in _CRAWLED and len(reached) == len(self.cost)
         return Answer(Code.FAILED, reached if telling else reached[:0])
 
     def _patience(self) -> float:
+        """The CPU seconds that a run gets for the program's size, on top of `CRAWL_SECONDS`."""
         size = len(self.sides) * (self.highs.getNumNz() + len(self.cost))
         return _CRAWL_PER_SIZE * size
 
     def _seconds(self, tries: int = 2) -> float:
-        """The CPU time for a retry. It grows twice, and no further."""
+        """The CPU time for the remedy with index `tries`. It grows by `GROWTH` twice at most."""
         factor = GROWTH ** min(tries, 2)
         return factor * (CRAWL_SECONDS + self._patience())
 
     def _first_try(self) -> Status:
+        """Runs HiGHS without a remedy, and once more if its optimum violates the rows."""
         patience = self._patience()
         if self.warm:
-            # A solve from scratch is no remedy before it would have been done itself.
+            # A slow warm run is abandoned for a solve from scratch, but only once it has taken
+            # longer than that solve would. The CPU time of the earlier runs serves as the estimate.
             usual = patience / GROWTH**2
             patience = min(max(GROWTH * self._cpu_seconds, usual), patience)
         options, self._next_options = self._next_options, {}
@@ -195,12 +214,13 @@ class Simplex(Solver):
         return status
 
     def _misses_its_rows(self) -> bool:
-        """HiGHS can end on the right basis with a point that breaks its own tolerance."""
+        """Whether HiGHS's point violates its own tolerance, as it can even on an optimal basis."""
         excess = self.highs.getInfoValue("max_primal_infeasibility")[1]
         return excess > SIMPLEX_TOLERANCE
 
     def _refactorise(self) -> None:
-        """Drops the errors that the updates of the basis's factors have gathered."""
+        """Makes HiGHS factorise its basis afresh, which drops the rounding errors of the
+        updates."""
         self.highs.setBasis(self.highs.getBasis())
 
     def _retry(self, remedy: Remedy) -> Status:
@@ -212,7 +232,7 @@ class Simplex(Solver):
         return self._run(seconds, _usual_options() | remedy.options)
 
     def _run(self, seconds: float, options: dict[str, Any]) -> Status:
-        """One solve, with other values for some of the usual options."""
+        """Runs HiGHS for at most `seconds` of CPU time, with `options` set for this run only."""
         highs.set_options(self.highs, options)
         before = self.meter.simplex_seconds
         status = highs.run(self.highs, self.meter, seconds)
@@ -229,10 +249,14 @@ class Simplex(Solver):
         yield self._least_violation()
 
     def _least_violation(self) -> Answer:
-        """The point that breaks its rows least, whose multipliers are a Farkas certificate."""
+        """Minimises the largest violation v of any row: Az − v ≤ sides, with v ≥ 0.
+
+        If the minimum is positive, its multipliers are a Farkas certificate.
+        """
         program = self.scaled()
         width, height, equal = len(self.cost), len(self.sides), np.flatnonzero(self.equal)
         rows, columns, values = program.matrix.take(self.equal[program.matrix.rows])
+        # An equality can be violated on both sides, so it gets a second, negated row.
         mirror = Entries(height + np.searchsorted(equal, rows), columns, -values)
         rows = np.arange(height + len(equal))
         violation = Entries(rows, np.full(len(rows), width), np.full(len(rows), -1.0))
@@ -250,7 +274,7 @@ class Simplex(Solver):
         return Answer(Code.INFEASIBLE, z[:width], y[:height])
 
     def _ray(self) -> np.ndarray | None:
-        """The steepest direction, within the unit box, along which the program stays feasible."""
+        """The recession direction in the unit box along which the cost falls fastest, or None."""
         program = self.scaled()
         sides = np.where(program.sides < highs.INFINITE, 0, np.inf)
         bounds = np.where(np.abs(program.bounds) < highs.INFINITE, 0, [[-1.0], [1.0]])
@@ -258,7 +282,10 @@ class Simplex(Solver):
         return found[0] if found is not None and program.cost @ found[0] < 0 else None
 
     def _side_solve(self, program: ConeProgram) -> tuple[np.ndarray, np.ndarray] | None:
-        """The optimum of another program, and its multipliers."""
+        """The optimum and multipliers of an auxiliary program, or None if it was not solved.
+
+        A separate HiGHS object solves it, so that the main one keeps its basis.
+        """
         other = highs.new_highs(_usual_options() | _CAREFUL)
         status = highs.load(other, program) and highs.run(other, self.meter, self._seconds())
         return _point(other.getSolution()) if status == Status.kOptimal else None
@@ -277,6 +304,7 @@ class Simplex(Solver):
 
 
 def _point(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The point and the multipliers. HiGHS's row duals have the opposite sign to ours."""
     return _floats(solution.col_value), -_floats(solution.row_dual)
 
 

@@ -1,4 +1,7 @@
-"""Cones as tangent planes in a linear program, which unlike Clarabel can resume where it was."""
+"""The adapter that approximates cones by tangent planes in a linear program on HiGHS.
+
+Unlike Clarabel, it can resume from its last solution.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +19,15 @@ CUTTING_ROUNDS: Speed[int] = 80
 
 
 class Tangents(Simplex):
-    """An optimum is checked against the cones, unless the program serves as their `relaxation`."""
+    """A `Simplex` to which `cut` adds tangents of the cones, as an outer approximation.
+
+    An optimum is checked against the cones themselves. If `relaxation` is set, it is checked only
+    against the linear program.
+
+    Attributes:
+        outer: The cones that are approximated.
+        cut_rows, cut_cones: The row of each tangent, and the index of its cone.
+    """
 
     def __init__(self, meter: Meter, cones: Cones, relaxation: bool = False):
         super().__init__(meter, cones=NO_CONES if relaxation else cones)
@@ -29,6 +40,7 @@ class Tangents(Simplex):
         excess = np.bincount(rows, values * z[columns], len(betas))
         units = self.column_scales[betas]
         tolerance = ROUGH if rough else 2 * RESOLUTION
+        # `excess` is ‖g‖ − β. A cone whose g is zero is skipped, since its norm has no gradient.
         outside = (excess > tolerance * units) & (excess + z[betas] > 0)
         broken, used = np.flatnonzero(outside), outside[rows]
         if not len(broken):
@@ -40,6 +52,10 @@ class Tangents(Simplex):
         return True
 
     def active_set(self) -> ActiveSet:
+        """The active set, in which each cone has the sum of its tangents' multipliers.
+
+        A cone counts as tight if any of its tangents is.
+        """
         found, rows = super().active_set(), self.outer.rows
         for by_row in (found.tight, found.multipliers):
             by_row[rows] = np.bincount(self.cut_cones, by_row[self.cut_rows], len(rows))
