@@ -1,7 +1,7 @@
 """Finds the units of x and of the cost, for sparse matrices of any size.
 
-Balancing scales the columns so that each row's entries are near each other. That leaves one factor
-open in each connected part of the matrix, which the right-hand sides then settle.
+Balancing scales the columns so that the entries of each row have similar sizes. That leaves one
+common factor open in each connected part of the matrix, which the right-hand sides then settle.
 """
 
 import numpy as np
@@ -22,6 +22,7 @@ _BALANCING_SWEEPS: Speed[int] = 24
 Parts = tuple[int, np.ndarray]
 """The number of connected parts, and a label for each row and then each column."""
 _known = Store[tuple[np.ndarray, Parts]](2**16)
+"""Recent results of `_balanced_parts`, keyed by the matrix."""
 
 
 def _typical(values: np.ndarray) -> float:
@@ -33,7 +34,10 @@ def _typical(values: np.ndarray) -> float:
 
 
 def find_units(program: Program, probes: list[Float[np.ndarray, "probes K"]]) -> Units:
-    """Units that follow the data, whatever its own units are. `probes` are each block's."""
+    """The typical sizes of x, the rows and the cost, whatever units the data are in.
+
+    `probes` has a few typical samples of each block.
+    """
     hints = hints_of(np, program, list(map(_spread, program.blocks, probes)))
     starts = np.cumsum([0] + [matrix.shape[0] for matrix in hints.matrices])
     matrices = map(entries_of, hints.matrices)
@@ -52,6 +56,7 @@ def find_units(program: Program, probes: list[Float[np.ndarray, "probes K"]]) ->
 
 
 def _spread(block: Block, probes: Float[np.ndarray, "probes K"]) -> Spread:
+    """Summarises a block's typical samples: the mean and the mean deviation of b·ξ, and |ξ|."""
     values = project(block.conditions.b, probes)
     mean = values.mean(1)
     # The premium is the median one, since one tiny share of ε must not set the units for all.
@@ -60,7 +65,11 @@ def _spread(block: Block, probes: Float[np.ndarray, "probes K"]) -> Spread:
 
 
 def _balanced_parts(entries: Entries, height: int, width: int) -> tuple[np.ndarray, Parts]:
-    """These depend on the matrix alone, which in training is mostly the last one again."""
+    """The column scales and the connected parts of the matrix.
+
+    Both are cached, since they depend on the matrix alone, and in training the matrix seldom
+    changes.
+    """
     key = height, width, *(field.tobytes() for field in entries)
     if not (found := _known.take(key)):
         found = _balance(entries, height, width), _connected_parts(entries, height, width)
@@ -78,7 +87,8 @@ def _balance(entries: Entries, height: int, width: int) -> Float[np.ndarray, " L
         previous = column_logs
         column_logs = _mean_by(columns, logs - row_logs[rows], weights, width)
         if np.abs(column_logs - previous).max() < 1 / 3:
-            # Entries that stay tiny are rounding noise, and say nothing about units.
+            # Entries that are still tiny after balancing are rounding noise, and say nothing about
+            # units. They get a tiny weight, and the sweeps go on.
             balanced = logs - row_logs[rows] - column_logs[columns]
             noise = (balanced < np.log(NOISE)) & (weights == 1)
             if not noise.any():
@@ -88,13 +98,16 @@ def _balance(entries: Entries, height: int, width: int) -> Float[np.ndarray, " L
 
 
 def _mean_by(labels: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """The weighted mean of the values of each label, or 0 for a label that has none."""
     totals = np.bincount(labels, weights, count)
     return np.bincount(labels, weights * values, count) / np.where(totals > 0, totals, 1)
 
 
 def _connected_parts(entries: Entries, height: int, width: int) -> Parts:
+    """The connected parts of the graph in which each entry joins its row to its column."""
     (rows, columns, values), reached = entries, np.arange(height) == height - 1
-    # Mostly there is one, which two sweeps from a row show sooner than SciPy builds its graph.
+    # Most matrices are connected. Two sweeps outward from the last row often show that, in less
+    # time than SciPy takes to build its graph.
     for _ in range(2):
         touched = np.bincount(columns, reached[rows], width) > 0
         reached = np.bincount(rows, touched[columns], height) > 0
@@ -108,9 +121,11 @@ def _connected_parts(entries: Entries, height: int, width: int) -> Parts:
 def _magnitudes(
     program: Program, entries: Entries, x: np.ndarray, parts: Parts, hints: Hints
 ) -> Float[np.ndarray, " L"]:
-    """The factor that balancing leaves open in each connected part, from the right-hand sides.
+    """For each column, the common factor that balancing leaves open in its connected part.
 
-    Limits count last, because people write 1e9 for no limit.
+    The factor comes from how far the uncertainty moves the rows, and from how large the sides and
+    bounds force x to be. Limits on how large x may be are used only if there is nothing else,
+    because people write 1e9 for no limit.
     """
     rows, columns, values = entries
     height, (count, labels), first_margin = len(hints.noise), parts, program.layout.eq_rows.stop
@@ -120,7 +135,8 @@ def _magnitudes(
     away = np.maximum(np.maximum(program.lower, -program.upper), 0) / x
     forced = largest_by(labels, np.concatenate([forced, away]), count)
     noise = largest_by(row_labels, noise, count)
-    # Resolve the noise even where it rides on a large mean, as far as precision allows.
+    # The unit is the size of the noise, so that solvers resolve it even beside a large mean. To
+    # keep precision, the unit is still at least `SMALL_SHARE` of the size that is forced on x.
     factors = np.where(noise > 0, np.maximum(noise, SMALL_SHARE * forced), forced)
     if not factors.all():
         bounds = np.abs([program.lower, program.upper])

@@ -1,4 +1,4 @@
-"""One convex program with one objective: prepare it, generate what it needs, and read the basis."""
+"""Solves one convex program for one objective: prepares it, generates rows, and reads the basis."""
 
 import time
 from typing import NamedTuple
@@ -24,19 +24,22 @@ from .solvers.base import FAILURE, HELD, Answer
 from .solvers.choice import Use
 
 _STAND_IN_RIDGES: Speed[tuple[float, ...]] = (1e-2, 1e-4, 1e-6)
-"""In units. Clarabel cannot see a very faint smoothing, so these larger ones find its active
-set."""
+"""Larger smoothings, in units, that are tried in turn in place of a very faint one.
+
+Clarabel cannot resolve a very faint smoothing, but a larger one often has the same active set.
+"""
 
 
 class Outcome(NamedTuple):
-    """A checked result. If the program is unbounded, x is a feasible point.
+    """The checked result of a solve. If the program is unbounded, x is a feasible point.
 
     Attributes:
         unique: Whether x is known to be the only optimum.
         bound: The dual value, if it was asked for: no feasible x has a lower objective.
-        prices: For each block, what a unit more of each b0 would save. They prove the bound.
+        prices: For each block, how much the objective falls for a unit more of each b0. These are
+            the multipliers that go with `bound`.
         sample_prices: For each block with slopes, each sample's multiplier.
-        largest_margin: The largest size of any y.
+        largest_margin: The largest absolute value of any y, which sets the rounding in the levels.
         goal: The objective that x minimises.
         goal_units: The typical sizes of the cost and of the levels.
     """
@@ -59,10 +62,10 @@ class Outcome(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """What a solve gives beside x.
+    """Which results a solve should give beside x.
 
     Attributes:
-        basis: What derivatives need. This also refines an interior point's solution.
+        basis: The basis, which derivatives need. Finding it also refines an interior point.
         bound: A lower bound on the objective.
     """
 
@@ -73,7 +76,7 @@ class Wanted(NamedTuple):
 class ConvexSolver:
     """Solves programs that have the same blocks and data, each warm from the one before.
 
-    It does not branch: integers are relaxed, unless their bounds hold them.
+    This solver does not branch: an integer variable is relaxed, unless its bounds fix it.
     """
 
     def __init__(self, program: Program, meter: Meter, repeated: bool):
@@ -83,6 +86,7 @@ class ConvexSolver:
         self.start = WarmStart(self._data(program), Use(repeated))
 
     def solve(self, given: Program, goal: Goal, wanted: Wanted, guess: X | None = None) -> Outcome:
+        """Minimises `goal` over the program. A `guess` seeds a new master in place of the last."""
         meter, started, program = self.meter, time.monotonic(), self.prepare(given)
         if guess is not None:
             self.start = self.start._replace(master=None, x=guess)
@@ -112,6 +116,7 @@ class ConvexSolver:
         counts = [len(block.w) for block in program.blocks]
         return Outcome(
             code=answer.code,
+            # Adding zero turns −0.0 into 0.0.
             x=program.within_bounds(z[layout.x.part]) + 0.0,
             levels=z[layout.levels.part],
             basis=basis and basis._replace(centres=self.prepare.centres),
@@ -129,7 +134,7 @@ class ConvexSolver:
         return data_of(self.working_set.restricted(program), units)
 
     def _generate(self, program: Program, goal: Goal) -> Answer:
-        """Row generation, again for as long as the answer needs more conditions."""
+        """Runs row generation, and repeats it for as long as the answer needs more conditions."""
         while not self.meter.out_of_time:
             restricted = self.working_set.restricted(program)
             answer, self.start = loop.solve(self.start, restricted, goal, self.meter)
@@ -140,6 +145,7 @@ class ConvexSolver:
         return FAILURE
 
     def _add_conditions(self, program: Program, answer: Answer) -> bool:
+        """Adds the conditions that the answer might break. Returns whether there were any."""
         given = program, self.prepare.units, self.start.data.layout
         more = self.working_set.extended(*given, answer.z)
         if more is None and answer.code == Code.UNBOUNDED:
@@ -150,7 +156,10 @@ class ConvexSolver:
         return more is not None
 
     def _ridges(self, program: Program, goal: Goal) -> list[float]:
-        """The smoothings to solve with, until one has the active set of the program's own."""
+        """The smoothings to try in turn: any stand-ins for a faint one, and then the program's own.
+
+        `solve` stops at the first whose active set is also optimal at the program's own smoothing.
+        """
         if not ridge(program, goal.weights):
             return [program.smoothing]
         units = self.prepare.units

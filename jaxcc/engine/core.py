@@ -1,7 +1,7 @@
 """Translates a program's statement for a solver, as sparse entries and vectors in NumPy.
 
-The core is the part that does not grow with the samples. Its risk rows are left to the caller,
-who knows which piece each sample lies on.
+The core is the part of the program that does not grow with the samples. The entries of the risk
+rows are left to the caller, which knows the piece that each sample lies on.
 """
 
 import functools
@@ -20,7 +20,9 @@ from .solvers.cones import Cone
 
 
 class Core:
-    """The rows of a program's layout.
+    """The rows of a program's layout, as a sparse matrix, right-hand sides and cones.
+
+    `floors` has the floors under y for each block of the kind "quantile", by the block's index.
 
     Attributes:
         matrix: Every entry but those of the risk rows, the cones and the budget's quadratic part.
@@ -68,15 +70,16 @@ def entries_in(rows: Rows) -> Entries:
 
 
 def solver_bounds(program: Program, goal: Goal, scales: np.ndarray) -> Float[np.ndarray, "2 width"]:
-    """The bounds of the columns, with some that the rows imply.
+    """The lower and upper bounds of the columns, including some that the full program implies.
 
-    The implied ones keep a master bounded while it still lacks most of its rows.
+    The implied bounds keep a master bounded while it still lacks most of its rows.
     """
     layout = program.layout
     least = goal.least_levels(scales[layout.levels.part])
     lower, upper = bounds = np.array(column_bounds(np, program, goal.shortfall > 0, least))
     for block, place in zip(program.blocks, layout.places, strict=True):
         level = layout.level(block.level)
+        # With t = 0 every term of the risk row is nonnegative, and so is the level above it.
         if block.threshold == "zero":
             lower[level] = 0
         # A risk row that no level relaxes can only hold with t ≥ 0.

@@ -1,4 +1,8 @@
-"""The engine's entry: solves a program, with the second stages that ties and elasticity need."""
+"""The engine's entry point, which solves a program in one or two stages.
+
+A second stage chooses among tied optima, or minimises the objective of an elastic program at its
+least shortfall. `program/stages.py` defines the stages.
+"""
 
 from collections.abc import Callable
 
@@ -17,15 +21,15 @@ from .preparation import for_steps_from
 from .solvers.base import AT_LOWER, AT_UPPER
 
 _FAINT_WEIGHTS: Tolerance[tuple[float, ...]] = (1e-3, 1e-5, 1e-7, 1e-10, 1e-14)
-"""The weights of a second objective, tried in turn until the first one keeps its value."""
+"""The weights of a second objective, tried in turn until the first objective keeps its value."""
 
 
 class Engine:
     """Solves programs that share their data, each warm from the one before.
 
     Attributes:
-        patience: When a program with integers may stop.
-        repeated: Whether it serves the steps of a search, whose x need few digits.
+        patience: When the branching on a program with integers may stop.
+        repeated: Whether the solves are the steps of a search, in which x needs few digits.
     """
 
     def __init__(
@@ -33,7 +37,7 @@ class Engine:
     ):
         self.meter, self.patience = meter or Meter(), patience or Patience()
         self.repeated = repeated
-        # By the number of blocks, since a second stage may have more.
+        # The key is the number of blocks, since a second stage adds the blocks that break ties.
         self._solvers: dict[int, ConvexSolver] = {}
 
     # Overflow makes a check fail, and so ends in a status.
@@ -48,14 +52,15 @@ class Engine:
         floored: bool = False,
         good_enough: Callable[[np.ndarray], bool] | None = None,
     ) -> Outcome:
-        """Solves `program`.
+        """Solves `program`, with a second stage if it has to be relaxed or has ties to break.
 
         Args:
-            guess: Start near this x, and with its integers, and not from the last solve.
+            guess: Start near this x, and with its integers, rather than from the last solve.
             with_basis: Find what derivatives need, and refine a cone program's solution.
             with_bound: Find a lower bound on the cost, for a program that only minimises that.
-            floored: Stop a level that falls without end once every x is safe.
-            good_enough: Ties are not broken at an x that passes this test.
+            floored: If the violation under a budget is unbounded below, solve again with a floor
+                under it, at which x is safe already.
+            good_enough: A test of the first stage's x. If x passes, the second stage is skipped.
         """
         main, wanted = without_tie_break(program), Wanted(with_basis)
         goal = (stages := stages_of(program, relaxed=False)).first
@@ -72,7 +77,8 @@ class Engine:
             outcome = self._run(main, stages.first, wanted)
         elif not breaks_ties(program):
             return outcome
-        # Even at the only x, the violation is not at its least until it has been minimised.
+        # A unique x leaves a second stage nothing to choose. The exception is a second stage that
+        # minimises the violation, since that level is not at its least value even at the only x.
         settled = outcome.unique and not stages.second.violation
         if not outcome.ok or settled or (good_enough and good_enough(outcome.x)):
             return outcome
@@ -88,14 +94,18 @@ class Engine:
         return self._solvers[len(program.blocks)]
 
     def _run(self, program: Program, goal: Goal, wanted: Wanted, guess: X | None = None) -> Outcome:
-        """One objective."""
+        """Solves for one objective, with branching if the program has free integers."""
         solver = self._solver(program)
         if not has_free_integers(program):
             return solver.solve(program, goal, wanted, guess)
         return solve_integer(solver, program, goal, wanted, guess, self.patience)
 
     def _from_nearby(self, program: Program, rough: Outcome) -> Outcome:
-        """Solves again for the step from `rough`, if x is so far from zero that it lacks digits."""
+        """Solves again in terms of the step from `rough.x`, if that x is far from zero in units.
+
+        Polishing can fail for lack of digits at such an x, whereas the step is small. Returns
+        `rough` if x is not far from zero, or if the new solve gives no basis.
+        """
         if (np.abs(rough.x) < FAR_FROM_ZERO * self.units(program).x).all():
             return rough
         self.meter.retry("about the solution", "x is too far from zero to be polished")
@@ -112,7 +122,11 @@ class Engine:
     def _among_optima(
         self, program: Program, stages: Stages, best: Outcome, wanted: Wanted
     ) -> Outcome:
-        """The second stage, given the `best` outcome of the first."""
+        """Minimises the second objective among the optima of the first, of which `best` is one.
+
+        The second objective is added at ever fainter weights, until the first keeps its value. If
+        it never does, the result is `best`, with its basis marked inexact.
+        """
         warm = len(program.blocks) in self._solvers and not has_free_integers(program)
         guess, weights = None if warm else best.x, stages.first.weights
         before, unit = weights[1:] @ best.levels, weights @ best.goal_units
@@ -121,7 +135,7 @@ class Engine:
             outcome = self._run(program, goal, wanted, guess)
             if outcome.code == Code.UNBOUNDED:
                 outcome = self._run(program, goal._replace(floored=True), wanted, best.x)
-            # The levels are differences of margins, and carry their rounding.
+            # The levels are differences of margins, so the margins' rounding error is allowed for.
             after = weights[1:] @ outcome.levels - ROUNDING_ONLY * outcome.largest_margin
             if outcome.ok and rise(before, after, unit) <= RESOLUTION:
                 return outcome
@@ -131,5 +145,5 @@ class Engine:
 
 
 def any_x(x: X) -> bool:
-    """A test for `good_enough` that never asks for a second stage."""
+    """A test for `good_enough` that every x passes, so that no second stage is run."""
     return True

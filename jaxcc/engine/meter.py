@@ -1,4 +1,7 @@
-"""What the solver calls of one solve share: a deadline, and the record of what they did."""
+"""The deadline, the counted work and the statistics that the solver calls of one solve share.
+
+Each `WORK_OF_` constant is the counted work of one operation, in units of roughly a millisecond.
+"""
 
 import logging
 import math
@@ -11,24 +14,23 @@ from jaxcc.runtime.watch import watched
 from jaxcc.settings import Search, Tolerance
 
 WORK_OF_A_STEP: Search[float] = 0.2
-"""The Python around one step of a search, or around half a round of row generation."""
+"""The Python overhead of one step of a search, or of half a round of row generation."""
 WORK_OF_A_SEED: Search[float] = 2
-"""Building a master, beside its passes over the samples."""
+"""The work of building a master, apart from its passes over the samples."""
 WORK_OF_A_PROOF: Search[float] = 3
-"""Proving a bound from a solver's multipliers."""
+"""The work of proving a bound from a solver's multipliers."""
 WORK_OF_BRANCHING: Search[float] = 50
-"""Presolve, cuts and primal heuristics, in one run of a mixed-integer solver."""
+"""The work of presolve, cuts and primal heuristics, in one run of a mixed-integer solver."""
 WORK_OF_A_MARGIN: Search[float] = 2.5e-6
-"""One number in a pass over the samples."""
+"""The work for each number in a pass over the samples."""
 WORK_OF_A_SORTED_ENTRY: Search[float] = 4e-5
-"""One number in a sort, or in a step of the shared-samples bound."""
+"""The work for each number in a sort, or in a step of the shared-samples bound."""
 WORK_OF_A_SOLVER_ENTRY: Search[float] = 2.5e-4
-"""One entry of the matrix, in a run of HiGHS or in a step of Clarabel."""
+"""The work for each entry of the matrix, in a run of HiGHS or in a step of Clarabel."""
 GRACE_SECONDS: Tolerance[float] = 0.7
 """Solvers may run this long past the time limit, to finish a decision."""
 RESERVED_SOLVES: Search[float] = 1.5
-"""A search stops so many of its longest solves before the deadline, to leave time for a
-decision."""
+"""A search leaves this many times its longest solve before the deadline, to finish a decision."""
 
 
 Answer = TypeVar("Answer")
@@ -36,14 +38,19 @@ LOGGER = logging.getLogger("jaxcc")
 
 
 class Meter:
-    """Work is counted in a way that repeats exactly. A unit takes roughly a millisecond.
+    """The deadline of one solve, and the record of what its solver calls did.
 
     Attributes:
+        deadline: A time on the clock of `time.monotonic`.
+        work: The counted work so far. A unit takes roughly a millisecond, but unlike time the count
+            is the same in every run.
         cut_short: Whether the deadline has stopped a solver, or kept one from starting.
-        longest_solve: In seconds, for a whole program.
+        longest_solve: The longest time in seconds that one convex program has taken.
         simplex_seconds: The CPU time of all the simplex runs.
         unmet_ties: The names of conditions that could only tie, and that no x met exactly.
-        certifies_at_once: Whether a search's points are decisions without a further solve.
+        certifies_at_once: Whether a search's points are decisions without a further solve, so that
+            no time needs to be reserved for one.
+        worst: The largest residuals and duality gap of any accepted optimum.
     """
 
     def __init__(self, deadline: float = math.inf):
@@ -64,23 +71,28 @@ class Meter:
         return self.seconds_left <= 0
 
     def in_time(self, step: Callable[[], Answer], deadline: float = math.inf) -> Answer | None:
-        """Runs what cannot be stopped, such as a compilation. At the deadline, or an earlier one,
-        it is left behind, and the answer is None."""
+        """Runs a `step` that cannot be interrupted, such as a compilation, and returns its result.
+
+        At the earlier of `deadline` and the meter's own, the step is left running in its thread,
+        and the result is None.
+        """
         if (deadline := min(deadline, self.deadline)) == math.inf:
             return step()
         return watched(step, lambda: None, deadline) if time.monotonic() < deadline else None
 
     def retry(self, remedy: str, cause: str) -> None:
+        """Counts and logs one retry with `remedy`, which `cause` made necessary."""
         self.retries[remedy] += 1
         LOGGER.info("Retry (%s): %s.", remedy, cause)
 
     def fail(self, cause: str = "") -> None:
-        """Notes a program that stays unsolved: for `cause`, unless the time has run out."""
+        """Records that a program stays unsolved: as a failure for `cause`, or as a lack of time."""
         self.cut_short |= self.out_of_time
         self.failures += not self.cut_short
         LOGGER.info("A program stays unsolved: %s.", "no time is left" if self.cut_short else cause)
 
     def accept(self, primal_residual: float, dual_residual: float, duality_gap: float) -> None:
+        """Records the residuals and the gap of an accepted optimum, keeping the worst of each."""
         pairs = zip(self.worst.items(), (primal_residual, dual_residual, duality_gap), strict=True)
         self.worst = {name: max(old, float(new)) for (name, old), new in pairs}
 

@@ -13,16 +13,21 @@ from .balancing import find_units
 
 
 class Preparation:
-    """For programs that share their data: centres the samples, drops the limits that are none,
-    rounds the bounds of integers inward, and makes the quadratic cost a symmetric sparse matrix.
+    """Restates programs that share their data, with centres and units found from the first one.
+
+    A call centres the samples, makes the huge limits that mean "no limit" infinite, rounds the
+    bounds of integers inward, and makes the quadratic cost a symmetric sparse matrix.
 
     Attributes:
-        centres: For each block, what is taken from its samples.
+        centres: For each block, the vector that is subtracted from its samples.
+        units: The typical sizes of x, the rows and the cost in the restated program.
     """
 
     def __init__(self, program: Program):
         probes = list(map(probes_of, program.blocks))
         self.centres = tuple(map(centre_of, probes, (b.premium.min() for b in program.blocks)))
+        # The blocks are centred with b0 = 0, so their b0 is just the shift b·centre. `_restated`
+        # adds that shift to each later program's own b0.
         self._blocks = {
             index: centred(block.with_conditions(b0=np.zeros(len(block.w))), centre)
             for index, (block, centre) in enumerate(zip(program.blocks, self.centres, strict=True))
@@ -51,12 +56,16 @@ class Preparation:
 
 
 def prepared_quadratic(program: Program) -> Array | None:
+    """The cost's matrix in sparse, positive semidefinite form, or None if it is absent or zero."""
     matrix = None if program.quadratic is None else convexified(program.quadratic)
     return matrix if matrix is not None and matrix.nnz else None
 
 
 def for_steps_from(program: Program, x: X) -> Program:
-    """A program without a budget, in terms of the step from x."""
+    """The program with the step from x as its variable. `program` must have no budget.
+
+    The objective of the result differs from the original one by a constant.
+    """
     blocks, slope = [], program.cost + program.smoothing * x
     for block in program.blocks:
         own = block.conditions
@@ -70,7 +79,11 @@ def for_steps_from(program: Program, x: X) -> Program:
 
 
 def true_limits(program: Program, units: Units | None = None) -> dict[str, Any]:
-    """Those of `lower`, `upper` and `b_ub` that need infinity where a number means no limit."""
+    """New values for `lower`, `upper` and `b_ub`, with infinity where a number means no limit.
+
+    Only the fields that have a huge finite number are returned. Given `units`, a number has to be
+    huge in its unit too before it becomes infinite.
+    """
     found = {}
     x, rows = (0, 0) if units is None else (units.x, units.rows[: len(program.b_ub)])
     for name, sign, unit in (("lower", -1, x), ("upper", 1, x), ("b_ub", 1, rows)):

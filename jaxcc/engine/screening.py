@@ -19,14 +19,19 @@ from .generation.separation import Scan
 from .worst_samples import VERY_MANY_SAMPLES
 
 _SCREEN_DEVIATIONS: Speed[int] = 5
-"""Each condition keeps its tail, and so many standard deviations of the tail's size more."""
+"""Each condition keeps its samples in the tail, and this many standard deviations more.
+
+The standard deviation is that of the number of those samples, as counted on a subsample.
+"""
 
 
 def can_screen(program: Program) -> bool:
+    """Whether the program has a block worth screening, and neither a budget nor integers."""
     return program.budget is None and program.integer is None and any(map(_is_long, program.blocks))
 
 
 def _is_long(block: Block) -> bool:
+    """Whether a block is joint, has no slopes, and has very many samples, few in its tail."""
     if block.kind != "joint" or block.slopes is not None or not block.uncertain.any():
         return False
     size = len(block.samples)
@@ -34,7 +39,12 @@ def _is_long(block: Block) -> bool:
 
 
 class Screened:
-    """Stands in for `engine`, for programs that differ from the given one in b0 alone."""
+    """Stands in for `engine`, and solves on only the samples that are near the tail.
+
+    It serves programs that differ from the given one in b0 alone. The first samples are chosen at
+    `guess` or, without one, at the solution on a subsample. If a reduced program is unbounded or
+    its solve fails, `engine` solves the whole program.
+    """
 
     def __init__(self, program: Program, engine: Engine, guess: X | None):
         self._whole, self._guess = engine, guess
@@ -63,13 +73,18 @@ class Screened:
         return self._whole.solve(program, guess=guess, **options)
 
     def _reduced(self, program: Program) -> Program:
+        """The program on the kept samples. The counts εN stay those of the whole program."""
         blocks = list(program.blocks)
         for index, samples in self._samples.items():
             blocks[index] = blocks[index]._replace(samples=samples)
         return program._replace(blocks=tuple(blocks))
 
     def _widen(self, program: Program, x: X) -> bool:
-        """Adds the samples that are near the tail at x, if that has any that are not kept."""
+        """Keeps more samples in each block whose tail at x has samples that are not kept yet.
+
+        The block then gains every sample in or near that tail. Returns whether any block gained
+        samples, in which case the next solve starts a new engine at x.
+        """
         widened = False
         for index, block in enumerate(program.blocks):
             if not _is_long(block):
@@ -92,7 +107,11 @@ class Screened:
 
 
 def _deepened(scan: Scan) -> Scan:
-    """With each margin at zero well beyond its part of the tail, as a subsample shows that."""
+    """The scan with y shifted so that a margin is at most zero just for the samples to keep.
+
+    A subsample estimates how many samples each condition has in the tail. The condition's zero is
+    put `_SCREEN_DEVIATIONS` standard deviations of that number further out.
+    """
     block, size = scan.block, len(scan.block.samples)
     margins = scan.margins(spread_indices(size, size // SUBSAMPLE**2))
     last = margins.shape[1] - 1

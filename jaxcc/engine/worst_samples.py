@@ -1,6 +1,7 @@
-"""Each condition's worst samples, and from them the floors η of a block of the kind "quantile".
+"""Finds each condition's worst samples, and from them the floors of a "quantile" block.
 
-This finds the floors of `quantile_floors` without sorting all the samples.
+A floor η is the least offset at which one condition alone is safe. The floors are those of
+`quantile_floors` in `program/statement.py`, but are found without sorting all the samples.
 """
 
 from collections.abc import Iterator
@@ -16,20 +17,21 @@ from jaxcc.runtime.threads import parallel_map
 from jaxcc.settings import CACHE_CHUNK, MEMORY_CHUNK, QUANTILE_PROBES, THREADS_FROM, Speed
 
 VERY_MANY_SAMPLES: Speed[int] = 200_000
-"""With so many samples, a subsample first tells which of them can be in the tail."""
+"""With at least this many samples, a subsample is used to rule out those far from the tail."""
 
 
 UNUSED = -1
+"""Marks an empty place in the `members` and `owners` of a `QuantileBasis`."""
 
 
 class QuantileBasis(NamedTuple):
-    """The samples that η is linear in.
+    """The samples of which each condition's floor η is locally a linear function.
 
     Attributes:
-        members: The safe samples among each condition's ⌊ε_m N⌋ worst. The ε_m add up to less
-            than 1, so N places hold them all.
+        members: The safe samples among each condition's ⌊ε_m N⌋ worst. The ε_m add up to less than
+            1, so N places hold them all.
         owners: The condition of each member, or `UNUSED`.
-        boundary: The next sample, which counts with the fraction that is left.
+        boundary: Each condition's next worst sample, which has the weight ε_m N − ⌊ε_m N⌋.
         whole: ⌊ε_m N⌋.
     """
 
@@ -62,11 +64,16 @@ def worst_samples(b: Matrix, samples: Float[np.ndarray, "N K"], depth: int) -> W
 
 
 def _worst_values(block: Block, depth: int) -> Float[np.ndarray, "M depth"]:
-    """With many samples, only the products under a cut from a subsample are ever kept."""
+    """Each condition's `depth` least values of b_m·ξ, in order.
+
+    With very many samples, a subsample gives each condition a threshold, and only the values under
+    it are kept and sorted. If a threshold proves too low, all the values are searched.
+    """
     size, count = len(block.samples), len(block.w)
     if size >= VERY_MANY_SAMPLES and 2 * depth < size:
         probes = block.samples.take(spread_indices(size, 4 * QUANTILE_PROBES), 0)
         rank = depth * len(probes) / size
+        # The threshold lies four standard deviations beyond the rank expected in the subsample.
         rank = min(int(rank + 4 * np.sqrt(rank)) + 4, len(probes) - 1)
         cuts = np.partition(project(block.conditions.b, probes), rank, axis=1)[:, rank, None]
         step, many = max(CACHE_CHUNK // count, 1), count * size > THREADS_FROM
@@ -89,7 +96,13 @@ def _worst_values(block: Block, depth: int) -> Float[np.ndarray, "M depth"]:
 
 
 class Floors(NamedTuple):
-    """η, which is 0 for a condition with no uncertainty, and the ranks that it is linear in."""
+    """The floors of a block, and the ranks of the samples that determine them.
+
+    Attributes:
+        values: Each condition's η, which is 0 for a condition with no uncertainty.
+        unsafe: How many of the condition's worst samples are unsafe at η.
+        whole: ⌊ε_m N⌋, the number of samples that lie wholly in the condition's tail.
+    """
 
     values: Float[np.ndarray, " M"]
     unsafe: Int[np.ndarray, " M"]
@@ -103,6 +116,11 @@ class WorstSamples:
         self._values, self._indices = np.zeros((0, 0)), np.zeros((0, 0), int)
 
     def floors(self, block: Block) -> Floors:
+        """Each condition's floor η, at the block's present counts and premium.
+
+        At θ = 0, η makes the margin zero at the first sample that may not fail. Otherwise η solves
+        Σ max(0, b_m·ξ_i + η) = θN‖b_m‖*, where the sum is over the ε_m N worst samples.
+        """
         whole = np.minimum(block.counts.astype(int), len(block.samples) - 1) * block.uncertain
         depth = whole.max() + 1
         if depth > self._values.shape[1]:
@@ -131,7 +149,11 @@ class WorstSamples:
         return QuantileBasis(members, their_owners, boundary, whole)
 
     def _sort(self, block: Block, depth: int) -> None:
-        """Derivatives need the samples' places too, which cost little more in a short tail."""
+        """Caches each condition's `depth` least values of b_m·ξ.
+
+        In a short tail the samples' indices, which derivatives need, cost little more and are
+        cached too. Otherwise `basis` finds them when it is called.
+        """
         if depth * len(block.w) > len(block.samples):
             self._values = _worst_values(block, depth)
         else:

@@ -1,4 +1,4 @@
-"""Where row generation starts when it has no warm start."""
+"""The parts of a guess from which row generation starts: tail sizes, subsamples and margins."""
 
 import numpy as np
 
@@ -9,13 +9,13 @@ from jaxcc.settings import GROWTH, QUANTILE_PROBES, Speed
 from .separation import Scan
 
 SUBSAMPLE: Speed[int] = 4
-"""A guess comes from one sample in so many. The value 1 turns guessing off."""
+"""A guess is the solution on one sample in this many. The value 1 turns guessing off."""
 _DEEPEST_FURTHER: Speed[int] = 6
 """The most rows that a violated condition gets in a round, for its own worst samples."""
 
 
 _USUAL_EPSILON = 0.1
-"""ALSO-X's blocks do not know ε."""
+"""The share of the samples that is assumed to be in the tail if t is not free, as in ALSO-X."""
 
 
 def _tail_size(block: Block) -> float:
@@ -28,6 +28,7 @@ def _tail_size(block: Block) -> float:
 
 
 def _long_tail(block: Block) -> float:
+    """The largest tail in which each sample can still get a row of its own."""
     return block.conditions.long_tail(block.groups)
 
 
@@ -39,7 +40,8 @@ def is_long(block: Block) -> bool:
 def depth_by_condition(block: Block) -> int:
     """How many rows a violated condition gets in a round, beside those of the violated items.
 
-    An item gets one row a round, which is too slow where conditions outnumber the tail's samples.
+    A violated item gets only one row a round, for its highest piece. That takes too many rounds in
+    a joint block with far more conditions than samples in its tail. Other blocks get zero.
     """
     tail = max(int(_tail_size(block)), 0) + 1
     wide = block.kind == "joint" and len(block.w) >= GROWTH * tail
@@ -47,7 +49,11 @@ def depth_by_condition(block: Block) -> int:
 
 
 def subsampled(block: Block, thinning: int) -> Block:
-    """The block on one sample in `thinning`, or itself if it is small enough as it is."""
+    """The block on one sample in `thinning`, or the block itself if its tail is short already.
+
+    Samples that are given up, with a slope of zero, are left out and taken off the tail's count.
+    The premium rises so that counts × premium, which is θN, shrinks only by the thinning.
+    """
     if not block.groups or thinning == 1 or _tail_size(block) < 2 * _long_tail(block):
         return block
     size = len(block.samples)
@@ -65,7 +71,11 @@ def subsampled(block: Block, thinning: int) -> Block:
 
 
 def scan_at(program: Program, block: Block, products: np.ndarray | None, x: X | None) -> Scan:
-    """The margins at the guess x. Without one, the conditions share the tail equally."""
+    """A scan of the block's margins at the guess x.
+
+    Without a guess, a block with `A` is scanned at the point nearest to zero within the bounds. For
+    a block without `A`, y is chosen so that each condition fails on an equal share of the tail.
+    """
     start = np.clip(0, program.lower, program.upper) if x is None else x
     scan = Scan(block, products, block.conditions.lift(block.w, start, np.zeros(block.groups)))
     if x is not None or block.conditions.lifted:

@@ -1,4 +1,7 @@
-"""The main loop of row generation, and how it starts."""
+"""The main loop of row generation, and the choice of its first master.
+
+The numbered steps are those under "Row generation" in `docs/architecture.md`.
+"""
 
 from typing import NamedTuple
 
@@ -17,7 +20,7 @@ from .seeding import Coverage
 _RESTARTS: Speed[int] = 4
 """The most times that one solve seeds a new master for the sake of speed."""
 _MOST_ROUNDS: Tolerance[int] = 1000
-"""A solve fails after so many rounds, which only rounding can keep going."""
+"""A solve fails after this many rounds. Only rounding errors can keep the loop going so long."""
 
 
 class WarmStart(NamedTuple):
@@ -27,7 +30,8 @@ class WarmStart(NamedTuple):
     budget or, without one, its linear cost.
 
     Attributes:
-        master: The last one, if it can go on.
+        use: What decides the choice of a solver for a new master.
+        master: The last master, if it can be reused.
         x: The last solution, which is the guess for a new master.
     """
 
@@ -74,7 +78,11 @@ def generate_rows(master: Master, rough: bool = False) -> tuple[Answer, Master]:
 def solve(
     start: WarmStart, program: Program, goal: Goal, meter: Meter, rough: bool = False
 ) -> tuple[Answer, WarmStart]:
-    """As `generate_rows`. If the program is unbounded, the answer's z is a feasible point."""
+    """Solves `program` by row generation. Returns the answer, and the next solve's warm start.
+
+    `rough` is as in `generate_rows`. If the program is unbounded, the answer's z is a feasible
+    point, and its `ray` is the ray.
+    """
     if program.is_plainly_infeasible():
         return Answer(Code.INFEASIBLE, checked=True), start
     answer, master = generate_rows(_first_master(start, program, goal, meter), rough)
@@ -83,18 +91,20 @@ def solve(
         x = program.within_bounds(answer.z[master.layout.x.part])
         return answer, start._replace(x=x)
     if answer.code == Code.UNBOUNDED:
-        # A ray alone does not show that there is a point to start from.
+        # A ray proves unboundedness only if the program is feasible, so solve for any feasible
+        # point, with no weight on the cost.
         master.become(program, Goal(shortfall=goal.shortfall), master.plan)
         point = generate_rows(master)[0]
         feasible = point.code == Code.SUCCESSFUL
         answer = point._replace(code=Code.UNBOUNDED, ray=answer.z) if feasible else point
-    # On the way here a master has lost its proxies, without which it would overshoot.
+    # A master with long tails loses its proxy rows in proving infeasibility, and would overshoot
+    # without them in the next solve. So only an infeasible master with short tails is kept.
     reusable = answer.code == Code.INFEASIBLE and not master.plan.coverage.long
     return answer, start if reusable else start._replace(master=None)
 
 
 def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) -> Master:
-    """1. Seed, unless the last master can go on."""
+    """Step 1: the last master if it can be changed to fit `program`, or else a newly seeded one."""
     coverage = Coverage(long=any(map(is_long, program.blocks)))
     plan = Plan(start.x, coverage, start.use, _RESTARTS)
     if start.master and start.master.can_become(program):
@@ -106,7 +116,10 @@ def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) 
 
 
 def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> X | None:
-    """The solution on a subsample or, if there is none, the nearest thing to one."""
+    """A rough solution on a subsample, or the x of least shortfall if that program is infeasible.
+
+    The result is None if no block is large enough to subsample, or if the solve finds no point.
+    """
     blocks = tuple(subsampled(block, SUBSAMPLE) for block in program.blocks)
     if all(new is old for new, old in zip(blocks, program.blocks, strict=True)):
         return None
@@ -119,17 +132,25 @@ def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> X | None:
 
 
 def _least_shortfall(start: WarmStart, program: Program, meter: Meter, rough: bool) -> X | None:
+    """The x that minimises the shortfall of the elastic program, if the solve finds one."""
     return solve(start, program._replace(elastic=True), Goal(shortfall=1.0), meter, rough)[1].x
 
 
 def _at_least_shortfall(master: Master, rough: bool) -> Plan:
-    """If the program is infeasible, the rows of a seed at that point are enough to show it."""
+    """A plan to seed a new master at the x of least shortfall.
+
+    If the program is infeasible, the few rows of a seed at that point are enough to prove it.
+    """
     start = WarmStart(master.data, master.plan.use, x=master.plan.guess)
     guess = _least_shortfall(start, master.program, master.solver.meter, rough)
     return master.plan._replace(guess=guess, relaxed=True)
 
 
 def _is_good_guess(master: Master, answer: Answer, restart: Plan | None) -> bool:
-    """Among proxies it is, unless it lies so far off that it needs proxies of its own."""
+    """Whether a rough solve may stop at this answer.
+
+    An optimum of a master with proxy rows is good enough, unless it is so far from the seed that
+    `restart` asks for a new seed with proxy rows.
+    """
     far = restart is not None and restart.coverage.proxies
     return answer.code == Code.SUCCESSFUL and master.has_proxies and not far

@@ -25,21 +25,26 @@ from .seeding import Coverage, seed, whole_seed
 from .separation import far_pairs, kept_products
 
 _ROUND_SHARE: Speed[float] = 1 / 8
-"""A round adds at most this share of the master's rows, since most violations are an overshoot."""
+"""A round may add this share of the master's sample rows.
+
+Rounds are limited because most violations come from an overshoot, and vanish in the next round.
+"""
 _ROUND_ROWS: Speed[int] = 64
-"""However small the master is, a round may add so many rows."""
+"""However small the master is, a round may add this many rows."""
 _WARM_DRIFT: Speed[int] = 16
 """A master is seeded afresh once its size, or a weight, has changed by this factor."""
 
 
 class Data(NamedTuple):
-    """What is worked out once for programs that share their data. Dictionaries go by block.
+    """What is computed once for programs that share their data.
+
+    The keys of the dictionaries are the indices of blocks.
 
     Attributes:
-        products: For each block that has risk rows, b·ξ or None.
-        far: For each of those, its `far_pairs`.
+        products: For each block that has risk rows, its `kept_products`: b·ξ, or None.
+        far: For each block that has risk rows, its `far_pairs`.
         worst: For each block of the kind "quantile", its worst samples.
-        pass_work: The work of one pass over all the samples.
+        pass_work: The counted work of one pass over all the samples.
     """
 
     layout: Layout
@@ -61,6 +66,7 @@ def data_of(program: Program, units: Units) -> Data:
 
 
 def _pass_width(block: Block) -> int:
+    """Roughly how many numbers a pass handles for each sample: its margins and its entries."""
     return len(block.w) + min(block.samples.shape[1], block.conditions.b.size)
 
 
@@ -68,10 +74,12 @@ class Plan(NamedTuple):
     """How a master is built.
 
     Attributes:
-        guess: The x at which it is seeded, if there is one.
+        guess: The x at which the master is seeded, if there is one.
+        coverage: Which rows around the guess the seed has.
+        use: What decides the choice of the solver.
         restarts: How many more masters this solve may seed for the sake of speed.
         mended: Whether this solve has been seeded afresh for the sake of precision.
-        relaxed: Whether it has been seeded afresh at the least shortfall.
+        relaxed: Whether this solve has been seeded afresh at the x of least shortfall.
     """
 
     guess: X | None
@@ -83,11 +91,15 @@ class Plan(NamedTuple):
 
 
 class Master:
-    """A relaxation of `program`, once its proxy rows are gone or slack.
+    """A solver that holds the core of `program` and the sample rows generated so far.
+
+    The master is a relaxation of `program` once its proxy rows are disabled or slack.
 
     Attributes:
-        blocked_in: The round, if any, in which it was infeasible with its proxies and lost them.
-            It is 0 if that was in an earlier solve.
+        samples: The `SampleRows` of each block that has risk rows, by the block's index.
+        rounds: How often the master has been solved for the present program.
+        blocked_in: The round, if any, in which the master was infeasible and so lost all its proxy
+            rows. It is 0 if that happened in an earlier solve.
     """
 
     def __init__(self, data: Data, program: Program, goal: Goal, plan: Plan, meter: Meter):
@@ -123,19 +135,27 @@ class Master:
 
     @property
     def is_strict(self) -> bool:
-        """Whether no other point is as good as the last solution. Tangents cannot show that."""
+        """Whether the last solution is known to be the only optimum.
+
+        A master that has tangents in place of a quadratic term cannot show that.
+        """
         return not any(self.epigraphs) and self.solver.active_set().strict
 
     def solve(self, rough: bool) -> Answer:
-        """The solver's claim. With proxies, one that cannot resume only finds a better guess."""
+        """Runs one round's solve, and returns the solver's unchecked claim."""
         self.rounds += 1
         self.solver.meter.rounds += 1
         self.solver.meter.work += 2 * WORK_OF_A_STEP + self.data.pass_work
+        # If the solver cannot resume, a solution with proxy rows only serves as the guess for the
+        # next seed, so a few digits are enough.
         scouting = self.has_proxies and not self.solver.resumes and self.plan.restarts > 0
         return self.solver.propose(rough or scouting)
 
     def separate(self, answer: Answer) -> list[Violations]:
-        """For each block with risk rows, what the answer's point or ray violates."""
+        """For each block with risk rows, what the answer's point or ray violates.
+
+        The `far_pairs` are looked at only once nothing else is violated.
+        """
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
             return []
         ray = answer.code == Code.UNBOUNDED
@@ -145,10 +165,11 @@ class Master:
         return [each.separate(answer.z, ray, with_far=True) for each in self.samples.values()]
 
     def extend(self, answer: Answer, violations: list[Violations], rough: bool = False) -> bool:
-        """Adds what the answer violates, and disables the proxies that it rests on.
+        """Adds rows for what the answer violates, and disables the proxy rows that are tight.
 
-        If there is neither, the answer holds for the full program, and this is False.
-        If `rough`, small misses of the cones and squares get no tangents.
+        An infeasible or failed answer disables all the proxy rows. Returns whether the master has
+        changed. If it has not, the answer holds for the full program. If `rough`, small misses of
+        the cones and squares get no tangents.
         """
         if answer.code in (Code.INFEASIBLE, Code.FAILED):
             had_proxies = self._disable_proxies(None)
@@ -168,15 +189,22 @@ class Master:
         return rested or cut or any(each.rows for each in violations)
 
     def sample_prices(self, index: int, answer: Answer) -> Float[np.ndarray, " N"] | None:
-        """Each sample's multiplier in a block, if that has slopes. Slope search is led by them."""
+        """Each sample's multiplier in the block `index`, or None if the block has no slopes.
+
+        The slope search uses these multipliers to choose which samples to give up.
+        """
         wanted = self.program.blocks[index].slopes is not None and index in self.samples
         return self.samples[index].prices(answer.multipliers) if wanted else None
 
     def can_become(self, program: Program) -> bool:
-        """Whether `become` can make this a master of `program`, and one that is still small."""
+        """Whether `become` can turn this master into one for `program` that is worth reusing.
+
+        The blocks must keep their form, the weights must be near the first ones, and the master
+        must not have grown too large.
+        """
         triples = zip(program.blocks, self.program.blocks, self._first_weights, strict=True)
         for block, old, w in triples:
-            # The solver's units are those of the first weights.
+            # The solver's units were chosen for the first weights, and do not suit far ones.
             drift = 1 if block.w is old.w else np.maximum(block.w / w, w / block.w).max()
             if _form(block) != _form(old) or drift > _WARM_DRIFT:
                 return False
@@ -184,7 +212,10 @@ class Master:
         return program.elastic == self.program.elastic and len(self.solver.sides) <= most_rows
 
     def become(self, program: Program, goal: Goal, plan: Plan) -> None:
-        """Changes the numbers that differ, and keeps the rows and the solver's basis."""
+        """Turns this master into one for `program` and `goal`, by changing the numbers that differ.
+
+        The generated rows and the solver's basis are kept.
+        """
         old, old_goal = self.program, self.goal
         self.program, self.goal, self.plan, self.rounds = program, goal, plan, 0
         self.blocked_in = None if self.blocked_in is None else 0
@@ -213,6 +244,7 @@ class Master:
         return Core(self.program, {j: own.floors(blocks[j]).values for j, own in worst.items()})
 
     def _seeded(self, index: int, tail: Tail) -> Seeded:
+        """Chooses a block's reference pieces and first rows, and folds the references in."""
         block, products, far = tail.block, self.data.products[index], self.data.far[index]
         if (first := whole_seed(block, products)) is None:
             scan = scan_at(self.program, block, products, self.plan.guess)
@@ -224,11 +256,12 @@ class Master:
         return sum(each.disable_proxies(touched) for each in self.samples.values()) > 0
 
     def _set_goal(self) -> None:
+        """Gives the solver the objective and the column bounds of the present program and goal."""
         program, weights, solver = self.program, self.goal.weights, self.solver
         linear, weight, ridge = objective(np, program, weights)
         terms = (weights * self.goal_units)[weights > 0]
-        # The objective's unit lies between those of a goal and of its faint second objective, so
-        # that the solver's tolerances suit both.
+        # A goal may add a second objective at a faint weight. The objective's unit is the geometric
+        # mean of its largest and smallest terms, so that the solver resolves both.
         scale = np.sqrt(terms.max()) * np.sqrt(terms.min()) if len(terms) else 1.0
         if ridge:
             scale = max(scale, ridge * float(np.median(self.data.units.x)) ** 2)
@@ -240,10 +273,12 @@ class Master:
 
 
 def _form(block: Block) -> tuple[bool, bool]:
+    """What must stay the same for a master to be reused: whether slopes are absent, and θ > 0."""
     return block.slopes is None, bool(block.premium[0] > 0)
 
 
 def _sides(core: Core, risks: list[Rows]) -> Float[np.ndarray, " height"]:
+    """The sides of the layout's rows: the core's, with those of the risk rows filled in."""
     sides = core.sides.copy()
     for risk in risks:
         sides[risk.span.part] = risk.sides

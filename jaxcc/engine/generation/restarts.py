@@ -1,4 +1,4 @@
-"""When to seed a new master, and not extend the one that there is."""
+"""Decides when to seed a new master, rather than add rows to the present one."""
 
 import numpy as np
 
@@ -14,34 +14,49 @@ from .seeding import Coverage
 
 
 def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> Plan | None:
-    """A seed at a solution that is far from the guess has fewer rows than its violations."""
+    """A plan to seed a new master at the answer's x, if that is quicker than adding rows.
+
+    A solution far from the guess violates more rows than a new seed at that solution would have.
+    The result is None if the present master should go on.
+    """
     plan, count = master.plan, sum(each.rows for each in violations)
     if answer.code != Code.SUCCESSFUL or not master.has_proxies or not plan.restarts:
         return None
-    # Later rounds overshoot as they lose their proxies, and would after any seed.
+    # With a solver that resumes, only the first round says whether the guess was bad. Later rounds
+    # overshoot because proxy rows are disabled, which would happen after any seed.
     first = master.rounds == 1 or not master.solver.resumes
     if first and count > master.sample_row_count / (1 if master.solver.resumes else 2):
         coverage = Coverage(long=True)
     elif master.solver.resumes:
         return None
     else:
-        # Every round starts from nothing, so the next may as well be small.
+        # This solver starts cold in every round, so a small new master without proxy rows is
+        # cheaper to solve than the present one.
         coverage = plan.coverage._replace(proxies=False)
     guess = answer.z[master.layout.x.part]
     return plan._replace(guess=guess, coverage=coverage, restarts=plan.restarts - 1)
 
 
 def is_adrift(master: Master, violations: list[Violations]) -> bool:
-    """Whether it seemed infeasible, and without its proxies still overshoots by all its rows."""
+    """Whether the program is probably infeasible, and adding rows would be slow to prove it.
+
+    The sign is a master that lost its proxy rows by being infeasible, and whose solutions still
+    violate more rows than it has. The loop then seeds at the x of least shortfall, once.
+    """
     if master.blocked_in is None or master.plan.relaxed or master.goal.shortfall:
         return False
-    # A feasible program also overshoots in its first round without them, but then settles.
+    # A feasible program also overshoots in its first round without proxy rows, but then settles.
     past_the_first = master.rounds > master.blocked_in + 1
     return past_the_first and sum(each.rows for each in violations) > master.sample_row_count
 
 
 def for_precision(master: Master, answer: Answer) -> Plan | None:
-    """A seed at the solution, if the first was too far off; or the other solver."""
+    """A plan for a new master if the present one cannot reach full precision, or else None.
+
+    If the guess was so far off that large slacks cost digits, the plan seeds at the solution. A
+    nonlinear program changes once between `Tangents` and `Clarabel`: if its solver has failed, if
+    tangents take too many rounds, or if the cost is too lopsided for an interior point.
+    """
     plan, solver, x = master.plan, master.solver, answer.z[master.layout.x.part]
     solved = answer.code == Code.SUCCESSFUL
     if solved and not plan.mended and any(s.cancels(answer.z) for s in master.samples.values()):
@@ -60,7 +75,10 @@ def for_precision(master: Master, answer: Answer) -> Plan | None:
 
 
 def _is_lopsided(master: Master, x: X) -> bool:
-    """Whether the cost has a term so large that an interior point's gap hides the others."""
+    """Whether one term of the cost at x is so large that an interior point's gap hides others.
+
+    The largest term is compared with the lower quartile of the terms' typical sizes.
+    """
     prices = np.abs(master.solver.cost[master.layout.x.part])
     units = np.sort((prices * master.data.units.x)[prices > 0])
     largest = (prices * np.abs(x)).max()

@@ -1,12 +1,13 @@
-"""One block's samples in a master's solver.
+"""Keeps the slacks and rows that stand for one block's samples in a master's solver.
 
-Every item counts in its risk row with its reference piece. An aggregate of items also has a slack
-s ≥ 0, which counts there once for each member, and a row piece − reference ≤ s for each piece that
+Every item counts in its risk row with its reference piece. An aggregate of items also has a slack s
+≥ 0, which counts there once for each member, and a row piece − reference ≤ s for each piece that
 has been generated.
 
-A proxy row stands for many items like its own. Proxies give the master the rough shape of the full
-program away from the guess, so that a solve lands near the optimum and does not overshoot. One that
-a solution touches is disabled, so none affects the final answer.
+A proxy row is one item's row, with a slack that is weighted to stand for many similar items. Proxy
+rows give the master the rough shape of the full program away from the guess, so that a solve lands
+near the optimum and does not overshoot. A proxy row that is tight at a solution is disabled, so
+none affects the final answer.
 """
 
 from typing import NamedTuple
@@ -31,8 +32,9 @@ class Seeded(NamedTuple):
     """A block's first rows, before there is a solver to put them in.
 
     Attributes:
-        products, far: As in `Data`.
-        risk: The risk rows with the seed's `fold` in them.
+        products, far: The block's `kept_products` and `far_pairs`.
+        fold: The sums over the seed's reference pieces.
+        risk: The risk rows, with `fold` added to them.
     """
 
     tail: Tail
@@ -44,12 +46,12 @@ class Seeded(NamedTuple):
 
 
 class SampleRows:
-    """Keeps the solver's rows and slacks in step with the aggregates.
+    """Keeps the solver's rows and slacks in step with one block's aggregates.
 
     Attributes:
-        slacks: Each aggregate's column in the solver.
-        rows: The place in the solver of each of `aggregates.rows`.
-        proxies: The proxy rows that are still there.
+        slacks: The solver's column for each aggregate's slack.
+        rows: The solver's row for each of `aggregates.rows`.
+        proxies: The solver's rows that are proxy rows and are not yet disabled.
     """
 
     def __init__(self, solver: Solver, seeded: Seeded):
@@ -61,13 +63,15 @@ class SampleRows:
         block, none = self.block, np.zeros(0, int)
         self.aggregates = Aggregates(block, self.reference)
         self.slacks, self.rows = none, none
-        # For every pair row, the proxies too: its place in the solver, and what its side is made of.
+        # These three arrays list every pair row, proxy rows included: its index in the solver, and
+        # the conditions and constants from which `pair_sides` gives its side at new weights.
         self._all_rows = none
         self._conditions, self._constants = np.zeros((0, 2), int), np.zeros((0, 2))
         probes = block.samples[spread_indices(len(block.samples), PROBES)]
         self._sample_sizes = np.abs(probes).mean(0)
         self._first_units = solver.column_scales[self.place.t.part]
         alone, proxies = pairs.take(pairs.values == 1), pairs.take(pairs.values > 1)
+        # A seed may list a pair twice, and each pair gets only one row.
         keys = alone.items * (len(block.w) + 1) + alone.pieces
         self.aggregates.add_alone(alone.take(np.unique(keys, return_index=True)[1]))
         self._send_new_rows()
@@ -84,7 +88,7 @@ class SampleRows:
     def separate(
         self, z: Float[np.ndarray, " columns"], ray: bool, with_far: bool = False
     ) -> Violations:
-        """What the master has too low at the point z, or along the ray z.
+        """The pieces that the master underestimates at the point z, or along the ray z.
 
         The `far_pairs` are passed over, unless `with_far`.
         """
@@ -98,6 +102,8 @@ class SampleRows:
         found = aggregates.violations(highest, slacks + tolerances[self._groups()])
         if not found.rows or not (depth := depth_by_condition(self.block)):
             return found
+        # `heights` has the master's value for each violated item, and infinity for the others. A
+        # condition that rises above one of these also gets rows for its own worst samples.
         heights = np.full(len(slack), np.inf)
         heights[highest.items] = np.maximum(scan.heights(highest.items), 0) - highest.values
         return found._replace(further=scan.worst_of_conditions(heights, depth))
@@ -107,15 +113,17 @@ class SampleRows:
         aggregates = self.aggregates
         split = aggregates.add(*aggregates.selected(violations, room)[:2])
         aggregates.add_further(violations.further)
+        # An aggregate that lost members has a new weight in its risk row, and a new mean.
         rows, sizes = self.place.risk_rows.start + self._groups(split), aggregates.sizes[split]
         self.solver.set_entries(Entries(rows, self.slacks[split], sizes.astype(float)))
         self._rewrite(split)
         self._send_new_rows()
 
     def disable_proxies(self, touched: Bool[np.ndarray, " rows"] | None = None) -> bool:
-        """Switches off the `touched` proxy rows, or all. Returns whether there were any."""
+        """Disables the `touched` proxy rows, or all of them. Returns whether there were any."""
         gone = self.proxies if touched is None else self.proxies[touched[self.proxies]]
         self.solver.set_sides(gone, np.inf)
+        # Infinite constants keep the sides infinite when `update` recomputes them for new weights.
         self._constants[np.searchsorted(self._all_rows, gone)] = np.inf
         self.proxies = np.setdiff1d(self.proxies, gone, assume_unique=True)
         return len(gone) > 0
@@ -131,12 +139,15 @@ class SampleRows:
         return prices
 
     def cancels(self, z: Float[np.ndarray, " columns"]) -> bool:
-        """Whether a reference piece is so far from the highest that its slack costs digits."""
+        """Whether some slack at z is so much larger than t that the risk row loses digits.
+
+        Such a slack cancels a reference piece that lies far below its item's highest piece.
+        """
         sizes = (np.abs(z[self.place.t.part]) + self._first_units)[self._groups()]
         return bool((z[self.slacks] > DWARFING * sizes).any())
 
     def update(self, tail: Tail) -> None:
-        """Follows a change of the block's weights, slopes, counts or premium."""
+        """Updates the solver after a change of the block's weights, slopes, counts or premium."""
         old, block, before = self.block, tail.block, entries_in(self.risk)
         self._tail, self.block = tail, block
         if block.slopes is not old.slopes:
@@ -153,10 +164,15 @@ class SampleRows:
         self.solver.set_sides(self.risk.span.indices, self.risk.sides)
 
     def _groups(self, aggregates: Indices | slice = slice(None)) -> Indices:
+        """The group, and so the risk row, of each of the `aggregates`."""
         return self.aggregates.leaders[aggregates] // len(self.block.samples)
 
     def _tolerances(self, scan: Scan) -> Float[np.ndarray, " G"]:
-        """They follow the solver's units or, where the solution is far smaller, the solution."""
+        """For each group, how far a piece may exceed the master's value without being violated.
+
+        The tolerance is `FINE` times the unit of t. Where the margins' terms at the scan's point
+        are far smaller than that unit, their size takes its place.
+        """
         block, (y, _, t) = self.block, scan.point
         units = self.solver.column_scales[self.place.t.part]
         small = SMALL_SHARE * units
@@ -167,7 +183,7 @@ class SampleRows:
         return FINE * units
 
     def _send_new_rows(self) -> None:
-        """Gives the solver the slacks and rows that the aggregates have named since last time."""
+        """Adds to the solver the slacks and rows of the aggregates that it does not have yet."""
         aggregates, known = self.aggregates, len(self.slacks)
         slacks = self._add_slacks(aggregates.leaders[known:], 1.0 * aggregates.sizes[known:])
         self.slacks = np.concatenate([self.slacks, slacks])
@@ -176,7 +192,10 @@ class SampleRows:
         self.rows = np.concatenate([self.rows, rows])
 
     def _rewrite(self, aggregates: Indices) -> None:
-        """Brings the rows of some aggregates up to date with their members. −1 is no aggregate."""
+        """Rewrites the rows of some aggregates after their members or slopes have changed.
+
+        An entry −1 in `aggregates` means no aggregate, and is ignored.
+        """
         stale = np.zeros(len(self.aggregates.sizes) + 1, bool)
         stale[aggregates] = True
         places = np.flatnonzero(stale[self.aggregates.rows.aggregates[: len(self.rows)]])
@@ -185,7 +204,8 @@ class SampleRows:
         owners, chosen = (field[places] for field in self.aggregates.rows)
         rows, items = self.rows[places], self.aggregates.leaders[owners]
         columns, values, conditions, constants = self._mean_rows(items, chosen, owners)
-        # The rows of a sample of ones show which entries can differ from zero.
+        # The same rows for a sample of all ones show which entries can be nonzero. Those are all
+        # set, so that an entry that has become zero is cleared too.
         ones = Means(np.ones(len(rows)), np.ones((1, self.block.samples.shape[1])), 0 * rows)
         used = self._pair_rows(items, chosen, ones).values != 0
         used[:, 0] = False  # The entry of t never changes.
@@ -194,7 +214,10 @@ class SampleRows:
         self._constants[np.searchsorted(self._all_rows, rows)] = constants
 
     def _mean_rows(self, items: Indices, chosen: Indices, owners: Indices | None) -> PairRows:
-        """The items' own rows, but at the members' mean where their `owners` have several."""
+        """The pair rows of `items` for their `chosen` pieces.
+
+        `owners` has the items' aggregates. A larger aggregate's row is taken at its members' mean.
+        """
         rows = self._pair_rows(items, chosen, pieces.own_means(np, self.block, items))
         if owners is not None and (large := self.aggregates.sizes[owners] > 1).any():
             means = self.aggregates.means(self.block, owners[large])
@@ -207,6 +230,7 @@ class SampleRows:
         return pieces.pair_rows(np, self._tail, items, chosen, references, means)
 
     def _add_slacks(self, items: Indices, weights: np.ndarray) -> Indices:
+        """Adds a slack for each item, with its weight in the risk row. Returns the new columns."""
         if not len(items):
             return items
         groups = items // len(self.block.samples)
@@ -216,11 +240,14 @@ class SampleRows:
     def _add_rows(
         self, items: Indices, chosen: Indices, slacks: Indices, owners: Indices | None = None
     ) -> Indices:
+        """Adds the row piece − reference ≤ slack for each item. Returns the rows' indices."""
         if not len(items):
             return items
         columns, values, conditions, constants = self._mean_rows(items, chosen, owners)
         columns = np.concatenate([columns, slacks[:, None]], axis=1)
         values = np.concatenate([values, np.full((len(slacks), 1), -1.0)], axis=1)
+        # A row's unit is the largest of those of its two y and its slack. The appended 0 is for the
+        # zero piece, whose index is −1.
         by_piece = np.append(self.solver.column_scales[self.place.y.part], 0)
         scales = np.maximum(by_piece[chosen], by_piece[self.aggregates.reference[items]])
         scales = np.maximum(scales, self.solver.column_scales[slacks])

@@ -1,4 +1,9 @@
-"""A master's first rows: each item's reference piece at a guess, and the pieces next in line."""
+"""Chooses a master's seed: each item's reference piece at a guess, and the first rows.
+
+An item's reference is its highest piece at the guess. Its other pieces are ranked by their gap
+below the reference, and those with the smallest gaps get rows. A piece "takes over" an item when it
+becomes the item's highest piece.
+"""
 
 from typing import NamedTuple
 
@@ -25,11 +30,12 @@ _WHOLE_SEED: Speed[int] = 128
 
 
 class Coverage(NamedTuple):
-    """How much of the guess's surroundings a seed has.
+    """Which rows around the guess a seed has.
 
     Attributes:
-        long: The tails are too long for each of their samples to get a row.
-        proxies: Pairs further off then stand for many. Otherwise only the nearest get rows.
+        long: Whether the tails are too long for each of their samples to get a row.
+        proxies: Whether, on long tails, pieces with larger gaps get proxy rows. Otherwise only the
+            pieces with the smallest gaps get rows.
     """
 
     long: bool
@@ -37,18 +43,22 @@ class Coverage(NamedTuple):
 
 
 class Seed(NamedTuple):
-    """A pair's value says how many items it stands for. Above 1, it gets a proxy row."""
+    """Each item's reference piece, and the pairs of an item and a piece that get the first rows.
+
+    A pair's value says how many items it stands for. A pair with a value above 1 gets a proxy row.
+    """
 
     reference: Int[np.ndarray, "G N"]
     pairs: Pairs
 
 
 class _Ranking(NamedTuple):
-    """How far each piece is from taking over each item.
+    """What is needed to rank each condition's items by how near it is to taking them over.
 
     Attributes:
-        floors: The sloped margin below which a piece takes the item over.
-        depths: For each condition, the last rank that gets a row or a proxy.
+        floors: For each item, the value of κ times a margin below which that margin's piece becomes
+            the highest. It is the lesser of t and κ times the item's least margin.
+        depths: For each condition, how many of its nearest items are covered by rows or proxy rows.
     """
 
     scan: Scan
@@ -58,7 +68,11 @@ class _Ranking(NamedTuple):
 
 
 def whole_seed(block: Block, products: Float[np.ndarray, "M N"] | None) -> Seed | None:
-    """Without `A`, only each condition's worst samples can bind. If those are few, all get rows."""
+    """A seed with every row that can bind, or None if those are many or not known in advance.
+
+    Without `A`, a condition's samples have the same order at every x. So only its worst ⌊εN⌋ + 2
+    samples need rows, and every item can have the zero piece as its reference.
+    """
     if products is None or block.slopes is not None or block.threshold != "free":
         return None
     conditions, size = np.flatnonzero(block.uncertain), len(block.samples)
@@ -71,6 +85,7 @@ def whole_seed(block: Block, products: Float[np.ndarray, "M N"] | None) -> Seed 
 
 
 def seed(scan: Scan, coverage: Coverage) -> Seed:
+    """The seed at the scan's point, which is the guess."""
     block, size = scan.block, len(scan.block.samples)
     chunks = scan.by_chunk(lambda part: scan.least(scan.margins(part), part), size)
     least = np.concatenate(chunks, axis=1)
@@ -80,6 +95,8 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     reference: np.ndarray = np.full((block.groups, size), ZERO, reference_type(block))
     reference.ravel()[items[inside]] = best[inside]
 
+    # Items in the tail get rows for their second-highest piece, in order of its gap. The two items
+    # just outside each tail get rows for their highest condition.
     movable = inside if block.slopes is None else inside & (block.slopes[samples] > 0)
     numbers = np.bincount(best[movable], minlength=len(block.w))
     density, proxies = _density(block, numbers, coverage), coverage.long and coverage.proxies
@@ -90,13 +107,16 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     outside = Pairs(items, best, np.ones(len(items))).take(~inside)
     pairs = [leaving.take(leaving.values > 0), outside]
 
+    # Each condition also gets rows for the items that it is nearest to taking over. A sample with a
+    # slope of zero has the same piece for every condition, and is left out.
     floors = np.minimum(least, t[:, None])
     if block.slopes is not None:
         floors[:, block.slopes == 0] = -np.inf
     ranking = _Ranking(scan, reference, floors, depths)
     pairs.append(_entering(ranking, weights))
     if proxies:
-        # These are for every condition, so all of them share the rows for the degrees of freedom.
+        # Every condition gets distant proxy rows, even one with no item in the tail. So each counts
+        # as having an item when `_density` shares out the rows.
         pairs.append(_distant(ranking, _density(block, np.maximum(numbers, 1), coverage)))
     chosen = join(pairs)
     if scan.hidden is not None:
@@ -106,9 +126,10 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
 
 
 def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, ...]:
-    """Each group's tail and its next two items, without which nothing would stop t growing.
+    """The items in each group's tail and the next two, given κ times each item's least margin.
 
-    Returns their groups, their samples and whether they are in the tail; and each group's t.
+    Without rows for the next items, t could grow without bound in the master. Returns each item's
+    group, its sample and whether it is in the tail, and then each group's t.
     """
     size, live = len(block.samples), block.live
     counts = np.minimum(block.counts.astype(int), size - 1)
@@ -126,15 +147,21 @@ def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, .
 
 
 def _density(block: Block, numbers: Int[np.ndarray, " M"], coverage: Coverage) -> int:
-    """How many rows a condition gets for each doubling of rank, given its items in the tail.
+    """How many rows a condition gets for each doubling of rank.
 
-    It gets two. The conditions that have items also share the `seed_rows` for their directions.
+    `numbers` has each condition's count of items in the tail. The density is two, plus an equal
+    share of `seed_rows` among the conditions that have such items. Those extra rows keep x from
+    turning the directions too far.
     """
     shared = block.conditions.seed_rows(coverage.long) / (np.count_nonzero(numbers) or 1)
     return int(2 + shared)
 
 
 def _depths(block: Block, numbers: np.ndarray, density: int, coverage: Coverage) -> np.ndarray:
+    """For each condition, how many of its nearest items the seed covers with rows or proxy rows.
+
+    `numbers` has each condition's count of items in the tail.
+    """
     depths = np.where(numbers > 0, numbers + density, 1)
     if coverage.long and coverage.proxies:
         depths += min(int(numbers.mean()), 4 * QUANTILE_PROBES)
@@ -146,7 +173,10 @@ def _depths(block: Block, numbers: np.ndarray, density: int, coverage: Coverage)
 def _two_best(
     scan: Scan, groups: np.ndarray, samples: np.ndarray, heights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For some items: the best condition, the second-best piece, and the gap between them."""
+    """For some items: the highest condition, the runner-up piece, and the gap between the two.
+
+    `heights` has the value of each item's highest condition, which is its gap to the zero piece.
+    """
     block, rivals = scan.block, np.full(len(samples), ZERO)
     if block.kind != "joint" or len(block.w) == 1:
         return groups, rivals, heights
@@ -167,7 +197,11 @@ def _two_best(
 
 
 def _rank_weights(depth: int, density: int) -> Float[np.ndarray, " depth"]:
-    """How many ranks each rank stands for: itself at first, then ever wider stretches or none."""
+    """For each rank below `depth`, how many ranks its row stands for. Zero means no row.
+
+    The first 2·density ranks stand for themselves. Later ranks are cut into stretches of width
+    rank/density, and the middle rank of each stretch stands for all of it.
+    """
     weights, start = np.zeros(depth), min(2 * density, depth)
     weights[:start] = 1
     while start < depth:
@@ -178,7 +212,10 @@ def _rank_weights(depth: int, density: int) -> Float[np.ndarray, " depth"]:
 
 
 def _entering(ranking: _Ranking, weights: Float[np.ndarray, " depth"]) -> Pairs:
-    """For each condition, the items that it would take over next as its margins fall."""
+    """For each condition, the items that it would take over first as its margins fall.
+
+    Each pair's value is the entry of `weights` for its rank.
+    """
     scan, reference, floors, depths = ranking
     size, count, joint = reference.shape[1], len(depths), scan.block.kind == "joint"
     groups, samples = np.divmod(np.flatnonzero(reference != ZERO), size)
@@ -190,6 +227,7 @@ def _entering(ranking: _Ranking, weights: Float[np.ndarray, " depth"]) -> Pairs:
         part = slice(start, start + step)
         gaps = scan.sloped(scan.margins(conditions=part))
         gaps -= floors if joint else floors[part]
+        # A condition needs no row for an item that has it as the reference piece.
         own = (owners >= start) & (owners < start + step)
         gaps[owners[own] - start, samples[own]] = np.inf
         order = smallest(gaps, len(weights))
@@ -203,7 +241,10 @@ def _entering(ranking: _Ranking, weights: Float[np.ndarray, " depth"]) -> Pairs:
 
 
 def _distant(ranking: _Ranking, density: int) -> Pairs:
-    """Proxies for all the items beyond the depths, ranked on a subsample."""
+    """Proxy rows for the items beyond each condition's depth.
+
+    The items are ranked on a subsample, in which each one stands for `stride` items.
+    """
     scan, reference, floors, depths = ranking
     block, size = scan.block, reference.shape[1]
     probes = spread_indices(size, 4 * PROBES)

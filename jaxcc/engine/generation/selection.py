@@ -1,7 +1,7 @@
-"""Generates conditions, as `loop.py` generates samples: of thousands, few ever bind.
+"""Generates conditions, as `loop.py` generates rows for samples.
 
-Leaving a condition out is a relaxation. Those that a solution could break are put in, and the
-program is solved again.
+Of thousands of conditions, few ever bind, and leaving a condition out is a relaxation. The
+conditions that a solution might break are added, and the program is solved again.
 """
 
 from typing import NamedTuple
@@ -17,16 +17,24 @@ from jaxcc.settings import Speed
 from .separation import Scan, far_pairs
 
 MANY_CONDITIONS: Speed[int] = 256
-"""A block with so many conditions, or entries of g, starts with only some of them."""
+"""A block with at least this many conditions starts with only some of them.
+
+A block with at least this many entries of g may also drop the entries that are always zero.
+"""
 _FIRST_CONDITIONS: Speed[float] = 0.1
-"""Its first conditions have this share of its entries. Half as many come along with any later."""
+"""The first conditions of a large block make up this share of its entries in the core.
+
+Whenever broken conditions are added, half this share of the block's conditions is added as well.
+"""
 
 
 class Selection(NamedTuple):
     """Some of a block's conditions, and the entries of their directions that are kept.
 
     Attributes:
-        taken: Those conditions, at the b0 that the block had when they were selected.
+        chosen: The indices of the conditions in the whole block.
+        entries: The indices of the kept entries, on the pattern of the whole block's b.
+        taken: The chosen conditions, with the b0 that the block had when they were selected.
     """
 
     chosen: Int[np.ndarray, " m"]
@@ -34,6 +42,7 @@ class Selection(NamedTuple):
     taken: Conditions
 
     def of(self, block: Block) -> Block:
+        """`block` with only the chosen conditions, at its present b0 and weights."""
         by_condition = ["w"] if block.kind == "joint" else ["w", "counts", "premium"]
         parts = {name: getattr(block, name)[self.chosen] for name in by_condition}
         conditions = self.taken._replace(b0=block.conditions.b0[self.chosen])
@@ -41,10 +50,10 @@ class Selection(NamedTuple):
 
 
 class WorkingSet:
-    """What is in use of each block, for programs that share their data.
+    """The conditions of each block that are in use, for programs that share their data.
 
     Attributes:
-        selections: For each block its part, or None where it is used whole.
+        selections: For each block its `Selection`, or None if the whole block is used.
     """
 
     def __init__(self, program: Program, selections: tuple[Selection | None, ...] | None = None):
@@ -60,7 +69,10 @@ class WorkingSet:
         return units._replace(margins=[own[s.chosen] if s else own for s, own in pairs])
 
     def spread(self, index: int, values: Float[np.ndarray, " m"], count: int) -> np.ndarray:
-        """Values for a block's conditions in use, with zeros for the others."""
+        """Spreads values for the conditions in use over all `count` conditions of block `index`.
+
+        The conditions that are left out get zero.
+        """
         if (selection := self.selections[index]) is None:
             return values
         whole = np.zeros(count)
@@ -70,7 +82,10 @@ class WorkingSet:
     def extended(
         self, program: Program, units: Units, layout: Layout, z: np.ndarray, ray: bool = False
     ) -> "WorkingSet | None":
-        """With what the restricted program's point or ray could break. None if that is nothing."""
+        """The working set with the conditions added that z might break, or None if there are none.
+
+        z is a point or a ray of the restricted program, whose layout is `layout`.
+        """
         selections = list(self.selections)
         for index, (block, place) in enumerate(zip(program.blocks, layout.places, strict=True)):
             if (selection := selections[index]) and len(selection.chosen) < len(block.w):
@@ -79,7 +94,8 @@ class WorkingSet:
                 excess = _excess(seen, used, place, z[layout.x.part], z)
                 excess = np.where(used, -np.inf, excess / (block.w * units.margins[index]))
                 if broken := np.count_nonzero(excess > 0):
-                    # Each new master starts cold, so the nearest others come along.
+                    # Each new working set needs a new master, which starts cold. So the conditions
+                    # that are nearest to being broken are added now as well.
                     count = broken + int(_FIRST_CONDITIONS / 2 * len(used))
                     used[np.argsort(-excess)[:count]] = True
                     selections[index] = _selected(block, used)
@@ -94,32 +110,37 @@ def _lengths(conditions: Conditions) -> Int[np.ndarray, " M"]:
 
 
 def _first_choice(block: Block) -> Bool[np.ndarray, " M"]:
-    """The shortest conditions, which cost little and often are what keeps x bounded."""
+    """The conditions that a block starts with: all of a small block, and a large one's shortest.
+
+    Short conditions cost the solver little, and are often what keeps x bounded.
+    """
     if len(block.w) < MANY_CONDITIONS:
         return np.ones(len(block.w), bool)
     lengths = _lengths(block.conditions)
     order, chosen = np.argsort(lengths, kind="stable"), np.zeros(len(lengths), bool)
     chosen[order] = np.cumsum(lengths[order]) <= _FIRST_CONDITIONS * lengths.sum()
-    # One uncertain condition keeps the risk row alive.
+    # At least one uncertain condition is needed, or the risk row would be switched off.
     chosen[block.uncertain.argmax()] = True
     return chosen
 
 
 def _selected(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
-    """The `used` conditions, without the entries of their directions that are always zero.
+    """The selection of the `used` conditions, or None if it would be the whole block.
 
-    Leaving those entries out makes the pattern sparse, which pays only if there are many.
+    If `thin`, the entries of the directions that are always zero are left out too. That makes the
+    pattern sparse, which pays only if there are many such entries.
     """
     b, live = block.conditions.b, block.conditions.live_entries()
     if used.all() and live.all():
         return None
     thin = not used.all() or block.conditions.lifted >= MANY_CONDITIONS
     thin = thin and (issparse(b) or live.mean() <= 0.5)
-    # A huge entry of a sample must not reach the rows of a condition that has no use for it.
+    # A dense pattern would put a sample's huge entry in the rows of every condition, even of one
+    # whose direction is always zero there. So a block with `far_pairs` drops such entries.
     thin = thin or (not live.all() and far_pairs(block) is not None)
     if used.all() and not thin:
         return None
-    # No row of a pattern may be empty.
+    # No row of a sparse pattern may be empty, so a condition with no uncertainty keeps one entry.
     live[sparse.row_starts(b)[:-1][~block.uncertain]] = True
     chosen = np.flatnonzero(used)
     entries = np.flatnonzero(sparse.along_rows(b, used) & (live | (not thin)))
@@ -134,20 +155,25 @@ def _selected(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
 def _excess(
     block: Block, used: Bool[np.ndarray, " M"], place: Place, x: X, z: np.ndarray
 ) -> Float[np.ndarray, " M"]:
-    """Above zero for each condition that might change the block's verdict on z."""
+    """For each condition, a number that is positive if adding it might make z infeasible.
+
+    x is the decision in z, and `place` locates the restricted block's columns in z.
+    """
     point = block.conditions.lift(block.w, x, z[place.t.part])
     scan, joint = Scan(block, None, point), block.kind == "joint"
     lengths = block.w * block.conditions.norms(np, x)
 
     def deepest(part: slice) -> np.ndarray:
         margins = scan.sloped(scan.margins(part), part)
-        # In a joint block a piece counts only above those in use. Alone, a condition is
-        # satisfied if every sample is θ/ε from its unsafe side.
+        # In a joint block, a condition matters only at a sample where its margin is below t and
+        # below those of the conditions in use. In any other block, a condition is sure to hold if
+        # every sample is at least θ/ε from its unsafe side.
         alone = (block.premium * lengths)[:, None]
         floors = np.minimum(margins[used].min(0), point.t) if joint else alone
         return (floors - margins).max(1)
 
     excess = np.max(scan.by_chunk(deepest, len(block.samples)), axis=0)
+    # A condition also matters if its weighted norm exceeds β.
     if joint and block.norm_term is None and block.premium[0] > 0:
         excess = np.maximum(excess, block.premium * (lengths - z[place.beta.part]))
     return np.where(block.uncertain, excess, -point.y)

@@ -14,11 +14,18 @@ from jaxcc.runtime.threads import parallel_map
 from jaxcc.settings import CACHE_CHUNK, LEEWAY, MEMORY_CHUNK, PROBES, THREADS_FROM
 
 _NEVER = 1e300
-"""The margin of a condition with no uncertainty. Infinity times a slope of zero would be NaN."""
+"""The margin given to a condition with no uncertainty, or to a hidden pair, so that it never binds.
+
+It is finite because infinity times a slope of zero would be NaN.
+"""
 
 
 class Pairs(NamedTuple):
-    """Items, each with a piece and a value: its excess in separation, its weight in seeding."""
+    """Items, each with one piece and a value.
+
+    In separation the value is how far the piece exceeds the master's value for the item. In seeding
+    it is the number of items that the pair stands for.
+    """
 
     items: Indices
     pieces: Indices
@@ -32,16 +39,20 @@ NO_PAIRS = Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
 def kept_products(block: Block) -> Float[np.ndarray, "M N"] | None:
-    """b·ξ for every condition and sample, if no direction is a variable and it is not too large."""
+    """b·ξ for every condition and sample, to be kept between passes.
+
+    The result is None if the directions depend on x, or if the table would take too much memory.
+    """
     small = len(block.w) * len(block.samples) <= max(MEMORY_CHUNK // 4, 2 * block.samples.size)
     return block.conditions.constant_products(block.samples) if small else None
 
 
 def far_pairs(block: Block) -> Bool[np.ndarray, "M N"] | None:
-    """With `A`, where a huge entry of a sample, such as padding, meets a condition. Mostly nowhere.
+    """For each condition, the samples that have a huge entry, such as padding, which it uses.
 
-    Such a row would have entries that no solver takes, and at the optimum it is rarely needed. So
-    it is left out of the seed, and generated only once nothing else is violated.
+    The row of such a pair would have entries that no solver takes, and is rarely needed at the
+    optimum. So it is left out of the seed, and generated only once nothing else is violated. The
+    result is None if there is no huge entry, or no `A`, without which samples only enter the sides.
     """
     if not block.conditions.lifted:
         return None
@@ -51,16 +62,18 @@ def far_pairs(block: Block) -> Bool[np.ndarray, "M N"] | None:
         return None
     used = with_values(block.conditions.b, 1.0 * block.conditions.live_entries())
     far = project(used, 1.0 * huge) > 0
-    # A seed needs each condition's tail and the next two samples.
+    # A seed needs each condition's tail and the next two samples, so a condition with fewer
+    # ordinary samples than that has none left out.
     enough = (~far).sum(1) >= int(block.epsilon * len(block.samples)) + 2
     return far & enough[:, None]
 
 
 class Scan(NamedTuple):
-    """A block's weighted margins y_m + g_m·ξ_i at one point, a cache-sized chunk at a time.
+    """Computes a block's weighted margins y_m + g_m·ξ_i at one point, in cache-sized chunks.
 
     Attributes:
-        hidden: The margins that count as infinite, if there are any.
+        products: The block's `kept_products`, or None to compute the products in each pass.
+        hidden: The pairs of a condition and a sample whose margins count as infinite, if any.
     """
 
     block: Block
@@ -70,7 +83,7 @@ class Scan(NamedTuple):
 
     @property
     def directions(self) -> Float[Matrix, "M K"]:
-        """w_m direction_m."""
+        """The weighted directions w_m (b_m − A_mᵀx), with a row for each condition."""
         conditions = self.block.conditions
         return with_values(conditions.b, conditions.weighted_directions(self.block.w, self.point.g))
 
@@ -99,13 +112,14 @@ class Scan(NamedTuple):
         return self.sloped(margins.min(0, keepdims=True) if joint else margins, samples)
 
     def by_chunk(self, function: Callable[[slice], Any], size: int) -> list[Any]:
+        """The results of `function` on consecutive slices of `size` samples, in threads if many."""
         count = len(self.block.w)
         step = max(CACHE_CHUNK // count, PROBES)
         parts = (slice(start, min(start + step, size)) for start in range(0, size, step))
         return parallel_map(function, parts, count * size > THREADS_FROM)
 
     def total(self) -> Float[np.ndarray, " G"]:
-        """The sum of every item's highest piece."""
+        """For each group, the sum of its items' highest pieces: the sum in its risk row."""
 
         def add(part: slice) -> np.ndarray:
             heights = self.point.t[:, None] - self.least(self.margins(part), part)
@@ -114,7 +128,10 @@ class Scan(NamedTuple):
         return np.sum(self.by_chunk(add, len(self.block.samples)), axis=0)
 
     def violated(self, reference: Int[np.ndarray, "G N"], slack: Float[np.ndarray, "G N"]) -> Pairs:
-        """Each item's highest piece, if it exceeds the reference and `slack`, and by how much."""
+        """The items whose highest piece is above their reference piece plus their `slack`.
+
+        Each pair has the item, its highest piece, and the amount by which that piece is above.
+        """
         block, t, size = self.block, self.point.t, len(self.block.samples)
 
         def scan(part: slice) -> Pairs:
@@ -136,11 +153,15 @@ class Scan(NamedTuple):
         return join(self.by_chunk(scan, size))
 
     def heights(self, samples: Indices) -> Float[np.ndarray, " n"]:
-        """In a joint block, the highest piece of some samples, but for zero."""
+        """In a joint block, each sample's highest piece other than zero: t − κ · least margin."""
         return self.point.t - self.sloped(self.margins(samples).min(0), samples)
 
     def worst_of_conditions(self, heights: Float[np.ndarray, " N"], depth: int) -> Pairs:
-        """In a joint block, the worst samples of each condition that rises above the `heights`."""
+        """In a joint block, the `depth` worst samples of each condition that is violated.
+
+        A condition is violated if its piece is above `heights` at some sample. Samples with a slope
+        of zero are left out.
+        """
         size, step = len(heights), max(MEMORY_CHUNK // len(heights), 1)
         parts = []
         for start in range(0, len(self.block.w), step):

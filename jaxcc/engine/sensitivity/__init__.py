@@ -1,1 +1,1 @@
-"""The basis of a solution and its KKT system, which is what derivatives need."""
+"""Finds the basis of a solution and builds its KKT system, from which derivatives are computed."""

@@ -1,4 +1,4 @@
-"""Reads the basis off a solved master."""
+"""Reads the basis off a solved master: its active rows and bounds, and each item's piece."""
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +17,12 @@ from .polish import Reading, settle
 def read_basis(
     master: Master, z: Float[np.ndarray, " columns"], smoothing: float
 ) -> Reading | None:
-    """A vertex's basis serves as it is. Any other goes through `settle`, which may give None."""
+    """The basis at the master's solution z, for the program with this `smoothing`.
+
+    The simplex basis of a linear program is used as it is. Any other active set is made independent
+    and polished by `settle`. The result is None only if the master was solved with a larger
+    smoothing, and its active set is not optimal at this one.
+    """
     solver, layout, program = master.solver, master.layout, master.program
     found, height = solver.active_set(), layout.height
     active, multipliers = [found.tight[:height].copy()], [found.multipliers[:height]]
@@ -30,6 +35,7 @@ def read_basis(
             pieces.append(no_pieces(block, 0))
         else:
             own, shares, spare = _active_pieces(master.samples[index], found)
+            # A slack with no active bound or row can fall, so its risk row does not bind.
             if solver.vertices:
                 active[0][place.risk_rows.start + spare] = False
             pieces.append(own)
@@ -48,6 +54,8 @@ def read_basis(
         row_scales=np.concatenate(row_scales),
         cost_scale=np.array(solver.cost_scale),
     )
+    # The solver's basis can be used if the program is linear, there are as many active rows as free
+    # columns, and every active row has a finite side.
     square = np.count_nonzero(basis.active) == np.count_nonzero(basis.status == FREE)
     limited = np.isfinite(solver.sides[:height][basis.active[:height]]).all()
     linear = not len(solver.cones) and program.quadratic is None
@@ -61,7 +69,15 @@ def read_basis(
 def _active_pieces(
     samples: SampleRows, found: ActiveSet
 ) -> tuple[PieceBasis, Float[np.ndarray, " T"], Indices]:
-    """The active pieces, the multipliers of the ties, and the groups with slack to spare."""
+    """Restates one block's active slacks and sample rows as pieces, so that no slack is left.
+
+    An aggregate lies on its reference piece if its slack is at zero, and on the piece of each of
+    its tight rows. Of these active pieces, the one with the largest multiplier becomes the new
+    reference, and the others become ties.
+
+    Returns the pieces, the multiplier of each tie, and the group of each aggregate that has no
+    active piece, because its slack is larger than it needs to be.
+    """
     aggregates, rows = samples.aggregates, samples.aggregates.rows
     resting, tight = (found.status[samples.slacks] != FREE).nonzero()[0], found.tight[samples.rows]
     own = aggregates.reference[aggregates.leaders]

@@ -22,7 +22,13 @@ from .saddle import Factor, saddle_inverse
 
 
 class PieceBasis(NamedTuple):
-    """The piece that each item lies on, and the other pieces that tie with these."""
+    """The piece that each item of a block lies on, and the other pieces that are as high.
+
+    Attributes:
+        reference: Each item's piece, by group and sample.
+        tied_items, tied_pieces: For each tie, an item and a piece that is as high as that item's
+            reference piece. A tie is one more active row in the KKT system.
+    """
 
     reference: Int[np.ndarray, "G N"]
     tied_items: Int[np.ndarray, " T"]
@@ -30,16 +36,20 @@ class PieceBasis(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """A solution together with what holds it in place, which is all that derivatives need.
+    """A solution with its active rows, bounds and pieces, which is all that derivatives need.
+
+    The rows are those of the layout, followed by the ties of each block.
 
     Attributes:
         status: For each column, `FREE`, `AT_LOWER`, `AT_UPPER` or `HELD`.
         pieces: For each block, the pieces or the quantiles that its samples lie on.
         active: The rows and ties that hold with equality. They are linearly independent.
-        goal: The weights of the objective that was minimised.
-        column_scales, row_scales, cost_scale: Typical sizes, for a well-conditioned solve.
-        inexact: Whether the derivatives of x rest on a guess or on a damped solve.
-        centres: For each block, what was taken from its samples. z is in terms of what is left.
+        goal: The weights of the cost and of the levels in the objective that was minimised.
+        column_scales, row_scales, cost_scale: The solver's units, for a well-conditioned solve.
+        inexact: Whether the derivatives of x are in doubt, as when x is not unique, polishing
+            failed, or a singular system had to be damped.
+        centres: For each block, the vector that was subtracted from its samples. z belongs to the
+            program with those centred samples.
     """
 
     z: Float[np.ndarray, " width"]
@@ -56,9 +66,14 @@ class Basis(NamedTuple):
 
 
 class KKTSystem:
-    """The active rows of a prepared program, in the solver's units.
+    """The optimality conditions of a prepared program at a basis, and their derivatives.
 
-    Only `excess` needs `sides`, which are those of the layout's rows.
+    `gradient`, `jacobian`, `hessian` and `excess` give results in the solver's units. The argument
+    `sides` has the right-hand sides of the layout's rows, with the floors of quantile blocks. Only
+    `excess` depends on it.
+
+    Attributes:
+        linear: The entries of the active linear rows and ties, in the user's units.
     """
 
     def __init__(self, program: Program, basis: Basis, sides: np.ndarray | None = None):
@@ -81,7 +96,11 @@ class KKTSystem:
         self.linear = entries.take(basis.active[entries.rows] & (entries.values != 0))
 
     def jacobian(self, basis: Basis) -> Entries:
-        """The active rows, each cone by its tangent plane, which passes through zero."""
+        """The Jacobian of the active rows at the basis's point.
+
+        A cone ‖g‖ ≤ β has the row ∇‖g‖·g − β, its tangent plane, which passes through zero. A
+        budget on a quadratic cost has the cost's gradient as its entries in x.
+        """
         parts = [self.linear]
         for cone in self.cones:
             if basis.active[cone.row]:
@@ -97,19 +116,22 @@ class KKTSystem:
         return Entries(rows, columns, values).take(basis.active[rows])
 
     def excess(self, basis: Basis) -> Float[np.ndarray, " rows"]:
-        """By how much each active row misses its side, in the solver's units."""
+        """Each active row's value minus its side, in the solver's units. Other rows get zero."""
         sides = self.sides.copy()
         if self._curved_budget(basis):
-            # A tangent's own terms count the quadratic part twice.
+            # The Jacobian times z gives xᵀQx where the budget's row has ½ xᵀQx, with Q the cost's
+            # matrix. Adding ½ xᵀQx to the side makes up for that.
             slopes = self._quadratic_slopes(basis)
             sides[self._budget_row] += slopes @ basis.z[self.layout.x.part] / 2
         values = self.jacobian(basis).times(basis.z / basis.column_scales, len(sides))
         return (values - sides / basis.row_scales) * basis.active
 
     def _curved_budget(self, basis: Basis) -> bool:
+        """Whether the budget's row is active and has a quadratic part."""
         return self.program.quadratic is not None and bool(basis.active[self._budget_row])
 
     def _quadratic_slopes(self, basis: Basis) -> Float[np.ndarray, " L"]:
+        """`quadratic @ x`, the gradient of the cost's quadratic part."""
         x = basis.z[self.layout.x.part]
         return 0 * x if self.program.quadratic is None else self.program.quadratic @ x
 
@@ -119,12 +141,17 @@ class KKTSystem:
         return other
 
     def ridge(self, basis: Basis) -> float:
-        """The smoothing in the solver's units."""
+        """The objective's factor of ½‖x‖² in the solver's units, at the median unit of x."""
         factor = ridge(self.program, basis.goal)
         size = np.median(basis.column_scales[self.layout.x.part]) if factor else 0
         return float(factor * size**2 / basis.cost_scale)
 
     def _floored_ridge(self, basis: Basis) -> float:
+        """The objective's factor of ½‖x‖², in the user's units.
+
+        A positive factor is raised to at least `ROUNDING_ONLY` in the solver's units, since a
+        smaller one would be lost in rounding.
+        """
         if not self.ridge(basis):
             return 0.0
         size = np.median(basis.column_scales[self.layout.x.part])
@@ -152,6 +179,12 @@ class KKTSystem:
         return gradient * basis.column_scales / basis.cost_scale
 
     def factor(self, basis: Basis) -> Factor:
+        """Factorises the KKT matrix [[H, Jᵀ], [J, 0]] on the free columns and the active rows.
+
+        The result solves in the user's units. Its right-hand sides have an entry for every column
+        and then for every row. The entries of columns that are not free, and of rows that are not
+        active, come back unchanged.
+        """
         free, active = basis.status == FREE, basis.active
         jacobian = _submatrix(self.jacobian(basis), active, free)
         hessian = _submatrix(self._curvature(basis), free, free)
@@ -169,11 +202,13 @@ class KKTSystem:
         return Factor(solve, damped)
 
     def _curvature(self, basis: Basis) -> Entries:
+        """The block H of the KKT matrix: the Hessian, slightly regularised if there is a ridge."""
         if not (self.cones or self.program.smoothing or self.program.quadratic is not None):
             return NO_ENTRIES
         if not self._floored_ridge(basis):
             return self.hessian(basis)
-        # With x determined by the curvature, what is left flat never reaches an output.
+        # The ridge determines x, but other columns, such as t, may still be undetermined. A faint
+        # curvature on those keeps the matrix nonsingular and has no noticeable effect on x.
         others = np.arange(self.layout.x.stop, len(basis.z))
         flat = FAINT * np.clip(self.ridge(basis), ROUNDING_ONLY, 1)
         return join([self.hessian(basis), Entries(others, others, np.full(len(others), flat))])
@@ -182,6 +217,7 @@ class KKTSystem:
 def _submatrix(
     entries: Entries, rows: Bool[np.ndarray, " height"], columns: Bool[np.ndarray, " width"]
 ) -> Entries:
+    """The entries in the chosen rows and columns, which are renumbered from zero."""
     if not len(entries.rows):
         return entries
     kept = entries.take(rows[entries.rows] & columns[entries.columns])
@@ -189,8 +225,14 @@ def _submatrix(
 
 
 def _norm_derivatives(g: Float[np.ndarray, " K"], order: float) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the Hessian of the q-norm at g, where q is `order`.
+
+    With r = |g| / ‖g‖, the gradient is s = sign(g) r^(q−1), and the Hessian is (q − 1) / ‖g‖ ·
+    (diag(r^(q−2)) − s sᵀ).
+    """
     length = max(float(norms(np, g, order)), np.finfo(float).tiny)
     ratios = np.abs(g) / length
     slopes = np.sign(g) * ratios ** (order - 1)
+    # For q < 2 the curvature is infinite where an entry of g is zero, so r has a floor.
     diagonal = np.maximum(ratios, FAINT) ** (order - 2)
     return slopes, (order - 1) / length * (np.diag(diagonal) - np.outer(slopes, slopes))

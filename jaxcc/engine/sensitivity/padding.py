@@ -1,4 +1,8 @@
-"""Lays a basis out in fixed shapes, which is what JAX needs."""
+"""Pads a basis to shapes that depend only on the program's shapes, as JAX requires.
+
+The number of ties differs from one solution to the next, so each block gets room for the most ties
+that can be independent.
+"""
 
 import functools
 
@@ -14,7 +18,8 @@ from .kkt import Basis, PieceBasis
 def padded(program: Program, basis: Basis | None) -> Basis:
     """`basis` in the fixed shapes of `program`, which may have more blocks than were solved.
 
-    Without a basis, the result holds every column at zero.
+    Without a basis, the result holds every column at zero. If a block has more active ties than it
+    has room for, the extra ties are dropped and the result is marked inexact.
     """
     layout = program.layout
     rooms = [_most_ties(block) for block in program.blocks]
@@ -26,6 +31,8 @@ def padded(program: Program, basis: Basis | None) -> Basis:
     full = Basis(*point, tuple(pieces), np.zeros(1 + LEVELS), *scales, centres=centres)
     if basis is None:
         return full
+    # The rows of the solved blocks keep their places, and each block's active ties move to its room
+    # after the full layout. `sources` index the rows of `basis`, and `targets` those of `full`.
     used = layout.places[len(basis.pieces) - 1].norm_rows.stop
     sources, targets, source, target = [np.arange(used)], [np.arange(used)], used, layout.height
     for index, own in enumerate(basis.pieces):
@@ -57,6 +64,7 @@ def padded(program: Program, basis: Basis | None) -> Basis:
 
 
 def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
+    """A blank basis for a block: every item on the zero piece, and `room` unused ties."""
     count, size = len(block.w), len(block.samples)
     if block.kind == "quantile":
         return QuantileBasis(*_filled(np.int32(UNUSED), (2, size)), *np.zeros((2, count), int))
@@ -66,11 +74,16 @@ def no_pieces(block: Block, room: int) -> PieceBasis | QuantileBasis:
 
 @functools.lru_cache(typed=True)
 def _filled(value: np.generic, shape: tuple[int, int]) -> np.ndarray:
+    """A read-only constant array that stores one number, however many samples there are."""
     return np.broadcast_to(value, shape)
 
 
 def _most_ties(block: Block) -> int:
-    """How many ties between pieces can be independent: one for each way that x and t move them."""
+    """An upper bound on the number of linearly independent ties in a block.
+
+    A tie's row involves only y, g and t. So the bound is the number of dimensions in which x can
+    move y and g, plus one for each t.
+    """
     if block.kind == "quantile":
         return 0
     count, length = block.conditions.a.shape

@@ -1,7 +1,7 @@
-"""A basis for a solution that came without one, as an interior point does.
+"""Finds a basis for a solution that came without an exact one, such as an interior point.
 
-It gets an independent set of active rows from a small linear program, and then Newton steps that
-bring it to full precision. Where these fail, the solver's own point stands and is marked inexact.
+A small linear program picks an independent set of active rows, and Newton steps on that set bring
+the solution to full precision. If either fails, the solver's own point is kept and marked inexact.
 """
 
 from typing import NamedTuple
@@ -47,9 +47,11 @@ class Reading(NamedTuple):
 
 
 def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
-    """The basis at `smoothing`.
+    """An independent basis, polished to the exact optimum of the program at `smoothing`.
 
-    It is None if the program was solved with a larger smoothing, whose active set does not serve.
+    `basis` has the solver's point and active set. The master may have been solved with a larger
+    smoothing as a stand-in. The result is None if the stand-in's active set is not optimal at
+    `smoothing`.
     """
     stand_in, inexact = smoothing != master.program.smoothing, np.array(True)
     solver, width, height = master.solver, master.layout.width, master.layout.height
@@ -60,7 +62,8 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
         limited[cone.row] = True
         at_apex = basis.z[cone.beta] < DUST * basis.column_scales[cone.beta]
         if basis.active[cone.row] and at_apex:
-            # The norm has no gradient at zero, and keeps g there.
+            # The norm has no gradient at the cone's apex, so g and β are fixed at zero and the
+            # cone's row is made inactive.
             columns = np.append(cone.directions, cone.beta)
             bounds[:, columns], basis.status[columns], basis.active[cone.row] = 0, AT_LOWER, False
     basis.active[:height] &= limited
@@ -79,6 +82,8 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
         solver.meter.retry("without polishing", "Newton's method left the optimum's active set")
         return Reading(basis._replace(inexact=inexact), unique)
     scaled = system.at_smoothing(smoothing).ridge(basis)
+    # `KKTSystem` raises a ridge below `ROUNDING_ONLY` to that value. Derivatives along the
+    # superbasic directions, which curvature determines, are then inexact.
     floored = len(superbasic) > 0 and 0 < scaled < ROUNDING_ONLY
     return Reading(polished._replace(inexact=polished.inexact | floored | (not unique)), unique)
 
@@ -86,13 +91,16 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
 def _polished(
     master: Master, system: KKTSystem, start: Basis, bounds: np.ndarray, smoothing: float
 ) -> Basis | None:
-    """The exact solution of the active set at `smoothing`, if that is an optimum."""
+    """The exact solution of the active set at `smoothing`, or None if that is not an optimum."""
     program, scaled = master.program, system.ridge(start)
+    # A ridge below `FEASIBLE`, in the solver's units, magnifies the rounding in a Newton step. So
+    # the first solve uses a smoothing of at least that size.
     steady = max(smoothing, program.smoothing * FEASIBLE / scaled if scaled else 0)
     basis = _newton(system.at_smoothing(steady), start, bounds)
     system = system.at_smoothing(smoothing)
     if basis is not None and steady != smoothing:
-        # Along a face of equal cost, x is the same for every small ridge, and has less noise now.
+        # On a face of equal cost, every small ridge gives the same x. So if the true smoothing
+        # moves x by no more than its rounding, keep the first solve's more accurate point.
         final = _newton(system, basis, bounds)
         if final is None or _moved(system, basis, final.z - basis.z) > _noise(system, basis):
             basis = final
@@ -102,7 +110,8 @@ def _polished(
         return None
     if smoothing != program.smoothing:
         return basis._replace(z=z) if _signs_hold(system, basis, bounds) else None
-    # At a degenerate point the active set may be wrong, and then the objective has risen.
+    # At a degenerate point the active set may be wrong. That shows as a rise of the objective above
+    # its value at the solver's point, measured here to first order.
     rise = system.gradient(start) @ ((z - start.z) / basis.column_scales)
     return basis._replace(z=z) if rise < OPTIMAL else None
 
@@ -110,7 +119,11 @@ def _polished(
 def _feasible(
     master: Master, system: KKTSystem, basis: Basis, bounds: np.ndarray
 ) -> Float[np.ndarray, " width"] | None:
-    """The basis's point, rid of rounding, if it is feasible for the full program."""
+    """The basis's point with rounding errors repaired, or None if it is not feasible.
+
+    The risk rows are checked on all the samples. The other rows and the cones may be repaired by
+    `mend`, as long as that barely moves the point.
+    """
     solver, z, scales = master.solver, basis.z, basis.column_scales
     height, width = master.layout.height, master.layout.width
     if (np.maximum(bounds[0] - z, z - bounds[1]) > FAINT * scales).any():
@@ -132,7 +145,7 @@ def _feasible(
 
 
 def _signs_hold(system: KKTSystem, basis: Basis, bounds: np.ndarray) -> bool:
-    """Whether no active row or bound would rather be left."""
+    """Whether the multipliers of active inequalities and bounds have the signs of an optimum."""
     multipliers = _scaled_multipliers(basis)
     multipliers[: system.layout.height][system.core.equal] = 0
     pulls = (basis.status * _balance(system, basis))[bounds[0] < bounds[1]]
@@ -151,13 +164,16 @@ def _balance(system: KKTSystem, basis: Basis) -> Float[np.ndarray, " width"]:
 
 
 def _moved(system: KKTSystem, basis: Basis, step: Float[np.ndarray, " n"]) -> float:
-    """How far a step takes x, relatively."""
+    """The largest change that `step` makes in an entry of x, over that entry's unit plus size."""
     x = system.layout.x.part
     return float((np.abs(step[x]) / (basis.column_scales[x] + np.abs(basis.z[x]))).max())
 
 
 def _noise(system: KKTSystem, basis: Basis) -> float:
-    """How far rounding alone takes x in a Newton step."""
+    """The size of a Newton step, as `_moved` measures it, that rounding alone can cause.
+
+    Along a face of equal cost the step divides by the ridge, so a faint ridge magnifies rounding.
+    """
     if not ridge(system.program, basis.goal):
         return RESOLUTION
     scaled = max(system.ridge(basis), ROUNDING_ONLY)
@@ -165,7 +181,10 @@ def _noise(system: KKTSystem, basis: Basis) -> float:
 
 
 def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"]) -> Basis | None:
-    """The exact solution of the active set, unless that lies elsewhere."""
+    """Solves the KKT equations of the active set by Newton's method.
+
+    The result is None if the steps do not converge, or take x far from where it started.
+    """
     width, noise = len(start.z), _noise(system, start)
     resting = [start.status == AT_LOWER, start.status == AT_UPPER]
     basis = start._replace(z=np.select(resting, list(bounds), start.z))
@@ -187,16 +206,18 @@ def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"
 def _independent(
     system: KKTSystem, basis: Basis, fixed: np.ndarray, meter: Meter
 ) -> tuple[Basis, np.ndarray] | None:
-    """An independent set of active rows and bounds that still balances the objective.
+    """An independent set of active rows and bounds whose multipliers still balance the gradient.
 
-    It is the simplex basis of the program's tangent at the solution. The second result is the
-    columns that it leaves free beyond those it determines.
+    The set is the simplex basis of the program linearised at the solution. The second result lists
+    the superbasic columns: those that are free, but that the active rows do not determine. The
+    result is None if the linearised program could not be solved.
     """
     jacobian, width, height = system.jacobian(basis), len(basis.z), len(basis.active)
     equal = np.zeros(height, bool)
     equal[: system.layout.height] = system.core.equal
-    # The cost is what the multipliers balance exactly, so that rounding leaves no ray.
     scaled = _scaled_multipliers(basis)
+    # The linearised program's cost is rebuilt from multipliers and reduced costs that are clipped
+    # to their right signs. Rounding in the true gradient could make that program unbounded.
     scaled = np.where(equal, scaled, np.maximum(scaled, 0))
     pull = -jacobian.transposed().times(scaled, width)
     reduced = system.gradient(basis) - pull
@@ -210,7 +231,8 @@ def _independent(
     tangent.add_rows(jacobian.by_row(), sides, np.ones(height), equal)
     defined = system.core.defined
     tangent.start_from(*defined[:, ~fixed[defined[0]]])
-    # Only its basis is used, and what Newton's method makes of that is checked.
+    # The solver's claim is not confirmed here, since only its basis is used, and `_polished` checks
+    # the point that this basis gives.
     if tangent.propose().code != Code.SUCCESSFUL:
         return None
     active_set = tangent.active_set()
@@ -224,12 +246,18 @@ def _independent(
 
 
 def _hold_flat(system: KKTSystem, basis: Basis, superbasic: np.ndarray) -> bool:
-    """Holds the free columns that no curvature determines. Says whether none of them moves x."""
+    """Marks as `HELD` the superbasic columns that no curvature determines.
+
+    Such columns would make the KKT matrix singular. Returns whether x is unique, which it is if no
+    direction without curvature moves x.
+    """
     if not len(superbasic):
         return True
     width, height = len(basis.z), len(basis.active)
     jacobian = system.jacobian(basis).to_scipy(height, width)[basis.active]
     basic = np.setdiff1d(np.flatnonzero(basis.status == FREE), superbasic)
+    # Each direction moves one superbasic column, and the basic columns follow so that the active
+    # rows stay tight. Together the directions span the null space of the Jacobian.
     directions = np.zeros((width, len(superbasic)))
     directions[superbasic, np.arange(len(superbasic))] = 1
     if len(basic):
@@ -240,15 +268,17 @@ def _hold_flat(system: KKTSystem, basis: Basis, superbasic: np.ndarray) -> bool:
         directions[basic] = -solve(jacobian[:, superbasic].toarray())
     directions /= np.abs(directions).max(0)
     rows, columns, values = system.hessian(basis)
-    # The square root, because the curvature of a general norm spans many magnitudes.
+    # Each row of the Hessian is divided by the square root of its diagonal entry. The curvature of
+    # a general norm spans too many orders of magnitude for the rank test otherwise.
     diagonal = np.sqrt(np.bincount(rows, np.abs(values) * (rows == columns), width))
     values = values / np.where(diagonal > 0, diagonal, 1)[rows]
     bending = Entries(rows, columns, values).to_scipy(width, width) @ directions
-    # Rows of zeros change nothing, but there must be one row.
+    # Rows of zeros do not affect the rank and are dropped, but QR needs at least one row.
     bending = np.vstack([bending[bending.any(1)], np.zeros(len(superbasic))])
     triangle, order = scipy.linalg.qr(bending, mode="r", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > DUST).sum())
     basis.status[superbasic[order[rank:]]] = HELD
+    # The columns of `flat` are the combinations of directions that the Hessian maps to zero.
     mix = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
     flat = directions[:, order[rank:]] - directions[:, order[:rank]] @ mix
     return bool(np.abs(flat[system.layout.x.part]).max(initial=0) < DUST)

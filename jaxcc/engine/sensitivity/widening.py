@@ -1,4 +1,7 @@
-"""From the basis of a program with some of its conditions to that of the whole program."""
+"""Turns the basis of a program with only some conditions into a basis of the whole program.
+
+`generation/selection.py` leaves conditions out, but derivatives need the whole program's layout.
+"""
 
 import numpy as np
 
@@ -13,13 +16,18 @@ from .kkt import Basis, KKTSystem, PieceBasis
 
 
 def widened(basis: Basis, program: Program, working_set: WorkingSet, units: Units) -> Basis:
-    """`basis` is that of `working_set.restricted(program)`. What was left out is held, and slack."""
+    """`basis`, which belongs to `working_set.restricted(program)`, in the layout of `program`.
+
+    The columns of the conditions that were left out are `HELD` at zero, and their rows are
+    inactive.
+    """
     layout = program.layout
     if any(working_set.selections):
         basis = _placed(basis, program, layout, working_set, units)
     for block, place in zip(program.blocks, layout.places, strict=True):
         if place.beta.size and block.premium[0] == 0:
-            # β is idle at θ = 0, but its true value is the derivative in θ.
+            # At θ = 0 the column β has no price and is fixed at zero. But the risk row's derivative
+            # in θ is proportional to β, so β is set to the norm that it stands for.
             basis.z[place.beta.part] = block.largest_norms(np, basis.z[layout.x.part])
             basis.status[place.beta.part] = HELD
     return basis
@@ -28,6 +36,7 @@ def widened(basis: Basis, program: Program, working_set: WorkingSet, units: Unit
 def _placed(
     basis: Basis, program: Program, layout: Layout, working_set: WorkingSet, units: Units
 ) -> Basis:
+    """Copies the restricted basis to its places in the whole layout. The ties stay last."""
     blocks = list(zip(program.blocks, layout.places, working_set.selections, strict=True))
     maps = [_places(*each) for each in blocks]
     columns = np.concatenate([np.arange(layout.levels.stop), *(own for own, _ in maps)])
@@ -75,6 +84,7 @@ def _places(
 def _pieces(
     block: Block, selection: Selection | None, own: PieceBasis | QuantileBasis
 ) -> PieceBasis | QuantileBasis:
+    """One block's pieces, with conditions and groups numbered as in the whole block."""
     if selection is None:
         return own
     conditions, count, size = selection.chosen, len(block.w), len(block.samples)
@@ -84,6 +94,7 @@ def _pieces(
         wide.boundary[conditions], wide.whole[conditions] = own.boundary, own.whole
         return wide
     groups = np.zeros(1, int) if block.kind == "joint" else conditions
+    # `ZERO` is −1, so it indexes the last entry of `renamed` and stays `ZERO`.
     renamed, reference = np.append(conditions, ZERO), np.full((block.groups, size), ZERO)
     reference[groups] = renamed[own.reference]
     items = groups[own.tied_items // size] * size + own.tied_items % size
@@ -91,9 +102,12 @@ def _pieces(
 
 
 def _define_zeros(basis: Basis, program: Program, blocks: list) -> None:
-    """Frees the entries of g that were left out for being zero, as the data there has derivatives.
+    """Puts back, in place, the entries of g that were left out because they are always zero.
 
-    Each one's definition gets the multiplier that balances its other rows.
+    The solution still has derivatives in the zeros of `b` and `A` behind such an entry. So its
+    column becomes free and its defining row active. That row has the coefficient 1/w, and gets the
+    multiplier −w·pull that makes the column's reduced cost zero. Here `pull` is the sum of the
+    column's coefficients in the other active rows, times their multipliers.
     """
     parts = []
     for block, place, selection in blocks:
