@@ -83,7 +83,7 @@ def tune(
     progress does. `Result.layer` is the tuned layer.
 
     Args:
-        layer: One of ours, or any Equinox module that maps a problem to a `Solution`.
+        layer: A built-in layer, or any Equinox module that maps a problem to a `Solution`.
         problem: What to tune it on.
         optimizer: Any Optax transformation, by default Adam. It acts on our layers' log-weights,
             and on the float arrays of any other.
@@ -154,8 +154,8 @@ def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list
 
     A layer's own x can lie on the edge of the safe set, and then often misses it by rounding. This
     solves the same program and steps inside. `budget` is for a layer that takes one, and without it
-    `AlsoXLayer` is bisected. Of a layer's arrays, only the weights and slopes of ours may have
-    batch axes.
+    `AlsoXLayer` is bisected. Of a layer's arrays, only a built-in layer's weights and slopes may
+    have batch axes.
     """
     check_is_layer(layer)
     check_is_problem(problem)
@@ -175,6 +175,7 @@ def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list
             return nothing_found(method_name(layer), error)
 
     def placed(member: Problem) -> Problem:
+        """Puts a member back on the device, if the layer is to be called and expects JAX arrays."""
         if runs_on_engine(layer) or not holds_jax_arrays(problem):
             return member
         with jax.enable_x64():

@@ -1,4 +1,4 @@
-"""Finds the least of some radii at which a method's decisions pass cross-validation."""
+"""Finds the smallest of a list of radii θ at which a method's decisions pass cross-validation."""
 
 import dataclasses
 import math
@@ -17,12 +17,13 @@ from .radii import thetas_of, with_theta
 
 
 class Calibrator:
-    """One method on one problem, at each of some radii in increasing order.
+    """Cross-validates one method on one problem, at each of some radii in increasing order.
 
     Attributes:
         problems: The problem at each radius. A constraint whose θ is fixed keeps it.
-        scores: Those of the radii that have been cross-validated so far, which are the first.
-        undecided: The problems that passed, but then had no decision on all the samples.
+        scores: The scores so far. `scores[k]` belongs to `problems[k]`.
+        undecided: The problems that passed cross-validation, but for which the method then found no
+            decision on the full set of samples.
     """
 
     def __init__(
@@ -45,10 +46,10 @@ class Calibrator:
     def choose(
         self, effort: Effort, solve: Callable[[Problem], Result]
     ) -> tuple[Problem, Result] | None:
-        """The first problem that passes and has a decision by `solve`, and its result.
+        """The first problem that passes cross-validation and that `solve` decides, with the result.
 
-        A radius that has no score yet is scored only until it cannot pass. The answer is None if
-        none passes, or if the time runs out first.
+        A radius that has no score yet is scored here, and its remaining folds are skipped once it
+        cannot pass. The answer is None if no radius passes, or if the time runs out first.
         """
         problems = progress("calibrating theta", iterable=self.problems, delay=1)
         for place, problem in enumerate(problems):

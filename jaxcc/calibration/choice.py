@@ -1,4 +1,7 @@
-"""Solves a problem whose θ is left to calibration. It does no more than that choice needs."""
+"""Solves a problem whose θ is left to calibration.
+
+Unlike `calibrate`, it stops at the first radius that passes, and keeps no table.
+"""
 
 import contextlib
 import dataclasses
@@ -20,20 +23,25 @@ from .largest import diagnosed, too_large_note
 from .radii import doubling_radii, epsilons_of, thetas_of, with_theta
 
 _DOUBLINGS = 16
-"""The radii of `calibrate`, and four more, which cost nothing unless they are needed."""
+"""The number of positive radii: four more than `calibrate` has, since unused ones cost nothing."""
 _SHARE_OF_TIME = 0.8
+"""The share of a time limit by which cross-validation must end. The final solve gets the rest."""
 _CAUTIOUS_PLACES = 8, 4, 0
-"""Among the radii, tried in turn. At the first, θ/ε is a quarter of the samples' spread."""
+"""The indices of the radii at which a fallback decision is sought, in turn.
+
+At the first of them, θ/ε is a quarter of the samples' spread.
+"""
 _ANY_GAP = 1.0
+"""A gap so wide that the search for a fallback decision stops early."""
 _OR_GIVE_THETA = "or give theta a value, which then goes unchecked."
 
 
 def solve_calibrated(
     problem: Problem, recipe: Recipe, seconds: float = math.inf, *, validation: Validation
 ) -> Result:
-    """The decision at the smallest θ that passes cross-validation. Without one, there is none.
+    """Solves at the smallest θ that passes cross-validation. If none passes, there is no decision.
 
-    If the time runs out first, it is the decision at a cautious θ, and has no `held_out`.
+    If the time runs out first, the result is for a cautious θ, and has no `held_out`.
     """
     effort = Effort.from_now(seconds)
     result = _search(on_host(problem), recipe, validation, effort)
@@ -41,6 +49,7 @@ def solve_calibrated(
 
 
 def _search(problem: Problem, recipe: Recipe, validation: Validation, effort: Effort) -> Result:
+    """Calibrates θ and solves, or else returns a result whose message says why that failed."""
     least = with_theta(problem, validation.fixed * thetas_of(problem))
     sizes = [len(chance.samples) for chance in problem.chance]
     for size, needed in zip(sizes, validation.least_samples(epsilons_of(problem)), strict=True):
@@ -56,6 +65,8 @@ def _search(problem: Problem, recipe: Recipe, validation: Validation, effort: Ef
         return chosen[1]
     if (place := len(calibrator.scores)) < len(problems):
         return _uncalibrated(problems, place, in_hand, recipe, effort)
+    # No radius passed. The message names the first at which the method finds no decision even on
+    # all the samples, if there is one.
     undecidable = (
         own for own in calibrator.too_large() if not recipe.finds(own, share.seconds_left)
     )
@@ -71,14 +82,14 @@ def _search(problem: Problem, recipe: Recipe, validation: Validation, effort: Ef
 
 
 class _InHand(NamedTuple):
-    """A decision at one of the radii, which is safe at all the smaller ones too."""
+    """A fallback decision x, safe at the radius of index `place`, and so at smaller radii."""
 
     place: int
     x: X
 
 
 def _cautious_decision(problems: list[Problem], recipe: Recipe, effort: Effort) -> _InHand | None:
-    """One to fall back on, should the time end the calibration."""
+    """Quickly finds a decision at a large θ, to return if the time limit ends the calibration."""
     quick = recipe._replace(tune=False, gap=_ANY_GAP)
     for place in _CAUTIOUS_PLACES:
         if effort.out_of_time:
@@ -90,6 +101,7 @@ def _cautious_decision(problems: list[Problem], recipe: Recipe, effort: Effort) 
 
 
 def _solved(problem: Problem, in_hand: _InHand | None, recipe: Recipe, effort: Effort) -> Result:
+    """Solves the problem. If that finds nothing, takes the fallback decision if it is safe here."""
     result = recipe.solve(problem, effort.seconds_left)
     if result.x is not None or not (in_hand and (found := accept(problem, in_hand.x))):
         return result
@@ -99,7 +111,11 @@ def _solved(problem: Problem, in_hand: _InHand | None, recipe: Recipe, effort: E
 def _uncalibrated(
     problems: list[Problem], place: int, in_hand: _InHand | None, recipe: Recipe, effort: Effort
 ) -> Result:
-    """The radii before `place` have failed. This takes that one, or the cautious one if larger."""
+    """The result when the time limit has ended the calibration.
+
+    The radii before index `place` have failed. This solves at index `place`, or at the radius of
+    the fallback decision if that is larger.
+    """
     cause = "The time limit ended the calibration of theta. "
     if in_hand is None:
         return nothing_found(recipe.name, f"{cause}Allow more time, {_OR_GIVE_THETA}")
@@ -114,7 +130,11 @@ def _uncalibrated(
 def _without_a_radius(
     least: Problem, recipe: Recipe, effort: Effort, cause: str, too_large: Problem | None = None
 ) -> Result:
-    """If even the `least` radius gives no decision, that is the deeper cause."""
+    """The result when calibration finds no θ, with `cause` as its message.
+
+    `least` is the problem with every calibrated θ at zero. If even that has no decision, the result
+    explains that failure instead. `too_large` is a problem in which to look for conflicts.
+    """
     plain = recipe.solve(least, effort.seconds_left)
     if plain.x is None:
         found = diagnosed(plain, least, recipe, effort.seconds_left)[0]

@@ -36,20 +36,27 @@ class Validation(NamedTuple):
     fixed: Bool[np.ndarray, " J"] | bool = False
 
     def least_samples(self, epsilon: np.ndarray) -> np.ndarray:
-        """With fewer, even a decision that never fails does not show that it is safe enough."""
+        """The fewest samples with which each constraint can pass cross-validation.
+
+        Even if no sample fails, the confidence bound is at most ε only when (1 − ε)^N ≤ 1 −
+        confidence. Each fold needs a sample too.
+        """
         needed = np.ceil(math.log(1 - self.confidence) / np.log1p(-epsilon))
         return np.maximum(np.where(self.fixed, 0, needed), self.folds).astype(int)
 
 
 class Score(NamedTuple):
-    """The mean cost, and each constraint's count of unsafe samples. NaN if a fold found nothing."""
+    """The mean cost over the folds, and each constraint's count of unsafe held-out samples.
+
+    Both are NaN if some fold had no decision, or if the time ran out.
+    """
 
     cost: float
     unsafe: Float[np.ndarray, " J"]
 
 
 class Folds:
-    """A split of each chance constraint's samples."""
+    """A split of each chance constraint's samples into folds, and the test on held-out folds."""
 
     def __init__(self, problem: Problem, validation: Validation):
         self.validation, self.epsilon = validation, epsilons_of(problem)
@@ -65,7 +72,10 @@ class Folds:
         self._parts: list[list] = [np.array_split(self._order(size), count) for size in self.sizes]
 
     def score(self, problem: Problem, recipe: Recipe, effort: Effort, hasty: bool = False) -> Score:
-        """If `hasty`, it stops counting once the radius cannot pass."""
+        """Solves without each fold in turn, and counts the fold's samples that are unsafe.
+
+        If `hasty`, it skips the remaining folds once too many samples have failed for a pass.
+        """
         costs, unsafe = [], np.zeros(len(self._parts))
         for held in zip(*self._parts, strict=True):
             pairs = list(zip(problem.chance, held, strict=True))
@@ -90,6 +100,7 @@ class Folds:
         return np.where(safe == 0, 1, bound)
 
     def passes(self, unsafe: Float[np.ndarray, " J"]) -> bool:
+        """Whether the bound on the violation is at most ε in every calibrated constraint."""
         within = (self.bound(unsafe) <= self.epsilon) | self.validation.fixed
         return bool(within.all() and not np.isnan(unsafe).any())
 
@@ -105,11 +116,15 @@ class Folds:
 
 
 def is_serial(samples: Float[np.ndarray, "N K"]) -> bool:
-    """Whether neighbouring rows are alike, in a column's values or in the size of its swings."""
+    """Whether the samples look like a time series, in which neighbouring rows are alike.
+
+    It tests the lag-1 autocorrelation of each column, and of its absolute deviations from the
+    median. The 2K tests share `_FALSE_ALARMS` equally.
+    """
     level = -ndtri(_FALSE_ALARMS / (2 * samples.shape[1])) / math.sqrt(len(samples))
     for column in samples.T:
         for series in (column, np.abs(column - np.median(column))):
-            # Signs are not led astray by a few outliers.
+            # Correlating signs about the median, and not values, makes the test robust to outliers.
             signs = np.sign(series - np.median(series))
             signs -= signs.mean()
             if signs[1:] @ signs[:-1] > level * (signs @ signs):

@@ -48,12 +48,14 @@ def largest_theta(
             break
         middle = (low + high) / 2 if low else high / GROWTH
         low, high = (middle, high) if finds(middle) else (low, middle)
-    # Rounded down, so that the printed figure works too.
+    # The answer is rounded down to four digits, so that the method also succeeds at the figure that
+    # is printed.
     step = 10.0 ** (np.floor(np.log10(np.maximum(low * radii, np.finfo(float).tiny))) - 3)
     return scalar_if_one(np.floor(low * radii / step) * step)
 
 
 def too_large_note(method: str, largest: Any) -> str:
+    """A sentence that says up to which θ the method finds a decision, given `largest_theta`'s."""
     if largest is None:
         return f"Method {method!r} finds no decision even at theta = 0."
     if np.isinf(largest).any():
@@ -65,9 +67,9 @@ def too_large_note(method: str, largest: Any) -> str:
 def diagnosed(
     result: Result, problem: Problem, recipe: Recipe, seconds: float
 ) -> tuple[Result, dict[str, Any]]:
-    """A result without a decision, with its conflicts and the largest θ that would give one.
+    """Adds to a result without a decision the reasons: ties, conflicts, or too large a θ.
 
-    The dictionary has that as `largest_theta`, if it was sought.
+    It also returns extra fields for the JSON output: `largest_theta`, if that was sought.
     """
     effort = Effort.from_now(seconds)
     if result.status == Status.not_found:

@@ -1,4 +1,4 @@
-"""A problem's radii, and the sizes that suit its samples."""
+"""Reads and replaces a problem's radii θ, and proposes radii on the scale of its samples."""
 
 import math
 from typing import Any
@@ -13,6 +13,7 @@ from jaxcc.program.approximations import bonferroni_block
 from jaxcc.program.probes import without_far
 
 _FIRST_DOUBLING = -9
+"""The smallest positive radius to try is 2 to this power, times `units_of(problem)`."""
 
 
 def thetas_of(problem: Problem) -> Float[np.ndarray, " J"]:
@@ -33,12 +34,15 @@ def scalar_if_one(radii: np.ndarray | None) -> Any:
 
 
 def units_of(problem: Problem) -> Float[np.ndarray, " J"]:
-    """θ/ε is about how far a decision keeps from the worst samples, so θ scales like this."""
+    """The natural scale of each constraint's θ: ε times the spread of its samples.
+
+    The reason is that θ/ε is about the distance that a decision keeps from the worst samples.
+    """
     return epsilons_of(problem) * [_spread(chance) or 1.0 for chance in problem.chance]
 
 
 def _spread(chance: ChanceConstraint) -> float:
-    """The root mean square of the columns' standard deviations, without the far samples."""
+    """The root mean square of the columns' standard deviations, with far outliers replaced."""
     rank = int(chance.epsilon * len(chance.samples))
     block = bonferroni_block(np, replaced(chance, theta=np.zeros(())))
     near = without_far(block, chance.samples, rank)
@@ -46,6 +50,6 @@ def _spread(chance: ChanceConstraint) -> float:
 
 
 def doubling_radii(problem: Problem, count: int) -> Float[np.ndarray, "count+1 J"]:
-    """Zero, and `count` radii that double. They have two digits, so that they can be typed."""
+    """Zero, and `count` radii that double, rounded to two digits so that they are easy to type."""
     factors = np.append(0, 2.0 ** (_FIRST_DOUBLING + np.arange(count)))
     return np.vectorize(lambda value: float(f"{value:.2g}"))(np.outer(factors, units_of(problem)))

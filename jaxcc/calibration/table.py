@@ -35,10 +35,10 @@ class Calibration:
         thetas: The radii that were tried, of shape (T, J).
         cost: For each, the mean cost over the folds. It is NaN where a fold found no decision.
         violation: The share of held-out samples that were unsafe.
-        violation_bound: The upper confidence bound on it, after Clopper and Pearson.
-        epsilon: Each chance constraint's.
+        violation_bound: Clopper and Pearson's upper confidence bound on that share.
+        epsilon: The ε of each chance constraint.
         confidence: The level of the bound.
-        method: The one that was calibrated.
+        method: The method that was calibrated.
         message: The choice in words, or why there is none.
         largest_theta: If some radius was too large for the method, the largest that is not.
     """
@@ -83,13 +83,13 @@ def calibrate(
     The choice belongs to the method: a more cautious one needs a smaller θ.
 
     Args:
-        problem: Its own θ makes no difference to the choice.
+        problem: What to calibrate. Its own θ makes no difference to the choice.
         thetas: The radii to try, of shape (T,) or (T, J). By default, 0 and twelve that double.
         method: As for `solve`.
         tune: As for `solve`.
         folds: How many parts to split the samples into. Each is held out once.
         blocked: Whether each part is a run of consecutive samples, as time series need. With
-            None, it is if neighbouring samples are alike.
+            None, the parts are such runs if neighbouring samples are alike.
         confidence: The level of the upper bound on the violation, which must be at most ε.
         seed: For the shuffle, unless `blocked`.
     """
@@ -138,6 +138,7 @@ def _choice_in_words(chosen: Problem | None, folds: Folds) -> str:
 
 
 def _grid(problem: Problem, thetas: Any) -> Float[np.ndarray, "T J"]:
+    """The radii to try, checked and sorted, with a column for each chance constraint."""
     if thetas is None:
         return doubling_radii(problem, _DOUBLINGS)
     given, count = np.asarray(as_floats("thetas", thetas), float), len(problem.chance)

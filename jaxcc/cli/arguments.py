@@ -21,6 +21,8 @@ class _UsageError(Exception):
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises its errors, so that `main` can report them as JSON too."""
+
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)
         raise _UsageError(message)
@@ -54,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         return subparsers.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
 
     def option(commands: list, name: str, metavar: str | None, help: str, **more: Any) -> None:
+        """Adds an option to each of the commands. Without a `metavar`, it is a flag."""
         more |= {"metavar": metavar} if metavar else {"action": more.get("action", "store_true")}
         for each in commands:
             each.add_argument(name, help=help, **more)
@@ -100,13 +103,15 @@ def _parser() -> argparse.ArgumentParser:
     option(on_problems, "--plot", "PATH", "save a picture (png, svg or pdf)")
     option([init, *on_problems], "--json", None, "print one JSON object")
 
-    # Scripts may use these abbreviations, which other options would make ambiguous.
+    # Scripts may abbreviate these two options to --t, which --theta, --tune and --table would make
+    # ambiguous.
     option([compare], "--t", "S", argparse.SUPPRESS, dest="time_limit", type=_number)
     option([calibrate], "--t", "T", argparse.SUPPRESS, dest="thetas", type=_number, nargs="+")
     return parser
 
 
 def _report(cause: str, as_json: bool) -> int:
+    """Prints an error, and returns the exit status for bad input."""
     print(f"jaxcc: error: {cause}", file=sys.stderr)
     if as_json:
         print(json.dumps({"status": "error", "error": cause}))
@@ -114,10 +119,12 @@ def _report(cause: str, as_json: bool) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command line, and returns its exit status."""
     argv = sys.argv[1:] if argv is None else argv
     try:
         arguments = _parser().parse_args(argv)
     except _UsageError as error:
+        # Parsing has failed, so --json and its abbreviations are looked for by hand.
         as_json = any(word.startswith("--j") and "--json".startswith(word) for word in argv)
         raise SystemExit(_report(str(error), as_json)) from None
     if hasattr(sys.stdout, "reconfigure"):
@@ -131,7 +138,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
             return commands.run(arguments)
     except BrokenPipeError:
-        # Whoever read the output has gone, and Python would complain as it flushes at exit.
+        # The reader of the pipe has gone. Standard output is pointed at the null device, since
+        # Python would otherwise print an error when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, ImportError, MemoryError) as error:

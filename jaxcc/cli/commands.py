@@ -39,6 +39,7 @@ _DATA_OPTIONS = "columns", "header", "decimal", "sheet", "key"
 
 
 def run(arguments: Namespace) -> int:
+    """Runs the command and shows its output. The exit status is 0 if it succeeded, or else 1."""
     if arguments.command == "init":
         output = _init(arguments)
     else:
@@ -72,11 +73,15 @@ def _init(arguments: Namespace) -> Output:
 
 
 def _validation(arguments: Namespace, file: ProblemFile) -> Validation | None:
+    """The options for calibrating θ, or None if every chance constraint has its θ."""
     return None if file.fixed.all() else Validation(blocked=arguments.blocked, fixed=file.fixed)
 
 
 def _tabled(result: Result | None, arguments: Namespace) -> Any:
-    """Writes the table, if one is wanted. The result is then the one that stands there."""
+    """Writes the decision to the file of --table, if that is given, and returns the result.
+
+    The table has x rounded by `with_few_digits`, and the returned result then has that same x.
+    """
     if arguments.table and result and result.certificate:
         problem, result = problem_of(result.certificate), with_few_digits(result)
         save_table(problem, np.asarray(result.x), arguments.table)
@@ -118,7 +123,11 @@ def _compare(arguments: Namespace, file: ProblemFile) -> Output:
 
 
 def _certify(arguments: Namespace, file: ProblemFile) -> Output:
-    """A θ that is left to calibration is the saved result's on the old rows, and otherwise 0."""
+    """Checks a saved decision, on the problem's samples or on those of --samples.
+
+    Where the file leaves θ to calibration, θ is taken from the saved result. It is 0 with
+    --samples, or if the decision's file has no θ.
+    """
     x, note = result_file.read_decision(arguments.decision, file.problem.names)
     if arguments.samples:
         file = file.with_samples(list(map(Path, arguments.samples)), arguments.sheet)
@@ -149,6 +158,7 @@ def _certify(arguments: Namespace, file: ProblemFile) -> Output:
 
 
 def _on_later_rows(certificate: Certificate) -> list[str]:
+    """Sentences that say how often the decision failed on the rows of --samples, against ε."""
     problem, lines = problem_of(certificate), []
     plain = certify(with_theta(problem, 0 * thetas_of(problem)), decision_of(certificate))
     for index, chance in enumerate(problem.chance):

@@ -14,7 +14,7 @@ _WIDEST = 100
 
 
 class Output(NamedTuple):
-    """An answer in each of its forms. Only those that are asked for are made.
+    """A command's answer as text, as a JSON record and as a picture, each made only on demand.
 
     Attributes:
         notes: What was read from which file.
@@ -43,7 +43,7 @@ def show(output: Output, arguments: Namespace) -> None:
 
 
 def wrapped(text: str, width: int) -> str:
-    """With long sentences broken between words. Tables, which have runs of spaces, stay whole."""
+    """Wraps long lines between words. A line with a run of spaces is a table's, and stays whole."""
     options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
     lines = text.split("\n")
     return "\n".join(

@@ -1,4 +1,4 @@
-"""Fails before the work, and not after it, if its results could not be written."""
+"""Checks that a command's output files can be written, before the command does its work."""
 
 import os
 from argparse import Namespace
@@ -21,6 +21,7 @@ def check_writable(option: str, target: str | Path) -> Path:
 
 
 def check_targets(arguments: Namespace, file: ProblemFile) -> None:
+    """Raises if --out, --table or --plot cannot be written, or would overwrite a file in use."""
     given = vars(arguments)
     read = [*file.paths, given.get("decision"), *(given.get("samples") or [])]
     taken = [Path(path).resolve() for path in read if path]

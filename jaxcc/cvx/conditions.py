@@ -1,4 +1,8 @@
-"""The arrays of conditions that are written in CVXPY, from its own reduction in a parameter."""
+"""Extracts the arrays a, b, b0 and A from conditions that are written in CVXPY.
+
+CVXPY reduces a program with a parameter to a tensor that is affine in that parameter. With ξ as the
+parameter, the tensor holds the four arrays.
+"""
 
 import math
 from typing import Any, NamedTuple, cast
@@ -17,11 +21,14 @@ from jaxcc.settings import FEASIBLE
 from .polyhedron import check_values, quoted
 
 _BACKENDS = "COO", "CPP"
-"""The first is far quicker, but in CVXPY 1.9.0 it gets some products of x and xi wrong."""
+"""CVXPY's canonicalisation back ends, tried in turn.
+
+"COO" is far quicker, but in CVXPY 1.9.0 it gets some products of x and xi wrong.
+"""
 
 
 class Coefficients(NamedTuple):
-    """As for `ChanceConstraint`, with the variables' entries, one after another, for x."""
+    """The arrays of a `ChanceConstraint` whose x is the variables' entries, one after another."""
 
     a: coo_array
     b: coo_array
@@ -48,7 +55,11 @@ def coefficients(
     variables: list[cp.Variable],
     xi: cp.Parameter,
 ) -> Coefficients:
-    # One entry more, since CVXPY has no variable without entries.
+    """The arrays for which margin m equals (b_m − A_mᵀx)·ξ + b0_m − a_m·x.
+
+    CVXPY's reduction is checked against the margins' values at one random x and ξ.
+    """
+    # x gets one spare entry, since there may be no variables, and CVXPY allows no empty variable.
     length = sum(variable.size for variable in variables)
     x, flat, start = cp.Variable(length + 1), cp.Parameter(xi.size), 0
     stand_ins: dict[int, Any] = {xi.id: cp.reshape(flat, xi.shape, order="C")}
@@ -82,12 +93,12 @@ def _agrees(tensor: coo_array, rows: list[cp.Expression], x: Any, xi: Any) -> bo
     entries, conditions = np.divmod(tensor.coords[0], len(expected))
     terms = tensor.data * np.append(x, 1)[entries] * np.append(xi, 1)[tensor.coords[1]]
     found, sizes = (np.bincount(conditions, t, len(expected)) for t in (terms, np.abs(terms)))
-    # What is not finite gets its own error, from the constraint.
+    # A difference of NaN passes here, so that `ChanceConstraint` can report the non-finite entry.
     return not (np.abs(found - expected) > FEASIBLE * (sizes + sizes.max())).any()
 
 
 def _restated(node: Any, stand_ins: dict[int, Any]) -> cp.Expression:
-    """With stand-ins for the variables and for xi, and with all else as a constant."""
+    """The expression with `stand_ins` for its variables and xi, and constants for the rest."""
     if isinstance(node, cp.Constant):
         return node
     if isinstance(node, cp.Variable | cp.Parameter) and node.id in stand_ins:
@@ -97,7 +108,8 @@ def _restated(node: Any, stand_ins: dict[int, Any]) -> cp.Expression:
     arguments = [_restated(argument, stand_ins) for argument in node.args]
     if not isinstance(node, cumsum):
         return node.copy(arguments)
-    # CVXPY would define running sums by equalities, which cannot depend on xi.
+    # CVXPY would define running sums by equalities, which cannot depend on xi. So `cumsum` is
+    # written as a product with a triangular matrix of ones.
     shape, axis = node.shape, cast(int, node.axis or 0) % max(node.ndim, 1)
     before, after = (eye_array(math.prod(own)) for own in (shape[:axis], shape[axis + 1 :]))
     sums = scipy.sparse.kron(scipy.sparse.kron(before, np.tri(shape[axis] if shape else 1)), after)
@@ -105,7 +117,11 @@ def _restated(node: Any, stand_ins: dict[int, Any]) -> cp.Expression:
 
 
 def _split(tensor: coo_array, count: int, length: int, width: int) -> Coefficients:
-    """CVXPY's tensor has a row for each margin and entry of (x, 1), and columns for (ξ, 1)."""
+    """Splits CVXPY's tensor into a, b, b0 and A.
+
+    The tensor has a row for each pair of an entry of (x, 1) and a margin, and a column for each
+    entry of (ξ, 1). There are `count` margins, `length` entries of x and `width` entries of ξ.
+    """
     tensor.eliminate_zeros()
     (entries, conditions), columns = np.divmod(tensor.coords[0], count), tensor.coords[1]
     varying, uncertain = entries < length, columns < width

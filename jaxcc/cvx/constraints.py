@@ -70,7 +70,8 @@ def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0
     problem, x = _alone(chance, x, margin)
     parameter_value = functools.partial(_scaling_factors, problem)
     scale = cp.Parameter(len(chance.b0), nonneg=True, value=parameter_value(w))
-    # The program is stated at w = 1, and then the parameter multiplies all that is linear in w.
+    # The program is stated at w = 1. The parameter then multiplies each coefficient that is
+    # proportional to w.
     program = Approximation(log_weights=np.zeros(scale.size)).program(np, problem)
     program = program.with_norm_variables()
     (block,), (place,), numbers = program.blocks, program.layout.places, _numbers(program)
@@ -82,7 +83,8 @@ def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0
             numbers[span.start, name] = cp.multiply(scale[index], numbers[span.start, name])
     pairs = {}
     if not len(owners):
-        # An optimal t is at most each condition's ⌈εN⌉-th margin, so later samples need no row.
+        # An optimal t is at most each condition's ⌈εN⌉-th smallest margin, so samples with larger
+        # margins need no row.
         worst = worst_samples(block.conditions.b, block.samples, math.ceil(block.counts[0]))
         pairs[0] = np.zeros((scale.size, len(block.samples)), bool)
         np.put_along_axis(pairs[0], worst.samples, True, 1)
@@ -92,9 +94,9 @@ def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0
 def bonferroni(
     chance: ChanceConstraint, x: Any, weights: Any = None, *, margin: float = 0.0
 ) -> Constraints:
-    """Each condition with its share of ε.
+    """The Bonferroni approximation, in which each condition may fail with its share ε_m of ε.
 
-    Its parameter is each condition's η or, where `A` is given, its ε_m.
+    Its parameter is each condition's worst-case value-at-risk η_m or, where `A` is given, its ε_m.
     """
     problem, x = _alone(chance, x, margin)
     parameter_value = functools.partial(_bonferroni_levels, problem)
@@ -129,6 +131,7 @@ def exact(
             "lower and upper leave x unbounded, or nearly so; expected bounds of the size of x, "
             "since chance has A."
         ) from None
+    # z holds the mixed-integer program's columns, each divided by its scale.
     scales = mip.solver.column_scales
     model, matrix = mip.solver.scaled(), mip.matrix()
     z = cp.Variable(len(model.cost))
@@ -149,7 +152,10 @@ def exact(
 def _alone(
     chance: ChanceConstraint, x: Any, margin: float, **bounds: Any
 ) -> tuple[Problem, cp.Expression]:
-    """The constraint, less the margin, as a problem without a cost; and x as a vector."""
+    """Checks the arguments, and returns a `Problem` with only this constraint, and x as a vector.
+
+    The problem's cost is zero, and `margin` is subtracted from its `b0`.
+    """
     x = cp.hstack(x) if isinstance(x, list | tuple) else x
     if not isinstance(x, cp.Expression) or not x.is_affine() or x.ndim > 1:
         raise ValueError(f"x is {x!r}; expected an affine CVXPY expression of shape (L,).")
@@ -164,11 +170,13 @@ def _alone(
 
 
 def _scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:
+    """The value of `cvar`'s parameter for the weights `w`."""
     approximation = approximation_of(CVaRLayer(_no_parameter("w", w)), problem)
     return approximation.program(namespace(approximation), problem).blocks[0].w
 
 
 def _bonferroni_levels(problem: Problem, weights: Any) -> Float[Array, " M"]:
+    """The value of `bonferroni`'s parameter for these weights: η_m, or with `A`, ε_m."""
     chance = problem.chance[0]
     shares = BonferroniLayer(_no_parameter("weights", weights)).init(problem).weights
     epsilons = chance.epsilon * shares
@@ -185,13 +193,16 @@ def _no_parameter(name: str, weights: Any) -> Any:
 
 
 def _numbers(program: Program) -> Numbers:
-    """The program's numbers, in the user's own units."""
+    """The coefficients of the program's terms, unscaled, so that they are in the user's units."""
     ones = Scales(np.ones(program.layout.width), np.ones(program.layout.height), 1.0)
     return numbers_of(np, state(np, program, {}), ones)
 
 
 def _rows(program: Program, numbers: Numbers, x: cp.Expression, pairs: dict) -> list[cp.Constraint]:
-    """The program's constraints on x. Its own copy of x keeps them DPP whatever x holds."""
+    """The program's constraints in CVXPY, on a new variable z whose first part equals x.
+
+    The weights multiply z and never x, so the constraints are DPP even if x has parameters.
+    """
     layout, statement = program.layout, state(np, program, {})
     z, (lower, upper) = (
         cp.Variable(layout.width),

@@ -10,12 +10,19 @@ def ids_used() -> int:
 
 
 def reserve_ids(count: int) -> None:
-    """CVXPY tells variables apart by number, and in another process would reuse unpickled ones'."""
+    """Makes CVXPY give new objects ids from `count` upwards.
+
+    CVXPY tells variables apart by id. In another process it would otherwise give new variables the
+    ids of unpickled ones.
+    """
     ID_COUNTER.count = max(ID_COUNTER.count, count)
 
 
 def forget_compiled_forms(node: Any) -> None:
-    """CVXPY numbers a copy's variables anew, but keeps forms with the old numbers, and crashes."""
+    """Deletes the canonical forms that CVXPY has cached in an expression tree.
+
+    CVXPY gives a copy's variables new ids, but its cached forms keep the old ids, and crash it.
+    """
     for name in [name for name in vars(node) if name.endswith("canonical_form")]:
         delattr(node, name)
     for argument in node.args:

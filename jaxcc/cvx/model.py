@@ -1,4 +1,4 @@
-"""A model that is written in CVXPY, as a `Problem`."""
+"""Converts a model that is written in CVXPY to a `Problem`, and writes the decision back."""
 
 import copy
 import itertools
@@ -47,7 +47,7 @@ class Chance:
         strict: By default `<=` means `<`, as in the paper. If False, it means what it says.
     """
 
-    # Older pickles lack this.
+    # This default serves older pickles, which lack the attribute.
     _readings: Sequence[Reading] = ()
 
     def __init__(
@@ -111,7 +111,7 @@ class Model:
         variables: The CVXPY variables, in the order of x.
     """
 
-    # Older pickles lack these.
+    # These defaults serve older pickles, which lack the attributes.
     _source: cp.Problem | None = None
     _chances: Sequence[Chance] = ()
     _readings: Sequence[Reading] = ()
@@ -125,7 +125,8 @@ class Model:
         self._read(problem, chances)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Neither a parameter's callback can be pickled, nor the solver that a solved problem holds.
+        # A `CallbackParam` may not pickle, so a model with one is saved without its CVXPY problem.
+        # Nor does the solver that a solved problem holds, so a fresh problem is saved in its place.
         if any(isinstance(own.parameter, cp.CallbackParam) for own in self._readings):
             return vars(self) | {"_source": None, "_chances": (), "_readings": ()}
         source = self._source and cp.Problem(self._source.objective, self._source.constraints)
@@ -137,6 +138,7 @@ class Model:
             forget_compiled_forms(node)
 
     def _read(self, problem: cp.Problem, chances: Sequence[Chance]) -> None:
+        """Builds `problem` from the CVXPY problem and the chances, at the parameters' values."""
         self.variables = _variables_of([problem, *(m for each in chances for m in each.margins)])
         arguments, sources = reduced(problem, self.variables, [each.xi for each in chances])
         edges = np.cumsum([0, *(variable.size for variable in self.variables)])
@@ -189,13 +191,17 @@ class Model:
 
 
 def _variables_of(owners: Iterable[Any]) -> list[cp.Variable]:
-    """In the order in which they were made."""
+    """The distinct variables of some expressions or problems, in the order of their creation."""
     found = {variable.id: variable for owner in owners for variable in owner.variables()}
     return [found[key] for key in sorted(found)]
 
 
 def _placed(chance: Chance, sources: list[Indices], length: int) -> ChanceConstraint:
-    """The constraint in terms of x. `sources` has, for each of its variables, its places there."""
+    """The `ChanceConstraint` of a `Chance`, in terms of the model's x, which has `length` entries.
+
+    For each variable of the chance, `sources` has its entries' indices in x, or −1 for an entry
+    that is always zero.
+    """
     places = np.concatenate([np.zeros(0, int), *sources])
 
     def moved(array: scipy.sparse.coo_array) -> scipy.sparse.coo_array:
@@ -211,7 +217,7 @@ def _placed(chance: Chance, sources: list[Indices], length: int) -> ChanceConstr
 
 
 def _report(result: Result, problem: cp.Problem, chances: Sequence[Chance]) -> None:
-    """Replaces all that an earlier solve has left in the problem."""
+    """Sets the CVXPY problem's value and status, and clears what an earlier solve left there."""
     for constraint in (*problem.constraints, *(c for each in chances for c in each.conditions)):
         for dual in constraint.dual_variables:
             dual.save_value(None)
@@ -219,7 +225,7 @@ def _report(result: Result, problem: cp.Problem, chances: Sequence[Chance]) -> N
     value = endless.get(result.status, result.value)
     if value is not None and isinstance(problem.objective, cp.Maximize):
         value = -value
-    # CVXPY has no public way to set these.
+    # CVXPY has no public way to set a problem's value and status.
     status = _STATUSES.get(result.status)
     vars(problem).update(_value=value, _status=status, _solution=None, _solver_stats=None)
 
@@ -229,5 +235,6 @@ def _assign(variable: cp.Variable, value: np.ndarray | None) -> None:
         places = variable.sparse_idx
         variable.value_sparse = scipy.sparse.coo_array((value[places], places), variable.shape)
     else:
-        # The setter would refuse what the certificate tolerates, such as a bound's rounding.
+        # Assigning to `value` would refuse an x that the certificate accepts, such as one that
+        # misses a bound by rounding.
         variable.save_value(value)

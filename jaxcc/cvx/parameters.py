@@ -11,6 +11,8 @@ from jaxcc.numerics import dense
 
 
 class Reading(NamedTuple):
+    """A parameter, and a copy of the value that it had when it was read."""
+
     parameter: cp.Parameter
     value: Any
 
@@ -20,7 +22,7 @@ class Reading(NamedTuple):
 
 
 def readings(owners: Iterable[Any], xi: cp.Parameter | None = None) -> list[Reading]:
-    """Of every parameter in some expressions or problems, but for `xi`."""
+    """A `Reading` of every parameter in some expressions or problems, except `xi`."""
     found = {parameter.id: parameter for owner in owners for parameter in owner.parameters()}
     return [Reading(own, copy.copy(_value_of(own))) for own in found.values() if own is not xi]
 

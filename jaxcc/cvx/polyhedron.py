@@ -1,4 +1,4 @@
-"""The cost and the polyhedron of a CVXPY problem, from its own reductions."""
+"""Extracts the cost and the polyhedron of a CVXPY problem, by means of CVXPY's reductions."""
 
 import warnings
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ _MOST_INDEFINITE = 1e-3
 
 
 class _Reader(CLARABEL):
-    """A solver that is never run. CVXPY reduces a problem to what it says that it takes."""
+    """A solver that is never run, but makes CVXPY produce Clarabel's data, with integers."""
 
     MIP_CAPABLE = True
     MI_SUPPORTED_CONSTRAINTS: ClassVar[list] = CLARABEL.SUPPORTED_CONSTRAINTS
@@ -28,7 +28,7 @@ class _Reader(CLARABEL):
 
 
 def quoted(expression: Any) -> str:
-    """On one line, and without the middle of a long one."""
+    """An expression as one line in backticks, for a message. A long one loses its middle."""
     parts = expression if isinstance(expression, list | tuple) else [expression]
     text, half = " ".join(", ".join(map(str, parts)).split()), _LONGEST_QUOTE // 2
     return f"`{text if len(text) <= _LONGEST_QUOTE else f'{text[:half]} … {text[-half:]}'}`"
@@ -46,9 +46,9 @@ def check_values(owner: Any, uncertain: list[cp.Parameter]) -> None:
 def reduced(
     problem: cp.Problem, variables: list[cp.Variable], uncertain: list[cp.Parameter]
 ) -> tuple[dict[str, Any], Int[np.ndarray, " entries"]]:
-    """The arguments of a `Problem`, and the place in its x of each of the variables' entries.
+    """The arguments of a `Problem`, and the index in its x of each entry of the variables.
 
-    That is −1 where a variable's structure makes the entry zero.
+    The index is −1 for an entry that is always zero, as off the diagonal of a diagonal variable.
     """
     for part in (problem.objective, *problem.constraints):
         _check(part, uncertain)
@@ -57,7 +57,8 @@ def reduced(
     for variable in variables:
         if variable.is_complex() or variable.is_psd() or variable.attributes["NSD"]:
             raise ValueError(f"The variable {quoted(variable)} is complex or in a cone.")
-    # Reductions replace variables, so rows that tie them to a plain one show where they went.
+    # CVXPY's reductions replace some variables by others. The rows `variables == marker` show which
+    # of the reduced program's columns each entry has become.
     marker = cp.Variable(sum(variable.size for variable in variables))
     tie = cp.hstack([cp.vec(variable, order="C") for variable in variables]) == marker
     data, offset = _data(cp.Problem(problem.objective, [*problem.constraints, tie]))
@@ -81,7 +82,7 @@ def reduced(
 
 
 def entry_names(variables: list[cp.Variable], sources: np.ndarray, length: int) -> list[str]:
-    """Such as "output[2, 0]". What CVXPY has added goes by its place."""
+    """A name for each entry of x, such as "output[2, 0]", or "x[7]" if CVXPY added it."""
     names = [f"x[{place}]" for place in range(length)]
     own = (v.name() + (str(list(i)) if i else "") for v in variables for i in np.ndindex(v.shape))
     for place, name in reversed(list(zip(sources.tolist(), own, strict=True))):
@@ -104,16 +105,17 @@ def _check(part: Any, uncertain: list[cp.Parameter]) -> None:
 
 def _data(problem: cp.Problem) -> tuple[dict[str, Any], float]:
     """The solver's data, and the objective's constant."""
-    # Its warnings are about speed and about how it writes cones.
+    # CVXPY's warnings here are about speed and about how it writes cones, so they are hidden.
     with warnings.catch_warnings(action="ignore"):
         data, _, inverse = problem.get_problem_data(_Reader(), ignore_dpp=True)
     return data, float(inverse[-1]["offset"])
 
 
 def _convex(matrix: csr_array) -> csr_array:
-    """CVXPY's test of a quadratic form is absolute, so it lets a small one be far more indefinite.
+    """The cost's matrix or, if that is slightly indefinite, the nearest semidefinite one.
 
-    Such a matrix is replaced by the nearest semidefinite one.
+    CVXPY tests a quadratic form with an absolute tolerance, so a matrix with small entries can pass
+    although it is indefinite for its size. One beyond `_MOST_INDEFINITE` is left as it is.
     """
     if is_semidefinite(matrix):
         return matrix
@@ -131,6 +133,8 @@ def _has_cones(data: dict[str, Any]) -> bool:
 
 
 def _blame_cone(problem: cp.Problem) -> None:
+    """Raises an error that quotes the first part of the problem that needs a nonlinear cone."""
+
     def is_cone(part: Any) -> bool:
         alone = (part, []) if part is problem.objective else (cp.Minimize(0), [part])
         return bool(part.variables()) and _has_cones(_data(cp.Problem(*alone))[0])
@@ -143,7 +147,11 @@ def _blame_cone(problem: cp.Problem) -> None:
 
 
 def _order(ties: csr_array, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The place in x of each of the variables' entries, and CVXPY's column for each place."""
+    """The index in x of each entry of the variables, and CVXPY's column for each entry of x.
+
+    `ties` has the rows `variables == marker`, and `marked` has the marker's columns. x starts with
+    the variables' columns, and goes on with those that CVXPY has added.
+    """
     entries = ties.tocoo()
     own = ~np.isin(entries.coords[1], marked) & (entries.data != 0)
     columns = np.full(len(marked), -1)
@@ -156,13 +164,18 @@ def _order(ties: csr_array, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _marked(x: cp.Variable, attribute: str) -> np.ndarray:
+    """The mask of the entries of x that are in its `integer_idx` or its `boolean_idx`."""
     mask = np.zeros(x.size, bool)
     mask[[int(index[0]) for index in getattr(x, attribute)]] = True
     return mask
 
 
 def _rows(matrix: csr_array, sides: np.ndarray, equal: np.ndarray, given: dict) -> dict[str, Any]:
-    """Rows with one entry become bounds, unless those would cross, which is for a solve to say."""
+    """Sorts the rows into bounds, inequalities and equalities, as arguments of a `Problem`.
+
+    A row with one entry tightens the `given` bounds. If a lower bound would then exceed the upper,
+    the rows stay rows, so that a solve reports the problem as infeasible.
+    """
     matrix.eliminate_zeros()
     single = np.flatnonzero((np.diff(matrix.indptr) == 1) & (sides > -np.inf))
     columns, entries = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
@@ -181,7 +194,10 @@ def _rows(matrix: csr_array, sides: np.ndarray, equal: np.ndarray, given: dict) 
 
 
 def _with_constant(arguments: dict[str, Any], constant: float) -> dict[str, Any]:
-    """A last entry of x that is fixed at 1, so that values and gaps are the objective's own."""
+    """Adds the objective's constant to the cost, by a last entry of x that is fixed at 1.
+
+    The values and gaps that jaxcc reports are then those of the whole objective.
+    """
     if not constant:
         return arguments
     length, grown = len(arguments["cost"]) + 1, dict(arguments)

@@ -1,1 +1,1 @@
-"""Files in and out. Nothing here loads a pickle."""
+"""Reads and writes problem files, data files and saved results. Nothing here loads a pickle."""

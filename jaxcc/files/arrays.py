@@ -27,6 +27,7 @@ from .source import Source
 
 _TOTALS = re.compile(r"(grand |sub)?total|sum(me)?\b|mean\b|average", re.IGNORECASE)
 _SIMPLE = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
+"""For each decimal mark, the characters of a column that NumPy can convert in one call."""
 _NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".mat", ".h5", ".feather", ".zip")
 
 
@@ -45,7 +46,7 @@ def read_array(
 
 
 def read_new_samples(source: Source) -> Loaded:
-    """Samples of which nothing is known yet, not even the number of columns."""
+    """Reads samples for `jaxcc init`, where not even the number of columns is known."""
     found = _read(source := dataclasses.replace(source, wary=True), "samples", None)
     if not isinstance(found, Table) or source.columns:
         return _loaded(source, found, "samples", None, False)
@@ -53,7 +54,10 @@ def read_new_samples(source: Source) -> Loaded:
 
 
 def read_later_samples(source: Source, labels: Names, width: int) -> Loaded:
-    """Samples like earlier ones. Where both have labels, the columns are found by those."""
+    """Reads new samples for a constraint whose own have `width` columns with these `labels`.
+
+    If the new file has a header and the labels are distinct, the columns are found by label.
+    """
     named = labels if labels and all(labels) and len(set(labels)) == width else None
     found = _read(source := dataclasses.replace(source, columns=named), "samples", width)
     if not (isinstance(found, Table) and found.header):
@@ -66,6 +70,7 @@ def read_later_samples(source: Source, labels: Names, width: int) -> Loaded:
 
 
 def _loaded(source: Source, found: Any, field: str, width: int | None, vector: bool) -> Loaded:
+    """Turns what `_read` has `found` into a labelled array, and notes which columns it took."""
     if not isinstance(found, Table):
         return _from_array(source, found, field, vector)
     if not len(found.rows):
@@ -74,7 +79,8 @@ def _loaded(source: Source, found: Any, field: str, width: int | None, vector: b
     try:
         chosen = choose(source, found, field, None if across else 1 if vector else width)
     except ValueError:
-        # In a header or among labels, a formula is the likelier cause.
+        # If the columns cannot be chosen, a formula without a saved value in the header or among
+        # the labels is the likelier cause, so that is reported first.
         check_saved(source, found, range(len(found.columns)))
         raise
     check_saved(source, found, chosen)
@@ -100,17 +106,19 @@ def read_quadratic(source: Source, length: int | None) -> Loaded:
     found = _read(source, "quadratic", None)
     if isinstance(found, Table):
         numeric = len(source.columns or numeric_columns(found))
-        # Beside a counter, a diagonal has two columns.
+        # Fewer numeric columns than x has entries mean a diagonal. The test is not for exactly one
+        # column, since a column of row numbers may stand beside the diagonal.
         diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))
     else:
         diagonal = 1 in found.shape
     if diagonal and isinstance(found, Table) and len(found.rows) > 1:
-        # In one column, a comma is a decimal mark.
+        # The file is read again as a single column, in which a comma can be a decimal mark.
         found = _read(source, "quadratic", 1)
     return _loaded(source, found, "quadratic", length, diagonal)
 
 
 def _read(source: Source, field: str, width: int | None) -> Any:
+    """Reads a file by its suffix, into a `Table`, an array or a sparse matrix."""
     suffix = source.path.suffix.lower()
     if suffix in _NOT_READ:
         raise source.error(
@@ -141,11 +149,15 @@ def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
 
 
 def _unusable(values: np.ndarray, field: str) -> np.ndarray:
+    """The mask of the values that `field` cannot have. Only bounds and `b_ub` may be infinite."""
     return np.isnan(values) if field in ("lower", "upper", "b_ub") else ~np.isfinite(values)
 
 
 def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np.ndarray) -> None:
-    """A last row of totals would count as an extreme sample."""
+    """Raises if the last row looks like totals, which would count as an extreme sample.
+
+    It looks so if it is the sum of the rows above, or if it has a label such as "total" or "mean".
+    """
     above, last = values[:-1], values[-1]
     telling = above.any(1).sum() >= 5 and last.any()
     summed = telling and np.allclose(above.sum(0), last, rtol=1e-9, atol=0)
@@ -158,7 +170,10 @@ def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np
 
 
 def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
-    """A first row of 0, 1, 2, … above fractions is most likely a data frame's default header."""
+    """Raises if the first row counts up from 0 or 1, but the rows below have fractions.
+
+    Such a row is most likely a data frame's default header, so the user has to say which it is.
+    """
     first = [str(table.columns[k][0]) for k in chosen]
     counting = any(first == [str(start + k) for k in range(len(first))] for start in (0, 1))
     if table.header or source.header is False or len(chosen) < 2 or not counting:
@@ -170,7 +185,11 @@ def _check_first_row(source: Source, table: Table, chosen: list[int]) -> None:
 
 
 def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
-    """The mark of the first cell of text that can be read in only one way."""
+    """The decimal mark, from the first cell that is a number under only one of the two marks.
+
+    A cell such as 1,234 is a number under both. If all are like that, the mark is the one that is
+    usual with the table's delimiter, provided that the first such cell has it. Otherwise it raises.
+    """
     doubtful = None
     for k in chosen:
         for row, cell in enumerate(table.columns[k] if isinstance(table.columns[k], list) else ()):
@@ -190,6 +209,7 @@ def _decimal_mark(source: Source, table: Table, chosen: list[int]) -> str:
 
 
 def _numbers(source: Source, table: Table, k: int, mark: str, field: str) -> np.ndarray:
+    """Column k as floats. It raises at the first cell that is no usable number."""
     column = table.columns[k]
     if source.truths and isinstance(column, list):
         column = list(map(cells.truth_as_number, column))

@@ -1,4 +1,4 @@
-"""What a cell's text is: a number in either decimal convention, a date, or neither."""
+"""Classifies a cell's text: a number with a decimal point or comma, a date, or a word."""
 
 import math
 import re
@@ -6,9 +6,11 @@ import re
 _SYMBOLS = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None, "\u200e": None})
 _UNITS = str.maketrans("", "", "%$€£¥")
 _GROUPING = " \u00a0\u202f\u2009'’"
+"""The spaces and apostrophes that may separate thousands."""
 
 
 def _pattern(mark: str, other: str) -> re.Pattern:
+    """The pattern of a number whose decimal mark is `mark`. `other` may separate thousands."""
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+|\d+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
@@ -37,7 +39,7 @@ _NO_TEXT = re.compile(
     rf"|\d+[-/ ]?{_MONTH}|{_MONTH}[-/ ]?\d+",
     re.IGNORECASE | re.DOTALL,
 )
-"""What else a spreadsheet reads as a formula, an amount, a truth value, an error or a date."""
+"""Text that a spreadsheet would read as a formula, an amount, a truth value, an error or a date."""
 
 
 class Number(str):
@@ -45,7 +47,10 @@ class Number(str):
 
 
 UNSAVED = Number("a formula without a saved value")
-"""It counts as a number, so that its row and its column are not passed over."""
+"""The cell of a formula whose value the spreadsheet has not saved.
+
+It counts as a number, so that its row and column are taken as data and the error is reported.
+"""
 
 
 def clean(cell: str) -> str:
@@ -88,13 +93,14 @@ def is_date(cell: str) -> bool:
 
 
 def marked_as_text(name: str) -> str:
-    """With an apostrophe, if a spreadsheet would take it for something else even in quotes."""
+    """The name, with a leading apostrophe if a spreadsheet would not read it as text in a CSV."""
     cell = clean(name.lstrip("'"))
     other = _NO_TEXT.fullmatch(cell) or is_number(cell) or is_date(cell)
     return f"'{name}" if other else name
 
 
 def unmarked(cell: str) -> str:
+    """Removes the apostrophe that `marked_as_text` would have added."""
     return cell[1:] if marked_as_text(cell[1:]) == cell else cell
 
 

@@ -1,4 +1,4 @@
-"""Names for conditions and decisions that have none, from the samples' columns that they meet."""
+"""Names unnamed conditions and decisions after the columns of the samples that they involve."""
 
 from collections import Counter
 
@@ -12,10 +12,14 @@ from jaxcc.numerics import sparse
 from jaxcc.program import conditions_of, entries_of
 
 _NONE, _SEVERAL = -1, -2
+"""These stand in place of a column's index, for what involves no column or more than one."""
 
 
 def named_by_columns(problem: Problem, labels: list[Names]) -> Problem:
-    """`labels` has each constraint's columns. Nothing is reordered, and given names stay."""
+    """The problem with its missing names taken from the labels of the samples' columns.
+
+    `labels` has those labels for each chance constraint. Given names stay, and so does x's order.
+    """
     constraints, names = [], problem.names
     for chance, columns in zip(problem.chance, labels, strict=True):
         conditions, decisions = _names(chance, columns) if columns else (None, None)
@@ -25,7 +29,11 @@ def named_by_columns(problem: Problem, labels: list[Names]) -> Problem:
 
 
 def _names(chance: ChanceConstraint, columns: tuple[str, ...]) -> tuple[Names, Names]:
-    """A condition on one column is named after it, and so is the one decision that meets it."""
+    """Names for the constraint's conditions and for the decisions, from its `columns`.
+
+    A condition that involves one column is named after it. A decision is named after the one column
+    that it multiplies in `A`, or, if it is not in `A`, after the one column of its conditions.
+    """
     conditions = conditions_of(chance)
     (count, length), live = conditions.a.shape, conditions.live_entries()
     owners, of_entry = sparse.owners(conditions.b), sparse.columns_of(conditions.b)
@@ -40,7 +48,7 @@ def _names(chance: ChanceConstraint, columns: tuple[str, ...]) -> tuple[Names, N
 
 
 def _only(owners: np.ndarray, columns: np.ndarray, count: int) -> Int[np.ndarray, " count"]:
-    """Each owner's one column."""
+    """For each of `count` owners, the one column paired with it, or `_NONE` or `_SEVERAL`."""
     found = np.full(count, _NONE)
     found[owners] = columns
     found[owners[found[owners] != columns]] = _SEVERAL

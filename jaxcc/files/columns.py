@@ -15,16 +15,20 @@ from .source import Source
 _ALWAYS_LABELS = re.compile(
     r"|#|name|id|idx|index|unnamed:?\d+|date|datetime|timestamp|level\d|indexlevel\d"
 )
+"""The headers, in plain spelling, of columns that are not data unless they are chosen by name."""
 _OFTEN_LABELS = re.compile(
     r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|period|sample|scenario|datum"
 )
+"""The headers of columns that may be labels or data, such as "year"."""
 
 
 def choose(source: Source, table: Table, field: str, width: int | None) -> list[int]:
+    """The indices of the columns with the data of `field`, which needs `width` of them if given."""
     if source.columns:
         return [_find(source, table, name) for name in source.columns]
     chosen = [k for k in range(len(table.columns)) if not _is_label(table, k)]
-    # A counter or a column of words may be meant as data, so it goes only if there is one too many.
+    # A counter or a column of words may be meant as data, so it is dropped only while there are too
+    # many columns. If the width is unknown, only leading columns of words are dropped.
     for k in list(chosen):
         surplus = len(chosen) > width if width else k == chosen[0] and _is_words(table.columns[k])
         if surplus and len(chosen) > 1 and _may_be_label(table, k, source.wary):
@@ -57,7 +61,11 @@ def _find(source: Source, table: Table, name: str) -> int:
 
 
 def row_labels(source: Source, table: Table, others: list[int]) -> Names:
-    """Of the columns that hold no data, the one with the most names, or else the first of words."""
+    """The labels of the rows, from one of the `others`, which are the columns without data.
+
+    It prefers the column with most of the names in `source.names`, then one of words, then the
+    leftmost.
+    """
     ranked = []
     for k in others:
         labels = tuple(map(str, table.columns[k]))
@@ -67,7 +75,7 @@ def row_labels(source: Source, table: Table, others: list[int]) -> Names:
         words = isinstance(table.columns[k], list) and any(map(cells.is_word, table.columns[k]))
         indexed = (_is_label(table, k) or _may_be_label(table, k)) and unless_default(labels)
         unique = len(set(labels)) == len(labels)
-        # A column of categories, which repeat, labels nothing unless they are names.
+        # A column with repeats, such as one of categories, counts only if it has a known name.
         if known == len(labels) or ((words or indexed) and (unique or known)):
             ranked.append((known, words, -k, labels))
     if not ranked:
@@ -78,11 +86,12 @@ def row_labels(source: Source, table: Table, others: list[int]) -> Names:
 
 
 def unless_default(labels: tuple[str, ...]) -> Names:
-    """A data frame without labels is saved with 0, 1, 2, …"""
+    """The labels, or None if they are 0, 1, 2, …, which is a data frame's default index."""
     return None if labels == tuple(map(str, range(len(labels)))) else labels
 
 
 def check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
+    """Raises if one of these columns has a spreadsheet formula without a saved value."""
     for k in columns:
         if isinstance(column := table.columns[k], list) and cells.UNSAVED in column:
             advice = (
@@ -122,6 +131,11 @@ def _is_words(column: list[str] | np.ndarray) -> bool:
 
 
 def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
+    """Whether column k could label the rows: by words, by a header such as "day", or by counting.
+
+    If `wary`, such a header is not enough unless the values look like times, and amounts such as
+    "5%" are not taken for words.
+    """
     column, name = table.columns[k], plain_name(table.header[k]) if table.header else ""
     if _is_words(column):
         return not (wary and cells.has_unit(column[0]))
@@ -135,7 +149,10 @@ def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
 
 
 def _looks_like_time(column: list[str] | np.ndarray, name: str) -> bool:
-    """Rising numbers, or whole ones. A single letter may as well be a ticker or a direction."""
+    """Whether a column's values could be times: they never fall, or they are whole numbers.
+
+    Whole numbers are not enough under a one-letter `name`, which may be a ticker or a direction.
+    """
     texts = map(str, column)
     values = np.array([cells.to_number(t, ".") or cells.to_number(t, ",") for t in texts], float)
     return bool((np.diff(values) >= 0).all() or (len(name) > 1 and (values % 1 == 0).all()))

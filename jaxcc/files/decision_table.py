@@ -50,7 +50,7 @@ WRITERS: dict[str, Callable[[Rows], bytes]] = {".csv": _as_csv, ".xlsx": _as_xls
 
 
 def _as_label(name: str) -> str:
-    """A cell can hold lines and every kind of space, but not what would steer a terminal."""
+    """The name with its unprintable characters escaped, except for newlines, tabs and spaces."""
     kept = "\n\t"
     return "".join(
         c if c in kept or unicodedata.category(c) == "Zs" else printable(c) for c in name
@@ -58,6 +58,6 @@ def _as_label(name: str) -> str:
 
 
 def save_table(problem: Problem, x: X, path: str) -> None:
-    """Every value reads back to the bit."""
+    """Writes x as CSV or xlsx, by the path's suffix. Every value reads back exactly."""
     rows = [(_as_label(decision_name(problem, k)), value) for k, value in enumerate(x.tolist())]
     write_whole(path, WRITERS[Path(path).suffix.lower()](rows))

@@ -33,6 +33,7 @@ _ENCRYPTED = 0x1
 
 
 def _check_archive(source: Source, limit: int) -> None:
+    """Raises if a zip archive is encrypted, or has more than `limit` bytes, packed or unpacked."""
     source.check_size(limit)
     with source.reading(), zipfile.ZipFile(source.path) as archive:
         members = archive.infolist()
@@ -42,6 +43,7 @@ def _check_archive(source: Source, limit: int) -> None:
 
 
 def read_xlsx(source: Source) -> Table:
+    """Reads the sheet that `source` names, or else the only sheet that holds numbers."""
     _check_archive(source, MAX_TEXT_BYTES)
     titles, written = _read_sheets(source, saved_values=False)
     if not written and source.sheet_is_a_hint:
@@ -69,10 +71,13 @@ def _has_number(row: list[str]) -> bool:
 
 
 def _read_sheets(source: Source, saved_values: bool) -> tuple[list[str], dict[str, _Sheet]]:
-    """Every title, and the wanted sheets. openpyxl gives formulas or their values, never both."""
+    """The titles of all sheets, and the cells of the sheet that `source` names, or else of all.
+
+    openpyxl gives either formulas or their saved values, so `saved_values` says which.
+    """
     import openpyxl
 
-    # Its warnings are about styles and extensions, which hold no numbers. It reports a damaged
+    # openpyxl warns only of styles and extensions, which hold no numbers. It reports a damaged
     # attribute as a TypeError, and a missing shared string as an IndexError.
     with (
         source.reading(TypeError, IndexError),
@@ -90,14 +95,21 @@ def _read_sheets(source: Source, saved_values: bool) -> tuple[list[str], dict[st
 
 
 def _asks_to_be_computed(source: Source) -> bool:
-    """Whether the workbook's writer could not compute formulas. It has then stored 0 for them."""
-    # openpyxl reports this flag as set wherever the file leaves it out.
+    """Whether the workbook has the flag `fullCalcOnLoad`.
+
+    Programs that cannot compute formulas set that flag, and may store 0 as each formula's value.
+    """
+    # The XML is read directly, since openpyxl reports the flag as set when the file leaves it out.
     with source.reading(), zipfile.ZipFile(source.path) as archive:
         parts = [name for name in archive.namelist() if _WORKBOOK_PART.search(name)]
         return any(_COMPUTE_ON_LOAD.search(archive.read(name)) for name in parts)
 
 
 def _sheet_rows(written: _Sheet, saved: _Sheet, uncomputed: bool) -> list[Row]:
+    """A sheet's rows as text, with `cells.UNSAVED` for each formula that has no saved value.
+
+    `written` has the formulas, and `saved` their values. If `uncomputed`, a saved 0 is no value.
+    """
     from openpyxl.worksheet.cell_range import CellRange
 
     # An array formula is written in the first cell of its range, and fills them all.
@@ -167,7 +179,7 @@ def read_numpy(source: Source, field: str) -> Any:
             return _sparse(source, archive)
         key = source.key or (keys[0] if len(keys) == 1 else field)
         wanted = [key] if key in keys else keys if source.columns and not source.key else []
-        # A member that is no array comes as bytes.
+        # NumPy returns bytes for a member of the archive that is not an array, hence `asarray`.
         arrays = [np.asarray(archive[name]) for name in wanted]
     if key in keys:
         return _named(arrays[0])
@@ -178,7 +190,7 @@ def read_numpy(source: Source, field: str) -> Any:
 
 
 def _sparse(source: Source, archive: Any) -> scipy.sparse.coo_array:
-    """What `scipy.sparse.save_npz` wrote. Building it from coordinates checks them."""
+    """Reads a file of `scipy.sparse.save_npz`. Building a `coo_array` checks the indices' range."""
     if "coords" in archive:
         # Older versions of SciPy cannot load an array of three dimensions.
         coords, data, shape = tuple(archive["coords"]), archive["data"], archive["shape"].tolist()
@@ -189,6 +201,7 @@ def _sparse(source: Source, archive: Any) -> scipy.sparse.coo_array:
 
 
 def _named(array: np.ndarray) -> np.ndarray | Table:
+    """A structured array as a `Table` of its fields. Any other array is returned as it is."""
     if not array.dtype.names:
         return array
     columns = [_as_column(np.array(array[name])) for name in array.dtype.names]

@@ -8,7 +8,11 @@ from jaxcc.model.forms import return_meets_target, supply_covers_demand
 
 
 class Form(NamedTuple):
-    """A constructor, its own name for the samples, and its other arrays."""
+    """One way to state a chance constraint in a problem file.
+
+    `build` makes the constraint, `samples` is the form's name for its samples, such as "demand",
+    and `keys` has the names of its other arguments.
+    """
 
     build: Callable[..., ChanceConstraint]
     samples: str
@@ -31,7 +35,10 @@ CHANCE_KEYS = _EVERY_FORM + tuple(k for form in _FORMS.values() for k in (form.s
 
 
 def form_of(table: dict) -> Form:
-    """Checks the keys against the form, which it takes out. It renames the samples `samples`."""
+    """The form of a [[chance]] table, whose keys it checks against that form.
+
+    It changes `table`: it removes "form", and renames the form's key for the samples to "samples".
+    """
     name, forms = table.pop("form", None), " or ".join(f'"{each}"' for each in _FORMS if each)
     if not isinstance(name, str | None) or name not in _FORMS:
         raise ValueError(f"form is {name!r}; expected {forms}.")
@@ -50,7 +57,7 @@ def form_of(table: dict) -> Form:
 
 
 def cause_of_width(form: Form, arguments: dict, length: int | None) -> str:
-    """Why `width_of` is what it is, if the cost is the cause."""
+    """A clause for an error message, if the cost's `length` sets the samples' width, or else ""."""
     if form.samples == "samples" or "supply" in arguments:
         return ""
     cause = f", since cost has {length} {'entry' if length == 1 else 'entries'}"

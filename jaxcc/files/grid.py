@@ -18,6 +18,7 @@ Row = tuple[int, list[str]]
 """A row's number in its file, from 1, and its cells."""
 
 _HEAD = 60
+"""How many rows are examined to guess the delimiter or to find the header."""
 _QUOTED_CELL = re.compile(r'(?<![^\n,;\t|])"(?:[^"]|""){0,1000}"(?![^\n,;\t|])')
 
 
@@ -39,8 +40,9 @@ class Table:
 
 
 def read_text(source: Source, width: int | None) -> Table:
-    """`width` is the number of columns expected, if that is known."""
+    """Reads a delimited text file. `width` is the number of columns expected, if that is known."""
     text = source.text()
+    # Excel's convention lets a first line such as "sep=;" declare the delimiter.
     if declared := re.match(r'"?sep=(.)"?.*\n', text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -59,8 +61,11 @@ def read_text(source: Source, width: int | None) -> Table:
 
 
 def _delimiter(source: Source, text: str, width: int | None) -> str:
-    """The first candidate that most of the last lines have, since titles come first."""
-    # A cell in quotes may have several lines.
+    """Guesses the delimiter: a tab, semicolon or bar if most lines have it, else a comma or space.
+
+    It looks at the last lines that have numbers, since the first lines may be titles.
+    """
+    # Quoted cells are masked first, since they may hold delimiters and line breaks.
     unquoted = _QUOTED_CELL.sub("x", text[-(2**20) :])
     filled = filter(str.strip, unquoted.split("\n"))
     lines = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in filled]
@@ -75,6 +80,7 @@ def _delimiter(source: Source, text: str, width: int | None) -> str:
             return candidate
     first = cells.clean(text[: 2**16].lstrip().partition("\n")[0])
     single = width == 1 or len(source.columns or ()) == 1 or (not width and cells.is_word(first))
+    # Where commas are decimal marks, splitting at semicolons keeps each line as one cell.
     if source.decimal == "," or (single and _is_one_column(text)):
         return ";"
     if not most_have(",") and most_have(r"\d[)-]? +[-+.(\d]") and width != 1:
@@ -92,7 +98,10 @@ def _is_one_column(text: str) -> bool:
 
 
 def arrange(source: Source, rows: list[Row], kept: set[int] | None = None) -> Table:
-    """Splits rows into a title, a header and data. Empty rows go, but for those in `kept`."""
+    """Splits rows into a title, a header and data.
+
+    Empty rows are dropped, except those whose numbers are in `kept`.
+    """
     filled = [(number, row) for number, row in rows if any(row) or number in (kept or ())]
     if not filled:
         raise source.error("is empty; expected rows of numbers.")
@@ -125,16 +134,18 @@ def arrange(source: Source, rows: list[Row], kept: set[int] | None = None) -> Ta
 
 
 def _extent(row: list[str]) -> int:
+    """The length of a row without its trailing empty cells."""
     return next((len(row) - back for back, cell in enumerate(reversed(row)) if cell), 0)
 
 
 def _usual_extent(rows: list[Row]) -> int:
+    """The most common `_extent` among the last rows, which is taken as the table's width."""
     counts = Counter(_extent(row) for _, row in rows[-10 * _HEAD :])
     return max(counts, key=lambda extent: (counts[extent], extent))
 
 
 def _first_data_place(rows: list[Row]) -> int:
-    """The first row that is not a title, which is words in fewer cells than the data has."""
+    """The index of the first row that is no title. A title has only words, and is a short row."""
     width = _usual_extent(rows)
     for place, (_, row) in enumerate(rows):
         words = [cell for cell in row if cell]
@@ -144,6 +155,7 @@ def _first_data_place(rows: list[Row]) -> int:
 
 
 def _header_place(source: Source, rows: list[Row]) -> int | None:
+    """The index in `rows` of the header, or None if there is none."""
     if source.header is False:
         return None
     head, width = rows[:_HEAD], _usual_extent(rows)
@@ -179,7 +191,10 @@ def _is_header(row: list[str], width: int) -> bool:
 
 
 def _is_title(candidate: Row, following: int) -> bool:
-    """Whether a row of words is prose or stands apart, so that the header can come after it."""
+    """Whether a row that looks like a header is a title, given another such row at `following`.
+
+    It is a title if it is prose, starts with "#", or is not directly above row number `following`.
+    """
     number, row = candidate
     is_prose = len(row[0].split()) > (1 if _extent(row) == 1 else 2)
     return following > number + 1 or row[0].startswith("#") or is_prose

@@ -66,6 +66,11 @@ def read_problem(path: str | os.PathLike) -> ProblemFile:
 
 
 class _Reader:
+    """Reads one problem file, and the data files that it names.
+
+    `names` gathers the names seen so far, by which a later file's column of labels is recognised.
+    """
+
     def __init__(self, path: Path):
         self.source = Source(path)
         self.notes: list[str] = []
@@ -96,6 +101,10 @@ class _Reader:
         return ProblemFile(problem, np.array(fixed), self.origins, self.notes, self.paths)
 
     def _chance(self, table: dict, length: int | None, place: str) -> ChanceConstraint:
+        """Builds the constraint of one [[chance]] table.
+
+        `length` is that of x, if it is known. `place` is the prefix for error messages.
+        """
         self._check_keys(table, CHANCE_KEYS, ("epsilon",), place)
         form = self._build(form_of, place, table)
         self._check_keys(table, CHANCE_KEYS, ("samples",), place)
@@ -132,12 +141,14 @@ class _Reader:
         return chance
 
     def _build(self, build: Callable[..., Any], place: str, *first: Any, **arguments: Any) -> Any:
+        """Calls `build`, and prefixes any `ValueError` with the file's name and `place`."""
         try:
             return build(*first, **arguments)
         except ValueError as error:
             raise self.source.error(f"{place}{error}") from error
 
     def _value(self, key: str, value: Any, width: int | None = None) -> Any:
+        """The value of a key: as it stands in the TOML, or read from the file that it names."""
         if key in ("integer", "strict") and isinstance(value, bool):
             return value
         if key == "strict":
@@ -152,9 +163,11 @@ class _Reader:
         return self._read(key, self._existing(key, value), width)
 
     def _existing(self, key: str, value: str | dict) -> Source:
+        """The `Source` for a key's path. It raises if there is no such file."""
         source = self._source(key, _as_options(value))
         if os.path.exists(source.path):
             return source
+        # The text may be no path at all, but a number or a truth value in quotes.
         is_truth = key == "integer" and str(value).lower() in TRUTHS
         if isinstance(value, str) and (toml_table.as_meant(value) or is_truth):
             self._check_no_text(key, value)
@@ -178,11 +191,12 @@ class _Reader:
             raise self.source.error(toml_table.misplaced_text(key, text, alone=text is value))
 
     def _learn(self, names: Any) -> None:
-        """Keeps names, by which the labels of the next files are found."""
+        """Remembers names, which help to recognise the column of labels in later files."""
         if isinstance(names, list | tuple):
             self.names.update(plain_name(str(name)) for name in names)
 
     def _source(self, key: str, options: dict) -> Source:
+        """Checks the options of a table such as {path = "…", sheet = "…"}, and makes a `Source`."""
         self._check_keys(options := dict(options), tuple(_SOURCE_TYPES), ("path",), f"{key}: ")
         if isinstance(options.get("columns"), str):
             options["columns"] = [options["columns"]]

@@ -1,4 +1,4 @@
-"""Saved results: JSON with a version number, whose floats read back to the bit."""
+"""Saves and loads results, as JSON with a version number. Floats read back exactly."""
 
 import json
 import math
@@ -103,6 +103,7 @@ def save_result(result: Result, path: str | os.PathLike) -> None:
 
 
 def _read_record(source: Source) -> dict[str, Any]:
+    """The JSON object in a file of a known version. A bare list is taken as x."""
     try:
         record = json.loads(source.text())
     except (json.JSONDecodeError, RecursionError) as error:
@@ -145,6 +146,7 @@ def load_decision(
 
 
 def read_decision(path: str | os.PathLike, names: Names = None) -> Loaded:
+    """`load_decision`, with a note that says what was read."""
     source = Source(Path(path), names=frozenset(map(plain_name, names or ())))
     if _is_json(source):
         record = _read_record(source)
@@ -165,7 +167,7 @@ def read_decision(path: str | os.PathLike, names: Names = None) -> Loaded:
 
 
 def saved_thetas(path: str | os.PathLike, count: int) -> Float[np.ndarray, " count"] | None:
-    """The radii at which a saved result was certified, if the file is one."""
+    """The `count` radii at which a saved result was certified, or None if the file has none."""
     source = Source(Path(path))
     certificate = _read_record(source).get("certificate") if _is_json(source) else None
     if not isinstance(certificate, dict) or "theta" not in certificate:
@@ -177,6 +179,7 @@ def saved_thetas(path: str | os.PathLike, count: int) -> Float[np.ndarray, " cou
 
 
 def _is_json(source: Source) -> bool:
+    """Whether a file ends in .json, or starts with a bracket in UTF-8, UTF-16 or UTF-32."""
     source.check_size(MAX_BINARY_BYTES)
     with source.path.open("rb") as file:
         start = file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")

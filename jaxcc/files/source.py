@@ -1,4 +1,4 @@
-"""A file to read, the options that settle what it leaves open, and its text."""
+"""`Source`: a file to read, with the user's options for reading it, and its decoding as text."""
 
 import codecs
 import contextlib
@@ -13,7 +13,7 @@ from pathlib import Path
 from jaxcc.model.labels import plain_name
 
 MAX_TEXT_BYTES = 2**30
-"""For text files and spreadsheets, packed or unpacked."""
+"""The size limit for text files and spreadsheets, both packed and unpacked."""
 MAX_BINARY_BYTES = 2**33
 
 _DAMAGE = (
@@ -41,20 +41,23 @@ _MORE_CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman", 
 
 @dataclass(frozen=True)
 class Source:
-    """Where an array is.
+    """A file that holds an array, and the options for reading it.
 
     Attributes:
         columns: The names of the columns to take, in order.
         header: Whether the first row holds names.
         decimal: The decimal mark, "." or ",".
         sheet: The worksheet of a spreadsheet.
-        sheet_is_a_hint: Whether a spreadsheet without that sheet will do too.
+        sheet_is_a_hint: Whether to choose a sheet as usual if the file has none named `sheet`.
         key: The array in an npz file.
-        names: The names that its labels may be, in plain spelling. They help to find the labels.
+        names: Known names of decisions and conditions, in plain spelling. They help to recognise a
+            column of labels, and the file's encoding.
         truths: Whether words such as "true" and "no" are numbers, as they are in a mask.
-        flags: Those of its options that the command line sets, and not a problem file.
-        wary: Whether a column counts as labels only if its values look like it too.
-        cause_of_width: Why it needs as many columns as it does, as the end of a sentence.
+        flags: The options that the user sets on the command line, and not in a problem file. Error
+            messages show these as flags.
+        wary: Whether a column with a header such as "day" counts as labels only if its values look
+            like times too.
+        cause_of_width: A clause for error messages that says why so many columns are needed.
     """
 
     path: Path
@@ -82,7 +85,10 @@ class Source:
 
     @contextlib.contextmanager
     def reading(self, *also: type[Exception]) -> Iterator[None]:
-        """Blames the file for a library's errors. Our own code stays outside, so its bugs show."""
+        """Turns the errors that a library raises on a damaged file into a `ValueError` about it.
+
+        Only calls of libraries belong inside, so that bugs in jaxcc are not blamed on the file.
+        """
         damage: tuple[type[Exception], ...] = (*_DAMAGE, *also)
         try:
             yield
@@ -98,7 +104,7 @@ class Source:
             raise self.error("is not a file." if self.path.exists() else "no such file.")
 
     def check_size(self, limit: int, size: int | None = None) -> None:
-        """Checks the size on disk, or else a given unpacked one."""
+        """Raises if the file's size on disk, or the unpacked `size` if given, exceeds `limit`."""
         self.check_is_file()
         size = self.path.stat().st_size if size is None else size
         if size > limit:
@@ -122,7 +128,9 @@ class Source:
         return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
     def _decode(self, data: bytes) -> str:
+        """Decodes as UTF-16 or UTF-32 if there are signs of it, else as UTF-8 or by a code page."""
         marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+        # Without a byte order mark, UTF-16 shows as a zero in every other byte.
         even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
         if marked is None and abs(even - odd) > len(data[:4096]) / 4:
             marked = "utf-16-be" if even > odd else "utf-16-le"
@@ -131,7 +139,8 @@ class Source:
         except UnicodeDecodeError as error:
             if marked:
                 raise self.error(f"is not valid {marked} at byte {error.start}.") from None
-        # A code page changes names but never numbers, so take one that spells the wanted names.
+        # The code page affects names but never numbers, so the one that spells most of the expected
+        # names is taken.
         columns = [plain_name(name) for name in self.columns or ()]
         names = [name for name in self.names if not name.isascii()]
 

@@ -22,8 +22,9 @@ class Origin(NamedTuple):
 
     Attributes:
         source: Their file, if they have one.
-        labels: Those of its columns.
-        order: The places of the constraint's columns among these, if its names reordered them.
+        labels: The labels of the samples' columns, as they were read.
+        order: For each of the constraint's columns, its index as read, if the constraint's names
+            reordered the columns.
     """
 
     source: Source | None
@@ -35,8 +36,8 @@ class ProblemFile(NamedTuple):
     """What a problem file says.
 
     Attributes:
-        fixed: Which chance constraints have their θ. The others leave it to calibration, and have
-            0 in `problem`.
+        fixed: Which chance constraints have a given θ. The others leave θ to calibration, and
+            have θ = 0 in `problem`.
         notes: A line about each array that came from a file.
         paths: Every file that was read.
     """
@@ -48,7 +49,7 @@ class ProblemFile(NamedTuple):
     paths: list[Path]
 
     def at_theta(self, theta: Any) -> "ProblemFile":
-        """With one number for every constraint's θ, or with "auto". None changes nothing."""
+        """A copy with `theta` for every constraint: a radius, or "auto". None changes nothing."""
         if theta is None:
             return self
         fixed = np.full(len(self.fixed), not (isinstance(theta, str) and theta == AUTO))
@@ -56,7 +57,7 @@ class ProblemFile(NamedTuple):
         return self._replace(problem=on_host(with_theta(self.problem, radius * fixed)), fixed=fixed)
 
     def with_samples(self, paths: list[Path], sheet: str | None) -> "ProblemFile":
-        """With other samples, from one file for each chance constraint or from one for all."""
+        """A copy with new samples, from one file for each chance constraint or from one for all."""
         constraints, notes = [], [note for note in self.notes if not note.startswith("samples: ")]
         if len(paths) not in (1, count := len(self.origins)):
             expected = "one" + f", or one for each of the {count} chance constraints" * (count > 1)
@@ -71,7 +72,10 @@ class ProblemFile(NamedTuple):
 
 
 def _later_samples(origin: Origin, path: Path, sheet: str | None, width: int) -> Loaded:
-    """A file of the same kind is read with the same options."""
+    """Reads new samples for a constraint, with their columns in the constraint's order.
+
+    A file with the same suffix as the original samples' file is read with that file's options.
+    """
     source = Source(path)
     if origin.source and origin.source.path.suffix.lower() == path.suffix.lower():
         source = dataclasses.replace(origin.source, path=path, sheet_is_a_hint=True)

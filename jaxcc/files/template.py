@@ -1,4 +1,4 @@
-"""A first problem file for a data file."""
+"""Writes the text of the problem file that `jaxcc init` makes for a data file."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from .arrays import Loaded, read_new_samples
 from .source import Source
 
 EPSILON = 0.1
-"""The comments below say it in words too."""
+"""The ε of a new problem file. The templates below spell it out as "9 rows in 10"."""
 
 _SUPPLY = """\
 # The cheapest supplies that cover all the columns at once, on 9 rows in 10.
@@ -52,7 +52,7 @@ strict = false  # A condition also holds where its two sides are equal.
 
 
 def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
-    """The text of a problem file in `folder`, and the samples that it stands on."""
+    """The text of a problem file to be saved in `folder`, and the samples that were read for it."""
     values, note = read_new_samples(data)
     samples = as_samples(values, str(data.path))
     width, labels = samples.shape[1], _usable(column_labels(values))
@@ -70,15 +70,16 @@ def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
 
 
 def _usable(labels: Names) -> Names:
-    """Labels that are empty or repeat cannot pick columns."""
+    """The labels, or None if some are empty or repeat, since such labels cannot choose columns."""
     return labels if labels and all(labels) and len(set(labels)) == len(labels) else None
 
 
 def _where(data: Source, folder: Path) -> str:
+    """The TOML value of `samples`: the data's path from `folder`, and any reading options."""
     path = data.path.parent.resolve() / data.path.name
     try:
         place = _toml(Path(os.path.relpath(path, folder.resolve())).as_posix())
-    except ValueError:  # It is on another drive.
+    except ValueError:  # On Windows, a file on another drive has no relative path.
         place = _toml(path.as_posix())
     given = {name: getattr(data, name) for name in ("sheet", "key", "header", "decimal")}
     options = [f"{name} = {_toml(value)}" for name, value in given.items() if value is not None]
@@ -86,5 +87,5 @@ def _where(data: Source, folder: Path) -> str:
 
 
 def _toml(value: Any) -> str:
-    """JSON's text, truth values and lists are TOML's too, but for one control character."""
+    """A string, truth value or list in TOML. JSON's syntax serves, once DEL is escaped too."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

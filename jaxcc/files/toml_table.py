@@ -1,4 +1,4 @@
-"""The text of a problem file as a table, with messages for the slips that people make in TOML."""
+"""Parses a problem file's TOML, with advice on the mistakes that people commonly make in it."""
 
 import difflib
 import re
@@ -25,6 +25,7 @@ _SLIPS = {
     r"=\s*[“”„]": 'Text takes straight quotes, as in "auto".',
     r"=[\s\[]*[A-Za-z]": 'Text takes quotes, as in "auto".',
 }
+"""For each pattern of a line that is not valid TOML, the advice to give. The first match counts."""
 
 
 def parse(source: Source) -> dict[str, Any]:
@@ -50,6 +51,7 @@ def _parse(source: Source) -> dict[str, Any]:
 
 
 def _slip(text: str, message: str) -> str:
+    """Quotes the line that the parser's `message` points at, with any advice from `_SLIPS`."""
     if not (place := re.search(r"at line (\d+)|at end of document", message)):
         return ""
     line = text.split("\n")[int(place[1]) - 1] if place[1] else text.rstrip().rpartition("\n")[2]
@@ -67,7 +69,7 @@ def suggestion(key: str, valid: tuple[str, ...]) -> str:
 
 
 def misplaced_text(key: str, text: str, alone: bool) -> str:
-    """What to say of text that stands for a number: `alone`, or else in a list."""
+    """The error message for text where a number belongs. `alone` is False if it is in a list."""
     if key == "integer":
         advice = "expected true or false without quotes, for all of x or for each entry"
     elif meant := as_meant(text):
@@ -87,10 +89,11 @@ def first_text(value: Any) -> str | None:
 
 
 def as_meant(text: str) -> str | None:
-    """How TOML writes the number, or the list of numbers, that is in quotes here."""
+    """The number or list of numbers in `text`, as TOML writes it, or None if it is neither."""
     cell = cells.clean(text)
     digits = cells.clean(cell.removesuffix("%"))
-    # 0,05 has one reading, and so has 1,000.5.
+    # Both decimal marks are tried. 0,05 and 1,000.5 each parse under only one, and the point wins
+    # where both fit.
     for mark in ".,":
         if (value := cells.to_number(digits, mark)) is not None:
             return f"{value / (100 if cell.endswith('%') else 1):.15g}"

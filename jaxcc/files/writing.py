@@ -11,7 +11,10 @@ _USUAL_MODE = 0o666
 
 
 def write_whole(path: str | os.PathLike, content: bytes) -> None:
-    """A file that exists keeps its permissions. A pipe or a device is written to, not replaced."""
+    """Writes a temporary file and renames it to `path`, so that no reader sees a partial file.
+
+    A file that exists keeps its permissions. A pipe or a device is written to, not replaced.
+    """
     try:
         old = os.stat(path)
     except FileNotFoundError:
@@ -22,7 +25,7 @@ def write_whole(path: str | os.PathLike, content: bytes) -> None:
     path, mode = Path(path).resolve(), stat.S_IMODE(old.st_mode) if old else _USUAL_MODE
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        # The draft of a private file is private from its first byte on.
+        # The draft is created with the old file's mode, so that private content is never exposed.
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(content)
             file.flush()
@@ -35,7 +38,9 @@ def write_whole(path: str | os.PathLike, content: bytes) -> None:
 
 
 def _copy_access(old: os.stat_result, draft: Path) -> None:
-    # Windows has no owners of this kind, and only root may give a file to another user.
+    """Gives the draft the old file's owner, group and mode, as far as that is allowed."""
+    # Only root may give a file to another user, so the second try, with −1, sets only the group.
+    # Windows has no `chown`.
     for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():
         with contextlib.suppress(OSError):
             os.chown(draft, owner, old.st_gid)

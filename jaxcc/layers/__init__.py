@@ -1,1 +1,1 @@
-"""The three approximations as differentiable layers."""
+"""The differentiable layers: CVaR, Bonferroni, ALSO-X, and CVaR with a search for its slopes."""

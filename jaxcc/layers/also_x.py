@@ -21,12 +21,12 @@ class AlsoXLayer(AbstractLayer):
     """ALSO-X: the least budget on the cost at which the least-violating decision is safe.
 
     `layer(problem)` runs the whole bisection. Its `value` is the cost, and its derivatives include
-    the budget's.
+    the effect of the inputs on the final budget.
 
     `layer(problem, budget)` is one step of it. It minimises the worst-case expected violation among
     the decisions that cost at most `budget`. **Its `value` is that violation and not the cost, and
-    its x need not be safe.** With several chance constraints it minimises the largest. Among
-    equally good decisions it takes the one with the least worst-case CVaR.
+    its x need not be safe.** With several chance constraints it minimises the largest violation.
+    Among equally good decisions it takes the one with the least worst-case CVaR.
 
     The x that a call returns is **not certified**. `jaxcc.solve(problem, layer)` gives one that is.
 

@@ -1,4 +1,4 @@
-"""What the layers share: log-weights, options, and the call that solves a problem."""
+"""The base class of the layers, and the step from a layer and a problem to a back end's `Call`."""
 
 import abc
 import itertools
@@ -49,6 +49,7 @@ class AbstractLayer(eqx.Module):
         throw: bool,
         elastic: bool,
     ) -> None:
+        """Checks and stores the arguments that all the layers' constructors share."""
         if backend not in ("auto", "jax", "cvxpylayers"):
             raise ValueError(f"backend is {backend!r}; expected 'auto', 'jax' or 'cvxpylayers'.")
         self.smoothing = _as_size("smoothing", smoothing)
@@ -61,11 +62,14 @@ class AbstractLayer(eqx.Module):
         self.throw, self.elastic = bool(throw), bool(elastic)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of format version 1 lack these.
+        # Pickles of format version 1 have neither `weight_labels` nor `barrier`.
         vars(self).update({"weight_labels": None, "barrier": 0.0} | state)
 
     def init(self, problem: Problem) -> Self:
-        """The layer with its default weights filled in and its blocks known, ready to train."""
+        """Returns a copy of the layer that is ready to train on problems of this shape.
+
+        The copy has its default weights filled in, and knows how many belong to each constraint.
+        """
         check_is_problem(problem)
         layer, problem = normalized_layer(self), normalized(problem)
         filled = approximation_of(layer, problem).filled(namespace(layer, problem), problem)
@@ -76,6 +80,10 @@ class AbstractLayer(eqx.Module):
 
     @property
     def normalized_weights(self) -> Float[Array, " M"] | None:
+        """The softmax of `log_weights` within each chance constraint, or None without weights.
+
+        Until `init` has set `blocks`, all the weights count as one constraint's.
+        """
         logs = self.log_weights
         if logs is None:
             return None
@@ -86,7 +94,7 @@ class AbstractLayer(eqx.Module):
 
     @property
     def is_one_program(self) -> bool:
-        """Whether its call gives the optimum of its blocks, which the engine can find for it."""
+        """Whether a call just solves one convex program to optimality, as the engine can too."""
         return not self.barrier
 
     @property
@@ -110,25 +118,34 @@ BUILT_IN_CALLS: set[Any] = set()
 
 
 def built_in(kind: LayerClass) -> LayerClass:
-    """Tells a class's `__call__` from one that a user's subclass has put in its place."""
+    """A class decorator that records the class's `__call__` as one of jaxcc's own.
+
+    `is_built_in` can then tell when a user's subclass has overridden that method.
+    """
     BUILT_IN_CALLS.add(vars(kind)["__call__"])
     return kind
 
 
 def normalized_layer(layer: Layer) -> Layer:
-    """The layer with float arrays for its weights and slopes, whatever an update has left there."""
+    """The layer with its weights and slopes as float arrays, which an update may have undone."""
     return with_float_arrays(layer, {"log_weights": (), "slopes": ()})
 
 
 def layer_on_host(layer: Layer) -> Layer:
-    """The layer in NumPy float64, checked again because tracers and updates skip the checks."""
+    """The layer with NumPy float64 arrays, and with its values checked.
+
+    The constructor's checks do not cover traced values, or those that an optimiser has updated.
+    """
     layer = jax.tree.map(lambda leaf: np.array(leaf, np.float64), normalized_layer(layer))
     approximation_of(layer).check_values()
     return layer
 
 
 def approximation_of(layer: AbstractLayer, problem: Problem | None = None) -> Approximation:
-    """The record of a layer's program, with labelled weights in the order of the conditions."""
+    """The `Approximation` that a layer solves.
+
+    If `problem` is given, labelled weights are put in the order of its conditions.
+    """
     logs, slopes = layer.log_weights, getattr(layer, "slopes", None)
     if logs is not None and problem is not None and (places := _weight_order(layer, problem)):
         logs = logs.take(np.array(places), -1)
@@ -136,6 +153,7 @@ def approximation_of(layer: AbstractLayer, problem: Problem | None = None) -> Ap
 
 
 def call_of(layer: AbstractLayer, problem: Problem, budget: Array | None = None) -> Call:
+    """Gathers the layer's approximation and options, the problem and any budget for a back end."""
     check_is_problem(problem)
     problem, options = normalized(problem), Options(layer.backend, layer.barrier, layer.throw)
     approximation = approximation_of(normalized_layer(layer), problem)
@@ -143,7 +161,10 @@ def call_of(layer: AbstractLayer, problem: Problem, budget: Array | None = None)
 
 
 def _weight_order(layer: AbstractLayer, problem: Problem) -> list[int] | None:
-    """The place among a layer's labelled weights of each condition, unless position counts."""
+    """For each condition, the index of the layer's weight that is labelled with its name.
+
+    The answer is None if the weights are to be taken in the order in which they stand.
+    """
     if layer.weight_labels is None:
         return None
     blocks = [chance.names or ("",) * len(chance.b0) for chance in problem.chance]
@@ -168,9 +189,11 @@ def as_vector(name: str, value: Any) -> Array:
 
 
 def _as_logs(name: str, weights: Any) -> Array:
+    """The logarithms of the weights, which must be positive and finite."""
     vector = as_vector(name, weights)
     if (values := concrete(vector)) is None:
-        # Bad weights become NaN, and so `invalid`, without spoiling the derivative.
+        # Traced weights cannot raise, so bad ones become NaN, which gives the status `invalid`. The
+        # inner `where` keeps NaN out of the derivative.
         valid = (vector > 0) & (vector < np.inf)
         return jnp.where(valid, jnp.log(jnp.where(valid, vector, 1)), np.nan)
     check_entries(name, values, (values > 0) & (values < np.inf), "a positive, finite weight")

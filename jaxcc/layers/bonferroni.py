@@ -23,8 +23,9 @@ class BonferroniLayer(AbstractLayer):
     The x that a call returns is **not certified**. `jaxcc.solve(problem, layer)` gives one that is.
 
     Args:
-        weights: One positive number for each condition, the constraints joined. Condition m gets
-            ε·weights[m], once they sum to 1 in its constraint. Defaults to equal shares.
+        weights: One positive number for each condition, over all the constraints in order.
+            Condition m gets ε·weights[m], once the weights are scaled to sum to 1 in its
+            constraint. Defaults to equal shares.
         smoothing: As for `CVaRLayer`.
         barrier: As for `CVaRLayer`.
         backend: As for `CVaRLayer`.

@@ -18,14 +18,16 @@ from .base import AbstractLayer, approximation_of, as_vector, built_in, call_of
 class CVaRLayer(AbstractLayer):
     """Minimises the cost while the worst-case CVaR of max_m −w_m h_m stays at or below zero.
 
+    Here h_m is the margin of condition m.
+
     Call it as `layer(problem)`, which gives a differentiable `Solution`. Its x is **not
     certified**: it can lie on the edge of the safe set, where rounding often puts it outside.
     `jaxcc.solve(problem, layer)` gives a decision that is.
 
     Args:
-        w: One positive scaling factor for each condition, the constraints joined. Only ratios
-            within a constraint matter. Defaults to the paper's w*, or to equal where `A` is given.
-        slopes: The paper's κ: one number in [0, 1] for each sample, the constraints joined.
+        w: One positive scaling factor for each condition, over all the constraints in order. Only
+            ratios within a constraint matter. Defaults to the paper's w*, or to equal with `A`.
+        slopes: The paper's κ: one number in [0, 1] for each sample, over all the constraints.
         smoothing: Adds smoothing/2·‖x‖² to the objective, so that x has a derivative in the cost.
         barrier: With `backend="jax"`, stops inside the feasible set, at an x that is smooth in the
             weights and the cost, and whose objective is at most this much above the least.

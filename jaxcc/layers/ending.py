@@ -1,4 +1,7 @@
-"""Where ALSO-X's bisection ends, and the search for that on the host."""
+"""Describes how ALSO-X's bisection on the budget ended, and runs that bisection on the host.
+
+The derivatives of `AlsoXLayer` depend on what kept the budget from falling further.
+"""
 
 import dataclasses
 import enum
@@ -17,20 +20,23 @@ from jaxcc.search import Effort, Unbounded
 from jaxcc.settings import FINE, GAP, GROWTH, Tolerance
 
 _JUMP: Tolerance[int] = 300
-"""x has jumped if, in units, it has moved this many times as far as the budget."""
+"""x has jumped if it has changed by over this many times the budget's change, both in units."""
 
 
 class Stop(enum.IntEnum):
     """What keeps the budget from falling further."""
 
-    CROSSING = 0  # x moves on smoothly, and out of the safe set.
+    CROSSING = 0  # At lower budgets, x moves continuously out of the safe set.
     FLOOR = 1  # Nothing in the polyhedron costs less.
-    JUMP = 2  # x jumps out of the safe set.
-    NONE_SAFE = 3  # No budget was accepted, and an elastic layer's x is that without one.
+    JUMP = 2  # At a slightly lower budget, x jumps, or the solve fails.
+    NONE_SAFE = 3  # No budget was accepted, so an elastic layer solves without a budget.
 
 
 class Ending(NamedTuple):
-    """At `budget`, the elastic program has this x and this `shortfall`."""
+    """The outcome of a bisection: at `budget`, the elastic program has this x and `shortfall`.
+
+    `code` is the value of a `Code`, and `stop` that of a `Stop`.
+    """
 
     code: Int[Array, ""]
     stop: Int[Array, ""]
@@ -40,6 +46,7 @@ class Ending(NamedTuple):
 
 
 def no_ending(code: Code, length: int) -> Ending:
+    """The `Ending` of a failed bisection. Its x is a placeholder with `length` entries."""
     return ending_of(np, code, Stop.JUMP, math.nan, np.zeros(length))
 
 
@@ -50,16 +57,23 @@ def one_step(call: Call) -> Call:
 
 
 def step_below(cost: Any, unit: Any, bracket: float = 0.0) -> Any:
-    """A fall of the budget that is well beyond the last bracket."""
+    """How far to lower the budget from `cost`, to land well below the bisection's last bracket.
+
+    `unit` is the typical size of the cost, and `bracket` is the last bracket's relative width.
+    """
     return GROWTH * max(bracket, GAP) * (abs(cost) + unit)
 
 
 def has_jumped(change: Float[Array, " L"], step: Array, units: Units) -> Array:
+    """Whether x's `change` is too large to be a continuous response to the budget's `step`."""
     return (abs(change) / units.x).max() > _JUMP * step / units.cost
 
 
 def bisect_on_host(call: Call) -> Ending:
-    """The search of `solve`, for a call that has been checked."""
+    """Runs the bisection that `solve` uses, and finds out what stopped the budget from falling.
+
+    The call must have been through `call_on_host`.
+    """
     approximation, problem, *_ = call
     effort, length = Effort.from_now(), len(problem.cost)
     bound = relax(problem, effort).value
@@ -69,6 +83,7 @@ def bisect_on_host(call: Call) -> Ending:
     except Unbounded:
         return no_ending(Code.UNBOUNDED, length)
     if best:
+        # One more solve, just below the best cost and with any integers held, shows the `Stop`.
         search.held = best.x if has_free_integers(problem) else None
         step = step_below(best.value, search.units.cost)
         below = search.engine.solve(search.program(best.value - step), floored=True)
@@ -89,4 +104,5 @@ def bisect_on_host(call: Call) -> Ending:
 def ending_of(
     xp: Library, code: Any, stop: Stop, budget: Any, x: Array, shortfall: Any = 0.0
 ) -> Ending:
+    """An `Ending` whose fields are all arrays of the library `xp`."""
     return Ending(*map(xp.asarray, (code + 0, stop.value, budget, x, shortfall)))

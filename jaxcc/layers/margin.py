@@ -10,14 +10,16 @@ from jaxcc.model.arrays import namespace
 from jaxcc.numerics import Array, tail_count, tail_edges
 
 _AMPLE = 1e30
+"""A `b0` so large that its condition holds at every x."""
 
 
 def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -> Float[Array, ""]:
-    """The least `max_radius − θ`, which is zero where x leaves the safe set.
+    """The least `max_radius − θ` over the chance constraints. It is negative where x is unsafe.
 
-    At θ = 0 it is the distance of the first sample that may not fail. That has to exceed `noise`,
-    as a share of the tail's depth, since optima have samples exactly on the boundary. Where ties
-    are safe, it may fall short of zero by that much.
+    A constraint with θ = 0 counts instead with the signed distance to failure of its (⌊εN⌋ + 1)-th
+    worst sample, which is the first that must not fail. Optima have samples exactly on the
+    boundary, so that distance is shifted by `noise` times the spread of the tail's distances: down
+    if the constraint is strict, and up if ties are safe.
     """
     margins = []
     for chance in map(_uncertain_part, problem.chance):
@@ -42,6 +44,10 @@ def cvar_shortfall(call: Call, x: Float[Array, " L"]) -> Array:
 
 
 def _uncertain_part(chance: ChanceConstraint) -> ChanceConstraint:
-    """The other conditions are rows of the program, and rounding must not make them fail."""
+    """The constraint with its conditions that do not depend on ξ made to hold at every x.
+
+    The program imposes those conditions as ordinary rows. Rounding in such a row would otherwise
+    make every sample count as unsafe.
+    """
     uncertain = uncertain_conditions(chance)
     return replaced(chance, b0=namespace(chance).where(uncertain, chance.b0, _AMPLE))

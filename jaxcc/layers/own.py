@@ -1,4 +1,4 @@
-"""Tells our layers from users' own, and turns either into what the methods take, and back."""
+"""Tells jaxcc's layers from users' own, and converts between layers and the methods' `Source`."""
 
 import functools
 import inspect
@@ -36,12 +36,15 @@ def check_is_layer(layer: Any) -> None:
 
 
 def is_built_in(layer: Any) -> bool:
-    """Whether the layer's call is one of ours."""
+    """Whether the layer's `__call__` is one of jaxcc's own, and not a user's."""
     return inspect.getattr_static(layer, "__call__", None) in BUILT_IN_CALLS
 
 
 def takes_budget(layer: Any, optional: bool = False) -> bool:
-    """Whether the call needs a second argument or, if `optional`, can have one."""
+    """Whether the layer must be called with a budget or, if `optional`, whether it may be.
+
+    An ALSO-X layer whose call accepts a budget always counts, since `solve` bisects on it.
+    """
     signature = inspect.signature(type(layer).__call__)
 
     def binds(count: int) -> bool:
@@ -56,26 +59,29 @@ def takes_budget(layer: Any, optional: bool = False) -> bool:
 
 
 def runs_on_engine(layer: Any) -> bool:
-    """Whether the engine can stand in for the layer's call."""
+    """Whether the engine can solve the layer's program directly, in place of calling the layer."""
     return is_built_in(layer) and layer.is_one_program
 
 
 def method_name(method: Any) -> str:
-    """What results call a method or a layer."""
+    """The name under which a `Result` reports a method or a layer."""
     if isinstance(method, str):
         return method
     return method.method_name if is_built_in(method) else type(method).__name__
 
 
 def ready(layer: Any, problem: Problem) -> Any:
-    """One of our layers in NumPy float64, checked and with its weights filled in. Others stay."""
+    """A built-in layer in NumPy float64, checked and with its default weights filled in.
+
+    A user's own layer is returned as it is.
+    """
     if is_traced(layer):
         raise ValueError("layer holds tracers; expected a call outside jit, vmap and grad.")
     return layer_on_host(layer).init(problem) if is_built_in(layer) else layer
 
 
 def source_of(layer: Any, problem: Problem, on_device: bool) -> Source:
-    """A layer that is `ready`, as the methods take it."""
+    """The `Source` from which a method gets its x, for a layer that has been through `ready`."""
     if runs_on_engine(layer):
         return approximation_of(layer, problem).at(elastic=False)
     return OwnLayer(layer, method_name(layer), takes_budget(layer), on_device)

@@ -25,9 +25,9 @@ from .base import built_in, call_of
 from .cvar import CVaRLayer
 
 _LAYER_SOLVES: Search[int] = 24
-"""With `A`, the search stops after so many programs. A quarter of them go to trimming."""
+"""With `A`, the search stops after this many programs. Up to a quarter of them go to `trim`."""
 _LAYER_SHARING_WORK: Search[float] = 16
-"""Without `A`, the shared-samples bound gets this much counted work, or that of three solves."""
+"""The counted work for the shared-samples bound, unless three times the first descent's is more."""
 
 
 @built_in
@@ -75,13 +75,18 @@ class SlopesLayer(CVaRLayer):
 
 
 class _Slopes(NamedTuple):
-    """For each constraint an order of its samples, and in these orders the slopes."""
+    """What the search chose.
+
+    `orders` has the permutation that sorts each constraint's samples. `slopes` has the κ of the
+    sorted samples, one constraint after another.
+    """
 
     orders: list[Int[Array, " N"]]
     slopes: Float[Array, " all"]
 
 
 def _solve_at_chosen_slopes(call: Call) -> Solution:
+    """Searches for slopes on the host, and then solves the CVaR program at those slopes."""
     if (xp := namespace(call)) is np:
         chosen = _choose(call_on_host(call))
     else:
@@ -99,14 +104,15 @@ def _reordered(xp: Library, problem: Problem, orders: list[Int[Array, " N"]]) ->
 
 @eqx.filter_jit
 def _choose_traced(call: Call, remainders: list) -> _Slopes:
+    """`_choose` for a traced call, by a callback to the host."""
     sizes = [len(chance.samples) for chance in call.problem.chance]
-    # A call with a bad value gets plain slopes here, and the solve that follows reports it.
+    # A call with invalid data gets slopes of 1 here, and the solve that follows reports the error.
     plain = _Slopes(list(map(np.arange, sizes)), np.ones(sum(sizes)))
     return on_the_host(_choose, plain, precision.narrowed(call), remainders)
 
 
 def _choose(call: Call) -> _Slopes:
-    """The search runs on sorted samples, so that their given order makes no difference."""
+    """Searches for slopes. The samples are sorted first, so that their order has no effect."""
     orders = [_order(chance.samples) for chance in call.problem.chance]
     logs, effort = call.approximation.filled(np, call.problem).log_weights, Effort.from_now()
     search = SlopeSearch(without_zero_A(_reordered(np, call.problem, orders)), effort.meter, logs)
@@ -117,13 +123,17 @@ def _choose(call: Call) -> _Slopes:
 
 
 def _order(samples: Float[np.ndarray, "N K"]) -> Int[np.ndarray, " N"]:
-    """Lexicographic. The first column mostly settles it."""
+    """The permutation that sorts the samples lexicographically. The first column often suffices."""
     order = np.argsort(samples[:, 0])
     return order if np.diff(samples[order, 0]).all() else np.lexsort(samples.T[::-1])
 
 
 def _search(search: SlopeSearch, effort: Effort) -> None:
-    """The shared-samples bound leads where there is no `A`, and the samples' prices elsewhere."""
+    """Runs a short search, and leaves its best slopes in `search.best`.
+
+    In constraints without `A`, the shared-samples bound proposes which samples to give up. With
+    `A`, the search gives up the worst samples a few at a time, and then tries perturbations.
+    """
     problem, bound = search.problem, -np.inf
     search.start_from(None, effort.share(0))
     first_work = effort.meter.work

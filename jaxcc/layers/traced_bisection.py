@@ -26,10 +26,10 @@ _MOST_TRIES = 300
 
 
 class _State(NamedTuple):
-    """The loop's state.
+    """The state of the bisection's `while_loop`.
 
-    Attributes:
-        ending: The best x so far, with its cost as the budget, or else the x without a budget.
+    `ending` holds the cheapest safe x so far, with its cost as the budget. Until there is one, its
+    budget is +∞, and it holds the solution without a budget once that has been tried.
     """
 
     bracket: Bracket
@@ -39,7 +39,10 @@ class _State(NamedTuple):
 
 
 def bisect_in_jax(call: Call) -> Ending:
-    """The counterpart of `bisect_on_host`. Theorem 1 is judged in floating point here."""
+    """The counterpart of `bisect_on_host` in JAX.
+
+    It accepts an x by `safety_margin`, in floating point, and not by the rigorous certificate.
+    """
     call = jax.lax.stop_gradient(call)
     approximation, problem, _, options = call
     units, plain = units_of(call._replace(budget=jnp.zeros(()))), Options("jax", throw=False)
@@ -52,8 +55,10 @@ def bisect_in_jax(call: Call) -> Ending:
     plan = Bisecting(first, bound, units.cost, accuracy.bisection, 4 * jnp.finfo(zero.dtype).eps)
 
     def advance(old: _State) -> _State:
+        """Solves at the next budget, and updates the bracket and the best ending."""
         budget, best = next_budget(jnp, plan, old.bracket), old.ending
-        # After the last try comes one just under the best budget, to see what stops it.
+        # When the bisection has no budget left, one more solve just below the best budget shows
+        # which `Stop` applies.
         last = jnp.isnan(budget)
         step = step_below(best.budget, units.cost, accuracy.bisection)
         just_under = jnp.where(best.budget < jnp.inf, best.budget - step, jnp.inf)
@@ -70,14 +75,15 @@ def bisect_in_jax(call: Call) -> Ending:
         ending = _where(none & (budget == jnp.inf), unlimited, ending)
         ending = _where(last & ~none, _stopped(ending, found, x, budget, units), ending)
         bracket = _where(True, after(jnp, plan, old.bracket, budget, cost, safe), old.bracket)
-        # Without a ray to prove it, a cost counts as unbounded once it has fallen this far.
+        # No ray proves unboundedness here. The problem counts as unbounded once a safe cost is
+        # hugely negative while no lower bound is known.
         far_down = -cost > accuracy.far**0.5 * (units.cost + jnp.abs(start))
         endless = safe & (bracket.low == -jnp.inf) & far_down
         ending = ending._replace(code=jnp.where(endless, Code.UNBOUNDED.value, ending.code))
         ended = none & jnp.isnan(next_budget(jnp, plan, bracket))
         return _State(bracket, ending, last | endless | ended, old.tries + 1)
 
-    # For ALSO-X#, CVaR's decision is a minimiser at its own cost.
+    # CVaR's decision solves ALSO-X# when the budget is CVaR's cost, so it is the first best x.
     known = cvar.ok & (approximation.name == "also_x_sharp") & (not options.barrier)
     code = jnp.where(known, Code.SUCCESSFUL.value, Code.INFEASIBLE.value)
     start = jnp.where(cvar.ok, cvar.value, 0)
@@ -99,7 +105,7 @@ def _none_safe(found: Solution, x: Array, elastic: bool) -> Ending:
 
 
 def _stopped(best: Ending, below: Solution, x: Array, budget: Array, units: Units) -> Ending:
-    """The `best` ending, with what stops it, given the solution at a `budget` just below."""
+    """The `best` ending with its `Stop` set, from the solution `below` at a lower `budget`."""
     floor = below.ok & (below.shortfall > 0)
     jumped = has_jumped(x - best.x, best.budget - budget, units) | ~below.ok
     stop = jnp.select([floor, jumped], [Stop.FLOOR.value, Stop.JUMP.value], Stop.CROSSING.value)
@@ -107,5 +113,5 @@ def _stopped(best: Ending, below: Solution, x: Array, budget: Array, units: Unit
 
 
 def _where(condition: Any, new: Any, old: Any) -> Any:
-    """`new` if the condition holds, in the types of `old`, which a loop's state has to keep."""
+    """Chooses the pytree `new` or `old`. It keeps the dtypes of `old`, as a loop's state must."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), new, old)

@@ -26,6 +26,7 @@ from .traced_bisection import bisect_in_jax
 
 
 def solve_whole(call: Call) -> Solution:
+    """Runs ALSO-X's whole bisection, in JAX or on the host, as the back end and tracing require."""
     dtype, backend = float_type(call), call.options.backend
     if backend == "cvxpylayers":
         raise ValueError("budget is missing, which the back end 'cvxpylayers' needs; use 'auto'.")
@@ -56,8 +57,10 @@ def _solve_through_host(call: Call, remainders: list, dtype: np.dtype) -> Soluti
 
 
 def _solution(call: Call, ending: Ending, dtype: np.dtype) -> Solution:
+    """The layer's `Solution` for the ending of a bisection."""
     xp, shortfall = namespace(call, ending), ending.shortfall
     if call.approximation.elastic:
+        # If x is unsafe although its program had no shortfall, CVaR's shortfall is reported.
         unsafe = (ending.stop == Stop.NONE_SAFE.value) & (shortfall == 0)
         shortfall = xp.where(unsafe, cvar_shortfall(call, ending.x), shortfall)
     value, jumps = cost_at(call.problem, ending.x, xp), ending.stop == Stop.JUMP.value
@@ -65,9 +68,13 @@ def _solution(call: Call, ending: Ending, dtype: np.dtype) -> Solution:
 
 
 def _differentiable(call: Call, ending: Ending) -> tuple[Call, Ending]:
-    """The budget moves so that what limits it stays as it is: the margin, or the shortfall.
+    """Gives the ending's x and shortfall their derivatives, by the implicit function theorem.
 
-    The call comes back masked, so that a member that has failed has no derivatives.
+    As the inputs change, the final budget moves so that the quantity that limits it stays constant.
+    That is the safety margin at `Stop.CROSSING`, and the shortfall at `Stop.FLOOR`. At the other
+    stops the budget itself is held.
+
+    The call is returned `masked`, so that a failed member of a batch has zero derivatives.
     """
     ok = ending.code == Code.SUCCESSFUL.value
     call, known = masked(call, ok), ending.x
@@ -75,7 +82,11 @@ def _differentiable(call: Call, ending: Ending) -> tuple[Call, Ending]:
     step = one_step(call._replace(problem=problem))
 
     def residual(unknowns: Float[Array, " L+2"]) -> Float[Array, " L+2"]:
-        """Only its derivatives count, so its values need not be zero."""
+        """The equations in the unknowns (change of budget, x, shortfall).
+
+        The first is the quantity that is held constant. The others tie x and the shortfall to the
+        solution at that budget. Only the Jacobian is used, so the values need not be zero.
+        """
         found = solve_call(step._replace(budget=ending.budget + unknowns[0]))
         x, shortfall = (jnp.where(found.ok, own, 0) for own in (found.x, found.shortfall))
         limits = [ending.stop == each.value for each in (Stop.CROSSING, Stop.FLOOR)]
@@ -84,6 +95,10 @@ def _differentiable(call: Call, ending: Ending) -> tuple[Call, Ending]:
         return jnp.append(held, unknowns[1:] - jnp.append(x, shortfall)).astype(unknowns.dtype)
 
     def solve_linear(jacobian: Callable, side: Float[Array, " L+2"]) -> Float[Array, " L+2"]:
+        """Solves `jacobian(u) = side`. The Jacobian is the identity but for its first column.
+
+        If the held quantity does not depend on the budget, the budget does not move.
+        """
         first = np.arange(len(side)) == 0
         column = jacobian(vary_with(known, first.astype(side.dtype)))
         moves: Bool[Array, ""] = column[0] != 0

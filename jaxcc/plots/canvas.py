@@ -1,4 +1,4 @@
-"""What all the pictures share."""
+"""The colours, sizes and axes that all the pictures share."""
 
 from typing import Any
 

@@ -26,7 +26,8 @@ def decision(problem: Problem, x: Any, index: int = 0, *, ax: Any = None) -> Any
     """The decision against the samples of constraint `index`, with the failing samples marked.
 
     Each condition has a strip, with a dot for what each sample demands and a bar for what x
-    provides. Of many conditions it shows those that fail most, and of many samples a spread.
+    provides. Of many conditions it shows those that fail most. Of many samples it shows an
+    evenly spaced selection.
     """
     return _draw(certify(problem, x), index, ax)
 
@@ -53,6 +54,7 @@ def _draw(certificate: Certificate, index: int, ax: Any) -> Any:
     places, provided = np.arange(len(shown)), conditions.offsets(np, x)[shown]
 
     def strips(samples: Indices) -> tuple[Float[np.ndarray, "m n"], ...]:
+        """The samples' points: the demand −direction·ξ, and a jittered height in each strip."""
         samples = samples[spread_indices(len(samples), _MOST_SAMPLES)]
         needs = -project(directions[shown], chance.samples[samples])
         return needs, places[:, None] + np.random.default_rng(0).uniform(-0.28, 0.28, len(samples))
@@ -67,7 +69,7 @@ def _draw(certificate: Certificate, index: int, ax: Any) -> Any:
     ax.scatter(needs[here], heights[here], s=26, marker="x", color=RED, label="fails here")
     ax.vlines(provided, places - 0.4, places + 0.4, color=BLUE, lw=2.5, label="the decision")
     names = [f"{_short(condition_name(chance, m))} ({failures[m]:,})" for m in shown]
-    # A name with dollar signs is no formula.
+    # Without `parse_math=False`, Matplotlib would read a name with dollar signs as a formula.
     ax.set_yticks(places, names, parse_math=False)
     what = "demand" if chance.A is None else "loss"
     ax.set(xlabel=f"{what} in each row", ylim=(len(shown) - 0.5, -0.5))

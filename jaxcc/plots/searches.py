@@ -57,7 +57,8 @@ def comparison(results: Sequence[Result], *, ax: Any = None) -> Any:
 def frontier(calibration: Calibration, index: int = 0, *, ax: Any = None) -> Any:
     """Cost against the held-out violation of constraint `index`, with a point for each θ."""
     ax, found = axes(ax), ~np.isnan(calibration.cost)
-    # Once nothing fails any more, larger radii only stretch the axis.
+    # Radii beyond the first at which no held-out sample fails would only stretch the cost axis, so
+    # they are left out, unless one is the chosen radius.
     flawless = np.cumsum((calibration.violation == 0).all(1))
     found &= (flawless <= 1) | (calibration.thetas == calibration.theta).all(1)
     thetas, cost = calibration.thetas[found, index], calibration.cost[found]
@@ -68,6 +69,7 @@ def frontier(calibration: Calibration, index: int = 0, *, ax: Any = None) -> Any
     ax.axhline(epsilon, color=GREY, ls="--", label=f"ε = {epsilon:g}")
     last = -math.inf
     for theta, x, y in zip(thetas, cost, bound, strict=True):
+        # A point gets its label only if that is clear of the previous label.
         if x - last > 0.09 * np.ptp(cost):
             ax.annotate(f"θ = {theta:g}", (x, y), (2, 4), textcoords="offset points", size=8)
             last = x

@@ -1,10 +1,11 @@
-"""Imports of optional packages, which name the extra to install."""
+"""Imports optional packages, with an error that names the extra to install if one is missing."""
 
 import importlib
 from types import ModuleType
 
 
 def require(module: str, extra: str, purpose: str, advice: str = "") -> ModuleType:
+    """Imports `module`. `purpose` is the subject of the error's message, such as "Plotting"."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

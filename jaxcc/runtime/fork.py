@@ -30,12 +30,16 @@ def require_jax(purpose: str) -> None:
 
 
 def _jax_has_started() -> bool:
-    # JAX has no public way to ask this. Its function for it takes a lock, which a fork may copy.
+    # JAX has no public way to ask whether it has started. Its private function takes a lock, which
+    # a fork may have copied while it was held, so this reads the variable directly.
     return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
 
 
 def _forked_without_jax_threads() -> bool:
-    """Recognises, on Linux, a fork that happened before this module could listen for it."""
+    """Whether this process is a fork that has no XLA threads. Only Linux can tell.
+
+    This detects a fork that happened before this module was imported and registered its hook.
+    """
     try:
         status = (_THIS_PROCESS / "stat").read_bytes()
     except OSError:
@@ -45,7 +49,7 @@ def _forked_without_jax_threads() -> bool:
     if not flags & _FORKED_WITHOUT_EXEC:
         return False
     for thread in (_THIS_PROCESS / "task").iterdir():
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # It has just ended.
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # The thread has ended.
             if b"XLA" in (thread / "comm").read_bytes():
                 return False
     return True

@@ -21,7 +21,7 @@ _OLD_MODULES = {
 }
 """For each package within jaxcc, the modules that it no longer has."""
 _HOMES = ("", ".solving.result", ".backends.call", ".model.arrays")
-"""Between them, these modules have or import every name that a pickle can refer to."""
+"""The modules, relative to jaxcc, that together have every name that an old pickle can refer to."""
 
 
 def _find(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""A store for what is worth keeping but can be worked out again."""
+"""A thread-safe cache of limited size, for values that can be computed again."""
 
 import collections
 import threading
@@ -12,7 +12,7 @@ _PROBES = 8
 
 
 def probe(array: np.ndarray) -> bytes:
-    """A few of an array's numbers, for a key. Equal keys do not show that two arrays are equal."""
+    """A few evenly spaced entries of an array, as a cheap key. Different arrays may share a key."""
     return array.ravel()[:: array.size // _PROBES + 1].tobytes()
 
 
@@ -24,13 +24,14 @@ class Store(Generic[Value]):
         self._values = collections.OrderedDict[Hashable, tuple[Value, int]]()
 
     def take(self, key: Hashable) -> Value | None:
-        """Removes the value, which is then the caller's alone."""
+        """Removes and returns the key's value, or None, so that no other thread can use it too."""
         with self._lock:
             value, size = self._values.pop(key, (None, 0))
             self._used -= size
         return value
 
     def put(self, key: Hashable, value: Value, size: int = 1) -> None:
+        """Stores the value, unless the key is present or the value alone exceeds the room."""
         with self._lock:
             if size <= self._room and key not in self._values:
                 self._values[key] = value, size

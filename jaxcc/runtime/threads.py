@@ -1,4 +1,4 @@
-"""A parallel map for work that releases the GIL, as NumPy's loops and both solvers do."""
+"""A parallel map in threads, for work that releases the GIL, as NumPy, HiGHS and Clarabel do."""
 
 import collections
 import contextlib
@@ -20,10 +20,14 @@ def parallel_map(
     worthwhile: bool = True,
     in_turns: bool = False,
 ) -> list[Answer]:
-    """The answers in order. Within another parallel map, whose threads fill the cores, it loops.
+    """Applies `function` to the items in threads, and returns the answers in order.
 
-    `in_turns` lets one thread run at a time, but for what is `out_of_turn`. That suits work on
-    small arrays, where passing the GIL on at every NumPy call costs more than it gains.
+    It is a plain loop if not `worthwhile`, or within another parallel map, whose threads already
+    fill the cores.
+
+    With `in_turns`, only one thread runs at a time, except inside calls of `out_of_turn`. That
+    suits work on small arrays, where passing the GIL on at every NumPy call costs more than it
+    gains.
 
     The first error is raised once the items in progress have ended, and Ctrl-C at once. After
     either, no further item starts. The threads last for one call, so a fork inherits no pool.
@@ -36,7 +40,8 @@ def parallel_map(
     answers: list[Any] = [None] * len(waiting)
     errors: list[BaseException] = []
     turn = threading.Lock() if in_turns else None
-    # Not `Thread.join`, which when interrupted can mark a running thread as ended.
+    # The wait uses a semaphore, since an interrupted `Thread.join` can mark a running thread as
+    # ended.
     finished = threading.Semaphore(0)
 
     def work() -> None:
@@ -65,7 +70,10 @@ def parallel_map(
 
 
 def out_of_turn(function: Callable[[], Answer]) -> Answer:
-    """Calls a solver, and lets the next thread of a parallel map have its turn meanwhile."""
+    """Calls `function` without the lock of `parallel_map(in_turns=True)`, if this thread has it.
+
+    It is for solvers that release the GIL, so that another thread can run Python meanwhile.
+    """
     if (turn := getattr(_local, "turn", None)) is None:
         return function()
     turn.release()
@@ -85,7 +93,7 @@ def core_count() -> int:
 def _within_quota(allowed: int) -> int:
     try:
         from joblib import cpu_count
-    except RuntimeError:  # It cannot be imported once the main thread has ended.
+    except RuntimeError:  # joblib cannot be imported once the main thread has ended.
         return allowed
     return min(allowed, cpu_count())
 

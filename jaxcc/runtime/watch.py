@@ -1,4 +1,7 @@
-"""Runs a solver in a thread, since Python sees Ctrl-C and the clock only between its own steps."""
+"""Runs a solver in another thread, so that Ctrl-C and time limits can stop it.
+
+A thread that is inside a solver's native code can handle no signal and check no clock.
+"""
 
 import contextlib
 import functools
@@ -14,8 +17,12 @@ Answer = TypeVar("Answer")
 
 _POLL_SECONDS = 0.1
 _PARTING_SECONDS = 0.7
+"""How long a solver is given to stop after Ctrl-C."""
 _MOST_THREADS = 32
-"""Threads are reused, since SCIP crashes on the 64th that solves a nonlinear program."""
+"""The size of the pool.
+
+Threads are reused, since SCIP crashes in the 64th thread that solves a nonlinear program.
+"""
 
 
 @functools.cache
@@ -29,7 +36,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class _CpuClock:
-    """The CPU time that a thread has used since it started this. Other threads may read it."""
+    """The CPU time that a thread has used since it called `start`. Other threads may read it."""
 
     def __init__(self) -> None:
         self._read: Callable[[], float] = time.process_time
@@ -55,10 +62,10 @@ def watched(
     tick: Callable[[], Any] = lambda: None,
     cpu_seconds: float = math.inf,
 ) -> Answer | None:
-    """What `run` returns or raises, or None if it is still running at `deadline`.
+    """Calls `run` in another thread, and returns its answer, or None once `deadline` has passed.
 
-    `stop` asks it to end: then, on Ctrl-C, and once it has used `cpu_seconds`. `tick` is called
-    while it runs.
+    `stop` asks `run` to end. It is called at the deadline, on Ctrl-C, and once `run` has used
+    `cpu_seconds`. `tick` is called at each poll. An error in `run` is raised here.
     """
     clock = _CpuClock()
 
@@ -67,7 +74,8 @@ def watched(
         return run()
 
     running = None
-    # Python closes all pools as the main thread ends. No Ctrl-C can come after that.
+    # Python closes all pools when the main thread ends. No Ctrl-C can come after that, so `run` is
+    # then called directly.
     if threading.main_thread().is_alive():
         with contextlib.suppress(RuntimeError):
             running = _pool().submit(timed)
@@ -78,7 +86,7 @@ def watched(
             if time.monotonic() >= deadline:
                 stop()
                 return None
-            # Python may end the thread as soon as its work is done, and its clock with it.
+            # The thread may end as soon as its work is done, and reading its clock then fails.
             with contextlib.suppress(OSError):
                 if clock.seconds >= cpu_seconds:
                     stop()

@@ -1,7 +1,7 @@
-"""Python processes, from joblib's loky, that take work which threads could not share.
+"""Worker processes, from joblib's loky, for work that holds the GIL and so cannot use threads.
 
-They import jaxcc alone, and not the user's main script. Whatever they cannot do, for any reason,
-the caller does itself.
+A worker imports jaxcc, and not the user's main script. If a worker cannot do a task, for any
+reason, the caller does that task itself.
 """
 
 import atexit
@@ -23,17 +23,26 @@ from typing import Any
 from .threads import core_count
 
 _LEAST_BATCH, _LEAST_WORK = 8, 64
-"""Starting takes a second. It is worth that once batches this large have had this many members."""
+"""Workers serve batches of at least `_LEAST_BATCH` members.
+
+Starting the workers takes a second, so they are used only once such batches have had `_LEAST_WORK`
+members in all.
+"""
 _MOST_BY_DEFAULT = 7
 _MOST_DEATHS = 3
 """A worker that has died this often in a row is not started again."""
 _IDLE_SECONDS, _ORPHAN_SECONDS = 600, 0.5
 _SETTING = "JAXCC_WORKERS"
 _KNOWN = {"jaxcc", "jax", "jaxlib", "equinox", "numpy", "scipy", "functools", "builtins"}
+"""The packages from which a worker may unpickle classes and functions."""
 
 
 class Worker:
-    """One process. It has a pool to itself, so that it gets the same lane of every batch."""
+    """One worker process.
+
+    It has an executor to itself, so that it gets the same lane of every batch, and can reuse that
+    lane's warm engines.
+    """
 
     def __init__(self) -> None:
         self._executor: Any = None
@@ -57,13 +66,15 @@ class Worker:
         return answer and pickle.loads(answer)
 
     def stop(self) -> None:
-        """The next request starts a new process."""
+        """Kills the process. The next call of `run` starts a new one."""
         executor, self._executor = self._executor, None
         if executor:
             executor.shutdown(kill_workers=True)
 
 
 class _Pool:
+    """This process's workers. `work` counts the members of the large batches so far."""
+
     def __init__(self) -> None:
         self.lock, self.owner, self.work = threading.Lock(), os.getpid(), 0
         self.workers: list[Worker] | None = None
@@ -77,7 +88,7 @@ class _Pool:
         return [worker for worker in self.workers if worker.deaths < _MOST_DEATHS]
 
     def close(self) -> None:
-        """A pool of loky's that lives until Python clears its modules prints an error."""
+        """Stops the workers. A loky executor that outlives Python's modules prints an error."""
         if os.getpid() == self.owner:
             for worker in self.workers or ():
                 worker.stop()
@@ -89,7 +100,11 @@ atexit.register(_pool.close)
 
 @contextlib.contextmanager
 def borrowed(batch: int) -> Iterator[list[Worker]]:
-    """The workers for a batch of this size: none if it is small, or another thread has them."""
+    """Lends the workers for a batch of this size.
+
+    It lends none if the batch is small, if there has been little work so far, or if another thread
+    has them.
+    """
     _pool.work += batch * (batch >= _LEAST_BATCH)
     if batch < _LEAST_BATCH or _pool.work < _LEAST_WORK or not _pool.lock.acquire(blocking=False):
         yield []
@@ -101,13 +116,14 @@ def borrowed(batch: int) -> Iterator[list[Worker]]:
 
 
 def _wanted() -> int:
+    """How many workers to start: `JAXCC_WORKERS` or the default, and at most the cores less one."""
     given, process = os.environ.get(_SETTING), multiprocessing.current_process()
     if given is not None and not given.isdecimal():
         raise ValueError(f"{_SETTING} is {given!r}; expected a number of processes, or 0 for none.")
     # A daemon may have no children, and a frozen application's executable is no interpreter.
     if process.daemon or not sys.executable or getattr(sys, "frozen", False):
         return 0
-    # In a pool of the user's, the other cores are taken already.
+    # A child process is probably in a pool of the user's, which already fills the other cores.
     default = 0 if multiprocessing.parent_process() else _MOST_BY_DEFAULT
     return min(default if given is None else int(given), core_count() - 1)
 
@@ -121,23 +137,31 @@ def _new_executor() -> Any:
 
 
 def _settle_in(parent: int) -> None:
-    # A notebook sends its interrupt to the whole process group.
+    """Prepares a new worker process. `parent` is the process id of its parent."""
+    # A notebook sends its interrupt to the whole process group, but only the parent should react.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    # loky collects garbage every second, which would search all of JAX's modules each time.
+    # loky collects garbage every second. Importing the back end and then freezing its objects keeps
+    # each collection from scanning all of JAX's modules.
     importlib.import_module("jaxcc.backends.host.backend")
     gc.freeze()
 
 
 def _end_with(parent: int) -> None:
-    """A parent that is killed cannot end its workers. On Windows, their idle time does."""
+    """Ends this worker once its parent has gone, since a killed parent cannot end its workers.
+
+    On Windows the parent's id never changes, so there the idle timeout ends the worker instead.
+    """
     while os.name == "nt" or os.getppid() == parent:
         time.sleep(_ORPHAN_SECONDS)
     os._exit(0)
 
 
 class _OwnCode(pickle.Unpickler):
-    """Importing a user's module, for a subclass of a layer, could do anything."""
+    """An unpickler that imports only from the `_KNOWN` packages.
+
+    A user's subclass of a layer would import the user's module, which could run any code.
+    """
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] not in _KNOWN:
@@ -146,7 +170,8 @@ class _OwnCode(pickle.Unpickler):
 
 
 def _answer(request: bytes) -> bytes | None:
-    # The caller meets the same error, and reports it.
+    """Runs a pickled request in a worker, and returns the pickled answer, or None on any error."""
+    # Given None, the caller does the work itself, and so raises any real error in its own process.
     with contextlib.suppress(Exception):
         function, arguments = _OwnCode(io.BytesIO(request)).load()
         return pickle.dumps(function(*arguments), pickle.HIGHEST_PROTOCOL)

@@ -11,11 +11,15 @@ from jaxcc.model.arrays import is_traced
 from jaxcc.search import progress
 
 _RANKS = {"epsilon": 0, "theta": 0, "samples": 2, "a": 2, "b": 2, "A_ub": 2, "A_eq": 2, "A": 3}
-"""The rank of each array without batch axes, where that is not 1."""
+"""The number of axes that each array has in one member. Arrays that are not listed have one."""
 
 
 def _quadratic_rank(problem: Problem) -> int:
-    """L diagonals look like one matrix, unless every array has that batch axis, as after `vmap`."""
+    """The number of axes of `quadratic` in one member: 2 for a matrix, and 1 for a diagonal.
+
+    A batch of L diagonals has the shape of one L × L matrix. It is read as a batch only if the cost
+    and both bounds have that batch axis too, as they do after `vmap`.
+    """
     vectors = problem.cost, problem.lower, problem.upper
     assert problem.quadratic is not None
     own = problem.quadratic.shape[min(vector.ndim for vector in vectors) - 1 :]
@@ -23,6 +27,11 @@ def _quadratic_rank(problem: Problem) -> int:
 
 
 def map_members(function: Callable[[dict], Any], tree: dict) -> list[Any]:
+    """Applies `function` to each member of `tree`, whose arrays' batch axes are broadcast.
+
+    The answers are in lists nested like the batch axes. Without such axes, there is one answer in a
+    list.
+    """
     if is_traced(tree):
         raise ValueError("problem or x holds tracers; certify outside jit, vmap and grad.")
     paths, structure = jax.tree.flatten_with_path(tree)

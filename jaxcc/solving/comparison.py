@@ -1,4 +1,4 @@
-"""Every method on one problem."""
+"""Runs several methods on one problem for `compare`, and prints their results as a table."""
 
 import dataclasses
 import math
@@ -80,7 +80,10 @@ def run_comparison(
     gap: Any,
     calibrated: Callable[..., Result] | None,
 ) -> Comparison:
-    """`compare`. `calibrated(problem, recipe, seconds)` stands in for a plain solve, if it is given."""
+    """The work of `compare`.
+
+    If `calibrated` is given, `calibrated(problem, recipe, seconds)` replaces each plain solve.
+    """
     checked, seconds, gap = on_host(problem), checked_time_limit(time_limit), checked_gap(gap)
     recipes = _everything(checked, quick=bool(calibrated)) if methods is None else _named(methods)
 
@@ -104,6 +107,8 @@ def run_comparison(
     bounds = [result.lower_bound for result in results]
     bound = max(bounds if least is None else [standing(each, least) for each in bounds])
     if least is None and all(result.status != Status.unbounded for result in results):
+        # No method found a decision, so conflicts are sought once, with the last method that is not
+        # "exact".
         quick = [place for place, recipe in enumerate(recipes) if recipe.method != "exact"]
         for last in quick[-1:]:
             results[last] = with_conflicts(results[last], problem, seconds, recipes[last].finds)
@@ -117,6 +122,7 @@ def _decision_of(result: Result) -> Decision | None:
 
 
 def _against(bound: float, result: Result) -> Result:
+    """The result with `bound` as its lower bound, and with the status that follows from that."""
     otherwise = Status.unbounded if result.status == Status.unbounded else Status.not_found
     status, bound = status_and_bound(_decision_of(result), bound, otherwise)
     return dataclasses.replace(result, status=status, lower_bound=bound)
@@ -132,7 +138,11 @@ def _named(methods: Any) -> list[Recipe]:
 
 
 def _everything(problem: Problem, quick: bool) -> list[Recipe]:
-    """If `quick`, only what is worth some dozens of runs: tuning gains most for Bonferroni."""
+    """The methods that `compare` runs by default.
+
+    `quick` is for calibration, which runs each method dozens of times. It leaves out "slopes" and
+    "exact", and tunes only Bonferroni, which gains most from tuning.
+    """
     tuned = [] if not has_weights(problem) else ["bonferroni"] if quick else list(LAYERS)
     recipes = [Recipe(m, tune) for m in LAYERS for tune in (False, True) if m in tuned or not tune]
     searches = ["auto"] if quick else ["slopes", "auto", *["exact"] * (not obstacle(problem))]

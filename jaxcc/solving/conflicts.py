@@ -1,7 +1,7 @@
-"""Finds the few conditions and limits that leave a problem without a decision.
+"""Finds small sets of conditions and limits that leave a problem without a decision.
 
-It drops parts of the problem, in ever smaller runs, for as long as the rest still has no decision.
-So whenever it stops, what is left has been tried.
+This is a deletion filter. It drops parts of the problem, in ever smaller groups, as long as the
+rest still has no decision. So even if time runs out, the parts that remain are a conflict.
 """
 
 import dataclasses
@@ -22,21 +22,25 @@ from jaxcc.settings import Search
 from .result import Conflict, Result
 
 _CONFLICT_SECONDS: Search[int] = 3
-"""The time for finding conflicts, unless the solve itself took longer."""
+"""The time for finding conflicts. If the solve itself took longer, they get as long as it took."""
 _MOST_CONFLICTS: Search[int] = 8
-"""More conflicts than this would not be read."""
+"""The search stops at this many conflicts, since a user would not read more."""
 
 
 Parts = Bool[np.ndarray, " parts"]
-"""Which of the `LIMITS`' entries are kept, and then which of each constraint's conditions."""
+"""A mask of the parts that are kept: the entries of each field in `LIMITS`, then the conditions."""
 Finder = Callable[[Problem, float], bool]
-"""Whether a method finds a decision within some seconds."""
+"""A function that says whether a method finds a decision for a problem within so many seconds."""
 
 
 def with_conflicts(
     result: Result, problem: Problem, seconds: float, finds: Finder | None = None
 ) -> Result:
-    """The conflicts that a relaxation proves or, failing that, those that stop `finds`."""
+    """The result with its `conflicts` filled in.
+
+    It first looks for sets of parts that the relaxation proves infeasible. If there are none and
+    `finds` is given, it looks for sets on which that method finds no decision.
+    """
     effort = Effort.from_now(min(seconds, max(_CONFLICT_SECONDS, result.seconds)))
     problem = thinned(on_host(problem))
     # Without a cost no part of the problem is unbounded, and a search ends at its first decision.
@@ -54,8 +58,10 @@ def with_conflicts(
 def _conflicts(
     problem: Problem, is_blocked: Callable[[Problem], bool], effort: Effort, proved: bool
 ) -> list[Conflict]:
+    """Finds conflicts one after another. `is_blocked` says whether a problem has no decision."""
+
     def blocked(parts: Parts) -> bool:
-        # A method that runs out of time finds nothing either.
+        # A method that runs out of time also finds nothing, which must not count as a conflict.
         in_time = not effort.out_of_time
         return in_time and is_blocked(_restricted(problem, parts)) and not effort.out_of_time
 
@@ -66,7 +72,8 @@ def _conflicts(
         if not parts.any() or (found and effort.out_of_time):
             break
         found.append(_named(problem, parts, proved))
-        # A limit such as a shared capacity may be in the next conflict too.
+        # Only the conflict's conditions are removed, if it has any. A limit, such as a shared
+        # capacity, may belong to the next conflict too.
         if parts[first_condition:].any():
             parts[:first_condition] = False
         left &= ~parts
@@ -74,6 +81,7 @@ def _conflicts(
 
 
 def _shrunk(parts: Parts, blocked: Callable[[Parts], bool], effort: Effort) -> Parts:
+    """Drops groups of parts, halving the groups' size, wherever the rest stays `blocked`."""
     parts, size = parts.copy(), int(parts.sum())
     while size > 1 and not effort.out_of_time:
         size, places = math.ceil(size / 2), np.flatnonzero(parts)
@@ -84,17 +92,20 @@ def _shrunk(parts: Parts, blocked: Callable[[Parts], bool], effort: Effort) -> P
 
 
 def _all_parts(problem: Problem) -> Parts:
+    """The mask of every finite bound and row, every integrality, and every condition."""
     limits = [np.isfinite(getattr(problem, field)) for field in LIMITS[:-1]]
     whole = np.zeros(len(problem.cost), bool) if problem.integer is None else problem.integer
     return np.concatenate([*limits, whole, *(np.ones(len(c.b0), bool) for c in problem.chance)])
 
 
 def _split(problem: Problem, parts: Parts) -> list[np.ndarray]:
+    """Splits a mask into one for each field in `LIMITS` and one for each chance constraint."""
     sizes = [len(getattr(problem, field)) for field in (*LIMITS[:-1], "cost")]
     return np.split(parts, np.cumsum(sizes + [len(chance.b0) for chance in problem.chance])[:-1])
 
 
 def _restricted(problem: Problem, parts: Parts) -> Problem:
+    """The problem with only these parts in force. The others always hold, so shapes are kept."""
     lower, upper, below, equal, whole, *conditions = _split(problem, parts)
     restricted = replaced(
         problem,

@@ -1,4 +1,4 @@
-"""A certified decision that survives a spreadsheet, which keeps only 15 digits of a number."""
+"""Rounds a decision to the 15 digits that a spreadsheet keeps, so that it stays certified."""
 
 import numpy as np
 
@@ -10,17 +10,19 @@ from .result import Result, with_decision
 
 _DIGITS = 15
 _NUDGES = (0, 1e-14, 1e-13, 1e-12)
+"""The relative moves of x that are tried, in turn, before it is rounded."""
 
 
 def with_few_digits(result: Result) -> Result:
-    """The result at a certified neighbour with few digits. If there is none, it is unchanged."""
+    """The result with a nearby certified x of 15 digits, or unchanged if none is found."""
     if result.x is None or result.certificate is None:
         return result
     problem, x = problem_of(result.certificate), result.x
     slope = problem.cost + (0 if problem.quadratic is None else symmetric(problem.quadratic) @ x)
     free = (problem.lower < x) & (x < problem.upper)
     free &= True if problem.integer is None else ~problem.integer
-    # At an optimum, the way to more safety is the way to a higher cost.
+    # Near an optimum, safer decisions cost more, so each free entry is nudged in the direction that
+    # raises the cost.
     for nudge in _NUDGES:
         moved = x + nudge * free * np.abs(x) * np.sign(slope)
         short = np.array([float(f"{value:.{_DIGITS}g}") for value in moved])

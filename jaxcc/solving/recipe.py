@@ -34,7 +34,7 @@ class Recipe(NamedTuple):
     Attributes:
         method: A name or a layer.
         tuning: How to tune, if `tune`.
-        budget: For a layer that takes one.
+        budget: The cap on the cost, for a layer that takes one.
     """
 
     method: str | eqx.Module
@@ -51,7 +51,7 @@ class Recipe(NamedTuple):
         return self.run(problem, Effort.from_now(seconds, self.gap))
 
     def run(self, problem: Problem, effort: Effort) -> Result:
-        """`solve`, within an effort that the caller has started."""
+        """Like `solve`, but within an `Effort` that the caller has already started."""
         on_device, problem = holds_jax_arrays(problem), on_host(problem)
         if self.method == "exact":
             return _run(Exact(self.tune), problem, effort)
@@ -68,7 +68,10 @@ class Recipe(NamedTuple):
         return dataclasses.replace(result, tuned=self.tune)
 
     def decide(self, problem: Problem, seconds: float = math.inf) -> Float[np.ndarray, " L"] | None:
-        """The decision, with a short search in place of the long one. It may raise `Unbounded`."""
+        """Only the decision, or None. It raises `Unbounded` if the problem is unbounded.
+
+        "auto" and "slopes" run a short search here, since callers such as calibration solve often.
+        """
         if self.method in ("auto", "slopes"):
             effort = Effort.from_now(seconds, self.gap)
             result = _run(Auto(self.name, self.tune, short=True), problem, effort)
@@ -79,13 +82,17 @@ class Recipe(NamedTuple):
         return result.x
 
     def finds(self, problem: Problem, seconds: float = math.inf) -> bool:
+        """Whether the method finds a safe decision. An unbounded problem counts as having one."""
         with contextlib.suppress(Unbounded):
             return self.decide(problem, seconds) is not None
         return True
 
 
 def _run(method: Method, problem: Problem, effort: Effort, layer: Any = None) -> Result:
-    """The result for a problem that has been through `on_host`. `layer` is the user's, if any."""
+    """Runs a method on a problem that has been through `on_host`, and builds the `Result`.
+
+    `layer` is the layer that the method was made from, if any. `Result.layer` keeps its options.
+    """
     stated = searched = method.restated(problem)
     if (simpler := without_forced_ties(stated)) is not stated:
         searched = method.restated(simpler)
@@ -97,6 +104,7 @@ def _run(method: Method, problem: Problem, effort: Effort, layer: Any = None) ->
     except Unbounded:
         best, lower, otherwise = None, -math.inf, Status.unbounded
     if best and searched is not stated:
+        # The search ran without the forced ties, so x is certified again on the stated problem.
         best = accept(stated, best.x, best.source)
     x, value, certificate, source = best or (None, None, None, None)
     status, lower = status_and_bound(best, lower, otherwise)
@@ -108,7 +116,7 @@ def _run(method: Method, problem: Problem, effort: Effort, layer: Any = None) ->
 
 
 def _notes(status: Status, effort: Effort, loops: bool) -> list[str]:
-    """What the status leaves unsaid of why the search ended as it did."""
+    """Sentences for `Result.message` on what ended the search: time, ties or a failed solver."""
     meter, notes = effort.meter, []
     stopped = meter.cut_short or (loops and effort.out_of_time)
     if stopped and status in (Status.certified, Status.not_found):
@@ -137,7 +145,7 @@ def checked_gap(gap: Any) -> float | None:
 
 
 def checked_time_limit(time_limit: Any) -> float:
-    """In seconds. No limit is +∞."""
+    """The time limit in seconds, with +∞ for None."""
     if time_limit is None:
         return math.inf
     return as_number("time_limit", time_limit, "a number of seconds ≥ 0, or None", least=0)

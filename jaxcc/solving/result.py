@@ -1,4 +1,4 @@
-"""What comes back from a solve, and how it reads."""
+"""The `Result` of a solve, its `Status`, and the text that it prints as."""
 
 import dataclasses
 import enum
@@ -36,6 +36,7 @@ class Status(enum.StrEnum):
 
 _MOST_LINES = 30
 _LOOSE = 0.01
+"""Above this gap, a printed result says that the lower bound may be to blame."""
 _MAY_BE_THE_BOUND = "The bound may be the cause of this gap, and the decision nearer to the best."
 _TRY_AUTO = " Method 'auto' tightens both."
 _WITHOUT_A_DECISION = {
@@ -71,8 +72,9 @@ class Conflict(NamedTuple):
 
     Attributes:
         conditions: The names of the conditions among them.
-        limits: The bounds and rows among them, in words.
-        proved: Whether no safe decision meets them. Otherwise the method only found none.
+        limits: The bounds, rows and integrality requirements among them, in words.
+        proved: Whether it is proved that no safe decision meets them. If not, the method merely
+            found none.
     """
 
     conditions: tuple[str, ...]
@@ -133,7 +135,7 @@ class Result:
         if self.value is None:
             return None
         gap = relative_gap(self.value, self.lower_bound)
-        # At an optimum of zero, that ratio is one of two rounding errors.
+        # At an optimum of zero, the gap is a ratio of two rounding errors, so it is reported as 0.
         return 0.0 if self.status == Status.optimal and gap > OPTIMAL else gap
 
     def __str__(self) -> str:
@@ -154,7 +156,8 @@ def _cost_and_bound(result: Result) -> list[str]:
         return [f"{cost}, the best possible (lower bound {bound})"]
     if result.gap is None or result.lower_bound == -math.inf:
         return [f"{cost}; no lower bound is known, so a cheaper decision may exist"]
-    # The gap is a share of this cost, and these words are of the best one, which may be smaller.
+    # `result.gap` is relative to this cost, but the sentence is relative to the best possible cost.
+    # So it divides by the smallest magnitude that the best cost can have.
     sizes = result.value or 0.0, result.lower_bound
     excess = sizes[0] - sizes[1]
     nearest = min(map(abs, sizes)) if np.sign(sizes[0]) == np.sign(sizes[1]) else 0
@@ -218,7 +221,10 @@ def describe_conflicts(result: Result) -> str:
 def status_and_bound(
     best: Decision | None, lower: float, otherwise: Status
 ) -> tuple[Status, float]:
-    """`otherwise` is the status if there is no decision, and no proof that there is none."""
+    """The status of a solve, and the lower bound to report, given its best decision and bound.
+
+    `otherwise` is the status if there is no decision, and no proof that there is none.
+    """
     if best is None:
         return Status.infeasible if lower == math.inf else otherwise, lower
     lower = standing(lower, best)
@@ -227,7 +233,7 @@ def status_and_bound(
 
 
 def with_decision(result: Result, found: Decision) -> Result:
-    """The result with another decision in place of its own, if it had one."""
+    """The result with `found` as its decision, and with its status and bound updated to match."""
     status, bound = status_and_bound(found, result.lower_bound, result.status)
     decision: dict = {"x": found.x, "value": found.value, "certificate": found.certificate}
     return dataclasses.replace(result, status=status, lower_bound=bound, **decision)

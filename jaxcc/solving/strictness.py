@@ -1,4 +1,7 @@
-"""Tells whether strictness alone leaves a problem without a decision, and in which conditions."""
+"""Explains a failed solve whose only obstacle is that conditions must hold strictly.
+
+A condition ties at a sample if its margin there is exactly zero, which fails if it is strict.
+"""
 
 import dataclasses
 import time
@@ -25,10 +28,10 @@ from .result import Result
 
 
 def with_ties_named(result: Result, problem: Problem, recipe: Recipe, effort: Effort) -> Result:
-    """A result without a decision. If strictness is the cause, its message then says where."""
+    """For a result without a decision, names in its message any conditions that can only tie."""
     if effort.out_of_time:
         return result
-    # Any decision will do, so the search may stop at every gap.
+    # Any decision will do, so the gap is set so wide that the search stops at its first.
     search = Effort.from_now(effort.seconds_left, gap=ENDLESS)
     message = _blame(thinned(on_host(problem)), Recipe(recipe.method), search) or result.message
     seconds = result.seconds + time.monotonic() - search.start
@@ -36,7 +39,7 @@ def with_ties_named(result: Result, problem: Problem, recipe: Recipe, effort: Ef
 
 
 def _blame(problem: Problem, recipe: Recipe, effort: Effort) -> str:
-    """A message, if ties are all that stops the recipe from finding a decision. Otherwise ""."""
+    """Solves again with ties allowed. The message is empty unless ties are the obstacle."""
     lenient, meter = with_ties_allowed(problem), effort.meter
     x = recipe.run(lenient, effort).x if _may_tie(problem, lenient) else None
     if x is None and meter.unmet_ties:
@@ -47,14 +50,19 @@ def _blame(problem: Problem, recipe: Recipe, effort: Effort) -> str:
         )
     if x is None or not (names := tied_names(judge(problem, x))):
         return ""
-    # At an optimum, some conditions tie only because that is cheapest.
+    # Some conditions tie at x only because that is cheapest. Those that must tie are named in
+    # preference.
     bound_to = _without_room(lenient, x, meter)
     names = [name for name in names if name in bound_to] or names
     return f"A decision was found that only ties. {advice_on_ties(names)}"
 
 
 def _may_tie(problem: Problem, lenient: Problem) -> bool:
-    """At θ > 0, `strict=False` allows more only where a direction can be zero."""
+    """Whether allowing ties, as `lenient` does, could make more decisions safe.
+
+    At θ = 0 it can. At θ > 0 it can only where the direction b_m − A_mᵀx of a condition can be
+    zero: if the condition has no ξ, if integers can switch it off, or if the limits force a tie.
+    """
     strict = [chance for chance in problem.chance if chance.strict]
     for chance in strict:
         switched = has_A(chance) and has_free_integers(problem)
@@ -64,10 +72,11 @@ def _may_tie(problem: Problem, lenient: Problem) -> bool:
 
 
 def _without_room(problem: Problem, x: X, meter: Meter) -> set[str]:
-    """The conditions that tie wherever the samples that are safe at x stay so."""
+    """The names of the conditions that tie at every decision that keeps x's safe samples safe."""
     blocks = []
     for chance in problem.chance:
         safe = np.delete(chance.samples, Enclosure(chance, x).unsafe(), axis=0)
+        # With εN = 1/2 and θ = 0, none of these samples may fail.
         risk = {"epsilon": np.array(0.5 / len(safe)), "theta": np.array(0.0)}
         blocks.append(bonferroni_block(np, replaced(chance, samples=safe, **risk)))
     program = with_integers_held(program_of(problem, blocks), x)
