@@ -22,7 +22,11 @@ __all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar"
 
 
 def distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
-    """Each sample's distance to the unsafe set: max(0, min_m h_im / ‖g_m‖*)."""
+    """Each sample's distance to the unsafe set: max(0, min_m h_im / ‖g_m‖*).
+
+    h_im is the margin of sample i in condition m, and g_m = b_m − A_mᵀx is the condition's
+    direction, measured in the dual norm.
+    """
     chance = _as_chance(chance)
     return _finish(_distances(namespace(chance, x), chance, x), chance, x)
 
@@ -36,12 +40,17 @@ def max_radius(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
 
 
 def violation_probability(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
-    """The largest probability that x is unsafe, over the Wasserstein ball."""
+    """The largest probability that x is unsafe, over the Wasserstein ball.
+
+    The worst distribution spends a budget of θN on moving the nearest samples to the unsafe set,
+    each at the cost of its distance. The last sample may be moved in part.
+    """
     chance = _as_chance(chance)
     xp, size = namespace(chance, x), len(chance.samples)
     signed = xp.sort(signed_distances(chance, x))
     ordered, budget = xp.where(signed <= 0, 0, signed), _wide(xp, chance).theta * size
-    # Any budget at all moves a sample that only ties across the boundary.
+    # With θ > 0, a sample on the boundary is moved at no cost. With θ = 0, it counts as unsafe only
+    # if the constraint is strict.
     moved = xp.where(budget > 0, xp.cumsum(ordered) <= budget, fails(chance, signed))
     whole = moved.sum()
     following = ordered[xp.minimum(whole, size - 1)]
@@ -54,9 +63,10 @@ def violation_probability(chance: ChanceConstraint, x: Any) -> Float[Array, ""]:
 def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Array, ""]:
     """The largest CVaR at level ε of max_m −w_m h_m, over the Wasserstein ball.
 
-    `w` is used as given. It defaults to the paper's w*, or to equal weights where `A` is given,
-    summing to 1. A condition with no uncertainty has no weight: it makes the result infinite if
-    it is violated, and has no effect otherwise.
+    h_m is the margin of condition m. A given `w` is not rescaled. The default weights sum to 1, and
+    are proportional to the paper's w*_m = 1/‖b_m‖*, or equal where `A` is given. A condition with
+    no uncertainty has no weight: it makes the result infinite if its margin is negative, and has
+    no effect otherwise.
     """
     chance = _as_chance(chance)
     xp, size = namespace(chance, x, w), len(chance.samples)
@@ -105,16 +115,19 @@ def _as_chance(chance: Any) -> ChanceConstraint:
 
 
 def _wide(xp: Library, tree: Any) -> Any:
+    """The tree with every leaf as an array of the widest float type that `xp` offers."""
     return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype=float), tree)
 
 
 def _finish(value: Array, chance: ChanceConstraint, *inputs: Any) -> Array:
+    """`value` in the float type and the kind of array that the user should get for these inputs."""
     return as_result(value, result_type([chance.samples], chance, inputs))
 
 
 def _per_condition(
     xp: Library, name: str, value: Any, chance: ChanceConstraint, below: float, expected: str
 ) -> Float[Array, " M"]:
+    """`value` as one number for each condition, checked to be strictly between 0 and `below`."""
     array = as_exact_floats(name, aligned(name, value, chance.names))
     if (values := concrete(array)) is not None:
         check_entries(name, values, (values > 0) & (values < below), expected)
@@ -127,7 +140,7 @@ def _per_condition(
 def _margins(
     xp: Library, chance: ChanceConstraint, x: Any
 ) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
-    """The margins h, and the dual norms of the directions."""
+    """The margin of each sample in each condition, and the dual norm of each direction."""
     x = as_exact_floats("x", aligned("x", x, chance.decision_names))
     check_finite("x", x)
     if chance.a is None:
@@ -153,6 +166,7 @@ def _distances(xp: Library, chance: ChanceConstraint, x: Any) -> Float[Array, " 
 
 
 def _sum_smallest(xp: Library, values: Float[Array, " N"], count: Array) -> Float[Array, ""]:
+    """The sum of the `count` smallest values, of which the last may count by a fraction."""
     ordered, weights = xp.sort(values), arithmetic.tail_weights(xp, len(values), count)
     endless = xp.isinf(ordered)
     total = (weights * xp.where(endless, 0, ordered)).sum()

@@ -17,14 +17,22 @@ from . import rational
 ROUNDING = 2.0**-52
 """Twice the unit roundoff. The spare factor covers the rounding of the bounds themselves."""
 _UNDERFLOW = 1e-290
+"""An absolute amount that is added to each error bound, to cover underflow."""
 _CHUNK, _THREADS_FROM = 2**17, 2**22
 
 
 class Enclosure:
-    """The signed distances of the samples at one decision.
+    """The signed distances from the samples to the unsafe set at one decision, with error bounds.
 
-    The true distance of a sample to condition m is within `errors[m]` of the computed one.
-    Conditions whose direction is exactly zero are left out, and set `hopeless` if they fail.
+    A sample's signed distance to a condition is its margin over the dual norm of the direction.
+
+    Attributes:
+        conditions: The indices of the conditions whose direction is not exactly zero.
+        hopeless: Whether one of the other conditions fails, which it then does for every ξ.
+        normals, offsets: The directions and offsets of `conditions`, divided by the dual norms.
+        signed: For each sample, the least of its signed distances, as computed.
+        errors: For each of `conditions`, a bound on the error of any sample's computed distance.
+        error: The largest of `errors`, which bounds the error of `signed`.
     """
 
     def __init__(self, chance: ChanceConstraint, x: X):
@@ -45,17 +53,19 @@ class Enclosure:
         self.signed[part] = self.by_condition(self.chance.samples[part]).min(0)
 
     def exact(self, index: int) -> rational.Condition:
+        """The condition with this index in the constraint, in rational arithmetic."""
         if index not in self._exact:
             self._exact[index] = rational.Condition(self.chance, *self._by_direction, index, self.x)
         return self._exact[index]
 
     def by_condition(self, samples: Float[np.ndarray, "n K"]) -> Float[np.ndarray, "m n"]:
+        """The computed signed distance of each of the `samples` to each of `conditions`."""
         distances = project(self.normals, samples)
         distances += self.offsets[:, None]
         return distances
 
     def nearest(self, indices: Indices) -> Indices:
-        """For some samples, the place in `conditions` of the one that each is nearest to fail."""
+        """For each sample in `indices`, the place in `conditions` of its least signed distance."""
         chunks = (self.chance.samples[indices[part]] for part in self._chunks(len(indices)))
         parts = [self.by_condition(samples).argmin(0) for samples in chunks]
         return np.concatenate([np.zeros(0, int), *parts])
@@ -70,14 +80,18 @@ class Enclosure:
         return np.flatnonzero(unsafe)
 
     def hopeless_conditions(self) -> list[int]:
-        """Those that fail whatever ξ is."""
+        """The indices of the conditions that have a zero direction and fail for every ξ."""
         flat = np.setdiff1d(np.arange(len(self.chance.b0)), self.conditions)
         return [m for m in flat.tolist() if fails(self.chance, self.exact(m).offset)]
 
     def errors_at(
         self, places: Indices, sizes: Float[np.ndarray, "n K"]
     ) -> Float[np.ndarray, " n"]:
-        """`errors[places]`, each for a point whose entries have at most these sizes."""
+        """Bounds on the errors of the distances of n points, which need not be samples.
+
+        Point i has entries of at most `sizes[i]` in size, and is measured against the condition
+        `conditions[places[i]]`.
+        """
         kept = self.conditions[places]
         return (sparse.dense(self._error_slopes[kept]) * sizes).sum(1) + self._error_floors[kept]
 
@@ -98,11 +112,16 @@ class Enclosure:
         return counts
 
     def settle(self, indices: Indices) -> tuple[np.ndarray, Fraction]:
-        """Integers and a unit: some samples' distances, with exact signs and never too large."""
+        """The signed distances of the samples in `indices`, recomputed in rational arithmetic.
+
+        It returns integers and one unit, whose products are the distances. Their signs are exact.
+        Their sizes are exact too, or slightly too small where a norm has to be rounded up.
+        """
         rows: dict[int, list[np.ndarray]] = {}
         for part in self._chunks(len(indices)):
             distances = self.by_condition(self.chance.samples[indices[part]])
             spread = self.errors[:, None]
+            # A condition needs exact arithmetic only if, within the errors, it may be the nearest.
             may_be_nearest = distances - spread <= (distances + spread).min(0)
             for place in np.flatnonzero(may_be_nearest.any(1)):
                 found = part.start + np.flatnonzero(may_be_nearest[place])
@@ -124,20 +143,24 @@ class Enclosure:
         return (slice(start, start + step) for start in range(0, size, step))
 
     def _normalise(self) -> None:
+        """Sets `conditions`, `normals`, `offsets`, `errors` and `hopeless`."""
         chance, order = self.chance, dual_order(self.chance.norm)
         b, A = self._by_direction
         moving = self.x[: A.shape[1]]
         directions, direction_errors = _difference(sparse.stored(b), A, moving)
         offsets, offset_errors = _difference(chance.b0, chance.a, self.x)
-        # A direction that is zero term by term needs no exact arithmetic, unless its offset does.
+        # A condition is dropped at once if every term of its direction is zero and its offset is
+        # surely positive. Any other zero direction is settled in exact arithmetic below.
         terms = (sparse.stored(b) != 0) + (A != 0) @ (moving != 0).astype(int)
         kept = (sparse.row_sums(np, b, terms) > 0) | ~(offsets > offset_errors)
         lengths = row_norms(np, b, directions, order)
+        # `drifts` bounds the relative error of each norm that comes from its direction's error.
         drifts = row_norms(np, b, direction_errors, order) / lengths
         spread, starts = sparse.along_rows(b, lengths), sparse.row_starts(b)
         normals, direction_errors = directions / spread, direction_errors / spread
         offsets, offset_errors = offsets / lengths, offset_errors / lengths
-        # Cancellation or extreme magnitudes have spoilt these, so they are redone exactly.
+        # A condition is recomputed exactly if cancellation has made its norm inaccurate, or if the
+        # norm is so large or so small that it risks overflow or underflow.
         sound = (drifts < 1e-11) & (lengths > 1e-150) & (lengths < 1e150)
         for index in np.flatnonzero(~sound & kept):
             exact, part = self.exact(int(index)), slice(*starts[index : index + 2])
@@ -148,12 +171,15 @@ class Enclosure:
             normals[part] = [float(entry / exact.length) for entry in exact.direction]
             offsets[index] = to_float(exact.offset / exact.length)
             drifts[index] = direction_errors[part] = offset_errors[index] = 0
+        # The error of a distance at ξ is at most _error_slopes·|ξ| + _error_floors. `errors` takes
+        # that at the largest size in each column of the samples.
         extent = _column_extent(chance.samples)
         relative = (4 * np.diff(starts) + 64) * ROUNDING + 2 * drifts
         slopes = sparse.along_rows(b, relative) * np.abs(normals) + 2 * direction_errors
         self._error_slopes = sparse.with_values(b, slopes + _UNDERFLOW)
         self._error_floors = relative * np.abs(offsets) + 2 * offset_errors + _UNDERFLOW
         errors = self._error_slopes @ extent + self._error_floors
+        # A condition near overflow gets an infinite error, so that exact arithmetic decides it.
         lost = ~(errors < 1e280)
         errors[lost], normals[sparse.along_rows(b, lost)], offsets[lost] = np.inf, 0, 0
         self.conditions = np.flatnonzero(kept)
@@ -172,6 +198,7 @@ def _difference(
 
 
 def to_float(value: Fraction) -> float:
+    """The nearest float, or an infinity if the value is too large for one."""
     try:
         return float(value)
     except OverflowError:
@@ -179,6 +206,7 @@ def to_float(value: Fraction) -> float:
 
 
 def _column_extent(samples: Float[np.ndarray, "N K"]) -> Float[np.ndarray, " K"]:
+    """The largest absolute value in each column."""
     # NumPy reduces over short rows slowly, so many samples are laid side by side first.
     size, width = samples.shape
     split = size - size % 64

@@ -13,15 +13,17 @@ from jaxcc.settings import FEASIBLE
 from .enclosure import ROUNDING
 
 _SPARE_ROUNDINGS = 4
+"""A row's allowance for rounding counts one rounding for each term, and this many more."""
 
 
 class Location(NamedTuple):
-    """Where a decision lies.
+    """Where a decision lies with respect to the polyhedron.
 
     Attributes:
-        violation: The most by which it breaks a bound or a row.
-        inside: Whether that is tolerated.
-        neighbour: If it is tolerated only as a point next to another in the polyhedron, that one.
+        violation: The most by which the decision breaks a bound or a row.
+        inside: Whether that violation is tolerated.
+        neighbour: A point of the polyhedron next to the decision, if the violation is tolerated
+            only because there is one. The caller must check that this point is safe too.
     """
 
     violation: float
@@ -31,11 +33,16 @@ class Location(NamedTuple):
 
 @np.errstate(over="ignore", invalid="ignore")
 def locate(problem: Problem, x: X) -> Location:
+    """Whether x is in the polyhedron, or differs from a point in it only by a solver's noise.
+
+    That point is x clipped to its bounds, if need be with its tiny entries set to zero first.
+    """
     excess, allowance = _excess(problem, x)
     violation, within = float(excess.max(initial=0)) + 0.0, np.clip(x, problem.lower, problem.upper)
     if (x == within).all() and (excess <= allowance).all():
         return Location(violation, violation < np.inf)
-    # A limit of zero has no term to take a share of, and solvers leave dust around it.
+    # A relative tolerance allows nothing at a limit of zero, where solvers leave tiny nonzero
+    # entries. So such a limit may also be missed by `dust` times its row's smallest coefficient.
     dust = FEASIBLE * min(np.abs(x).max(), 1.0)
     limits = np.concatenate([problem.lower, problem.upper, problem.b_ub, problem.b_eq])
     least = np.concatenate([np.ones(2 * len(x)), *map(_least_entries, _matrices(problem))])
@@ -48,7 +55,7 @@ def locate(problem: Problem, x: X) -> Location:
 
 
 def largest_fraction(problem: Problem, x: X) -> float:
-    """How far from whole the integer entries are. Nothing is tolerated here."""
+    """The largest distance from an integer entry of x to a whole number. None is tolerated."""
     if problem.integer is None:
         return 0.0
     return float(np.abs(x - np.round(x))[problem.integer].max(initial=0))
@@ -70,12 +77,17 @@ def _matrices(problem: Problem) -> tuple[Array, Array]:
 
 
 def _excess(problem: Problem, x: X) -> tuple[np.ndarray, np.ndarray]:
-    """By how much x breaks each bound and row, and by how much it may."""
+    """By how much x breaks each bound and row, and by how much it is allowed to.
+
+    The order is `lower`, `upper`, `A_ub`, `A_eq`. The allowance is `FEASIBLE` times the size of the
+    terms in x, and for a row also a bound on its rounding error.
+    """
     size = np.abs(x)
     excess = [problem.lower - x, x - problem.upper, problem.A_ub @ x - problem.b_ub]
     excess.append(np.abs(problem.A_eq @ x - problem.b_eq))
     allowance = [FEASIBLE * size] * 2
-    # An entry at its bound is exact. If it switches a big-M, its term must not excuse the others.
+    # An entry at its bound has no solver's error, so it adds nothing to `FEASIBLE`'s share.
+    # Otherwise a binary times a big-M would let the rest of its row be broken by a large amount.
     free = size * ((x > problem.lower) & (x < problem.upper))
     for matrix in _matrices(problem):
         if matrix.shape[0]:

@@ -12,10 +12,11 @@ from jaxcc.model import ChanceConstraint
 from jaxcc.numerics import Array, X, issparse, sparse, whole_tolerance
 
 _DIGITS = 80
+"""The number of decimal digits to which an irrational norm is bounded from above."""
 
 
 def tail_count(chance: ChanceConstraint) -> Fraction:
-    """εN, exactly."""
+    """εN as a fraction, or the nearest whole number if that is within `whole_tolerance`."""
     count = Fraction(float(chance.epsilon)) * len(chance.samples)
     whole = Fraction(round(count))
     near = abs(count - whole) <= Fraction(whole_tolerance(chance.epsilon)) * count
@@ -60,7 +61,11 @@ class Condition:
         self.length = _dual_norm_above(self.direction, chance.norm)
 
     def distances(self, samples: Float[np.ndarray, "n K"]) -> tuple[np.ndarray, Fraction]:
-        """Integers and a unit: lower bounds on the signed distances, with exact signs."""
+        """The samples' signed distances to this condition, as integers and one unit to multiply.
+
+        The signs are exact. The sizes are never too large, since `length` is at least the true
+        norm.
+        """
         used = [k for k, entry in enumerate(self.direction) if entry]
         whole, unit = integers(samples[:, self.columns[used]])
         terms = [self.direction[k] * unit for k in used] + [self.offset]
@@ -70,7 +75,10 @@ class Condition:
 
 
 def _dual_norm_above(direction: list[Fraction], p: float) -> Fraction:
-    """The dual norm where it is plainly rational, or else a bound just above it."""
+    """The dual of the p-norm of `direction`, or an upper bound good to `_DIGITS` digits.
+
+    It is exact for p = 1, for p = ∞, and for a direction with at most one nonzero entry.
+    """
     sizes = [abs(entry) for entry in direction if entry]
     if p == math.inf or len(sizes) <= 1:
         return sum(sizes, Fraction(0))
@@ -80,6 +88,7 @@ def _dual_norm_above(direction: list[Fraction], p: float) -> Fraction:
     if p == 2:
         square = sum(size * size for size in sizes)
         assert isinstance(square, Fraction)
+        # √(n/d) = √(n·d·padding²) / (d·padding), and the integer root is rounded up.
         padding = 10**_DIGITS
         scaled = square.numerator * square.denominator * padding**2
         root = math.isqrt(scaled)
@@ -88,10 +97,12 @@ def _dual_norm_above(direction: list[Fraction], p: float) -> Fraction:
         order = decimal.Decimal(p) / (decimal.Decimal(p) - 1)
         ratios = (size / largest for size in sizes)
         total = sum((decimal.Decimal(r.numerator) / r.denominator) ** order for r in ratios)
-        # The 40 guard digits cover every rounding above, even after a power of 2**52.
+        # The last factor covers every rounding above, since the 40 guard digits keep those errors
+        # far smaller, even after a power as high as 2**52.
         return largest * Fraction(total ** (1 / order)) * (1 + Fraction(1, 10**_DIGITS))
 
 
 def sum_smallest(ordered: list[int], count: Fraction) -> Fraction:
+    """The sum of the first `count` sorted values, of which the last may count by a fraction."""
     whole = math.floor(count)
     return sum(ordered[:whole]) + (count - whole) * (ordered[whole] if count > whole else 0)

@@ -77,7 +77,8 @@ def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
     safe, probabilities, radii = zip(*(_judge_chance(c, x) for c in problem.chance), strict=True)
     violation, inside, neighbour = polyhedron.locate(problem, x)
     if neighbour is not None and all(safe):
-        # Dust is let pass only if the decision does not live on it.
+        # x misses the polyhedron by a solver's noise. That is tolerated only if its neighbour in
+        # the polyhedron is safe too, so that x does not owe its safety to the noise.
         inside = all(_judge_chance(chance, neighbour)[0] for chance in problem.chance)
     if fraction := polyhedron.largest_fraction(problem, x):
         violation, inside = max(violation, fraction), False
@@ -88,6 +89,12 @@ def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
 def _judge_chance(
     chance: ChanceConstraint, x: Float[np.ndarray, " L"]
 ) -> tuple[bool, float, float]:
+    """Whether x is safe, its worst-case violation probability, and its largest safe radius.
+
+    For θ > 0, x is safe if the εN smallest distances add up to at least θN. Floating point decides
+    that where its error bound allows, and rational arithmetic decides otherwise. For θ = 0, x is
+    safe if at most εN samples are unsafe.
+    """
     enclosure = Enclosure(chance, x)
     if enclosure.hopeless:
         return False, 1.0, 0.0
@@ -106,15 +113,18 @@ def _judge_chance(
         safe = moved <= count
     else:
         moved = worst_case.moved_count(nearest, theta * size)
+        # If the budget θN moves all of the nearest ⌈εN⌉ samples, it may move further ones too.
         if moved == len(nearest):
             moved = worst_case.moved_count(distances, theta * size)
+        # `doubt` bounds the error of `total`: that of each distance, and the rounding of the sum.
         doubt = len(nearest) * enclosure.error + (len(nearest) + 8) * ROUNDING * total
         if abs(total - theta * size) > doubt + 2 * ROUNDING * theta * size:
             safe = total > theta * size
         else:
             exact = _exact_total(enclosure, count, nearest[-1])
             safe, total = exact >= Fraction(theta) * size, to_float(exact)
-    # The figures are rounded, and must not contradict the verdict, which is not.
+    # The verdict is exact but the probability and the radius are rounded, so they are clipped to
+    # the side of ε and of θ that agrees with the verdict.
     if safe:
         return True, min(moved / size, epsilon), max(total / size, theta)
     probability = max(moved / size, math.nextafter(epsilon, 1))
@@ -122,7 +132,11 @@ def _judge_chance(
 
 
 def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction:
-    """The sum of the `count` smallest distances, of which the largest is about `last`."""
+    """The sum of the `count` smallest distances, in rational arithmetic and never too large.
+
+    `last` is the computed value of the largest of them. Only the samples that may be among them,
+    and are not surely at distance zero, are recomputed.
+    """
     unsafe = enclosure.signed < -enclosure.error
     doubtful = np.flatnonzero(~unsafe & (enclosure.signed <= last + 3 * enclosure.error))
     settled, unit = enclosure.settle(doubtful)
@@ -131,7 +145,7 @@ def _exact_total(enclosure: Enclosure, count: Fraction, last: float) -> Fraction
 
 
 def problem_of(certificate: Certificate) -> Problem:
-    """The problem that was judged, for those who put the verdict into words."""
+    """The problem that was judged, for the modules that describe a certificate in words."""
     return certificate._problem
 
 

@@ -1,4 +1,4 @@
-"""A certificate in words."""
+"""Describes a certificate for people: what it guarantees, or why the decision fails."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from .verdict import Certificate, decision_of, enclosure_of, judge, problem_of
 
 
 class Failures(NamedTuple):
-    """How many samples a decision fails on, in all and for each condition that has any."""
+    """How many samples a decision fails on: in all, and for each condition that fails on any."""
 
     total: int
     by_condition: list[tuple[str, int]]
@@ -32,11 +32,13 @@ def binding_conditions(certificate: Certificate, index: int) -> list[tuple[str, 
 
 
 def _largest_first(chance: ChanceConstraint, amounts: np.ndarray) -> list:
+    """The pairs (condition's name, amount) for the positive amounts, the largest first."""
     order = np.argsort(-amounts, kind="stable")
     return [(condition_name(chance, m), amounts[m].item()) for m in order if amounts[m] > 0]
 
 
 def guarantee(certificate: Certificate) -> str:
+    """What a certified decision promises, in a sentence or two for each chance constraint."""
     promises = list(map(_promise, problem_of(certificate).chance))
     if len(promises) == 1:
         return f"All conditions hold together {promises[0]}"
@@ -73,7 +75,10 @@ def describe_certificate(certificate: Certificate) -> str:
 
 
 def tied_names(certificate: Certificate) -> list[str]:
-    """If ties alone keep a decision from being certified, the conditions that have them."""
+    """The names of the conditions with a zero margin, if `strict=False` would certify x.
+
+    The list is empty if x is certified already, or fails for another reason.
+    """
     problem, x = problem_of(certificate), decision_of(certificate)
     if certificate or not certificate.in_domain:
         return []

@@ -1,4 +1,4 @@
-"""The adversary's best plan: which samples to move to the unsafe set, and where to."""
+"""The worst-case distribution: which samples are moved to the unsafe set, and to which points."""
 
 import math
 
@@ -12,7 +12,10 @@ from .enclosure import Enclosure
 
 
 def moved_count(distances: Float[np.ndarray, " N"], budget: float) -> float:
-    """How many of the nearest samples the budget θN can move, with a fractional last one."""
+    """How many samples the budget θN moves, nearest first, if each costs its distance.
+
+    The last sample may be moved in part, so the count may have a fraction.
+    """
     ordered = np.sort(distances)
     with np.errstate(over="ignore"):
         spent = np.cumsum(ordered)
@@ -23,7 +26,10 @@ def moved_count(distances: Float[np.ndarray, " N"], budget: float) -> float:
 
 
 def _moves(enclosure: Enclosure) -> tuple[Indices, Float[np.ndarray, " n"]]:
-    """The samples that end up unsafe, nearest first, and the share of each that does."""
+    """The samples that are unsafe in the worst case, and the share of each one's mass that is.
+
+    For θ > 0 they are sorted with the nearest first, and only the last share can be below 1.
+    """
     if enclosure.chance.theta == 0:
         unsafe = enclosure.unsafe()
         return unsafe, np.ones(len(unsafe))
@@ -34,6 +40,7 @@ def _moves(enclosure: Enclosure) -> tuple[Indices, Float[np.ndarray, " n"]]:
 
 
 def distribution(enclosure: Enclosure) -> tuple[Float[np.ndarray, "n K"], Float[np.ndarray, " n"]]:
+    """The points and probabilities of `Certificate.worst_case_distribution`."""
     samples = enclosure.chance.samples
     points, masses = samples.copy(), np.ones(len(samples))
     moved, shares = _moves(enclosure)
@@ -54,6 +61,7 @@ def distribution(enclosure: Enclosure) -> tuple[Float[np.ndarray, "n K"], Float[
 
 
 def probability_by_condition(enclosure: Enclosure) -> Float[np.ndarray, " M"]:
+    """The worst-case violation probability, split by each moved sample's nearest condition."""
     count = len(enclosure.chance.b0)
     if enclosure.hopeless:
         return np.eye(1, count, enclosure.hopeless_conditions()[0])[0]
@@ -63,7 +71,11 @@ def probability_by_condition(enclosure: Enclosure) -> Float[np.ndarray, " M"]:
 
 
 def _steepest(normals: Float[np.ndarray, "M K"], order: float) -> Float[np.ndarray, "M K"]:
-    """For normals of dual norm 1, the steps of length 1 that raise each margin by 1."""
+    """For each normal n of dual norm 1, the step d of length 1 with n·d = 1.
+
+    `order` is the exponent of the dual norm. The step is the direction in which the margin rises
+    fastest.
+    """
     size = np.abs(normals)
     if order == math.inf:
         return np.sign(normals) * (np.arange(size.shape[1]) == size.argmax(1)[:, None])

@@ -35,7 +35,10 @@ def is_traced(*trees: Any) -> bool:
 
 
 def namespace(*trees: Any) -> ModuleType:
-    """NumPy outside JAX's transformations, so that float64 survives with x64 off."""
+    """The module to compute with: `jax.numpy` if any leaf is a tracer, and otherwise NumPy.
+
+    NumPy is preferred because it keeps float64 even when JAX's x64 is off.
+    """
     if not is_traced(*trees):
         return np
     require_jax("A call under jit, vmap or grad")
@@ -59,9 +62,10 @@ def result_type(samples: list[Array], *inputs: Any) -> np.dtype:
 
 
 def as_result(value: Array, dtype: Any) -> Array:
-    """A JAX array, unless that would round a float64 computed outside the transformations.
+    """A value to return to the user, as a JAX array of the type `dtype` where that is possible.
 
-    Where a fork has left JAX unusable it stays NumPy, since computing with it would hang.
+    An untraced value stays NumPy if JAX would round it to float32, with x64 off. It also stays
+    NumPy if a fork has left JAX unusable, since computing with JAX would then hang.
     """
     if is_traced(value):
         return value.astype(dtype)
@@ -75,8 +79,8 @@ def as_result(value: Array, dtype: Any) -> Array:
 def fresh_view(array: Array) -> np.ndarray:
     """The same numbers in a new NumPy object.
 
-    JAX remembers an array that a compiled function closes over by its identity. If it has narrowed
-    that one with x64 off, it goes on using the float32 copy where we turn x64 on.
+    JAX caches an array that a compiled function closes over by the array's identity. If JAX has
+    narrowed the array with x64 off, it goes on using that float32 copy where we turn x64 on.
     """
     return np.asarray(array).view()
 
@@ -133,6 +137,10 @@ def as_exact_floats(name: str, value: Any) -> Array:
 
 
 def as_filled_vector(name: str, value: Any, length: int, symbols: str) -> Array:
+    """`value` as a float vector of this `length`. A single number is repeated.
+
+    `symbols` is how an error message writes the expected shape, such as "(L,)".
+    """
     vector = as_floats(name, value)
     if vector.ndim == 0:
         return namespace(vector).full(length, vector)
@@ -141,7 +149,7 @@ def as_filled_vector(name: str, value: Any, length: int, symbols: str) -> Array:
 
 
 def is_float_array(value: Any) -> bool:
-    """Whether `value` is what `as_floats` returns."""
+    """Whether `value` is a plain NumPy or JAX array of float32 or float64, as from `as_floats`."""
     return (type(value) is np.ndarray or isinstance(value, jax.Array)) and value.dtype in _FLOATS
 
 
@@ -153,6 +161,7 @@ def is_narrow(value: Any) -> bool:
 
 
 def _convert(value: Any) -> Array:
+    """`value` as an array. Raises a `TypeError` for text, None, dates and complex numbers."""
     array: Array
     if isinstance(value, jax.core.Tracer):
         require_jax("A call under jit, vmap or grad")
@@ -178,7 +187,7 @@ def _convert(value: Any) -> Array:
 
 
 class _ByContent:
-    """Lets `jit` reuse its compilation for an equal constant."""
+    """Wraps a constant to hash and compare by its digest, so `jit` compiles once for equal ones."""
 
     def __init__(self, constant: Any):
         self.constant = constant
@@ -191,7 +200,8 @@ class _ByContent:
 
 
 CONSTANTS = (ConstantMatrix, ConstantTensor, ConstantMask)
-"""JAX takes these for PyTrees without leaves."""
+"""The types of constant arrays. Each is registered as a PyTree without leaves, so JAX never traces
+it."""
 
 for _kind in CONSTANTS:
     jax.tree_util.register_pytree_node(
@@ -202,7 +212,10 @@ for _kind in CONSTANTS:
 def as_matrix(
     name: str, value: Any, convert: Callable[[str, Any], Array] = as_floats, rank: int = 2
 ) -> Array:
-    """Like `convert`, but sparse input stays sparse. It gets a leading axis if it lacks one."""
+    """`convert(name, value)`, except that sparse input becomes a sparse constant.
+
+    That constant has `rank` axes: sparse input with one axis too few gets a leading axis.
+    """
     if not issparse(value) or value.ndim not in (rank - 1, rank):
         return convert(name, value)
     if value.dtype.kind == "c":
@@ -217,7 +230,10 @@ def as_matrix(
 
 
 def as_mask(name: str, value: Any, length: int) -> ConstantMask:
-    """One True or False for each entry of x, or one for all. 1 and 0 count as those."""
+    """A constant mask from a True or False for each entry of x, or from one for all entries.
+
+    The numbers 1 and 0 are accepted for True and False.
+    """
     if is_traced(value):
         raise ValueError(f"{name} is a tracer; expected a constant, such as a NumPy array.")
     entries = np.asarray(as_floats(name, value))
@@ -231,7 +247,7 @@ def as_mask(name: str, value: Any, length: int) -> ConstantMask:
 
 
 def zeros(shape: tuple[int, int], name: str, *beside: Array | None) -> Array:
-    """What stands for an array that was left out. It is sparse if one `beside` it is."""
+    """Zeros for an array that the user left out. They are sparse if any array in `beside` is."""
     if any(map(issparse, beside)):
         return ConstantMatrix(shape)
     check_size(name, shape)

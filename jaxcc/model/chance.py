@@ -108,12 +108,12 @@ class ChanceConstraint(eqx.Module):
 
 
 def fails(chance: ChanceConstraint, margins: Any) -> Any:
-    """Where a margin is unsafe."""
+    """Which margins are unsafe. A margin of zero is unsafe only if the constraint is strict."""
     return margins <= 0 if chance.strict else margins < 0
 
 
 def most_unsafe(chance: ChanceConstraint) -> int:
-    """How many samples a safe decision can leave unsafe: ⌊εN⌋ at θ = 0, and else ⌈εN⌉ − 1."""
+    """The most samples that a safe decision can leave unsafe: ⌊εN⌋ at θ = 0, else ⌈εN⌉ − 1."""
     count = float(tail_count(np, chance.epsilon, size := len(chance.samples)))
     return min(math.floor(count) if chance.theta == 0 else math.ceil(count) - 1, size - 1)
 
@@ -143,7 +143,7 @@ def with_conditions(
 ) -> ChanceConstraint:
     """The constraint with only the `kept` conditions, and with ξ only in the `uncertain` ones.
 
-    A condition that is not kept becomes 0 < 1, so that weights keep their places.
+    A condition that is not kept becomes 0 < 1, so that the other conditions keep their indices.
     """
     a, b = _masked(chance.a, kept), _masked(chance.b, uncertain)
     b0, A = np.where(kept, chance.b0, 1.0), _masked(chance.A, uncertain)
@@ -159,7 +159,7 @@ def _masked(array: Matrix | None, kept: Bool[np.ndarray, " M"]) -> Matrix | None
 
 
 def _reordered(array: Matrix | None, order: list[int], axis: int) -> Matrix | None:
-    """An array with its axis L, which is the `axis` counted from the last, in another order."""
+    """`a` or `A` with its axis L in the given `order`. `axis` is that axis's negative index."""
     if not issparse(array):
         return None if array is None else array.take(np.array(order), axis)
     entries = array.tocoo()
@@ -180,7 +180,10 @@ def check_chance(chance: ChanceConstraint) -> None:
 
 
 def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
-    """`normalized`, for one constraint."""
+    """The constraint with its fields in the types that its constructor gives.
+
+    This is the part of `problem.normalized` that concerns one constraint.
+    """
     if not is_float_array(chance.epsilon):
         chance = replaced(chance, epsilon=_without_allowance(chance.epsilon))
     conditions, decisions = chance.names, chance.decision_names
@@ -224,6 +227,10 @@ def in_order(chance: ChanceConstraint, decisions: Names) -> ChanceConstraint:
 
 
 def fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
+    """The constraint for an x of this `length`. A missing `a` becomes zeros.
+
+    It raises if `a` or `A` is for another length.
+    """
     shape = (len(chance.b0), length)
     if chance.a is None:
         return replaced(chance, a=arrays.zeros(shape, "a", chance.b))
@@ -235,7 +242,11 @@ def fit_length(chance: ChanceConstraint, length: int) -> ChanceConstraint:
 
 
 def _as_conditions(size: int, width: int, **given: Any) -> tuple[Any, Matrix, Array, Any]:
-    """`a`, `b`, `b0` and `A`, each with its leading axis of conditions."""
+    """`a`, `b`, `b0` and `A` as checked arrays, each with its leading axis of conditions.
+
+    `size` and `width` are the N and K of the samples. A missing array becomes zeros, except that
+    `A` stays None, and `a` stays None if there is no `A` to give the length L.
+    """
     symbols = {"A": "(M, L, K)", "a": "(M, L)", "b": "(M, K)"}
     found = {}
     for name, rank in (("A", 3), ("a", 2), ("b", 2)):
@@ -263,7 +274,11 @@ def _as_conditions(size: int, width: int, **given: Any) -> tuple[Any, Matrix, Ar
 
 
 def _without_allowance(epsilon: Any) -> Any:
-    """A half-precision ε in float64, so that εN counts as whole only where it is."""
+    """Converts a half-precision ε to float64, and leaves any other as it is.
+
+    The tolerance within which εN is read as a whole number depends on ε's type. In float64 it is so
+    small that εN counts as whole only if it really is.
+    """
     if is_narrow(epsilon) and not is_traced(epsilon):
         return np.asarray(epsilon, np.float64)
     return epsilon

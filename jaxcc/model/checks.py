@@ -11,7 +11,10 @@ from jaxcc.numerics import Array, issparse
 
 
 class InvalidValue(ValueError):
-    """A number that cannot be used, such as NaN or a negative radius. Not a wrong shape or type."""
+    """Raised for a number that cannot be used, such as NaN or a negative radius.
+
+    A wrong shape or type raises a plain `ValueError`.
+    """
 
 
 def check_shape(name: str, array: Array, shape: tuple[int, ...], symbols: str) -> None:
@@ -50,7 +53,10 @@ def check_not_nan(name: str, array: Array | None) -> None:
 
 
 def as_number(name: str, value: Any, expected: str, least: float) -> float:
-    """A plain real number, not below `least`, for arguments that fix a program's form."""
+    """`value` as a Python float of at least `least`.
+
+    It refuses a tracer, since it is for arguments that decide a program's form, such as the norm.
+    """
     values = None if isinstance(value, bool | str) else concrete(value)
     number = None if values is None or values.ndim else values.item()
     if not isinstance(number, numbers.Real) or not float(number) >= least:
@@ -59,6 +65,7 @@ def as_number(name: str, value: Any, expected: str, least: float) -> float:
 
 
 def as_names(names: Iterable[str] | str | None, of: str) -> tuple[str, ...] | None:
+    """Names as a tuple of strings. `of` says what they name, for the error message."""
     if names is None:
         return None
     if not isinstance(names, Iterable):

@@ -1,7 +1,8 @@
-"""Takes out the conditions that the problem itself forces to tie, such as a unit's of size zero.
+"""Takes out the conditions that the problem itself forces to tie, that is, to have zero margin.
 
-A joint approximation keeps all its margins above one threshold. A margin that is always zero would
-hold that at zero, and leave no safety for the others.
+An example is the condition of a generating unit whose capacity is zero. A joint approximation keeps
+all its margins above one threshold t. A margin that is always zero would hold t at zero, and leave
+the other conditions no room for safety.
 """
 
 import jax
@@ -19,15 +20,20 @@ from .modules import replaced
 from .problem import Problem
 
 Values = Float[np.ndarray, " L"]
-"""The entries of x that can have only one value, with NaN for the others."""
+"""For each entry of x, its value if the problem allows only one, and otherwise NaN."""
 Seen = dict[tuple[bytes, bytes], ChanceConstraint]
-"""The places and the normalised factors of each margin so far, with its constraint."""
+"""The margins met so far, each with its constraint. A key is the bytes of a row of
+`_Margins.forms`: its column indices, and its factors divided by the largest of their sizes."""
 
 _LIMITS, _TERMS = ("lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq"), ("a", "b", "b0", "A")
 
 
 def without_constant_ties(problem: Problem) -> Problem:
-    """`without_forced_ties`, for a layer. It needs the limits and the conditions as constants."""
+    """`without_forced_ties` for a layer, whose problem may hold tracers.
+
+    The problem comes back unchanged if its polyhedron or its conditions are traced, or if it has
+    batch axes.
+    """
     if not _lenient(problem):
         return problem
     limits = {name: getattr(problem, name) for name in _LIMITS}
@@ -37,7 +43,8 @@ def without_constant_ties(problem: Problem) -> Problem:
     limits, terms = jax.tree.map(np.asarray, (limits, terms))
     constraints = []
     for chance, own in zip(problem.chance, terms, strict=True):
-        # Where the samples or the risk are traced, it takes the ties that any θ > 0 would force.
+        # If the samples, ε or θ are traced, placeholders take their place, so that the ties found
+        # are those that any θ > 0 would force.
         risk = {name: getattr(chance, name) for name in ("samples", "epsilon", "theta")}
         if is_traced(risk):
             risk = {"samples": np.full(1, np.nan), "epsilon": 0.5, "theta": 1.0}
@@ -51,13 +58,18 @@ def without_constant_ties(problem: Problem) -> Problem:
 
 
 def without_forced_ties(problem: Problem) -> Problem:
-    """A problem with the same safe decisions, or `problem` itself if no tie is forced."""
+    """A problem with the same safe decisions and no forced ties, or `problem` if none is found.
+
+    The entries of x that can have only one value are fixed by their bounds. A condition whose
+    direction is zero at those values becomes a plain row, or is dropped if it always holds.
+    """
     if not (lenient := _lenient(problem)):
         return problem
     limits = [(problem.A_ub, problem.b_ub), (problem.A_eq, problem.b_eq)]
     limits.append((-problem.A_eq, -problem.b_eq))
     values = _forced_values(problem, limits)
     while True:
+        # Fixed entries can reveal opposite margins, whose rows can fix further entries.
         seen: Seen = {}
         margins = {id(chance): _Margins(chance, values) for chance in lenient}
         limits += [rows for own in margins.values() for rows in own.forced_rows(seen)]
@@ -75,16 +87,20 @@ def without_forced_ties(problem: Problem) -> Problem:
 
 
 def _lenient(problem: Problem) -> list[ChanceConstraint]:
-    """The constraints that can have such ties. A single condition has no others to harm."""
+    """The constraints that can have forced ties: those that have `A` and are not strict.
+
+    The list is empty if they have only one condition in all, since its tie would harm no other.
+    """
     found = [chance for chance in problem.chance if not chance.strict and chance.A is not None]
     return found if sum(chance.b.shape[-2] for chance in found) > 1 else []
 
 
 class _Margins:
-    """Each margin as a bilinear form in (ξ, 1) and (x, 1), with the known values put in.
+    """Each margin as a bilinear form in (ξ, 1) and (x, 1), with x's fixed `values` put in.
 
     Attributes:
         forms: A row for each condition, and the column k·(L + 1) + l for the factor of ξ_k·x_l.
+            The indices k = K and l = L stand for the constant 1.
     """
 
     def __init__(self, chance: ChanceConstraint, values: Values):
@@ -106,7 +122,10 @@ class _Margins:
         self.forms.eliminate_zeros()
 
     def simplified(self) -> ChanceConstraint:
-        """A condition whose direction is zero becomes a plain row, and goes if it always holds."""
+        """The constraint in which each condition with a zero direction is a plain row.
+
+        Such a condition is dropped if its margin is a constant that is not negative.
+        """
         offsets = self.chance.b.shape[1] * (self.length + 1)
         uncertain = self._has(self.forms.indices < offsets)
         constant = self.forms.indices == offsets + self.length
@@ -116,7 +135,13 @@ class _Margins:
         return with_conditions(self.chance, kept, uncertain)
 
     def forced_rows(self, seen: Seen) -> list[tuple[csr_array, np.ndarray]]:
-        """If two margins are opposite, each is zero wherever both hold, and so is its form."""
+        """The rows `matrix @ x ≤ sides` that follow from pairs of opposite margins.
+
+        If one margin is a negative multiple of another, both are zero wherever both conditions
+        hold. If the margin must then be zero for every ξ, its constant and its factor of each ξ_k
+        are zero. Those are equalities in x, each returned as two inequalities. This constraint's
+        margins are added to `seen`.
+        """
         rows = []
         for start, end in zip(self.forms.indptr[:-1], self.forms.indptr[1:], strict=True):
             keys, factors = self.forms.indices[start:end], self.forms.data[start:end]
@@ -133,7 +158,10 @@ class _Margins:
         return rows
 
     def _holds_together_with(self, other: ChanceConstraint) -> bool:
-        """Whether some sample is safe for both constraints, and at θ > 0 not on their boundary."""
+        """Whether any safe decision has a sample that is safe for this constraint and `other`.
+
+        At θ > 0 that sample must also be off the boundary of their safe sets.
+        """
         own = self.chance
         if other is own:
             return True
@@ -143,7 +171,9 @@ class _Margins:
     def _safe_samples_span(self, form: csr_array) -> bool:
         """Whether a margin that is zero on all safe samples has to be zero for every ξ.
 
-        Of k + 1 groups of samples, one is wholly safe.
+        At most k samples are unsafe, so one of any k + 1 disjoint groups of samples is wholly safe.
+        It is enough that in each group the points (ξ, 1), projected on the column space of the
+        margin's `form`, span that space.
         """
         samples, groups = self.chance.samples, most_unsafe(self.chance) + 1
         basis = scipy.linalg.orth(form[:, np.unique(form.indices)].toarray())
@@ -152,12 +182,17 @@ class _Margins:
         return bool((ranks == basis.shape[1]).all())
 
     def _has(self, entries: Bool[np.ndarray, " entries"]) -> Bool[np.ndarray, " M"]:
+        """Which conditions have one of the marked `entries` in their row of `forms`."""
         return sparse.row_sums(np, self.forms, entries) > 0
 
 
 @np.errstate(all="ignore")
 def _forced_values(problem: Problem, limits: list[tuple[csr_array, np.ndarray]]) -> Values:
-    """What the bounds and the rows `matrix @ x ≤ side` plainly fix. Nothing, if they clash."""
+    """The entries of x that bound propagation fixes, with NaN for the others.
+
+    It uses the problem's bounds, and the rows `matrix @ x ≤ sides` in `limits`. All entries are NaN
+    if the bounds come to contradict each other.
+    """
     matrix = scipy.sparse.vstack([csr_array(rows) for rows, _ in limits], format="coo")
     matrix.eliminate_zeros()
     sides, (rows, columns) = np.concatenate([own for _, own in limits]), matrix.coords
@@ -174,9 +209,11 @@ def _forced_values(problem: Problem, limits: list[tuple[csr_array, np.ndarray]])
         single = free & (by_row(free) == 1)
         rest = by_row(np.where(free, 0, matrix.data * least))
         limit = (sides[rows] - rest) / matrix.data + 0.0
-        # A rounded value would take from x the tolerance that the polyhedron's rows give it.
+        # The bound is used only if it is whole, or was computed without rounding. Fixing x at a
+        # rounded value would lose the tolerance within which x may miss the polyhedron's rows.
         single &= (limit % 1 == 0) | ((rest * sides[rows] == 0) & (np.abs(matrix.data) == 1))
-        # If a row's least possible value equals its side, each entry is fixed at that bound.
+        # If a row's least possible value equals its side, each free entry is fixed at the bound
+        # that gives that least value.
         full = free & ~single & (by_row(matrix.data * least) == sides[rows])
         limit, chosen = np.where(full, least, limit), single | full
         np.minimum.at(upper, columns[chosen & positive], limit[chosen & positive])

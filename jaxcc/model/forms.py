@@ -13,7 +13,8 @@ from .checks import as_names
 from .labels import StandIn, aligned, column_labels, labels_of, matching_order, plain_name
 
 _WIDEST_DENSE = 10_000
-"""Each form has an identity matrix as wide as its samples. A wider one would take gigabytes."""
+"""Each form has an identity matrix with a column for each column of its samples. Above this width
+the matrix is sparse, since a dense one would take gigabytes."""
 
 
 def supply_covers_demand(
@@ -49,7 +50,8 @@ def supply_covers_demand(
         supply, decisions = identity, places
     else:
         rows, decisions = labels_of(supply, -2), labels_of(supply, -1)
-        # Where the names are not the columns of demand, the rows may go by either.
+        # If `names` differ from the columns of demand, the rows of supply may be labelled by
+        # either.
         by_name = matching_order("supply", rows, names)
         supply = aligned("supply", supply, names if by_name else places, decisions)
         supply = as_matrix("supply", supply)
@@ -99,7 +101,7 @@ def return_meets_target(
 
 
 def target_name(holdings: tuple[str, ...]) -> str:
-    """A name that no holding has."""
+    """A name for the target's entry of x that differs from the name of every holding."""
     name, taken = "target", set(map(plain_name, holdings))
     while plain_name(name) in taken:
         name += " return"

@@ -1,6 +1,7 @@
 """The labelled arrays of pandas, xarray, polars and pyarrow: their labels, and their numbers.
 
-None of these libraries is imported here. Whoever passes one of their objects has done that.
+None of these libraries is imported here. They are looked up in `sys.modules`, since a caller who
+passes one of their objects has imported them already.
 """
 
 import sys
@@ -19,11 +20,15 @@ _LABELLED = {
 
 
 def labelled_types() -> tuple[type, ...]:
+    """The types of labelled array, from those libraries that have been imported."""
     return tuple(kind for library, names in _LABELLED.items() for kind in _types(library, *names))
 
 
 def axes_of(value: Any) -> Sequence[Any]:
-    """The labels of each axis, with None for an axis that has none. Other values have no axes."""
+    """The labels of each axis, with None for an axis that has none.
+
+    The result is empty for a value that is not a labelled array.
+    """
     if _is_labelled(value, "pandas"):
         return value.axes
     if _is_labelled(value, "xarray"):
@@ -39,9 +44,10 @@ def axes_of(value: Any) -> Sequence[Any]:
 
 
 def without_frames(name: str, value: Any) -> Any:
-    """`value` for NumPy to convert. It refuses what NumPy would turn into numbers, but is none.
+    """`value`, with NumPy arrays in place of any tables and columns of polars and pyarrow.
 
-    Those are masked entries, and the nulls, dates and categories of polars and pyarrow.
+    It raises for entries that are not numbers, although NumPy would silently convert them: masked
+    entries, and the nulls, dates and categories of polars and pyarrow.
     """
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a number in every place.")
@@ -65,7 +71,7 @@ def without_frames(name: str, value: Any) -> Any:
 
 
 def decoded(column: Any) -> Any:
-    """A pyarrow column with values in place of codes or runs, whose nulls NumPy would lose."""
+    """A pyarrow column without dictionary or run-end encoding, in which NumPy would lose nulls."""
     arrow = sys.modules["pyarrow"]
     if arrow.types.is_run_end_encoded(column.type):
         return arrow.array(column.to_pylist(), column.type.value_type)
@@ -73,6 +79,7 @@ def decoded(column: Any) -> Any:
 
 
 def _coordinates(array: Any, dimension: Any) -> Any:
+    """The labels of one dimension of an xarray array, or None if it has none."""
     if dimension not in array.coords:
         return None
     labels = array.indexes.get(dimension, array.coords[dimension].values)
@@ -107,7 +114,7 @@ def _check_column(name: str, kind: Any, numeric: bool, nulls: int) -> None:
 
 
 def index_columns(table: Any) -> list[str]:
-    """Those in which a pyarrow table keeps the index of the pandas frame that it came from."""
+    """The columns in which a pyarrow table keeps the index of its original pandas frame."""
     stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
     return [name for name in table.column_names if name in stored]
 

@@ -19,12 +19,13 @@ Names: TypeAlias = tuple[str, ...] | None
 
 _DASHES = str.maketrans("−–", "--")
 _SPELLED_OUT = re.compile(r"\\(?:[nrt]|x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8})")
-"""How `printable` writes a character that cannot be shown."""
+"""Matches the escapes with which `text.printable` writes a character that cannot be shown."""
 _SHOWN = 6
+"""The most labels that an error message lists."""
 
 
 class Labelled(np.ndarray):
-    """Numbers from a file, with the labels of each axis. What is computed from them has none."""
+    """Numbers from a file, with the labels of each axis. Results of arithmetic have no labels."""
 
     labels: tuple[Names, ...] = ()
 
@@ -33,7 +34,10 @@ class Labelled(np.ndarray):
 
 
 class StandIn(str):
-    """The name that we give to an entry that the user could not label. Any other may replace it."""
+    """A name that jaxcc gives to an entry that the user could not label, such as a target.
+
+    When labels are matched to names, it pairs with the one label or name that is left over.
+    """
 
 
 def labelled(values: np.ndarray, *labels: Names) -> np.ndarray:
@@ -46,7 +50,10 @@ def labelled(values: np.ndarray, *labels: Names) -> np.ndarray:
 
 
 def plain_name(name: str) -> str:
-    """A name without its letter case, spaces, underscores and a spreadsheet's mark for text."""
+    """The form in which names are compared: without letter case, spaces or underscores.
+
+    Unprintable characters are dropped too, as is the apostrophe that marks text in a spreadsheet.
+    """
     name = _SPELLED_OUT.sub("", name)
     folded = unicodedata.normalize("NFKC", name).casefold().translate(_DASHES)
     kept = (letter for letter in folded if letter.isprintable() and letter not in " _")
@@ -54,11 +61,12 @@ def plain_name(name: str) -> str:
 
 
 def first_labels(*candidates: tuple[Any, int]) -> Names:
-    """The labels of the first value that has some on the axis given with it."""
+    """The first labels found among the `candidates`, each of which is a pair (value, axis)."""
     return next(filter(None, itertools.starmap(labels_of, candidates)), None)
 
 
 def labels_of(value: Any, axis: int) -> Names:
+    """The labels on a negative `axis`, or None if it has none or only pandas' default 0, 1, …."""
     if _holds_labelled(value):
         return first_labels(*((item, axis) for item in value))
     axes = _axes(value)
@@ -68,7 +76,7 @@ def labels_of(value: Any, axis: int) -> Names:
 
 
 def column_labels(samples: Any) -> Names:
-    """The labels of the columns. Those of a vector belong to its samples."""
+    """The labels of the samples' columns. A vector has none, since its labels name the samples."""
     return labels_of(samples, -1) if len(_axes(samples)) == 2 or _holds_labelled(samples) else None
 
 
@@ -86,7 +94,11 @@ def aligned(name: str, value: Any, *names: Names) -> Any:
 
 
 def matching_order(name: str, labels: Names, names: Names) -> list[int] | None:
-    """The place among `labels` of each of the `names`, or None where position counts."""
+    """The place among `labels` of each of the `names`, or None if entries go by position.
+
+    Entries go by position if the labels are missing, are in order already, or are unrelated to the
+    names. It raises if some label is a name in the wrong place and no reordering matches them all.
+    """
     # A wrong length is left to the check of shapes.
     if not labels or not names or labels == names or len(labels) != len(names):
         return None
@@ -109,7 +121,11 @@ def matching_order(name: str, labels: Names, names: Names) -> list[int] | None:
 def joined_order(
     name: str, labels: tuple[str, ...], blocks: Sequence[tuple[str, ...]]
 ) -> list[int]:
-    """`matching_order` for blocks of names, one after another. Blocks may share names."""
+    """The place among `labels` of each name, where the names come in consecutive `blocks`.
+
+    Different blocks may use the same name, so labels are matched within each block first, and then
+    across the blocks.
+    """
     places: list[int] = []
     for names in blocks:
         start = len(places)
@@ -121,7 +137,10 @@ def joined_order(
 
 
 def _comparable(labels: Sequence[str], names: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
-    """Both in plain spelling, unless that would make two of either the same."""
+    """The labels and the names as `plain_name`s, unless that would merge two labels or two names.
+
+    If just one label and one name are unmatched, and either is a `StandIn`, they are made equal.
+    """
     given, wanted = ([plain_name(name) for name in each] for each in (labels, names))
     if len(set(given)) < len(set(labels)) or len(set(wanted)) < len(set(names)):
         given, wanted = list(labels), list(names)
@@ -134,6 +153,7 @@ def _comparable(labels: Sequence[str], names: Sequence[str]) -> tuple[Sequence[s
 
 
 def _permutation(given: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
+    """The place in `given` of each `wanted` name, or None if labels repeat or the sets differ."""
     places = {label: place for place, label in enumerate(given)}
     if len(places) < len(given) or places.keys() != set(wanted):
         return None
@@ -149,7 +169,7 @@ def _axes(value: Any) -> Sequence[Any]:
 
 
 def _holds_labelled(value: Any) -> bool:
-    """Whether `value` is a list with a Series for a row, or a data frame for a block."""
+    """Whether `value` is a list or a tuple with labelled items, such as a Series for each row."""
     if not isinstance(value, list | tuple):
         return False
     kinds = set(map(type, value)) - {int, float}

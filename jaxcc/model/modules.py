@@ -12,10 +12,11 @@ from .labels import Names, aligned
 Module = TypeVar("Module")
 
 _SPARSE_RANKS = {"A_ub": 2, "A_eq": 2, "quadratic": 2, "a": 2, "b": 2, "A": 3}
+"""The fields that may be sparse, each with its number of axes."""
 
 
 def replaced(module: Module, **fields: Any) -> Module:
-    """A copy with other fields. Unlike `eqx.tree_at`, this reaches the static ones."""
+    """A copy with other values in some fields. Unlike `eqx.tree_at`, it can set static fields."""
     module = copy.copy(module)
     for name, value in fields.items():
         object.__setattr__(module, name, value)
@@ -23,9 +24,9 @@ def replaced(module: Module, **fields: Any) -> Module:
 
 
 def with_float_arrays(module: Module, axes: Mapping[str, tuple[Names, ...]]) -> Module:
-    """The module with exactly the same numbers, as float arrays, in the fields named in `axes`.
+    """The module with the fields named in `axes` converted, without rounding, to float arrays.
 
-    `axes` has the names that a labelled value of each field is matched to.
+    For each field, `axes` has the names along its last axes, to which labelled input is matched.
     """
     fields, converted = vars(module), {}
     for name, names in axes.items():
@@ -41,7 +42,10 @@ def with_float_arrays(module: Module, axes: Mapping[str, tuple[Names, ...]]) -> 
 
 
 def filled(module: Module, name: str, like: str, axis: int) -> Module:
-    """A single number in the field `name`, repeated along an axis of the field `like`."""
+    """The module with the field `name` made a vector, if that field holds a single number.
+
+    The vector is as long as the given `axis` of the field `like`.
+    """
     value = getattr(module, name)
     if value.ndim:
         return module
@@ -50,10 +54,11 @@ def filled(module: Module, name: str, like: str, axis: int) -> Module:
 
 
 def float64_in_numpy(name: str) -> Callable[[Module], Module]:
-    """Makes a class widen NumPy float32 in the field `name`, also when it is rebuilt from leaves.
+    """A class decorator that stores a NumPy float32 array in the field `name` as float64.
 
-    Training with x64 off leaves float32. Equinox reads that into a NumPy template as NumPy, and
-    refuses it unless the rebuilt module has the template's float64.
+    That also happens when the module is rebuilt from its leaves, which loading needs. A module
+    trained with x64 off is saved in float32. Equinox reads it into a NumPy template as NumPy, and
+    refuses the result unless it has the template's float64.
     """
 
     class Widening:

@@ -34,7 +34,7 @@ class Problem(eqx.Module):
         quadratic: A positive semidefinite matrix (L, L), or its diagonal (L,).
         integer: A Boolean mask (L,) of the entries of x that must be whole.
         lower: A number or a vector. By default there is no bound.
-        upper: Likewise.
+        upper: A number or a vector. By default there is no bound.
         A_ub: With `b_ub`, the rows `A_ub @ x <= b_ub`.
         b_ub: Their right-hand sides.
         A_eq: With `b_eq`, the rows `A_eq @ x == b_eq`.
@@ -93,7 +93,8 @@ class Problem(eqx.Module):
         _check_values(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of format version 1 lack these, and their constraints lack the names.
+        # Pickles of format version 1 lack `quadratic` and `integer`, and their constraints lack
+        # `decision_names`.
         vars(self).update({"quadratic": None, "integer": None} | state)
         if self.names and not any(chance.decision_names for chance in self.chance):
             vars(self)["chance"] = tuple(in_order(chance, self.names) for chance in self.chance)
@@ -129,14 +130,15 @@ def normalized(problem: Problem) -> Problem:
 
 
 def with_ties_allowed(problem: Problem) -> Problem:
+    """The problem with `strict=False` in every chance constraint."""
     return replaced(problem, chance=tuple(replaced(each, strict=False) for each in problem.chance))
 
 
 def widened(tree: Any) -> Any:
-    """Every float array in the widest type that its library offers, but for each epsilon.
+    """The tree with each float32 array, except `epsilon`, in the widest type of its library.
 
-    That keeps its own type, which says how near to a whole number εN must be. A problem in the
-    tree must be `normalized`.
+    An `epsilon` keeps its type, which decides how near to a whole number εN must be to count as
+    one. A problem in the tree must be `normalized`.
     """
 
     def widen(path: tuple, leaf: Array) -> Array:
@@ -160,7 +162,7 @@ def on_host(problem: Problem) -> Problem:
 
 
 def checked_values(problem: Problem) -> Problem:
-    """The last step of `on_host`."""
+    """Returns the problem, after checking that it has no batch axes and no invalid values."""
     if problem.cost.ndim != 1 or any(chance.samples.ndim != 2 for chance in problem.chance):
         raise ValueError(
             "problem has batch axes; expected one problem. Use jax.vmap with a layer, or "

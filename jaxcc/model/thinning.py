@@ -12,15 +12,15 @@ from .modules import replaced
 from .problem import Problem
 
 _SPARSE_FROM: Speed[int] = 2**17
-"""A smaller array stays dense."""
+"""An array with fewer entries than this stays dense."""
 _SPARSE_SHARE: Speed[float] = 0.1
-"""An array also stays dense if a larger share of its entries is not zero."""
+"""An array stays dense if more than this share of its entries is not zero."""
 
 
 def thinned(problem: Problem, keep_layout: bool = False) -> Problem:
-    """`problem` has been through `on_host`.
+    """The problem with its large, mostly zero matrices made sparse. It must come from `on_host`.
 
-    With `keep_layout` its directions keep their pattern, and so its program keeps its columns.
+    With `keep_layout` the directions keep their pattern, and so the program keeps its columns.
     """
     constraints = tuple(_thinned(chance, keep_layout) for chance in problem.chance)
     thin = {name: _thin(getattr(problem, name)) for name in ("A_ub", "A_eq")}
@@ -31,7 +31,7 @@ def thinned(problem: Problem, keep_layout: bool = False) -> Problem:
 
 
 def without_zero_A(problem: Problem) -> Problem:
-    """The problem with None for each `A` that is all zeros, which opens the quicker methods."""
+    """The problem with None for each `A` that is all zeros, so that the quicker methods apply."""
     constraints = [c if has_A(c) else replaced(c, A=None) for c in problem.chance]
     return replaced(problem, chance=tuple(constraints))
 
@@ -39,6 +39,7 @@ def without_zero_A(problem: Problem) -> Problem:
 def _thinned(chance: ChanceConstraint, keep_layout: bool) -> ChanceConstraint:
     a, b, A = _thin(chance.a), chance.b, _thin(chance.A)
     if keep_layout and A is not chance.A:
+        # The dense A gave the directions a dense pattern, which a dense b now preserves.
         b = dense(b)
     elif not keep_layout and not isinstance(A, np.ndarray):
         # Beside a dense A, the directions are dense whatever b is.

@@ -11,6 +11,7 @@ from .problem import Problem
 LIMITS = ("lower", "upper", "b_ub", "b_eq", "integer")
 """The fields of a problem that have one entry for each limit on x."""
 _MOST_TERMS = 8
+"""The most terms of a row that are written out."""
 
 
 def decision_name(problem: Problem, index: int) -> str:
@@ -22,7 +23,7 @@ def condition_name(chance: ChanceConstraint, index: int) -> str:
 
 
 def limit_in_words(problem: Problem, field: str, index: int) -> str:
-    """The bound, the row or the need to be whole that is entry `index` of one of the `LIMITS`."""
+    """Describes the bound, row or integrality that is entry `index` of a `field` in `LIMITS`."""
     if field == "integer":
         return f"{decision_name(problem, index)} is whole"
     side = number(getattr(problem, field)[index])

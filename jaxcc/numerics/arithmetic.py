@@ -14,36 +14,43 @@ from .types import Array, Library, Matrix, Scalar, issparse
 ULP = 2.0**-52
 """The spacing of float64 numbers at 1."""
 _ULPS = 4
+"""εN counts as a whole number if it is within this many roundings of one."""
 _QUICK_COPY = 2**12
-"""So many numbers are quicker to compare as bytes."""
+"""Arrays of up to this many numbers are quicker to compare as bytes."""
 
 
 def same_numbers(new: np.ndarray, old: np.ndarray) -> bool:
-    """For arrays of one shape and type. It may tell −0 from 0."""
+    """Whether two arrays of the same shape and type are equal. −0 and 0 may count as different."""
     if new is old:
         return True
     return new.tobytes() == old.tobytes() if new.size <= _QUICK_COPY else bool((new == old).all())
 
 
 def whole_tolerance(epsilon: Array) -> float:
-    """How near to a whole number εN must be, relatively, to be that number."""
+    """The relative distance from a whole number within which εN is read as that number."""
     return _ULPS * float(np.finfo(epsilon.dtype).eps)
 
 
 def tail_count(xp: Library, epsilon: Array, size: int, shares: Scalar = 1.0) -> Array:
-    """εN, or `shares` of it, with 0.29 · 100 read as 29."""
+    """The size of the tail, ε · shares · N, where N is `size`.
+
+    A result within `whole_tolerance` of a whole number is rounded to it, so 0.29 · 100 gives 29.
+    """
     wide = epsilon.astype(np.float64) if xp is np else epsilon
     count = wide * shares * size
     whole = xp.rint(count)
     snap = xp.abs(count - whole) <= whole_tolerance(epsilon) * count
     if xp is np:
         return np.where(snap, whole, count)
-    # The derivative in ε survives the rounding.
+    # The term in brackets is zero, and gives the rounded count the derivative of the unrounded one.
     return xp.where(snap, whole + (count - jax.lax.stop_gradient(count)), count)
 
 
 def tail_weights(xp: Library, size: int, count: Array) -> Array:
-    """Ones for the first ⌊count⌋ places, then the fraction that is left, then zeros."""
+    """The weights with which `size` sorted values count in the sum of the `count` smallest.
+
+    They are ones for the first ⌊count⌋ places, then the fraction that is left, and then zeros.
+    """
     place, whole = xp.arange(size), xp.floor(count)
     return xp.where(place < whole, 1, xp.where(place == whole, count - whole, 0))
 
@@ -53,9 +60,9 @@ def quantile_roots(
 ) -> Float[Array, "M n"]:
     """Candidates for the η that solves Σ_i weight_i · max(0, ordered_i + η) = radius, in each row.
 
-    The weights are the `tail_weights` of the row's count. Candidate j solves the equation with the
-    j least values left out and the others not clipped. The clipped sum is the largest of those
-    sums, so its root is the least candidate.
+    Each row of `ordered` is sorted, and the weights are the `tail_weights` of the row's count.
+    Candidate j solves the linear equation Σ_{i ≥ j} weight_i · (ordered_i + η) = radius. The sum
+    with the clipping is the largest of these linear sums, so its root is the least candidate.
     """
     weights = tail_weights(xp, ordered.shape[1], counts[:, None])
     masses, sums = (xp.cumsum(v[:, ::-1], -1)[:, ::-1] for v in (weights, weights * ordered))
@@ -92,7 +99,11 @@ def norms(xp: Library, rows: Array, order: float) -> Array:
 
 
 def row_norms(xp: Library, pattern: Array, values: Array, order: float) -> Array:
-    """Free of overflow, and with finite derivatives at zero."""
+    """The norm of each row of the matrix that has these `values` on the `pattern`.
+
+    Each row is divided by its largest entry first, so that no power overflows. The derivatives are
+    finite at zero.
+    """
     if order == 1:
         return sparse.row_sums(xp, pattern, xp.abs(values))
     largest = sparse.row_maxima(xp, pattern, xp.abs(values))
@@ -108,9 +119,9 @@ def row_norms(xp: Library, pattern: Array, values: Array, order: float) -> Array
 
 
 def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """`directions @ samples.T`, in pieces that BLAS runs on one thread unless there is much to do.
+    """`directions @ samples.T`, in chunks that BLAS runs on one thread, unless it is very large.
 
-    Waking its threads costs more than a modest product, and far more when the cores are busy.
+    Waking BLAS's threads costs more than a modest product, and far more when the cores are busy.
     """
     if issparse(directions):
         return directions @ samples.T
@@ -143,7 +154,7 @@ def largest_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray
 
 
 def relative_gap(cost: float, bound: float) -> float:
-    """(cost − bound) / |cost|: the most that a better decision could save."""
+    """(cost − bound) / |cost|: the largest share of the cost that a better decision could save."""
     if cost <= bound:
         return 0.0
     return (cost - bound) / abs(cost) if 0 < abs(cost) < math.inf else math.inf

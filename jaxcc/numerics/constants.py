@@ -1,4 +1,4 @@
-"""Arrays that are constants of a problem. Each has a digest, by which `jit` knows an equal one."""
+"""Arrays that are constants of a problem. `jit` recognises equal ones by their digests."""
 
 import hashlib
 from functools import cached_property
@@ -18,6 +18,8 @@ def _digest(shape: tuple[int, ...], *parts: np.ndarray) -> bytes:
 
 
 class ConstantMatrix(scipy.sparse.csr_array):
+    """A sparse matrix that JAX treats as a constant, and never traces."""
+
     @cached_property
     def digest(self) -> bytes:
         return _digest(self.shape, self.indptr, self.indices, self.data)
@@ -28,7 +30,7 @@ class ConstantTensor(scipy.sparse.coo_array):
 
     @classmethod
     def of(cls, values: np.ndarray, coords: Any, shape: tuple[int, ...]) -> "ConstantTensor":
-        """Entries in the same place are added up, and zeros are dropped."""
+        """The tensor with `values` at the `coords` (m, l, k). Repeats are added, zeros dropped."""
         conditions, decisions, columns = (np.asarray(axis, np.int64) for axis in coords)
         keys, rows = np.unique(conditions * shape[2] + columns, return_inverse=True)
         matrix = scipy.sparse.csr_array((values, (rows, decisions)), (len(keys), shape[1]))
@@ -42,13 +44,13 @@ class ConstantTensor(scipy.sparse.coo_array):
 
     @cached_property
     def support(self) -> tuple[Indices, Indices]:
-        """The m·K + k that have entries, in order, and how many each has."""
+        """The sorted keys m·K + k for which some A[m, l, k] is stored, and how many l each has."""
         conditions, _, columns = self.coords
         return np.unique(conditions.astype(np.int64) * self.shape[2] + columns, return_counts=True)
 
 
 class ConstantMask(np.ndarray):
-    """A Boolean vector. What is computed from it is a plain array."""
+    """A Boolean vector that JAX treats as a constant. What is computed from it is a plain array."""
 
     @property
     def digest(self) -> bytes:

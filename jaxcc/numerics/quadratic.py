@@ -15,9 +15,11 @@ from .arithmetic import ULP
 from .types import Array, Library, Matrix
 
 INDEFINITE: Tolerance[float] = 1e-5
-"""At a diagonal of 1, a quadratic cost's eigenvalues may be this far below zero."""
+"""A quadratic cost is accepted as convex if, once its matrix is scaled to a diagonal of ones, no
+eigenvalue is further below zero than this."""
 NOISE_ULPS: Tolerance[int] = 64
-"""A row that is this few roundings of the matrix's largest entry counts as zero."""
+"""A row of a quadratic cost counts as zero if its entries are within this many roundings of the
+matrix's largest entry."""
 
 
 class Costed(Protocol):
@@ -44,13 +46,17 @@ def quadratic_part(xp: Library, matrix: Matrix, x: Float[Array, " L"]) -> Float[
 def cost_sizes(
     cost: Float[np.ndarray, " L"], diagonal: Float[np.ndarray, " L"], units: Float[np.ndarray, " L"]
 ) -> Float[np.ndarray, " L"]:
-    """What a unit of each entry costs by itself. A variance that is mere rounding costs nothing."""
+    """The size of the cost of one unit of each entry of x: |cost|·units + diagonal·units².
+
+    `diagonal` is that of the quadratic part. A quadratic term that is only a rounding error of the
+    largest one is left out.
+    """
     bends = diagonal * units * units
     return np.abs(cost) * units + np.where(bends > ULP * bends.max(), bends, 0)
 
 
 def symmetric(matrix: Array) -> csr_array:
-    """The part that the cost depends on."""
+    """(matrix + matrixᵀ)/2, which is all that the cost depends on. A vector gives a diagonal."""
     both = scipy.sparse.diags_array(matrix) if matrix.ndim == 1 else matrix / 2 + matrix.T / 2
     found = csr_array(both, dtype=float)
     found.eliminate_zeros()
@@ -62,14 +68,20 @@ def is_diagonal(matrix: csr_array) -> bool:
 
 
 def is_semidefinite(matrix: Array) -> bool:
-    """Up to the rounding of its entries, which is float32's if they all are such numbers."""
+    """Whether a matrix, or a diagonal given as a vector, is positive semidefinite up to rounding.
+
+    A matrix whose entries are all float32 numbers is allowed the rounding of float32.
+    """
     if matrix.ndim == 1:
         return bool((matrix >= -noise_of(matrix)).all())
     return _semidefinite_form(matrix) is not None
 
 
 def convexified(matrix: Array) -> csr_array:
-    """`symmetric`, without the negative eigenvalues that float32 or few digits have left in it."""
+    """The symmetric part of a matrix, changed just enough to be positive semidefinite.
+
+    Entries that were rounded to float32 or to few digits can leave small negative eigenvalues.
+    """
     if matrix.ndim == 1:
         return symmetric(np.maximum(matrix, 0))
     if _factor(symmetric(matrix), ULP) is not None:
@@ -80,12 +92,15 @@ def convexified(matrix: Array) -> csr_array:
 
 
 def noise_of(diagonal: Float[Array, " L"]) -> Float[Array, ""]:
-    """How far below zero rounding can leave a variance, beside the largest."""
+    """How far below zero rounding can leave an entry of the diagonal, given its largest entry."""
     return NOISE_ULPS * ULP * abs(diagonal).max()
 
 
 def _semidefinite_form(matrix: Array) -> csr_array | None:
-    """The symmetric part if it is nearly semidefinite, or else that `_without_noise` if it is."""
+    """The symmetric part of the matrix if it is semidefinite to within `INDEFINITE`.
+
+    If it is not, the same test is made on it `_without_noise`. The result is None if both fail.
+    """
     rounding, form = _rounding_of(matrix), symmetric(matrix)
     if _factor(form, rounding, INDEFINITE) is not None:
         return form
@@ -94,6 +109,7 @@ def _semidefinite_form(matrix: Array) -> csr_array | None:
 
 
 def _rounding_of(matrix: Array) -> float:
+    """The relative rounding of the entries: float32's if all are float32 numbers, else `ULP`."""
     values = sparse.stored(matrix)
     with np.errstate(over="ignore"):
         narrow = (values.astype(np.float32) == values).all()
@@ -101,7 +117,10 @@ def _rounding_of(matrix: Array) -> float:
 
 
 def _without_noise(matrix: csr_array, rounding: float) -> csr_array:
-    """A constant's row of a covariance matrix is rounding alone, and its variance may be < 0."""
+    """The matrix with zeros in the rows and columns that hold only rounding error.
+
+    In a covariance matrix, a constant quantity has such a row, and its variance may be negative.
+    """
     sizes = np.zeros(matrix.shape[0])
     np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
     kept = sizes > NOISE_ULPS * rounding * sizes.max()
@@ -110,7 +129,10 @@ def _without_noise(matrix: csr_array, rounding: float) -> csr_array:
 
 
 def square_root(matrix: csr_array) -> csr_array:
-    """An F for which FᵀF is the symmetric `matrix`, to the least rounding that allows one."""
+    """A matrix F for which FᵀF is the symmetric `matrix` with a slightly raised diagonal.
+
+    The diagonal is raised in steps, from the size of a rounding error, until a factor exists.
+    """
     rounding = ULP
     while (root := _factor(matrix, rounding)) is None:
         if (rounding := 4 * rounding) > 1:
@@ -119,7 +141,11 @@ def square_root(matrix: csr_array) -> csr_array:
 
 
 def _factor(matrix: csr_array, rounding: float, least_shift: float = 0) -> csr_array | None:
-    """Cholesky's factor once the diagonal has grown by the entries' rounding, if there is one."""
+    """A Cholesky factor F with FᵀF = matrix + shift · diag(matrix), or None if there is none.
+
+    The shift covers a relative error of `rounding` in every entry, and is at least `least_shift`. A
+    diagonal matrix gets no shift. F has no rows for the matrix's rows of zeros.
+    """
     diagonal = matrix.diagonal()
     used = np.flatnonzero(sparse.row_counts(matrix))
     if (diagonal[used] <= 0).any():
@@ -144,7 +170,11 @@ def _dense_root(matrix: np.ndarray) -> csr_array | None:
 
 
 def _sparse_root(matrix: csr_array) -> csr_array | None:
-    """Without pivoting, the LU factors of a symmetric matrix are L and D Lᵀ."""
+    """A sparse F with FᵀF = matrix, or None if the matrix is not positive definite.
+
+    SciPy has no sparse Cholesky factorisation. But if rows and columns are permuted alike, the LU
+    factors of a symmetric matrix are L and U = D Lᵀ for a diagonal D, and F is U / √D by rows.
+    """
     try:
         found = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError as error:

@@ -22,7 +22,10 @@ def smallest_values(values: Float[np.ndarray, "m n"], count: int) -> Float[np.nd
 
 
 def spread_indices(size: int, count: int) -> Int[np.ndarray, " count"]:
-    """One index from each of `count` equal stretches, jittered because data may be periodic."""
+    """One index from each of `count` equal stretches of range(size).
+
+    The place within a stretch varies by a fixed rule, because the data may be periodic.
+    """
     if count >= size:
         return np.arange(size)
     edges = np.arange(count + 1) * size // count
@@ -39,7 +42,7 @@ def ranks_within(labels: Indices, keys: Float[np.ndarray, " n"]) -> Indices:
 
 
 def label_equal(*keys: np.ndarray) -> Indices:
-    """Labels from 0, equal where all the keys are."""
+    """A label from 0 for each entry. Two entries share a label if they agree in all the `keys`."""
     order = np.lexsort(keys)
     starts = np.zeros(len(order), bool)
     for key in keys:

@@ -18,7 +18,9 @@ def dense(matrix: Any) -> Array:
 
 
 def stored(matrix: Matrix) -> Float[Array, " entries"]:
-    # Always a new view, so that JAX does not take it for one that it has narrowed before.
+    """The matrix's values on its pattern, as a flat vector."""
+    # `ravel` makes a new object. JAX caches its float32 copy of an array by the array's identity,
+    # and would reuse that copy with x64 on.
     return (matrix.data if issparse(matrix) else matrix).ravel()
 
 
@@ -29,12 +31,14 @@ def columns_of(pattern: Matrix) -> Int[np.ndarray, " entries"]:
 
 
 def with_values(pattern: Matrix, values: Float[Array, " entries"]) -> Array:
+    """The matrix that has these `values` on the `pattern`. It is the inverse of `stored`."""
     if issparse(pattern):
         return scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
     return values.reshape(pattern.shape)
 
 
 def row_starts(pattern: Matrix) -> Int[np.ndarray, " rows+1"]:
+    """The index of each row's first entry in the flat vector, and then the number of entries."""
     if issparse(pattern):
         return pattern.indptr.astype(np.intp)
     return np.arange(pattern.shape[0] + 1) * pattern.shape[1]
@@ -74,7 +78,7 @@ def row_sums(xp: Library, pattern: Matrix, values: Float[Array, " entries"]) -> 
 
 
 def row_maxima(xp: Library, pattern: Matrix, sizes: Float[Array, " entries"]) -> Array:
-    """The largest in each row, of values that are not negative."""
+    """The largest of the `sizes` in each row. No size may be negative."""
     if not issparse(pattern):
         return sizes.reshape(pattern.shape).max(1)
     largest = xp.zeros(pattern.shape[0], sizes.dtype)
@@ -96,7 +100,11 @@ def times(xp: Library, matrix: Matrix, vector: Float[Array, " columns"]) -> Arra
 
 
 class Window(NamedTuple):
-    """Some rows' entries, and what multiplies each. Short rows are filled up with zero factors."""
+    """The terms of the products of some rows of a matrix with some vectors.
+
+    With the matrix's `values` on its pattern, a product is Σ values[entries]·factors over the last
+    axis. Short rows are padded with factors of zero.
+    """
 
     entries: Int[Array, "n pair width"]
     factors: Float[Array, "n #pair width"]
@@ -105,7 +113,10 @@ class Window(NamedTuple):
 def window(
     xp: Library, pattern: Matrix, rows: Int[Array, "n pair"], table: Array, index: Array
 ) -> Window:
-    """Sets each of the `rows[i]`, none of which is empty, against the vector `table[index[i]]`."""
+    """The `Window` for the product of each row `rows[i, j]` with the vector `table[index[i]]`.
+
+    Each of those rows of the `pattern` must have at least one entry.
+    """
     if not issparse(pattern):
         width = pattern.shape[1]
         return Window(rows[..., None] * width + np.arange(width), table[index][:, None])
@@ -117,9 +128,11 @@ def window(
 
 
 def by_direction(b: Matrix, A: Any) -> tuple[Matrix, Matrix]:
-    """A chance constraint's `b` and `A`, such that b − Aᵀx is `stored(b) − A @ x` on b's pattern.
+    """A constraint's `b` and `A`, rearranged so that the directions are `stored(b) - A @ x`.
 
-    So a sparse b gains zeros where A has entries. Without an `A`, that matrix has no columns.
+    The directions b_m − A_mᵀx are then a flat vector on the new b's pattern, and the new A has a
+    row for each of its entries. A sparse b gains stored zeros where A has entries. Without an `A`,
+    the new A has no columns.
     """
     if A is None:
         b = _covering(b, np.zeros(0, int))[0]
@@ -134,7 +147,11 @@ def by_direction(b: Matrix, A: Any) -> tuple[Matrix, Matrix]:
 
 
 def _covering(b: Matrix, keys: Indices) -> tuple[Matrix, Indices]:
-    """b with a stored entry at each key m·K + k and in every row, and the places of those keys."""
+    """b with stored zeros added, and the index of each of the `keys` among its entries.
+
+    The key m·K + k stands for the place (m, k). The new b stores an entry at every key, and at
+    least one in every row.
+    """
     if not issparse(b):
         return b, keys
     count, width = b.shape
@@ -150,7 +167,7 @@ def _covering(b: Matrix, keys: Indices) -> tuple[Matrix, Indices]:
 
 
 def contracted(b: Matrix, A: Matrix, vector: Float[np.ndarray, " K"]) -> Array:
-    """The matrix (M, L) of the A_m @ vector, for `b` and `A` from `by_direction`."""
+    """The (M, L) matrix whose row m is A_m @ vector, for `b` and `A` from `by_direction`."""
     if not issparse(A):
         return vector @ A.reshape(*b.shape, -1)
     parts = along_columns(b, vector), np.arange(b.size), row_starts(b)
@@ -158,5 +175,5 @@ def contracted(b: Matrix, A: Matrix, vector: Float[np.ndarray, " K"]) -> Array:
 
 
 def added(first: Matrix, second: Matrix) -> Array:
-    """A sum that is sparse only if both are."""
+    """The sum of two matrices, which is sparse only if both are."""
     return first + second if issparse(first) == issparse(second) else dense(first) + dense(second)

@@ -9,11 +9,11 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 if TYPE_CHECKING:
-    # JAX's arrays have NumPy's interface. A union would need a cast wherever a record that can
-    # hold either is known to hold one, so the type checker holds both to that one interface.
+    # The type checker treats every `Array` as NumPy's, whose interface JAX's arrays share. A union
+    # of the two would need a cast wherever the code knows which one it has.
     Array: TypeAlias = np.ndarray
 
-    # SciPy has no annotations, so the type checker would learn nothing from its own test.
+    # SciPy has no annotations, so its own `issparse` would not narrow a type for the type checker.
     def issparse(value: object) -> TypeGuard[Any]: ...
 else:
     issparse = scipy.sparse.issparse

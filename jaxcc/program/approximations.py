@@ -23,7 +23,8 @@ from .layout import SHORTFALL, TIE_BREAK, VIOLATION
 from .program import Block, Program, Threshold
 
 LEAST_LOG_WEIGHT: Tolerance[int] = -80
-"""No weight is smaller than this beside the largest, so that it stays positive in float32."""
+"""The least logarithm of a weight over the largest weight. It keeps every weight positive in
+float32."""
 
 
 Name = Literal["cvar", "bonferroni", "also_x", "also_x_sharp", "relaxation"]
@@ -39,9 +40,11 @@ class Approximation:
     """Which convex program stands in for a problem. Layers and methods state theirs through this.
 
     Attributes:
-        name: "relaxation" gives each condition all of ε. That is not safe, and bounds the cost.
-        log_weights: One for each condition, the constraints joined. None means the default.
-        slopes: For "cvar", the paper's κ: one for each sample, the constraints joined.
+        name: Which approximation it is. "relaxation" gives each condition all of ε, so it is not
+            safe, and its optimum is a lower bound on the cost.
+        log_weights: One for each condition of each chance constraint, in one vector. None means
+            the default weights.
+        slopes: For "cvar", the paper's κ: one for each sample of each constraint, in one vector.
         smoothing, elastic: As for `Program`.
     """
 
@@ -53,6 +56,7 @@ class Approximation:
 
     @property
     def takes_budget(self) -> bool:
+        """Whether the program caps the cost by a budget and minimises the violation."""
         return self.name in ("also_x", "also_x_sharp")
 
     @property
@@ -61,14 +65,20 @@ class Approximation:
         return "weights" if self.name == "bonferroni" else "w"
 
     def at(self, **fields: Any) -> "Approximation":
+        """A copy with other values in the given fields."""
         return dataclasses.replace(self, **fields)
 
     def program(self, xp: Library, problem: Problem, budget: Any = None) -> Program:
+        """The convex program that stands in for `problem`, with `budget` as its cap on the cost."""
         program = program_of(problem, self._blocks(xp, problem))
         return program._replace(budget=budget, smoothing=self.smoothing, elastic=self.elastic)
 
     def filled(self, xp: Library, problem: Problem) -> "Approximation":
-        """With explicit log-weights, of which the largest in each constraint is 0."""
+        """A copy with explicit log-weights, shifted so that each constraint's largest is 0.
+
+        A condition with no uncertainty gets `_NO_SHARE`, unless no condition of its constraint is
+        uncertain.
+        """
         joined = []
         for chance, logs in zip(problem.chance, self._logs(xp, problem), strict=True):
             uncertain = uncertain_conditions(chance)
@@ -85,6 +95,7 @@ class Approximation:
             check_entries("slopes", slopes, (slopes >= 0) & (slopes <= 1), "a number in [0, 1]")
 
     def _logs(self, xp: Library, problem: Problem) -> list[Array]:
+        """The log-weights of each chance constraint: the given ones, or else the default."""
         sizes = [len(chance.b0) for chance in problem.chance]
         if self.log_weights is not None:
             return _split(xp, self.weights_name, self.log_weights, sizes, "conditions")
@@ -123,7 +134,10 @@ def program_of(problem: Problem, blocks: Iterable[Block]) -> Program:
 
 
 def natural_log_w(xp: Library, chance: ChanceConstraint) -> Float[Array, " M"]:
-    """The paper's w* = 1/‖b_m‖, which makes margins distances. With `A`, equal weights."""
+    """The logarithms of the default weights, which are equal for a constraint with `A`.
+
+    Without `A` they are the paper's w*_m = 1/‖b_m‖*, which turn margins into distances.
+    """
     if chance.A is not None:
         return xp.zeros(len(chance.b0))
     lengths = norms(xp, chance.b, dual_order(chance.norm))
@@ -138,7 +152,11 @@ def _joint_block(
     threshold: Threshold = "free",
     level: int = SHORTFALL,
 ) -> Block:
-    """The worst-case CVaR or, with the threshold "zero", the worst-case expected violation."""
+    """A block with one risk row for all the conditions, which is their worst-case CVaR.
+
+    With the threshold "zero", t is 0 and the tail is all N samples, so the row is the worst-case
+    expected violation.
+    """
     size, conditions = len(chance.samples), conditions_of(chance)
     w = _relative(xp, log_w, conditions.uncertain)
     counts = tail_count(xp, chance.epsilon, size)[None]
@@ -153,10 +171,13 @@ def _joint_block(
 def bonferroni_block(
     xp: Library, chance: ChanceConstraint, log_shares: Float[Array, " M"] | None = None
 ) -> Block:
-    """Each condition alone, with its share of ε or, without `log_shares`, with all of ε.
+    """A block in which each condition has a chance constraint of its own, at a share of ε.
 
-    With a fixed direction, a condition's own chance constraint is exactly a floor under its offset.
-    Otherwise the condition gets a worst-case CVaR constraint.
+    The shares are proportional to exp(`log_shares`), and add up to 1 over the uncertain conditions.
+    Without `log_shares`, each condition gets all of ε.
+
+    Without `A`, a condition's own chance constraint is exactly a lower bound on its offset. With
+    `A`, each condition gets a worst-case CVaR constraint.
     """
     size, conditions = len(chance.samples), conditions_of(chance)
     shares = ones = xp.ones(len(chance.b0))
@@ -173,7 +194,10 @@ def bonferroni_block(
 
 
 def linear_block(xp: Library, chance: ChanceConstraint) -> Block:
-    """A relaxation: each condition with a fixed direction at all of ε, and no other condition."""
+    """A linear relaxation of the constraint, in which each condition alone gets all of ε.
+
+    A condition whose direction depends on x is dropped, by replacing it with 0 < 1.
+    """
     block = bonferroni_block(xp, chance)
     (a, b, b0, A, order, uncertain), fixed = block.conditions, ~moving_conditions(chance)
     a, b, b0 = sparse.scaled_rows(a, fixed), sparse.scaled_rows(b, fixed), xp.where(fixed, b0, 1.0)
@@ -182,21 +206,28 @@ def linear_block(xp: Library, chance: ChanceConstraint) -> Block:
 
 
 def _relative(xp: Library, logs: Array, uncertain: Array) -> Array:
-    """Weights of which the largest is 1. A condition with no uncertainty also gets 1."""
+    """The weights exp(logs), scaled so that the largest among the uncertain conditions is 1.
+
+    A condition with no uncertainty gets the weight 1.
+    """
     largest = logs[xp.where(uncertain, logs, -xp.inf).argmax()]
     return xp.exp(xp.where(uncertain, xp.maximum(logs - largest, LEAST_LOG_WEIGHT), 0))
 
 
 def _at_least_one(xp: Library, counts: Array) -> Array:
-    """A tail of less than one sample has the worst sample as its mean, as a tail of one does.
+    """The tails' sizes, with 1 in place of any that is below 1.
 
-    So the count 1 gives the same constraint, and one that is better conditioned.
+    The mean of a tail of at most one sample is the worst sample. So the size 1 gives the same
+    constraint, and a better conditioned one.
     """
     return xp.where(counts < 1, 1, counts)
 
 
 def _split(xp: Library, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:
-    """Each chance constraint's part of a vector that has them all."""
+    """Splits a vector into a part for each chance constraint, of the given `sizes`.
+
+    `name` and `of` are the words for the vector and for its entries in the error message.
+    """
     if joined.shape != (sum(sizes),):
         raise ValueError(
             f"{name} has shape {joined.shape}; expected ({sum(sizes)},), one number for each of "

@@ -35,18 +35,23 @@ from .layout import Lifted, Place, Shape
 from .terms import Constraint, Definition, Norms, Rows, term
 
 _LONG_TAIL: Speed[int] = 60
-"""With fixed directions, a tail of no more samples is short enough to give each a row."""
+"""Without `A`, a tail of at most this many samples is short enough to give each sample a row."""
 _LONG_TAIL_PER_CONDITION: Speed[int] = 4
-"""So is a tail with no more than so many samples for each condition."""
+"""Without `A`, a tail also counts as short if it has at most this many samples per condition."""
 _LONG_TAIL_WITH_A: Speed[int] = 20
-"""With `A` rows are longer, so a tail is short only up to this, or to the degrees of freedom."""
+"""With `A`, a tail is short if it has at most this many samples, or no more than a group's
+directions have degrees of freedom. The limit is lower than without `A`, since each row is
+longer."""
 _SEED_ROWS_PER_FREEDOM: Speed[float] = 1.5
-"""With `A`, a first master gets so many rows for each degree of freedom of the margins."""
+"""With `A`, the first master gets this many sample rows for each degree of freedom of the
+margins."""
 _SEED_ROWS_ON_LONG_TAILS: Speed[int] = 16
-"""On a long tail it gets so many more."""
+"""With `A` and a long tail, the first master gets this many further sample rows."""
 
 
 class _Arrays(NamedTuple):
+    """The fields of `Conditions`. They are apart since a `NamedTuple` cannot have other bases."""
+
     a: Float[Matrix, "M L"]
     b: Float[Matrix, "M K"]
     b0: Float[Array, " M"]
@@ -56,7 +61,11 @@ class _Arrays(NamedTuple):
 
 
 class SampleTerms(NamedTuple):
-    """w_m direction_m·ξ as w_m·constants + Σ factors·g[entries], for n samples and p conditions."""
+    """The products w_m direction_m·ξ as affine functions of the program's variable g.
+
+    For each of n samples and p conditions, the product is w_m·constants + Σ factors·g[entries],
+    with the sum over the last axis.
+    """
 
     constants: Float[Array, "n p"]
     entries: Int[Array, "n p width"]
@@ -64,13 +73,14 @@ class SampleTerms(NamedTuple):
 
 
 class Conditions(_Arrays, abc.ABC):
-    """M conditions. It is a named tuple, and so a PyTree.
+    """The M conditions of one chance constraint. It is a named tuple, and so a PyTree.
 
     Directions are flat vectors on the pattern of `b`, which is every place if `b` is dense and its
     stored places if it is sparse. See `numerics.sparse`.
 
     Attributes:
-        A: A row for each entry of the variable g, which is w (b − A @ x) on b's pattern.
+        A: A matrix with a row for each entry of the program's variable g. That variable holds the
+            weighted directions w (b − A @ x), on b's pattern.
         order: The exponent q of the dual norm, in which directions are measured.
         uncertain: Which conditions depend on ξ. The others are plain rows of the program.
     """
@@ -98,27 +108,38 @@ class Conditions(_Arrays, abc.ABC):
         """a + A ξ, the coefficients of x at one sample. A sparse `A` needs a sample in NumPy."""
 
     def centred(self, centre: Float[Array, " K"]) -> Self:
-        """The same margins as functions of ξ − centre, in which they suffer less cancellation."""
+        """The same margins as functions of ξ − centre, a form that has less cancellation."""
         return self._replace(a=self.coefficients_at(centre), b0=self.b0 + self.b @ centre)
 
     def homogeneous(self) -> Self:
-        """Without the constants, which leaves the rates at which margins change along a ray."""
+        """The conditions with b = 0 and b0 = 0.
+
+        Their margins at a ray x are the rates at which the true margins change along that ray.
+        """
         return self._replace(b=sparse.with_values(self.b, np.zeros(self.b.size)), b0=0 * self.b0)
 
     def magnitudes(self) -> Self:
-        """The conditions whose margins at |x| and |ξ| add up the sizes of these ones' terms."""
+        """Conditions in which every term of a margin is replaced by its absolute value.
+
+        At |x| and |ξ|, their margins are |b0_m| + |a_m|·|x| + (|b_m| + |A_m|ᵀ|x|)·|ξ|.
+        """
         return self._replace(a=-abs(self.a), b=abs(self.b), b0=abs(self.b0), A=-abs(self.A))
 
     @abc.abstractmethod
     def entry_counts(self) -> Int[np.ndarray, " entries"]:
-        """For each entry of the directions, on how many entries of x it depends."""
+        """For each entry of the directions, the number of entries of x that it depends on."""
 
     def live_entries(self) -> Bool[np.ndarray, " entries"]:
         """Which entries of the directions can differ from zero."""
         return (sparse.stored(self.b) != 0) | (self.entry_counts() > 0)
 
     def take(self, chosen: np.ndarray, b: Matrix, entries: np.ndarray) -> Self:
-        """The `chosen` conditions on the pattern `b`, which keeps these `entries` of ours."""
+        """Only the `chosen` conditions.
+
+        Args:
+            b: The new `b`, with a row for each chosen condition.
+            entries: For each entry of the new `b`'s pattern, its index in the present pattern.
+        """
         by_condition = {name: getattr(self, name)[chosen] for name in ("a", "b0", "uncertain")}
         return self._replace(b=b, **by_condition)
 
@@ -127,7 +148,7 @@ class Conditions(_Arrays, abc.ABC):
         """Which entries of the samples are far from the tail, such as padding or the code −9999.
 
         Args:
-            rank: That of the sample at which the tail ends.
+            rank: The place of the sample at which the tail ends, counted from the worst sample.
             premium: θ/ε. A sample within a few times this distance of the tail is near.
         """
 
@@ -135,12 +156,13 @@ class Conditions(_Arrays, abc.ABC):
     def direction_units(self, xp: Library, x_units: Array) -> Float[Array, " entries"]:
         """The size of the largest term in each entry of the directions, at a typical x."""
 
-    # The rest is about the program, in which g stands for the directions that depend on x.
+    # The methods below are about the program, whose variable g holds the weighted directions if
+    # they depend on x.
 
     @property
     @abc.abstractmethod
     def pattern_of_g(self) -> Float[Matrix, "M k"]:
-        """The part of b that g stands for. Its row m has an entry for each entry of g_m."""
+        """A matrix whose row m has an entry for each entry of g_m: `b`, or empty without `A`."""
 
     @property
     def lifted(self) -> int:
@@ -158,7 +180,10 @@ class Conditions(_Arrays, abc.ABC):
 
     @abc.abstractmethod
     def seed_rows(self, long: bool) -> float:
-        """How many rows a first master needs to keep x from turning the directions too far."""
+        """How many sample rows the first master needs so that x cannot turn the directions far.
+
+        `long` says whether the tail has more samples than `long_tail`.
+        """
 
     @abc.abstractmethod
     def constant_products(self, samples: Array) -> Float[Array, "M N"] | None:
@@ -166,44 +191,51 @@ class Conditions(_Arrays, abc.ABC):
 
     @property
     def freedom(self) -> int:
-        """In how many independent ways x can turn the directions."""
+        """An upper bound on the number of independent ways in which x can change the directions."""
         return min(self.a.shape[1], self.lifted)
 
     @abc.abstractmethod
     def shape(self, groups: int, betas: int) -> Shape:
-        """The sizes of a block that has so many risk rows, and so many columns for their norms."""
+        """The sizes of a block with `groups` risk rows, and `betas` columns β that bound norms."""
 
     @abc.abstractmethod
     def constant_norm(self, xp: Library, w: Array) -> Float[Array, ""] | None:
         """max_m w_m ‖direction_m‖_q, or None if that depends on x."""
 
     def lift(self, w: np.ndarray, x: X, t: np.ndarray) -> Lifted:
-        """The values of y and g at x."""
+        """The values that the columns y and g have at x for the weights w, along with t."""
         pattern = self.pattern_of_g
         g = sparse.along_rows(pattern, w) * (sparse.stored(pattern) - self.A @ x)
         return Lifted(w * self.offsets(np, x), g, t)
 
     @abc.abstractmethod
     def fixed_products(self, xp: Library, samples: Array) -> Float[Array, "M #N"]:
-        """The part of direction_m·ξ_i that g does not stand for."""
+        """The part of direction_m·ξ_i that is not in g: b_m·ξ_i without `A`, and zero with `A`."""
 
     @abc.abstractmethod
     def weighted_directions(self, w: Array, g: Array) -> Float[Array, " entries"]:
-        """w_m direction_m on b's pattern, at a point of the program."""
+        """w_m direction_m on b's pattern, given the value of the program's variable g."""
 
     @abc.abstractmethod
     def sample_terms(self, xp: Library, window: sparse.Window) -> SampleTerms:
-        """The samples' part of some margins, given the `sparse.window` of those on b's pattern."""
+        """The products w_m direction_m·ξ for the conditions and samples that `window` pairs."""
 
     @abc.abstractmethod
     def moment_terms(self, xp: Library, moment: Array) -> tuple[Array, Array]:
-        """`sample_terms` for one vector on b's pattern: M constants, and a factor for each g."""
+        """The products w_m direction_m·moment_m, for a `moment` on b's pattern, in terms of g.
+
+        It returns a constant for each condition and a factor for each entry of g. Product m is
+        w_m·constants[m] + factors_m·g_m.
+        """
 
     @abc.abstractmethod
     def direction_constraints(
         self, xp: Library, place: Place, w: Array, betas: np.ndarray, priced: Array
     ) -> list[Constraint]:
-        """What defines g, and what makes w_m ‖direction_m‖_q ≤ z[betas[m]] wherever `priced`."""
+        """The definition of g, and the constraints w_m ‖direction_m‖_q ≤ z[betas[m]].
+
+        z is the vector of all columns. Only the conditions that are `priced` get the bound.
+        """
 
 
 class FixedDirections(Conditions):
@@ -338,7 +370,8 @@ class AffineDirections(Conditions):
         defined = Definition(place.g, place.g_rows, weights, sparse.stored(b), self.A)
         if self.needs_cone:
             return [defined, Norms(place.norm_rows, place.g, b, betas, self.order, priced)]
-        # Both g and −g stay under a bound: under β for the ∞-norm, and otherwise under `sizes`.
+        # The rows ±g ≤ bound say |g| ≤ bound. For the ∞-norm the bound is β itself. For the 1-norm
+        # it is the columns `sizes`, whose sum for each condition is at most β.
         bounds = place.sizes.indices if self.order == 1 else sparse.along_rows(b, betas)
         signed = term(np.tile(g, 2), np.repeat([1.0, -1.0], len(g)))
         terms = {"g": signed, "bound": term(np.tile(bounds, 2), -1.0)}
@@ -351,7 +384,7 @@ class AffineDirections(Conditions):
 
 
 def conditions_of(chance: ChanceConstraint) -> Conditions:
-    """The conditions of a constraint that has its `a`, as every constraint in a problem does."""
+    """The `Conditions` of a constraint. Its `a` must not be None, as it never is in a `Problem`."""
     # With one uncertain quantity every norm is the absolute value, which needs no cone.
     order = dual_order(chance.norm) if chance.b.shape[1] > 1 else np.inf
     assert chance.a is not None

@@ -1,7 +1,8 @@
 """Translates a program's statement into CVXPY, with a row for every sample and condition.
 
-The back end "cvxpylayers" and `jaxcc.cvx` share this. The statement gives the structure, and the
-numbers come apart from it, by name, so that a caller can put a parameter in place of any.
+The back end "cvxpylayers" and `jaxcc.cvx` share this module. `constraints_of` takes the structure
+from the statement and the numbers from a separate dictionary, which `numbers_of` makes. So a caller
+can put a CVXPY parameter in place of any array.
 """
 
 import math
@@ -22,11 +23,14 @@ from .terms import Definition, Norms, Rows, Span, assembled, term
 from .units import Scales
 
 Numbers = dict[tuple[int, str], Any]
-"""Arrays or CVXPY expressions. Each goes by the first row that it is in, and by a name."""
+"""Arrays or CVXPY expressions. Each key is the first row of a constraint's span, and a name."""
 
 _SHORT_DENOMINATOR, _LONG_DENOMINATOR = 1024, 2**20
-"""CVXPY writes a p-norm with a tree of cones, whose depth is the logarithm of 1/p's denominator."""
+"""Limits on the denominator of the fraction 1/p: the first is tried, and the second is the
+fallback. CVXPY writes a p-norm as a tree of cones, whose depth is the logarithm of that
+denominator."""
 _SAME_ORDER = 1e-12
+"""A fraction that is this near to 1/p counts as equal to it."""
 
 
 def numbers_of(xp: Library, statement: Statement, scales: Scales) -> Numbers:
@@ -53,7 +57,9 @@ def numbers_of(xp: Library, statement: Statement, scales: Scales) -> Numbers:
     for span, directions, pattern, bounds, _, _ in statement.of_kind(Norms):
         add(span, ratios=columns[directions.part] / sparse.along_rows(pattern, columns[bounds]))
     for risk, block, place in statement.tails.values():
-        # The sample rows are in the unit of t. Each array has a column for each sample.
+        # A sample's row is divided by the unit of t. In it, κ_i w_m h_im is of_y·y_m + of_g·g_m +
+        # fixed, where each of the three arrays has a column for each sample. `shares` converts the
+        # slacks from the unit of t to that of the risk row.
         t, pattern = columns[place.t.part], block.conditions.pattern_of_g
         slopes = xp.ones(len(block.samples)) if block.slopes is None else block.slopes
         per_unit = slopes / t[block.group_of, None]
@@ -72,11 +78,12 @@ def constraints_of(
     used: Bool[np.ndarray, " height"],
     pairs: Mapping[int, Bool[np.ndarray, "M N"]] = MappingProxyType({}),
 ) -> list[cp.Constraint]:
-    """The statement's constraints on z, but for a quadratic budget's and the bounds.
+    """The statement's constraints on z, without the bounds or the budget's quadratic term.
 
     Args:
         used: Which rows of the layout to write.
-        pairs: For some blocks, by their index, the only conditions and samples that need a row.
+        pairs: For some blocks, by index, the pairs of a condition and a sample that need a row.
+            In the other blocks, every pair gets one.
     """
     found = []
     sums = {}
@@ -91,7 +98,8 @@ def constraints_of(
             excess = (excess_of(rows, numbers, z) + sums.get(rows.span, 0))[chosen]
             found.append(excess == 0 if rows.equal else excess <= 0)
     for columns, span, _, _, matrix in statement.of_kind(Definition):
-        # With a variable for the unweighted value, no parameter multiplies another, as DPP requires.
+        # The unweighted value gets a variable of its own, so that no parameter multiplies another.
+        # CVXPY's rules for parameters (DPP) require that.
         w, sides, factors = (numbers[span.start, name] for name in ("w", "sides", "matrix"))
         plain = cp.Variable(span.size)
         found.append(plain == sides - factors @ z[: matrix.shape[1]])
@@ -134,6 +142,7 @@ def norm_bound(vector: cp.Expression, order: Any, bound: cp.Expression) -> cp.Co
 
 
 def _plain_rows(statement: Statement) -> list[Rows]:
+    """All the statement's `Rows`, with the linear parts of the budget's row and the risk rows."""
     budget = [statement.budget] if statement.budget else []
     return statement.of_kind(Rows) + budget + [tail.rows for tail in statement.tails.values()]
 
@@ -141,7 +150,11 @@ def _plain_rows(statement: Statement) -> list[Rows]:
 def _sum_over_samples(
     tail: Tail, numbers: Numbers, z: cp.Variable, needed: Bool[np.ndarray, "M N"]
 ) -> tuple[cp.Expression, cp.Constraint]:
-    """The sum in each risk row, as one of slacks s ≥ 0, and the rows s_i ≥ t − κ_i w_m h_im."""
+    """The sum over the samples in each risk row, and the constraint that defines its terms.
+
+    The sum is Σ_i s_i, for slacks s_i ≥ 0 with s_i ≥ t − κ_i w_m h_im, where h_im is the margin of
+    sample i in condition m. Only the `needed` pairs (m, i) get such a row.
+    """
     rows, block, place = tail
     names = "shares", "of_y", "of_g", "fixed"
     shares, of_y, of_g, fixed = (numbers.get((rows.span.start, name), 0) for name in names)
@@ -159,5 +172,5 @@ def _sum_over_samples(
 
 
 def _summing(places: Indices, height: int) -> cp.Constant:
-    """The matrix that adds entry i of a vector to the place `places[i]`."""
+    """The matrix that adds entry i of a vector to entry `places[i]` of the product."""
     return cp.Constant(term(np.arange(len(places)), 1.0, places).to_scipy(height, len(places)))

@@ -15,14 +15,15 @@ Stated = TypeVar("Stated", Problem, Program)
 
 
 def has_free_integers(given: Problem | Program) -> bool:
-    """Whether a problem or a program needs branching."""
+    """Whether some integer entry of x is not fixed by its bounds, so that branching is needed."""
     return given.integer is not None and bool((given.lower < given.upper)[given.integer].any())
 
 
 def with_integers_held(given: Stated, x: Float[Array, " L"], xp: Library = np) -> Stated:
-    """The problem or program with bounds that hold its integers, if it has any, at those of x."""
+    """The problem or program with each integer entry fixed, by its bounds, at x's rounded value."""
     if given.integer is None:
         return given
+    # Adding 0.0 turns −0.0 into 0.0.
     whole = xp.round(x) + 0.0
     lower, upper = (xp.where(given.integer, whole, own) for own in (given.lower, given.upper))
     return _changed(given, lower=lower, upper=upper)

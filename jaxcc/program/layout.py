@@ -1,7 +1,7 @@
 """Where each variable and each row of a program sits. That depends on shapes alone.
 
-The columns are x, the levels, and then a `Place` for each block. The rows are those of the
-polyhedron, the budget's, and then those of each `Place`.
+The columns are x, the levels, and then the columns of each block's `Place`. The rows are the
+polyhedron's rows, the budget's row, and then the rows of each `Place`.
 """
 
 import functools
@@ -15,8 +15,9 @@ from jaxtyping import Float
 from .terms import Span
 
 SHORTFALL, VIOLATION, TIE_BREAK = range(3)
-"""The levels, which are columns that risk rows stay under: by how much an elastic program is
-relaxed, what a program with a budget minimises, and what chooses among that program's optima."""
+"""The levels, which are columns that bound risk rows from above. `SHORTFALL` is the amount by which
+an elastic program is relaxed. `VIOLATION` is what a program with a budget minimises. `TIE_BREAK` is
+minimised next, to choose among that program's optima."""
 LEVELS = 3
 
 
@@ -29,20 +30,21 @@ class Lifted(NamedTuple):
 
 
 class Place(NamedTuple):
-    """One block's columns, and then its rows. Those that the block does not need are empty.
+    """The spans of one block's columns and rows. A span that the block does not need is empty.
 
     With y and g as columns of their own, a sample's row is short however long x is.
 
     Attributes:
         y: The weighted offsets, w_m (b0_m − a_m·x).
-        g: The entries of the weighted directions w_m (b_m − A_mᵀx), if those depend on x.
+        g: The entries of the weighted directions w_m (b_m − A_mᵀx), if they depend on x.
         sizes: Upper bounds on |g|, which the 1-norm adds up.
         t: For each group of conditions, the weighted margin at which its tail ends.
         beta: For each group, an upper bound on the norms of its weighted directions.
         y_rows, g_rows: The definitions of y and g.
         floor_rows: A lower limit on each y.
-        risk_rows: One for each group.
-        sign_rows, norm_rows: What holds `sizes` and `beta` up.
+        risk_rows: The risk row of each group.
+        sign_rows: The rows ±g ≤ `sizes` for the 1-norm, or ±g ≤ `beta` for the ∞-norm.
+        norm_rows: For each condition, the row or the cone that bounds its norm by `beta`.
     """
 
     y: Span
@@ -62,7 +64,7 @@ class Place(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """The sizes that a block's `Place` follows from."""
+    """The numbers of conditions, groups, columns and rows from which a block's `Place` follows."""
 
     conditions: int
     groups: int
@@ -74,7 +76,10 @@ class Shape(NamedTuple):
 
 
 class Layout:
-    """The spans of a program. A layout never changes, so programs of the same shapes share one."""
+    """The spans of all the columns and rows of a program, which number `width` and `height`.
+
+    A layout never changes, so programs of the same shapes share one, through `shared_layout`.
+    """
 
     def __init__(self, length: int, inequalities: int, equalities: int, *shapes: Shape):
         self.width, self.height = 0, 0

@@ -1,9 +1,9 @@
-"""Makes a risk row's sum over the samples linear, once it is known where each sample lies.
+"""Makes a risk row's sum over the samples linear, given which linear piece each sample is on.
 
 An item is one sample in one group of conditions, and has the number `group * N + sample`. It adds
 to its risk row the largest of its pieces: zero, and t − κ (y_m + w_m direction_m·ξ) for each
-condition m. Every item has a reference piece. The reference pieces add up to one linear term, the
-fold, and a pair row says how another piece of an item compares with its reference.
+condition m. Every item has one piece as its reference. The sum of the reference pieces is one
+linear term, called the fold. A pair row compares another piece of an item with its reference.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,8 @@ from .statement import Tail
 from .terms import Rows, term
 
 _DENSE_SUMS: Speed[int] = 2**14
-"""With fewer labels times items, a dense product adds them up faster than a sparse one."""
+"""If the number of labels times the number of items is below this, `sums` uses a dense matrix
+product, which is then faster than a sparse one."""
 
 
 ZERO = -1
@@ -29,14 +30,17 @@ _LARGEST_INT8 = np.iinfo(np.int8).max
 
 
 def reference_type(block: Block) -> type:
-    """The narrowest integer type that holds a piece, since one is stored for every item."""
+    """The integer type for the indices of pieces. It is narrow, since every item stores one."""
     return np.int8 if len(block.w) <= _LARGEST_INT8 else np.int32
 
 
 class Fold(NamedTuple):
-    """For each condition, the sums of 1, of κ and of κξ over the items that have it as reference.
+    """For each condition, three sums over the items whose reference piece is that condition's.
 
-    The sum of κξ is kept on b's pattern.
+    Attributes:
+        number: How many such items there are.
+        mass: The sum of their slopes κ.
+        moment: The sum of κξ, on b's pattern.
     """
 
     number: Float[Array, " M"]
@@ -45,7 +49,11 @@ class Fold(NamedTuple):
 
 
 class Means(NamedTuple):
-    """For each of n sets of items, the mean of κ. The mean of κξ is `slopes * table[places]`."""
+    """The means of κ and of κξ over each of n sets of items.
+
+    The mean of κ is `slopes[i]` for set i, and the mean of κξ is `slopes[i] * table[places[i]]`. So
+    single items can use the samples as the table, with no copy.
+    """
 
     slopes: Float[Array, " n"]
     table: Float[Array, "_ K"]
@@ -53,11 +61,14 @@ class Means(NamedTuple):
 
 
 class PairRows(NamedTuple):
-    """The rows piece − reference ≤ 0. Each has entries for t, both y and both g, zero if unused.
+    """The n rows piece − reference ≤ 0, in a table of equal width.
+
+    Each row has entries for t, and for the y and the g of both pieces. An unused entry is zero.
 
     Attributes:
-        conditions: Those of the piece and of the reference.
-        constants: What each of the two adds to the row's side, for a weight of 1.
+        columns, values: The column and the factor of each entry.
+        conditions: The condition of the piece and that of the reference, or 0 for a zero piece.
+        constants: What each of the two pieces adds to the right-hand side, at a weight w of 1.
     """
 
     columns: Int[Array, "n width"]
@@ -67,14 +78,14 @@ class PairRows(NamedTuple):
 
 
 def own_means(xp: Library, block: Block, items: Int[Array, " n"]) -> Means:
-    """The means of sets that have one item each."""
+    """The `Means` in which each of the `items` is a set by itself."""
     indices = items % len(block.samples)
     slopes = xp.ones(len(items)) if block.slopes is None else block.slopes[indices]
     return Means(slopes, block.samples, indices)
 
 
 def sums(means: Means, labels: Indices, count: int) -> Float[np.ndarray, "count K"]:
-    """For each label, the sum of κξ over the sets that have it."""
+    """For each of `count` labels, the sum of the means of κξ over the sets with that label."""
     slopes, table, places = means
     if count * len(labels) < _DENSE_SUMS:
         return ((labels == np.arange(count)[:, None]) * slopes) @ table[places]
@@ -82,7 +93,10 @@ def sums(means: Means, labels: Indices, count: int) -> Float[np.ndarray, "count 
 
 
 def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
-    """The fold in NumPy, which skips the items on the zero piece. They are most of all."""
+    """The `Fold` of the given reference pieces, in NumPy.
+
+    It skips the items on the zero piece, which are the great majority.
+    """
     items, count, b = (reference.ravel() != ZERO).nonzero()[0], len(block.w), block.conditions.b
     labels, means = reference.ravel()[items].astype(np.intp), own_means(np, block, items)
     if issparse(b):
@@ -97,7 +111,8 @@ def fold(block: Block, reference: Int[np.ndarray, "G N"]) -> Fold:
 def folded_rows(xp: Library, tail: Tail, folded: Fold) -> Rows:
     """The risk rows with every item on its reference piece.
 
-    The sum over the samples is then number·t − mass·y − w direction·moment.
+    The sum over the samples is then Σ_m (number_m t − mass_m y_m − w_m direction_m·moment_m), over
+    the conditions m of the row's group.
     """
     rows, block, place = tail
     constants, factors = block.conditions.moment_terms(xp, folded.moment)
@@ -117,7 +132,11 @@ def folded_rows(xp: Library, tail: Tail, folded: Fold) -> Rows:
 def pair_rows(
     xp: Library, tail: Tail, items: Array, pieces: Array, references: Array, means: Means
 ) -> PairRows:
-    """A row for each of the items, or for a set of items like it that has these `means`."""
+    """The row piece − reference ≤ 0 for each of the `items`.
+
+    The row takes κ and κξ from `means`, so it can stand for a whole set of items with the same
+    group, piece and reference.
+    """
     _, block, place = tail
     both = xp.array([pieces, references], int).T
     # The piece counts with a plus, and its reference with a minus.
@@ -138,5 +157,5 @@ def tie_rows(xp: Library, tail: Tail, reference: Array, items: Array, tied: Arra
 
 
 def pair_sides(w: Array, conditions: Int[Array, "n 2"], constants: Array) -> Float[Array, " n"]:
-    """The sides of `PairRows` at the weights w."""
+    """The right-hand sides of `PairRows` at the weights w."""
     return (w[conditions] * constants).sum(1)

@@ -44,7 +44,8 @@ class Block(NamedTuple):
         w: The scaling factors, of which the largest is 1.
         counts: The size of the tail, εN, for each group or floor.
         premium: The price of the norm, θ/ε, for each group or floor.
-        epsilon: The constraint's own. It tells which samples are near the tail, and so set units.
+        epsilon: The ε of the whole constraint. It is used to find the samples near the tail, from
+            which the units are taken.
         norm_term: max_m w_m ‖direction_m‖ as a constant, or None if the column β stands for it.
         slopes: The paper's κ. None means that all are 1.
         threshold: What values t may take.
@@ -85,7 +86,10 @@ class Block(NamedTuple):
         return self.uncertain[: self.groups]
 
     def radii(self, xp: Library) -> Float[Array, " M"]:
-        """θN‖b_m‖*, which the clipped margins of each condition of a quantile block must reach."""
+        """θN‖b_m‖* for each condition m of a "quantile" block.
+
+        The condition is safe if its `counts[m]` least margins, clipped at zero, add up to this.
+        """
         return self.counts * self.premium * norms(xp, self.conditions.b, self.conditions.order)
 
     def largest_norms(self, xp: Library, x: Array) -> Float[Array, " G"]:
@@ -98,7 +102,10 @@ class Block(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Minimise the cost, cost·x + ½ xᵀ quadratic x, or, given a `budget` on it, the `VIOLATION`.
+    """A convex program: a cost, a polyhedron and blocks.
+
+    It minimises the cost, cost·x + ½ xᵀ quadratic x. With a `budget`, it instead keeps the cost
+    within that budget and minimises the level `VIOLATION`.
 
     Attributes:
         smoothing: The γ of a ridge γ/2·‖x‖² in the objective. The ridge is no part of the cost.
@@ -136,13 +143,14 @@ class Program(NamedTuple):
     def with_clearance(self, amounts: list[Float[np.ndarray, " M"]]) -> "Program":
         """The program in which the margins have to exceed `amounts`, and not just zero.
 
-        There is one vector for each chance constraint. Blocks that break ties repeat the vectors.
+        `amounts` has one vector for each chance constraint. A block that breaks ties gets the
+        vector of the constraint that it repeats.
         """
         pairs = zip(self.blocks, itertools.cycle(amounts))
         return self.with_blocks(b.with_conditions(b0=b.conditions.b0 - own) for b, own in pairs)
 
     def with_norm_variables(self) -> "Program":
-        """The program with a column β for every norm term, also for those that are constants."""
+        """The program with a column β for every norm term, even where that term is a constant."""
         return self.with_blocks(block._replace(norm_term=None) for block in self.blocks)
 
     def within_bounds(self, x: X) -> Float[np.ndarray, " L"]:
@@ -153,7 +161,11 @@ class Program(NamedTuple):
         return cost_at(self, x, xp) if self.budget is None else levels[VIOLATION]
 
     def is_plainly_infeasible(self) -> Bool[Array, ""]:
-        """Whether bounds cross, a side is −∞, or θ = 0 and more than εN samples are given up."""
+        """Whether the program can be seen to be infeasible without solving it.
+
+        That is so if a lower bound is above its upper bound, if the budget or an entry of `b_ub` is
+        −∞, or if θ = 0 and more than εN samples of a block have the slope 0.
+        """
         found = (self.lower > self.upper).any() | (self.b_ub == -np.inf).any()
         found |= self.budget is not None and self.budget == -np.inf
         for block in self.blocks:

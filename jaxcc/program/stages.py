@@ -3,7 +3,8 @@
 A program's own objective comes first. Two things call for a second stage. An elastic program that
 is infeasible minimises its shortfall, and then its own objective. A program with blocks that break
 ties minimises their level among the optima of its own objective. Either way, the second objective
-is added to the first at a faint weight, and a solution counts only if the first has kept its value.
+is added to the first with a small weight, and a solution counts only if the first objective has
+kept its optimal value.
 """
 
 from typing import Any, NamedTuple
@@ -18,14 +19,16 @@ from .layout import LEVELS, TIE_BREAK
 from .program import Program
 
 _LEVEL_FLOOR: Tolerance[int] = 10
-"""In units. Where a level is this far below zero, every x is safe already."""
+"""How far below zero a level may fall under a `floored` goal, in the level's unit. Any x that
+reaches such a level is safe, so there is no need to go lower."""
 
 
 class Goal(NamedTuple):
     """An objective, as weights on the cost and on each level.
 
     Attributes:
-        floored: Whether the levels stop some way below zero, where every x is safe already.
+        floored: Whether the levels have a lower bound, `_LEVEL_FLOOR` units below zero. It keeps a
+            level from falling without end.
     """
 
     cost: float = 0.0
@@ -36,9 +39,11 @@ class Goal(NamedTuple):
 
     @property
     def weights(self) -> Float[np.ndarray, " 4"]:
+        """The weights of the cost and of the three levels, in that order."""
         return np.array(self[: 1 + LEVELS], float)
 
     def least_levels(self, units: Float[np.ndarray, " 3"]) -> Float[np.ndarray, " 3"]:
+        """The lower bound on each level, given the levels' units. It is −∞ unless `floored`."""
         return -(_LEVEL_FLOOR if self.floored else np.inf) * units
 
 
@@ -49,18 +54,26 @@ class Stages(NamedTuple):
     second: Goal
 
     def blend(self, faint: float, units: Float[np.ndarray, " 4"]) -> Goal:
-        """first + faint · second, where `units` are the typical sizes of the cost and the levels."""
+        """The objective first + faint · second, with the second rescaled to the first's unit.
+
+        `units` has the typical sizes of the cost and of the three levels.
+        """
         first, second = self.first.weights, self.second.weights
         return Goal(*(first + faint * (units @ first) / (units @ second) * second))
 
 
 def stages_of(program: Program, relaxed: bool) -> Stages:
-    """The stages of a program that is feasible or, if it has to be `relaxed`, of one that is not."""
+    """The two objectives of a program.
+
+    A program that has to be `relaxed` minimises its shortfall and then its own objective. Any other
+    minimises its own objective and then the level that breaks ties.
+    """
     own = Goal(cost=1.0) if program.budget is None else Goal(violation=1.0)
     return Stages(Goal(shortfall=1.0), own) if relaxed else Stages(own, Goal(tie_break=1.0))
 
 
 def breaks_ties(program: Program) -> bool:
+    """Whether the program has blocks that choose among its optima. Such blocks come last."""
     return program.blocks[-1].level == TIE_BREAK
 
 
@@ -69,7 +82,7 @@ def without_tie_break(program: Program) -> Program:
 
 
 def rise(before: Any, after: Any, unit: Any) -> Any:
-    """How much a second stage has raised the first objective, relative to its size and its unit."""
+    """How much a second stage has raised the first objective, relative to unit + |before|."""
     return (after - before) / (unit + abs(before))
 
 

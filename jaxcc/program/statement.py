@@ -20,7 +20,7 @@ _Kind = TypeVar("_Kind", Rows, Definition, Norms)
 
 
 class Tail(NamedTuple):
-    """A block's risk rows times their counts: `rows`, plus in each a sum over the samples.
+    """A block's risk rows, each multiplied by its count: the linear `rows` plus a sum over samples.
 
     That sum is Σ_i max(0, max_m (t − κ_i (y_m + w_m direction_m·ξ_i))), for the m of the row's
     group. A translator gives every sample a slack, or makes the sum linear with `pieces.py`.
@@ -32,12 +32,12 @@ class Tail(NamedTuple):
 
 
 class Statement(NamedTuple):
-    """All the constraints of a program, but for the bounds.
+    """All the constraints of a program, except the bounds on its columns.
 
     Attributes:
         budget: The linear part of the budget's row, if there is a budget. Its left side also has
             ½ xᵀ quadratic x.
-        tails: Those of the blocks that have risk rows, by the block's index.
+        tails: The `Tail` of each block that has risk rows, by the block's index.
     """
 
     constraints: list[Constraint]
@@ -58,7 +58,8 @@ def state(xp: Library, program: Program, floors: Mapping[int, Array]) -> Stateme
 
     Args:
         floors: For each block of the kind "quantile", by its index, the floor η under each y, as
-            from `quantile_floors`. A caller that needs no sides may leave them out.
+            from `quantile_floors`. A missing block gets floors of 0, which will do for a caller
+            that does not use the right-hand sides.
     """
     layout = program.layout
     constraints: list[Constraint] = [Rows(layout.ub_rows, {}, program.b_ub, program.A_ub)]
@@ -80,7 +81,7 @@ def _block_constraints(
     """The definitions of y and g, the floors under y, and the bounds on the norms."""
     a, _, b0, *_ = conditions = block.conditions
     found: list[Constraint] = [Definition(place.y, place.y_rows, block.w, b0, a)]
-    # A block that breaks ties repeats another's conditions, and that one has their floors.
+    # A block that breaks ties needs no floors, since the block that it repeats has them.
     if block.level != TIE_BREAK:
         # A condition with no uncertainty is the plain row y ≥ 0.
         used = ~block.uncertain | (block.kind == "quantile")
@@ -93,7 +94,11 @@ def _block_constraints(
 
 
 def tail_of(xp: Library, program: Program, layout: Layout, index: int) -> Tail:
-    """The risk rows of one block. Beside the sum they have counts · (premium · norm − t − level)."""
+    """The `Tail` of the block at `index`.
+
+    Its linear rows are counts · (premium · norm − t − level) ≤ 0, where the norm is the column β or
+    the constant `norm_term`.
+    """
     block, place = program.blocks[index], layout.places[index]
     counts, terms = block.counts, {"t": term(place.t.indices, -block.counts)}
     if block.level != SHORTFALL or program.elastic:
@@ -132,7 +137,8 @@ def column_bounds(
 
     Args:
         relaxed: Whether the shortfall may be above zero.
-        least_levels: Where the other levels stop falling, which may be −∞. The first is not used.
+        least_levels: The lower bound on each level, which may be −∞. The shortfall's entry is
+            ignored, since its lower bound is 0.
     """
     layout, live_levels = program.layout, xp.zeros(LEVELS, bool)
     lower, upper = [(layout.x, program.lower)], [(layout.x, program.upper)]

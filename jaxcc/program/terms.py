@@ -49,6 +49,7 @@ class Entries(NamedTuple):
         return Entries(self.rows + start, self.columns, self.values) if start else self
 
     def times(self, vector: Float[np.ndarray, " width"], height: int) -> np.ndarray:
+        """The product of this matrix, which has `height` rows, with a vector."""
         return np.bincount(self.rows, self.values * vector[self.columns], height)
 
     def transposed(self) -> "Entries":
@@ -90,13 +91,16 @@ def join(parts: Sequence[_Arrays]) -> _Arrays:
 def table_entries(
     columns: np.ndarray, values: np.ndarray, rows: np.ndarray | None = None
 ) -> Entries:
-    """The entries of rows of equal length, given as two tables. By default the rows count from 0."""
+    """The `Entries` of rows of equal length, from a table of columns and a table of values.
+
+    Row i of the tables becomes row `rows[i]` of the matrix, or row i by default.
+    """
     rows = np.arange(len(columns)) if rows is None else rows
     return Entries(rows.repeat(columns.shape[1]), columns.ravel(), values.ravel())
 
 
 def term(columns: Indices, factors: Any, rows: np.ndarray | None = None) -> Entries:
-    """The term that adds factors[i]·z[columns[i]] to row i or, if they are given, to rows[i]."""
+    """The term that adds factors[i]·z[columns[i]] to row rows[i], or to row i by default."""
     values = np.full(len(columns), factors) if isinstance(factors, float) else factors
     return Entries(np.arange(len(columns)) if rows is None else rows, columns, values)
 
@@ -106,7 +110,8 @@ class Rows(NamedTuple):
 
     Attributes:
         span: Where the rows are in the layout.
-        terms: Each is named after the variable that it multiplies, and counts its rows from 0.
+        terms: Sparse terms in z, each named after the variable that it multiplies. Their rows are
+            counted from the start of `span`.
     """
 
     span: Span
@@ -117,7 +122,10 @@ class Rows(NamedTuple):
 
 
 class Definition(NamedTuple):
-    """z[columns] = w ∘ (constants − matrix @ x). A translator may substitute it, or keep rows."""
+    """The definition z[columns] = w ∘ (constants − matrix @ x), where ∘ multiplies entry by entry.
+
+    A translator may substitute it for those columns, or keep it as equalities in the rows `span`.
+    """
 
     columns: Span
     span: Span
@@ -126,7 +134,10 @@ class Definition(NamedTuple):
     matrix: Float[Matrix, "n L"]
 
     def as_rows(self) -> Rows:
-        """z/w + matrix @ x = constants. Divided so, new weights change one entry in each row."""
+        """The equalities z[columns]/w + matrix @ x = constants.
+
+        They are divided by w so that a change of weights changes only one entry in each row.
+        """
         defined = term(self.columns.indices, 1 / self.w)
         return Rows(self.span, {"defined": defined}, self.constants, self.matrix, equal=True)
 

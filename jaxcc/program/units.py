@@ -1,8 +1,8 @@
 """The typical size of every column and row of a program, since solvers' tolerances are absolute.
 
-Units change where a solver starts and what it can resolve, and never the program. All of them
-follow from those of x. The engine finds these for sparse matrices of any size, in
-`engine/balancing.py`, and the back end "jax" in fixed shapes, in `backends/jax/balancing.py`.
+Units change where a solver starts and what it can resolve, and never the program. All units follow
+from the units of x and of the cost. The engine finds those in `engine/balancing.py`, for sparse
+matrices of any size. The back end "jax" finds them in `backends/jax/balancing.py`, in fixed shapes.
 """
 
 import itertools
@@ -24,13 +24,16 @@ _NO_LIMIT: Tolerance[float] = 1e20
 
 
 class Hints(NamedTuple):
-    """What the rows in x say of its size: first the polyhedron's rows, and then each condition.
+    """The data from which the size of x is estimated, for every row that has x in it.
+
+    The rows are those of `A_ub`, those of `A_eq`, and then the conditions of each block.
 
     Attributes:
-        matrices: The factors of x, for each of those kinds of rows. Their signs do not matter.
+        matrices: The factors of x: `A_ub`, `A_eq`, and a matrix for each block. Their signs do not
+            matter.
         noise: How much the uncertainty moves each row.
-        forced: How large its terms in x have to be for the row to hold.
-        allowed: How large they may be.
+        forced: How large each row's terms in x must be for the row to hold, or 0 if x = 0 will do.
+        allowed: How much slack each row has at x = 0, and so how large its terms in x may be.
     """
 
     matrices: list[Matrix]
@@ -43,7 +46,7 @@ class Spread(NamedTuple):
     """A summary of a block's samples near its tail.
 
     Attributes:
-        mean, noise: The mean of each b_m·ξ, and how far it varies.
+        mean, noise: The mean of each b_m·ξ, and its typical deviation from that mean.
         sizes: The typical size of each entry of ξ.
         premium: A typical θ/ε, which is how far the adversary moves the tail's samples.
     """
@@ -72,6 +75,7 @@ class Scales(NamedTuple):
 
 
 def hints_of(xp: Library, program: Program, spreads: Sequence[Spread]) -> Hints:
+    """The `Hints` of a program, given a `Spread` for each of its blocks."""
     b_ub, b_eq = xp.where(xp.isfinite(program.b_ub), program.b_ub, 0), xp.abs(program.b_eq)
     found = [(program.A_ub, 0 * b_ub, -b_ub, b_ub), (program.A_eq, 0 * b_eq, b_eq, 0 * b_eq)]
     for block, (mean, noise, sizes, premium) in zip(program.blocks, spreads, strict=True):
@@ -84,7 +88,11 @@ def hints_of(xp: Library, program: Program, spreads: Sequence[Spread]) -> Hints:
 
 
 def units_from(xp: Library, hints: Hints, x: Array, largest_terms: Array, cost: Any) -> Units:
-    """The units, given those of x and of the cost, and each row's largest term at that x."""
+    """The `Units`, given the units `x` and `cost`, and each row's largest term at that `x`.
+
+    A row's unit is the larger of its largest term and its noise. If both are zero, it is the size
+    of the row's right-hand side, or else 1.
+    """
     rows, sides = xp.maximum(largest_terms, hints.noise), xp.maximum(hints.forced, hints.allowed)
     rows = xp.where(rows > 0, rows, xp.where(sides > 0, sides, 1))
     ends = list(itertools.accumulate(matrix.shape[0] for matrix in hints.matrices))
@@ -107,7 +115,8 @@ def scales_of(xp: Library, program: Program, units: Units) -> Scales:
     for block, place, margins in zip(program.blocks, layout.places, units.margins, strict=True):
         y = t = block.w * margins
         if block.kind == "joint":
-            # The least margin sets t, so t's unit leans towards the conditions in small units.
+            # t follows the least of the weighted margins. So its unit is the geometric mean of two
+            # numbers: the least unit of y, and the geometric mean of the units of y.
             live = y * (block.uncertain | ~block.uncertain.any())
             least = live.min(where=live > 0, initial=np.inf, keepdims=True)
             t = xp.sqrt(least) * xp.sqrt(geometric_mean(xp, live))
@@ -119,7 +128,8 @@ def scales_of(xp: Library, program: Program, units: Units) -> Scales:
         if place.beta.size:
             more_columns, more_rows = _direction_scales(xp, block, place, units.x)
             columns, rows = columns + more_columns, rows + more_rows
-    # A level has the unit of t. The shortfall also relaxes the budget, if there is one.
+    # A level has the typical unit of t. If there is a budget, the shortfall relaxes that row too,
+    # so its unit is the geometric mean of the units of t and of the cost.
     level = geometric_mean(xp, xp.array(thresholds))
     shortfall = level if program.budget is None else xp.sqrt(level) * xp.sqrt(units.cost)
     columns.append((layout.levels, xp.array([shortfall, level, level])))
@@ -128,7 +138,10 @@ def scales_of(xp: Library, program: Program, units: Units) -> Scales:
 
 
 def _direction_scales(xp: Library, block: Block, place: Place, x: Array) -> tuple[list, list]:
-    """The units of g, of what bounds its norm, and of their rows, each with its span."""
+    """The units of the columns g, `sizes` and β, and the units of their rows.
+
+    It returns a list for the columns and a list for the rows, of pairs (span, units).
+    """
     b, entries = block.conditions.b, block.conditions.direction_units(xp, x)
     largest = sparse.row_maxima(xp, b, entries)
     largest = xp.where(largest > 0, largest, 1)
@@ -144,5 +157,5 @@ def _direction_scales(xp: Library, block: Block, place: Place, x: Array) -> tupl
 
 
 def is_no_limit(sides: Any, units: Any) -> Bool[Array, "..."]:
-    """Which upper limits are so large that they mean none, both in themselves and in their units."""
+    """Which upper limits mean no limit: those that are huge both absolutely and in `units`."""
     return (sides >= _NO_LIMIT) & (sides > WIDEST * units)
