@@ -1,4 +1,4 @@
-"""Lower bounds on the cost of every safe decision, from relaxations."""
+"""The lower bound that every method starts from, and comparisons of a bound with a decision."""
 
 import math
 from typing import NamedTuple
@@ -17,16 +17,22 @@ from jaxcc.settings import FEASIBLE, RESOLUTION
 
 
 class Bound(NamedTuple):
-    """The optimum of a relaxation: inf if no decision is safe, and −inf if nothing is known."""
+    """A lower bound on the cost of every safe decision, and the relaxed program that gave it.
+
+    The value is inf if no decision is safe, and −inf if nothing is known.
+    """
 
     value: float
     program: Program
 
 
 def relax(problem: Problem, effort: Effort) -> Bound:
-    """Each condition alone at the full ε, wherever that is convex.
+    """The bound of the relaxation in which each condition alone may fail with probability ε.
 
-    With ε ≤ 1/N it is convex even with `A`, and it is the exact problem (Corollaries 1 and 2).
+    Conditions whose direction depends on x are dropped, since they are not convex. The exception is
+    a constraint that allows no unsafe sample, as with ε ≤ 1/N. Its relaxation is convex even with
+    `A`, and is exact (the paper's Corollaries 1 and 2). With integers, a short branch and bound
+    raises the bound if the continuous program was quick to solve.
     """
     program = program_of(problem, map(_relaxed, problem.chance))
     before, value = effort.meter.work, least_cost(program, effort)
@@ -39,10 +45,11 @@ def relax(problem: Problem, effort: Effort) -> Bound:
 
 
 def standing(bound: float, best: Decision) -> float:
-    """`bound`, unless a certified decision contradicts it.
+    """`bound`, capped at the cost of `best`, or −inf if that certified decision contradicts it.
 
-    A decision may use the polyhedron's allowance, and so be below a true bound by that much. The
-    bounds of a cost that rounding has left indefinite are those of its `convexified` form.
+    A decision may be slightly below a true bound, for two reasons. It may break the polyhedron's
+    rows within their tolerance. And if rounding has left a quadratic cost indefinite, the bound is
+    that of its `convexified` form, which can be higher.
     """
     value, problem = best.value, problem_of(best.certificate)
     ceiling = value + FEASIBLE * abs(value)
@@ -56,14 +63,18 @@ def standing(bound: float, best: Decision) -> float:
 
 
 def is_closed(best: Decision | None, bound: float, gap: float) -> bool:
-    """Whether the bound shows that no decision saves more than the share `gap`."""
+    """Whether there is a decision `best`, and its cost is within the relative `gap` of `bound`."""
     if best is None:
         return False
     return abs(best.value - bound) <= gap * abs(best.value) or _are_both_zero(best, bound)
 
 
 def _are_both_zero(best: Decision, bound: float) -> bool:
-    """A share of zero leaves no room for rounding, so the least unit of cost sets the scale."""
+    """Whether the cost of `best` and the bound are both zero, up to rounding.
+
+    A relative gap means nothing at a cost of zero. So both numbers are compared with the least
+    nonzero cost that one unit of a variable has, among the variables that are not fixed.
+    """
     problem, size = problem_of(best.certificate), max(abs(best.value), abs(bound))
     cancelled = size <= RESOLUTION * (np.abs(problem.cost) @ np.abs(best.x))
     if size == math.inf or not (cancelled or best.value * bound <= 0):
@@ -80,5 +91,5 @@ def _relaxed(chance: ChanceConstraint) -> Block:
 
 
 def least_cost(program: Program, effort: Effort) -> float:
-    """With any integers relaxed."""
+    """A proved lower bound on the cost of `program`, with any integers relaxed."""
     return effort.engine().solve(without_integers(program), with_bound=True).bound

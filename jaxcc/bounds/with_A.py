@@ -1,4 +1,8 @@
-"""Lower bounds for constraints with `A`. Both rest on this: one of any k + 1 samples is safe."""
+"""Two lower bounds for constraints with `A`, in which the uncertainty multiplies x.
+
+At most k samples may be unsafe, so one of any k + 1 samples is safe. `_by_samples` tries each of k
++ 1 samples as the safe one. `_by_constants` branches on big-M constants that this fact tightens.
+"""
 
 import math
 
@@ -18,26 +22,31 @@ from jaxcc.settings import LONG_WORK, MEMORY_CHUNK, RESOLUTION, START_WORK, Sear
 from .relaxation import Bound, is_closed, least_cost
 
 _BOUND_PROBES: Search[int] = 25
-"""The bound from single samples is tried if k + 1 times the conditions is at most this."""
+"""`_by_samples` is tried for a constraint if k + 1 times its number of conditions is at most
+this."""
 
 
 def exact_program(problem: Problem) -> Program:
-    """The program that the mixed-integer one extends: CVaR's at w*, with a slope for each sample."""
+    """The convex program to which the exact method adds its binaries.
+
+    It is CVaR's program at the default weights w*, with a slope of 1 for each sample.
+    """
     slopes = np.ones(sum(len(chance.samples) for chance in problem.chance))
     return Approximation(slopes=slopes).program(np, without_zero_A(problem))
 
 
 def lacks_exact_form(chance: ChanceConstraint) -> bool:
-    """Whether a sample's distance is the least of several, each over a norm that depends on x.
+    """Whether the constraint has `A`, θ > 0 and several uncertain conditions.
 
-    No mixed-integer program is known for that, and the best weights then depend on x.
+    A sample's distance is then the least of several margins, each divided by its own norm that
+    depends on x. No mixed-integer program is known for that, and the best weights depend on x.
     """
     several = uncertain_conditions(chance).sum() > 1
     return bool(several and chance.theta > 0 and has_A(chance))
 
 
 def bound_with_A(problem: Problem, bound: Bound, best: Decision, effort: Effort) -> float:
-    """`bound`, or a better one from the constraints with `A` that may leave samples unsafe."""
+    """The value of `bound`, raised if possible by the constraints that have `A` and k ≥ 1."""
     limits = {j: most_unsafe(c) for j, c in enumerate(problem.chance) if has_A(c)}
     if not (limits := {index: limit for index, limit in limits.items() if limit}):
         return bound.value
@@ -49,16 +58,19 @@ def bound_with_A(problem: Problem, bound: Bound, best: Decision, effort: Effort)
 
 @np.errstate(all="ignore")
 def _by_constants(problem: Problem, indices: list[int], best: Decision, effort: Effort) -> float:
-    """The first nodes of the exact program, on the rows that are nearest to failing.
+    """The bound from the first nodes of a branch and bound on the exact mixed-integer program.
 
-    The constraints at `indices` need big-M constants.
+    That program keeps only the rows that are nearest to failing at `best`. The constraints at
+    `indices` are those that need big-M constants. The result is −inf if the constants do not exist
+    or would take too long to find.
     """
     program, limits = exact_program(problem), list(map(most_unsafe, problem.chance))
-    # Each column of the box takes two programs, and each big-M a sort for each of k samples.
+    # The big-M constants need a box around x, at two linear programs for each column, and about k²
+    # sorts. The bound is skipped if either is too much work.
     columns, work = sum(program.blocks[j].conditions.lifted for j in indices), LONG_WORK
     if min(columns, len(program.cost)) > work or sum(k * k for k in limits) > MEMORY_CHUNK:
         return -math.inf
-    # Where a constraint has no exact form, that at θ = 0 is a relaxation of it.
+    # A constraint that has no exact form is relaxed to θ = 0, where it has one.
     pairs, until = zip(program.blocks, problem.chance, strict=True), effort.meter.work + work
     blocks = (b._replace(premium=0 * b.premium) if lacks_exact_form(c) else b for b, c in pairs)
     program = program.with_blocks(blocks)
@@ -76,7 +88,11 @@ def _by_constants(problem: Problem, indices: list[int], best: Decision, effort: 
 def _by_samples(
     problem: Problem, limits: dict[int, int], bound: Bound, x: X, effort: Effort
 ) -> float:
-    """For a small k: each of the k + 1 worst samples at x in turn is θ/ε from being unsafe."""
+    """A bound from k + 1 convex programs for each constraint whose k, in `limits`, is small.
+
+    At a safe decision, one of any k + 1 samples is at least θ/ε from being unsafe. Each program
+    asks that of one of the k + 1 worst samples at x, so the least of their costs is a lower bound.
+    """
     value = bound.value
     for index, limit in limits.items():
         chance, count = problem.chance[index], limit + 1

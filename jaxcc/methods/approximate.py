@@ -14,10 +14,12 @@ from .turns import tune_in_turns
 
 @dataclasses.dataclass
 class Approximate(Method):
-    """A source's decision. One that takes a budget and is given none is bisected.
+    """The method that certifies the decision of one source: an approximation or a user's layer.
 
     Attributes:
         tuning: How to tune the source first, if at all.
+        budget: The cap on the cost, for a source that takes one. If it is None, the method bisects
+            for the least budget that gives a safe decision.
     """
 
     source: Source
@@ -30,7 +32,10 @@ class Approximate(Method):
         self.loops = self._bisected or self.tuning is not None
 
     def restated(self, problem: Problem) -> Problem:
-        """An `A` of zeros stays, since weights mean other things without one."""
+        """Keeps an `A` of zeros, since dropping it would change the source's default weights.
+
+        A user's layer gets the problem unchanged.
+        """
         return problem if isinstance(self.source, OwnLayer) else thinned(problem)
 
     def search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:

@@ -20,11 +20,13 @@ from .turns import search_in_turns
 
 @dataclasses.dataclass
 class Auto(Method):
-    """Searches for the best decision, and proves how near to the best it is.
+    """Searches for the cheapest safe decision, and proves a lower bound on the cost.
 
     Attributes:
-        tune: Whether the search also starts from tuned decisions. None leaves that to the search.
-        short: Whether to explore only a little and prove nothing more, as cross-validation does.
+        tune: Whether the search also starts from decisions with tuned weights. With None, it does
+            so only where that is likely to help.
+        short: Whether to spend only a little work on exploring and on the bound, as in each fold of
+            a cross-validation.
     """
 
     name: str
@@ -36,7 +38,7 @@ class Auto(Method):
             return self.search_within(problem, bound, effort)
 
     def search_within(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
-        """`search`, as a part of another method, whose progress bar it shares."""
+        """`search` without a progress line of its own, for use inside another method."""
         if has_free_integers(problem):
             hasty = effort.hasty(problem)
             best, lower = search_in_turns(problem, bound, hasty, self.tune, self.short)

@@ -1,4 +1,7 @@
-"""ALSO-X: the least budget on the cost at which a source's decision passes Theorem 1."""
+"""ALSO-X's search for the least budget on the cost at which a source's x passes Theorem 1.
+
+A budget is *accepted* if the source's x at that budget is certified, and otherwise *refused*.
+"""
 
 import math
 
@@ -22,12 +25,13 @@ INTEGER_TURNS: Search[int] = 12
 
 
 class Bisection:
-    """Tries the budgets of `budgets.py`, and keeps the cheapest decision that was accepted.
+    """Tries the budgets that `budgets.py` chooses, and keeps the cheapest certified decision.
 
     Attributes:
-        source: The one whose budgets are tried. Tuning changes it between tries.
-        ceiling: The cost of its x without a budget, once that has been tried.
-        held: The x whose integers a try keeps, unless the try is one that branches.
+        source: What gives an x for each budget. Tuning replaces it between tries.
+        ceiling: The cost of the source's x at an infinite budget, or +∞ until that has been tried.
+        held: An x whose integer entries are fixed in every try that does not branch.
+        best: The cheapest certified decision so far.
     """
 
     def __init__(self, problem: Problem, source: Source, lower_bound: float, effort: Effort):
@@ -46,21 +50,28 @@ class Bisection:
         return self.decision
 
     def narrow(self, tolerance: float = GAP) -> None:
-        """Bisects below the best decision, if there is one, and probes no further."""
+        """Bisects once between the lower bound and the best decision, if there is one.
+
+        Unlike `run`, it tries no opening budgets before that and no probes after it.
+        """
         self._follow(tolerance, math.inf)
 
     @property
     def decision(self) -> Decision | None:
-        """The best one. If the time has run out, that may still be CVaR's."""
+        """The best decision. If the time has run out, CVaR's decision is returned if cheaper."""
         return cheapest(self.best, self._of_cvar if self.effort.out_of_time else None)
 
     def program(self, budget: float, branching: bool = False) -> Program:
+        """The source's program at `budget`, with the integers of `held` unless `branching`."""
         assert isinstance(self.source, Approximation)
         program = self.source.program(np, self.problem, budget)
         return program if branching or self.held is None else with_integers_held(program, self.held)
 
     def revisit_integers(self, tolerance: float = GAP) -> None:
-        """A coarse bisection that branches, with a fine one for each choice of integers that gains."""
+        """Looks for better integers, by a coarse bisection in which each try branches.
+
+        Whenever a try is accepted, a fine bisection follows with the integers held.
+        """
         if not has_free_integers(self.problem) or isinstance(self.source, OwnLayer):
             return
         if (top := self._top()) == math.inf:
@@ -71,27 +82,35 @@ class Bisection:
             if self._is_over() or not top - low > OPTIMAL * abs(top):
                 break
             if not (accepted := self._try(middle := (low + top) / 2, branching=True)[1]):
-                # The integers of a refused budget may still do for a higher one.
+                # The integers found at the refused budget are now held. They may still give a safe
+                # x at a budget just under the best cost.
                 low, accepted = middle, self._try(self.just_under_best())[1]
             if accepted:
                 self.narrow(tolerance)
         self.held = self.best.x if self.best else self.held
 
     def offer(self, x: X) -> bool:
-        """Whether x is safe. If so, it competes for the best decision."""
+        """Whether x is certified. If it is, and is cheaper than `best`, it becomes `best`."""
         found = accept_with_ties(self.problem, x, self.units, self.source)
         self.best = cheapest(self.best, found)
         return found is not None
 
     def just_under_best(self) -> float:
-        """The budget at which tuning works."""
+        """A budget slightly below the best cost, or `ceiling` if there is no decision yet.
+
+        Tuning tries to change the source so that this budget is accepted.
+        """
         if not self.best:
             return self.ceiling
         room = min(self.best.value - self.lower_bound, abs(self.best.value) + self.units.cost)
         return self.best.value - 2 * ROUGH * room
 
     def _follow(self, tolerance: float, probe: float, first: float = math.inf) -> None:
-        """Tries budgets until the state machine or the effort ends. `probe` is where it starts."""
+        """Tries the budgets that `next_budget` gives, until it has no more or the effort is spent.
+
+        `probe` is the first value of `Bracket.probe`: `FIRST` to open with the budget `first`, or
+        +∞ to skip the opening and the probes.
+        """
         plan = Bisecting(first, self.lower_bound, self.units.cost, tolerance, ROUNDING_ONLY)
         state = bracket_below(plan, np.float64(cost_of(self.best)), np.float64(probe))
         while state.probe < 0 or not self._is_over():
@@ -137,16 +156,24 @@ class Bisection:
         return closed or self.effort.spent
 
     def _is_endless(self, fall: float) -> bool:
-        """Whether to give up on finding a budget that is too low. It may raise `Unbounded`."""
+        """Whether to stop lowering the budget, when every budget so far has been accepted.
+
+        `fall` is how far below the best cost the next budget would be. Once that is huge, the
+        problem may be unbounded, and this raises `Unbounded` if it can prove so.
+        """
         if not self.best or fall <= ENDLESS * self.units.cost:
             return False
-        # The search raises if the samples that the best decision gives up leave a safe ray.
+        # The slope search raises `Unbounded` if the cost falls without end once the best decision's
+        # unsafe samples are given up.
         held = with_integers_held(self.problem, self.best.x)
         SlopeSearch(held, self.effort.meter).start_from(self.best.x, self.effort)
         return fall > ENDLESS**2 * self.units.cost
 
     def _cvar_cost(self) -> float:
-        """CVaR's cost is a close first budget, and for ALSO-X# its decision is a minimiser there."""
+        """The cost of CVaR's decision, which is a good first budget, or +∞ if there is none.
+
+        At that budget CVaR's decision also minimises ALSO-X#, so for that source it becomes `best`.
+        """
         source, cvar = self.source, Approximation()
         if isinstance(source, Approximation):
             cvar = cvar.at(log_weights=source.filled(np, self.problem).log_weights)

@@ -21,7 +21,8 @@ _BLIND_BUDGET_PROBES: Search[int] = 24
 
 
 FIRST, UNLIMITED = -2.0, -1.0
-"""The values of `Bracket.probe` that stand for the two opening budgets."""
+"""The values of `Bracket.probe` that stand for the two opening budgets: `Bisecting.first` and
++∞."""
 
 
 class Bisecting(NamedTuple):
@@ -29,9 +30,9 @@ class Bisecting(NamedTuple):
 
     Attributes:
         first: The budget to open with, or +∞.
-        bound: No safe decision costs less. It may be −∞.
+        bound: A lower bound on the cost of every safe decision. It may be −∞.
         unit: The typical size of the cost.
-        tolerance: The relative width of the last bracket.
+        tolerance: The relative width of the bracket at which the bisection stops.
         rounding: The least relative width that the floats resolve.
     """
 
@@ -43,15 +44,17 @@ class Bisecting(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """What the tries so far have shown.
+    """The state of a bisection: what the tries so far have shown.
 
     Attributes:
         best: The cost of the cheapest accepted decision, or +∞.
-        top: That cost or, while there is none, the cost of the x without a budget, or +∞.
+        top: The upper end of the probes. It is `best` if that is finite, and otherwise the cost of
+            the x at an infinite budget, or +∞.
         low, high: The bracket. `low` is −∞ until a budget below `best` is known to be too low.
-        bottom: Where `low` started.
+        bottom: The first finite value of `low` in this bracket, or −∞.
         fall: How far below `best` the next budget is, while `low` is −∞.
-        probe: The next probe's place between the lowest budget and `top`, in even spacings.
+        probe: The position of the next probe above the lowest one, counted in the spacing of the
+            probes. It is `FIRST` or `UNLIMITED` during the opening, and +∞ if no probes are left.
     """
 
     best: Any
@@ -64,7 +67,7 @@ class Bracket(NamedTuple):
 
 
 def bracket_below(plan: Bisecting, best: Any, probe: Any) -> Bracket:
-    """The state in which `best`, which may be +∞, is all that is known."""
+    """A new bracket from the lower bound up to the cost `best`, which may be +∞."""
     return Bracket(best, best, plan.bound, best, plan.bound, abs(best) + plan.unit, probe)
 
 
@@ -81,32 +84,35 @@ def next_budget(xp: Library, plan: Bisecting, state: Bracket) -> Any:
 def after(
     xp: Library, plan: Bisecting, old: Bracket, budget: Any, cost: Any, accepted: Any
 ) -> Bracket:
-    """The state after a try. `cost` is that of its x, or +∞ if it gave none."""
+    """The state after trying `budget`. `cost` is the cost of the x found, or +∞ without one."""
     best = xp.where(accepted, xp.minimum(cost, old.best), old.best)
     opening = old.probe < 0
     falling = _is_falling(old) & ~opening
     narrowing = _is_wide(xp, plan, old) & ~opening & ~falling
-    # A budget that is refused within the bracket, or below all of it, is the bracket's lower end.
+    # A budget that is refused while falling or bisecting becomes the bracket's lower end.
     low = xp.where((falling | narrowing) & ~accepted, budget, old.low)
     high = xp.where(accepted, xp.minimum(xp.where(narrowing, budget, best), best), old.high)
     top = xp.where(best < np.inf, best, xp.where(budget == np.inf, cost, old.top))
     bottom, fall = xp.where(falling, low, old.bottom), GROWTH * old.fall
     probe = xp.where(falling | narrowing, old.probe, _next_probe(xp, plan, old, budget, best))
     new = Bracket(best, top, low, high, bottom, fall, probe)
-    # An opening budget or a probe that is accepted starts a new bracket. No probe follows a probe.
+    # An accepted opening budget or probe starts a new bracket. Probing follows the bracket of an
+    # opening budget, but not that of a probe.
     starts = ~falling & ~narrowing & (accepted | opening) & (best < np.inf)
     fresh = bracket_below(plan, best, xp.where(opening, 0.0, np.inf))
     return Bracket(*(xp.where(starts, *pair) for pair in zip(fresh, new, strict=True)))
 
 
 def _is_falling(state: Bracket) -> Any:
+    """Whether a budget has been accepted, but the bracket has no lower end yet."""
     return (state.best < np.inf) & (state.low == -np.inf)
 
 
 def _is_wide(xp: Library, plan: Bisecting, state: Bracket) -> Any:
-    """Whether the bracket is wider than the tolerance.
+    """Whether there is a bracket, and it is still wider than the tolerance.
 
-    That is relative to the cost or, if the cost has a large constant part, to the first bracket.
+    The tolerance is relative to the cost, or to `high − bottom` if that is smaller. So a large
+    constant in the cost does not end the bisection early.
     """
     size = xp.minimum(abs(state.high), state.high - state.bottom)
     size = xp.maximum(size, SMALL_SHARE * plan.unit)
@@ -122,10 +128,14 @@ def _probing(xp: Library, plan: Bisecting, state: Bracket) -> tuple[Any, Any, An
 
 
 def _next_probe(xp: Library, plan: Bisecting, old: Bracket, budget: Any, best: Any) -> Any:
-    """The next even place. Without a decision, the first spacing also has probes ever further apart."""
+    """The value of `Bracket.probe` after an opening budget or a probe.
+
+    Probes are at the positions 0, 1, 2 and so on. While no budget has been accepted, further probes
+    between 0 and 1 grow geometrically, so that budgets just above the lowest are tried too.
+    """
     spacing = _probing(xp, plan, old)[1]
     near = xp.maximum(GROWTH * old.probe, plan.unit / GROWTH**2 / abs(spacing))
     near = xp.where(best < np.inf, np.inf, near)
-    # An opening budget of +∞ is not tried twice.
+    # After the first budget comes the infinite one, unless the first was infinite already.
     opened = xp.where(budget == np.inf, 0.0, UNLIMITED)
     return xp.where(old.probe < 0, opened, xp.fmin(near, xp.floor(old.probe) + 1))

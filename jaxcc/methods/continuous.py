@@ -1,7 +1,9 @@
-"""The default method: slope search, led by the bound wherever that is tight.
+"""The search of the default method, for problems without free integers.
 
-Each part gets its own share of work, so that effort stays bounded as N grows. Tuning comes last,
-so that it can only improve on what the search without it gives.
+It descends from CVaR's solution by choosing which samples to give up, and then raises the
+shared-samples bound, which suggests better choices. If a gap is left, it tries more starts and
+random perturbations. Tuning comes last, so that it can only improve the result. Each part gets its
+own share of work, so that the effort stays bounded as N grows.
 """
 
 import math
@@ -38,19 +40,25 @@ from .tuning import has_weights, tune_source
 _SHARING_WORK: Search[float] = 2000
 """The counted work for the shared-samples bound."""
 _FIRST_DESCENT_SOLVES: Search[int] = 10
-"""With `A`, the descent from CVaR gets the work of so many more solves than later descents."""
+"""With `A`, the descent from CVaR's solution gets extra work: this many times that of CVaR's
+solve."""
 _HANDOVER_BINARIES: Search[int] = 16
 """The method "exact" starts branching once no more binaries than this are undecided."""
 
 
 Starts = Iterator[tuple[str, Decision | None]]
+"""Decisions to start the slope search from, each with its name in the history. None is a
+failure."""
 
 
 class ContinuousSearch:
-    """For a problem whose integers, if it has any, are held.
+    """The default search, on a problem whose integers, if it has any, are held.
+
+    The constructor already solves CVaR's program and descends from its solution.
 
     Args:
-        short: Whether to explore only a little.
+        relaxed: The relaxation, which gives the first lower bound.
+        short: Whether to spend only a little work on the bound and on perturbations.
     """
 
     def __init__(self, problem: Problem, relaxed: Bound, effort: Effort, short: bool = False):
@@ -63,21 +71,26 @@ class ContinuousSearch:
         self.sharing = Sharing(self.slopes, relaxed)
 
     def run(self, tune: bool | None) -> Found:
-        """A `tune` of None tunes where that pays."""
+        """The whole search. If `tune` is None, it tunes the weights only where that may help."""
         work = SHORT_WORK if self.short else _SHARING_WORK
         gap = PROVED_GAP if self.effort.gap is None else GAP
         self._raise_bound(work, gap)
         cut_short = self._explore()
-        # The search sets the weights too, and tuning beats it only where it has been cut short.
+        # The slope search sets the weights too. So tuning helps only if there is no decision, or if
+        # the best weights depend on x and the search was cut short.
         pays = not self.best or (cut_short and any(map(lacks_exact_form, self.problem.chance)))
         if tune or (tune is None and pays):
             self._tune()
         return self._found()
 
     def run_before_branching(self, work: float, tune: bool) -> Found:
-        """For "exact", which takes over once few binaries are undecided."""
+        """The search that "exact" runs first. The bound gets `work`, or less if it can hand over.
+
+        It hands over to branching once at most `_HANDOVER_BINARIES` binaries are undecided.
+        """
         self._raise_bound(work, PROVED_GAP, _HANDOVER_BINARIES)
-        # Without `A`, the binaries will do better than a local search.
+        # If the shared-samples bound covers every constraint, branching beats a local search. So
+        # the local search runs only for other constraints, or to find a first decision.
         if not self.best or len(self.sharing.tails) < len(self.problem.chance):
             self._explore()
         if tune:
@@ -85,7 +98,7 @@ class ContinuousSearch:
         return self._found()
 
     def _found(self) -> Found:
-        """The result. If the time ran out, the search's best point may not be in it yet."""
+        """The result. If the time ran out, the slope search's best point is first certified."""
         if self.effort.out_of_time:
             self.best = cheapest(self.best, self.slopes.in_hand)
             self._decide()
@@ -102,12 +115,16 @@ class ContinuousSearch:
         if sharing.coarse:
             work += COARSE_ROUNDS * self._first_work
         sharing.run(effort.gap_or(gap), effort.share(work), undecided)
-        # Where solves are long and there is no bound to meet, one decision at the end is enough.
+        # Certifying takes a solve. If solves are long and there is no shared-samples bound that
+        # could close the gap, it is left until after the exploration.
         if sharing.tails or not self._is_hurried():
             self._decide()
 
     def _explore(self) -> bool:
-        """More starts and perturbations, if a gap is left. Gives whether they were cut short."""
+        """Tries more starts and random perturbations, if a gap is left.
+
+        The result says whether the perturbations were stopped by the limit on work or time.
+        """
         sharing = self.sharing
         loose = ROUGH / 2 if sharing.tails else RESOLUTION
         if self._is_over(COARSE if sharing.coarse else loose):
@@ -121,9 +138,11 @@ class ContinuousSearch:
         return cut_short
 
     def _is_hurried(self) -> bool:
+        """Whether one solve takes long and a feasible point is known, so extras are skipped."""
         return self._first_work > MEDIUM_WORK and bool(self.slopes.leaders)
 
     def _exploring_work(self) -> float:
+        """The work for perturbations. It is more for a quadratic cost that is not diagonal."""
         if self.short:
             return SHORT_WORK
         matrix = self.problem.quadratic
@@ -135,6 +154,7 @@ class ContinuousSearch:
         return closed or self.effort.is_over(self.best or self.slopes.leaders)
 
     def _decide(self) -> None:
+        """Certifies the slope search's best point, if that is cheaper than the best decision."""
         cost = self.slopes.cost
         if not self.best or cost < self.best.value - RESOLUTION * abs(cost):
             self.best = cheapest(self.best, self.slopes.decision())
@@ -149,11 +169,13 @@ class ContinuousSearch:
                 self.slopes.start_from(decision.x, self.effort.share(2 * START_WORK))
 
     def _approximations(self) -> Starts:
+        """The decisions of other approximations, each computed only when it is asked for."""
         problem, effort = self.problem, self.effort
         yield "bonferroni", decide(problem, Approximation("bonferroni"), effort.engine())
         if not any(map(most_unsafe, problem.chance)):
             yield "relaxation", back_off(problem, self.sharing.relaxed.program, effort.engine())
-        # Where the first solve was already long, these searches would not get far in their share.
+        # A bisection needs many solves, so it is skipped if CVaR's one solve took more than its
+        # share.
         if self._first_work > START_WORK:
             return
         for start in (Approximation("also_x_sharp"), Approximation("also_x")):
@@ -165,6 +187,7 @@ class ContinuousSearch:
         return self.best.value if self.best else None
 
     def _tuned(self) -> Starts:
+        """The decisions of CVaR and Bonferroni with tuned weights, unless solves take too long."""
         problem, effort = self.problem, self.effort
         if self._first_work > START_WORK or not has_weights(problem):
             return
@@ -178,7 +201,10 @@ class ContinuousSearch:
 
 
 def descend_from_cvar(slopes: SlopeSearch, effort: Effort) -> float:
-    """With no sample given up, the program is CVaR's. Gives the work of that one solve."""
+    """Solves CVaR's program, in which no sample is given up, and descends from its solution.
+
+    The result is the work of that first solve, by which callers judge how long solves take.
+    """
     before = effort.meter.work
     slopes.start_from(None, effort.share(0))
     work = effort.meter.work - before

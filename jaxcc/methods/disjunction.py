@@ -1,7 +1,8 @@
-"""Branch and bound on the convex programs themselves, for when no big-M will do.
+"""Branch and bound on which samples to give up, for when there are no usable big-M constants.
 
-A node has samples that are given up and samples that are kept, and leaves out the rest, which is a
-relaxation. It needs no constants, so x may be unbounded, but it is slower than a MIP engine.
+A node gives up some samples and keeps some others. Its convex program leaves out all the rest,
+which is a relaxation. This needs no constants, so x may be unbounded, but it is slower than a
+mixed-integer solver.
 """
 
 import heapq
@@ -22,7 +23,8 @@ from jaxcc.search.decision import cheapest, cost_of
 from jaxcc.settings import GAP, TRIES
 
 Node = tuple[dict[int, float], ...]
-"""For each block, the slopes of the samples that have been branched on."""
+"""For each block, a map from each sample that has been branched on to its slope: 1 if the sample is
+kept, and 0 if it is given up."""
 
 
 class _Open(NamedTuple):
@@ -60,6 +62,8 @@ def branch_on_samples(problem: Problem, best: Decision | None, effort: Effort) -
                 child = (*node[:index], node[index] | {sample: slope}, *node[index + 1 :])
                 heapq.heappush(queue, _Open(bound, -next(order) - 1, child))
             continue
+        # The node is a leaf, since no sample that it leaves out matters at x. `floor` is the least
+        # bound of all leaves.
         floor = min(floor, bound)
         if not beaten(bound):
             pairs = zip(node, problem.chance, strict=True)
@@ -70,14 +74,17 @@ def branch_on_samples(problem: Problem, best: Decision | None, effort: Effort) -
 
 
 def _part(block: Block, slopes: dict[int, float]) -> Block:
-    """The block on the node's samples. With too few for a risk row, it keeps its plain rows."""
+    """The block with only the samples in `slopes`, at those slopes.
+
+    A risk row needs more than εN samples. With fewer, only the conditions without uncertainty stay.
+    """
     if len(slopes) > block.counts[0]:
         kappa = np.array(list(slopes.values()))
         return block._replace(samples=block.samples[list(slopes)], slopes=kappa)
     certain, own = ~block.uncertain, block.conditions
     a, b0 = scaled_rows(own.a, certain), np.where(certain, own.b0, 1.0)
     plain = block.with_conditions(a=a, b0=b0, uncertain=np.zeros_like(certain))
-    # Any other sample could be centred, which would move it into b0.
+    # The block still needs one sample. It is zero, since centring would move any other into b0.
     zero = np.zeros_like(block.samples[:1])
     return plain._replace(samples=zero, slopes=None)
 
@@ -85,7 +92,11 @@ def _part(block: Block, slopes: dict[int, float]) -> Block:
 def _next_sample(
     problem: Problem, node: Node, limits: list[int], x: X | None
 ) -> tuple[int, int] | None:
-    """A block and its worst sample that is left out, unless none of those is in the tail at x."""
+    """The block and the sample to branch on, or None if the node is a leaf.
+
+    The sample is the worst at x of those that the node leaves out. A block needs no branching if
+    that sample is outside the tail, that is, no worse than the node's own k + 1 worst samples.
+    """
     for index, (chance, own) in enumerate(zip(problem.chance, node, strict=True)):
         distances = np.zeros(len(chance.samples)) if x is None else Enclosure(chance, x).signed
         left = np.setdiff1d(np.arange(len(distances)), list(own))
@@ -93,7 +104,9 @@ def _next_sample(
             sample = int(left[distances[left].argmin()])
             kept = np.sort([distances[i] for i, slope in own.items() if slope])
             tail = limits[index] + 1 - (len(own) - len(kept))
-            # A margin of zero hides which samples are worst, so all of them count then.
+            # The comparison with the tail cannot be trusted at a distance of zero or less, without
+            # an x, or with fewer than k + 2 samples in the node. The sample is then always branched
+            # on.
             worst = distances[sample] <= 0 or x is None or len(own) < limits[index] + 2
             if worst or distances[sample] < kept[tail - 1]:
                 return index, sample

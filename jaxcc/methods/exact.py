@@ -1,4 +1,8 @@
-"""The exact optimum: branch on the margins, and then on the samples that are still undecided."""
+"""The method "exact", which finds the cheapest safe decision and proves that it is the cheapest.
+
+The default search first finds a good decision, and its bound narrows the ranges of the margins. A
+mixed-integer program then decides which of the remaining samples to give up.
+"""
 
 import contextlib
 import dataclasses
@@ -29,7 +33,7 @@ from .slopes import SlopeSearch
 
 _HANDOVER_WORK: Search[float] = 20_000
 """At θ > 0, the counted work for the shared-samples bound before branching takes over. At θ = 0 the
-binaries are as tight as that bound, and take over sooner."""
+mixed-integer program is as tight as that bound, and takes over sooner."""
 
 
 _UNPROVED = (
@@ -39,7 +43,7 @@ _UNPROVED = (
 
 
 def obstacle(problem: Problem) -> str | None:
-    """Why the problem has no exact form, if it has none."""
+    """The error message if the problem has no exact mixed-integer form, and otherwise None."""
     for index, chance in enumerate(problem.chance):
         if lacks_exact_form(chance):
             return (
@@ -60,7 +64,8 @@ class Exact(Method):
     def check(self, problem: Problem, effort: Effort) -> None:
         if reason := obstacle(problem):
             raise ValueError(reason)
-        # Given a gap, the search may close it, and then no program is too large.
+        # If the user gave a gap, the search alone may reach it. The mixed-integer program may then
+        # never be built, so its size is not checked here.
         blocks = () if effort.gap else exact_program(problem).blocks
         for block, chance in zip(blocks, problem.chance, strict=False):
             if block.uncertain.sum() > 1 and (limit := most_unsafe(chance)):
@@ -72,17 +77,19 @@ class Exact(Method):
 
 
 def _search(problem: Problem, bound: Bound, effort: Effort, tune: bool) -> Found:
-    """`solve_exactly`, from the best heuristic decision and within what the bound leaves."""
-    # Half of a time limit is kept for the binaries.
+    """Runs the heuristic search and then, if a gap is left, `solve_exactly` from its decision."""
+    # Half of a time limit is kept for the mixed-integer program.
     start, sharing = _narrowed(problem, bound, effort.share(seconds=effort.seconds_left / 2), tune)
     if is_closed(*start, effort.gap_or(GAP)) or effort.spent:
         return start
-    # The ranges hold only the decisions that are as cheap as the bound's best point.
+    # The ranges cover only the decisions that cost at most `sharing.cost`. So they are used only if
+    # a certified decision has that cost.
     holds = sharing and start.decision and is_closed(start.decision, sharing.cost, OPTIMAL)
     ranges = sharing.ranges() if sharing and holds else {}
     effort.report(cost_of(start.decision), start.bound)
     best, branched = solve_exactly(problem, start.decision, effort, ranges)
     if sharing and ranges:
+        # A decision outside the ranges is only known to cost at least `sharing.cost`.
         branched = min(branched, sharing.cost)
     bound_found = max(start.bound, branched)
     unproved = best and not is_closed(best, bound_found, effort.gap_or(OPTIMAL))
@@ -94,15 +101,18 @@ def _search(problem: Problem, bound: Bound, effort: Effort, tune: bool) -> Found
 def _narrowed(
     problem: Problem, bound: Bound, effort: Effort, tune: bool
 ) -> tuple[Found, Sharing | None]:
+    """The heuristic search's result, and the `Sharing`, if any, whose ranges narrow branching."""
     ramps = any(chance.theta > 0 for chance in problem.chance)
     plain = not any(map(has_A, problem.chance)) and not has_free_integers(problem)
     work = _HANDOVER_WORK if ramps else 3 * MEDIUM_WORK
-    # The bound cannot close where it relaxes more than the samples.
+    # The shared-samples bound also relaxes integers and constraints with `A`. With those it is
+    # unlikely to close the gap, so it gets less work.
     work = work if plain else min(work, MEDIUM_WORK)
     if not has_free_integers(problem):
         heuristic = ContinuousSearch(problem, bound, effort)
         best, lower = heuristic.run_before_branching(work, tune)
-        # Branching would find this bound too, but may not get that far in the time.
+        # Branching would reach the bound of `bound_with_A` too, but perhaps not within a time
+        # limit.
         if best and not plain and effort.deadline < math.inf:
             lower = bound_with_A(problem, bound._replace(value=lower), best, effort)
         return Found(best, lower), heuristic.sharing
@@ -125,7 +135,11 @@ def solve_exactly(
     effort: Effort,
     ranges: dict[int, Ranges] | None = None,
 ) -> Found:
-    """The bound is that of the decisions within `ranges`."""
+    """Solves the mixed-integer program, with `start` as its incumbent, and certifies the result.
+
+    The bound holds only for the decisions within `ranges`. If there are no big-M constants, or a
+    gap is left, `branch_on_samples` takes over.
+    """
     program, limits = exact_program(problem), [most_unsafe(c) for c in problem.chance]
     known = Incumbent(start.value, start.x) if start else Incumbent()
 
@@ -145,8 +159,9 @@ def solve_exactly(
     closed = is_closed(best, bound, effort.gap_or(OPTIMAL))
     if bound == math.inf or closed or effort.spent:
         return Found(best, bound)
-    # The solver has failed or cannot tell unbounded from infeasible, or its optimum has a margin
-    # of exactly zero, which it counts as safe.
+    # A gap is left, for one of three reasons. The solver has failed, or it cannot tell unbounded
+    # from infeasible, or its optimum has a margin of exactly zero, which it counts as safe. For the
+    # last case, the program is solved again with a clearance.
     if found.z is not None:
         with contextlib.suppress(OutOfTime, NoConstants):
             units = effort.engine().units(program).margins
@@ -156,7 +171,8 @@ def solve_exactly(
             best = cheapest(best, _decision(problem, mip, clear, effort))
         if is_closed(best, bound, effort.gap_or(OPTIMAL)):
             return Found(best, bound)
-        # A far outlier acts as a big-M. Programs without one may still close a small problem.
+        # A far outlier makes a big-M constant huge, and the solver inaccurate. `branch_on_samples`
+        # needs no constants, so with limited work it may still close a small problem.
         effort = effort.share(LONG_WORK)
     best, other = branch_on_samples(problem, best, effort)
     return Found(best, max(bound, other))

@@ -1,4 +1,4 @@
-"""Gradient descent that keeps its best point, and returns there with shorter steps."""
+"""Tuning's gradient descent, which goes back to its best point with shorter steps if it stalls."""
 
 import functools
 import math
@@ -36,7 +36,10 @@ class Tuning(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A point, tried. Trials compare by `blocker` first and by `loss` among equals."""
+    """A point that was evaluated. Trials are ranked by `blocker`, and by `loss` if that is equal.
+
+    `blocker` is that of the `Evaluation` or, under a bisection, the best certified cost so far.
+    """
 
     blocker: float
     loss: float
@@ -44,23 +47,27 @@ class Trial(NamedTuple):
     gradient: Vector
 
     def beats(self, other: "Trial", margin: float) -> bool:
+        """Whether this trial ranks before `other`, by more than the relative `margin`."""
         blocked = self.blocker != other.blocker
         mine, theirs = (self.blocker, other.blocker) if blocked else (self.loss, other.loss)
         return mine < (theirs - margin * abs(theirs) if theirs < math.inf else theirs)
 
 
 def trial_of(blocker: float, loss: Any, point: Vector, gradient: Any) -> Trial:
+    """A `Trial` in which a NaN loss is +∞, and gradient entries that are not finite are zero."""
     loss = math.inf if math.isnan(loss) else float(loss)
     return Trial(blocker, loss, point, np.nan_to_num(np.asarray(gradient), posinf=0, neginf=0))
 
 
 class Evaluation(NamedTuple):
-    """A source at one point of its parameters.
+    """What a source gives at one point of its parameters.
 
     Attributes:
-        blocker: Zero if the source's program is feasible, and otherwise how far it is from that.
-        loss, gradient: Of what has to fall: the loss or, while there is a blocker, a way out.
-        x: The source's decision, if it has one.
+        blocker: Zero if the source is feasible at the point. Otherwise the point is *blocked*, and
+            this is the program's shortfall, or +∞ if none is known.
+        loss: The value that tuning minimises.
+        gradient: The gradient of the loss or, at a blocked point, of a measure of infeasibility.
+        x: The source's x, if it has one. It is not certified.
     """
 
     blocker: float
@@ -73,7 +80,8 @@ class Tunable(Protocol):
     """A source as a function of one vector of parameters, with derivatives.
 
     Attributes:
-        starts: The source's own point, and then any others to try if that stays blocked.
+        starts: The source's own parameters, followed by other starts. Those are tried if the
+            descent from the first finds no feasible point.
     """
 
     starts: list[Vector]
@@ -81,19 +89,22 @@ class Tunable(Protocol):
     def source_at(self, point: Vector) -> Source: ...
 
     def evaluate(self, point: Vector, bisection: Bisection | None) -> Evaluation:
-        """With a bisection, at the budget just under its best decision."""
+        """Solves at `point`. With a bisection, the budget is just under its best cost."""
 
     def ceiling(self, point: Vector) -> Vector:
         """The most that each entry may be after a step from `point`."""
 
     def step(self, point: Vector, value: float, gradient: Vector, state: Any) -> tuple[Array, Any]:
-        """The optimizer's update and its next state. A state of None starts it afresh."""
+        """The optimiser's update and its next state. A state of None starts it afresh."""
 
 
 def descend(
     tunable: Tunable, attempt: Callable[[Vector], Trial], start: Vector, steps: int, effort: Effort
 ) -> list[Trial]:
-    """The start, and then each trial that was the best so far."""
+    """Takes at most `steps` projected gradient steps from `start`. `attempt` evaluates a point.
+
+    The result has the trial of the start, and then each trial that was the best so far.
+    """
     trial, widest = attempt(start), -LEAST_LOG_WEIGHT
     records, state, retreats, idle = [trial], None, 0, 0
     with progress("tuning", steps) as bar:
@@ -103,6 +114,8 @@ def descend(
             if retreats == TRIES or not trial.gradient.any() or effort.spent:
                 break
             ceiling = tunable.ceiling(trial.point)
+            # An entry that is at its cap, and that the step would raise, is left out of the
+            # gradient.
             capped = (trial.point >= ceiling - ROUNDING_ONLY) & (trial.gradient < 0)
             value = trial.loss if math.isfinite(trial.loss) else trial.blocker
             gradient = np.where(capped, 0, trial.gradient)

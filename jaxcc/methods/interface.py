@@ -1,4 +1,4 @@
-"""What every method has, so that one piece of code can run them all."""
+"""`Method`, the interface through which `solve` runs every method."""
 
 import abc
 
@@ -11,23 +11,24 @@ class Method(abc.ABC):
     """A way to find a certified decision.
 
     Attributes:
-        name: What results call it.
-        loops: Whether it repeats solves, and so stops at the time limit and not after the grace.
+        name: The method's name in results.
+        loops: Whether the method solves many programs, and so stops at the time limit. A method
+            with one solve may run on for `GRACE_SECONDS`.
     """
 
     name: str
     loops: bool = True
 
     def restated(self, problem: Problem) -> Problem:
-        """The same problem, in the arrays that this method works on best."""
+        """An equivalent problem that is cheaper to solve: sparse if that pays, with no zero `A`."""
         return thinned(without_zero_A(problem))
 
     def check(self, problem: Problem, effort: Effort) -> None:
-        """Raises a `ValueError`, before any work is done, if this method cannot take the problem."""
+        """Raises a `ValueError`, before any work is done, if the method cannot take the problem."""
 
     @abc.abstractmethod
     def search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
-        """The best decision found, and the best lower bound, which is at least the relaxation's.
+        """The best decision found, and a lower bound that is at least the relaxation's `bound`.
 
-        It raises `Unbounded` if it finds safe decisions at every cost.
+        It raises `Unbounded` if it finds safe decisions at arbitrarily low cost.
         """

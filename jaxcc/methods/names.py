@@ -1,3 +1,3 @@
-"""The names of the methods, apart so that the command line can list them without loading JAX."""
+"""The names of the methods, in a module that the command line can import without loading JAX."""
 
 METHODS = ("auto", "cvar", "bonferroni", "also_x", "also_x_sharp", "slopes", "exact")

@@ -11,18 +11,26 @@ from jaxcc.program import Block
 from jaxcc.settings import Search
 
 _USUALLY: Search[float] = 0.7
-"""The probability of a move's plain form."""
+"""The probability of the common variant of a move, such as taking all its samples from one
+condition."""
 _RARELY: Search[float] = 0.2
-"""The probability of a move's unusual form."""
+"""The probability of the rare variant of a move, such as moving many samples and not a few."""
 
 
 class Neighbourhood:
-    """The samples near the boundary at one decision, and the moves among them.
+    """The samples near the boundary at one decision, and random changes to which are given up.
+
+    To take a sample back is to require it to be safe again.
 
     Args:
         distances: Each sample's signed distance to each condition's unsafe side.
         sample_prices: The multiplier of each sample.
         limit: The most samples that may be given up.
+
+    Attributes:
+        freedom: In how many independent ways x can turn the directions. It is zero without `A`.
+        samples: The indices of the samples that a move may change. The masks are over these.
+        order: For each condition, the positions in `samples` of its worst samples, worst first.
     """
 
     def __init__(
@@ -36,7 +44,8 @@ class Neighbourhood:
         distances = distances[block.uncertain]
         self.freedom = min(block.conditions.freedom, block.samples.shape[1])
         depth = limit + 2 + 2 * self.freedom + limit * bool(self.freedom)
-        # Where the samples are padded, fewer than that may be near any condition's tail.
+        # Samples far on the safe side, such as padding, are no candidates. So fewer than `depth`
+        # samples may be taken for each condition.
         far = is_far_above(distances, *tail_edges(np, distances, limit + 1))
         worst = smallest(distances, min(depth, (~far).sum(1).max()))
         given_up = np.flatnonzero(block.slopes == 0)
@@ -57,6 +66,7 @@ class Neighbourhood:
         many = far or rng.random() < _RARELY
         power = rng.uniform(0.5, 1) if many else rng.uniform(0, 0.5)
         moves, target = math.ceil(span**power - 0.5), count
+        # At θ > 0 it can pay to give up fewer samples than the limit, so their number varies too.
         if self.block.premium[0] > 0 and (rng.random() < 0.5 or not count):
             change = rng.choice([-1, 1]) * (1 if rng.random() < 0.5 else rng.integers(1, moves + 1))
             target = min(max(count + change, 0), self.limit)
@@ -71,7 +81,11 @@ class Neighbourhood:
         return self._block(given_up)
 
     def _exchange(self, rng: Generator, target: int) -> Bool[np.ndarray, " n"]:
-        """Takes back a few of the least unsafe samples, and gives up those that cost most."""
+        """A new mask with `target` samples given up, for a block with `A`.
+
+        It takes back a few of the least unsafe samples, and gives up the kept samples with the
+        largest multipliers. Both rankings are blurred by random factors.
+        """
         noise = np.exp2(rng.normal(size=len(self.samples)))
         unsafe, kept = np.flatnonzero(self.given_up), np.flatnonzero(~self.given_up)
         back = max(len(unsafe) - target, min(int(rng.integers(1, 4)), len(unsafe)))
@@ -83,7 +97,11 @@ class Neighbourhood:
         return given_up
 
     def _take_back(self, rng: Generator, given_up: Bool[np.ndarray, " n"], count: int) -> None:
-        """Mostly the least unsafe samples of one condition, which one step in x makes safe."""
+        """Takes back `count` samples, by clearing them in `given_up`.
+
+        It takes them from one random condition at a time, so that one change of x can make them all
+        safe. It picks that condition's least unsafe samples or, more often with `A`, random ones.
+        """
         while count:
             places = np.flatnonzero(given_up)
             own = self.distances[:, places]
@@ -99,14 +117,18 @@ class Neighbourhood:
             given_up[chosen], count = False, count - len(chosen)
 
     def _give_up(self, rng: Generator, given_up: Bool[np.ndarray, " n"], count: int) -> None:
-        """A condition's worst samples at a time."""
+        """Gives up at most `count` more samples, by setting them in `given_up`.
+
+        It takes the worst kept samples of one random condition at a time.
+        """
         barred = self.given_up & ~given_up
         while count:
             kept = ~given_up[self.order]
             condition, number = rng.integers(len(kept)), _portion(rng, count)
             candidates = self.order[condition][kept[condition]]
             if self.freedom:
-                # With `A`, any of the samples that tie at the boundary may be the one to lose.
+                # With `A`, several samples tie at the boundary, and any of them may be the best to
+                # give up. So one is drawn from the worst few, except those just taken back.
                 candidates = candidates[~barred[candidates]]
                 depth = self.limit - given_up.sum() + self.freedom
                 candidates, number = candidates[rng.integers(depth, size=2).min() :], 1
@@ -116,4 +138,5 @@ class Neighbourhood:
 
 
 def _portion(rng: Generator, count: int) -> int:
+    """How many of `count` samples to take from one condition: usually all, or else at random."""
     return count if rng.random() < _USUALLY else int(rng.integers(1, count + 1))

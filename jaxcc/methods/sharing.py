@@ -1,4 +1,8 @@
-"""Raises the shared-samples bound, and takes decisions from it, until the two meet."""
+"""Runs the shared-samples bound together with the slope search, until bound and cost meet.
+
+The bound's minimisers suggest which samples to give up. The slope search turns those into cheaper
+points, whose costs in turn prune the bound's tree.
+"""
 
 import itertools
 import math
@@ -18,13 +22,13 @@ from jaxcc.settings import COARSE, GAP, MEDIUM_WORK, SHORT_WORK, Search
 from .slopes import SlopeSearch
 
 _COARSE_FROM_ENTRIES: Search[int] = 2**16
-"""Tails with more entries than this are made coarse."""
+"""If the tails have more entries than this in all, the bound merges samples with `Tails.coarse`."""
 COARSE_ROUNDS: Search[int] = 3
-"""Coarse tails are made so many times, each time at the best point so far."""
+"""With coarse tails, so many trees are grown, each on tails made anew at the best point so far."""
 _ASCENT_PER_ENTRY: Search[int] = 10
-"""On whole tails, the ascent gets at most this much counted work for each entry."""
+"""On tails that are not coarse, the ascent gets at most this much counted work for each entry."""
 _PROGRAM_SHARE: Search[float] = 0.3
-"""Solving for decisions and cuts gets this share of the ascent's work."""
+"""The programs that give new points and cuts may take this share of the work of the ascent."""
 _FIRST_GENERATIONS: Search[int] = 16
 """The tree grows for at least so many batches before it can count as stalled."""
 _STALL: Search[float] = 0.9
@@ -32,11 +36,15 @@ _STALL: Search[float] = 0.9
 
 
 class Sharing:
-    """For the constraints without `A`. The others, and any integers, are relaxed.
+    """The shared-samples bound of a problem's constraints without `A`.
+
+    The other constraints are relaxed as in `relaxed`, and any integers are taken as continuous.
 
     Args:
-        slopes: Solves for the samples that the bound gives up, and has the best point so far.
-        ceiling: The cost to beat, if that is not the best point's.
+        slopes: The search that solves for the samples that the bound suggests giving up. It holds
+            the best point so far.
+        relaxed: The relaxation, which gives the first bound and the program for the cuts.
+        ceiling: The cost to beat. By default it is the cost of the best point of `slopes`.
     """
 
     def __init__(self, slopes: SlopeSearch, relaxed: Bound, ceiling: float | None = None):
@@ -58,10 +66,14 @@ class Sharing:
 
     @np.errstate(all="ignore")
     def run(self, gap: float, effort: Effort, undecided: int | None = None) -> None:
-        """Goes on until the bound is within `gap`, or only so many binaries are `undecided`."""
+        """Raises `bound` until it is within the relative `gap` of `cost`, stalls or is out of work.
+
+        If `undecided` is given, a tree also stops once at most so many samples may still be either
+        safe or unsafe, since a mixed-integer program can then take over.
+        """
         if not self.tails:
             return
-        # Coarse tails are exact only near the point at which they were made.
+        # Coarse tails are tight only near the point at which they were made, so they are remade.
         for _ in range(COARSE_ROUNDS if self.coarse else 1):
             if self.gap <= gap or effort.spent:
                 break
@@ -72,20 +84,27 @@ class Sharing:
                 self._grow(self.tree, gap, undecided, effort, work)
 
     def ranges(self) -> dict[int, Ranges]:
-        """Where every safe decision lies that costs no more than `cost`."""
+        """The ranges of t and y that cover the safe decisions that cost at most `cost`.
+
+        The keys are the constraints' indices. A constraint is missing if the tree says nothing
+        about it.
+        """
         if not (self.tree and self.tree.open) or self.coarse:
             return {}
         nodes = [node for node in self.tree.open if node.bound <= self._padded_cost()]
         chances, found = self.slopes.problem.chance, {}
         for j, each in enumerate(self.tails if nodes else ()):
-            # A ramp that was taken for a step says nothing of t.
+            # If the tails rounded a tiny θ to zero, their boxes have no valid range of t.
             if bool(each.theta_N) == bool(chances[each.place].theta):
                 boxes = [node.boxes[j] for node in nodes]
                 found[each.place] = hull(each, boxes, len(chances[each.place].b0))
         return found
 
     def _undecided(self) -> float:
-        """How many of the worst samples may be safe or unsafe within the ranges."""
+        """How many entries of the tails may be either safe or unsafe within `ranges()`.
+
+        The count is infinite if a constraint has no ranges, or if the tree has many open nodes.
+        """
         if not self.tree or len(self.tree.open) > FEW_NODES:
             return math.inf
         ranges, total = self.ranges(), 0
@@ -98,10 +117,14 @@ class Sharing:
         return total
 
     def _padded_cost(self) -> float:
-        """So that the best point stays in the tree, though it may use the solvers' tolerances."""
+        """The cost above which the tree prunes: slightly more than `cost`.
+
+        The best point may use the solvers' tolerances, so its own box could otherwise be pruned.
+        """
         return self.cost + GAP * abs(self.cost)
 
     def _planted(self, effort: Effort) -> BoxTree | None:
+        """A new tree around the best point, after adding a cut there. None if there is no cut."""
         best = self.slopes.best
         y = [own.y(best.x) if best else np.full(len(own.e), own.t_range[0]) for own in self.tails]
         if self._cuts is None:
@@ -117,7 +140,12 @@ class Sharing:
     def _grow(
         self, tree: BoxTree, gap: float, undecided: int | None, effort: Effort, work: float
     ) -> None:
-        """Programs are solved while they pay or are cheap, and otherwise ever more rarely."""
+        """Grows `tree` batch by batch, until a stop that `run` describes or the ascent's `work`.
+
+        After a batch, `_solve_at` looks for a better point and a new cut. It does so if its last
+        call lowered the cost, if its calls are within their share of the work, or if the number of
+        batches is a power of two. With coarse tails it does so only at the end.
+        """
         meter, ascent, programs, paid, y = effort.meter, 0.0, 0.0, False, None
         earlier = math.inf
         for generation in itertools.count(1):
@@ -142,7 +170,10 @@ class Sharing:
             self._solve_at(y, tree.cuts, effort)
 
     def _solve_at(self, y: Margins, cuts: Cuts, effort: Effort) -> None:
-        """A decision and a cut at the mean of the soft minima."""
+        """Searches from giving up the samples that are unsafe at y, and adds a cut at y.
+
+        y is the mean of the bound's soft minima in the lowest node.
+        """
         if not np.isfinite(np.concatenate(y)).all():
             return
         pairs = zip(self.tails, y, strict=True)

@@ -1,6 +1,8 @@
 """Local search over the slopes κ in {0, 1}^N, that is, over which samples to give up.
 
-Every choice gives a safe convex program, and by Propositions 4 and 9 one of them is exact.
+A slope of zero gives a sample up: the sample may then be unsafe. Every choice of slopes gives a
+convex program whose solutions are safe, and by the paper's Propositions 4 and 9 one choice is
+exact.
 """
 
 import bisect
@@ -24,9 +26,10 @@ from jaxcc.settings import RESOLUTION, SMALL_SHARE, Search
 from .neighbourhood import Neighbourhood
 
 _PATIENCE: Search[int] = 400
-"""The search ends after so many perturbations without a gain."""
+"""The search ends after so many perturbations in a row that do not improve its best point."""
 _STALE_MOVES: Search[int] = 30
-"""After so many from one point, a large perturbation is taken whatever it costs."""
+"""After so many failed perturbations of one point, the search moves on by a large perturbation,
+even if that raises the cost."""
 _LEADERS: Search[int] = 12
 """So many of the best points are kept, as starts for a search with integers."""
 
@@ -35,7 +38,13 @@ Blocks = tuple[Block, ...]
 
 
 class Choice(NamedTuple):
-    """A choice of slopes and weights, solved."""
+    """A choice of slopes and weights, with the solution of its program. Also called a point.
+
+    Attributes:
+        shortfall: By how much the blocks had to be relaxed. It is zero if the program is feasible.
+        sample_prices: For each block, the multiplier of each sample.
+        blocks: The program's blocks, which hold the slopes and the weights.
+    """
 
     shortfall: float
     cost: float
@@ -44,6 +53,7 @@ class Choice(NamedTuple):
     blocks: Blocks
 
     def beats(self, other: "Choice | None") -> bool:
+        """Whether this has a clearly lower shortfall, or an equal one and a clearly lower cost."""
         if other is None:
             return True
         if self.shortfall != other.shortfall:
@@ -52,7 +62,17 @@ class Choice(NamedTuple):
 
 
 class SlopeSearch:
-    """Given `log_weights`, it keeps to them. Otherwise the weights follow x, where there is `A`."""
+    """The state of a local search over the slopes: the programs solved, and the best points.
+
+    If `log_weights` are given, the conditions' weights stay at them. Otherwise, in a constraint
+    with `A`, each step of a descent sets the weights that make the margins distances at its x.
+
+    Attributes:
+        limits: For each constraint, the most samples that may be given up.
+        seen: The hashes of the choices that have been solved.
+        best: The best point so far. It has a shortfall if no feasible point is known.
+        in_hand: The cheapest decision that was certified on the way; see `keep_in_hand`.
+    """
 
     def __init__(self, problem: Problem, meter: Meter, log_weights: np.ndarray | None = None):
         self.problem, self._own_weights = problem, log_weights is None
@@ -73,16 +93,19 @@ class SlopeSearch:
 
     @property
     def cost(self) -> float:
-        """Of the best point, which is not certified yet."""
+        """The cost of the cheapest feasible point, or +∞. That point is not certified yet."""
         return self.leaders[0].cost if self.leaders else math.inf
 
     def start_from(self, x: X | None, effort: Effort) -> None:
-        """Descends from giving up the samples that are unsafe at x, or none."""
+        """Descends from giving up the samples that are unsafe at x, or no samples if x is None."""
         blocks = self.program.blocks
         self._descend(blocks if x is None else self._fitted(x, blocks), effort, x)
 
     def give_up(self, samples: dict[int, Indices], effort: Effort) -> None:
-        """Descends from the best point, with other samples given up in some of its blocks."""
+        """Descends from the best point's choice, changed to give up exactly `samples`.
+
+        `samples` maps a block's index to sample indices. The other blocks keep their slopes.
+        """
         blocks = list(self.best.blocks if self.best else self.program.blocks)
         for index, chosen in samples.items():
             slopes = np.ones(len(blocks[index].samples))
@@ -91,7 +114,11 @@ class SlopeSearch:
         self._descend(tuple(blocks), effort)
 
     def trim(self, steps: int, effort: Effort) -> None:
-        """Gives up the worst samples a few at a time, which misleads less than all at once."""
+        """Gives up ever more of the worst samples, in at most `steps` solves, and then descends.
+
+        Which samples are worst changes as x moves, so this chooses better than giving up all at
+        once.
+        """
         assert self.best
         point, steps = self.best, min(max(self.limits), steps)
         for step in range(1, steps + 1):
@@ -105,11 +132,17 @@ class SlopeSearch:
         self._descend(self._fitted(self.best.x, self.best.blocks), effort)
 
     def explore(self, lower_bound: float, effort: Effort, programs: float = math.inf) -> None:
-        """Tries perturbations, until many in a row have failed or so many programs are solved."""
+        """Iterated local search: perturbs the current point's slopes, and descends from there.
+
+        It ends when many perturbations in a row have failed, when the cost meets `lower_bound`,
+        when the effort is spent, or when the search has solved `programs` programs in all.
+        """
         blocks = self.program.blocks
         movable = [j for j, block in enumerate(blocks) if self.limits[j] and block.uncertain.any()]
         if not movable or not self.best:
             return
+        # `idle` counts the perturbations since `best` improved, and `stale` those since `current`
+        # last moved to a new point.
         rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
         gap = effort.gap_or(RESOLUTION)
@@ -134,14 +167,15 @@ class SlopeSearch:
             effort.report(self.cost, lower_bound)
 
     def decision(self) -> Decision | None:
-        """The best point's, or else the one in hand."""
+        """The decision of the best point, or else of the second best, or `in_hand` if cheaper."""
         found = next(filter(None, (self._decide(point.blocks) for point in self.leaders[:2])), None)
         return cheapest(found, self.in_hand)
 
     def keep_in_hand(self) -> None:
-        """From now on, each best point is offered to the certificate, in case the time runs out.
+        """From now on, tries to certify each new best point at once, in case the time runs out.
 
-        In a large problem another solve to back off would take long, so the points get a clearance.
+        In a large problem, another solve to back off would take long. So every program there gets a
+        small clearance, which usually lets its solution pass the certificate as it is.
         """
         self._keeps = True
         if is_large(self.problem):
@@ -149,16 +183,19 @@ class SlopeSearch:
             self._clearance = [RESOLUTION * own for own in units]
 
     def _take_in_hand(self, point: Choice) -> None:
+        """Keeps `point` as a decision if it is certified. Backs off only if none is in hand yet."""
         found = accept(self.problem, point.x, self.approximation_of(point.blocks))
         self.engine.meter.certifies_at_once = bool(found and self._clearance)
         self.in_hand = cheapest(self.in_hand, found) or self._decide(point.blocks)
 
     def _outcome(self, program: Program, guess: X | None) -> Outcome:
+        """Solves `program`, with the clearance of `keep_in_hand` if there is one."""
         if self._clearance:
             outcome = self.engine.solve(program.with_clearance(self._clearance), guess=guess)
             if outcome.ok or self.best:
                 return outcome
-            # The first program may have a condition that can only tie.
+            # The first program has failed, perhaps because a condition can only tie and so can take
+            # no clearance. The search goes on without one.
             self._clearance = None
         return self.engine.solve(program, guess=guess)
 
@@ -168,16 +205,20 @@ class SlopeSearch:
         return Approximation("cvar", logs, slopes).filled(np, self.problem)
 
     def approximation_at(self, x: X) -> Approximation:
-        """The layer whose constraint is Theorem 1 at x."""
+        """The approximation whose slopes and weights make its constraint equal Theorem 1 at x."""
         return self.approximation_of(self._fitted(x, self.program.blocks))
 
     def _decide(self, blocks: Blocks) -> Decision | None:
-        # A quadratic cost may have had tangents so far, which leave x inexact.
+        # The search's engine may replace a quadratic cost by tangents, which leaves x inexact. So
+        # the decision for such a cost comes from a new engine.
         engine = self.engine if self.problem.quadratic is None else Engine(self.engine.meter)
         return decide(self.problem, self.approximation_of(blocks), engine)
 
     def _descend(self, blocks: Blocks, effort: Effort, guess: X | None = None) -> Choice | None:
-        """Solves, gives up exactly the unsafe samples, and solves again while that pays."""
+        """Solves `blocks`, and then refits the slopes to x and solves again while that improves.
+
+        The result is the last point that improved, or None if `_solve` gives none for `blocks`.
+        """
         point = self._solve(blocks, effort, guess)
         while point and not effort.spent:
             following = self._solve(self._fitted(point.x, point.blocks), effort)
@@ -187,7 +228,11 @@ class SlopeSearch:
         return point
 
     def _solve(self, blocks: Blocks, effort: Effort, guess: X | None = None) -> Choice | None:
-        """The point of `blocks`, or None if it has none or has been seen before."""
+        """Solves the program with `blocks`, and updates `best` and `leaders` with its point.
+
+        While no feasible point is known, an infeasible program is solved for its least shortfall.
+        The result is None if there is no solution, or if this choice has been solved before.
+        """
         margins = sum(len(block.samples) * len(block.w) for block in blocks)
         effort.meter.work += WORK_OF_A_STEP + 2 * WORK_OF_A_MARGIN * margins
         key = hash(tuple(np.packbits(b.slopes == 0).tobytes() + b.w.tobytes() for b in blocks))
@@ -216,12 +261,17 @@ class SlopeSearch:
         return point
 
     def _fitted(self, x: X, blocks: Blocks) -> Blocks:
-        """The slopes and weights at which the convex constraint is Theorem 1 at x."""
+        """`blocks` with the slopes and weights that make the constraint equal Theorem 1 at x.
+
+        The samples that are unsafe at x get a slope of zero, up to the limit k. Weights that the
+        search may change become proportional to 1/‖b_m − A_mᵀx‖*, which makes the margins
+        distances.
+        """
         fitted = []
         for index, (block, limit) in enumerate(zip(blocks, self.limits, strict=True)):
             distances, slopes = self._distances(index, x).min(0), np.ones(len(block.samples))
             unsafe = np.flatnonzero(distances < 0)
-            # At θ = 0 giving up a safe sample costs nothing.
+            # At θ = 0 giving up a safe sample costs nothing, so the k worst are always given up.
             if len(unsafe) > limit or block.premium[0] == 0:
                 unsafe = smallest(distances[None], limit + 1)[0, :limit]
             slopes[unsafe] = 0
@@ -239,7 +289,10 @@ class SlopeSearch:
         return Neighbourhood(block, distances, cast(Array, point.sample_prices[index]), limit)
 
     def _lengths(self, index: int, x: X) -> Float[np.ndarray, " M"]:
-        """The norms of a block's directions at x. Those that x moves are kept away from zero."""
+        """The dual norms of a block's directions at x, made safe to divide by.
+
+        A norm that depends on x is at least a small share of the largest. Any other zero becomes 1.
+        """
         lengths = self.program.blocks[index].conditions.norms(np, x)
         lengths = np.maximum(lengths, SMALL_SHARE * lengths.max() * self.moving[index])
         return np.where(lengths > 0, lengths, 1.0)
@@ -253,8 +306,9 @@ class SlopeSearch:
         distances += np.where(block.uncertain, conditions.offsets(np, x) / lengths, np.inf)[:, None]
         if self._own_weights:
             return distances
-        # For a layer they are rounded, so that its search does not turn on which of two tied samples
-        # is nearer. The grid follows the samples at the tail, since the others may be padding.
+        # With given weights, as in a layer, the distances are rounded to a grid, so that rounding
+        # errors do not decide which of two tied samples is worse. The grid is scaled to the samples
+        # in the tail, since the others may be padding of any size.
         nearest = np.sort(distances.min(0))[: int(block.counts[0]) + 2]
         size = np.abs(nearest[nearest < np.inf]).max(initial=0) or 1.0
         grid = RESOLUTION * np.exp2(np.ceil(np.log2(size)))

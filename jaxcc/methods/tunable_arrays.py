@@ -21,9 +21,11 @@ from .tunable_weights import default_optimizer, radius_deficit
 
 
 class Arrays:
-    """A `Tunable`, which is blocked wherever the layer gives no certified decision.
+    """The `Tunable` for a user's layer, whose parameters are the layer's float arrays.
 
-    The way out is down the layer's shortfall or, without one, down its decision's worst-case CVaR.
+    Without a bisection, a point at which the layer gives no certified decision is blocked. There
+    the gradient is that of the layer's shortfall or, if that is zero, of the worst-case CVaR at its
+    x.
     """
 
     def __init__(self, problem: Problem, layer: OwnLayer, effort: Effort, tuning: Tuning):
@@ -39,7 +41,10 @@ class Arrays:
         self.starts = [np.asarray(start, float)]
 
     def source_at(self, point: Vector) -> OwnLayer:
-        """In the user's own float types, so that the layer that comes back is the one that was tried."""
+        """The layer with the parameters `point`, cast to the float types of the user's arrays.
+
+        Every trial is cast like this, so the layer that is returned is exactly one that was tried.
+        """
         with jax.enable_x64():
             return self._with(jax.tree.map(_like, self._unravel(point), self._arrays))
 
@@ -78,10 +83,12 @@ class Arrays:
         return self._layer._replace(module=eqx.combine(arrays, self._rest))
 
     def _score(self, arrays: Any, blocked: bool = False) -> Array:
+        """What tuning minimises, as a function of `arrays`. It is +∞ if the layer fails."""
         problem, found = self._problem, self._with(arrays)(self._problem, self._budget)
         x = jnp.where(found.ok, found.x, 0)
         if blocked:
-            # Unlike the largest safe radius, the CVaR is not flat where many samples are unsafe.
+            # The worst-case CVaR is used since it has a gradient where many samples are unsafe. The
+            # largest safe radius is constantly zero there.
             worst = jnp.array([risk.worst_case_cvar(chance, x) for chance in problem.chance])
             score = jnp.where(found.shortfall > 0, found.shortfall, worst.max())
         elif self._loss:
@@ -92,7 +99,7 @@ class Arrays:
 
 
 def _is_tuned(path: tuple, leaf: Any) -> bool:
-    """Every float array is, but for the slopes of our layers, which no update keeps in [0, 1]."""
+    """Whether a leaf is tuned: any float array but `slopes`, which have to stay in [0, 1]."""
     return eqx.is_inexact_array(leaf) and field_of(path) != "slopes"
 
 

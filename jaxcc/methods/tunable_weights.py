@@ -33,23 +33,28 @@ from .bisection import Bisection
 from .gradient_descent import Evaluation, Loss, Tuning, Vector
 
 _LEARNING_RATE: Search[float] = 0.2
-"""Adam's, on a gradient of length 1."""
+"""The learning rate of the default optimiser, Adam, which gets gradients scaled to length 1."""
 _MOMENTUM: Search[float] = 0.7
 """Adam's β₁. It is low, since the cost has kinks."""
 
 
 def default_optimizer() -> optax.GradientTransformation:
-    # The norm is taken out first, so that the steps do not depend on the unit of the cost.
+    # The gradient is normalised first, so that the steps do not depend on the unit of the cost.
     adam = optax.adam(_LEARNING_RATE, b1=_MOMENTUM)
     return optax.chain(optax.normalize_by_update_norm(eps=float(np.finfo(float).tiny)), adam)
 
 
 def radius_deficit(problem: Problem, x: Array) -> Array:
+    """The largest θ − max_radius(x) over the constraints. If it is positive, x is not safe."""
     return jnp.array([chance.theta - risk.max_radius(chance, x) for chance in problem.chance]).max()
 
 
 class Weights:
-    """A `Tunable`. Each method that runs JAX turns x64 on itself, and so runs on any thread."""
+    """The `Tunable` for an approximation, whose parameters are the log-weights of the conditions.
+
+    JAX's x64 setting belongs to a thread, and a step may run on another thread under a time limit.
+    So each method that runs JAX turns x64 on itself.
+    """
 
     def __init__(self, problem: Problem, source: Approximation, effort: Effort, tuning: Tuning):
         self._problem, self._effort, self._loss = problem, effort, tuning.loss
@@ -80,7 +85,8 @@ class Weights:
         if outcome.basis is None:
             return Evaluation(math.inf, math.inf, 0 * point)
         basis, blocker = padded(program, outcome.basis), max(outcome.levels[SHORTFALL], 0)
-        # What the solve itself minimised has its gradient in the multipliers, with no linear solve.
+        # If tuning minimises the program's own objective, be it the shortfall or the cost, the
+        # envelope theorem gives the gradient from the multipliers, with no linear solve.
         direct = blocker or not (bisection or self._loss or program.smoothing)
 
         def differentiate() -> tuple[Any, Vector]:
@@ -94,7 +100,12 @@ class Weights:
         return Evaluation(blocker, loss, gradient, outcome.x)
 
     def ceiling(self, point: Vector) -> Vector:
-        """Where the norm term is held, the weights at which w_m‖b_m‖* reaches its present maximum."""
+        """The most that each log-weight may be after a step from `point`.
+
+        In a block whose norm term max_m w_m‖b_m‖* is held, each w_m may rise until w_m‖b_m‖* equals
+        that maximum. Other blocks have no cap. The weight of a condition without uncertainty never
+        rises.
+        """
         blocks = self.source_at(point).program(np, self._problem).blocks
         parts, edges = [], np.cumsum([len(chance.b0) for chance in self._problem.chance])
         owns = np.split(point, edges[:-1])
@@ -113,9 +124,10 @@ class Weights:
 
 
 def _holds_norm_term(block: Block) -> bool:
-    """CVaR's constant norm term is a maximum with its kink at w*, where a gradient says little.
+    """Whether tuning treats the block's norm term as a constant, as for CVaR without `A`.
 
-    So tuning holds that term fixed, and caps the weights in its place.
+    That term is (θ/ε) max_m w_m‖b_m‖*. It has a kink at the default weights w*, where a gradient
+    says little. So tuning holds the term fixed, and caps the weights so that the term cannot grow.
     """
     return block.norm_term is not None and block.threshold == "free" and block.level == SHORTFALL
 
@@ -125,12 +137,13 @@ def _at(logs: Float[Array, " M"], call: Call) -> Call:
 
 
 def _program(logs: Float[Array, " M"], call: Call) -> Program:
-    """The call's program at `logs`, with the norm terms that tuning holds."""
+    """The call's program at the log-weights `logs`, with no gradient through held norm terms."""
     program = traced_program(_at(logs, call))
     blocks, edges = list(program.blocks), np.cumsum([len(c.b0) for c in call.problem.chance])
     for index, own in enumerate(jnp.split(logs, edges[:-1])):
         if _holds_norm_term(block := blocks[index]):
-            # The block has divided all weights by the largest, and the held term has to follow that.
+            # The block divides all weights by the largest, so the held term is divided by it too.
+            # The factor `rescaling` is 1, and only carries the gradient of that division.
             largest = own[jnp.where(block.uncertain, own, -jnp.inf).argmax()]
             rescaling = jnp.exp(jax.lax.stop_gradient(largest) - largest)
             held = jax.lax.stop_gradient(block.norm_term) * rescaling
@@ -140,7 +153,10 @@ def _program(logs: Float[Array, " M"], call: Call) -> Program:
 
 @jax.jit
 def _optimum_gradient(logs: Float[Array, " M"], call: Call, basis: Basis) -> Float[Array, " M"]:
-    """The gradient of whatever the solve minimised, by the envelope theorem."""
+    """The gradient in `logs` of the program's optimal objective.
+
+    By the envelope theorem, it is the gradient of the Lagrangian at the fixed solution in `basis`.
+    """
 
     def at_solution(logs: Array) -> Array:
         program = _program(logs, call)._replace(elastic=True)
@@ -151,6 +167,7 @@ def _optimum_gradient(logs: Float[Array, " M"], call: Call, basis: Basis) -> Flo
 
 
 def _score(loss: Loss | None, found: Solution, call: Call) -> Array:
+    """What tuning minimises: the user's loss, or else the cost (`radius_deficit` at a budget)."""
     if loss is not None:
         return loss(found)
     return found.value if call.budget is None else radius_deficit(call.problem, found.x)
@@ -160,6 +177,8 @@ def _score(loss: Loss | None, found: Solution, call: Call) -> Array:
 def _loss_and_gradient(
     logs: Array, call: Call, basis: Basis, loss: Loss | None
 ) -> tuple[Array, Array]:
+    """`_score` and its gradient in `logs`, by implicit differentiation at `basis`."""
+
     def score(logs: Array) -> Array:
         remainders = precision.remainders(call)
         parts = implicit.outputs(_at(logs, call), _program(logs, call), basis, remainders)
@@ -169,7 +188,10 @@ def _loss_and_gradient(
 
 
 def _compiled(optimizer: optax.GradientTransformation, loss: Loss | None) -> tuple[Any, Any]:
-    """The optimizer's `init`, and its `update` with the extra arguments that line searches need."""
+    """The optimiser's `init` and `update`, compiled.
+
+    `update` also passes the value, the gradient and the loss function, which line searches need.
+    """
     transformation = optax.with_extra_args_support(optimizer)
 
     def update(logs: Array, value: Array, gradient: Array, state: Any, call: Call) -> Any:

@@ -1,7 +1,8 @@
-"""Tunes a source by gradient: the log-weights of an approximation, or a user's float arrays.
+"""Tunes a source by gradient descent: an approximation's log-weights, or a user's float arrays.
 
-The loss is the cost, or the user's. For a source with a budget it is θ − max_radius, at a budget
-just under the best accepted one, so that a step can make that budget acceptable too.
+The loss is the cost, unless the user gave a loss. For a source with a budget, the default loss is θ
+minus the largest radius at which x is safe. It is taken at a budget just under the best accepted
+one, so that lowering it can get that budget accepted too.
 """
 
 import functools
@@ -41,6 +42,7 @@ def tune_source(
     if not tunable:
         return untuned
     attempt = functools.partial(_attempt, tunable, bisection, effort)
+    # A further start is tried only if the descent from the last one found no feasible point.
     for start in tunable.starts:
         trials = descend(tunable, attempt, start, tuning.steps, effort)
         if bisection or not trials[-1].blocker:
@@ -52,14 +54,15 @@ def tune_source(
     for trial in reversed(trials):
         tuned = tunable.source_at(trial.point)
         if not trial.blocker and (found := decide(problem, tuned, effort.engine())):
-            # Backing off must not undo a small gain, where the cost is what was minimised.
+            # Backing off can cost more than tuning gained, so the untuned decision is kept if it is
+            # cheaper. That does not apply if tuning minimised something other than the cost.
             other_aim = tuning.loss or (isinstance(source, Approximation) and source.smoothing)
             return found if other_aim else cheapest(untuned, found)
     return untuned
 
 
 def _tunable(problem: Problem, source: Source, effort: Effort, tuning: Tuning) -> Tunable:
-    # These import Optax, which most solves do not need.
+    # These modules are imported late because they import Optax, which most solves do not need.
     from . import tunable_arrays, tunable_weights
 
     if isinstance(source, OwnLayer):
@@ -68,7 +71,11 @@ def _tunable(problem: Problem, source: Source, effort: Effort, tuning: Tuning) -
 
 
 def _attempt(tunable: Tunable, bisection: Bisection | None, effort: Effort, point: Vector) -> Trial:
-    """One point, tried and recorded. Under a bisection, the best cost so far is the blocker."""
+    """Evaluates the source at `point`, and records the step in the history.
+
+    With a bisection, an x that is certified leads to a bisection below its cost. The trial's
+    `blocker` is then the best cost so far, so that trials are ranked by that cost first.
+    """
     if not bisection:
         blocker, loss, gradient, _ = tunable.evaluate(point, None)
         trial = trial_of(blocker, loss, point, gradient)

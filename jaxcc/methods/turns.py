@@ -1,6 +1,8 @@
-"""Searches on problems with integers: search with the integers held, and revisit them in turn.
+"""Searches on problems with integers, which alternate between two steps.
 
-Branching takes far longer than a convex solve, so no search branches at each of its steps.
+One step searches with the integers held. The other branches once, with the slopes and weights just
+found, to choose the integers anew. Branching takes far longer than a convex solve, so no search
+branches at each of its own steps.
 """
 
 import contextlib
@@ -40,6 +42,11 @@ _RELAXED_TIME: Search[float] = 1 / 8
 def search_in_turns(
     problem: Problem, bound: Bound, effort: Effort, tune: bool | None, short: bool
 ) -> Found:
+    """The default search for a problem with integers.
+
+    A search on the continuous relaxation gives a bound and promising slopes. Each start branches
+    with one choice of slopes, and its decision is then improved in turns.
+    """
     best, gap = None, effort.gap_or(RESOLUTION)
     slopes, lower = _relaxed_search(problem, effort)
     lower, limit = max(lower, bound.value), effort.share(_INTEGER_WORK)
@@ -60,7 +67,7 @@ def search_in_turns(
     if not best and (x := _least_violating(problem, Approximation(), effort)) is not None:
         best = turns.run(x, None)
     if not best and not effort.is_over(best):
-        # If some samples fail at every x, they fill CVaR's tail, and no x lowers its shortfall.
+        # If some samples fail at every x, they fill CVaR's tail, so no x lowers CVaR's shortfall.
         # ALSO-X minimises the mean violation over all samples, which still tells decisions apart.
         source, share = Approximation("also_x"), effort.share(MEDIUM_WORK)
         start = Bisection(problem, source, lower, share).run(ROUGH)
@@ -75,7 +82,7 @@ def search_in_turns(
 def tune_in_turns(
     problem: Problem, source: Source, lower_bound: float, effort: Effort, tuning: Tuning
 ) -> Decision | None:
-    """`tune_source`, for any problem."""
+    """`tune_source` for a problem that may have integers, which are held during each tuning."""
     if not has_free_integers(problem) or source.takes_budget or isinstance(source, OwnLayer):
         return tune_source(problem, source, lower_bound, effort, tuning)
     start = decide(problem, source, effort.engine())
@@ -86,17 +93,17 @@ def tune_in_turns(
 
     turns = _Turns(problem, effort, improve, lambda decision: decision.source)
     if x is None or tuning.loss:
-        # Branching would follow the cost, and not the user's loss.
+        # Branching minimises the cost and not the user's loss, so the integers are not revisited.
         return None if x is None else turns.improved(x, start)
     return turns.run(x, start)
 
 
 class _Turns:
-    """Takes turns until the integers are some that have had theirs.
+    """Alternates a search with the integers held and a solve that chooses the integers anew.
 
     Args:
-        improve: A search on the problem with its integers held, given the best decision so far.
-        source_for: The source with which the integers are revisited at a decision.
+        improve: Searches a problem whose integers are held, given the best decision so far.
+        source_for: Gives, for a decision, the source whose program chooses the next integers.
     """
 
     def __init__(
@@ -111,6 +118,7 @@ class _Turns:
         self._seen: set[bytes] = set()
 
     def run(self, x: X, best: Decision | None) -> Decision | None:
+        """Takes turns from the integers of x, until integers come up that were searched before."""
         for _ in range(INTEGER_TURNS):
             key = x[self.problem.integer].tobytes()
             if key in self._seen or self.effort.is_over(best):
@@ -125,35 +133,44 @@ class _Turns:
         return best
 
     def improved(self, x: X, best: Decision | None) -> Decision | None:
+        """The decision of `improve` with the integers of x, certified for the original problem."""
         held = with_integers_held(self.problem, x)
         found = self.improve(without_forced_ties(held), best)
         return found and accept(self.problem, found.x, found.source)
 
 
 def _relaxed_search(problem: Problem, effort: Effort) -> tuple[SlopeSearch, float]:
-    """Slopes that mostly suit the whole decisions too, and a bound, from the relaxation."""
+    """Searches with the integers relaxed, and returns that search and a lower bound.
+
+    The slopes that are good for the relaxation are usually good for integer decisions too.
+    """
     problem, bound = without_integers(problem), -math.inf
     slopes = SlopeSearch(problem, effort.meter)
     share = effort.quiet().share(2 * MEDIUM_WORK, _RELAXED_TIME * effort.seconds_left)
-    # That the relaxation is unbounded says nothing of the problem.
+    # An unbounded relaxation does not prove that the problem with integers is unbounded.
     with contextlib.suppress(Unbounded):
         descend_from_cvar(slopes, share)
         sharing = Sharing(slopes, relax(problem, share))
         sharing.run(PROVED_GAP, share)
         bound = sharing.bound
-        # Whole decisions often need the slopes of a point that is not the best.
+        # The best integer decision often needs the slopes of a point that is not the relaxation's
+        # best. So this collects more points, with no bound at which to stop.
         slopes.explore(-math.inf, share.share(MEDIUM_WORK))
     return slopes, bound
 
 
 def _starts(slopes: SlopeSearch) -> Iterator[tuple[Approximation, float]]:
-    """Layers, each with a cost that its decision cannot beat."""
+    """The approximations to start from, in order, each with a lower bound on its decision's cost.
+
+    They are the relaxation's best slopes, plain CVaR and Bonferroni, and then its other slopes.
+    """
     relaxed = [(slopes.approximation_of(point.blocks), point.cost) for point in slopes.leaders]
     plain = [(Approximation("cvar"), -math.inf), (Approximation("bonferroni"), -math.inf)]
     yield from (*relaxed[:1], *plain, *relaxed[1:])
 
 
 def _least_violating(problem: Problem, source: Approximation, effort: Effort) -> np.ndarray | None:
+    """An x at which the source's blocks need the least relaxation, or None if the solve fails."""
     program = source.at(elastic=True).program(np, problem)
     outcome = effort.engine().solve(program, good_enough=any_x)
     return outcome.x if outcome.ok else None

@@ -1,6 +1,6 @@
-"""What every method needs: limits on its effort, and the way from an optimum to a decision.
+"""What every method needs: limits on its effort, and turning an optimum into a certified decision.
 
-All of it takes problems that have been through `on_host`.
+Everything here expects a problem that `on_host` has checked and converted to NumPy float64.
 """
 
 from .backoff import Amounts, back_off, called, decide, is_large, plain_program

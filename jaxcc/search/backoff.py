@@ -1,4 +1,9 @@
-"""From an optimum on the boundary to a decision that passes Theorem 1."""
+"""Turns the optimum of a convex program into a decision that passes Theorem 1.
+
+An optimum lies on the boundary of the safe set, so rounding can leave it just outside. The program
+is then solved again with a *clearance*, a small amount taken from each b0, which grows until the
+certificate accepts x.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -23,13 +28,14 @@ from .own_layer import OwnLayer
 from .ties import Masks, names_of, tied_conditions
 
 _CLEARANCES: Tolerance[tuple[float, ...]] = (0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
-"""The shares of each margin's unit that are tried in turn. Branching can see only the largest."""
+"""The clearances that are tried in turn, as shares of each margin's unit."""
 _CHEAP_TO_SETTLE: Speed[int] = 10**5
-"""With more numbers in the tails or in `a`, judging a margin of zero exactly would be slow."""
+"""A problem is large if its tails or its matrices `a` have so many numbers. Judging a margin of
+zero in exact arithmetic would then be slow."""
 
 
 Amounts = list[Float[np.ndarray, " M"]]
-"""For each chance constraint, by how much its margins have to exceed zero."""
+"""The clearances: for each chance constraint, by how much its margins have to exceed zero."""
 
 
 def decide(
@@ -39,7 +45,7 @@ def decide(
     budget: float | None = None,
     guess: X | None = None,
 ) -> Decision | None:
-    """The certified decision of a layer."""
+    """The certified decision of an approximation or of a user's layer, or None if it has none."""
     if not isinstance(source, OwnLayer):
         program = source.program(np, problem, budget)
         return back_off(problem, program, engine, source, guess)
@@ -53,7 +59,10 @@ def decide(
 
 
 def called(source: OwnLayer, problem: Problem, engine: Engine, budget: float | None) -> Outcome:
-    """An own layer's x, without its solver's noise. Its status proves nothing, and is not used."""
+    """Calls a user's layer, and moves its x into the polyhedron to remove its solver's noise.
+
+    Every failure becomes `FAILED`, since the layer's claim of infeasible or unbounded is unchecked.
+    """
     found = engine.meter.in_time(lambda: source(problem, budget))
     if found is None or not found.ok or not np.isfinite(x := np.array(found.x, float)).all():
         return Outcome(Code.FAILED)
@@ -62,6 +71,7 @@ def called(source: OwnLayer, problem: Problem, engine: Engine, budget: float | N
 
 
 def plain_program(problem: Problem) -> Program:
+    """CVaR's program at the default weights. Callers use it for its polyhedron and its units."""
     return Approximation().program(np, problem)
 
 
@@ -72,7 +82,10 @@ def back_off(
     source: Source | None = None,
     guess: X | None = None,
 ) -> Decision | None:
-    """The certified decision of a program that has a block for each chance constraint."""
+    """The certified decision of a program that has a block for each chance constraint, or None.
+
+    `source` is only recorded in the decision. `guess` is an x from which the first solve starts.
+    """
     if has_free_integers(program):
         return _back_off_whole(problem, program, engine, source, guess)
     small_quadratic = program.quadratic is not None and len(program.cost) < LARGE_CORE
@@ -90,8 +103,8 @@ def back_off(
     failures = engine.meter.failures
 
     def find_ties() -> Masks | None:
-        # With a tiny clearance on a tie, a program is infeasible by less than a solver can prove.
-        # Those attempts are not counted as the solver's failures.
+        # A tiny clearance on a condition that can only tie makes the program infeasible, by less
+        # than a solver can prove. So the attempts so far do not count as solver failures.
         engine.meter.failures = failures
         tied = tied_conditions(program, units.margins, engine.meter)
         engine.meter.unmet_ties = names_of(problem, tied or [])
@@ -107,7 +120,11 @@ def _back_off_whole(
     source: Source | None,
     guess: X | None,
 ) -> Decision | None:
-    """Backs off with the integers held, and branches again only if they leave no room for that."""
+    """`back_off` for a program with integers: branches once, and backs off with the integers held.
+
+    If those integers leave no room for a clearance, it branches again on a program with a
+    clearance. That one is large enough not to vanish in a mixed-integer solver's tolerances.
+    """
     units = engine.units(program).margins
     for share in (0, OPTIMAL, NOISE):
         cleared = program.with_clearance([share * unit for unit in units])
@@ -131,11 +148,14 @@ def _first_safe(
     find_ties: Callable[[], Masks | None] | None = None,
     tied: Masks | None = None,
 ) -> Decision | None:
-    """Attempts with ever more clearance on the margins, until an x is certified.
+    """Calls `attempt` with growing clearances, and returns the first x that is certified, or None.
 
     Args:
-        find_ties: Is asked which conditions can only tie, once a clearance leaves no solution.
-        tied: Its answer. These conditions get no clearance, and x has to meet them exactly.
+        attempt: Solves the problem with the given clearances.
+        find_ties: Finds the conditions that can only tie, and so can take no clearance. It is
+            called once a positive clearance leaves no solution, and the attempts then start again.
+        tied: What `find_ties` found. These conditions get no clearance, and x has to meet them
+            exactly.
     """
     pending, x = _shares(problem), None
     blocks = [bonferroni_block(np, chance) for chance in problem.chance]
@@ -162,6 +182,7 @@ def _first_safe(
             return _first_safe(problem, attempt, units, source, tied=tied) if tied else None
         x = outcome.x if len(outcome.x) else x
         if outcome.code == Code.INFEASIBLE:
+            # A larger clearance would be infeasible too. Only zero is left, if it was skipped.
             pending = [0.0] if tries == 1 and share else []
         if not pending or (x is None and tries > 1):
             break
@@ -169,12 +190,16 @@ def _first_safe(
 
 
 def _shares(problem: Problem) -> list[float]:
-    """The clearances to try. A large problem skips those that need exact arithmetic to judge."""
+    """The clearances to try, as shares of each margin's unit.
+
+    A large problem skips zero and the tiniest ones, whose x only exact arithmetic could judge.
+    """
     shares, first = list(_CLEARANCES), FAINT
     return [first, *(share for share in shares if share > first)] if is_large(problem) else shares
 
 
 def is_large(problem: Problem) -> bool:
+    """Whether a decision on the boundary of the safe set would be slow to certify."""
     tails = sum(float(chance.epsilon) * chance.samples.size for chance in problem.chance)
     conditions = sum(len(chance.b0) for chance in problem.chance)
     long = max(tails, conditions * len(problem.cost)) >= _CHEAP_TO_SETTLE
@@ -184,13 +209,18 @@ def is_large(problem: Problem) -> bool:
 def _clearance(
     share: float, block: Block, units: np.ndarray, x: X | None
 ) -> Float[np.ndarray, " M"]:
-    """A share of each margin's unit, once that unit is brought near the size of its terms at x."""
+    """The clearance of each of a block's conditions: `share` times the unit of its margin.
+
+    Rounding errors follow the size of the margin's terms at x. So if an x is known, the unit is
+    first clipped to within a factor `LEEWAY` of that size.
+    """
     if x is None:
         return share * units
     conditions, leeway = block.conditions, LEEWAY
     directions = sparse.with_values(conditions.b, np.abs(conditions.directions(np, x)))
     sizes = np.abs(probes_of(block)).mean(0)
     terms = conditions.magnitudes().offsets(np, np.abs(x)) + directions @ sizes
-    # Terms that are only a solver's noise would never give enough, so large shares ignore them.
+    # If the terms at x are only a solver's noise, a unit capped by them never gives enough
+    # clearance. So the cap applies only to the small shares.
     most = np.where((terms > 0) & (share < FEASIBLE), terms * leeway, np.inf)
     return share * np.clip(units, terms / leeway, most)

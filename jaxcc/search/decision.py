@@ -1,4 +1,4 @@
-"""A certified decision, and the gate through which an x becomes one."""
+"""`Decision`, an x that is certified as safe, and the functions that certify an x."""
 
 import math
 from typing import NamedTuple
@@ -28,14 +28,17 @@ class Decision(NamedTuple):
 
 
 class Found(NamedTuple):
-    """What a search ends with. The bound is inf if no decision is safe, and −inf if unknown."""
+    """The result of a search: its best decision, if it has one, and a lower bound on the cost.
+
+    The bound is inf if no decision is safe, and −inf if nothing is known.
+    """
 
     decision: Decision | None
     bound: float
 
 
 class Unbounded(Exception):
-    """Safe decisions exist at every cost. It ends every search at once, however deep."""
+    """Raised when safe decisions exist at arbitrarily low cost. It ends all nested searches."""
 
 
 def cheapest(*decisions: Decision | None) -> Decision | None:
@@ -43,6 +46,7 @@ def cheapest(*decisions: Decision | None) -> Decision | None:
 
 
 def accept(problem: Problem, x: X, source: Source | None = None) -> Decision | None:
+    """x as a `Decision` if the certificate passes it, and otherwise None."""
     certificate = judge(problem, x)
     return Decision(x, float(cost_at(problem, x)), certificate, source) if certificate else None
 
@@ -54,7 +58,7 @@ def accept_with_ties(
     source: Source | None = None,
     tied: Masks | None = None,
 ) -> Decision | None:
-    """`accept`, for x or else for a neighbour at which its ties are exact."""
+    """`accept` for x or, failing that, for a nearby point at which x's near ties hold exactly."""
     if decision := accept(problem, x, source):
         return decision
     exact = onto_ties(problem, x, units.x, tied)

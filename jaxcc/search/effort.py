@@ -1,4 +1,4 @@
-"""How much a search may do, what the solve has done so far, and its progress bar."""
+"""The limits on a search's time and work, the history of its steps, and its progress bar."""
 
 import contextlib
 import dataclasses
@@ -19,8 +19,8 @@ from jaxcc.settings import COARSE, GAP, OPTIMAL, Search
 from .decision import Decision, cost_of
 
 _MANY_INTEGERS: Search[int] = 500
-"""With so many integers, a search's programs stop at a gap that HiGHS mostly reaches at the
-root."""
+"""With at least so many integers, a search solves its mixed-integer programs only to a coarse gap,
+which HiGHS mostly reaches at the root node."""
 
 
 Answer = TypeVar("Answer")
@@ -46,14 +46,20 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """One search's limits. The meter, the history and the notes are those of the whole solve.
+    """One search's limits. The meter, the history and the notes are shared by the whole solve.
 
-    Work is the engine's count, not time, so that without a time limit results repeat exactly.
+    Work is counted by the engine and not timed, so that without a time limit results repeat
+    exactly.
 
     Attributes:
-        gap: The user's. A search or a program with integers may stop at it.
-        branching: When a program with integers stops, if the user gave no gap.
-        display: Where the best cost and the bound are shown, if they are the problem's own.
+        start, deadline: When the solve began and when this search must end, by `time.monotonic`.
+        work_limit: The value of `meter.work` at which this search must end.
+        notes: Sentences for the message of the result.
+        gap: The relative gap that the user asked for, if any. A search or a mixed-integer program
+            may stop at it.
+        branching: When a mixed-integer program stops. The user's gap replaces the gap in it.
+        display: The progress line. It is None if hidden, or if the search works on a changed
+            problem whose costs or bounds would mislead.
     """
 
     start: float
@@ -73,7 +79,7 @@ class Effort:
         return cls(start, deadline, math.inf, Meter(deadline + GRACE_SECONDS), [], [], gap)
 
     def share(self, work: float = math.inf, seconds: float = math.inf) -> "Effort":
-        """The limits of a search that may do this much more, within this one's."""
+        """The limits of a sub-search: at most so much more work and time, within these limits."""
         deadline = min(self.deadline, time.monotonic() + seconds)
         work_limit = min(self.work_limit, self.meter.work + work)
         return dataclasses.replace(self, deadline=deadline, work_limit=work_limit)
@@ -84,12 +90,14 @@ class Effort:
 
     @property
     def out_of_time(self) -> bool:
-        # Where solves are long, the last one must leave time to turn its point into a decision.
+        """Whether the search must stop now in order to end by the deadline."""
+        # Turning the best point into a decision usually takes one more solve, so time is kept for
+        # it.
         reserve = RESERVED_SOLVES * self.meter.longest_solve - GRACE_SECONDS
         return self.seconds_left <= (0 if self.meter.certifies_at_once else max(reserve, 0))
 
     def is_over(self, best: Any) -> bool:
-        """`out_of_time`, but a search that has found nothing yet keeps no time in reserve."""
+        """Whether the time is up. While `best` is empty, no time is kept for a last solve."""
         return self.out_of_time if best else self.seconds_left <= 0
 
     @property
@@ -97,23 +105,33 @@ class Effort:
         return self.out_of_time or self.meter.work >= self.work_limit
 
     def in_time(self, step: Callable[[], Answer]) -> Answer | None:
+        """The result of an uninterruptible `step`, or None if the deadline comes first."""
         return self.meter.in_time(step, self.deadline)
 
     def hasty(self, problem: Problem) -> "Effort":
-        """For a search, whose programs with integers are steps and need not be solved in full."""
+        """These limits, with few nodes and a looser gap for each mixed-integer program.
+
+        To a heuristic search such a program is only one step, and need not be solved in full.
+        """
         many = problem.integer is not None and problem.integer.sum() >= _MANY_INTEGERS
         gap = COARSE / 2 if many else OPTIMAL
         return dataclasses.replace(self, branching=Patience(gap, nodes=HASTY_NODES))
 
     def gap_or(self, least: float) -> float:
+        """The gap that the user asked for, but at least `least`."""
         return max(self.gap or 0.0, least)
 
     def patience(self, proving: bool = False) -> Patience:
+        """When branching may stop. With `proving`, its bound will be claimed and needs evidence."""
         gap = self.branching.gap if self.gap is None else self.gap_or(GAP)
         return self.branching._replace(gap=gap, deadline=self.deadline, proving=proving)
 
     def engine(self, repeated: bool = False) -> Engine:
-        """A search claims nothing of its programs but their bounds, which are proved anyway."""
+        """A new engine that counts its work on this meter, and stops branching at these limits.
+
+        Its branching is not `proving`, since a search only takes candidates from it. The bounds of
+        convex programs are proved in any case.
+        """
         return Engine(self.meter, self.patience(), repeated)
 
     def report(self, cost: float, bound: float) -> None:
@@ -128,12 +146,15 @@ class Effort:
         self.record(stage, cost_of(decision), decision is not None)
 
     def quiet(self) -> "Effort":
-        """For a search on a relaxation, whose costs are no decision's: it shows and records none."""
+        """These limits, without the shared history and the progress line.
+
+        It is for a search on a relaxation, whose costs do not belong to feasible decisions.
+        """
         return dataclasses.replace(self, history=[], display=None)
 
 
 class Display:
-    """A line with the best cost and the best bound so far, once a search has taken a while."""
+    """A progress line with the best cost, the best bound and their gap so far."""
 
     def __init__(self, bar: tqdm):
         self.bar, self.cost, self.bound = bar, math.inf, -math.inf
@@ -151,6 +172,7 @@ class Display:
 
 @contextlib.contextmanager
 def displayed(effort: Effort, method: str, hidden: bool = False) -> Iterator[Effort]:
+    """`effort` with a progress line, which appears once the search has run for a second."""
     form = "{desc}: {elapsed}{postfix}"
     with progress(method, bar_format=form, delay=_QUIET_SECONDS, miniters=0) as bar:
         yield dataclasses.replace(effort, display=None if hidden else Display(bar))

@@ -1,4 +1,4 @@
-"""A layer that the methods can only call, since they do not know its program."""
+"""Wraps a user's own layer for the methods, which can call it but cannot see its program."""
 
 from typing import Any, NamedTuple
 
@@ -14,12 +14,14 @@ from jaxcc.numerics import Scalar
 
 
 class OwnLayer(NamedTuple):
-    """Any Equinox module that maps a problem to a `Solution`.
+    """A user's Equinox module that maps a problem to a `Solution`.
 
     Attributes:
-        name: What results call it.
-        takes_budget: Whether its call has a budget as a second argument, and so is bisected.
-        on_device: Whether the user's problem held JAX arrays, as the module's then will.
+        name: The method's name in results.
+        takes_budget: Whether the module takes a budget on the cost as its second argument. The
+            methods then bisect over that budget.
+        on_device: Whether the user's problem held JAX arrays. If so, the module gets JAX arrays
+            too.
     """
 
     module: Any
@@ -28,7 +30,7 @@ class OwnLayer(NamedTuple):
     on_device: bool
 
     def __call__(self, problem: Problem, budget: Scalar | None = None) -> Solution:
-        """The module's own solution, computed in float64. A failed solve gives its status."""
+        """Calls the module in float64. If a jaxcc layer in it fails, the result has that status."""
         name = self.name
         with jax.enable_x64():
             module = jax.tree.map(_widened, self.module)
@@ -50,7 +52,10 @@ def _widened(leaf: Any) -> Any:
 
 
 def _failure(error: RuntimeError, length: int) -> Solution:
-    """What one of our layers inside the module would have given with `throw=False`."""
+    """Converts the error of a jaxcc layer into the `Solution` that `throw=False` would give.
+
+    The status is recognised by its message. Any other error is raised again.
+    """
     for status in STATUSES[1:]:
         if message_of(status) in str(error):
             nan = np.array(np.nan)

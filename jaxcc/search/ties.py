@@ -21,16 +21,18 @@ from jaxcc.program import Program, conditions_of
 from jaxcc.settings import DUST, LEEWAY, NOISE, Tolerance
 
 Masks = list[Bool[np.ndarray, " M"]]
-"""One for each chance constraint."""
+"""For each chance constraint, a mask over its conditions."""
 
 
 def tied_conditions(
     program: Program, units: list[Float[np.ndarray, " M"]], meter: Meter
 ) -> Masks | None:
-    """Gives each condition a clearance as a variable, and maximises their sum.
+    """Marks the conditions that can take no clearance. None if the program is not solved.
 
-    The program is convex, so all the conditions that have some room have it at once. The answer is
-    None if the program has no solution at all. `units` are those of the margins.
+    Each condition gets a small clearance as a variable, and their sum is maximised, measured in the
+    margins' `units`. A condition is tied if its clearance stays near zero. One solve is enough: the
+    program is convex, so if several conditions can each have a clearance, they can all have one at
+    the same x.
     """
     sizes, length = np.concatenate(units), len(program.cost)
     count, starts = len(sizes), np.cumsum([0, *map(len, units)])
@@ -62,20 +64,26 @@ def _padded(matrix: Array, count: int) -> scipy.sparse.csr_array:
 
 
 _TIE_BITS: Tolerance[int] = 40
-"""The terms of a tie keep so many bits, so that their sum is exact."""
+"""The entries of x in a tie are rounded to so many bits, so that sums of them are exact in
+float64."""
 _TIE_STEPS: Tolerance[int] = 64
-"""A tie can be met exactly if a whole coefficient is no larger than this."""
+"""The most grid steps that `_meet` tries. That is enough for integer coefficients up to this
+size."""
 
 
 class _Tie(NamedTuple):
-    """`row @ x` has to equal `side`, or else stay below it."""
+    """The equation `row @ x == side`. If no floats meet it, `row @ x < side` is the safe side."""
 
     row: Float[np.ndarray, " L"]
     side: float
 
 
 def onto_ties(problem: Problem, x: X, units: X, tied: Masks | None = None) -> X:
-    """A neighbour of x. It looks at the `tied` conditions, or else at all that may tie."""
+    """A point near x at which the margins that are almost zero are exactly zero, where possible.
+
+    Only the `tied` conditions are considered or, without that mask, all conditions. Strict
+    constraints are skipped, since a tie fails them. `units` are the typical sizes of x's entries.
+    """
     ties, sizes = list[_Tie](), np.abs(x) + units
     for index, chance in enumerate(problem.chance):
         if not chance.strict:
@@ -88,7 +96,8 @@ def onto_ties(problem: Problem, x: X, units: X, tied: Masks | None = None) -> X:
     for bound in (problem.lower, problem.upper):
         near = used & (np.abs(x - bound) <= DUST * sizes)
         x[near], settled[near] = bound[near], True
-    # A tie of few terms has few ways to be met, so it chooses first.
+    # Meeting a tie fixes all its entries of x. Ties with few free entries have the fewest ways to
+    # be met, so they go first.
     for tie in sorted(ties, key=lambda tie: np.count_nonzero(tie.row[~settled])):
         if len(free := np.flatnonzero((tie.row != 0) & ~settled)):
             _meet(tie, x, free)
@@ -99,10 +108,11 @@ def onto_ties(problem: Problem, x: X, units: X, tied: Masks | None = None) -> X:
 def _ties_of(
     chance: ChanceConstraint, x: X, sizes: np.ndarray, chosen: Bool[np.ndarray, " M"]
 ) -> Iterator[_Tie]:
-    """The equations under which the `chosen` conditions' near ties at x are exact.
+    """The equations in x that would make the near ties of the `chosen` conditions exact.
 
-    A condition ties on some samples or, if its direction vanishes, on all at once. `sizes` are
-    those of the entries of x, and set how far a solver may have blurred a tie.
+    A condition ties on a sample if that sample's margin is zero. If its direction b − Aᵀx is zero,
+    it can tie on all samples at once. A value counts as near zero if it is within a solver's noise
+    on x, for which `sizes` are the sizes of the entries of x.
     """
     own = conditions_of(chance)
     directions, offsets, magnitudes = own.directions(np, x), own.offsets(np, x), own.magnitudes()
@@ -117,20 +127,27 @@ def _ties_of(
             samples = 0 * samples[:1]
         margins = samples @ directions[part] + offsets[m]
         near = np.abs(margins) <= np.abs(samples) @ blur[part] + offset_blur[m]
-        # No more ties than x has entries can be independent, and the worst samples matter most.
+        # At most len(x) equations can be independent, so only so many of the worst samples are
+        # used.
         for sample in samples[near][np.argsort(margins[near])[: len(x)]]:
             row = sparse.dense(own.a[m : m + 1])[0] + sample[: moving.shape[0]] @ moving
             yield _Tie(row, own.b0[m] + constants[part] @ sample)
 
 
 def _meet(tie: _Tie, x: X, free: np.ndarray) -> None:
-    """Rounds the `free` entries of x to a grid of powers of two, and solves for one of them."""
+    """Changes the `free` entries of x slightly, in place, so that the tie holds exactly.
+
+    They are rounded to multiples of a power of two, and the equation is solved for one of them, the
+    pivot. If no float solves it, the pivot is rounded to the safe side.
+    """
     grid = np.ldexp(1.0, np.frexp(np.abs(x[free]).max())[1] - _TIE_BITS)
     x[free] = np.round(x[free] / grid) * grid
-    # Dividing by a power of two is exact, and a large term has to change least.
+    # The best pivot has a power of two as its coefficient, since dividing by that is exact. Next
+    # best is the largest term, which needs the smallest relative change.
     factors = np.abs(tie.row[free])
     pivot = free[np.lexsort((factors * np.abs(x[free]), np.frexp(factors)[0] == 0.5))[-1]]
-    # For a whole coefficient p, the division is exact at one in p grid values of another entry.
+    # If the pivot's coefficient is an integer p, the division is typically exact at one of any p
+    # consecutive grid values of another entry. So that entry is stepped along the grid.
     other = free[free != pivot][:1]
     for _ in range(_TIE_STEPS if len(other) and tie.row[pivot] % 1 == 0 else 1):
         x[pivot] = 0

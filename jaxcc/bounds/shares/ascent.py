@@ -1,4 +1,13 @@
-"""Raises the bounds of a batch of nodes, by Adam on a smoothed dual. Every iterate is valid."""
+"""Raises the shared-samples bounds of a batch of boxes, by gradient ascent on the dual function.
+
+For a cut cost ≥ floor + π·y, a multiplier λ and shares α, the dual function of a box is
+
+    floor + min_t [ Σ_m min_y (π_m y + λ Σ_i α_im ramp_t(e_im + y)) − λ (εN − θN/t) ]
+
+with one such minimum over t for each chance constraint. Adam follows the gradient of a smoothed
+form, in which each minimum is a soft minimum. The bound itself uses the true minima, so it is valid
+at every iterate.
+"""
 
 from typing import NamedTuple
 
@@ -15,30 +24,32 @@ from .ramps import Box, Ramps
 from .tails import Tails
 
 _ASCENT_STEPS: Search[int] = 20
-"""The steps in each visit of a node."""
+"""The number of evaluations of the dual function in each visit of a node."""
 _TEMPERATURE: Search[float] = 0.25
-"""The first temperatures of all the soft minima add up to this share of the gap."""
+"""The soft minima start at a temperature of this share of the gap, over the number of
+conditions."""
 _COOLING: Search[float] = 0.9
 """The factor by which the temperature and the step lengths shrink at each step."""
 _SHARE_STEP: Search[float] = 0.6
-"""The step in the logarithms of the shares, at a gap of λεN. It shrinks as the gap's cube root."""
+"""Adam's first step length for the logarithms of the shares and of the cuts' weights, if the gap is
+λεN or more. For a smaller gap, the length shrinks as the gap's cube root."""
 _PRICE_STEP: Search[float] = 0.12
-"""The same for log λ."""
+"""Adam's first step length for log λ. It shrinks with the gap as `_SHARE_STEP` does."""
 _DECAYS: Search[tuple[float, ...]] = (0.8, 0.9)
 """Adam's β₁ and β₂."""
 
 
 _LEAST_EXPONENT = -50
-"""A weight below this is as good as none, and exp is slow where it underflows."""
+"""Exponents are raised to this value. Its exponential is negligible, and underflow is slow."""
 
 
 class Duals(NamedTuple):
-    """What the ascent moves, as logarithms. In a batch, every array has a leading axis B.
+    """The logarithms of the dual variables. In a batch, every array has a leading axis B.
 
     Attributes:
-        mixture: The weights of the cuts.
-        lambdas: For each constraint λ, the price of a sample.
-        shares: For each constraint α.
+        mixture: The weights of the P cuts, before they are scaled to add up to 1.
+        lambdas: For each of the J constraints, λ: the price of giving up one sample.
+        shares: For each constraint, the shares α, before each sample's are scaled to add up to 1.
     """
 
     mixture: Float[np.ndarray, "*B P"]
@@ -47,14 +58,17 @@ class Duals(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """One constraint's part of the dual value, in a batch.
+    """One constraint's part of the dual function, in a batch of B boxes.
+
+    The axes are the E ends of t's range, the M conditions, and the W cut-offs of each condition.
 
     Attributes:
-        excess: How far each cut-off's term is above the least of its condition.
-        ends: The least that the part can be at each end of t's range.
-        odds: The soft minimum's, for each end and cut-off.
-        y: The mean of y at those odds.
-        prices: π.
+        cutoffs: The values of t − y_m at which the terms were evaluated.
+        excess: How far a condition's term at each cut-off is above its minimum over the cut-offs.
+        ends: The part's value at each end of t's range, with every condition at its minimum.
+        odds: For each condition, the soft minimum's probability of each end and cut-off.
+        y: The mean of y under those probabilities.
+        prices: π, the multipliers of y.
     """
 
     cutoffs: Float[np.ndarray, "B M W"]
@@ -66,7 +80,12 @@ class Terms(NamedTuple):
 
 
 class Ascended(NamedTuple):
-    """`last` is the bound that goes with `duals` and `terms`, and `best` the highest on the way."""
+    """The result of `ascend`, for each box of the batch.
+
+    Attributes:
+        best: The highest bound of any iterate.
+        last: The bound of the last iterate, to which `duals` and `terms` belong.
+    """
 
     best: Float[np.ndarray, " B"]
     last: Float[np.ndarray, " B"]
@@ -75,17 +94,20 @@ class Ascended(NamedTuple):
 
 
 class _Gradient(NamedTuple):
+    """The directions of ascent for one constraint's log-shares and log λ, each divided by λ."""
+
     shares: Float[np.ndarray, "B M k"]
     lambda_: Float[np.ndarray, " B"]
 
 
 class _Part:
-    """One constraint in a batch of boxes."""
+    """One chance constraint's part of the dual function, in a batch of boxes."""
 
     def __init__(self, tails: Tails, boxes: Box):
         self.ramps, batch, self.weights = Ramps(tails, boxes), len(boxes.t), tails.weights
         self.slots = (tails.slots + len(tails.samples) * np.arange(batch)[:, None, None]).ravel()
-        # The sizes of what is added up, at prices of 1, times the rounding of a long sum.
+        # `evaluate` subtracts a bound on its rounding error: the relative error of a long sum,
+        # times the sizes of the terms. The two bounds here are for λ = 1 and for π_m = 1.
         rounding, counts = (sum(tails.e.shape) + 16) * ULP, self._weighted(1 + 0 * tails.slots)
         reach = -4 * (counts * tails.e[:, :-1]).sum() / boxes.t[:, 0] if tails.theta_N else 0
         self._ramp_rounding = rounding * (reach + counts.sum() + tails.epsilon_N)
@@ -98,7 +120,12 @@ class _Part:
         prices: Float[np.ndarray, "B M"],
         temperature: Float[np.ndarray, " B"],
     ) -> tuple[Float[np.ndarray, " B"], Terms, _Gradient]:
-        """The part's value less its rounding, its terms, and the gradient of its soft minimum."""
+        """Evaluates the part at the log-shares `logits`, the multiplier λ and the prices π.
+
+        Returns:
+            The part's value less a bound on its rounding error, its terms, and the gradient of its
+                smoothed form at this `temperature`.
+        """
         ramps, shares = self.ramps, np.exp(logits)
         shares /= self._by_sample(shares)
         shares = self._weighted(shares)
@@ -110,6 +137,8 @@ class _Part:
         ends = least.sum(-1) + prices.sum(-1)[:, None] * ramps.t - lambda_[:, None] * ramps.budgets
         value = ends.min(1) - lambda_ * self._ramp_rounding - (prices * self._y_rounding).sum(1)
 
+        # The soft minima give probabilities: first of each condition's cut-offs at a given end of
+        # t, and then of the ends. The ends, which sum M terms, get √M times the temperature.
         odds = np.exp(np.maximum(excess / -temperature[:, None, None, None], _LEAST_EXPONENT))
         totals = odds.sum(-1)
         soft_ends = ends / temperature[:, None] - np.log(totals).sum(-1)
@@ -119,7 +148,8 @@ class _Part:
         expected = ramps.expected(odds)
         used = shares * expected
         overuse = used.sum((1, 2)) - (by_end * ramps.budgets).sum(1)
-        # In coarse tails each sample has one condition, so its share stays 1.
+        # This is the gradient through the softmax that makes each sample's shares add up to 1. In
+        # coarse tails a sample belongs to one condition, so its share is always 1.
         toward = used - shares * self._by_sample(used) if self.weights is None else 0 * used
         terms = Terms(ramps.cutoffs, excess, ends, odds, y, prices)
         return value, terms, _Gradient(toward, overuse)
@@ -128,7 +158,7 @@ class _Part:
         return values if self.weights is None else values * self.weights
 
     def _by_sample(self, values: Float[np.ndarray, "B M k"]) -> Float[np.ndarray, "B M k"]:
-        """The sum over the conditions that have the same sample."""
+        """Replaces each entry by the sum of its sample's entries over all conditions."""
         return np.bincount(self.slots, values.ravel())[self.slots].reshape(values.shape)
 
 
@@ -138,7 +168,10 @@ def _softmax(logs: Float[np.ndarray, "B n"]) -> Float[np.ndarray, "B n"]:
 
 
 class _Adam:
-    """In NumPy, since Optax would compile. Each node has its own step length."""
+    """Adam for ascent, with a step length for each box of the batch.
+
+    It is written in NumPy, since Optax would have to be compiled for each shape.
+    """
 
     def __init__(self, start: Float[np.ndarray, "B ..."]):
         self.point, self._mean, self._square, self._count = start.copy(), 0 * start, 0 * start, 0
@@ -164,21 +197,30 @@ def ascend(
     gaps: Float[np.ndarray, " B"],
     effort: Effort,
 ) -> Ascended:
-    """`gaps` are how far each bound has yet to rise. They set the temperature and the steps."""
+    """Takes gradient steps from `duals` in each box of a batch, and returns the bounds reached.
+
+    Args:
+        boxes: For each of the `tails`, its batch of boxes.
+        gaps: How far each box's bound has to rise for the box to be pruned. A larger gap gives a
+            higher temperature and longer steps.
+    """
     parts, edges = list(map(_Part, tails, boxes)), np.cumsum([len(each.e) for each in tails])
     mixture, log_lambdas, *shares = map(_Adam, (duals.mixture, duals.lambdas, *duals.shares))
     floors = cuts.floors - ROUNDING_ONLY * np.abs(cuts.floors)
     least = np.concatenate([box.t[:, :1] - box.high for box in boxes], 1)
     most = np.concatenate([box.t[:, 1:] - box.low for box in boxes], 1)
-    # With λ = 0, each cut alone gives a bound, which is all that a small box needs.
+    # With λ = 0 each cut alone gives a bound: its value at the least y of the box. That is often
+    # enough to prune a small box.
     rounding = (edges[-1] + 2) * ULP * np.abs(least)
     best = (floors + (least - rounding) @ cuts.prices.T).max(1)
     best[~np.isfinite(best)] = -np.inf
+    # The gaps are kept in proportion to two sizes in the dual function: `stakes` is Σ λ εN, and
+    # `spans` is how much π·y varies over the box.
     stakes = np.exp(duals.lambdas) @ [each.epsilon_N for each in tails]
     spans = ((_softmax(duals.mixture) @ cuts.prices) * (most - least)).sum(1)
     gaps = np.maximum(np.where(gaps < np.inf, gaps, stakes), OPTIMAL * spans)
     gaps = np.maximum(np.minimum(gaps, np.maximum(stakes, spans)), np.finfo(float).tiny ** 0.5)
-    # The steps are short where the gap is small beside what the duals can change in the box.
+    # The steps are short where the gap is small compared with those two sizes.
     stakes = np.maximum(np.minimum(stakes, 3 * spans), gaps)
     lengths, temperature = np.cbrt(gaps / stakes), _TEMPERATURE * gaps / edges[-1]
     for steps_left in reversed(range(_ASCENT_STEPS)):
@@ -200,6 +242,7 @@ def ascend(
             own.step(gradient.shares, _SHARE_STEP * lengths)
         log_lambdas.step(np.stack([g.lambda_ for g in gradients], 1), _PRICE_STEP * lengths)
         if len(cuts) > 1:
+            # Weight moves to the cuts that are higher than the mixture at the mean y.
             heights = floors + np.concatenate([own.y for own in terms], 1) @ cuts.prices.T
             heights -= (weights * heights).sum(1, keepdims=True)
             mixture.step(heights / stakes[:, None], _SHARE_STEP * lengths)

@@ -1,4 +1,4 @@
-"""Narrows and splits boxes, by what the ascent has found in them."""
+"""Makes, narrows and splits the boxes of t and the cut-offs on which `tree.py` branches."""
 
 from typing import NamedTuple
 
@@ -13,21 +13,22 @@ from .ramps import T_TANGENT, Box
 from .tails import Tails
 
 _FIRST_T_CUTS: Search[tuple[float, ...]] = (1 / 8, 1 / 3, 1 / 1.5, 1.5, 3, 8)
-"""The range of t is first cut at these multiples of a good decision's t."""
+"""The range of t is first split at these multiples of the t of a good decision."""
 _SPLIT_EDGE: Search[float] = 0.1
 """Neither half of a split has less than this share of the range."""
 
 
 T_AXIS = -1
-"""The other axes of a box have the index of their condition."""
+"""Stands for t as the axis of a split. The axis of a cut-off is the index of its condition."""
 
 
 def whole_box(tails: Tails) -> Box:
+    """The root box: all of t's range, and each cut-off from its condition's least e to zero."""
     return Box(tails.t_range, tails.e[:, 0], tails.e[:, -1])
 
 
 def first_boxes(tails: Tails, t: float) -> list[Box]:
-    """The whole box, with the range of t cut at ever greater distances from a good `t`."""
+    """The root box, split along t into ranges that are narrow near a good decision's `t`."""
     (low, high), whole = tails.t_range, whole_box(tails)
     cuts = t * np.array(_FIRST_T_CUTS)
     edges = np.concatenate([[low], cuts[(low < cuts) & (cuts < high)], [high]])
@@ -35,7 +36,12 @@ def first_boxes(tails: Tails, t: float) -> list[Box]:
 
 
 def narrowed(tails: Tails, boxes: Box, terms: Terms, room: Float[np.ndarray, " B"]) -> Box:
-    """Without the ends of their ranges in which the bound rises by more than `room`."""
+    """The boxes, without the outer parts of their ranges that cannot hold a cheaper decision.
+
+    `room` is how far each box's bound is below the cost to beat. A value of t or of a cut-off is
+    ruled out if fixing it would raise the bound by more than that, as in reduced-cost fixing. A box
+    whose `room` is not finite stays as it is.
+    """
     rises = terms.ends - terms.ends.min(1, keepdims=True) - np.maximum(room, 0)[:, None]
     excess, concave = (terms.excess + rises[..., None, None]).min(1), tails.theta_N > 0
     t, (low, high) = boxes.t, _crossings(terms.cutoffs, excess, concave)
@@ -46,9 +52,12 @@ def narrowed(tails: Tails, boxes: Box, terms: Terms, room: Float[np.ndarray, " B
 
 
 def _crossings(points: np.ndarray, excess: np.ndarray, concave: bool) -> list[np.ndarray]:
-    """The first and last place along the last axis at which the excess may be at most zero.
+    """The ends of the interval outside which `excess` is known to be positive.
 
-    If it is `concave` between the points, it lies above their chords.
+    `excess` has a function's values at `points`, along the last axis. If the function is `concave`
+    between the points, it lies above its chords, so each end is where a chord crosses zero, moved
+    slightly outwards. Otherwise the ends are the first and last points with an excess of at most
+    zero.
     """
     found = []
     for order in (1, -1):
@@ -64,7 +73,13 @@ def _crossings(points: np.ndarray, excess: np.ndarray, concave: bool) -> list[np
 
 
 class Splits(NamedTuple):
-    """For each box, its best split, and what the decisions that it parts differ by in cost."""
+    """The best split of each box in a batch.
+
+    Attributes:
+        scores: An estimate, in cost, of how much the two halves differ.
+        axes: The condition whose cut-off is split, or `T_AXIS`.
+        points: The value at which the range is split.
+    """
 
     scores: Float[np.ndarray, " B"]
     axes: Int[np.ndarray, " B"]
@@ -72,7 +87,13 @@ class Splits(NamedTuple):
 
 
 def best_splits(tails: Tails, boxes: Box, terms: Terms) -> Splits:
-    """A bound is low because its soft minima mix decisions that are far apart."""
+    """Chooses for each box the range to split, and where.
+
+    A bound stays low when its soft minima average over values that are far apart. So a cut-off
+    scores its price π_m times its standard deviation under `terms.odds`, and is split at its mean.
+    The range of t scores likewise, and is split at its geometric mean. It is always chosen if it is
+    so wide that the tangent to t is poor.
+    """
     odds, cutoffs, by_end = terms.odds, terms.cutoffs[:, None], terms.odds.sum(-1)
     moments = (odds * cutoffs).sum(-1)
     means = moments / np.maximum(by_end, np.finfo(float).tiny)
@@ -92,6 +113,7 @@ def best_splits(tails: Tails, boxes: Box, terms: Terms) -> Splits:
 
 
 def halves(tails: Tails, box: Box, axis: int, point: float) -> list[Box]:
+    """The two boxes into which `point` splits `box` along `axis`, or `box` if it is flat there."""
     if axis == T_AXIS:
         return [box._replace(t=np.array(t)) for t in ((box.t[0], point), (point, box.t[1]))]
     if box.low[axis] == box.high[axis]:
@@ -99,23 +121,29 @@ def halves(tails: Tails, box: Box, axis: int, point: float) -> list[Box]:
     low, high = box.low.copy(), box.high.copy()
     low[axis] = high[axis] = point
     if not tails.theta_N:
-        # A step has its minima at the samples, so nothing between two of them is needed.
+        # At θ = 0 the minima are at the samples' values of e. So the halves end at the samples on
+        # either side of the point, and leave out the interval between those two.
         place = tails.e[axis, :-1].searchsorted(point, "right")
         high[axis], low[axis] = tails.e[axis, place - 1 : place + 1]
     return [box._replace(high=high), box._replace(low=low)]
 
 
 def hull(tails: Tails, boxes: list[Box], count: int) -> Ranges:
-    """The ranges of y that the boxes allow, for all `count` conditions of their constraint."""
+    """The ranges of t and of each y that cover all the `boxes`, for the mixed-integer program.
+
+    The constraint has `count` conditions. Those that are not in `tails` only get y ≥ the least t.
+    """
     t, low, high = map(np.array, zip(*boxes, strict=True))
     least, most = (t[:, :1] - high).min(0), (t[:, 1:] - low).max(0)
     if not tails.theta_N:
-        # A cut-off is the first sample that is safe, so y may reach up to the one before it.
+        # At θ = 0 a cut-off v is the e of the first safe sample. The same samples are unsafe for
+        # every y from −v up to −e of the sample before, so the upper end is put halfway between.
         before = np.where(tails.e < -most[:, None], tails.e, -np.inf).max(1)
         most = (most - before) / 2
+    # A cut-off at the worst sample stands for all lower ones too, so y then has no upper limit.
     most[low.min(0) <= tails.e[:, 0]] = np.inf
     slack = RESOLUTION * tails.spread + 4 * tails.lift
-    # With a ramp the ranges shrink without end, and solvers cannot work in the tiniest ones.
+    # At θ > 0 narrowing can make a range too thin for a solver's tolerances, so it is widened.
     wider = SMALL_SHARE * bool(tails.theta_N)
     ends = np.clip([t.min() * (1 - wider), t.max() * (1 + wider)], *tails.t_range)
     lows, highs, padding = np.full(count, ends[0]), np.full(count, np.inf), wider * ends[0] + slack

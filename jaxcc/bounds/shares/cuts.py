@@ -1,6 +1,7 @@
-"""Cuts cost(x) ≥ floor + prices·y(x), which are all that the bound knows of the polyhedron.
+"""Affine lower bounds on the cost, cost(x) ≥ floor + prices·y(x), which hold on the polyhedron.
 
-A mixture of cuts is a cut, so the ascent moves the prices without solving a program.
+The shared-samples bound sees the cost and the polyhedron only through these cuts. A convex
+combination of cuts is a cut too, so the ascent can change the prices without solving a program.
 """
 
 import math
@@ -17,13 +18,17 @@ from jaxcc.settings import Search
 from .tails import Tails
 
 _TARGET_PENALTY: Search[int] = 30
-"""In units, the penalty for each condition on a y below its target. It caps a cut's prices."""
+"""The penalty on the largest shortfall of y below its target is this times the number of
+conditions, in units of cost for each `Tails.spread`. The prices of a cut add up to at most that
+penalty."""
 
 
 class Cuts:
-    """Each is the dual solution of `relaxation`, with a penalty on any y that is below a target.
+    """A growing set of cuts: cost(x) ≥ floors[p] + prices[p]·y(x) for each p.
 
-    y has the conditions of all the `tails`, one after another.
+    Each cut comes from the multipliers of the program `relaxation`, solved with a penalty on the
+    largest shortfall of y below a target. The vector y has the conditions of all the `tails`, one
+    after another.
     """
 
     def __init__(self, relaxation: Program, tails: list[Tails], meter: Meter):
@@ -40,7 +45,10 @@ class Cuts:
         return len(self.floors)
 
     def add(self, target: Float[np.ndarray, " M"], least_gain: float = 0.0) -> None:
-        """Adds the cut that is highest at `target`, if the others miss it by `least_gain`."""
+        """Solves for the cut that is highest at y = `target`.
+
+        The cut is kept only if, at the target, it is more than `least_gain` above all known cuts.
+        """
         *others, block = self._program.blocks
         program = self._program.with_blocks([*others, block.with_conditions(b0=self._b0 - target)])
         goal = Goal(cost=1, violation=self._penalty)
@@ -55,7 +63,10 @@ class Cuts:
 
 
 def _largest_shortfall(parts: list, b0: Float[np.ndarray, " M"]) -> Block:
-    """A block whose level is max(0, −y_m): ALSO-X's expected violation, on one sample of zero."""
+    """A block whose level is max(0, max_m −y_m), for y = b0 − a·x. `parts` are the rows of a.
+
+    It is ALSO-X's block for the expected violation, on a single sample ξ = 0.
+    """
     sparse = any(map(issparse, parts))
     a = scipy.sparse.csr_array(scipy.sparse.vstack(parts)) if sparse else np.vstack(parts)
     ones, one, zero = np.ones(len(b0)), np.ones(()), np.zeros(1)

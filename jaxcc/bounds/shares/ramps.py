@@ -1,4 +1,7 @@
-"""The sums of ramps in a batch of boxes, as a linear map of the shares, and its transpose."""
+"""Evaluates Σ_i α_im ramp_t(e_im + y_m) for a batch of boxes, as a linear map of the shares α.
+
+The transpose of that map gives the gradient in the shares.
+"""
 
 from typing import NamedTuple
 
@@ -11,11 +14,15 @@ from jaxcc.settings import Search
 from .tails import Tails
 
 T_TANGENT: Search[float] = 1.5
-"""The tangent to t touches it at most this factor above the lower end of t's range."""
+"""The bound replaces t by a tangent in 1/t. The tangent touches at the geometric mean of t's range,
+but at no more than this factor times the range's lower end."""
 
 
 class Box(NamedTuple):
-    """A range of t and of each cut-off. In a batch, every field has a leading axis B."""
+    """A range of t, and a range from `low` to `high` for each condition's cut-off t − y_m.
+
+    In a batch of boxes, every field has a leading axis B.
+    """
 
     t: Float[np.ndarray, "*B 2"]
     low: Float[np.ndarray, "*B M"]
@@ -23,13 +30,18 @@ class Box(NamedTuple):
 
 
 class Ramps:
-    """A condition's term is concave in its cut-off between two samples, and concave in 1/t. So
-    its least value in a box is at one of the W `cutoffs`, and at one of the E ends of t's range.
+    """The sums of ramps at the points of each box where the dual function can have its minimum.
+
+    A condition's term of that function is concave in the cut-off between two consecutive samples,
+    and concave in 1/t. So only W cut-offs and the E ends of t's range need to be evaluated. E is 2,
+    or 1 at θ = 0.
 
     Attributes:
-        t: The ends on a tangent to t as a function of 1/t, which is linear and lies below it.
-        budgets: εN − θN/t at each end.
-        padding: Infinite for the cut-offs that only fill the array up, and otherwise zero.
+        cutoffs: The samples' values of e within each range of cut-offs, and the range's two ends.
+        t: At each end of t's range, the tangent c·(2 − c/t) that touches t at c. It is linear in
+            1/t and at most t, so it can stand for t in the term π·t.
+        budgets: εN − θN/t at each end, which is the most that the ramps may add up to.
+        padding: Infinite for the cut-offs that only fill the array to width W, and otherwise zero.
     """
 
     def __init__(self, tails: Tails, boxes: Box):
@@ -44,7 +56,9 @@ class Ramps:
         starts = (np.arange(batch * count) * width).reshape(batch, 1, count, 1)
         v = self.cutoffs[:, None]
         below = starts + _ranks(tails, v)
-        # Columns are the running sums of the shares and then, with a ramp, of shares times e.
+        # Let S(v) = Σ α_i and R(v) = Σ α_i e_i over the samples with e_i < v. The sum of ramps at
+        # the cut-off v is (v S(v) + (t − v) S(v − t) − R(v) + R(v − t)) / t, or S(v) at θ = 0. The
+        # matrix has a row for each such sum, and its columns are the running sums S and R.
         if tails.theta_N:
             middle = ends[:, :1] * np.minimum(np.sqrt(ends[:, 1:] / ends[:, :1]), T_TANGENT)
             self.t = middle * (2 - middle / ends)
@@ -65,14 +79,17 @@ class Ramps:
         self._transpose, self._e = self._matrix.T, tails.e[:, :-1].copy()
 
     def totals(self, shares: Float[np.ndarray, "B M k"]) -> Float[np.ndarray, "B E M W"]:
-        """Σ_i α_im ramp_t(e_im + y_m), at each end and cut-off."""
+        """Σ_i α_im ramp_t(e_im + y_m) for the shares α, at each end of t and each cut-off."""
         np.add.accumulate(shares, -1, out=self._sums[0, ..., 1:])
         if self.tails.theta_N:
             np.add.accumulate(shares * self._e, -1, out=self._sums[1, ..., 1:])
         return (self._matrix @ self._sums.ravel()).reshape(self._shape)
 
     def expected(self, odds: Float[np.ndarray, "B E M W"]) -> Float[np.ndarray, "B M k"]:
-        """Each sample's mean ramp in each condition, if ends and cut-offs have these odds."""
+        """The transpose of `totals`: the expected ramp of each sample in each condition.
+
+        `odds` are the probabilities of the pairs of an end of t and a cut-off.
+        """
         by_rank = (self._transpose @ odds.ravel()).reshape(self._sums.shape)
         sums = np.add.accumulate(by_rank[..., :0:-1], -1)[..., ::-1]
         return sums[0] + sums[1] * self._e if self.tails.theta_N else sums[0]
@@ -81,9 +98,9 @@ class Ramps:
 def _ranks(
     tails: Tails, values: Float[np.ndarray, "... M W"], side: str = "left"
 ) -> Int[np.ndarray, "... M W"]:
-    """How many of its condition's k worst samples are below each value.
+    """For each value, how many of its condition's first k entries of `e` are below it.
 
-    With the side "right", how many of the k + 1 worst are at or below it.
+    With `side="right"`, how many of all k + 1 entries are at or below it.
     """
     ranks = np.empty(values.shape, int)
     for m, e in enumerate(tails.e if side == "right" else tails.e[:, :-1]):

@@ -1,4 +1,7 @@
-"""Each condition's worst samples, which are all that Theorem 1 looks at without `A`."""
+"""The data of the shared-samples bound: the k + 1 worst samples of each condition.
+
+At most k samples may be unsafe, so without `A` Theorem 1 depends on no other samples.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,26 +17,32 @@ from jaxcc.program.approximations import bonferroni_block
 from jaxcc.settings import DWARFING, MEMORY_CHUNK, PROBES, RESOLUTION, Search
 
 _SHARED_CONDITIONS: Search[int] = 32
-"""The bound has at least so many conditions. Of the others it has only those near to binding."""
+"""Of a constraint with more conditions than this, the bound keeps so many that are nearest to
+failing at a good decision, and any others that are near to failing too."""
 BATCH_ENTRIES: Search[int] = 2**13
-"""The size of a batch of nodes, and of coarse tails, in entries of `Tails.e`."""
+"""About so many entries of `Tails.e` are worked on at a time. This sets the number of nodes in a
+batch, and the size of coarse tails."""
 
 
 class Tails(NamedTuple):
-    """One chance constraint, of which at most k samples may be unsafe.
+    """The worst samples of one chance constraint, of which at most k samples may be unsafe.
 
-    y = b0 − a·x is the distance of each condition's (k + 1)-th worst sample from its unsafe side.
+    The i-th worst sample of condition m has the signed distance e_mi + y_m from the condition's
+    unsafe side, where y = b0 − a·x is the distance of the (k + 1)-th worst sample.
 
     Attributes:
         place: The constraint's index in the problem.
-        conditions: Those that are here. Leaving the others out is a relaxation.
-        e: How much further the k + 1 worst samples are, in increasing order up to zero.
-        samples: Those that are among the k worst of some condition.
-        slots: The place in `samples` of each of the k worst.
-        weights: How many samples each of them stands for, once the tails are `coarse`.
-        epsilon_N, theta_N: Where the ramp is a step, they are k and zero.
-        spread: A typical size of `e`, or of t if that is larger.
-        lift: The most by which `b0` was raised, to make up for rounding.
+        conditions: The indices of the conditions that are kept. Dropping the rest is a relaxation.
+        e: For each condition, the distances of its k + 1 worst samples minus that of the (k +
+            1)-th. Each row increases and ends in zero.
+        samples: The indices of the samples that are among the k worst of some condition.
+        slots: For each condition's k worst samples, their positions in `samples`.
+        limit: k.
+        epsilon_N, theta_N: εN and θN. If θ is zero or negligible, they are k and zero, and the ramp
+            of Theorem 1 is a step.
+        spread: A typical size of `e`, or θ/ε if that is larger.
+        lift: The most by which an entry of `b0` was raised to cover rounding errors.
+        weights: In `coarse` tails, how many samples each entry of `e` stands for. Otherwise None.
     """
 
     place: int
@@ -52,7 +61,7 @@ class Tails(NamedTuple):
 
     @property
     def t_range(self) -> Float[np.ndarray, " 2"]:
-        """With none of the k samples unsafe, and with all of them."""
+        """The least and the greatest t that Theorem 1 can need: θ/ε and θN/(εN − k)."""
         if not self.theta_N:
             return np.zeros(2)
         return self.theta_N / np.array([self.epsilon_N, self.epsilon_N - self.limit])
@@ -61,27 +70,34 @@ class Tails(NamedTuple):
         return self.b0 - self.a @ x
 
     def distances(self, y: Float[np.ndarray, " M"]) -> Float[np.ndarray, " n"]:
-        """Of `samples`, signed, in the conditions in which they are among the worst."""
+        """For each of `samples`, its least signed distance over the tails that it is in."""
         nearest = np.full(len(self.samples), np.inf)
         np.minimum.at(nearest, self.slots.ravel(), (self.e[:, :-1] + y[:, None]).ravel())
         return nearest
 
     def best_t(self, y: Float[np.ndarray, " M"]) -> float:
-        """The t at which y comes nearest to passing Theorem 1: the (k + 1)-th distance."""
+        """The t at which y comes nearest to passing Theorem 1.
+
+        That is the (k + 1)-th smallest of the samples' distances, clipped to `t_range`.
+        """
         distances = np.append(self.distances(y), y.min())
         return float(np.clip(np.partition(distances, self.limit)[self.limit], *self.t_range))
 
     def given_up(self, y: Float[np.ndarray, " M"]) -> Int[np.ndarray, " unsafe"]:
-        """The samples that are unsafe at y, up to k. Without a ramp, giving up k costs nothing."""
+        """The indices of the samples that are unsafe at y, or of the k worst if more are unsafe.
+
+        At θ = 0 giving up a safe sample costs nothing, so the k worst are always returned.
+        """
         distances = self.distances(y)
         worst = np.argsort(distances, kind="stable")[: self.limit]
         return self.samples[worst[distances[worst] < 0] if self.theta_N else worst]
 
     def coarse(self, y: Float[np.ndarray, " M"]) -> "Tails":
-        """A relaxation whose size does not grow with k, and which is nearly exact around y.
+        """Smaller tails: a relaxation whose size does not grow with k, and is tight near y.
 
-        Each sample counts only in the condition in which it is nearest to unsafe at y, and
-        there as the best of a group of neighbours. The groups grow with the rank.
+        Each sample counts only in the condition in which its distance at y is least. Within a
+        condition, samples of neighbouring ranks are merged into one weighted entry, which has the
+        `e` of the safest of them. The groups grow geometrically with the rank.
         """
         count = len(self.e)
         groups = max(BATCH_ENTRIES // count, PROBES)
@@ -96,12 +112,20 @@ class Tails(NamedTuple):
 
 
 def tails_of(problem: Problem, x: X | None) -> list[Tails]:
-    """Of the constraints that are not convex already. x is a good decision, if one is known."""
+    """The tails of each chance constraint to which the shared-samples bound applies.
+
+    x is a good decision, if one is known. It selects the conditions where there are very many.
+    """
     found = (_tails(index, chance, x) for index, chance in enumerate(problem.chance))
     return [tails for tails in found if tails is not None]
 
 
 def _tails(index: int, chance: ChanceConstraint, x: X | None) -> Tails | None:
+    """The tails of one constraint, or None if the bound does not apply to it.
+
+    The bound needs directions that do not depend on x, and data that is finite. It also needs k ≥ 1
+    and two uncertain conditions, since the constraint is convex otherwise.
+    """
     block, limit = bonferroni_block(np, chance), most_unsafe(chance)
     if block.kind != "quantile" or not limit or len(live := np.flatnonzero(block.uncertain)) < 2:
         return None
@@ -109,7 +133,8 @@ def _tails(index: int, chance: ChanceConstraint, x: X | None) -> Tails | None:
     lengths = norms(np, b, block.conditions.order)
     values, places = worst_samples(b, block.samples, limit + 1)
     e, a = (values - values[:, -1:]) / lengths[:, None], scaled_rows(a, 1 / lengths)
-    # Raising a margin is a relaxation, which here makes up for the rounding of b·ξ.
+    # b0 is raised by a bound on the rounding error of b·ξ + b0. Larger margins only relax the
+    # constraint, so the lower bound stays valid.
     sizes = _largest_terms(b, chance.samples, places) + np.abs(b0)
     lifts = (row_counts(b) + 4) * ULP * sizes / lengths
     b0 = (b0 + values[:, -1]) / lengths + lifts
@@ -120,6 +145,7 @@ def _tails(index: int, chance: ChanceConstraint, x: X | None) -> Tails | None:
         return None
     if radius / count < RESOLUTION * spread:
         count, radius = float(limit), 0.0
+    # Moving extreme outliers towards the safe side is a relaxation, and keeps the sums accurate.
     e = np.maximum(e, -DWARFING * spread)
     kept = _nearest(e, None if x is None else b0 - a @ x)
     samples, slots = np.unique(places[kept, :-1], return_inverse=True)
@@ -130,9 +156,10 @@ def _tails(index: int, chance: ChanceConstraint, x: X | None) -> Tails | None:
 def _largest_terms(
     b: Float[Array, "M K"], samples: Float[np.ndarray, "N K"], places: Int[np.ndarray, "M k+1"]
 ) -> Float[np.ndarray, " M"]:
-    """The largest |b_m|·|ξ_i| over each condition's own worst samples i.
+    """For each condition m, the largest |b_m|·|ξ_i| over its worst samples i, `places[m]`.
 
-    A sample in another condition's tail may be far on this one's safe side, and must not count.
+    This scales the rounding error of b_m·ξ_i. The worst samples of other conditions are left out,
+    since one of them may be huge and yet far on this condition's safe side.
     """
     used, slots = np.unique(places, return_inverse=True)
     step, sizes = max(MEMORY_CHUNK // len(used), 1), np.abs(samples[used])
@@ -143,7 +170,12 @@ def _largest_terms(
 
 
 def _nearest(e: Float[np.ndarray, "M k+1"], y: np.ndarray | None) -> Int[np.ndarray, " m"]:
-    """Of many conditions, those whose worst sample is near to unsafe at y."""
+    """The indices of the conditions that the bound keeps: if there are many, those near to failing.
+
+    A condition's slack is its worst sample's distance y + e_0, less the depth −e_0 of its tail as
+    an allowance for y to move, less the smallest y. The `_SHARED_CONDITIONS` conditions of least
+    slack are kept, and so is any whose slack is not positive. Without a y, all are kept.
+    """
     if y is None or len(e) <= _SHARED_CONDITIONS:
         return np.arange(len(e))
     slack = y + 2 * e[:, 0] - y.min()

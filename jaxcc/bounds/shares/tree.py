@@ -18,19 +18,29 @@ from .ramps import Box
 from .tails import BATCH_ENTRIES, Tails
 
 _FAINTEST_CUT: Search[int] = 10
-"""No cut's log-weight falls more than this below the largest, so that the cut can come back."""
+"""A cut's log-weight is raised to at most this far below the largest, so that the ascent can still
+bring the cut back. A cut with higher prices than the leading one may be further below."""
 _SHARE_REACH: Search[float] = 0.3
-"""A sample's first share in a condition falls by a factor e over this part of the tail's depth."""
+"""A sample's first share in a condition is proportional to exp(−d / (this × `Tails.spread`)), where
+d is how much safer the sample is in that condition than in its worst one."""
 _BATCH_NODES: Search[int] = 16
-"""The most nodes that ascend together."""
+"""The most nodes whose bounds are raised together, as one batch."""
 
 
 Margins = list[Float[np.ndarray, " M"]]
-"""A y for each of the tails."""
+"""For each constraint's `Tails`, a vector y: the distances of its (k + 1)-th worst samples."""
 
 
 class Node(NamedTuple):
-    """A box for each of the tails. `value` is the bound of `duals`, in the box that they had."""
+    """An open node of the tree. Nodes are ordered by their bounds.
+
+    Attributes:
+        bound: No safe decision in the node's boxes costs less.
+        order: A serial number, which breaks ties in the heap.
+        boxes: One box for each constraint's `Tails`.
+        duals: The dual variables from which the next ascent starts.
+        value: The bound that `duals` gave in their last box, before that was narrowed or split.
+    """
 
     bound: float
     order: int
@@ -40,11 +50,12 @@ class Node(NamedTuple):
 
 
 class BoxTree:
-    """Its open nodes hold every safe decision that costs less than `ceiling`.
+    """A best-first tree, whose open nodes cover every safe decision cheaper than `ceiling`.
 
     Args:
-        y, t: Those of a good decision.
-        bound: One that is known already.
+        y, t: For each of the `tails`, the values at a good decision. They set the first dual
+            variables and the first splits.
+        bound: A lower bound that is known already.
     """
 
     def __init__(self, tails: list[Tails], cuts: Cuts, y: Margins, t: list[float], bound: float):
@@ -55,7 +66,7 @@ class BoxTree:
         lambdas = [_first_lambda(*each, cuts.unit) for each in zip(tails, prices, t, strict=True)]
         mixture = np.where(np.arange(len(cuts)) == highest, 0, -_FAINTEST_CUT)
         duals = Duals(mixture, np.log(lambdas), tuple(map(_first_shares, tails, y)))
-        # The other constraints get their t split as the tree grows.
+        # Only the first constraint's t is split at the start. The others are split by branching.
         rest = list(map(whole_box, tails[1:]))
         boxes = first_boxes(tails[0], t[0])
         self.open = [Node(bound, next(self._order), (box, *rest), duals, bound) for box in boxes]
@@ -65,7 +76,11 @@ class BoxTree:
         return min([self.ceiling, *(node.bound for node in self.open[:1])])
 
     def grow(self, ceiling: float, effort: Effort) -> Margins | None:
-        """Visits the lowest nodes. Gives the mean y of the lowest one, if any stays open."""
+        """Raises the bounds of a batch of the lowest nodes, and prunes, narrows or splits each one.
+
+        `ceiling` is the cost to beat. The result is the soft minima's mean y in the visited node
+        with the lowest bound, or None if all the visited nodes were pruned.
+        """
         self.ceiling = ceiling = min(self.ceiling, ceiling)
         size = sum(each.e.size for each in self.tails)
         count = min(max(BATCH_ENTRIES // size, 1), _BATCH_NODES)
@@ -79,6 +94,8 @@ class BoxTree:
         parts = list(zip(self.tails, boxes, found.terms, strict=True))
         boxes = [narrowed(*part, room) for part in parts]
         splits = list(map(best_splits, self.tails, boxes, found.terms))
+        # A node whose gap fell by more than two thirds in this visit is queued again without a
+        # split.
         rising = found.last - before > 2 * room
         for b in np.flatnonzero(bounds <= ceiling):
             own = [Box(*(field[b] for field in box)) for box in boxes]
@@ -104,7 +121,11 @@ class BoxTree:
         return Duals(np.stack(list(map(self._mixture, mixtures))), np.stack(lambdas), by_tails)
 
     def _mixture(self, logs: Float[np.ndarray, " p"]) -> Float[np.ndarray, " P"]:
-        """With a little weight for the cuts that have come since: the less, the steeper."""
+        """A node's log-weights of the cuts, extended to the cuts that were added since its visit.
+
+        A new cut starts with a small weight. The weight is smaller still if the cut's prices are
+        higher than those of the node's leading cut, so that the mixed prices change little.
+        """
         sizes = self.cuts.prices.sum(1)
         sizes = sizes + (sizes[sizes > 0].min() if sizes.any() else 1)
         scales = np.minimum(np.log(sizes[logs.argmax()] / sizes), 0)
@@ -113,13 +134,18 @@ class BoxTree:
 
 
 def _first_shares(tails: Tails, y: Float[np.ndarray, " M"]) -> Float[np.ndarray, "M k"]:
-    """Mostly for the condition in which a sample is nearest to unsafe at y."""
+    """The first log-shares, which favour the condition in which a sample is least safe at y."""
     further = tails.e[:, :-1] + y[:, None] - tails.distances(y)[tails.slots]
     return -np.minimum(further / (_SHARE_REACH * tails.spread), 4)
 
 
 def _first_lambda(tails: Tails, prices: Float[np.ndarray, " M"], t: float, unit: float) -> float:
-    """What giving up a sample saves, where the conditions share the k samples equally."""
+    """The first λ: an estimate of the cost that giving up one more sample saves.
+
+    If each of the M conditions gives up k/M samples, one more lets y_m fall by the spacing of e
+    near that rank, or by t/k if that is more. λ is the mean over the conditions of that fall times
+    the price π_m. If all prices are zero, λ is the cost's `unit` over k.
+    """
     (count, width), rank = tails.e.shape, max(tails.limit // len(prices), 1)
     ranks = np.arange(width) if tails.weights is None else np.geomspace(1, tails.limit, width)
     low, high = np.minimum(ranks.searchsorted([rank // 2, 2 * rank]), width - 1)
