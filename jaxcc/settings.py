@@ -59,9 +59,9 @@ WIDEST: Tolerance[float] = 1e6
 """The largest number, in units, that a solver works with reliably."""
 ENDLESS: Tolerance[float] = 1e12
 """In units, a cost that falls this far, or a radius that grows this far, is taken as unbounded."""
-GROWTH: Speed[int] = 4
+GROWTH: Search[int] = 4
 """The factor by which a step or a limit grows when it has proved too small."""
-TRIES: Speed[int] = 4
+TRIES: Search[int] = 4
 """How often a cheap remedy is repeated before it is given up."""
 CACHE_CHUNK: Speed[int] = 2**18
 """How many numbers fit in a core's cache. BLAS runs a product of this size on one thread."""
@@ -69,7 +69,7 @@ MEMORY_CHUNK: Speed[int] = 2**24
 """The most numbers that a pass over the samples allocates at a time."""
 THREADS_FROM: Speed[int] = 2**22
 """A pass over fewer numbers than this runs on one thread, since waking others would cost more."""
-PROBES: Speed[int] = 64
+PROBES: Search[int] = 64
 """The number of samples from which a typical size is estimated."""
 QUANTILE_PROBES: Speed[int] = 4096
 """The number of samples from which a quantile is estimated."""

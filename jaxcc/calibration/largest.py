@@ -16,7 +16,7 @@ from jaxcc.solving.recipe import Recipe, check_method, checked_time_limit
 from jaxcc.solving.result import Result, Status
 from jaxcc.solving.strictness import with_ties_named
 
-from .radii import scalar_if_one, thetas_of, units_of, with_theta
+from .radii import scalar_if_one, thetas_of, typical_thetas, with_theta
 
 
 def largest_theta(
@@ -31,7 +31,7 @@ def largest_theta(
     check_method(method)
     problem, effort = on_host(problem), Effort.from_now(checked_time_limit(time_limit))
     radii = thetas_of(problem)
-    radii = radii if radii.any() else units_of(problem)
+    radii = radii if radii.any() else typical_thetas(problem)
 
     def finds(factor: float) -> bool:
         return Recipe(method).finds(with_theta(problem, factor * radii), effort.seconds_left)

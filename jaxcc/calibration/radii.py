@@ -13,7 +13,7 @@ from jaxcc.program.approximations import bonferroni_block
 from jaxcc.program.probes import without_far
 
 _FIRST_DOUBLING = -9
-"""The smallest positive radius to try is 2 to this power, times `units_of(problem)`."""
+"""The smallest positive radius to try is 2 to this power, times `typical_thetas(problem)`."""
 
 
 def thetas_of(problem: Problem) -> Float[np.ndarray, " J"]:
@@ -33,7 +33,7 @@ def scalar_if_one(radii: np.ndarray | None) -> Any:
     return float(radii[0]) if radii is not None and len(radii) == 1 else radii
 
 
-def units_of(problem: Problem) -> Float[np.ndarray, " J"]:
+def typical_thetas(problem: Problem) -> Float[np.ndarray, " J"]:
     """The natural scale of each constraint's θ: ε times the spread of its samples.
 
     The reason is that θ/ε is about the distance that a decision keeps from the worst samples.
@@ -52,4 +52,6 @@ def _spread(chance: ChanceConstraint) -> float:
 def doubling_radii(problem: Problem, count: int) -> Float[np.ndarray, "count+1 J"]:
     """Zero, and `count` radii that double, rounded to two digits so that they are easy to type."""
     factors = np.append(0, 2.0 ** (_FIRST_DOUBLING + np.arange(count)))
-    return np.vectorize(lambda value: float(f"{value:.2g}"))(np.outer(factors, units_of(problem)))
+    return np.vectorize(lambda value: float(f"{value:.2g}"))(
+        np.outer(factors, typical_thetas(problem))
+    )

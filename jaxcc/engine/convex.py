@@ -19,7 +19,7 @@ from .meter import Meter
 from .preparation import Preparation
 from .sensitivity.basis import read_basis
 from .sensitivity.kkt import Basis
-from .sensitivity.widening import widened
+from .sensitivity.widening import in_full_layout
 from .solvers.base import FAILURE, HELD, Answer
 from .solvers.choice import Use
 
@@ -107,7 +107,7 @@ class ConvexSolver:
             return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)
         z, layout, basis = reading.basis.z if reading else answer.z, master.layout, None
         if reading:
-            basis = widened(reading.basis, program, self.working_set, self.prepare.units)
+            basis = in_full_layout(reading.basis, program, self.working_set, self.prepare.units)
             if program.integer is not None:
                 basis.status[np.flatnonzero(program.integer)] = HELD
         strict = not reading and bool(goal.violation) and master.is_strict

@@ -33,7 +33,7 @@ RESERVED_SOLVES: Search[float] = 1.5
 """A search leaves this many times its longest solve before the deadline, to finish a decision."""
 
 
-Answer = TypeVar("Answer")
+Returned = TypeVar("Returned")
 LOGGER = logging.getLogger("jaxcc")
 
 
@@ -70,7 +70,7 @@ class Meter:
     def out_of_time(self) -> bool:
         return self.seconds_left <= 0
 
-    def in_time(self, step: Callable[[], Answer], deadline: float = math.inf) -> Answer | None:
+    def in_time(self, step: Callable[[], Returned], deadline: float = math.inf) -> Returned | None:
         """Runs a `step` that cannot be interrupted, such as a compilation, and returns its result.
 
         At the earlier of `deadline` and the meter's own, the step is left running in its thread,

@@ -27,10 +27,14 @@ The standard deviation is that of the number of those samples, as counted on a s
 
 def can_screen(program: Program) -> bool:
     """Whether the program has a block worth screening, and neither a budget nor integers."""
-    return program.budget is None and program.integer is None and any(map(_is_long, program.blocks))
+    return (
+        program.budget is None
+        and program.integer is None
+        and any(map(_is_worth_it, program.blocks))
+    )
 
 
-def _is_long(block: Block) -> bool:
+def _is_worth_it(block: Block) -> bool:
     """Whether a block is joint, has no slopes, and has very many samples, few in its tail."""
     if block.kind != "joint" or block.slopes is not None or not block.uncertain.any():
         return False
@@ -87,7 +91,7 @@ class Screened:
         """
         widened = False
         for index, block in enumerate(program.blocks):
-            if not _is_long(block):
+            if not _is_worth_it(block):
                 continue
             scan = Scan(block, None, block.conditions.lift(block.w, x, np.zeros(1)))
             chosen = np.zeros(len(block.samples), bool)

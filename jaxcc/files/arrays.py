@@ -17,7 +17,7 @@ from .columns import (
     check_saved,
     choose,
     likely_data,
-    listed,
+    listing,
     numeric_columns,
     row_labels,
     unless_default,
@@ -91,8 +91,8 @@ def _loaded(source: Source, found: Any, field: str, width: int | None, vector: b
         _check_no_totals(source, found, chosen, values)
     filled = (k for k, column in enumerate(found.columns) if found.header or any(column))
     others = [k for k in filled if k not in chosen]
-    parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {listed(found, chosen)}"]
-    parts += [f"left out {listed(found, others)}"] * bool(others) + found.remarks
+    parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {listing(found, chosen)}"]
+    parts += [f"left out {listing(found, others)}"] * bool(others) + found.remarks
     note = f"{field}: {source.path.name}, {'; '.join(parts)}"
     columns = unless_default(tuple(found.header[k] for k in chosen)) if found.header else None
     rows = None if field == "samples" else row_labels(source, found, others)

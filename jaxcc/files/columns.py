@@ -36,7 +36,7 @@ def choose(source: Source, table: Table, field: str, width: int | None) -> list[
     option = "--columns" if "columns" in source.flags else "`columns`"
     if not chosen or (width and len(chosen) != width):
         raise source.error(
-            f"found {len(chosen)} columns of data ({listed(table, chosen)}); {field} needs "
+            f"found {len(chosen)} columns of data ({listing(table, chosen)}); {field} needs "
             f"{width or 'at least one'}{source.cause_of_width}. Name the ones to use with {option}."
         )
     return chosen
@@ -52,7 +52,7 @@ def _find(source: Source, table: Table, name: str) -> int:
         raise source.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}.")
     if not found:
         near = difflib.get_close_matches(name, table.header, 1)
-        everything = listed(table, list(range(len(table.header))))
+        everything = listing(table, list(range(len(table.header))))
         raise source.error(
             f"has no column {name!r}; its columns are {everything}."
             + (f" Did you mean {near[0]!r}?" if near else "")
@@ -105,7 +105,7 @@ def _name(table: Table, column: int) -> str:
     return repr(table.header[column]) if table.header and table.header[column] else str(column + 1)
 
 
-def listed(table: Table, columns: list[int]) -> str:
+def listing(table: Table, columns: list[int]) -> str:
     names = [_name(table, column) for column in columns]
     return ", ".join(names if len(names) <= 12 else [*names[:6], "…", *names[-2:]])
 

@@ -13,14 +13,14 @@ from jaxcc.text import printable
 from . import cells
 from .writing import write_whole
 
-Rows = list[tuple[str, float]]
+Lines = list[tuple[str, float]]
 MOST_SHEET_ROWS = 2**20 - 1
 
 _HEADER = "name", "value"
 _WIDTHS = {"A": 32, "B": 22}
 
 
-def _as_csv(rows: Rows) -> bytes:
+def _as_csv(rows: Lines) -> bytes:
     text = io.StringIO(newline="")
     csv.writer(text).writerow(_HEADER)
     quoting = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
@@ -29,7 +29,7 @@ def _as_csv(rows: Rows) -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _as_xlsx(rows: Rows) -> bytes:
+def _as_xlsx(rows: Lines) -> bytes:
     import openpyxl
 
     book, file = openpyxl.Workbook(), io.BytesIO()
@@ -46,7 +46,7 @@ def _as_xlsx(rows: Rows) -> bytes:
     return file.getvalue()
 
 
-WRITERS: dict[str, Callable[[Rows], bytes]] = {".csv": _as_csv, ".xlsx": _as_xlsx}
+WRITERS: dict[str, Callable[[Lines], bytes]] = {".csv": _as_csv, ".xlsx": _as_xlsx}
 
 
 def _as_label(name: str) -> str:

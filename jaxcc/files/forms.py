@@ -7,7 +7,7 @@ from jaxcc.model import ChanceConstraint, as_names, check_name_count, replaced
 from jaxcc.model.forms import return_meets_target, supply_covers_demand
 
 
-class Form(NamedTuple):
+class ChanceForm(NamedTuple):
     """One way to state a chance constraint in a problem file.
 
     `build` makes the constraint, `samples` is the form's name for its samples, such as "demand",
@@ -26,15 +26,15 @@ def _portfolio(returns: Any, names: Any = None, **arguments: Any) -> ChanceConst
 
 
 _FORMS = {
-    None: Form(ChanceConstraint, "samples", ("a", "b", "b0", "A")),
-    "supply_covers_demand": Form(supply_covers_demand, "demand", ("supply",)),
-    "return_meets_target": Form(_portfolio, "returns", ("target",)),
+    None: ChanceForm(ChanceConstraint, "samples", ("a", "b", "b0", "A")),
+    "supply_covers_demand": ChanceForm(supply_covers_demand, "demand", ("supply",)),
+    "return_meets_target": ChanceForm(_portfolio, "returns", ("target",)),
 }
 _EVERY_FORM = ("form", "samples", "columns", "epsilon", "theta", "norm", "names", "strict")
 CHANCE_KEYS = _EVERY_FORM + tuple(k for form in _FORMS.values() for k in (form.samples, *form.keys))
 
 
-def form_of(table: dict) -> Form:
+def form_of(table: dict) -> ChanceForm:
     """The form of a [[chance]] table, whose keys it checks against that form.
 
     It changes `table`: it removes "form", and renames the form's key for the samples to "samples".
@@ -56,7 +56,7 @@ def form_of(table: dict) -> Form:
     return form
 
 
-def cause_of_width(form: Form, arguments: dict, length: int | None) -> str:
+def cause_of_width(form: ChanceForm, arguments: dict, length: int | None) -> str:
     """A clause for an error message, if the cost's `length` sets the samples' width, or else ""."""
     if form.samples == "samples" or "supply" in arguments:
         return ""
@@ -66,7 +66,7 @@ def cause_of_width(form: Form, arguments: dict, length: int | None) -> str:
     return cause
 
 
-def width_of(form: Form, arguments: dict, length: int | None) -> int | None:
+def width_of(form: ChanceForm, arguments: dict, length: int | None) -> int | None:
     """How many columns the samples must have, if the other arguments tell."""
     if form.samples == "returns":
         return length and length - ("target" not in arguments)

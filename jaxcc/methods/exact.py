@@ -119,7 +119,7 @@ def _narrowed(
     start = Auto("slopes", tune).search_within(problem, bound, effort)
     if start.decision is None:
         return start, None
-    quiet = dataclasses.replace(effort, history=[])
+    quiet = effort.quiet()
     slopes = SlopeSearch(without_integers(problem), effort.meter)
     with contextlib.suppress(Unbounded):
         slopes.start_from(start.decision.x, quiet.share(0))
@@ -184,9 +184,8 @@ def _decision(
     """The certified decision of the slopes that the binaries chose."""
     if found.z is None:
         return None
-    slopes = [np.ones(len(chance.samples)) for chance in problem.chance]
-    for kappa, marks in zip(slopes, mip.marks, strict=True):
-        kappa[marks.given_up(found.z)] = 0
+    pairs = zip(mip.program.blocks, mip.marks, strict=True)
+    slopes = [block.giving_up(marks.given_up(found.z)).slopes for block, marks in pairs]
     chosen, x = Approximation(slopes=np.concatenate(slopes)), found.z[mip.layout.x.part]
     program = with_integers_held(chosen.program(np, problem), x)
     decision = back_off(problem, program, effort.engine(), chosen, x)

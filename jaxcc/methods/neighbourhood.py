@@ -55,11 +55,6 @@ class Neighbourhood:
         self.given_up = np.isin(self.samples, given_up)
         self._prices = sample_prices[self.samples]
 
-    def _block(self, given_up: Bool[np.ndarray, " n"]) -> Block:
-        slopes = np.ones(len(self.block.samples))
-        slopes[self.samples[given_up]] = 0
-        return self.block._replace(slopes=slopes)
-
     def perturbed(self, rng: Generator, far: bool) -> Block:
         """The block with some samples taken back and others given up: few, or many if `far`."""
         count, span = int(self.given_up.sum()), max(self.limit, 2)
@@ -78,7 +73,7 @@ class Neighbourhood:
             taken = max(count - target, min(moves, count) if swapping else 0)
             self._take_back(rng, given_up, taken)
             self._give_up(rng, given_up, target - count + taken)
-        return self._block(given_up)
+        return self.block.giving_up(self.samples[given_up])
 
     def _exchange(self, rng: Generator, target: int) -> Bool[np.ndarray, " n"]:
         """A new mask with `target` samples given up, for a block with `A`.

@@ -108,9 +108,7 @@ class SlopeSearch:
         """
         blocks = list(self.best.blocks if self.best else self.program.blocks)
         for index, chosen in samples.items():
-            slopes = np.ones(len(blocks[index].samples))
-            slopes[chosen] = 0
-            blocks[index] = blocks[index]._replace(slopes=slopes)
+            blocks[index] = blocks[index].giving_up(chosen)
         self._descend(tuple(blocks), effort)
 
     def trim(self, steps: int, effort: Effort) -> None:
@@ -125,9 +123,8 @@ class SlopeSearch:
             blocks, pairs = [], zip(self.program.blocks, self.limits, strict=True)
             for index, (block, limit) in enumerate(pairs):
                 distances = self._distances(index, point.x).min(0, keepdims=True)
-                slopes = np.ones(len(block.samples))
-                slopes[smallest(distances, limit + 1)[0, : limit * step // steps]] = 0
-                blocks.append(block._replace(slopes=slopes))
+                worst = smallest(distances, limit + 1)[0]
+                blocks.append(block.giving_up(worst[: limit * step // steps]))
             point = self._solve(tuple(blocks), effort) or point
         self._descend(self._fitted(self.best.x, self.best.blocks), effort)
 
@@ -269,13 +266,12 @@ class SlopeSearch:
         """
         fitted = []
         for index, (block, limit) in enumerate(zip(blocks, self.limits, strict=True)):
-            distances, slopes = self._distances(index, x).min(0), np.ones(len(block.samples))
+            distances = self._distances(index, x).min(0)
             unsafe = np.flatnonzero(distances < 0)
             # At θ = 0 giving up a safe sample costs nothing, so the k worst are always given up.
             if len(unsafe) > limit or block.premium[0] == 0:
                 unsafe = smallest(distances[None], limit + 1)[0, :limit]
-            slopes[unsafe] = 0
-            block = block._replace(slopes=slopes)
+            block = block.giving_up(unsafe)
             if self._own_weights and block.norm_term is None and block.uncertain.sum() > 1:
                 lengths = self._lengths(index, x)
                 shortest = lengths[block.uncertain].min()

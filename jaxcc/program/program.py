@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.numerics import Array, Library, Matrix, X, cost_at, norms
+from jaxcc.numerics import Array, Indices, Library, Matrix, X, cost_at, norms
 
 from .conditions import Conditions
 from .layout import SHORTFALL, VIOLATION, Layout, shared_layout
@@ -99,6 +99,12 @@ class Block(NamedTuple):
     def with_conditions(self, **arrays: Any) -> "Block":
         """The block with other values for some arrays of its conditions."""
         return self._replace(conditions=self.conditions._replace(**arrays))
+
+    def giving_up(self, samples: Indices) -> "Block":
+        """The block with a slope of 0 for these samples, and of 1 for all the others."""
+        slopes = np.ones(len(self.samples))
+        slopes[samples] = 0
+        return self._replace(slopes=slopes)
 
 
 class Program(NamedTuple):

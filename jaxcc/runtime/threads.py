@@ -9,17 +9,17 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+Returned = TypeVar("Returned")
 
 _local = threading.local()
 
 
 def parallel_map(
-    function: Callable[[Item], Answer],
+    function: Callable[[Item], Returned],
     items: Iterable[Item],
     worthwhile: bool = True,
     in_turns: bool = False,
-) -> list[Answer]:
+) -> list[Returned]:
     """Applies `function` to the items in threads, and returns the answers in order.
 
     It is a plain loop if not `worthwhile`, or within another parallel map, whose threads already
@@ -69,7 +69,7 @@ def parallel_map(
     return answers
 
 
-def out_of_turn(function: Callable[[], Answer]) -> Answer:
+def out_of_turn(function: Callable[[], Returned]) -> Returned:
     """Calls `function` without the lock of `parallel_map(in_turns=True)`, if this thread has it.
 
     It is for solvers that release the GIL, so that another thread can run Python meanwhile.

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import Any, TypeVar
 
-Answer = TypeVar("Answer")
+Returned = TypeVar("Returned")
 
 _POLL_SECONDS = 0.1
 _PARTING_SECONDS = 0.7
@@ -56,12 +56,12 @@ class _CpuClock:
 
 
 def watched(
-    run: Callable[[], Answer],
+    run: Callable[[], Returned],
     stop: Callable[[], Any],
     deadline: float = math.inf,
     tick: Callable[[], Any] = lambda: None,
     cpu_seconds: float = math.inf,
-) -> Answer | None:
+) -> Returned | None:
     """Calls `run` in another thread, and returns its answer, or None once `deadline` has passed.
 
     `stop` asks `run` to end. It is called at the deadline, on Ctrl-C, and once `run` has used
@@ -69,7 +69,7 @@ def watched(
     """
     clock = _CpuClock()
 
-    def timed() -> Answer:
+    def timed() -> Returned:
         clock.start()
         return run()
 

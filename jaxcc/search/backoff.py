@@ -21,7 +21,7 @@ from jaxcc.numerics import X, sparse
 from jaxcc.program import Block, Code, Program, Units, has_free_integers, with_integers_held
 from jaxcc.program.approximations import Approximation, bonferroni_block
 from jaxcc.program.probes import probes_of
-from jaxcc.settings import FAINT, FEASIBLE, LEEWAY, NOISE, OPTIMAL, Speed, Tolerance
+from jaxcc.settings import FAINT, FEASIBLE, LEEWAY, NOISE, OPTIMAL, Search, Tolerance
 
 from .decision import Decision, Source, Unbounded, accept, accept_with_ties
 from .own_layer import OwnLayer
@@ -29,7 +29,7 @@ from .ties import Masks, names_of, tied_conditions
 
 _CLEARANCES: Tolerance[tuple[float, ...]] = (0, 1e-13, 1e-11, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)
 """The clearances that are tried in turn, as shares of each margin's unit."""
-_CHEAP_TO_SETTLE: Speed[int] = 10**5
+_CHEAP_TO_SETTLE: Search[int] = 10**5
 """A problem is large if its tails or its matrices `a` have so many numbers. Judging a margin of
 zero in exact arithmetic would then be slow."""
 
@@ -216,11 +216,11 @@ def _clearance(
     """
     if x is None:
         return share * units
-    conditions, leeway = block.conditions, LEEWAY
+    conditions = block.conditions
     directions = sparse.with_values(conditions.b, np.abs(conditions.directions(np, x)))
     sizes = np.abs(probes_of(block)).mean(0)
     terms = conditions.magnitudes().offsets(np, np.abs(x)) + directions @ sizes
     # If the terms at x are only a solver's noise, a unit capped by them never gives enough
     # clearance. So the cap applies only to the small shares.
-    most = np.where((terms > 0) & (share < FEASIBLE), terms * leeway, np.inf)
-    return share * np.clip(units, terms / leeway, most)
+    most = np.where((terms > 0) & (share < FEASIBLE), terms * LEEWAY, np.inf)
+    return share * np.clip(units, terms / LEEWAY, most)

@@ -23,7 +23,7 @@ _MANY_INTEGERS: Search[int] = 500
 which HiGHS mostly reaches at the root node."""
 
 
-Answer = TypeVar("Answer")
+Returned = TypeVar("Returned")
 _TO_THE_END = Patience()
 _QUIET_SECONDS = 1.0
 
@@ -104,7 +104,7 @@ class Effort:
     def spent(self) -> bool:
         return self.out_of_time or self.meter.work >= self.work_limit
 
-    def in_time(self, step: Callable[[], Answer]) -> Answer | None:
+    def in_time(self, step: Callable[[], Returned]) -> Returned | None:
         """The result of an uninterruptible `step`, or None if the deadline comes first."""
         return self.meter.in_time(step, self.deadline)
 

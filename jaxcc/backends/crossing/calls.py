@@ -22,7 +22,7 @@ _ROOM, _PROBLEM = 2**22, 2**12
 _problems = Store[tuple[Parcel, Problem]](_ROOM)
 
 
-Answer = TypeVar("Answer")
+Returned = TypeVar("Returned")
 
 
 class _Subject(NamedTuple):
@@ -33,8 +33,11 @@ class _Subject(NamedTuple):
 
 
 def on_the_host(
-    function: Callable[[Call], Answer], invalid: Answer, call: Call, remainders: list[Array | None]
-) -> Answer:
+    function: Callable[[Call], Returned],
+    invalid: Returned,
+    call: Call,
+    remainders: list[Array | None],
+) -> Returned:
     """`function(call_on_host(call))`, for a traced call.
 
     Args:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxcc.numerics import Array, Scalar
 
 from .accuracy import Accuracy
-from .form import Form, Rows
+from .form import Form, RowValues
 
 _ULPS_INSIDE = 4
 PIECE_WEIGHT = 20
@@ -109,13 +109,13 @@ class SecondOrder:
         return jnp.where(head(v), up + down, rest)
 
 
-Cone = Orthant | SecondOrder
+Scaling = Orthant | SecondOrder
 
 
-def cones_at(form: Form, s: Rows, z: Rows) -> list[Cone]:
+def cones_at(form: Form, s: RowValues, z: RowValues) -> list[Scaling]:
     """A cone object for each array of the slacks s and the multipliers z."""
     give, pairs = Accuracy(form.cost.dtype).give, list(zip(s, z, strict=True))
-    orthants: list[Cone] = [Orthant(*pair, give) for pair in pairs[: form.orthants]]
+    orthants: list[Scaling] = [Orthant(*pair, give) for pair in pairs[: form.orthants]]
     return orthants + [SecondOrder(*pair, give) for pair in pairs[form.orthants :]]
 
 

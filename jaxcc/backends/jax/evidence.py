@@ -15,7 +15,7 @@ from .cones import centre, cones_at, tail_length
 from .form import (
     Form,
     Point,
-    Rows,
+    RowValues,
     Unknowns,
     across,
     along,
@@ -48,7 +48,7 @@ class Residuals(NamedTuple):
         forces: Gᵀz alone.
     """
 
-    primal: Rows
+    primal: RowValues
     equalities: Float[Array, " E"]
     dual: Unknowns
     forces: Unknowns

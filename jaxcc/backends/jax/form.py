@@ -9,7 +9,7 @@ The unknowns are a short vector u and, for each sample in each group of conditio
 Here g is a group, p a piece and i a sample. With v = (u, e), the inequalities together are written
 G v + offsets + s = 0, where the slacks s lie in their cones.
 
-The type `Rows` holds a value for each inequality, as a list: one vector for the bounds, the rows
+The type `RowValues` holds a value for each inequality, as a list: one vector for the bounds, the rows
 and the risk rows, then an array for each block's pieces, then an array for each set of cones.
 """
 
@@ -22,7 +22,7 @@ from jaxtyping import Float
 
 from jaxcc.numerics import Array
 
-Rows: TypeAlias = list[Array]
+RowValues: TypeAlias = list[Array]
 
 
 class Affine(NamedTuple):
@@ -79,7 +79,7 @@ class Form(NamedTuple):
 
     @property
     def orthants(self) -> int:
-        """How many arrays of `Rows` come before the cones."""
+        """How many arrays of `RowValues` come before the cones."""
         return 1 + len(self.pieces)
 
 
@@ -95,17 +95,17 @@ class Point(NamedTuple):
 
     v: Unknowns
     y: Float[Array, " E"]
-    s: Rows
-    z: Rows
+    s: RowValues
+    z: RowValues
 
 
-def offsets(form: Form) -> Rows:
+def offsets(form: Form) -> RowValues:
     """The constant term of every inequality."""
     plain = jnp.concatenate([form.bounds.offset.ravel(), form.rows.offset])
     return [plain, *(each.offsets for each in form.pieces), *(each.offset for each in form.cones)]
 
 
-def times(form: Form, v: Unknowns) -> Rows:
+def times(form: Form, v: Unknowns) -> RowValues:
     """G v, where G is the matrix of all the inequalities."""
     pairs = list(zip(form.pieces, v.excesses, strict=True))
     rows = along(form.rows.matrix, v.u)
@@ -136,7 +136,7 @@ def about(form: Form, origin: Unknowns) -> Form:
     )
 
 
-def transposed_times(form: Form, z: Rows, sign: int = -1) -> Unknowns:
+def transposed_times(form: Form, z: RowValues, sign: int = -1) -> Unknowns:
     """Gᵀz, where G is the matrix of all the inequalities.
 
     `sign` is the factor of an excess in its pieces' rows. Pass +1 with `magnitudes` to get |G|ᵀz.
@@ -172,7 +172,7 @@ def across(weights: Float[Array, " *rows"], matrix: Float[Array, "*rows n"]) -> 
 
 
 def split_plain(form: Form, plain: Array) -> tuple[Float[Array, "2 n"], Float[Array, " R"]]:
-    """Splits the first array of a `Rows` into the values for the bounds and those for the rows."""
+    """Splits the first array of a `RowValues` into the values for the bounds and those for the rows."""
     count = form.bounds.offset.size
     return plain[:count].reshape(2, -1), plain[count:]
 

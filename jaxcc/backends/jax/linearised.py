@@ -14,9 +14,9 @@ from jaxcc.backends.crossing.callback import vary_with
 from jaxcc.numerics import Array
 
 from .accuracy import Accuracy
-from .cones import Cone, Orthant, SecondOrder, determinant, inside, reflected, tail_length
+from .cones import Orthant, Scaling, SecondOrder, determinant, inside, reflected, tail_length
 from .evidence import residuals_of
-from .form import Form, Point, Rows, Unknowns, along, offsets, times
+from .form import Form, Point, RowValues, Unknowns, along, offsets, times
 from .normal import Reduced
 
 _EIGENVALUE_ULPS = 4
@@ -36,7 +36,7 @@ class PrimalDual(NamedTuple):
 
     v: Unknowns
     y: Float[Array, " E"]
-    z: Rows
+    z: RowValues
 
 
 class Limit(NamedTuple):
@@ -75,7 +75,7 @@ class Linearised:
         self._form, self._point, self._accuracy = form, point, Accuracy(form.cost.dtype)
         eps, stiffness = jnp.finfo(form.cost.dtype).eps, self._accuracy.stiffness
         at_optimum = True if form.barrier is None else form.barrier == 0
-        cones: list[Cone] = []
+        cones: list[Scaling] = []
         multipliers, self.mus, self._weights, self._shifts = [], [], [], []
         self._firm: list[Array] = []
         self._far = [s > 1 / eps for s in point.s[: form.orthants]]
@@ -127,13 +127,13 @@ class Linearised:
         """The components of a gradient along the directions that the active set leaves free."""
         return jnp.where(self._inverses == 0, along(self._vectors.T, gradient), 0)
 
-    def inequalities(self, form: Form, v: Unknowns) -> Rows:
+    def inequalities(self, form: Form, v: Unknowns) -> RowValues:
         """Each inequality's f at v. A cone's slack is shifted to the one that was linearised."""
         slacks = _slacks(form, v)
         cones = [s + shift for s, shift in zip(slacks[form.orthants :], self._shifts, strict=True)]
         return self._values(slacks[: form.orthants], cones)
 
-    def _values(self, slacks: Rows, cones: Rows) -> Rows:
+    def _values(self, slacks: RowValues, cones: RowValues) -> RowValues:
         """Each inequality's f: −s for a linear row, and −(s[0]² − ‖s[1:]‖²)/2 for a cone."""
         halves = [(s * reflected(s)).sum(1, keepdims=True) / 2 for s in cones]
         # A row with a huge slack becomes a constant. Its multiplier was clipped upwards, and would
@@ -191,5 +191,5 @@ class Linearised:
         return PrimalDual(v, y, z)
 
 
-def _slacks(form: Form, v: Unknowns) -> Rows:
+def _slacks(form: Form, v: Unknowns) -> RowValues:
     return [-row - offset for row, offset in zip(times(form, v), offsets(form), strict=True)]

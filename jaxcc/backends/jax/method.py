@@ -20,7 +20,7 @@ from .evidence import Residuals, error_of, residuals_of
 from .form import (
     Form,
     Point,
-    Rows,
+    RowValues,
     Unknowns,
     across,
     bent,
@@ -138,8 +138,8 @@ class _Move(NamedTuple):
 
     v: Unknowns
     y: Float[Array, " E"]
-    falls: Rows
-    forces: Rows
+    falls: RowValues
+    forces: RowValues
 
 
 def _step(form: Form, state: State) -> tuple[Point, Array]:
@@ -209,7 +209,7 @@ class _Newton:
     def direction(
         self,
         share: Scalar,
-        wanted: Rows | None = None,
+        wanted: RowValues | None = None,
         wanted_kappa: Scalar = 0.0,
         plain: Any = False,
     ) -> _Direction:

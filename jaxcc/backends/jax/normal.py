@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxcc.numerics import Array
 
 from .accuracy import Accuracy
-from .cones import Cone, Orthant, SecondOrder
+from .cones import Orthant, Scaling, SecondOrder
 from .form import Form, Pieces, Unknowns, across, along, moments, on_risks, split_plain
 
 
@@ -41,7 +41,7 @@ class _Eliminated(NamedTuple):
 class Reduced:
     """The normal equations with the excesses eliminated. `matrix` is their Schur complement."""
 
-    def __init__(self, form: Form, cones: list[Cone]):
+    def __init__(self, form: Form, cones: list[Scaling]):
         on_plain, *on_pieces = (cone.weights for cone in cones if isinstance(cone, Orthant))
         on_bounds, on_rows = split_plain(form, on_plain)
         matrix = jnp.diag((on_bounds * form.bounds.matrix**2).sum(0))
@@ -111,7 +111,7 @@ def _coupling(pieces: Pieces, weights: Array, mix: Array) -> Float[Array, "n n"]
 
 
 def factorised(
-    form: Form, cones: list[Cone]
+    form: Form, cones: list[Scaling]
 ) -> Callable[[Unknowns, Array], tuple[Unknowns, Array]]:
     """Factorises the normal equations, and returns a function that solves them for v and y.
 

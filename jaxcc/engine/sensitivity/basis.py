@@ -11,12 +11,12 @@ from jaxcc.numerics import Indices, ranks_within
 
 from .kkt import Basis, PieceBasis
 from .padding import no_pieces
-from .polish import Reading, settle
+from .polish import Settled, settle
 
 
 def read_basis(
     master: Master, z: Float[np.ndarray, " columns"], smoothing: float
-) -> Reading | None:
+) -> Settled | None:
     """The basis at the master's solution z, for the program with this `smoothing`.
 
     The simplex basis of a linear program is used as it is. Any other active set is made independent
@@ -60,7 +60,7 @@ def read_basis(
     limited = np.isfinite(solver.sides[:height][basis.active[:height]]).all()
     linear = not len(solver.cones) and program.quadratic is None
     exact = solver.vertices and linear and square and limited
-    if not (reading := Reading(basis, found.strict) if exact else settle(master, basis, smoothing)):
+    if not (reading := Settled(basis, found.strict) if exact else settle(master, basis, smoothing)):
         return None
     basis = reading.basis
     return reading._replace(basis=basis._replace(multipliers=basis.multipliers * basis.active))

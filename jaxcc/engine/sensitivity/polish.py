@@ -39,14 +39,14 @@ _NEWTON_STEPS: Speed[int] = 6
 """The most Newton steps. From a solver's point it takes two or three."""
 
 
-class Reading(NamedTuple):
+class Settled(NamedTuple):
     """A basis, and whether its x is known to be the only optimum."""
 
     basis: Basis
     unique: bool
 
 
-def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
+def settle(master: Master, basis: Basis, smoothing: float) -> Settled | None:
     """An independent basis, polished to the exact optimum of the program at `smoothing`.
 
     `basis` has the solver's point and active set. The master may have been solved with a larger
@@ -71,7 +71,7 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
     chosen = _independent(system, basis, bounds[0] == bounds[1], solver.meter)
     if chosen is None:
         solver.meter.retry("without polishing", "the active rows of an optimum have no basis")
-        return None if stand_in else Reading(basis._replace(inexact=inexact), False)
+        return None if stand_in else Settled(basis._replace(inexact=inexact), False)
     basis, superbasic = chosen
     smoothed = bool(ridge(master.program, basis.goal))
     unique = smoothed or _hold_flat(system, basis, superbasic)
@@ -80,12 +80,12 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Reading | None:
         return None
     if polished is None:
         solver.meter.retry("without polishing", "Newton's method left the optimum's active set")
-        return Reading(basis._replace(inexact=inexact), unique)
+        return Settled(basis._replace(inexact=inexact), unique)
     scaled = system.at_smoothing(smoothing).ridge(basis)
     # `KKTSystem` raises a ridge below `ROUNDING_ONLY` to that value. Derivatives along the
     # superbasic directions, which curvature determines, are then inexact.
     floored = len(superbasic) > 0 and 0 < scaled < ROUNDING_ONLY
-    return Reading(polished._replace(inexact=polished.inexact | floored | (not unique)), unique)
+    return Settled(polished._replace(inexact=polished.inexact | floored | (not unique)), unique)
 
 
 def _polished(

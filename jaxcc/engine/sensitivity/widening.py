@@ -15,7 +15,7 @@ from jaxcc.program.terms import Span
 from .kkt import Basis, KKTSystem, PieceBasis
 
 
-def widened(basis: Basis, program: Program, working_set: WorkingSet, units: Units) -> Basis:
+def in_full_layout(basis: Basis, program: Program, working_set: WorkingSet, units: Units) -> Basis:
     """`basis`, which belongs to `working_set.restricted(program)`, in the layout of `program`.
 
     The columns of the conditions that were left out are `HELD` at zero, and their rows are

@@ -232,6 +232,7 @@ class Solver(abc.ABC):
         # If infeasibility is claimed without a certificate, the adapter has to find one.
         bare = claim.code == Code.INFEASIBLE and not len(claim.multipliers)
         candidates = map(self._unscaled, self._farkas()) if bare else [claim]
+        doubt = _DOUBTS[claim.code]
         for claim in candidates:
             if answer := self._checked(claim):
                 self._tries = 0
@@ -242,7 +243,7 @@ class Solver(abc.ABC):
             self._tries += 1
         if self.meter.out_of_time or self._tries == len(remedies):
             self._tries = 0
-            self.meter.fail(_DOUBTS[claim.code])
+            self.meter.fail(doubt)
             return FAILURE
         remedy = remedies[self._tries]
         self._tries += 1
@@ -253,7 +254,7 @@ class Solver(abc.ABC):
         if rescaling := not remedy.warm and (cold_before or reached):
             self.rescale(rescaled(self.program(), *claim[:3], self.scales, self.vertices))
             self._rescaled = True
-        self.meter.retry("rescaled, " * rescaling + remedy.name, _DOUBTS[claim.code])
+        self.meter.retry("rescaled, " * rescaling + remedy.name, doubt)
         return self._claim(remedy, False)
 
     def lower_bound(self, answer: Answer) -> float:

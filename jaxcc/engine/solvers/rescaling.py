@@ -131,8 +131,7 @@ def _cost_scale(
     # The unit must not fall so far that the scaled costs become too large for the solver. The cost
     # of a column at a bound enters no multiplier, so it may be far larger than the others.
     free = (z > program.bounds[0]) & (z < program.bounds[1])
-    widest = WIDEST
-    least = max(sizes[free].max(initial=0) / widest, scale / widest**3)
+    least = max(sizes[free].max(initial=0) / WIDEST, scale / WIDEST**3)
     return float(np.clip(overlooked / SMALL_SHARE, least, scale))
 
 
