@@ -62,7 +62,7 @@ def test_translators_know_nothing_of_the_approximations():
 
 
 def test_no_module_uses_anothers_private_members():
-    allowed = {"_replace", "_make", "_asdict", "_exit"}
+    allowed = {"_replace", "_fields", "_make", "_asdict", "_exit"}
     for name, tree in TREES.items():
         own = set(re.findall(r"(?:def |self\.|^\s*)(_\w+)", SOURCES[name], re.MULTILINE))
         used = {

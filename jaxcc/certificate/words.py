@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcc.model import ChanceConstraint, condition_name, with_ties_allowed
-from jaxcc.model.wording import limit_in_words
+from jaxcc.model.limits import limit_in_words
 from jaxcc.text import listed, number, printable
 
 from .polyhedron import most_broken

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcc.numerics import Array, X, convexified, sparse
+from jaxcc.numerics import Array, X, convexified
 from jaxcc.program import Program, Units, centred, whole_bounds
 from jaxcc.program.probes import centre_of, probes_of
 from jaxcc.program.units import is_no_limit
@@ -66,16 +66,10 @@ def for_steps_from(program: Program, x: X) -> Program:
 
     The objective of the result differs from the original one by a constant.
     """
-    blocks, slope = [], program.cost + program.smoothing * x
-    for block in program.blocks:
-        own = block.conditions
-        b = sparse.with_values(own.b, own.directions(np, x))
-        blocks.append(block.with_conditions(b=b, b0=own.offsets(np, x)))
+    slope = program.cost + program.smoothing * x
     if (quadratic := prepared_quadratic(program)) is not None:
         slope = slope + quadratic @ x
-    bounds = {"lower": program.lower - x, "upper": program.upper - x}
-    sides = {"b_ub": program.b_ub - program.A_ub @ x, "b_eq": program.b_eq - program.A_eq @ x}
-    return program._replace(cost=slope, blocks=tuple(blocks), **bounds, **sides)
+    return program.about(x)._replace(cost=slope)
 
 
 def true_limits(program: Program, units: Units | None = None) -> dict[str, Any]:

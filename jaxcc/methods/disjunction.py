@@ -62,7 +62,8 @@ def branch_on_samples(problem: Problem, best: Decision | None, effort: Effort) -
                 child = (*node[:index], node[index] | {sample: slope}, *node[index + 1 :])
                 heapq.heappush(queue, _Open(bound, -next(order) - 1, child))
             continue
-        # The node is a leaf, since no sample that it leaves out matters at x. `floor` is the least
+        # The node is a leaf, since no sample that it leaves out is in the tail at x.
+        # `floor` is the least
         # bound of all leaves.
         floor = min(floor, bound)
         if not beaten(bound):

@@ -185,7 +185,7 @@ def _decision(
     if found.z is None:
         return None
     pairs = zip(mip.program.blocks, mip.marks, strict=True)
-    slopes = [block.giving_up(marks.given_up(found.z)).slopes for block, marks in pairs]
+    slopes: list = [block.giving_up(marks.given_up(found.z)).slopes for block, marks in pairs]
     chosen, x = Approximation(slopes=np.concatenate(slopes)), found.z[mip.layout.x.part]
     program = with_integers_held(chosen.program(np, problem), x)
     decision = back_off(problem, program, effort.engine(), chosen, x)

@@ -21,6 +21,9 @@ from .modules import field_of, filled, replaced, with_float_arrays
 
 MAX_DECISIONS = 10**7
 
+RANKS = {"epsilon": 0, "theta": 0, "samples": 2, "a": 2, "b": 2, "A_ub": 2, "A_eq": 2, "A": 3}
+"""How many axes each array of a problem has without batch axes. Those not listed have one."""
+
 
 class Problem(eqx.Module):
     """Minimise `cost·x + ½ xᵀ quadratic x` within bounds, linear rows and chance constraints.

@@ -7,8 +7,8 @@ pattern are a flat vector in the order of the rows, which unlike a SciPy matrix 
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
 from .types import Array, Indices, Library, Matrix, issparse
 
@@ -33,7 +33,7 @@ def columns_of(pattern: Matrix) -> Int[np.ndarray, " entries"]:
 def with_values(pattern: Matrix, values: Float[Array, " entries"]) -> Array:
     """The matrix that has these `values` on the `pattern`. It is the inverse of `stored`."""
     if issparse(pattern):
-        return scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+        return csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
     return values.reshape(pattern.shape)
 
 
@@ -143,7 +143,7 @@ def by_direction(b: Matrix, A: Any) -> tuple[Matrix, Matrix]:
     b, places = _covering(b, keys)
     starts = np.zeros(b.size + 1, int)
     starts[places + 1] = lengths
-    return b, scipy.sparse.csr_array((A.data, A.coords[1], starts.cumsum()), (b.size, A.shape[1]))
+    return b, csr_array((A.data, A.coords[1], starts.cumsum()), (b.size, A.shape[1]))
 
 
 def _covering(b: Matrix, keys: Indices) -> tuple[Matrix, Indices]:
@@ -162,7 +162,7 @@ def _covering(b: Matrix, keys: Indices) -> tuple[Matrix, Indices]:
     values = np.zeros(len(covered))
     values[np.searchsorted(covered, own)] = b.data
     starts = np.searchsorted(covered, np.arange(count + 1) * width)
-    wider = scipy.sparse.csr_array((values, covered % width, starts), b.shape)
+    wider = csr_array((values, covered % width, starts), b.shape)
     return wider, np.searchsorted(covered, keys)
 
 
@@ -171,9 +171,15 @@ def contracted(b: Matrix, A: Matrix, vector: Float[np.ndarray, " K"]) -> Array:
     if not issparse(A):
         return vector @ A.reshape(*b.shape, -1)
     parts = along_columns(b, vector), np.arange(b.size), row_starts(b)
-    return scipy.sparse.csr_array(parts, (b.shape[0], b.size)) @ A
+    return csr_array(parts, (b.shape[0], b.size)) @ A
 
 
 def added(first: Matrix, second: Matrix) -> Array:
     """The sum of two matrices, which is sparse only if both are."""
     return first + second if issparse(first) == issparse(second) else dense(first) + dense(second)
+
+
+def padded(matrix: Matrix, count: int) -> csr_array:
+    """The matrix with `count` columns of zeros after its own."""
+    own, (height, width) = csr_array(matrix), matrix.shape
+    return csr_array((own.data, own.indices, own.indptr), (height, width + count))

@@ -126,11 +126,10 @@ class Approximation:
 
 def program_of(problem: Problem, blocks: Iterable[Block]) -> Program:
     """The cost and the polyhedron of `problem`, with the given blocks."""
-    names = ("cost", "quadratic", "lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq")
-    given = {name: getattr(problem, name) for name in names}
+    given = {name: value for name, value in vars(problem).items() if name in Program._fields}
     whole = problem.integer is not None and problem.integer.any()
-    integer = np.asarray(problem.integer) if whole else None
-    return Program(**given, blocks=tuple(blocks), integer=integer)
+    given["integer"] = np.asarray(problem.integer) if whole else None
+    return Program(**given, blocks=tuple(blocks))
 
 
 def natural_log_w(xp: Library, chance: ChanceConstraint) -> Float[Array, " M"]:

@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.numerics import Array, Indices, Library, Matrix, X, cost_at, norms
+from jaxcc.numerics import Array, Indices, Library, Matrix, X, cost_at, norms, sparse, with_values
 
 from .conditions import Conditions
 from .layout import SHORTFALL, VIOLATION, Layout, shared_layout
@@ -158,6 +158,25 @@ class Program(NamedTuple):
     def with_norm_variables(self) -> "Program":
         """The program with a column β for every norm term, even where that term is a constant."""
         return self.with_blocks(block._replace(norm_term=None) for block in self.blocks)
+
+    def about(self, x: X) -> "Program":
+        """The program with the step from x as its variable. Its cost is left as it is."""
+        blocks = []
+        for block in self.blocks:
+            b = with_values(block.conditions.b, block.conditions.directions(np, x))
+            blocks.append(block.with_conditions(b=b, b0=block.conditions.offsets(np, x)))
+        moved = self._replace(lower=self.lower - x, upper=self.upper - x, blocks=tuple(blocks))
+        return moved._replace(b_ub=self.b_ub - self.A_ub @ x, b_eq=self.b_eq - self.A_eq @ x)
+
+    def with_more_x(self, cost: Array, upper: Array, blocks: Iterable[Block]) -> "Program":
+        """The program with further entries of x, in [0, upper], which only the new `blocks` use.
+
+        The new entries have this `cost`. The old ones cost nothing, and need not be whole.
+        """
+        count, cost = len(cost), np.append(np.zeros(len(self.cost)), cost)
+        lower, upper = np.append(self.lower, np.zeros(count)), np.append(self.upper, upper)
+        A_ub, A_eq = sparse.padded(self.A_ub, count), sparse.padded(self.A_eq, count)
+        return Program(cost, lower, upper, A_ub, self.b_ub, A_eq, self.b_eq, tuple(blocks))
 
     def within_bounds(self, x: X) -> Float[np.ndarray, " L"]:
         return np.minimum(np.maximum(x, self.lower), self.upper)

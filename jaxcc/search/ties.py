@@ -9,14 +9,13 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Float
 from scipy.sparse import eye_array
 
 from jaxcc.certificate.rational import dot
 from jaxcc.engine import Engine, Meter
 from jaxcc.model import ChanceConstraint, Problem, condition_name
-from jaxcc.numerics import Array, X, sparse
+from jaxcc.numerics import X, sparse
 from jaxcc.program import Program, conditions_of
 from jaxcc.settings import DUST, LEEWAY, NOISE, Tolerance
 
@@ -38,13 +37,10 @@ def tied_conditions(
     count, starts = len(sizes), np.cumsum([0, *map(len, units)])
     blocks = []
     for block, start in zip(program.blocks, starts, strict=False):
-        a = _widened(block.conditions.a, eye_array(len(block.w), count, k=int(start)))
-        blocks.append(block.with_conditions(a=a, A=_padded(block.conditions.A, count)))
-    cost = np.append(np.zeros(length), -1 / sizes)
-    bounds = np.append(program.lower, np.zeros(count)), np.append(program.upper, NOISE * sizes)
-    rows = _padded(program.A_ub, count), program.b_ub, _padded(program.A_eq, count), program.b_eq
-    widened = Program(cost, *bounds, *rows, tuple(blocks))
-    outcome = Engine(meter).solve(widened)
+        a, A = (sparse.padded(own, count) for own in (block.conditions.a, block.conditions.A))
+        clearances = eye_array(*a.shape, k=length + int(start), format="csr")
+        blocks.append(block.with_conditions(a=a + clearances, A=A))
+    outcome = Engine(meter).solve(program.with_more_x(-1 / sizes, NOISE * sizes, blocks))
     if not outcome.ok:
         return None
     return np.split(outcome.x[length:] < NOISE / LEEWAY * sizes, starts[1:-1])
@@ -53,14 +49,6 @@ def tied_conditions(
 def names_of(problem: Problem, tied: Masks) -> list[str]:
     pairs = zip(problem.chance, tied, strict=False)
     return [condition_name(chance, m) for chance, own in pairs for m in own.nonzero()[0].tolist()]
-
-
-def _widened(matrix: Array, columns: Array) -> scipy.sparse.csr_array:
-    return scipy.sparse.hstack([scipy.sparse.csr_array(matrix), columns], format="csr")
-
-
-def _padded(matrix: Array, count: int) -> scipy.sparse.csr_array:
-    return _widened(matrix, scipy.sparse.csr_array((matrix.shape[0], count)))
 
 
 _TIE_BITS: Tolerance[int] = 40

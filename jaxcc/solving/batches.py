@@ -8,10 +8,8 @@ import numpy as np
 
 from jaxcc.model import Problem, field_of
 from jaxcc.model.arrays import is_traced
+from jaxcc.model.problem import RANKS
 from jaxcc.search import progress
-
-_RANKS = {"epsilon": 0, "theta": 0, "samples": 2, "a": 2, "b": 2, "A_ub": 2, "A_eq": 2, "A": 3}
-"""The number of axes that each array has in one member. Arrays that are not listed have one."""
 
 
 def _quadratic_rank(problem: Problem) -> int:
@@ -38,7 +36,7 @@ def map_members(function: Callable[[dict], Any], tree: dict) -> list[Any]:
     leaves, batches = [np.asarray(leaf) for _, leaf in paths], []
     for (path, _), leaf in zip(paths, leaves, strict=True):
         name = field_of(path) or path[-1].key
-        rank = _quadratic_rank(tree["problem"]) if name == "quadratic" else _RANKS.get(name, 1)
+        rank = _quadratic_rank(tree["problem"]) if name == "quadratic" else RANKS.get(name, 1)
         batches.append(leaf.shape[: leaf.ndim - (0 if name == "budget" else rank)])
     try:
         batch = np.broadcast_shapes(*batches) or (1,)

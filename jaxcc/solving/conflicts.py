@@ -14,8 +14,7 @@ from jaxtyping import Bool
 from jaxcc.bounds.relaxation import relax
 from jaxcc.model import LIMITS, Problem, condition_name, on_host, replaced, thinned, without_zero_A
 from jaxcc.model.chance import with_conditions
-from jaxcc.model.wording import limit_in_words
-from jaxcc.numerics import scaled_rows
+from jaxcc.model.limits import limit_in_words, limits_in_force, with_limits
 from jaxcc.search import Effort
 from jaxcc.settings import Search
 
@@ -65,7 +64,7 @@ def _conflicts(
         in_time = not effort.out_of_time
         return in_time and is_blocked(_restricted(problem, parts)) and not effort.out_of_time
 
-    left, found = _all_parts(problem), list[Conflict]()
+    left, found = np.concatenate(_masks(problem)), list[Conflict]()
     first_condition = len(left) - sum(len(chance.b0) for chance in problem.chance)
     while len(found) < _MOST_CONFLICTS and blocked(left):
         parts = _shrunk(left, blocked, effort)
@@ -91,33 +90,22 @@ def _shrunk(parts: Parts, blocked: Callable[[Parts], bool], effort: Effort) -> P
     return parts
 
 
-def _all_parts(problem: Problem) -> Parts:
-    """The mask of every finite bound and row, every integrality, and every condition."""
-    limits = [np.isfinite(getattr(problem, field)) for field in LIMITS[:-1]]
-    whole = np.zeros(len(problem.cost), bool) if problem.integer is None else problem.integer
-    return np.concatenate([*limits, whole, *(np.ones(len(c.b0), bool) for c in problem.chance)])
+def _masks(problem: Problem) -> list[Parts]:
+    """All the parts: a mask for each field in `LIMITS`, and then one for each chance constraint."""
+    return [*limits_in_force(problem), *(np.ones(len(c.b0), bool) for c in problem.chance)]
 
 
-def _split(problem: Problem, parts: Parts) -> list[np.ndarray]:
-    """Splits a mask into one for each field in `LIMITS` and one for each chance constraint."""
-    sizes = [len(getattr(problem, field)) for field in (*LIMITS[:-1], "cost")]
-    return np.split(parts, np.cumsum(sizes + [len(chance.b0) for chance in problem.chance])[:-1])
+def _split(problem: Problem, parts: Parts) -> list[Parts]:
+    """Splits one long mask into masks of the same lengths as `_masks`."""
+    return np.split(parts, np.cumsum(list(map(len, _masks(problem))))[:-1])
 
 
 def _restricted(problem: Problem, parts: Parts) -> Problem:
     """The problem with only these parts in force. The others always hold, so shapes are kept."""
-    lower, upper, below, equal, whole, *conditions = _split(problem, parts)
-    restricted = replaced(
-        problem,
-        lower=np.where(lower, problem.lower, -np.inf),
-        upper=np.where(upper, problem.upper, np.inf),
-        b_ub=np.where(below, problem.b_ub, np.inf),
-        A_eq=scaled_rows(problem.A_eq, equal),
-        b_eq=problem.b_eq * equal,
-        integer=whole.copy() if whole.any() else None,
-        chance=tuple(map(with_conditions, problem.chance, conditions, conditions)),
-    )
-    return without_zero_A(on_host(restricted))
+    masks = _split(problem, parts)
+    limited, kept = with_limits(problem, masks[: len(LIMITS)]), masks[len(LIMITS) :]
+    constraints = tuple(map(with_conditions, problem.chance, kept, kept))
+    return without_zero_A(on_host(replaced(limited, chance=constraints)))
 
 
 def _named(problem: Problem, parts: Parts, proved: bool) -> Conflict:

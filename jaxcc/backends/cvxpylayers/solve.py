@@ -1,8 +1,9 @@
 """Solves a posed program on the host, and checks the answer against the engine's.
 
 The statuses of diffcp and its solver prove nothing, so the status is the engine's. The engine also
-settles the objective of a second stage, suggests units and tells which limits are far away. But x
-and its derivative come from cvxpylayers and diffcp.
+suggests units, and tells which limits are far away. Where a program is elastic or breaks ties, the
+engine finds the weights of its two objectives; see `program/stages.py`. But x and its derivative
+come from cvxpylayers and diffcp.
 """
 
 from collections.abc import Callable

@@ -9,8 +9,9 @@ The unknowns are a short vector u and, for each sample in each group of conditio
 Here g is a group, p a piece and i a sample. With v = (u, e), the inequalities together are written
 G v + offsets + s = 0, where the slacks s lie in their cones.
 
-The type `RowValues` holds a value for each inequality, as a list: one vector for the bounds, the rows
-and the risk rows, then an array for each block's pieces, then an array for each set of cones.
+The type `RowValues` holds a value for each inequality, as a list. It has one vector for the
+bounds, the rows and the risk rows, then an array for each block's pieces, and then an array for
+each set of cones.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -172,7 +173,7 @@ def across(weights: Float[Array, " *rows"], matrix: Float[Array, "*rows n"]) -> 
 
 
 def split_plain(form: Form, plain: Array) -> tuple[Float[Array, "2 n"], Float[Array, " R"]]:
-    """Splits the first array of a `RowValues` into the values for the bounds and those for the rows."""
+    """Splits the first array of a `RowValues` into the bounds' values and the rows'."""
     count = form.bounds.offset.size
     return plain[:count].reshape(2, -1), plain[count:]
 

@@ -63,10 +63,10 @@ class Linearised:
 
     Attributes:
         solution: The point at which the system is linearised.
-        mus: The μ of each inequality.
-        free: The entries of u that can move at no cost.
+        mus: For each inequality, its slack times its multiplier, which is near zero at an optimum.
+        free: The entries of the unknowns u that can move at no cost.
         doubtful: The free entries, and those whose curvature is hardly above rounding.
-        has_far_sample: Whether a block with `A` has a far sample.
+        has_far_sample: Whether a block with `A` has a sample many times the usual size.
         rests_on_far_sample: Whether a far sample's row is active. That row then depends on digits
             of x that the other rows cannot resolve.
     """

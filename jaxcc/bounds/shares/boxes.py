@@ -15,7 +15,10 @@ from .tails import Tails
 _FIRST_T_CUTS: Search[tuple[float, ...]] = (1 / 8, 1 / 3, 1 / 1.5, 1.5, 3, 8)
 """The range of t is first split at these multiples of the t of a good decision."""
 _SPLIT_EDGE: Search[float] = 0.1
-"""Neither half of a split has less than this share of the range."""
+"""A cut-off's range is split at least this share of its width from either end.
+
+The same number sets a floor under each split's score, so that a wide range is split in the end.
+"""
 
 
 T_AXIS = -1

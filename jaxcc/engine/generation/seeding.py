@@ -28,6 +28,9 @@ from .separation import Pairs, Scan
 _WHOLE_SEED: Speed[int] = 128
 """If no more rows than this can bind at all, the first master gets all of them."""
 
+_SEED_ROWS_PER_ROOT: Speed[float] = 0.04
+"""A condition's rows for each doubling of rank grow by this times the root of its tail's size."""
+
 
 class Coverage(NamedTuple):
     """Which rows around the guess a seed has.
@@ -149,12 +152,12 @@ def _tails(block: Block, least: Float[np.ndarray, "G N"]) -> tuple[np.ndarray, .
 def _density(block: Block, numbers: Int[np.ndarray, " M"], coverage: Coverage) -> int:
     """How many rows a condition gets for each doubling of rank.
 
-    `numbers` has each condition's count of items in the tail. The density is two, plus an equal
-    share of `seed_rows` among the conditions that have such items. Those extra rows keep x from
-    turning the directions too far.
+    `numbers` has each condition's count of items in the tail. The density is two, plus a term
+    in the square root of the mean count, plus an equal share of `seed_rows` among the conditions
+    that have such items. That share keeps x from turning the directions too far.
     """
     shared = block.conditions.seed_rows(coverage.long) / (np.count_nonzero(numbers) or 1)
-    return int(2 + shared)
+    return int(2 + _SEED_ROWS_PER_ROOT * np.sqrt(numbers.mean()) + shared)
 
 
 def _depths(block: Block, numbers: np.ndarray, density: int, coverage: Coverage) -> np.ndarray:

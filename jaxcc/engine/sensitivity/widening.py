@@ -38,9 +38,9 @@ def _placed(
 ) -> Basis:
     """Copies the restricted basis to its places in the whole layout. The ties stay last."""
     blocks = list(zip(program.blocks, layout.places, working_set.selections, strict=True))
-    maps = [_places(*each) for each in blocks]
-    columns = np.concatenate([np.arange(layout.levels.stop), *(own for own, _ in maps)])
-    rows = np.concatenate([np.arange(layout.budget_row.stop), *(own for _, own in maps)])
+    maps, first = [_places(*each) for each in blocks], layout.places[0]
+    columns = np.concatenate([np.arange(first.y.start), *(own for own, _ in maps)])
+    rows = np.concatenate([np.arange(first.y_rows.start), *(own for _, own in maps)])
     ties = len(basis.active) - len(rows)
     rows, height = np.append(rows, layout.height + np.arange(ties)), layout.height + ties
     column_scales, row_scales, _ = scales_of(np, program, units)

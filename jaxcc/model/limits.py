@@ -1,11 +1,13 @@
-"""What the parts of a problem are called, for people."""
+"""A problem's limits on x, one by one: which it has, how to drop some, and what each is called."""
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxcc.numerics import dense
+from jaxcc.numerics import dense, scaled_rows
 from jaxcc.text import number
 
 from .chance import ChanceConstraint
+from .modules import replaced
 from .problem import Problem
 
 LIMITS = ("lower", "upper", "b_ub", "b_eq", "integer")
@@ -20,6 +22,26 @@ def decision_name(problem: Problem, index: int) -> str:
 
 def condition_name(chance: ChanceConstraint, index: int) -> str:
     return chance.names[index] if chance.names else f"condition {index}"
+
+
+def limits_in_force(problem: Problem) -> list[Bool[np.ndarray, " n"]]:
+    """For each field in `LIMITS`, which of its entries limit x. An infinite bound does not."""
+    whole = np.zeros(len(problem.cost), bool) if problem.integer is None else problem.integer
+    return [*(np.isfinite(getattr(problem, field)) for field in LIMITS[:-1]), whole]
+
+
+def with_limits(problem: Problem, kept: list[Bool[np.ndarray, " n"]]) -> Problem:
+    """The problem with only the `kept` limits. The others always hold, so the shapes stay."""
+    lower, upper, below, equal, whole = kept
+    return replaced(
+        problem,
+        lower=np.where(lower, problem.lower, -np.inf),
+        upper=np.where(upper, problem.upper, np.inf),
+        b_ub=np.where(below, problem.b_ub, np.inf),
+        A_eq=scaled_rows(problem.A_eq, equal),
+        b_eq=problem.b_eq * equal,
+        integer=whole.copy() if whole.any() else None,
+    )
 
 
 def limit_in_words(problem: Problem, field: str, index: int) -> str:
