@@ -38,6 +38,9 @@ class Code(enum.IntEnum):
 class Block(NamedTuple):
     """One chance constraint, approximated.
 
+    A group is a set of its conditions that share one risk row; see the formula above. In that row
+    t is the margin at which the tail ends, and y stands for a condition's weighted offset.
+
     Attributes:
         kind: A "joint" block is one group, and a "separate" one has a group for each condition. A
             "quantile" block has no group: each condition's samples only set a floor under its y.

@@ -20,7 +20,8 @@ class Accuracy:
         self.cancelled = 1e-9 if wide else 2e-5
         """A risk row may be violated by this share of the terms that cancel in its margins."""
         self.least_cost = 1e-3 if wide else 1e-1
-        """In relative errors, the objective counts as at least this share of its least term."""
+        """In relative errors, the objective counts as at least this share of the least cost of a
+        unit of any entry of x."""
         self.far = 1e14 if wide else 1e6
         """An iterate this large has become a ray or a Farkas certificate."""
         self.dust = 1e-12 if wide else 1e-6
