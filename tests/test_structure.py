@@ -17,6 +17,7 @@ SOURCES = {
 TREES = {name: ast.parse(text) for name, text in SOURCES.items()}
 ORDER = [
     *("settings", "text", "runtime", "numerics", "model", "certificate", "program", "risk"),
+    "interior",
     *("engine.meter", "engine.worst_samples", "engine.solvers", "engine.core", "engine.balancing"),
     *("engine.preparation", "engine.generation", "engine.sensitivity"),
     *("engine.convex", "engine.integer", "engine"),

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Int
 from jaxcc.backends.call import Call, Options
 from jaxcc.backends.crossing.callback import vary_with
 from jaxcc.backends.dispatch import solve_call
-from jaxcc.backends.jax.accuracy import Accuracy
 from jaxcc.backends.jax.backend import units_of
 from jaxcc.backends.solution import LayerStatus, Solution
+from jaxcc.interior.accuracy import Accuracy
 from jaxcc.methods import budgets
 from jaxcc.methods.budgets import Bisecting, Bracket, after, bracket_below, next_budget
 from jaxcc.numerics import Array, cost_at

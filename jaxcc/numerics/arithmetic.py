@@ -1,6 +1,7 @@
 """Arithmetic that the closed forms and the engine share, for NumPy or `jax.numpy` as `xp`."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -158,3 +159,8 @@ def relative_gap(cost: float, bound: float) -> float:
     if cost <= bound:
         return 0.0
     return (cost - bound) / abs(cost) if 0 < abs(cost) < math.inf else math.inf
+
+
+def library_of(*arrays: Any) -> Library:
+    """`numpy` if all of these are its arrays or scalars, and otherwise `jax.numpy`."""
+    return np if all(isinstance(own, np.ndarray | np.generic) for own in arrays) else jax.numpy

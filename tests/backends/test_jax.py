@@ -13,7 +13,7 @@ import pytest
 
 import jaxcc
 from jaxcc import AlsoXLayer, BonferroniLayer, CVaRLayer, LayerStatus
-from jaxcc.backends.jax import method
+from jaxcc.interior import method
 from jaxcc.model import replaced
 from tests import sharded
 from tests.backends.test_derivatives import make_call, outputs

@@ -1,27 +1,25 @@
 """What a point proves: that it is optimal, or that the program is infeasible or has a ray."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.backends.crossing.callback import vary_with
+from jaxcc.interior.accuracy import Accuracy
+from jaxcc.interior.cones import tail_length
+from jaxcc.interior.form import Point, Residuals, Unknowns, inner, largest
 from jaxcc.numerics import Array
 from jaxcc.program import Code
 
-from .accuracy import Accuracy
-from .cones import centre, cones_at, tail_length
 from .form import (
     Form,
-    Point,
-    RowValues,
-    Unknowns,
     across,
     along,
     bent,
-    inner,
-    largest,
+    centre,
     magnitudes,
     offsets,
     split_plain,
@@ -38,31 +36,9 @@ It is small because that distance is relative to slacks that are themselves near
 """
 
 
-class Residuals(NamedTuple):
-    """The residuals of the optimality conditions, with the equalities written A u + b = 0.
-
-    Attributes:
-        primal: G v + offsets + s.
-        equalities: A u + b.
-        dual: The Lagrangian's gradient, cost + curvature u + Aᵀy + Gᵀz.
-        forces: Gᵀz alone.
-    """
-
-    primal: RowValues
-    equalities: Float[Array, " E"]
-    dual: Unknowns
-    forces: Unknowns
-
-
-def residuals_of(form: Form, point: Point) -> Residuals:
-    (v, y, s, z), (A, b) = point, form.equalities
-    primal = [a + b + c for a, b, c in zip(times(form, v), offsets(form), s, strict=True)]
-    forces = transposed_times(form, z)
-    dual = forces._replace(u=forces.u + across(y, A) + form.cost + bent(form, v.u))
-    return Residuals(primal, along(A, v.u) + b, dual, forces)
-
-
-def error_of(form: Form, point: Point, residuals: Residuals) -> Float[Array, ""]:
+def error_of(
+    form: Form, point: Point, residuals: Residuals, cones_at: Callable
+) -> Float[Array, ""]:
     """The largest relative error in the optimality conditions.
 
     Each residual is divided by the size of its terms, and the duality gap by the size of the
@@ -86,7 +62,7 @@ def error_of(form: Form, point: Point, residuals: Residuals) -> Float[Array, ""]
     on_excesses = [jnp.abs(each).sum(1) / prices for each in residuals.dual.excesses]
     gap = (inner(s, z) + jnp.abs(residuals.dual.u) @ u) / (floor + (unsigned.cost + stiff) @ u)
     if form.barrier is not None:
-        pairs = zip(cones_at(form, s, z), centre(form), strict=True)
+        pairs = zip(cones_at(s, z), centre(form), strict=True)
         off = [(c.product(c.s, c.z) / form.barrier - own) / jnp.max(own) for c, own in pairs]
         gap = jnp.where(form.barrier > 0, _CENTRING * largest(off), gap)
     return largest((primal, dual, on_excesses, gap))

@@ -14,23 +14,16 @@ bounds, the rows and the risk rows, then an array for each block's pieces, and t
 each set of cones.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcc.interior.cones import head
+from jaxcc.interior.form import Affine, RowValues, Unknowns
 from jaxcc.numerics import Array
-
-RowValues: TypeAlias = list[Array]
-
-
-class Affine(NamedTuple):
-    """The function u ↦ matrix @ u + offset."""
-
-    matrix: Float[Array, "*rows n"]
-    offset: Float[Array, " *rows"]
 
 
 class Pieces(NamedTuple):
@@ -84,20 +77,8 @@ class Form(NamedTuple):
         return 1 + len(self.pieces)
 
 
-class Unknowns(NamedTuple):
-    """The vector v: the short part u, and for each block the excesses of its items."""
-
-    u: Float[Array, " n"]
-    excesses: list[Float[Array, "G N"]]
-
-
-class Point(NamedTuple):
-    """The unknowns, the multipliers y of the equalities, and the slacks s and multipliers z."""
-
-    v: Unknowns
-    y: Float[Array, " E"]
-    s: RowValues
-    z: RowValues
+PIECE_WEIGHT = 20
+"""In the barrier, the N rows of one piece together weigh as much as this many ordinary rows."""
 
 
 def offsets(form: Form) -> RowValues:
@@ -201,11 +182,14 @@ def bent(form: Form, u: Float[Array, " n"]) -> Float[Array, " n"]:
     return jnp.zeros_like(u) if form.curvature is None else along(form.curvature, u)
 
 
-def inner(first: Any, second: Any) -> Any:
-    """The inner product of two PyTrees of arrays."""
-    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: (a * b).sum(), first, second)))
+def centre(form: Form) -> list[Any]:
+    """s∘z/μ on the central path."""
+    pieces = [PIECE_WEIGHT / each.features.shape[1] for each in form.pieces]
+    return [1.0, *pieces, *(head(cone.offset).astype(cone.offset.dtype) for cone in form.cones)]
 
 
-def largest(tree: Any) -> Float[Array, ""]:
-    """The largest absolute value in a PyTree of arrays."""
-    return jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(tree)]).max()
+def degree(form: Form) -> float:
+    """s·z/μ on the central path."""
+    pieces = PIECE_WEIGHT * sum(each.sizes.size for each in form.pieces)
+    cones = sum(len(cone.offset) for cone in form.cones)
+    return form.bounds.offset.size + form.rows.offset.size + pieces + cones

@@ -9,9 +9,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxcc.backends.crossing.callback import vary_with
+from jaxcc.interior.form import inner
 from jaxcc.numerics import Array
 
-from .form import Form, along, bent, inner
+from .form import Form, along, bent
 from .linearised import Linearised
 
 _LINEAR_SOLVES, _CURVED_SOLVES = 2, 5

@@ -11,13 +11,22 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from jaxcc.backends.crossing.callback import vary_with
+from jaxcc.interior.accuracy import Accuracy
+from jaxcc.interior.cones import (
+    Orthant,
+    Scaling,
+    SecondOrder,
+    determinant,
+    inside,
+    reflected,
+    tail_length,
+)
+from jaxcc.interior.form import Point, RowValues, Unknowns
 from jaxcc.numerics import Array
 
-from .accuracy import Accuracy
-from .cones import Orthant, Scaling, SecondOrder, determinant, inside, reflected, tail_length
-from .evidence import residuals_of
-from .form import Form, Point, RowValues, Unknowns, along, offsets, times
+from .form import Form, along, offsets, times
 from .normal import Reduced
+from .structured import Structured
 
 _EIGENVALUE_ULPS = 4
 """The rounding error of an eigenvalue is taken to be this many ulps of the largest one."""
@@ -144,7 +153,8 @@ class Linearised:
     def limit(self, fading: Float[Array, " n"] | float = 0.0) -> Limit:
         """The Newton step to μ = 0, with `fading` taken out of the objective's gradient."""
         form, point, count = self._form, self._point, self._form.orthants
-        residuals = residuals_of(form, point._replace(z=self.solution.z[:count] + point.z[count:]))
+        multipliers = self.solution.z[:count] + point.z[count:]
+        residuals = Structured(form).residuals(point._replace(z=multipliers))
         slacks = _slacks(form, point.v)
         values = self._values(slacks[:count], slacks[count:])
         dual = residuals.dual._replace(u=residuals.dual.u - fading)

@@ -6,7 +6,6 @@ are eliminated in closed form. A factorisation then costs O(N (PF)² + n³), for
 F features and n entries of u.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,11 +13,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from jaxcc.interior.accuracy import Accuracy
+from jaxcc.interior.cones import Orthant, Scaling, SecondOrder
+from jaxcc.interior.form import NormalSolve, Unknowns
 from jaxcc.numerics import Array
 
-from .accuracy import Accuracy
-from .cones import Orthant, Scaling, SecondOrder
-from .form import Form, Pieces, Unknowns, across, along, moments, on_risks, split_plain
+from .form import Form, Pieces, across, along, moments, on_risks, split_plain
 
 
 class _Eliminated(NamedTuple):
@@ -110,9 +110,7 @@ def _coupling(pieces: Pieces, weights: Array, mix: Array) -> Float[Array, "n n"]
     return lift.reshape(-1, length).T @ (laplacian @ lift).reshape(-1, length)
 
 
-def factorised(
-    form: Form, cones: list[Scaling]
-) -> Callable[[Unknowns, Array], tuple[Unknowns, Array]]:
+def factorised(form: Form, cones: list[Scaling]) -> NormalSolve:
     """Factorises the normal equations, and returns a function that solves them for v and y.
 
     That function solves (curvature + Gᵀ W⁻² G) v + Aᵀy = `side` and A u = `targets`, where A is the

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from jaxcc.interior.accuracy import Accuracy
+from jaxcc.interior.form import largest
 from jaxcc.numerics import Array
 from jaxcc.program import SHORTFALL, TIE_BREAK, breaks_ties
 
-from .accuracy import Accuracy
-from .form import bent, largest
+from .form import bent
 from .linearised import Linearised
 from .translation import Task, Translation
 

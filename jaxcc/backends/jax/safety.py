@@ -7,10 +7,10 @@ far samples have inflated those, it can stop at an unsafe x, which this check tu
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from jaxcc.interior.accuracy import Accuracy
 from jaxcc.numerics import Array, tail_edges
 from jaxcc.program import TIE_BREAK, Block, Program
 
-from .accuracy import Accuracy
 from .translation import Frame
 
 _NEAR_SPREADS = 100

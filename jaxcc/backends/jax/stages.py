@@ -13,15 +13,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.backends.crossing.callback import vary_with
+from jaxcc.interior import method
+from jaxcc.interior.accuracy import Accuracy
+from jaxcc.interior.form import Point, Unknowns
 from jaxcc.numerics import Array
 from jaxcc.program import LEVELS, SHORTFALL, VIOLATION, Code, Goal, Program, breaks_ties
 from jaxcc.program.stages import rise, stages_of
 
-from . import evidence, method
-from .accuracy import Accuracy
-from .form import Form, Point, Unknowns, about
+from . import evidence
+from .form import Form, about
 from .linearised import Linearised
 from .polish import polished
+from .structured import Structured
 from .translation import Frame, Task, Translation
 
 
@@ -142,7 +145,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
     first = Stage.CENTRAL if barrier else Stage.PLAIN
     no, stage = jnp.array(False), jnp.where(wanted, first.value, Stage.DONE.value)
     task = _task(program, stage, no)
-    blank = jax.eval_shape(lambda: method.start(Translation(program, frame, task).form))
+    blank = jax.eval_shape(lambda: Structured(Translation(program, frame, task).form).start())
     point = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), blank)
     answer = Run(jnp.array(Code.FAILED.value), task, point, no)
     origin = jax.tree.map(jnp.zeros_like, point.v) if program.elastic else None
@@ -156,7 +159,8 @@ def _run(form: Form, origin: Unknowns | None) -> tuple[Int[Array, ""], Point]:
     if origin is not None:
         code, point = _run(about(form, origin), None)
         return code, point._replace(v=jax.tree.map(jnp.add, point.v, origin))
-    state = method.solve(form)
+    structured = Structured(form)
+    state = method.solve(structured, structured.start())
     return evidence.verdict(form, state.point, state.error), state.point
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxcc.interior.form import Affine
 from jaxcc.numerics import Array, Indices
 from jaxcc.program import SHORTFALL, VIOLATION, Program, Scales
 from jaxcc.program.stages import for_goal
@@ -20,8 +21,7 @@ from jaxcc.program.terms import Definition, Norms, Rows
 from jaxcc.program.units import geometric_mean, is_no_limit
 from jaxcc.settings import SMALL_SHARE
 
-from .cones import PIECE_WEIGHT
-from .form import Affine, Form
+from .form import PIECE_WEIGHT, Form
 from .pieces import pieces_of
 from .quadratic import dense_root, symmetric_matrix
 

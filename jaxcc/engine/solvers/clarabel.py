@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcc.engine.meter import WORK_OF_A_SOLVER_ENTRY, Meter
 from jaxcc.numerics import Array, norms
@@ -45,7 +45,7 @@ def _usual_settings(rough: bool) -> dict[str, Any]:
     }
 
 
-class _Rows(NamedTuple):
+class RowPlaces(NamedTuple):
     """The index in Clarabel's matrix of each of the program's rows, bounds and cones.
 
     A row or a bound that was left out has the index −1. A cone has the index of its first row.
@@ -54,6 +54,29 @@ class _Rows(NamedTuple):
     places: Int[np.ndarray, " rows"]
     bounds: Int[np.ndarray, "2 columns"]
     cones: list[int]
+
+
+class StandardForm(NamedTuple):
+    """Minimise cost·z + zᵀ curvature z/2, where sides − matrix @ z is zero in the first `equalities`
+    rows, not negative in the next `inequalities`, and in the cones `kinds` in the rest."""
+
+    curvature: Entries
+    cost: Float[np.ndarray, " columns"]
+    matrix: Entries
+    sides: Float[np.ndarray, " rows"]
+    equalities: int
+    inequalities: int
+    kinds: list[Any]
+    rows: RowPlaces
+
+
+class StandardSolution(NamedTuple):
+    """What an interior-point method ends with, in the rows and columns of a `StandardForm`."""
+
+    code: Code
+    z: Float[np.ndarray, " columns"]
+    duals: Float[np.ndarray, " rows"]
+    slacks: Float[np.ndarray, " rows"]
 
 
 class Clarabel(Solver):
@@ -77,23 +100,30 @@ class Clarabel(Solver):
 
     def _solve(self, remedy: Remedy | None, rough: bool) -> Answer:
         program = self.scaled()
-        arguments, rows = self._arguments(program.without_constants())
-        settings = _usual_settings(rough) | (remedy.options if remedy else {})
-        if (solution := self._run(arguments, settings)) is None:
+        form = self._standard_form(program.without_constants())
+        arrays = form.curvature.values, form.cost, form.matrix.values, form.sides
+        finite = all(np.isfinite(each).all() for each in arrays)
+        if not finite or (solution := self._run(form, remedy, rough)) is None:
             return Answer(Code.FAILED)
-        code = _CLAIMS.get(str(solution.status).removeprefix("Almost"), Code.FAILED)
+        self.meter.solver_calls += 1
         # A row that was left out has the index −1. So a multiplier of 0 is appended for such rows
         # here, and an infinite slack below.
-        z, duals = np.array(solution.x)[: len(self.cost)], np.append(solution.z, 0)
+        code, z, duals, rows = (
+            solution.code,
+            solution.z[: len(self.cost)],
+            solution.duals,
+            form.rows,
+        )
+        duals, slacks = np.append(duals, 0), np.append(solution.slacks, np.inf)
         if code == Code.INFEASIBLE:
             return Answer(code, multipliers=duals[rows.places])
         if code != Code.SUCCESSFUL:
             return Answer(code, z / np.abs(z).max() if code == Code.UNBOUNDED else z)
-        self._active = self._read(program, rows, z, duals, duals > np.append(solution.s, np.inf))
+        self._active = self._read(program, rows, z, duals, duals > slacks)
         return Answer(code, z, duals[rows.places])
 
-    def _arguments(self, program: ConeProgram) -> tuple[tuple, _Rows]:
-        """Clarabel's arguments P, q, A, b and cones, and the index of each row among them.
+    def _standard_form(self, program: ConeProgram) -> StandardForm:
+        """The program with its bounds and cones as rows.
 
         Equalities come first, then inequalities, then cones. Inequalities and bounds with a side of
         1/`DUST` or more are left out. If the solution violates one of them, it fails the check, and
@@ -112,41 +142,46 @@ class Clarabel(Solver):
         places = np.full(len(sides), -1)
         places[order] = np.arange(len(order))
         parts = [Entries(places[rows], columns, values).take(places[rows] >= 0)]
-        kinds = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(unequal.sum())]
-        count, total, heads = len(order), width, list[int]()
+        count, total, heads, kinds = len(order), width, list[int](), list[Any]()
         for cone in self.cones.each:
             part, more, total = self._cone_rows(cone, count, total)
             parts, kinds, heads = [*parts, part], kinds + more, [*heads, count]
             count = part.rows.max() + 1
-        upper_half = program.curvature.take(program.curvature.rows <= program.curvature.columns)
         cost = np.append(program.cost, np.zeros(total - width))
         sides = np.append(sides[order], np.zeros(count - len(order)))
-        matrix = join(parts).to_scipy(count, total)
-        arguments = upper_half.to_scipy(total, total), cost, matrix, sides, kinds
-        return arguments, _Rows(places[:height], places[height:].reshape(2, -1), heads)
+        found = RowPlaces(places[:height], places[height:].reshape(2, -1), heads)
+        counts = int(equal.sum()), int(unequal.sum())
+        return StandardForm(program.curvature, cost, join(parts), sides, *counts, kinds, found)
 
-    def _run(self, arguments: tuple, changes: dict[str, Any]) -> Any:
-        """Clarabel's solution, or None if a number has overflowed or the deadline came first."""
-        curvature, cost, matrix, sides, _ = arguments
-        if not all(np.isfinite(each).all() for each in (curvature.data, cost, matrix.data, sides)):
-            return None
+    def _run(
+        self, form: StandardForm, remedy: Remedy | None, rough: bool
+    ) -> StandardSolution | None:
+        """Clarabel's solution, or None if the deadline came first."""
         settings, stopping = clarabel.DefaultSettings(), threading.Event()
+        changes = _usual_settings(rough) | (remedy.options if remedy else {})
         for name, value in (changes | {"time_limit": max(self.meter.seconds_left, 0)}).items():
             setattr(settings, name, value)
-        self.meter.solver_calls += 1
+        width, matrix = len(form.cost), form.matrix.to_scipy(len(form.sides), len(form.cost))
+        upper = form.curvature.take(form.curvature.rows <= form.curvature.columns)
+        kinds = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
+        arguments = upper.to_scipy(width, width), form.cost, matrix, form.sides, kinds + form.kinds
         solver = clarabel.DefaultSolver(*arguments, settings)
         # A program whose steps take about a millisecond needs no thread to watch for Ctrl-C.
         if WORK_OF_A_SOLVER_ENTRY * matrix.nnz <= 1:
-            solution = out_of_turn(solver.solve)
+            found = out_of_turn(solver.solve)
         else:
             solver.set_termination_callback(lambda _: stopping.is_set())
-            solution = out_of_turn(lambda: watched(solver.solve, stopping.set, self.meter.deadline))
-        steps = solution.iterations if solution else 0
-        self.meter.work += WORK_OF_A_SOLVER_ENTRY * (matrix.nnz + len(sides)) * steps
-        return solution
+            found = out_of_turn(lambda: watched(solver.solve, stopping.set, self.meter.deadline))
+        if found is None:
+            return None
+        self.meter.work += (
+            WORK_OF_A_SOLVER_ENTRY * (matrix.nnz + len(form.sides)) * found.iterations
+        )
+        code = _CLAIMS.get(str(found.status).removeprefix("Almost"), Code.FAILED)
+        return StandardSolution(code, np.array(found.x), np.array(found.z), np.array(found.s))
 
     def _read(
-        self, program: ConeProgram, rows: _Rows, z: Array, duals: Array, active: Array
+        self, program: ConeProgram, rows: RowPlaces, z: Array, duals: Array, active: Array
     ) -> ActiveSet:
         """The active set of a solution, in the solver's units.
 

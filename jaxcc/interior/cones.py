@@ -4,20 +4,13 @@ Each cone object belongs to one pair of slacks s and multipliers z. W is Nestero
 at that pair, defined by W z = W⁻¹s = λ, and ∘ is the cone's Jordan product.
 """
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxcc.numerics import Array, Scalar
-
-from .accuracy import Accuracy
-from .form import Form, RowValues
+from jaxcc.numerics.arithmetic import library_of
 
 _ULPS_INSIDE = 4
-PIECE_WEIGHT = 20
-"""In the barrier, the N rows of one piece together weigh as much as this many ordinary rows."""
 
 
 class Orthant:
@@ -48,22 +41,23 @@ class Orthant:
 
     def overshoot(self, ds: Array, dz: Array) -> Float[Array, ""]:
         """1/α, for the longest step α that keeps s + α ds and z + α dz in the cone."""
-        return jnp.maximum(-ds / self.s, -dz / self.z).max()
+        return library_of(ds, dz).maximum(-ds / self.s, -dz / self.z).max()
 
 
 class SecondOrder:
     """Cones ‖s[1:]‖ ≤ s[0] along the last axis, with the methods of `Orthant`."""
 
     def __init__(self, s: Float[Array, "C d"], z: Float[Array, "C d"], give: float):
+        self._xp = xp = library_of(s, z)
         self.s, self.z, self._give = s, z, give
-        s_length, z_length = jnp.sqrt(determinant(s)), jnp.sqrt(determinant(z))
+        s_length, z_length = xp.sqrt(determinant(s)), xp.sqrt(determinant(z))
         s, z = s / s_length, z / z_length
-        point = (s + reflected(z)) / jnp.sqrt(2 + 2 * _dot(s, z))
+        point = (s + reflected(z)) / xp.sqrt(2 + 2 * _dot(s, z))
         # W stretches along one edge of the cone, and shrinks as much along the opposite one.
-        length, factor = tail_length(point), jnp.sqrt(s_length / z_length)
+        length, factor = tail_length(point), xp.sqrt(s_length / z_length)
         stretch = point[..., :1] + length
-        self._towards = jnp.where(head(s) | (length == 0), 0, point / length)
-        self._eigenvalues = jnp.stack([factor * stretch, factor / stretch, factor])
+        self._towards = xp.where(head(s) | (length == 0), 0, point / length)
+        self._eigenvalues = xp.stack([factor * stretch, factor / stretch, factor])
         self._scaled, self._determinant = self._scale(self.z), s_length * z_length
 
     def weigh(self, v: Array) -> Array:
@@ -75,21 +69,21 @@ class SecondOrder:
 
     def product(self, ds: Array, dz: Array) -> Array:
         a, b = self._unscale(ds), self._scale(dz)
-        return jnp.where(head(a), _dot(a, b), a[..., :1] * b + b[..., :1] * a)
+        return self._xp.where(head(a), _dot(a, b), a[..., :1] * b + b[..., :1] * a)
 
     def quotient(self, c: Array) -> Array:
         scaled = self._scaled
         first = _dot(reflected(scaled), c) / self._determinant
-        return self._scale(jnp.where(head(c), first, (c - first * scaled) / scaled[..., :1]))
+        return self._scale(self._xp.where(head(c), first, (c - first * scaled) / scaled[..., :1]))
 
     def trace(self, c: Array) -> Float[Array, ""]:
         return c[..., 0].sum()
 
     def overshoot(self, ds: Array, dz: Array) -> Float[Array, ""]:
-        points, steps = jnp.stack([self.s, self.z]), jnp.stack([ds, dz])
+        points, steps = self._xp.stack([self.s, self.z]), self._xp.stack([ds, dz])
         # A Lorentz transformation, which preserves the cone, takes each point to (1, 0, …, 0).
         # There the step is (first, rest), and leaves the cone at 1/α = ‖rest‖ − first.
-        length = jnp.sqrt(determinant(points))
+        length = self._xp.sqrt(determinant(points))
         points, steps = points / length, steps / length
         first = _dot(reflected(points), steps)
         rest = steps - (first + steps[..., :1]) / (1 + points[..., :1]) * points
@@ -106,30 +100,10 @@ class SecondOrder:
         (high, low, others), first, along = eigenvalues, v[..., :1], _dot(self._towards, v)
         up, down = high * (first + along) / 2, low * (first - along) / 2
         rest = others * (v - along * self._towards) + (up - down) * self._towards
-        return jnp.where(head(v), up + down, rest)
+        return self._xp.where(head(v), up + down, rest)
 
 
 Scaling = Orthant | SecondOrder
-
-
-def cones_at(form: Form, s: RowValues, z: RowValues) -> list[Scaling]:
-    """A cone object for each array of the slacks s and the multipliers z."""
-    give, pairs = Accuracy(form.cost.dtype).give, list(zip(s, z, strict=True))
-    orthants: list[Scaling] = [Orthant(*pair, give) for pair in pairs[: form.orthants]]
-    return orthants + [SecondOrder(*pair, give) for pair in pairs[form.orthants :]]
-
-
-def centre(form: Form) -> list[Any]:
-    """s∘z/μ on the central path."""
-    pieces = [PIECE_WEIGHT / each.features.shape[1] for each in form.pieces]
-    return [1.0, *pieces, *(head(cone.offset).astype(cone.offset.dtype) for cone in form.cones)]
-
-
-def degree(form: Form) -> float:
-    """s·z/μ on the central path."""
-    pieces = PIECE_WEIGHT * sum(each.sizes.size for each in form.pieces)
-    cones = sum(len(cone.offset) for cone in form.cones)
-    return form.bounds.offset.size + form.rows.offset.size + pieces + cones
 
 
 def head(v: Array) -> np.ndarray:
@@ -139,17 +113,17 @@ def head(v: Array) -> np.ndarray:
 
 def reflected(v: Array) -> Array:
     """(v[0], −v[1:]) along the last axis."""
-    return jnp.where(head(v), v, -v)
+    return library_of(v).where(head(v), v, -v)
 
 
 def tail_length(v: Float[Array, "... d"]) -> Float[Array, "... 1"]:
-    return jnp.sqrt(_dot(v[..., 1:], v[..., 1:]))
+    return library_of(v).sqrt(_dot(v[..., 1:], v[..., 1:]))
 
 
 def inside(v: Float[Array, "... d"], room: Scalar = 0.0) -> Float[Array, "... d"]:
     """v, with v[0] raised if need be until it exceeds ‖v[1:]‖ by `room` plus a few ulps."""
-    least = (1 + _ULPS_INSIDE * jnp.finfo(v.dtype).eps) * tail_length(v) + room
-    return jnp.where(head(v), jnp.maximum(v[..., :1], least), v)
+    least = (1 + _ULPS_INSIDE * np.finfo(v.dtype).eps) * tail_length(v) + room
+    return library_of(v).where(head(v), library_of(v).maximum(v[..., :1], least), v)
 
 
 def determinant(v: Float[Array, "... d"]) -> Float[Array, "... 1"]:

@@ -5,35 +5,18 @@ is one, and otherwise grows into a ray or a Farkas certificate.
 """
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jaxcc.backends.crossing.callback import vary_with
 from jaxcc.numerics import Array, Scalar
 
-from .accuracy import Accuracy
-from .cones import centre, cones_at, degree, head, inside, tail_length
-from .evidence import Residuals, error_of, residuals_of
-from .form import (
-    Form,
-    Point,
-    RowValues,
-    Unknowns,
-    across,
-    bent,
-    inner,
-    largest,
-    offsets,
-    sizes,
-    times,
-    transposed_times,
-)
-from .normal import factorised
+from .cones import head, inside, tail_length
+from .form import ConeForm, Point, Residuals, RowValues, Unknowns, inner, largest
 
-_FIRST_SLACK, _FIRST_MU = 4, 30
+FIRST_SLACK, _FIRST_MU = 4, 30
 """The least slack at the start, and the first μ, both in units.
 
 A start that is well inside the cones, with large multipliers, takes the fewest steps.
@@ -67,12 +50,12 @@ class State(NamedTuple):
     since_end: Int[Array, ""]
 
 
-def solve(form: Form) -> State:
+def solve(form: ConeForm, first: Point) -> State:
     """Iterates until the point is optimal, stalls, diverges or runs out of steps.
 
-    `evidence.verdict` says what the last point proves.
+    What the last point proves is for the caller to check.
     """
-    accuracy, centring_steps = Accuracy(form.cost.dtype), _CENTRING_STEPS * bool(form.cones)
+    xp, accuracy, centring_steps = form.xp, form.accuracy, _CENTRING_STEPS * form.has_cones
 
     def unfinished(state: State) -> Bool[Array, ""]:
         (v, y, _, z), far = state.point, accuracy.far
@@ -86,38 +69,40 @@ def solve(form: Form) -> State:
         acceptable = old.error <= accuracy.accepted
         # Once the error is acceptable, an ordinary step is kept only if it lowers the error, and a
         # centring step only if the error stays acceptable.
-        worst = jnp.where(centring, accuracy.accepted, old.error)
-        better = new.error < jnp.where(acceptable, worst, jnp.inf)
+        worst = xp.where(centring, accuracy.accepted, old.error)
+        better = new.error < xp.where(acceptable, worst, xp.inf)
         slow = acceptable & (new.error > _LEAST_PROGRESS * old.error)
         ended = centring | slow | ~better | (new.error <= accuracy.aim)
-        kept = jax.tree.map(functools.partial(jnp.where, better), new, old)
+        kept = jax.tree.map(functools.partial(xp.where, better), new, old)
         return kept._replace(since_end=old.since_end + ended)
 
-    first = _state(form, start(form), _FIRST_MU * jnp.ones_like(form.least_cost), jnp.array(0))
-    return jax.lax.while_loop(unfinished, advance, vary_with(form, first))
+    # The first κ is the first μ, which makes τκ as central as the other products.
+    kappa = inner(first.s, first.z) / form.degree
+    return form.repeat(unfinished, advance, _state(form, first, kappa, xp.array(0)))
 
 
-def start(form: Form) -> Point:
-    """The first point: u = 0, slacks well inside their cones, and z such that s∘z is central."""
-    excesses = [(each.offsets + _FIRST_SLACK * each.sizes).max(1) for each in form.pieces]
-    v = Unknowns(jnp.zeros_like(form.cost), excesses)
-    s, z = [], []
-    rows = zip(times(form, v), offsets(form), sizes(form), centre(form), strict=True)
+def start(form: ConeForm, v: Unknowns, sizes: list[Any]) -> Point:
+    """A first point at v, with slacks well inside their cones, and z such that s∘z is central.
+
+    `sizes` has the typical size of each array of inequalities.
+    """
+    xp, s, z = form.xp, [], []
+    rows = zip(form.times(v), form.offsets, sizes, form.centre, strict=True)
     for index, (product, offset, size, weight) in enumerate(rows):
         slack = -product - offset
         if index < form.orthants:
-            s.append(jnp.maximum(slack, _FIRST_SLACK * size))
+            s.append(xp.maximum(slack, FIRST_SLACK * size))
             z.append(_FIRST_MU * weight / s[-1])
         else:
-            length = jnp.maximum(slack[:, :1] + tail_length(slack), _FIRST_SLACK)
+            length = xp.maximum(slack[:, :1] + tail_length(slack), FIRST_SLACK)
             s.append(head(slack) * length)
             z.append(_FIRST_MU * weight / length)
-    return Point(v, jnp.zeros_like(form.equalities.offset), s, z)
+    return Point(v, xp.zeros_like(form.equalities.offset), s, z)
 
 
-def _state(form: Form, point: Point, kappa: Array, steps: Array) -> State:
-    residuals = residuals_of(form, point)
-    return State(point, kappa, residuals, error_of(form, point, residuals), steps, 0 * steps)
+def _state(form: ConeForm, point: Point, kappa: Array, steps: Array) -> State:
+    residuals = form.residuals(point)
+    return State(point, kappa, residuals, form.error(point, residuals), steps, 0 * steps)
 
 
 class _Direction(NamedTuple):
@@ -142,31 +127,31 @@ class _Move(NamedTuple):
     forces: RowValues
 
 
-def _step(form: Form, state: State) -> tuple[Point, Array]:
+def _step(form: ConeForm, state: State) -> tuple[Point, Array]:
     """One predictor and corrector step. It gives the new point and κ, rescaled so that τ = 1."""
     newton, kappa = _Newton(form, state), state.kappa
-    cones = newton.cones
+    cones, xp = newton.cones, form.xp
 
     def longest(direction: _Direction) -> Float[Array, ""]:
         _, _, ds, dz = direction.point
         limits = [cone.overshoot(*pair) for cone, *pair in zip(cones, ds, dz, strict=True)]
-        overshoot = jnp.stack([*limits, -direction.tau, -direction.kappa / kappa]).max()
-        return _TO_THE_BOUNDARY / jnp.maximum(overshoot, _TO_THE_BOUNDARY)
+        overshoot = xp.stack([*limits, -direction.tau, -direction.kappa / kappa]).max()
+        return _TO_THE_BOUNDARY / xp.maximum(overshoot, _TO_THE_BOUNDARY)
 
     predictor = newton.direction(1.0)
-    centring, mu = (1 - longest(predictor)) ** 3, newton.gap / (degree(form) + 1)
+    centring, mu = (1 - longest(predictor)) ** 3, newton.gap / (form.degree + 1)
     # The corrector aims at s∘z = target. Once the method has `arrived`, at the optimum or at the
     # barrier's μ, it takes plain Newton steps to a central point, with no second-order term.
-    target, arrived = centring * mu, jnp.array(False)
-    if form.cones:
+    target, arrived = centring * mu, xp.array(False)
+    if form.has_cones:
         arrived = state.since_end > 0
-        target = jnp.where(arrived, mu, target)
+        target = xp.where(arrived, mu, target)
     if form.barrier is not None:
         arrived |= target < form.barrier
-        target = jnp.where(arrived & (form.barrier > 0), form.barrier, target)
-    bend = jnp.where(arrived, 0, 1)
+        target = xp.where(arrived & (form.barrier > 0), form.barrier, target)
+    bend = xp.where(arrived, 0, 1)
     _, _, ds, dz = predictor.point
-    rows = zip(cones, centre(form), ds, dz, strict=True)
+    rows = zip(cones, form.centre, ds, dz, strict=True)
     wanted = [target * weight - bend * cone.product(*pair) for cone, weight, *pair in rows]
     wanted_kappa = target - bend * predictor.tau * predictor.kappa
     corrector = newton.direction(1 - bend * centring, wanted, wanted_kappa, arrived)
@@ -187,22 +172,22 @@ class _Newton:
     small, and so loses few digits to cancellation.
     """
 
-    def __init__(self, form: Form, state: State):
+    def __init__(self, form: ConeForm, state: State):
         self._form, self._state, (_, y, s, z), residuals = form, state, state.point, state.residuals
-        self.cones, self._give = cones_at(form, s, z), Accuracy(form.cost.dtype).give
-        self._solve = factorised(form, self.cones)
+        self.cones, self._give = form.cones_at(s, z), form.accuracy.give
+        self._solve = form.factorised(self.cones)
         self._primal = [r + self._give * own for r, own in zip(residuals.primal, z, strict=True)]
         self.gap = inner(s, z) + state.kappa
         self._slack = self.gap + self._give * inner(z, z)
         weighed = [cone.weigh(own) for cone, own in zip(self.cones, self._primal, strict=True)]
-        pulled = transposed_times(form, weighed)
+        pulled = form.transposed_times(weighed)
         side = jax.tree.map(lambda a, b: -a - b, residuals.dual, pulled)
         # The first solution removes the residuals, and the second takes s∘z to zero.
         self._feasible = self._solve(side, -residuals.equalities)
         self._complementary = self._solve(residuals.forces, 0 * y)
         # The equation for τ's change needs each solution's inner product with the residuals. With
         # ds and dz eliminated, that is the product of `_pairing` with (v, y), plus a constant.
-        self._pairing = jax.tree.map(jnp.subtract, residuals.dual, pulled), -residuals.equalities
+        self._pairing = jax.tree.map(operator.sub, residuals.dual, pulled), -residuals.equalities
         self._by_feasible = inner(self._pairing, self._feasible) - inner(self._primal, weighed)
         self._by_complementary = inner(self._pairing, self._complementary) + inner(self._primal, z)
 
@@ -220,7 +205,7 @@ class _Newton:
             wanted_kappa: The target for τκ.
             plain: Whether to hold τ at 1, which gives an ordinary primal-dual step.
         """
-        (v, y, *_), kappa = self._state.point, self._state.kappa
+        (v, y, *_), kappa, xp = self._state.point, self._state.kappa, self._form.xp
         # The change of τ solves one scalar equation: resistance · tau = rise.
         rise = (share - 1) * self._slack + wanted_kappa
         rise += share * self._by_feasible + self._by_complementary
@@ -229,19 +214,19 @@ class _Newton:
         if wanted is not None:
             pairs = list(zip(self.cones, wanted, strict=True))
             pulls = [cone.weigh(cone.quotient(own)) for cone, own in pairs]
-            side = jax.tree.map(jnp.negative, transposed_times(self._form, pulls))
+            side = jax.tree.map(operator.neg, self._form.transposed_times(pulls))
             extra = self._solve(side, 0 * y)
             rise += inner(self._pairing, extra) - inner(self._primal, pulls)
             rise += sum(cone.trace(own) for cone, own in pairs)
         resistance = self._slack - self._by_feasible - 2 * self._by_complementary
-        tau = jnp.where(plain, 0, rise / jnp.maximum(resistance, kappa))
+        tau = xp.where(plain, 0, rise / xp.maximum(resistance, kappa))
         solutions = self._feasible, self._complementary, extra
         dv, dy = jax.tree.map(lambda a, b, c: (share + tau) * a + (1 + 2 * tau) * b + c, *solutions)
-        products = zip(times(self._form, dv), self._primal, strict=True)
+        products = zip(self._form.times(dv), self._primal, strict=True)
         falls = [product + (share + tau) * residual for product, residual in products]
         rows = zip(self.cones, falls, pulls, strict=True)
         move = _Move(dv, dy, falls, [cone.weigh(fall) + pull for cone, fall, pull in rows])
-        if wanted is not None and self._form.cones:
+        if wanted is not None and self._form.has_cones:
             move = self._refined(move, share + tau, 1 + 2 * tau)
         dv, dy = jax.tree.map(lambda change, old: change + tau * old, (move.v, move.y), (v, y))
         ds, dz = [], []
@@ -258,11 +243,11 @@ class _Newton:
         near the optimum.
         """
         form, residuals = self._form, self._state.residuals
-        reached = transposed_times(form, move.forces)
-        others = across(move.y, form.equalities.matrix) + bent(form, move.v.u)
+        reached = form.transposed_times(move.forces)
+        others = move.y @ form.equalities.matrix + form.bent(move.v.u)
         terms = residuals.forces, residuals.dual, reached._replace(u=reached.u + others)
         missing = jax.tree.map(lambda a, b, c: complementary * a - feasible * b - c, *terms)
         dv, dy = self._solve(missing, 0 * move.y)
-        falls = times(form, dv)
+        falls = form.times(dv)
         forces = [cone.weigh(fall) for cone, fall in zip(self.cones, falls, strict=True)]
-        return jax.tree.map(jnp.add, move, _Move(dv, dy, falls, forces))
+        return jax.tree.map(operator.add, move, _Move(dv, dy, falls, forces))
