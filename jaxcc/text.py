@@ -30,8 +30,8 @@ def number(value: float | None, digits: int = 6) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
-def numbers(values: np.ndarray | float, digits: int = 4) -> str:
-    return ", ".join(number(value, digits) for value in np.atleast_1d(values))
+def numbers(values: np.ndarray | float) -> str:
+    return ", ".join(number(value, 4) for value in np.atleast_1d(values))
 
 
 def at_most(share: float) -> str:

@@ -38,8 +38,8 @@ class Validation(NamedTuple):
     def least_samples(self, epsilon: np.ndarray) -> np.ndarray:
         """The fewest samples with which each constraint can pass cross-validation.
 
-        Even if no sample fails, the confidence bound is at most ε only when (1 − ε)^N ≤ 1 −
-        confidence. Each fold needs a sample too.
+        Even if no sample fails, the confidence bound is at most ε only when
+        (1 − ε)^N ≤ 1 − confidence. Each fold needs a sample too.
         """
         needed = np.ceil(math.log(1 - self.confidence) / np.log1p(-epsilon))
         return np.maximum(np.where(self.fixed, 0, needed), self.folds).astype(int)

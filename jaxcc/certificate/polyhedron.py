@@ -45,7 +45,8 @@ def locate(problem: Problem, x: X) -> Location:
     # entries. So such a limit may also be missed by `dust` times its row's smallest coefficient.
     dust = FEASIBLE * min(np.abs(x).max(), 1.0)
     limits = np.concatenate([problem.lower, problem.upper, problem.b_ub, problem.b_eq])
-    least = np.concatenate([np.ones(2 * len(x)), *map(_least_entries, _matrices(problem))])
+    in_rows = map(_least_entries, (problem.A_ub, problem.A_eq))
+    least = np.concatenate([np.ones(2 * len(x)), *in_rows])
     if violation < np.inf and (excess <= allowance + dust * least * (limits == 0)).all():
         swept = np.clip(np.where(np.abs(x) <= dust, 0, x), problem.lower, problem.upper)
         for neighbour in (within, swept):
@@ -54,26 +55,19 @@ def locate(problem: Problem, x: X) -> Location:
     return Location(violation, False)
 
 
-def largest_fraction(problem: Problem, x: X) -> float:
-    """The largest distance from an integer entry of x to a whole number. None is tolerated."""
-    if problem.integer is None:
-        return 0.0
-    return float(np.abs(x - np.round(x))[problem.integer].max(initial=0))
+def fractions(problem: Problem, x: X) -> X:
+    """How far each integer entry of x is from a whole number, and zero for the other entries."""
+    return np.abs(x - np.round(x)) * (0 if problem.integer is None else problem.integer)
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def most_broken(problem: Problem, x: X) -> tuple[str, int]:
     """The field and the entry of the limit that x misses by most, beyond what is tolerated."""
-    fractions = np.abs(x - np.round(x)) * (0 if problem.integer is None else problem.integer)
-    excess, allowance = _excess(problem, x)
-    place = int(np.append(excess - allowance, np.where(fractions, fractions, -np.inf)).argmax())
+    (excess, allowance), broken = _excess(problem, x), fractions(problem, x)
+    place = int(np.append(excess - allowance, np.where(broken, broken, -np.inf)).argmax())
     starts = np.cumsum([0, *(len(getattr(problem, field)) for field in LIMITS[:-1])])
     kind = int(np.searchsorted(starts, place, side="right")) - 1
     return LIMITS[kind], place - int(starts[kind])
-
-
-def _matrices(problem: Problem) -> tuple[Array, Array]:
-    return problem.A_ub, problem.A_eq
 
 
 def _excess(problem: Problem, x: X) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +83,7 @@ def _excess(problem: Problem, x: X) -> tuple[np.ndarray, np.ndarray]:
     # An entry at its bound has no solver's error, so it adds nothing to `FEASIBLE`'s share.
     # Otherwise a binary times a big-M would let the rest of its row be broken by a large amount.
     free = size * ((x > problem.lower) & (x < problem.upper))
-    for matrix in _matrices(problem):
+    for matrix in (problem.A_ub, problem.A_eq):
         if matrix.shape[0]:
             entries = abs(matrix)
             roundings = (entries != 0) @ (size > 0).astype(float) + _SPARE_ROUNDINGS

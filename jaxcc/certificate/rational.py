@@ -86,8 +86,7 @@ def _dual_norm_above(direction: list[Fraction], p: float) -> Fraction:
     if p == 1:
         return largest
     if p == 2:
-        square = sum(size * size for size in sizes)
-        assert isinstance(square, Fraction)
+        square = sum((size * size for size in sizes), Fraction(0))
         # √(n/d) = √(n·d·padding²) / (d·padding), and the integer root is rounded up.
         padding = 10**_DIGITS
         scaled = square.numerator * square.denominator * padding**2

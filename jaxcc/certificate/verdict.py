@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxcc.model import ChanceConstraint, Problem, aligned, on_host, thinned
 from jaxcc.model.arrays import as_exact_floats, is_traced
 from jaxcc.model.checks import check_finite, check_shape
-from jaxcc.numerics import Indices
+from jaxcc.numerics import Indices, X
 
 from . import polyhedron, rational, worst_case
 from .enclosure import ROUNDING, Enclosure, to_float
@@ -72,7 +72,7 @@ def certify(problem: Problem, x: Any) -> Certificate:
     return replace(judge(thinned(problem), np.asarray(x, np.float64)), _problem=problem)
 
 
-def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
+def judge(problem: Problem, x: X) -> Certificate:
     """`certify`, for a problem that has been through `on_host` and a finite float64 `x`."""
     safe, probabilities, radii = zip(*(_judge_chance(c, x) for c in problem.chance), strict=True)
     violation, inside, neighbour = polyhedron.locate(problem, x)
@@ -80,15 +80,13 @@ def judge(problem: Problem, x: Float[np.ndarray, " L"]) -> Certificate:
         # x misses the polyhedron by a solver's noise. That is tolerated only if its neighbour in
         # the polyhedron is safe too, so that x does not owe its safety to the noise.
         inside = all(_judge_chance(chance, neighbour)[0] for chance in problem.chance)
-    if fraction := polyhedron.largest_fraction(problem, x):
+    if fraction := float(polyhedron.fractions(problem, x).max()):
         violation, inside = max(violation, fraction), False
     risks = np.array(probabilities), np.array(radii)
     return Certificate(all(safe) and inside, *risks, violation, inside, problem, x.copy())
 
 
-def _judge_chance(
-    chance: ChanceConstraint, x: Float[np.ndarray, " L"]
-) -> tuple[bool, float, float]:
+def _judge_chance(chance: ChanceConstraint, x: X) -> tuple[bool, float, float]:
     """Whether x is safe, its worst-case violation probability, and its largest safe radius.
 
     For θ > 0, x is safe if the εN smallest distances add up to at least θN. Floating point decides
@@ -149,7 +147,7 @@ def problem_of(certificate: Certificate) -> Problem:
     return certificate._problem
 
 
-def decision_of(certificate: Certificate) -> Float[np.ndarray, " L"]:
+def decision_of(certificate: Certificate) -> X:
     return certificate._x
 
 

@@ -204,9 +204,7 @@ def _rows(program: Program, numbers: Numbers, x: cp.Expression, pairs: dict) -> 
     The weights multiply z and never x, so the constraints are DPP even if x has parameters.
     """
     layout, statement = program.layout, state(np, program, {})
-    z, (lower, upper) = (
-        cp.Variable(layout.width),
-        column_bounds(np, program, False, np.full(LEVELS, -np.inf)),
-    )
+    z = cp.Variable(layout.width)
+    lower, upper = column_bounds(np, program, False, np.full(LEVELS, -np.inf))
     rows = constraints_of(statement, numbers, z, rows_in_use(statement, layout.height), pairs)
     return [z[layout.x.part] == x, z[lower == upper] == 0, *rows]

@@ -48,9 +48,8 @@ def read_array(
 def read_new_samples(source: Source) -> Loaded:
     """Reads samples for `jaxcc init`, where not even the number of columns is known."""
     found = _read(source := dataclasses.replace(source, wary=True), "samples", None)
-    if not isinstance(found, Table) or source.columns:
-        return _loaded(source, found, "samples", None, False)
-    return _loaded(source, found, "samples", len(likely_data(found)) or None, False)
+    width = len(likely_data(found)) if isinstance(found, Table) and not source.columns else None
+    return _loaded(source, found, "samples", width or None, False)
 
 
 def read_later_samples(source: Source, labels: Names, width: int) -> Loaded:
@@ -104,14 +103,13 @@ def _loaded(source: Source, found: Any, field: str, width: int | None, vector: b
 def read_quadratic(source: Source, length: int | None) -> Loaded:
     """A matrix or, if the file has one row or one column of numbers, its diagonal."""
     found = _read(source, "quadratic", None)
-    if isinstance(found, Table):
-        numeric = len(source.columns or numeric_columns(found))
-        # Fewer numeric columns than x has entries mean a diagonal. The test is not for exactly one
-        # column, since a column of row numbers may stand beside the diagonal.
-        diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))
-    else:
-        diagonal = 1 in found.shape
-    if diagonal and isinstance(found, Table) and len(found.rows) > 1:
+    if not isinstance(found, Table):
+        return _from_array(source, found, "quadratic", vector=1 in found.shape)
+    numeric = len(source.columns or numeric_columns(found))
+    # Fewer numeric columns than x has entries mean a diagonal. The test is not for exactly one
+    # column, since a column of row numbers may stand beside the diagonal.
+    diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))
+    if diagonal and len(found.rows) > 1:
         # The file is read again as a single column, in which a comma can be a decimal mark.
         found = _read(source, "quadratic", 1)
     return _loaded(source, found, "quadratic", length, diagonal)
@@ -136,9 +134,7 @@ def _read(source: Source, field: str, width: int | None) -> Any:
 def _from_array(source: Source, array: Any, field: str, vector: bool) -> Loaded:
     if source.columns:
         raise source.error("has no column names, so `columns` cannot choose from it.")
-    if vector and issparse(array):
-        array = as_floats(str(source.path), array)
-    if not issparse(array):
+    if vector or not issparse(array):
         array = as_floats(str(source.path), array)
         if len(bad := np.argwhere(_unusable(entries := np.atleast_1d(array), field))):
             axes = ("row", "column") if array.ndim < 3 else ("block", "row", "column")

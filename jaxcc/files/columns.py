@@ -92,13 +92,11 @@ def unless_default(labels: tuple[str, ...]) -> Names:
 
 def check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
     """Raises if one of these columns has a spreadsheet formula without a saved value."""
+    advice = "Open the file in a spreadsheet program and save it, or put the value in its place."
     for k in columns:
         if isinstance(column := table.columns[k], list) and cells.UNSAVED in column:
-            advice = (
-                "Open the file in a spreadsheet program and save it, or put the value in its place."
-            )
-            message = f"found {cells.UNSAVED}. {advice}"
-            raise cell_error(source, table, column.index(cells.UNSAVED), k, message)
+            row = column.index(cells.UNSAVED)
+            raise cell_error(source, table, row, k, f"found {cells.UNSAVED}. {advice}")
 
 
 def _name(table: Table, column: int) -> str:

@@ -51,10 +51,8 @@ WRITERS: dict[str, Callable[[Lines], bytes]] = {".csv": _as_csv, ".xlsx": _as_xl
 
 def _as_label(name: str) -> str:
     """The name with its unprintable characters escaped, except for newlines, tabs and spaces."""
-    kept = "\n\t"
-    return "".join(
-        c if c in kept or unicodedata.category(c) == "Zs" else printable(c) for c in name
-    )
+    letters = (c if c in "\n\t" or unicodedata.category(c) == "Zs" else printable(c) for c in name)
+    return "".join(letters)
 
 
 def save_table(problem: Problem, x: X, path: str) -> None:

@@ -156,11 +156,13 @@ def read_parquet(source: Source) -> Table:
         "" if name in indices and name not in (source.columns or ()) else name
         for name in table.column_names
     ]
-    return Table(header, list(map(_as_column, arrays)), range(1, table.num_rows + 1))
+    return _table(header, arrays, table.num_rows)
 
 
-def _as_column(values: np.ndarray) -> list[str] | np.ndarray:
-    return values if values.dtype.kind in "fiub" else [_as_cell(value) for value in values]
+def _table(header: list[str], arrays: list[np.ndarray], count: int) -> Table:
+    """A table of `count` rows, with a column for each array. Any but numbers become text."""
+    columns = [own if own.dtype.kind in "fiub" else list(map(_as_cell, own)) for own in arrays]
+    return Table(header, columns, range(1, count + 1))
 
 
 def read_numpy(source: Source, field: str) -> Any:
@@ -184,7 +186,7 @@ def read_numpy(source: Source, field: str) -> Any:
     if key in keys:
         return _named(arrays[0])
     if len({array.shape for array in arrays}) == 1 and arrays[0].ndim == 1:
-        return Table(keys, list(map(_as_column, arrays)), range(1, len(arrays[0]) + 1))
+        return _table(keys, arrays, len(arrays[0]))
     example = source.example('key = "…"')
     raise source.error(f"holds the arrays {keys} and none named {key!r}; choose one, {example}")
 
@@ -202,7 +204,5 @@ def _sparse(source: Source, archive: Any) -> scipy.sparse.coo_array:
 
 def _named(array: np.ndarray) -> np.ndarray | Table:
     """A structured array as a `Table` of its fields. Any other array is returned as it is."""
-    if not array.dtype.names:
-        return array
-    columns = [_as_column(np.array(array[name])) for name in array.dtype.names]
-    return Table(list(array.dtype.names), columns, range(1, len(array) + 1))
+    names = list(array.dtype.names or ())
+    return _table(names, [np.array(array[name]) for name in names], len(array)) if names else array

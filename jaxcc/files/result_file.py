@@ -44,6 +44,7 @@ def to_json(value: Any) -> str:
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
     constraints = problem_of(certificate).chance
     failed = [failures(certificate, index) for index in range(len(constraints))]
+    binding = [binding_conditions(certificate, index) for index in range(len(constraints))]
     return {
         "certified": certificate.certified,
         "violation_probability": certificate.violation_probability,
@@ -54,10 +55,7 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
         "rows": [len(chance.samples) for chance in constraints],
         "failed_rows": [each.total for each in failed],
         "failed_by_condition": [dict(each.by_condition) for each in failed],
-        "binding": [
-            [name for name, _ in binding_conditions(certificate, j)]
-            for j in range(len(constraints))
-        ],
+        "binding": [[name for name, _ in each] for each in binding],
         "guarantee": guarantee(certificate) if certificate else None,
     }
 

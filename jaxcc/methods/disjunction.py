@@ -8,7 +8,6 @@ mixed-integer solver.
 import heapq
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,25 +26,19 @@ Node = tuple[dict[int, float], ...]
 kept, and 0 if it is given up."""
 
 
-class _Open(NamedTuple):
-    bound: float
-    order: int
-    node: Node
-
-
 def branch_on_samples(problem: Problem, best: Decision | None, effort: Effort) -> Found:
     """The best decision and bound that branching reaches, given the `best` decision so far."""
     program, limits = exact_program(problem), list(map(most_unsafe, problem.chance))
-    order, floor, failures = itertools.count(), math.inf, 0
-    queue = [_Open(-math.inf, 0, tuple({} for _ in limits))]
+    # `floor` is the least bound of any leaf. The heap has a bound, a serial number and a node in
+    # each entry. The serial numbers fall, so that the newest node wins a tie.
+    order, floor, failures = itertools.count(-1, -1), math.inf, 0
+    queue: list[tuple[float, int, Node]] = [(-math.inf, 0, tuple({} for _ in limits))]
 
     def beaten(bound: float) -> bool:
         gap = effort.gap_or(GAP)
         return best is not None and bound >= best.value - gap * abs(best.value)
 
-    while queue and not beaten(queue[0].bound) and not effort.spent:
-        if failures >= 2 * TRIES:
-            break
+    while queue and not beaten(queue[0][0]) and not effort.spent and failures < 2 * TRIES:
         bound, _, node = heapq.heappop(queue)
         blocks = tuple(map(_part, program.blocks, node))
         outcome = effort.engine().solve(program._replace(blocks=blocks), with_bound=True)
@@ -60,11 +53,9 @@ def branch_on_samples(problem: Problem, best: Decision | None, effort: Effort) -
             may_give_up = sum(not slope for slope in node[index].values()) < limits[index]
             for slope in (1.0, 0.0)[: 1 + may_give_up]:
                 child = (*node[:index], node[index] | {sample: slope}, *node[index + 1 :])
-                heapq.heappush(queue, _Open(bound, -next(order) - 1, child))
+                heapq.heappush(queue, (bound, next(order), child))
             continue
         # The node is a leaf, since no sample that it leaves out is in the tail at x.
-        # `floor` is the least
-        # bound of all leaves.
         floor = min(floor, bound)
         if not beaten(bound):
             pairs = zip(node, problem.chance, strict=True)

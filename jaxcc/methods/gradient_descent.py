@@ -36,15 +36,24 @@ class Tuning(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A point that was evaluated. Trials are ranked by `blocker`, and by `loss` if that is equal.
+    """What a source gives at one `point` of its parameters.
 
-    `blocker` is that of the `Evaluation` or, under a bisection, the best certified cost so far.
+    Trials are ranked by `blocker`, and by `loss` if that is equal.
+
+    Attributes:
+        blocker: Zero if the source is feasible at the point. Otherwise the point is *blocked*, and
+            this is the program's shortfall, or +∞ if none is known. Under a bisection, `tuning.py`
+            replaces it by the best certified cost so far.
+        loss: The value that tuning minimises.
+        gradient: The gradient of the loss or, at a blocked point, of a measure of infeasibility.
+        x: The source's x, if it has one. It is not certified.
     """
 
     blocker: float
     loss: float
     point: Vector
     gradient: Vector
+    x: X | None
 
     def beats(self, other: "Trial", margin: float) -> bool:
         """Whether this trial ranks before `other`, by more than the relative `margin`."""
@@ -53,27 +62,10 @@ class Trial(NamedTuple):
         return mine < (theirs - margin * abs(theirs) if theirs < math.inf else theirs)
 
 
-def trial_of(blocker: float, loss: Any, point: Vector, gradient: Any) -> Trial:
+def trial_of(blocker: float, loss: Any, point: Vector, gradient: Any, x: X | None = None) -> Trial:
     """A `Trial` in which a NaN loss is +∞, and gradient entries that are not finite are zero."""
     loss = math.inf if math.isnan(loss) else float(loss)
-    return Trial(blocker, loss, point, np.nan_to_num(np.asarray(gradient), posinf=0, neginf=0))
-
-
-class Evaluation(NamedTuple):
-    """What a source gives at one point of its parameters.
-
-    Attributes:
-        blocker: Zero if the source is feasible at the point. Otherwise the point is *blocked*, and
-            this is the program's shortfall, or +∞ if none is known.
-        loss: The value that tuning minimises.
-        gradient: The gradient of the loss or, at a blocked point, of a measure of infeasibility.
-        x: The source's x, if it has one. It is not certified.
-    """
-
-    blocker: float
-    loss: float
-    gradient: Vector
-    x: X | None = None
+    return Trial(blocker, loss, point, np.nan_to_num(np.asarray(gradient), posinf=0, neginf=0), x)
 
 
 class Tunable(Protocol):
@@ -88,7 +80,7 @@ class Tunable(Protocol):
 
     def source_at(self, point: Vector) -> Source: ...
 
-    def evaluate(self, point: Vector, bisection: Bisection | None) -> Evaluation:
+    def evaluate(self, point: Vector, bisection: Bisection | None) -> Trial:
         """Solves at `point`. With a bisection, the budget is just under its best cost."""
 
     def ceiling(self, point: Vector) -> Vector:

@@ -84,11 +84,10 @@ class Neighbourhood:
         noise = np.exp2(rng.normal(size=len(self.samples)))
         unsafe, kept = np.flatnonzero(self.given_up), np.flatnonzero(~self.given_up)
         back = max(len(unsafe) - target, min(int(rng.integers(1, 4)), len(unsafe)))
+        least_unsafe = unsafe[np.argsort((-self.distances.min(0) * noise)[unsafe])[:back]]
+        dearest = kept[np.argsort(-(self._prices * noise)[kept])[: target - len(unsafe) + back]]
         given_up = self.given_up.copy()
-        given_up[unsafe[np.argsort((-self.distances.min(0) * noise)[unsafe])[:back]]] = False
-        given_up[kept[np.argsort(-(self._prices * noise)[kept])[: target - len(unsafe) + back]]] = (
-            True
-        )
+        given_up[least_unsafe], given_up[dearest] = False, True
         return given_up
 
     def _take_back(self, rng: Generator, given_up: Bool[np.ndarray, " n"], count: int) -> None:

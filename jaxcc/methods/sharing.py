@@ -79,8 +79,7 @@ class Sharing:
                 break
             self.tree = self._planted(effort)
             if self.tree:
-                small = _ASCENT_PER_ENTRY * self._entries
-                work = MEDIUM_WORK if self.coarse else small
+                work = MEDIUM_WORK if self.coarse else _ASCENT_PER_ENTRY * self._entries
                 self._grow(self.tree, gap, undecided, effort, work)
 
     def ranges(self) -> dict[int, Ranges]:

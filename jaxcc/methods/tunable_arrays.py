@@ -16,7 +16,7 @@ from jaxcc.numerics import Array, cost_at
 from jaxcc.search import Effort, OwnLayer, called, decide
 
 from .bisection import Bisection
-from .gradient_descent import Evaluation, Tuning, Vector
+from .gradient_descent import Trial, Tuning, Vector, trial_of
 from .tunable_weights import default_optimizer, radius_deficit
 
 
@@ -48,7 +48,7 @@ class Arrays:
         with jax.enable_x64():
             return self._with(jax.tree.map(_like, self._unravel(point), self._arrays))
 
-    def evaluate(self, point: Vector, bisection: Bisection | None) -> Evaluation:
+    def evaluate(self, point: Vector, bisection: Bisection | None) -> Trial:
         layer, decision, x = self.source_at(point), None, None
         if bisection:
             self._budget = bisection.just_under_best()
@@ -66,7 +66,7 @@ class Arrays:
 
         loss, gradient = self._effort.in_time(differentiate) or (math.inf, 0 * point)
         loss = decision.value if decision and not self._loss else loss
-        return Evaluation(math.inf if blocked else 0, loss, gradient, x)
+        return trial_of(math.inf if blocked else 0, loss, point, gradient, x)
 
     def ceiling(self, point: Vector) -> Vector:
         return np.full(len(point), np.inf)

@@ -30,7 +30,7 @@ from jaxcc.search import Effort
 from jaxcc.settings import RESOLUTION, Search
 
 from .bisection import Bisection
-from .gradient_descent import Evaluation, Loss, Tuning, Vector
+from .gradient_descent import Loss, Trial, Tuning, Vector, trial_of
 
 _LEARNING_RATE: Search[float] = 0.2
 """The learning rate of the default optimiser, Adam, which gets gradients scaled to length 1."""
@@ -71,7 +71,7 @@ class Weights:
     def source_at(self, point: Vector) -> Approximation:
         return self._source.at(log_weights=point)
 
-    def evaluate(self, point: Vector, bisection: Bisection | None) -> Evaluation:
+    def evaluate(self, point: Vector, bisection: Bisection | None) -> Trial:
         if bisection:
             self._call = self._call._replace(budget=np.array(budget := bisection.just_under_best()))
             program = bisection.program(budget)
@@ -83,7 +83,7 @@ class Weights:
                 self._elastic = True
                 return self.evaluate(point, None)
         if outcome.basis is None:
-            return Evaluation(math.inf, math.inf, 0 * point)
+            return trial_of(math.inf, math.inf, point, 0 * point)
         basis, blocker = padded(program, outcome.basis), max(outcome.levels[SHORTFALL], 0)
         # If tuning minimises the program's own objective, be it the shortfall or the cost, the
         # envelope theorem gives the gradient from the multipliers, with no linear solve.
@@ -97,7 +97,7 @@ class Weights:
                 return jax.device_get(_loss_and_gradient(point, self._call, basis, self._loss))
 
         loss, gradient = self._effort.in_time(differentiate) or (math.inf, 0 * point)
-        return Evaluation(blocker, loss, gradient, outcome.x)
+        return trial_of(blocker, loss, point, gradient, outcome.x)
 
     def ceiling(self, point: Vector) -> Vector:
         """The most that each log-weight may be after a step from `point`.

@@ -16,7 +16,7 @@ from jaxcc.search import Decision, Effort, OwnLayer, Source, decide
 from jaxcc.search.decision import cheapest, cost_of
 
 from .bisection import Bisection
-from .gradient_descent import Trial, Tunable, Tuning, Vector, descend, trial_of
+from .gradient_descent import Trial, Tunable, Tuning, Vector, descend
 
 
 def has_weights(problem: Problem) -> bool:
@@ -77,14 +77,13 @@ def _attempt(tunable: Tunable, bisection: Bisection | None, effort: Effort, poin
     `blocker` is then the best cost so far, so that trials are ranked by that cost first.
     """
     if not bisection:
-        blocker, loss, gradient, _ = tunable.evaluate(point, None)
-        trial = trial_of(blocker, loss, point, gradient)
-        effort.record("tuning", math.inf if blocker else trial.loss, not blocker)
+        trial = tunable.evaluate(point, None)
+        effort.record("tuning", math.inf if trial.blocker else trial.loss, not trial.blocker)
         return trial
     bisection.source = tunable.source_at(point)
-    found = tunable.evaluate(point, bisection)
-    if found.x is not None and bisection.offer(found.x):
+    trial = tunable.evaluate(point, bisection)
+    if trial.x is not None and bisection.offer(trial.x):
         bisection.narrow()
-        found = tunable.evaluate(point, bisection)
+        trial = tunable.evaluate(point, bisection)
     effort.record_decision("tuning", bisection.best)
-    return trial_of(cost_of(bisection.best), found.loss, point, found.gradient)
+    return trial._replace(blocker=cost_of(bisection.best))

@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -98,32 +98,29 @@ def tune_in_turns(
     return turns.run(x, start)
 
 
+@dataclasses.dataclass
 class _Turns:
     """Alternates a search with the integers held and a solve that chooses the integers anew.
 
-    Args:
+    Attributes:
         improve: Searches a problem whose integers are held, given the best decision so far.
         source_for: Gives, for a decision, the source whose program chooses the next integers.
+        seen: The choices of integers that have been searched.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        effort: Effort,
-        improve: Callable[[Problem, Decision | None], Decision | None],
-        source_for: Callable[[Decision], Any],
-    ):
-        self.problem, self.effort = problem, effort
-        self.improve, self.source_for = improve, source_for
-        self._seen: set[bytes] = set()
+    problem: Problem
+    effort: Effort
+    improve: Callable[[Problem, Decision | None], Decision | None]
+    source_for: Callable[[Decision], Any]
+    seen: set[bytes] = dataclasses.field(default_factory=set)
 
     def run(self, x: X, best: Decision | None) -> Decision | None:
         """Takes turns from the integers of x, until integers come up that were searched before."""
         for _ in range(INTEGER_TURNS):
             key = x[self.problem.integer].tobytes()
-            if key in self._seen or self.effort.is_over(best):
+            if key in self.seen or self.effort.is_over(best):
                 break
-            self._seen.add(key)
+            self.seen.add(key)
             if not (best := cheapest(best, self.improved(x, best))) or self.effort.out_of_time:
                 break
             again = decide(self.problem, self.source_for(best), self.effort.engine(), guess=best.x)
@@ -159,14 +156,14 @@ def _relaxed_search(problem: Problem, effort: Effort) -> tuple[SlopeSearch, floa
     return slopes, bound
 
 
-def _starts(slopes: SlopeSearch) -> Iterator[tuple[Approximation, float]]:
+def _starts(slopes: SlopeSearch) -> list[tuple[Approximation, float]]:
     """The approximations to start from, in order, each with a lower bound on its decision's cost.
 
     They are the relaxation's best slopes, plain CVaR and Bonferroni, and then its other slopes.
     """
     relaxed = [(slopes.approximation_of(point.blocks), point.cost) for point in slopes.leaders]
     plain = [(Approximation("cvar"), -math.inf), (Approximation("bonferroni"), -math.inf)]
-    yield from (*relaxed[:1], *plain, *relaxed[1:])
+    return [*relaxed[:1], *plain, *relaxed[1:]]
 
 
 def _least_violating(problem: Problem, source: Approximation, effort: Effort) -> np.ndarray | None:

@@ -35,24 +35,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-class _CpuClock:
-    """The CPU time that a thread has used since it called `start`. Other threads may read it."""
-
-    def __init__(self) -> None:
-        self._read: Callable[[], float] = time.process_time
-        self._start = math.inf
-
-    def start(self) -> None:
-        # macOS and Windows let a thread read only its own clock, so there the process's stands in.
-        if hasattr(time, "pthread_getcpuclockid"):
-            clock = time.pthread_getcpuclockid(threading.get_ident())
-            self._read = lambda: time.clock_gettime(clock)
-        self._start = self._read()
-
-    @property
-    def seconds(self) -> float:
-        start = self._start
-        return self._read() - start
+def _cpu_stopwatch() -> Callable[[], float]:
+    """A function that gives the CPU time of this thread from now on. Other threads may call it."""
+    # macOS and Windows let a thread read only its own clock, so there the process's stands in.
+    read: Callable[[], float] = time.process_time
+    if hasattr(time, "pthread_getcpuclockid"):
+        clock = time.pthread_getcpuclockid(threading.get_ident())
+        read = functools.partial(time.clock_gettime, clock)
+    start = read()
+    return lambda: read() - start
 
 
 def watched(
@@ -67,10 +58,11 @@ def watched(
     `stop` asks `run` to end. It is called at the deadline, on Ctrl-C, and once `run` has used
     `cpu_seconds`. `tick` is called at each poll. An error in `run` is raised here.
     """
-    clock = _CpuClock()
+    used: Callable[[], float] | None = None
 
     def timed() -> Returned:
-        clock.start()
+        nonlocal used
+        used = _cpu_stopwatch()
         return run()
 
     running = None
@@ -88,7 +80,7 @@ def watched(
                 return None
             # The thread may end as soon as its work is done, and reading its clock then fails.
             with contextlib.suppress(OSError):
-                if clock.seconds >= cpu_seconds:
+                if used and used() >= cpu_seconds:
                     stop()
             tick()
     except BaseException:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxcc.bounds.relaxation import is_closed, standing
 from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import describe_certificate
-from jaxcc.model import decision_name
+from jaxcc.model import Problem, decision_name
 from jaxcc.numerics.arithmetic import relative_gap
 from jaxcc.search import Decision, Step
 from jaxcc.settings import OPTIMAL
@@ -139,7 +139,14 @@ class Result:
         return 0.0 if self.status == Status.optimal and gap > OPTIMAL else gap
 
     def __str__(self) -> str:
-        return _describe(self)
+        lines = [f"Status: {self.status} ({label(self)}; {self.seconds:.2f} s)"]
+        if self.x is None or self.certificate is None:
+            lines += [_WITHOUT_A_DECISION[self.status], self.message, describe_conflicts(self)]
+            return "\n".join(filter(None, lines))
+        lines += filter(None, [*_cost_and_bound(self), self.message])
+        lines += ["", _describe_decision(problem_of(self.certificate), self.x)]
+        lines += ["", describe_certificate(self.certificate)]
+        return "\n".join([*lines, _describe_held_out(self.held_out)] if self.held_out else lines)
 
 
 def nothing_found(method: str, cause: Exception | str) -> Result:
@@ -169,23 +176,14 @@ def _cost_and_bound(result: Result) -> list[str]:
     return lines
 
 
-def _describe(result: Result) -> str:
-    lines = [f"Status: {result.status} ({label(result)}; {result.seconds:.2f} s)"]
-    if result.x is None or result.certificate is None:
-        lines += [_WITHOUT_A_DECISION[result.status], result.message, describe_conflicts(result)]
-        return "\n".join(filter(None, lines))
-    lines += _cost_and_bound(result)
-    lines += [result.message] * bool(result.message)
-    problem, x = problem_of(result.certificate), result.x
+def _describe_decision(problem: Problem, x: Float[np.ndarray, " L"]) -> str:
+    """A table of x. Of a long x it has only the first entries that are not zero."""
     shown = (np.arange(len(x)) if len(x) <= _MOST_LINES else np.flatnonzero(x))[:_MOST_LINES]
     rows = [(printable(decision_name(problem, i)), number(x[i])) for i in shown]
-    lines += ["", table([("Decision", "rounded"), *rows])]
-    if hidden := len(x) - len(shown):
-        nonzero = np.count_nonzero(x) - len(shown)
-        which = f"{nonzero:,} of them not" if nonzero else "all"
-        lines.append(f"and {hidden:,} more, {which} zero")
-    lines += ["", describe_certificate(result.certificate)]
-    return "\n".join([*lines, _describe_held_out(result.held_out)] if result.held_out else lines)
+    hidden, nonzero = len(x) - len(shown), np.count_nonzero(x) - len(shown)
+    which = f"{nonzero:,} of them not" if nonzero else "all"
+    more = f"\nand {hidden:,} more, {which} zero" if hidden else ""
+    return table([("Decision", "rounded"), *rows]) + more
 
 
 def _describe_held_out(held: HeldOut) -> str:

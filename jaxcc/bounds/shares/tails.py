@@ -33,8 +33,8 @@ class Tails(NamedTuple):
     Attributes:
         place: The constraint's index in the problem.
         conditions: The indices of the conditions that are kept. Dropping the rest is a relaxation.
-        e: For each condition, the distances of its k + 1 worst samples minus that of the (k +
-            1)-th. Each row increases and ends in zero.
+        e: For each condition, the distances of its k + 1 worst samples minus that of the last of
+            them. Each row increases and ends in zero.
         samples: The indices of the samples that are among the k worst of some condition.
         slots: For each condition's k worst samples, their positions in `samples`.
         limit: k.

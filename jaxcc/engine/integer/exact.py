@@ -34,8 +34,6 @@ from .rows import Marks, check_row_count
 class OutOfTime(Exception):
     """The deadline or the limit on work was reached while big-M constants were being derived."""
 
-    pass
-
 
 class Incumbent(NamedTuple):
     """What an earlier search has found, which makes the exact program smaller and tighter.
@@ -75,8 +73,7 @@ class MixedInteger(Relaxation):
     ):
         prepare = Preparation(program)
         program, units = prepare(program), prepare.units
-        self.program = program
-        self.layout = layout = program.layout
+        self.program, self.layout = program, program.layout
         self.ceiling, self.patience = known.ceiling, patience or Patience()
         columns, rows, _ = scales_of(np, program, units)
         slack = OPTIMAL * (abs(known.ceiling) + units.cost)
@@ -94,7 +91,7 @@ class MixedInteger(Relaxation):
         self.lazy, self.searched = any(self.epigraphs), known.x is not None
         self.marks = self._add_blocks(limits, known, rough=work < math.inf)
         # The cap was only needed for deriving the constants.
-        solver.set_sides(layout.budget_row.indices, np.inf)
+        solver.set_sides(self.layout.budget_row.indices, np.inf)
         cost = objective(np, program, goal.weights).linear
         solver.set_objective(self.epigraphs.priced(cost, 1.0, 0.0), units.cost)
         decisions = np.flatnonzero([] if program.integer is None else program.integer)

@@ -72,15 +72,24 @@ def branch(mip: Relaxation, start: Array | None, tick: Callable[[float], Any]) -
     """Solves `mip` from the values `start` of its integers. `tick` gets the bound as it rises."""
     solve, units = _on_scip if mip.cones else _on_highs, mip.solver.scales
     mip.solver.meter.solver_calls += 1
-    z, bound, finished = solve(mip, start, _limits(mip), lambda bound: tick(bound * units.cost))
+    z, bound, finished = solve(mip, start, _Limits(mip), lambda bound: tick(bound * units.cost))
     return Branched(None if z is None else z * units.columns, bound * units.cost, finished)
 
 
-class _Limits(NamedTuple):
-    """The limits on one run: a deadline on the wall clock, and an amount of CPU time."""
+class _Limits:
+    """The limits on one run on `mip`: a deadline on the wall clock, and an amount of CPU time.
 
-    deadline: float
-    cpu_seconds: float
+    CPU time is limited only if the nodes are, since with unbounded integers a single node may never
+    end.
+    """
+
+    def __init__(self, mip: Relaxation):
+        self.cpu_seconds = math.inf
+        if mip.patience.nodes < math.inf:
+            entries = len(mip.solver.program().matrix.values)
+            self.cpu_seconds = 3 * CRAWL_SECONDS + _BRANCHING_CRAWL_PER_ENTRY * entries
+        seconds = min(mip.seconds_left, HANG_RATIO * self.cpu_seconds, INFINITE)
+        self.deadline = time.monotonic() + seconds
 
     @property
     def seconds_left(self) -> float:
@@ -89,20 +98,6 @@ class _Limits(NamedTuple):
     def watch(self, run: Callable[[], Any], stop: Callable[[], Any], tick: Callable) -> Any:
         """Calls `run`, and `stop` at a limit. Returns None if the run had to be abandoned."""
         return watched(run, stop, self.deadline + _OVERTIME, tick, self.cpu_seconds)
-
-
-def _limits(mip: Relaxation) -> _Limits:
-    """The time limits for one run on `mip`.
-
-    A run with a limit on nodes gets one on CPU time too, since with unbounded integers a single
-    node may never end.
-    """
-    crawling = math.inf
-    if mip.patience.nodes < math.inf:
-        entries = len(mip.solver.program().matrix.values)
-        crawling = 3 * CRAWL_SECONDS + _BRANCHING_CRAWL_PER_ENTRY * entries
-    seconds = min(mip.seconds_left, HANG_RATIO * crawling, INFINITE)
-    return _Limits(time.monotonic() + seconds, crawling)
 
 
 def _gap(mip: Relaxation) -> float:
@@ -205,16 +200,15 @@ def _on_scip(mip: Relaxation, start: Array | None, limits: _Limits, tick: Callab
         for column, value in zip(mip.integers, start, strict=True):
             model.setSolVal(partial, z[column], float(value))
         model.addSol(partial)
-    model.setParams(
-        {
-            "limits/time": limits.seconds_left,
-            "limits/gap": _gap(mip),
-            "limits/nodes": int(mip.patience.nodes) if mip.patience.nodes < math.inf else -1,
-            "numerics/feastol": _FEASIBILITY,
-            "misc/catchctrlc": False,
-            "heuristics/completesol/maxunknownrate": 1.0,
-        }
-    )
+    options = {
+        "limits/time": limits.seconds_left,
+        "limits/gap": _gap(mip),
+        "limits/nodes": int(mip.patience.nodes) if mip.patience.nodes < math.inf else -1,
+        "numerics/feastol": _FEASIBILITY,
+        "misc/catchctrlc": False,
+        "heuristics/completesol/maxunknownrate": 1.0,
+    }
+    model.setParams(options)
 
     def solve() -> str:
         model.optimizeNogil()
@@ -251,8 +245,7 @@ def _tangent_handler(scip: Any, cone: Cone, ratios: np.ndarray, z: list) -> Any:
             return ratios * np.sign(values) * (np.abs(values) / length) ** (cone.order - 1)
 
         def cut(self, tolerance: float, otherwise: Any) -> dict:
-            """Adds a tangent if the current point violates the cone, or else reports
-            `otherwise`."""
+            """Adds a tangent if the point violates the cone, or else reports `otherwise`."""
             if (slopes := self.slopes(None, tolerance)) is None:
                 return {"result": otherwise}
             self.model.addCons(scip.quicksum(map(operator.mul, slopes.tolist(), g)) <= beta)

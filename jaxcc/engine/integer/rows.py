@@ -34,8 +34,7 @@ class Marks(NamedTuple):
 def add_columns(
     solver: Solver, count: int, scale: float | np.ndarray, upper: float | np.ndarray
 ) -> Int[np.ndarray, " count"]:
-    """Adds `count` columns between 0 and `upper`, in the unit `scale`, and returns their
-    indices."""
+    """Adds `count` columns from 0 to `upper`, in the unit `scale`, and returns their indices."""
     added = solver.add_columns(np.broadcast_to(scale, count))
     solver.set_bounds(np.stack([np.zeros(count), np.broadcast_to(upper, count)]), added)
     return added
@@ -52,9 +51,8 @@ def add_rows(
     count = len(sides)
     columns = np.column_stack([np.broadcast_to(own, count) for own, _ in terms])
     values = np.column_stack([np.broadcast_to(own, count) for _, own in terms])
-    return solver.add_rows(
-        table_entries(columns, values + 0.0), sides, np.broadcast_to(scale, count)
-    )
+    entries = table_entries(columns, values + 0.0)
+    return solver.add_rows(entries, sides, np.broadcast_to(scale, count))
 
 
 def add_sum(solver: Solver, terms: list[tuple], side: float, scale: float) -> None:

@@ -75,10 +75,9 @@ def _hand_over(tree: "Tree", start: np.ndarray | None) -> float:
         values = np.round(found.z[mip.integers]) + 0.0
         if mip.lazy:
             mip.tighten(Answer(Code.SUCCESSFUL, found.z), rough=True)
-        tree.try_integers(values)
-        repeated = values.tobytes() in seen
+        tree.solve({place: (value, value) for place, value in enumerate(values.tolist())})
+        settled = mip.beats(bound, OPTIMAL / 2) or values.tobytes() in seen or not mip.lazy
         seen.add(values.tobytes())
-        settled = mip.beats(bound, OPTIMAL / 2) or repeated or not mip.lazy
         if settled or mip.must_stop or (not found.finished and mip.ceiling < math.inf):
             return bound
 
@@ -119,8 +118,7 @@ class Tree:
 
     @property
     def finished(self) -> bool:
-        """Whether more nodes are useless: none is open, the gap is closed, or a leaf has
-        no bound."""
+        """Whether to stop: no node is open, the gap is closed, or a leaf has no bound."""
         return not self._queue or self.mip.beats(self._queue[0].bound) or self.floor == -math.inf
 
     def result(self) -> Branched:
@@ -142,14 +140,10 @@ class Tree:
         self.grow(FEW_NODES)
         return self.finished or retries.total() == before
 
-    def try_integers(self, values: Float[np.ndarray, " integers"]) -> None:
-        """Solves the program with its integers fixed at `values`, and offers `mip` the optimum."""
-        self._solve({place: (value, value) for place, value in enumerate(values.tolist())})
-
     def _visit(self, node: _Node) -> None:
         """Solves a node. Unless it is a leaf, branches on its most fractional integer."""
         bound, _, ranges = node
-        answer, own = self._solve(ranges)
+        answer, own = self.solve(ranges)
         if answer.code == Code.INFEASIBLE:
             return
         bound, solved = max(bound, own), answer.code == Code.SUCCESSFUL
@@ -174,7 +168,7 @@ class Tree:
         values = answer.z[self.mip.integers]
         return np.abs(values - np.round(values))
 
-    def _solve(self, ranges: dict[int, tuple[float, float]]) -> tuple[Answer, float]:
+    def solve(self, ranges: dict[int, tuple[float, float]]) -> tuple[Answer, float]:
         """Solves the node with the bounds `ranges`, adding rows for as long as they cut it off.
 
         Returns the checked answer and the lower bound that it proves. An optimum with whole
