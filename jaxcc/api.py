@@ -169,22 +169,25 @@ def solve_batch(layer: eqx.Module, problem: Problem, budget: Any = None) -> list
         try:
             check_not_nan("budget", member["budget"])
             whole = eqx.combine(member["layer"], rest)
-            limit = None if budget is None else float(member["budget"])
+            limit = float(member["budget"]) if given else None
             return Recipe(whole, budget=limit).solve(placed(member["problem"]))
         except InvalidValue as error:
-            return nothing_found(method_name(layer), error)
+            return nothing_found(name, error)
 
     def placed(member: Problem) -> Problem:
         """Puts a member back on the device, if the layer is to be called and expects JAX arrays."""
-        if runs_on_engine(layer) or not holds_jax_arrays(problem):
+        if not on_device:
             return member
         with jax.enable_x64():
             return jax.device_put(member)
 
     layer = normalized_layer(layer) if isinstance(layer, AbstractLayer) else layer
+    # The two functions above are sent with each member, so they must not refer to the whole batch.
+    name, on_device = method_name(layer), holds_jax_arrays(problem) and not runs_on_engine(layer)
     weights, rest = eqx.partition(layer, jax.tree.map_with_path(_is_weight, layer))
     budget = None if budget is None else as_floats("budget", budget)
-    return map_members(solve, {"layer": weights, "problem": normalized(problem), "budget": budget})
+    batch = {"layer": weights, "problem": normalized(problem), "budget": budget}
+    return map_members(solve, batch, as_jobs=True)
 
 
 def _is_weight(path: tuple, leaf: Any) -> bool:

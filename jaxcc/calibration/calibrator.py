@@ -1,6 +1,8 @@
 """Finds the smallest of a list of radii θ at which a method's decisions pass cross-validation."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -8,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.model import Problem
+from jaxcc.runtime.jobs import job_count, map_jobs
 from jaxcc.search import Effort, progress
 from jaxcc.solving.recipe import Recipe
 from jaxcc.solving.result import Result
@@ -39,9 +42,9 @@ class Calibrator:
         self.scores: list[Score] = []
         self.undecided: list[Problem] = []
 
-    def score_all(self, effort: Effort) -> None:
-        problems = progress("cross-validation", iterable=self.problems)
-        self.scores = [self.folds.score(problem, self.recipe, effort) for problem in problems]
+    def score_all(self) -> None:
+        scores = map_jobs(functools.partial(self.folds.score, self.recipe), self.problems)
+        self.scores = list(progress("cross-validation", len(self.problems), iterable=scores))
 
     def choose(
         self, effort: Effort, solve: Callable[[Problem], Result]
@@ -49,21 +52,27 @@ class Calibrator:
         """The first problem that passes cross-validation and that `solve` decides, with the result.
 
         A radius that has no score yet is scored here, and its remaining folds are skipped once it
-        cannot pass. The answer is None if no radius passes, or if the time runs out first.
+        cannot pass. Workers that would otherwise be idle score the next radii meanwhile. The answer
+        is None if no radius passes, or if the time runs out first.
         """
         problems = progress("calibrating theta", iterable=self.problems, delay=1)
         for place, problem in enumerate(problems):
             if place == len(self.scores):
-                score = self.folds.score(problem, self.recipe, effort, hasty=True)
-                if effort.out_of_time:
-                    return None
-                self.scores.append(score)
+                self._score_next(effort.seconds_left)
+            if place == len(self.scores):
+                return None
             if self.folds.passes(unsafe := self.scores[place].unsafe):
                 if (result := solve(problem)).x is not None:
                     held_out = self.folds.held_out(problem, unsafe)
                     return problem, dataclasses.replace(result, held_out=held_out)
                 self.undecided.append(problem)
         return None
+
+    def _score_next(self, seconds: float) -> None:
+        """Adds a score for each job that can run at once, up to the first that runs out of time."""
+        problems = self.problems[len(self.scores) :][: job_count()]
+        score = functools.partial(self.folds.score, self.recipe, seconds=seconds, hasty=True)
+        self.scores += itertools.takewhile(bool, list(map_jobs(score, problems)))
 
     def too_large(self) -> list[Problem]:
         """The problems at which the method has found no decision for some fold."""

@@ -48,7 +48,7 @@ class Validation(NamedTuple):
 class Score(NamedTuple):
     """The mean cost over the folds, and each constraint's count of unsafe held-out samples.
 
-    Both are NaN if some fold had no decision, or if the time ran out.
+    Both are NaN if some fold had no decision.
     """
 
     cost: float
@@ -71,12 +71,16 @@ class Folds:
         self.blocked: bool = self.serial if validation.blocked is None else bool(validation.blocked)
         self._parts: list[list] = [np.array_split(self._order(size), count) for size in self.sizes]
 
-    def score(self, problem: Problem, recipe: Recipe, effort: Effort, hasty: bool = False) -> Score:
+    def score(
+        self, recipe: Recipe, problem: Problem, seconds: float = math.inf, hasty: bool = False
+    ) -> Score | None:
         """Solves without each fold in turn, and counts the fold's samples that are unsafe.
 
-        If `hasty`, it skips the remaining folds once too many samples have failed for a pass.
+        If `hasty`, it skips the remaining folds once too many samples have failed for a pass. The
+        answer is None if the `seconds` run out. They count from this call, since a worker on
+        another machine does not share the caller's clock.
         """
-        costs, unsafe = [], np.zeros(len(self._parts))
+        effort, costs, unsafe = Effort.from_now(seconds), [], np.zeros(len(self._parts))
         for held in zip(*self._parts, strict=True):
             pairs = list(zip(problem.chance, held, strict=True))
             kept = [np.delete(chance.samples, rows, axis=0) for chance, rows in pairs]
@@ -85,7 +89,9 @@ class Folds:
                 x = recipe.decide(fold, effort.seconds_left)
             except Unbounded:
                 x = None
-            if x is None or effort.out_of_time:
+            if effort.out_of_time:
+                return None
+            if x is None:
                 return Score(math.nan, unsafe * math.nan)
             costs.append(cost_at(problem, x))
             unsafe += [_count_unsafe(chance, x, rows) for chance, rows in pairs]

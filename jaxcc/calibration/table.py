@@ -102,12 +102,12 @@ def run_calibration(
     problem: Problem, thetas: Any, recipe: Recipe, validation: Validation
 ) -> Calibration:
     """`calibrate`, for arguments that have been gathered into records."""
-    problem, effort = on_host(problem), Effort.from_now()
+    problem = on_host(problem)
     calibrator = Calibrator(problem, _grid(problem, thetas), recipe, validation)
     if Recipe("cvar").solve(problem).status == Status.unbounded:
         raise ValueError("problem is unbounded; expected bounds on x, from lower and upper.")
-    calibrator.score_all(effort)
-    chosen, result = calibrator.choose(effort, recipe.solve) or (None, None)
+    calibrator.score_all()
+    chosen, result = calibrator.choose(Effort.from_now(), recipe.solve) or (None, None)
     too_large, folds = calibrator.too_large() + calibrator.undecided, calibrator.folds
     if not too_large and not recipe.finds(problem):
         too_large.append(problem)

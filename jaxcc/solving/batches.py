@@ -9,6 +9,7 @@ import numpy as np
 from jaxcc.model import Problem, field_of
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.problem import RANKS
+from jaxcc.runtime.jobs import map_jobs
 from jaxcc.search import progress
 
 
@@ -24,11 +25,11 @@ def _quadratic_rank(problem: Problem) -> int:
     return 2 if own[-2:] == problem.cost.shape[-1:] * 2 else 1
 
 
-def map_members(function: Callable[[dict], Any], tree: dict) -> list[Any]:
+def map_members(function: Callable[[dict], Any], tree: dict, as_jobs: bool = False) -> list[Any]:
     """Applies `function` to each member of `tree`, whose arrays' batch axes are broadcast.
 
     The answers are in lists nested like the batch axes. Without such axes, there is one answer in a
-    list.
+    list. `as_jobs` is for work that is worth sending to the workers of a joblib back end.
     """
     if is_traced(tree):
         raise ValueError("problem or x holds tracers; certify outside jit, vmap and grad.")
@@ -45,8 +46,9 @@ def map_members(function: Callable[[dict], Any], tree: dict) -> list[Any]:
         raise ValueError(f"the arguments have the batch shapes {found}; expected one.") from None
     pairs = zip(leaves, batches, strict=True)
     leaves = [np.broadcast_to(leaf, batch + leaf.shape[len(axes) :]) for leaf, axes in pairs]
+    members = (structure.unflatten([leaf[(*i, ...)] for leaf in leaves]) for i in np.ndindex(batch))
+    answers = map_jobs(function, members) if as_jobs else (function(each) for each in members)
     results = np.empty(batch, object)
-    for index in progress("batch", results.size, iterable=np.ndindex(batch), delay=1):
-        member = [leaf[(*index, ...)] for leaf in leaves]
-        results[index] = function(jax.tree.unflatten(structure, member))
+    for place, answer in enumerate(progress("batch", results.size, iterable=answers, delay=1)):
+        results[np.unravel_index(place, batch)] = answer
     return results.tolist()

@@ -12,6 +12,7 @@ from jaxcc.layers.own import LAYERS
 from jaxcc.methods.exact import obstacle
 from jaxcc.methods.tuning import has_weights
 from jaxcc.model import Problem, on_host
+from jaxcc.runtime.jobs import map_jobs
 from jaxcc.search import Decision, progress
 from jaxcc.search.decision import cheapest
 from jaxcc.text import number, numbers, percent, table
@@ -85,22 +86,22 @@ def run_comparison(
     If `calibrated` is given, `calibrated(problem, recipe, seconds)` replaces each plain solve.
     """
     checked, seconds, gap = on_host(problem), checked_time_limit(time_limit), checked_gap(gap)
-    recipes = _everything(checked, quick=bool(calibrated)) if methods is None else _named(methods)
+    named = methods is not None
+    recipes = _named(methods) if named else _everything(checked, quick=bool(calibrated))
 
     def run(recipe: Recipe) -> Result:
-        if calibrated:
-            return calibrated(problem, recipe, seconds)
-        unasked = recipe.method == "exact" and methods is None and time_limit is None
-        return recipe.solve(problem, EXACT_SECONDS if unasked else seconds)
-
-    results = []
-    for recipe in progress("methods", iterable=recipes):
         try:
-            results.append(run(recipe._replace(gap=gap)))
+            if calibrated:
+                return calibrated(problem, recipe, seconds)
+            unasked = recipe.method == "exact" and not named and time_limit is None
+            return recipe.solve(problem, EXACT_SECONDS if unasked else seconds)
         except ImportError as error:
-            if methods is not None:
+            if named:
                 raise
-            results.append(nothing_found(recipe.name, error))
+            return nothing_found(recipe.name, error)
+
+    answers = map_jobs(run, [recipe._replace(gap=gap) for recipe in recipes])
+    results = list(progress("methods", len(recipes), iterable=answers))
     if calibrated:
         return Comparison(sorted(results, key=lambda r: math.inf if r.value is None else r.value))
     least = cheapest(*map(_decision_of, results))
