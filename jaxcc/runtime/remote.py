@@ -25,7 +25,7 @@ import numpy as np
 _LARGE = 2**20
 """A job of more bytes than this is sent as an array, which Dask keeps away from its scheduler."""
 _SHOWN: dict[Any, Any] = {}
-"""The registry in which `warnings` notes what it has shown, so that a warning is shown only once."""
+"""The registry in which `warnings` notes what it has shown, so that it shows nothing twice."""
 
 _Warning = tuple[str, type[Warning], str, int, str]
 """The arguments of `warnings.warn_explicit`: the text, category, file, line and module."""
