@@ -1,6 +1,8 @@
-"""ALSO-X's search for the least budget on the cost at which a source's x passes Theorem 1.
+"""ALSO-X's search for the least budget that gives a certified x.
 
-A budget is *accepted* if the source's x at that budget is certified, and otherwise *refused*.
+A budget is a cap on the cost. For each budget that is tried, x comes from a `Source`, which is an
+approximation or a user's layer. The budget is *accepted* if that x is certified, and otherwise
+*refused*.
 """
 
 import math

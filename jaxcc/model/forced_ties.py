@@ -87,9 +87,13 @@ def without_forced_ties(problem: Problem) -> Problem:
 
 
 def _lenient(problem: Problem) -> list[ChanceConstraint]:
-    """The constraints that can have forced ties: those that have `A` and are not strict.
+    """Returns the problem's chance constraints that have `A` and are not strict.
 
-    The list is empty if they have only one condition in all, since its tie would harm no other.
+    Only in those may a margin be forced to zero: `A` lets x cancel the margin's terms in ξ, and a
+    zero margin is safe only if the constraint is not strict.
+
+    The list is empty if those constraints have only one condition in all. The harm of a zero margin
+    is that it leaves the other conditions no room for safety, and there are then no others.
     """
     found = [chance for chance in problem.chance if not chance.strict and chance.A is not None]
     return found if sum(chance.b.shape[-2] for chance in found) > 1 else []
