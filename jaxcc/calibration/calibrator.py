@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable
 
@@ -72,7 +71,10 @@ class Calibrator:
         """Adds a score for each job that can run at once, up to the first that runs out of time."""
         problems = self.problems[len(self.scores) :][: job_count()]
         score = functools.partial(self.folds.score, self.recipe, seconds=seconds, hasty=True)
-        self.scores += itertools.takewhile(bool, list(map_jobs(score, problems)))
+        for found in list(map_jobs(score, problems)):
+            if found is None:
+                break
+            self.scores.append(found)
 
     def too_large(self) -> list[Problem]:
         """The problems at which the method has found no decision for some fold."""

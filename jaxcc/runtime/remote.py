@@ -8,6 +8,7 @@ script or a notebook would arrive as a PyTree without leaves.
 import collections
 import contextlib
 import dataclasses
+import functools
 import io
 import pickle
 import threading
@@ -129,7 +130,7 @@ class _Recorder:
         with self._lock:
             if not self._by_thread:
                 self._catching.enter_context(warnings.catch_warnings(action="always"))
-                self._show_as_usual, warnings.showwarning = warnings.showwarning, self._show
+                warnings.showwarning = functools.partial(self._show, warnings.showwarning)
             issued = self._by_thread[threading.get_ident()] = []
         try:
             yield issued
@@ -139,9 +140,11 @@ class _Recorder:
                 if not self._by_thread:
                     self._catching.close()
 
-    def _show(self, message: Any, category: Any, path: str, line: int, *rest: Any) -> None:
+    def _show(self, as_usual: Callable[..., None], *warning: Any) -> None:
+        """Records a warning of a job's thread, and shows any other `as_usual`."""
         if (issued := self._by_thread.get(threading.get_ident())) is None:
-            return self._show_as_usual(message, category, path, line, *rest)
+            return as_usual(*warning)
+        message, category, path, line = warning[:4]
         # The caller's filters may name a module, which `showwarning` is not told.
         frames = (frame for frame, _ in traceback.walk_stack(None))
         names = (own.f_globals.get("__name__") for own in frames if own.f_code.co_filename == path)
