@@ -1,7 +1,6 @@
 """Converts a model that is written in CVXPY to a `Problem`, and writes the decision back."""
 
 import copy
-import itertools
 import math
 import warnings
 from collections.abc import Iterable, Sequence
@@ -141,9 +140,8 @@ class Model:
         """Builds `problem` from the CVXPY problem and the chances, at the parameters' values."""
         self.variables = _variables_of([problem, *(m for each in chances for m in each.margins)])
         arguments, sources = reduced(problem, self.variables, [each.xi for each in chances])
-        edges = np.cumsum([0, *(variable.size for variable in self.variables)])
-        parts = itertools.starmap(slice, itertools.pairwise(edges))
-        self._sources = [sources[part] for part in parts]
+        edges = np.cumsum([variable.size for variable in self.variables])
+        self._sources = np.split(sources, edges[:-1])
         by_id = {v.id: own for v, own in zip(self.variables, self._sources, strict=True)}
         length = len(arguments["cost"])
         constraints = [_placed(c, [by_id[v.id] for v in c.variables], length) for c in chances]

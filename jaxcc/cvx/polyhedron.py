@@ -74,10 +74,8 @@ def reduced(
         "cost": data["c"][order],
         "quadratic": _convex(csr_array(data["P"])[order][:, order]) if "P" in data else None,
         "integer": whole | binary if (whole | binary).any() else None,
-        "lower": np.where(binary, 0, -np.inf),
-        "upper": np.where(binary, 1, np.inf),
     }
-    arguments |= _rows(matrix[rest][:, order], sides[rest], rest < data["dims"].zero, arguments)
+    arguments |= _rows(matrix[rest][:, order], sides[rest], rest < data["dims"].zero, binary)
     return _with_constant(arguments, offset), sources
 
 
@@ -170,22 +168,26 @@ def _marked(x: cp.Variable, attribute: str) -> np.ndarray:
     return mask
 
 
-def _rows(matrix: csr_array, sides: np.ndarray, equal: np.ndarray, given: dict) -> dict[str, Any]:
+def _rows(
+    matrix: csr_array, sides: np.ndarray, equal: np.ndarray, binary: np.ndarray
+) -> dict[str, Any]:
     """Sorts the rows into bounds, inequalities and equalities, as arguments of a `Problem`.
 
-    A row with one entry tightens the `given` bounds. If a lower bound would then exceed the upper,
-    the rows stay rows, so that a solve reports the problem as infeasible.
+    The `binary` entries start between 0 and 1, and a row with one entry tightens the bounds. If a
+    lower bound would then exceed the upper, the rows stay rows, so that a solve reports the problem
+    as infeasible.
     """
     matrix.eliminate_zeros()
     single = np.flatnonzero((np.diff(matrix.indptr) == 1) & (sides > -np.inf))
     columns, entries = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
-    lower, upper = given["lower"].copy(), given["upper"].copy()
+    widest = np.where(binary, [[0], [1]], [[-np.inf], [np.inf]])
+    lower, upper = widest.copy()
     limits = sides[single] / entries + 0.0
     for bound, tighter, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
         chosen = equal[single] | (sign * entries > 0)
         tighter.at(bound, columns[chosen], limits[chosen])
     crossed, kept = lower > upper, np.ones(len(sides), bool)
-    lower[crossed], upper[crossed] = given["lower"][crossed], given["upper"][crossed]
+    lower[crossed], upper[crossed] = widest[:, crossed]
     kept[single] = crossed[columns]
     found = {"lower": lower, "upper": upper}
     for name, rows in (("ub", kept & ~equal), ("eq", kept & equal)):

@@ -11,17 +11,8 @@ from jaxcc.model import as_floats
 from jaxcc.model.labels import Names, labelled
 from jaxcc.numerics import issparse
 
-from . import cells, formats
-from .columns import (
-    cell_error,
-    check_saved,
-    choose,
-    likely_data,
-    listing,
-    numeric_columns,
-    row_labels,
-    unless_default,
-)
+from . import cells, columns, formats
+from .columns import cell_error, check_saved, listing
 from .grid import Table, read_text
 from .source import Source
 
@@ -48,7 +39,8 @@ def read_array(
 def read_new_samples(source: Source) -> Loaded:
     """Reads samples for `jaxcc init`, where not even the number of columns is known."""
     found = _read(source := dataclasses.replace(source, wary=True), "samples", None)
-    width = len(likely_data(found)) if isinstance(found, Table) and not source.columns else None
+    must_guess = isinstance(found, Table) and not source.columns
+    width = len(columns.likely_data(found)) if must_guess else None
     return _loaded(source, found, "samples", width or None, False)
 
 
@@ -57,8 +49,8 @@ def read_later_samples(source: Source, labels: Names, width: int) -> Loaded:
 
     If the new file has a header and the labels are distinct, the columns are found by label.
     """
-    named = labels if labels and all(labels) and len(set(labels)) == width else None
-    found = _read(source := dataclasses.replace(source, columns=named), "samples", width)
+    source = dataclasses.replace(source, columns=columns.if_distinct(labels))
+    found = _read(source, "samples", width)
     if not (isinstance(found, Table) and found.header):
         source = dataclasses.replace(source, columns=None)
     values, note = _loaded(source, found, "samples", width, False)
@@ -76,7 +68,7 @@ def _loaded(source: Source, found: Any, field: str, width: int | None, vector: b
         raise source.error("has no rows of numbers.")
     across = vector and len(found.rows) == 1
     try:
-        chosen = choose(source, found, field, None if across else 1 if vector else width)
+        chosen = columns.choose(source, found, field, None if across else 1 if vector else width)
     except ValueError:
         # If the columns cannot be chosen, a formula without a saved value in the header or among
         # the labels is the likelier cause, so that is reported first.
@@ -93,11 +85,11 @@ def _loaded(source: Source, found: Any, field: str, width: int | None, vector: b
     parts = [f"{len(values):,} × {len(chosen)} numbers from the columns {listing(found, chosen)}"]
     parts += [f"left out {listing(found, others)}"] * bool(others) + found.remarks
     note = f"{field}: {source.path.name}, {'; '.join(parts)}"
-    columns = unless_default(tuple(found.header[k] for k in chosen)) if found.header else None
-    rows = None if field == "samples" else row_labels(source, found, others)
+    names = columns.unless_default(tuple(found.header[k] for k in chosen)) if found.header else None
+    rows = None if field == "samples" else columns.row_labels(source, found, others)
     if vector:
-        return Loaded(labelled(values.ravel(), columns if len(chosen) > 1 else rows), note)
-    return Loaded(labelled(values, rows, columns), note)
+        return Loaded(labelled(values.ravel(), names if len(chosen) > 1 else rows), note)
+    return Loaded(labelled(values, rows, names), note)
 
 
 def read_quadratic(source: Source, length: int | None) -> Loaded:
@@ -105,7 +97,7 @@ def read_quadratic(source: Source, length: int | None) -> Loaded:
     found = _read(source, "quadratic", None)
     if not isinstance(found, Table):
         return _from_array(source, found, "quadratic", vector=1 in found.shape)
-    numeric = len(source.columns or numeric_columns(found))
+    numeric = len(source.columns or columns.numeric_columns(found))
     # Fewer numeric columns than x has entries mean a diagonal. The test is not for exactly one
     # column, since a column of row numbers may stand beside the diagonal.
     diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))

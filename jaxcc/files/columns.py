@@ -26,7 +26,7 @@ def choose(source: Source, table: Table, field: str, width: int | None) -> list[
     """The indices of the columns with the data of `field`, which needs `width` of them if given."""
     if source.columns:
         return [_find(source, table, name) for name in source.columns]
-    chosen = [k for k in range(len(table.columns)) if not _is_label(table, k)]
+    chosen = _candidates(table)
     # A counter or a column of words may be meant as data, so it is dropped only while there are too
     # many columns. If the width is unknown, only leading columns of words are dropped.
     for k in list(chosen):
@@ -90,6 +90,11 @@ def unless_default(labels: tuple[str, ...]) -> Names:
     return None if labels == tuple(map(str, range(len(labels)))) else labels
 
 
+def if_distinct(labels: Names) -> Names:
+    """The labels, or None if some are empty or repeat, since such labels cannot choose columns."""
+    return labels if labels and all(labels) and len(set(labels)) == len(labels) else None
+
+
 def check_saved(source: Source, table: Table, columns: Iterable[int]) -> None:
     """Raises if one of these columns has a spreadsheet formula without a saved value."""
     advice = "Open the file in a spreadsheet program and save it, or put the value in its place."
@@ -111,6 +116,11 @@ def listing(table: Table, columns: list[int]) -> str:
 def cell_error(source: Source, table: Table, row: int, column: int, message: str) -> ValueError:
     named = f" ({_name(table, column)})" if table.header and table.header[column] else ""
     return source.error(f"row {table.rows[row]}, column {column + 1}{named}: {message}")
+
+
+def _candidates(table: Table) -> list[int]:
+    """The indices of the columns that may hold data."""
+    return [k for k in range(len(table.columns)) if not _is_label(table, k)]
 
 
 def _is_label(table: Table, k: int) -> bool:
@@ -157,11 +167,10 @@ def _looks_like_time(column: list[str] | np.ndarray, name: str) -> bool:
 
 
 def numeric_columns(table: Table) -> list[int]:
-    every = range(len(table.columns))
-    return [k for k in every if not _is_label(table, k) and not _is_words(table.columns[k])]
+    return [k for k in _candidates(table) if not _is_words(table.columns[k])]
 
 
 def likely_data(table: Table) -> list[int]:
     """The columns to take where nothing says how many there should be. Counters are left out."""
-    every = [k for k in range(len(table.columns)) if not _is_label(table, k)]
+    every = _candidates(table)
     return [k for k in every if not _may_be_label(table, k, wary=True)] or every[-1:]

@@ -154,9 +154,8 @@ class _Reader:
         if key == "strict":
             raise self.source.error(f"strict is {value!r}; expected true or false, without quotes.")
         if isinstance(value, bool):
-            raise self.source.error(
-                f"{key} is {str(value).lower()}; expected a number or an array."
-            )
+            found = str(value).lower()
+            raise self.source.error(f"{key} is {found}; expected a number or an array.")
         if key not in _ARRAYS or not isinstance(value, str | dict):
             self._check_no_text(key, value)
             return value

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxcc.model.chance import as_samples
 from jaxcc.model.forms import target_name
-from jaxcc.model.labels import Names, column_labels
+from jaxcc.model.labels import column_labels
 
 from .arrays import Loaded, read_new_samples
+from .columns import if_distinct
 from .source import Source
 
 EPSILON = 0.1
@@ -55,7 +56,7 @@ def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
     """The text of a problem file to be saved in `folder`, and the samples that were read for it."""
     values, note = read_new_samples(data)
     samples = as_samples(values, str(data.path))
-    width, labels = samples.shape[1], _usable(column_labels(values))
+    width, labels = samples.shape[1], if_distinct(column_labels(values))
     names = (*labels, target_name(labels)) if labels and form == "portfolio" else labels
     head = (_SUPPLY if form == "supply" else _PORTFOLIO).format(
         names=f"names = {_toml(names)}\n" if names else "",
@@ -67,11 +68,6 @@ def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
     columns = f"columns = {_toml(labels)}\n" if labels else ""
     chance = _CHANCE.format(samples=_where(data, folder), columns=columns, epsilon=EPSILON)
     return head + chance, Loaded(samples, note)
-
-
-def _usable(labels: Names) -> Names:
-    """The labels, or None if some are empty or repeat, since such labels cannot choose columns."""
-    return labels if labels and all(labels) and len(set(labels)) == len(labels) else None
 
 
 def _where(data: Source, folder: Path) -> str:

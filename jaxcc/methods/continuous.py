@@ -181,10 +181,7 @@ class ContinuousSearch:
         for start in (Approximation("also_x_sharp"), Approximation("also_x")):
             share = effort.share(START_WORK)
             bisection = Bisection(problem, start, self.sharing.bound, share)
-            yield start.name, bisection.run(ROUGH, self._ceiling())
-
-    def _ceiling(self) -> float | None:
-        return self.best.value if self.best else None
+            yield start.name, bisection.run(ROUGH, self.best.value if self.best else None)
 
     def _tuned(self) -> Starts:
         """The decisions of CVaR and Bonferroni with tuned weights, unless solves take too long."""

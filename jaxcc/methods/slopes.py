@@ -151,8 +151,9 @@ class SlopeSearch:
             far, index = stale >= _STALE_MOVES, movable[rng.integers(len(movable))]
             if index not in near:
                 near[index] = self._neighbourhood(current, index)
-            perturbed = near[index].perturbed(rng, far)
-            point = self._descend(_with_block(current.blocks, index, perturbed), effort)
+            perturbed = list(current.blocks)
+            perturbed[index] = near[index].perturbed(rng, far)
+            point = self._descend(tuple(perturbed), effort)
             stale += 1
             if point and (far or point.beats(current)):
                 current, stale, near = point, 0, {}
@@ -309,7 +310,3 @@ class SlopeSearch:
         size = np.abs(nearest[nearest < np.inf]).max(initial=0) or 1.0
         grid = RESOLUTION * np.exp2(np.ceil(np.log2(size)))
         return np.round(distances / grid) * grid
-
-
-def _with_block(blocks: Blocks, index: int, block: Block) -> Blocks:
-    return (*blocks[:index], block, *blocks[index + 1 :])

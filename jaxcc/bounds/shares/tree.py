@@ -88,7 +88,9 @@ class BoxTree:
         if not (nodes := [node for node in nodes if node.bound <= ceiling]):
             self.open.clear()
             return None
-        boxes, before = self._boxes(nodes), np.array([node.value for node in nodes])
+        by_tails = zip(*(node.boxes for node in nodes), strict=True)
+        boxes = [Box(*map(np.stack, zip(*own, strict=True))) for own in by_tails]
+        before = np.array([node.value for node in nodes])
         found = ascend(self.tails, self.cuts, boxes, self._duals(nodes), ceiling - before, effort)
         bounds, room = np.fmax([node.bound for node in nodes], found.best), ceiling - found.last
         parts = list(zip(self.tails, boxes, found.terms, strict=True))
@@ -109,11 +111,6 @@ class BoxTree:
                 heapq.heappush(self.open, node)
         lowest = bounds.argmin()
         return [each.y[lowest] for each in found.terms] if bounds[lowest] <= ceiling else None
-
-    @staticmethod
-    def _boxes(nodes: list[Node]) -> list[Box]:
-        by_tails = zip(*(node.boxes for node in nodes), strict=True)
-        return [Box(*map(np.stack, zip(*boxes, strict=True))) for boxes in by_tails]
 
     def _duals(self, nodes: list[Node]) -> Duals:
         mixtures, lambdas, shares = zip(*(node.duals for node in nodes), strict=True)

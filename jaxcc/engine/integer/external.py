@@ -63,11 +63,6 @@ _NO_HEURISTICS = {"mip_heuristic_effort": 0.0} | {
 }
 
 
-def check_solver_is_installed(mip: Relaxation) -> None:
-    if mip.cones:
-        _scip()
-
-
 def branch(mip: Relaxation, start: Array | None, tick: Callable[[float], Any]) -> Branched:
     """Solves `mip` from the values `start` of its integers. `tick` gets the bound as it rises."""
     solve, units = _on_scip if mip.cones else _on_highs, mip.solver.scales
@@ -108,7 +103,7 @@ def _gap(mip: Relaxation) -> float:
     return mip.patience.gap * (3 / 4 if mip.lazy else 1)
 
 
-def _scip() -> Any:
+def require_scip() -> Any:
     return require("pyscipopt", "scip", "A mixed-integer program with a cone")
 
 
@@ -168,7 +163,7 @@ def _on_highs(mip: Relaxation, start: Array | None, limits: _Limits, tick: Calla
 
 def _on_scip(mip: Relaxation, start: Array | None, limits: _Limits, tick: Callable) -> Branched:
     """Branches with SCIP. The point and the bound are in the solver's units."""
-    scip, source, units = _scip(), mip.solver.scaled(), mip.solver.column_scales
+    scip, source, units = require_scip(), mip.solver.scaled(), mip.solver.column_scales
     model = scip.Model()
     model.hideOutput()
     # CVXPY routes SCIP's error messages through Python for the whole process, which crashes a solve

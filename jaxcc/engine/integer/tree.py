@@ -21,7 +21,7 @@ from jaxcc.engine.solvers.tangents import CUTTING_ROUNDS
 from jaxcc.program import Code
 from jaxcc.settings import OPTIMAL, RESOLUTION, SHORT_WORK, TRIES, Search, Tolerance
 
-from .external import Branched, branch, check_solver_is_installed
+from .external import Branched, branch, require_scip
 from .relaxation import Relaxation
 
 _MOST_NODES: Search[int] = 50_000
@@ -36,7 +36,8 @@ def branch_and_bound(
     mip: Relaxation, start: np.ndarray | None, tick: Callable[[float], Any] = lambda _: None
 ) -> Branched:
     """Solves `mip`. `start` has values for its integers, and `tick` gets the bound as it rises."""
-    check_solver_is_installed(mip)
+    if mip.cones:
+        require_scip()
     tree, solver, meter = Tree(mip, tick), mip.solver, mip.solver.meter
     if proving := mip.patience.proving:
         trusted = any(tree.grows_cleanly() for _ in range(TRIES))
