@@ -131,10 +131,11 @@ def notebook_layer(by):
 def test_the_workers_of_the_cluster_call_a_layer_from_a_notebook(client):
     layer = notebook_layer(1 / 3)
     call = vars(type(layer))["__call__"]
-    with pytest.warns(UserWarning) as caught, joblib.parallel_config(backend="dask"):
+    with warnings.catch_warnings(record=True) as caught, joblib.parallel_config(backend="dask"):
+        warnings.simplefilter("always", UserWarning)
         results = jaxcc.solve_batch(layer, BATCH)
     callers = {int(str(warning.message).removeprefix("called in ")) for warning in caught}
-    assert callers <= set(client.run(os.getpid).values()) - {os.getpid()}
+    assert callers and callers <= set(client.run(os.getpid).values()) - {os.getpid()}
     with pytest.warns(UserWarning, match=f"called in {os.getpid()}"):
         assert_same(results, jaxcc.solve_batch(layer, BATCH))
     returned = results[0][0].layer
