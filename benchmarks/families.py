@@ -170,6 +170,59 @@ def knapsack(size: int, seed: int, items: int = 50) -> Spec:
     }
 
 
+def markowitz(assets: int, size: int, limit: float, seed: int = 0) -> Spec:
+    """Mean and variance of many assets, in a calm and a stressed regime, with a cap on the loss."""
+    rng = np.random.default_rng(seed)
+    stressed = rng.random((size, 1)) < 0.2
+    returns = np.where(stressed, -0.2, 0.2) + (1 + stressed) * rng.normal(size=(size, assets))
+    chance = {"samples": returns, "A": -np.eye(assets), "b0": limit, "epsilon": 0.05, "theta": 0.0}
+    return {
+        "cost": -returns.mean(0),
+        "quadratic": np.cov(returns.T),
+        "chance": chance,
+        "lower": 0.0,
+        "A_eq": np.ones((1, assets)),
+        "b_eq": [1.0],
+    }
+
+
+def grid(buses: int, size: int, seed: int = 0, theta: float = 0.0, norm: float = 1) -> Spec:
+    """Output and shares of the loads' total error, within the limits of units and lines.
+
+    The grid is a tree with a few more lines. Most entries of its PTDF matrix are therefore zero in
+    theory, and rounding noise as they are computed here.
+    """
+    rng, units, eye = np.random.default_rng(seed), max(buses // 4, 2), np.eye(buses)
+    ends = [(bus, rng.integers(bus)) for bus in range(1, buses)]
+    ends += [rng.choice(buses, 2, replace=False) for _ in range(buses // 8)]
+    incidence = np.array([eye[a] - eye[b] for a, b in ends])[:, 1:]
+    weighted = incidence * rng.uniform(1, 30, (len(ends), 1))
+    ptdf = np.pad(weighted @ np.linalg.inv(incidence.T @ weighted), ((0, 0), (1, 0)))
+    load, by_unit = rng.uniform(5, 15, buses), ptdf[:, rng.choice(buses, units, replace=False)]
+    capacity = np.full(units, 2 * load.sum() / units)
+    usual = by_unit @ capacity / 2 - ptdf @ load
+    limit = 1.3 * np.abs(usual) + 0.05 * load.sum()
+    rows = np.vstack([np.eye(units), -np.eye(units), by_unit, -by_unit])
+    chance = {
+        "samples": 0.05 * load * rng.normal(size=(size, buses)),
+        "a": np.hstack([rows, 0 * rows]),
+        "A": np.hstack([0 * rows, rows])[:, :, None] * np.ones(buses),
+        "b": np.vstack([np.zeros((2 * units, buses)), ptdf, -ptdf]),
+        "b0": np.concatenate([capacity, 0 * capacity, limit + ptdf @ load, limit - ptdf @ load]),
+        "epsilon": 0.1,
+        "theta": theta,
+        "norm": norm,
+    }
+    return {
+        "cost": np.tile(rng.uniform(10, 40, units), 2),
+        "chance": chance,
+        "lower": 0.0,
+        "upper": np.append(capacity, np.ones(units)),
+        "A_eq": np.kron(np.eye(2), np.ones(units)),
+        "b_eq": [load.sum(), 1.0],
+    }
+
+
 def case_named(name: str) -> Spec:
     """A speed benchmark's problem, from a name such as "transport-1000"."""
     family, size = name.split("-")

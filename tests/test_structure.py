@@ -19,7 +19,7 @@ ORDER = [
     *("settings", "text", "runtime", "numerics", "model", "certificate", "program", "risk"),
     "interior",
     *("engine.meter", "engine.worst_samples", "engine.solvers", "engine.core", "engine.balancing"),
-    *("engine.preparation", "engine.generation", "engine.sensitivity"),
+    *("engine.noise", "engine.preparation", "engine.generation", "engine.sensitivity"),
     *("engine.convex", "engine.integer", "engine"),
     *("backends", "search", "bounds", "methods", "layers", "solving", "calibration", "api"),
     *("cvx", "plots", "files", "cli"),
@@ -76,7 +76,7 @@ def test_no_module_uses_anothers_private_members():
 
 
 def test_callers_never_test_a_solvers_type():
-    pattern = r"(isinstance|type)\([^)]*\)?[^\n]*\b(Simplex|Clarabel|Tangents)\b"
+    pattern = r"(isinstance|type)\([^)]*\)?[^\n]*\b(Simplex|Clarabel|Tangents|Dense)\b"
     assert not [name for name, text in SOURCES.items() if re.search(pattern, text)]
 
 

@@ -151,7 +151,8 @@ class Enclosure:
         offsets, offset_errors = _difference(chance.b0, chance.a, self.x)
         # A condition is dropped at once if every term of its direction is zero and its offset is
         # surely positive. Any other zero direction is settled in exact arithmetic below.
-        terms = (sparse.stored(b) != 0) + (A != 0) @ (moving != 0).astype(int)
+        stored = sparse.with_values(A, sparse.stored(A) != 0)
+        terms = (sparse.stored(b) != 0) + stored @ (moving != 0).astype(np.float32)
         kept = (sparse.row_sums(np, b, terms) > 0) | ~(offsets > offset_errors)
         lengths = row_norms(np, b, directions, order)
         # `drifts` bounds the relative error of each norm that comes from its direction's error.
@@ -193,7 +194,8 @@ def _difference(
     """constants − matrix @ x, and a bound on its error that holds for any order of summation."""
     if not len(x):
         return constants, np.zeros(len(constants))
-    terms, sizes = sparse.row_counts(matrix) + 2, np.abs(constants) + abs(matrix) @ np.abs(x)
+    sizes = np.abs(constants) + sparse.with_values(matrix, abs(sparse.stored(matrix))) @ np.abs(x)
+    terms = sparse.row_counts(matrix) + 2
     return constants - matrix @ x, terms * ROUNDING * sizes + _UNDERFLOW
 
 

@@ -13,7 +13,7 @@ from jaxcc.numerics.arithmetic import largest_by, project
 from jaxcc.program import Block, Entries, Program, Units, entries_of, join
 from jaxcc.program.units import Hints, Spread, hints_of, units_from
 from jaxcc.runtime.store import Store
-from jaxcc.settings import DWARFING, NOISE, SMALL_SHARE, Speed
+from jaxcc.settings import DWARFING, FAINT, NOISE, SMALL_SHARE, Speed
 
 _BALANCING_SWEEPS: Speed[int] = 24
 """The most sweeps of the least squares that balances the matrix."""
@@ -134,7 +134,10 @@ def _magnitudes(
     noise, forced, limit = hints[1:] / np.where(sizes > 0, sizes, np.inf)
     away = np.maximum(np.maximum(program.lower, -program.upper), 0) / x
     forced = largest_by(labels, np.concatenate([forced, away]), count)
-    noise = largest_by(row_labels, noise, count)
+    # A row that would need a vastly larger x than any that is forced has only rounding errors for
+    # entries, as the row of a line that no unit affects.
+    spurious = (forced[row_labels] > 0) & (FAINT * noise > forced[row_labels])
+    noise = largest_by(row_labels, np.where(spurious, 0, noise), count)
     # The unit is the size of the noise, so that solvers resolve it even beside a large mean. To
     # keep precision, the unit is still at least `SMALL_SHARE` of the size that is forced on x.
     factors = np.where(noise > 0, np.maximum(noise, SMALL_SHARE * forced), forced)

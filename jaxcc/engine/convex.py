@@ -1,5 +1,6 @@
 """Solves one convex program for one objective: prepares it, generates rows, and reads the basis."""
 
+import functools
 import time
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from .generation.loop import WarmStart
 from .generation.master import Data, data_of
 from .generation.selection import WorkingSet
 from .meter import Meter
+from .noise import boxed_for_noise
 from .preparation import Preparation
 from .sensitivity.basis import read_basis
 from .sensitivity.kkt import Basis
@@ -67,10 +69,13 @@ class Wanted(NamedTuple):
     Attributes:
         basis: The basis, which derivatives need. Finding it also refines an interior point.
         bound: A lower bound on the objective.
+        derivatives: Whether the basis has to be in the layout of the whole program. Otherwise only
+            its entries for x can be used.
     """
 
     basis: bool = False
     bound: bool = False
+    derivatives: bool = True
 
 
 class ConvexSolver:
@@ -80,14 +85,34 @@ class ConvexSolver:
     """
 
     def __init__(self, program: Program, meter: Meter, repeated: bool):
-        self.meter, self.prepare = meter, Preparation(program)
-        program = self.prepare(program)
-        self.working_set = WorkingSet(program)
-        self.start = WarmStart(self._data(program), Use(repeated))
+        self.meter, self.prepare, self._repeated = meter, Preparation(program), repeated
+        self._given, self._prepared = program, self.prepare(program)
+
+    @functools.cached_property
+    def working_set(self) -> WorkingSet:
+        return WorkingSet(self._prepared)
+
+    @functools.cached_property
+    def start(self) -> WarmStart:
+        return WarmStart(self._data(self._prepared), Use(self._repeated))
+
+    @functools.cached_property
+    def _quieter(self) -> "ConvexSolver | None":
+        """A solver that also leaves out the noise on unbounded entries of x, if there is any."""
+        if (boxed := boxed_for_noise(self._prepared, self.prepare.units)) is None:
+            return None
+        first = self._given._replace(lower=boxed.lower, upper=boxed.upper)
+        return ConvexSolver(first, self.meter, self._repeated)
 
     def solve(self, given: Program, goal: Goal, wanted: Wanted, guess: X | None = None) -> Outcome:
         """Minimises `goal` over the program. A `guess` seeds a new master in place of the last."""
+        if not wanted.bound and (quieter := self._quieter):
+            outcome = quieter.solve(given, goal, wanted, guess)
+            if outcome.ok and (quieter._given.within_bounds(outcome.x) == outcome.x).all():
+                return outcome
         meter, started, program = self.meter, time.monotonic(), self.prepare(given)
+        if not self.working_set.suits(program):
+            self._use(WorkingSet(program), program)
         if guess is not None:
             self.start = self.start._replace(master=None, x=guess)
         for smoothing in self._ridges(program, goal) if wanted.basis else [program.smoothing]:
@@ -105,9 +130,10 @@ class ConvexSolver:
         if not master:
             bound = np.inf if answer.code == Code.INFEASIBLE else -np.inf
             return Outcome(answer.code, answer.z[: len(program.cost)], bound=bound)
-        z, layout, basis = reading.basis.z if reading else answer.z, master.layout, None
-        if reading:
-            basis = in_full_layout(reading.basis, program, self.working_set, self.prepare.units)
+        basis, layout = reading.basis if reading else None, master.layout
+        z = basis.z if basis else answer.z
+        if basis and wanted.derivatives:
+            basis = in_full_layout(basis, program, self.working_set, self.prepare.units)
             if program.integer is not None:
                 basis.status[np.flatnonzero(program.integer)] = HELD
         strict = not reading and bool(goal.violation) and master.is_strict
@@ -151,9 +177,12 @@ class ConvexSolver:
         if more is None and answer.code == Code.UNBOUNDED:
             more = self.working_set.extended(*given, answer.ray, ray=True)
         if more is not None:
-            self.working_set = more
-            self.start = self.start._replace(data=self._data(program), master=None)
+            self._use(more, program)
         return more is not None
+
+    def _use(self, working_set: WorkingSet, program: Program) -> None:
+        self.working_set = working_set
+        self.start = self.start._replace(data=self._data(program), master=None)
 
     def _ridges(self, program: Program, goal: Goal) -> list[float]:
         """The smoothings to try in turn: any stand-ins for a faint one, and then the program's own.

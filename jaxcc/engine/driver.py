@@ -48,6 +48,7 @@ class Engine:
         *,
         guess: X | None = None,
         with_basis: bool = False,
+        polish: bool = False,
         with_bound: bool = False,
         floored: bool = False,
         good_enough: Callable[[np.ndarray], bool] | None = None,
@@ -56,20 +57,21 @@ class Engine:
 
         Args:
             guess: Start near this x, and with its integers, rather than from the last solve.
-            with_basis: Find what derivatives need, and refine a cone program's solution.
+            with_basis: Find what derivatives need. That polishes x too.
+            polish: Refine an interior point to the exact optimum of its active set.
             with_bound: Find a lower bound on the cost, for a program that only minimises that.
             floored: If the violation under a budget is unbounded below, solve again with a floor
                 under it, at which x is safe already.
             good_enough: A test of the first stage's x. If x passes, the second stage is skipped.
         """
-        main, wanted = without_tie_break(program), Wanted(with_basis)
+        main, wanted = without_tie_break(program), Wanted(with_basis or polish, False, with_basis)
         goal = (stages := stages_of(program, relaxed=False)).first
         outcome = self._run(main, goal, wanted._replace(bound=with_bound), guess)
         plain = program.budget is None and program.integer is None
         if outcome.code == Code.UNBOUNDED and floored and program.budget is not None:
             return self._run(main, goal._replace(floored=True), wanted)
         if outcome.basis is not None and outcome.basis.inexact and plain:
-            return self._from_nearby(main, outcome)
+            return self._from_nearby(main, outcome, wanted)
         unproved = outcome.code == Code.FAILED and has_free_integers(program)
         blocked = outcome.code == Code.INFEASIBLE or (unproved and not self.patience.proving)
         if blocked and program.elastic:
@@ -100,7 +102,7 @@ class Engine:
             return solver.solve(program, goal, wanted, guess)
         return solve_integer(solver, program, goal, wanted, guess, self.patience)
 
-    def _from_nearby(self, program: Program, rough: Outcome) -> Outcome:
+    def _from_nearby(self, program: Program, rough: Outcome, wanted: Wanted) -> Outcome:
         """Solves again in terms of the step from `rough.x`, if that x is far from zero in units.
 
         Polishing can fail for lack of digits at such an x, whereas the step is small. Returns
@@ -109,7 +111,6 @@ class Engine:
         if (np.abs(rough.x) < FAR_FROM_ZERO * self.units(program).x).all():
             return rough
         self.meter.retry("about the solution", "x is too far from zero to be polished")
-        wanted = Wanted(basis=True)
         near = Engine(self.meter)._run(for_steps_from(program, rough.x), Goal(cost=1.0), wanted)
         if near.basis is None:
             return rough

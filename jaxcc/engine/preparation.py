@@ -10,13 +10,15 @@ from jaxcc.program.probes import centre_of, probes_of
 from jaxcc.program.units import is_no_limit
 
 from .balancing import find_units
+from .noise import quiet_block
 
 
 class Preparation:
     """Restates programs that share their data, with centres and units found from the first one.
 
-    A call centres the samples, makes the huge limits that mean "no limit" infinite, rounds the
-    bounds of integers inward, and makes the quadratic cost a symmetric sparse matrix.
+    A call leaves out rounding noise, centres the samples, makes the huge limits that mean "no
+    limit" infinite, rounds the bounds of integers inward, and makes the quadratic cost a symmetric
+    sparse matrix.
 
     Attributes:
         centres: For each block, the vector that is subtracted from its samples.
@@ -26,13 +28,13 @@ class Preparation:
     def __init__(self, program: Program):
         probes = list(map(probes_of, program.blocks))
         self.centres = tuple(map(centre_of, probes, (b.premium.min() for b in program.blocks)))
-        # The blocks are centred with b0 = 0, so their b0 is just the shift b·centre. `_restated`
-        # adds that shift to each later program's own b0.
-        self._blocks = {
-            index: centred(block.with_conditions(b0=np.zeros(len(block.w))), centre)
-            for index, (block, centre) in enumerate(zip(program.blocks, self.centres, strict=True))
-            if centre.any()
-        }
+        # The blocks that change are kept with only the shift of their b0. `_restated` adds that
+        # shift to each later program's own b0.
+        self._blocks = {}
+        for index, (block, centre) in enumerate(zip(program.blocks, self.centres, strict=True)):
+            if (quiet := quiet_block(program, block)) is not block or centre.any():
+                shifted = quiet.with_conditions(b0=quiet.conditions.b0 - block.conditions.b0)
+                self._blocks[index] = centred(shifted, centre) if centre.any() else shifted
         self._quadratic = prepared_quadratic(program)
         limits = true_limits(program)
         self._limited = bool(limits)

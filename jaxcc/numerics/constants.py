@@ -31,12 +31,21 @@ class ConstantTensor(scipy.sparse.coo_array):
     @classmethod
     def of(cls, values: np.ndarray, coords: Any, shape: tuple[int, ...]) -> "ConstantTensor":
         """The tensor with `values` at the `coords` (m, l, k). Repeats are added, zeros dropped."""
-        conditions, decisions, columns = (np.asarray(axis, np.int64) for axis in coords)
-        keys, rows = np.unique(conditions * shape[2] + columns, return_inverse=True)
-        matrix = scipy.sparse.csr_array((values, (rows, decisions)), (len(keys), shape[1]))
+        conditions, decisions, columns = coords
+        index = scipy.sparse.get_index_dtype(maxval=max(*shape, len(values)))
+        places = np.asarray(conditions, np.int64) * shape[2] + columns
+        keys = np.unique(places)
+        places = np.searchsorted(keys, places).astype(index)
+        entries = values, (places, np.asarray(decisions, index))
+        matrix = scipy.sparse.csr_array(entries, (len(keys), shape[1]))
         matrix.eliminate_zeros()
-        conditions, columns = np.divmod(np.repeat(keys, np.diff(matrix.indptr)), shape[2])
-        return cls((matrix.data, (conditions, matrix.indices, columns)), shape=shape)
+        by_key = (own.astype(index) for own in np.divmod(keys, shape[2]))
+        conditions, columns = (own.repeat(np.diff(matrix.indptr)) for own in by_key)
+        # SciPy's constructor would widen the indices to 64 bits, which takes 60% more memory.
+        tensor = cls(shape)
+        tensor.data, tensor.coords = matrix.data, (conditions, matrix.indices, columns)
+        tensor.has_canonical_format = False
+        return tensor
 
     @cached_property
     def digest(self) -> bytes:

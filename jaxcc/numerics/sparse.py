@@ -90,7 +90,10 @@ def row_maxima(xp: Library, pattern: Matrix, sizes: Float[Array, " entries"]) ->
 
 def row_counts(matrix: Matrix) -> Int[np.ndarray, " rows"]:
     """How many entries of each row are not zero."""
-    return row_sums(np, matrix, stored(matrix) != 0).astype(int)
+    if issparse(matrix):
+        zeros = np.searchsorted(np.flatnonzero(matrix.data == 0), matrix.indptr)
+        return np.diff(matrix.indptr - zeros)
+    return np.count_nonzero(matrix, axis=1)
 
 
 def times(xp: Library, matrix: Matrix, vector: Float[Array, " columns"]) -> Array:
@@ -143,7 +146,9 @@ def by_direction(b: Matrix, A: Any) -> tuple[Matrix, Matrix]:
     b, places = _covering(b, keys)
     starts = np.zeros(b.size + 1, int)
     starts[places + 1] = lengths
-    return b, csr_array((A.data, A.coords[1], starts.cumsum()), (b.size, A.shape[1]))
+    return b, csr_array(
+        (A.data, A.coords[1], starts.cumsum(dtype=A.coords[1].dtype)), (b.size, A.shape[1])
+    )
 
 
 def _covering(b: Matrix, keys: Indices) -> tuple[Matrix, Indices]:

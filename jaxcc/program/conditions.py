@@ -40,13 +40,11 @@ _LONG_TAIL_PER_CONDITION: Speed[int] = 4
 """Without `A`, a tail also counts as short if it has at most this many samples per condition."""
 _LONG_TAIL_WITH_A: Speed[int] = 20
 """With `A`, a tail is short if it has at most this many samples, or no more than a group's
-directions have degrees of freedom. The limit is lower than without `A`, since each row is
-longer."""
+directions have degrees of freedom. The limit is lower than without `A`, since each row is longer.
+On a long tail, the first master gets this many further sample rows."""
 _SEED_ROWS_PER_FREEDOM: Speed[float] = 1.5
 """With `A`, the first master gets this many sample rows for each degree of freedom of the
 margins."""
-_SEED_ROWS_ON_LONG_TAILS: Speed[int] = 16
-"""With `A` and a long tail, the first master gets this many further sample rows."""
 
 
 class _Arrays(NamedTuple):
@@ -123,7 +121,8 @@ class Conditions(_Arrays, abc.ABC):
 
         At |x| and |ξ|, their margins are |b0_m| + |a_m|·|x| + (|b_m| + |A_m|ᵀ|x|)·|ξ|.
         """
-        return self._replace(a=-abs(self.a), b=abs(self.b), b0=abs(self.b0), A=-abs(self.A))
+        A = sparse.with_values(self.A, -abs(sparse.stored(self.A)))
+        return self._replace(a=-abs(self.a), b=abs(self.b), b0=abs(self.b0), A=A)
 
     @abc.abstractmethod
     def entry_counts(self) -> Int[np.ndarray, " entries"]:
@@ -338,7 +337,7 @@ class AffineDirections(Conditions):
 
     def seed_rows(self, long: bool) -> float:
         freedom = min(self.a.shape[1], len(self.b0) + self.lifted)
-        return _SEED_ROWS_PER_FREEDOM * freedom + _SEED_ROWS_ON_LONG_TAILS * long
+        return _SEED_ROWS_PER_FREEDOM * freedom + _LONG_TAIL_WITH_A * long
 
     def constant_products(self, samples: Array) -> None:
         return None

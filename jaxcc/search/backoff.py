@@ -95,7 +95,7 @@ def back_off(
 
     def attempt(amounts: Amounts) -> Outcome:
         cleared = program.with_clearance(amounts)
-        return solver.solve(cleared, guess=next(guesses), with_basis=polish, floored=True)
+        return solver.solve(cleared, guess=next(guesses), polish=polish, floored=True)
 
     units = solver.units(program)
     if program.budget is not None or all(chance.strict for chance in problem.chance):

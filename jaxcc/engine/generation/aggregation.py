@@ -67,10 +67,11 @@ class Aggregates:
         self.members, self.sizes, self.leaders, self.rows = none, none, none, NamedRows(none, none)
 
     def violations(self, highest: Pairs, slacks: Float[np.ndarray, " n"]) -> Violations:
-        """The pairs of `highest` that need a new row, labelled by which of them can share one.
+        """Of the violated (item, piece) pairs, those that need a new row. Equal ones share a label.
 
-        `slacks` has each aggregate's slack, with the tolerance added. The scan that found `highest`
-        gave no slack to the members of larger aggregates, since those are judged here as a whole.
+        The scan that found `highest` ignored the slack of any aggregate with several members. So
+        such an aggregate's entry of `slacks`, which includes the tolerance, is compared here with
+        the mean amount by which its members' highest pieces exceed their reference piece.
         """
         if not len(highest.items):
             return Violations(highest, highest.items)

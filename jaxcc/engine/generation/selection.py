@@ -14,12 +14,14 @@ from jaxcc.numerics import Indices, X, issparse, sparse
 from jaxcc.program import Block, Conditions, Layout, Place, Program, Units
 from jaxcc.settings import Speed
 
+from .low_rank import Reduction, reduced
 from .separation import Scan, far_pairs
 
 MANY_CONDITIONS: Speed[int] = 256
 """A block with at least this many conditions starts with only some of them.
 
-A block with at least this many entries of g may also drop the entries that are always zero.
+A block with at least this many entries of g also drops the entries that are always zero, and is
+searched for low rank.
 """
 _FIRST_CONDITIONS: Speed[float] = 0.1
 """The first conditions of a large block make up this share of its entries in the core.
@@ -35,18 +37,26 @@ class Selection(NamedTuple):
         chosen: The indices of the conditions in the whole block.
         entries: The indices of the kept entries, on the pattern of the whole block's b.
         taken: The chosen conditions, with the b0 that the block had when they were selected.
+        reduction: The chosen conditions in fewer entries, if they have low rank.
     """
 
     chosen: Int[np.ndarray, " m"]
     entries: Indices
     taken: Conditions
+    reduction: Reduction | None = None
 
     def of(self, block: Block) -> Block:
         """`block` with only the chosen conditions, at its present b0 and weights."""
         by_condition = ["w"] if block.kind == "joint" else ["w", "counts", "premium"]
         parts = {name: getattr(block, name)[self.chosen] for name in by_condition}
-        conditions = self.taken._replace(b0=block.conditions.b0[self.chosen])
-        return block._replace(conditions=conditions, **parts)
+        conditions, samples = self.reduction[:2] if self.reduction else (self.taken, block.samples)
+        conditions = conditions._replace(b0=block.conditions.b0[self.chosen])
+        return block._replace(conditions=conditions, samples=samples, **parts)
+
+    @property
+    def slots(self) -> Indices:
+        """For each entry of the directions in use, its place on the pattern of the whole block."""
+        return self.entries[self.reduction.slots] if self.reduction else self.entries
 
 
 class WorkingSet:
@@ -59,6 +69,12 @@ class WorkingSet:
     def __init__(self, program: Program, selections: tuple[Selection | None, ...] | None = None):
         first = (_selected(block, _first_choice(block)) for block in program.blocks)
         self.selections = tuple(first) if selections is None else selections
+        self._priced = _priced(program)
+
+    def suits(self, program: Program) -> bool:
+        """Whether the selections hold for `program`. A reduction at θ = 0 keeps no norms."""
+        triples = zip(self.selections, self._priced, _priced(program), strict=True)
+        return not any(own and own.reduction and now > then for own, then, now in triples)
 
     def restricted(self, program: Program) -> Program:
         pairs = zip(self.selections, program.blocks, strict=True)
@@ -103,6 +119,11 @@ class WorkingSet:
         return None if same else WorkingSet(program, tuple(selections))
 
 
+def _priced(program: Program) -> list[bool]:
+    """For each block, whether θ > 0."""
+    return [bool(block.premium[0] > 0) for block in program.blocks]
+
+
 def _lengths(conditions: Conditions) -> Int[np.ndarray, " M"]:
     """How many entries each condition puts in the core."""
     in_directions = sparse.row_sums(np, conditions.b, conditions.entry_counts())
@@ -125,7 +146,17 @@ def _first_choice(block: Block) -> Bool[np.ndarray, " M"]:
 
 
 def _selected(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
-    """The selection of the `used` conditions, or None if it would be the whole block.
+    """The selection of the `used` conditions, or None if it would be the whole block as it is."""
+    selection, conditions = _taken(block, used), block.conditions
+    if conditions.lifted <= MANY_CONDITIONS:
+        return selection
+    whole = Selection(np.arange(len(used)), np.arange(conditions.lifted), conditions)
+    reduction = reduced((selection or whole).of(block))
+    return (selection or whole)._replace(reduction=reduction) if reduction else selection
+
+
+def _taken(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
+    """`_selected` without a reduction.
 
     If `thin`, the entries of the directions that are always zero are left out too. That makes the
     pattern sparse, which pays only if there are many such entries.
@@ -140,8 +171,8 @@ def _selected(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
     thin = thin or (not live.all() and far_pairs(block) is not None)
     if used.all() and not thin:
         return None
-    # No row of a sparse pattern may be empty, so a condition with no uncertainty keeps one entry.
-    live[sparse.row_starts(b)[:-1][~block.uncertain]] = True
+    # No row of a sparse pattern may be empty, so a direction that is always zero keeps one entry.
+    live[sparse.row_starts(b)[:-1][sparse.row_sums(np, b, live) == 0]] = True
     chosen = np.flatnonzero(used)
     entries = np.flatnonzero(sparse.along_rows(b, used) & (live | (not thin)))
     pattern = b[chosen]

@@ -76,7 +76,7 @@ def solve_integer(
     best = choices.best
     if wanted.basis:
         held = with_integers_held(program, best.x)
-        best = convex.solve(held, goal, Wanted(basis=True))
+        best = convex.solve(held, goal, wanted._replace(bound=False))
     return best._replace(unique=False, bound=bound)
 
 

@@ -4,12 +4,23 @@
 """
 
 import numpy as np
+from scipy.sparse.linalg import spsolve
 
 from jaxcc.engine.generation.selection import Selection, WorkingSet
 from jaxcc.engine.solvers.base import FREE, HELD
 from jaxcc.engine.worst_samples import UNUSED, QuantileBasis
 from jaxcc.numerics import Indices, sparse
-from jaxcc.program import ZERO, Block, Layout, Place, Program, Units, reference_type, scales_of
+from jaxcc.program import (
+    ZERO,
+    Block,
+    Layout,
+    Place,
+    Program,
+    Scales,
+    Units,
+    reference_type,
+    scales_of,
+)
 from jaxcc.program.terms import Span
 
 from .kkt import Basis, KKTSystem, PieceBasis
@@ -43,21 +54,21 @@ def _placed(
     rows = np.concatenate([np.arange(first.y_rows.start), *(own for _, own in maps)])
     ties = len(basis.active) - len(rows)
     rows, height = np.append(rows, layout.height + np.arange(ties)), layout.height + ties
-    column_scales, row_scales, _ = scales_of(np, program, units)
+    scales = scales_of(np, program, units)
     wide = basis._replace(
         z=np.zeros(layout.width),
         status=np.full(layout.width, HELD),
-        column_scales=column_scales,
+        column_scales=scales.columns.copy(),
         multipliers=np.zeros(height),
         active=np.zeros(height, bool),
-        row_scales=np.append(row_scales, np.ones(ties)),
+        row_scales=np.append(scales.rows, np.ones(ties)),
         pieces=tuple(map(_pieces, program.blocks, working_set.selections, basis.pieces)),
     )
     for name in ("z", "status", "column_scales"):
         getattr(wide, name)[columns] = getattr(basis, name)
     for name in ("multipliers", "active", "row_scales"):
         getattr(wide, name)[rows] = getattr(basis, name)
-    _define_zeros(wide, program, blocks)
+    _define_missing(wide, program, blocks, scales)
     return wide
 
 
@@ -66,7 +77,7 @@ def _places(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the selection's columns and rows are in the whole layout, in their order."""
     everything = np.arange(len(block.w)), np.arange(block.conditions.b.size)
-    conditions, entries = selection[:2] if selection else everything
+    conditions, entries = (selection.chosen, selection.slots) if selection else everything
     groups = np.zeros(1, int) if block.kind == "joint" else conditions
     both_signs = np.append(entries, entries + block.conditions.b.size)
 
@@ -101,25 +112,40 @@ def _pieces(
     return PieceBasis(reference.astype(reference_type(block)), items, renamed[own.tied_pieces])
 
 
-def _define_zeros(basis: Basis, program: Program, blocks: list) -> None:
-    """Puts back, in place, the entries of g that were left out because they are always zero.
+def _define_missing(basis: Basis, program: Program, blocks: list, scales: Scales) -> None:
+    """Puts back, in place, the entries of g that were left out: zeros, and those of low rank.
 
-    The solution still has derivatives in the zeros of `b` and `A` behind such an entry. So its
+    The solution still has derivatives in the entries of `b` and `A` behind such an entry. So its
     column becomes free and its defining row active. That row has the coefficient 1/w, and gets the
     multiplier −w·pull that makes the column's reduced cost zero. Here `pull` is the sum of the
     column's coefficients in the other active rows, times their multipliers.
     """
-    parts = []
+    parts, x = [], basis.z[program.layout.x.part]
     for block, place, selection in blocks:
         if selection and place.g.size:
             chosen = np.isin(np.arange(len(block.w)), selection.chosen)
             missing = sparse.along_rows(block.conditions.b, chosen)
-            missing[selection.entries] = False
-            w = sparse.along_rows(block.conditions.b, block.w)[missing]
-            parts.append((place.g.indices[missing], place.g_rows.indices[missing], w))
-    if not any(len(w) for _, _, w in parts):
+            missing[selection.slots] = False
+            if selection.reduction:
+                columns, rows = place.g.indices[selection.entries], place.g_rows.part
+                basis.z[columns] = block.conditions.lift(block.w, x, x[:0]).g[selection.entries]
+                basis.column_scales[columns] = scales.columns[columns]
+                basis.row_scales[rows] = scales.rows[rows]
+            parts.append(
+                (place, selection, sparse.along_rows(block.conditions.b, block.w), missing)
+            )
+    if not any(missing.any() for *_, missing in parts):
         return
-    pull = KKTSystem(program, basis).linear.transposed().times(basis.multipliers, len(basis.z))
-    for columns, rows, w in parts:
-        basis.status[columns], basis.active[rows] = FREE, True
-        basis.multipliers[rows] = -w * pull[columns]
+    jacobian = KKTSystem(program, basis).jacobian(basis)
+    pull = jacobian.transposed().times(basis.multipliers * basis.row_scales, len(basis.z))
+    pull /= basis.column_scales
+    for place, selection, w, missing in parts:
+        basis.status[place.g.part][missing], basis.active[place.g_rows.part][missing] = FREE, True
+        multipliers = basis.multipliers[place.g_rows.part]
+        multipliers[missing] = -(w * pull[place.g.part])[missing]
+        if reduction := selection.reduction:
+            # The rows of g act on x as those of g' did if expansionᵀ multipliers is what the
+            # multipliers of g' were. That equation gives the multipliers in the slots.
+            others = (multipliers * missing)[selection.entries] @ reduction.expansion
+            square = reduction.expansion[reduction.slots].T
+            multipliers[selection.slots] = spsolve(square, multipliers[selection.slots] - others)
