@@ -33,12 +33,11 @@ def kept(ticket: Int[np.ndarray, " 2"]) -> Program | None:
 
 
 def solve(program: Program) -> Outcome:
-    """Solves a program and finds its basis. A linear program with familiar data starts warm.
+    """Solves a program and finds its basis. Without integers, familiar data starts warm.
 
     A warm answer is used only if the optimum is unique, so earlier calls change only its rounding.
     """
-    curved = program.quadratic is not None or program.needs_cone
-    if curved or program.smoothing or program.integer is not None:
+    if program.integer is not None:
         return Engine().solve(program, with_basis=True)
     data = _data(program)
     key = _key(program, data)
@@ -64,6 +63,8 @@ def _arrays(program: Program) -> list[Array]:
     arrays = [program.lower, program.upper, program.A_ub, program.b_ub, program.A_eq, program.b_eq]
     if program.budget is not None:
         arrays.append(program.cost)
+    if program.quadratic is not None:
+        arrays.append(program.quadratic)
     for block in program.blocks:
         arrays += [block.samples, block.conditions.a, block.conditions.b, block.conditions.A]
     return arrays
@@ -79,4 +80,11 @@ def _key(program: Program, data: list[Array]) -> tuple[Any, ...]:
     """The key of a warm engine: the lane, the program's structure, and a few of its numbers."""
     forms = [(b.kind, b.conditions.order, b.threshold, b.level) for b in program.blocks]
     probes = [(array.shape, probe(array)) for array in data]
-    return current_lane(), program.budget is None, program.elastic, *forms, *probes
+    return (
+        current_lane(),
+        program.budget is None,
+        program.elastic,
+        program.smoothing,
+        *forms,
+        *probes,
+    )

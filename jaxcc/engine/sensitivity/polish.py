@@ -35,7 +35,7 @@ from jaxcc.settings import (
 
 from .kkt import Basis, KKTSystem
 
-_NEWTON_STEPS: Speed[int] = 6
+_NEWTON_STEPS: Speed[int] = 7
 """The most Newton steps. From a solver's point it takes two or three."""
 
 
@@ -188,11 +188,14 @@ def _newton(system: KKTSystem, start: Basis, bounds: Float[np.ndarray, "2 width"
     width, noise = len(start.z), _noise(system, start)
     resting = [start.status == AT_LOWER, start.status == AT_UPPER]
     basis = start._replace(z=np.select(resting, list(bounds), start.z))
-    for _ in range(_NEWTON_STEPS):
+    solve, damped = system.factor(basis)
+    for count in range(_NEWTON_STEPS):
         balance, excess = _balance(system, basis) * (basis.status == FREE), system.excess(basis)
         balance = balance * basis.cost_scale / basis.column_scales
         residual = np.concatenate([balance, excess * basis.row_scales])
-        solve, damped = system.factor(basis)
+        # The second step mostly just confirms the first, so it does without new factors.
+        if count > 1:
+            solve, damped = system.factor(basis)
         step = solve(-residual[:, None])[:, 0]
         z, multipliers = basis.z + step[:width], basis.multipliers + step[width:]
         basis = basis._replace(z=z, multipliers=multipliers, inexact=np.array(damped))
