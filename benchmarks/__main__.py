@@ -30,6 +30,7 @@ def main() -> None:
         "quality": given("wind", "prices", "published", "against"),
         "tuning": given("wind") + problem,
         "published": [*options["published"], "--patience", "60"] if options["published"] else None,
+        "long_rows": options["published"],
         "heuristics": given("published"),
     }
     for part, arguments in parts.items():

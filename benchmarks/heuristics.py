@@ -41,6 +41,9 @@ CONVEX = {
     "Thinning dense arrays": {"sparse_from": NEVER},
     "Generating conditions": {"many_conditions": NEVER},
     "Tangents for a large quadratic cost": {"large_core": NEVER},
+    "The dense solver": {"long_rows": NEVER},
+    "Finding low rank": {"reduced": lambda _: None},
+    "Leaving out noise": {"quiet_block": lambda _, block: block},
     "Screening": {"very_many_samples": NEVER},
 }
 SEARCH = {
@@ -113,6 +116,8 @@ def convex_problems() -> Problems:
     risk = {"samples": 0.2 * rng.standard_t(1.5, (30_000, 3)), "epsilon": 0.1, "theta": 0.005}
     box = {"lower": -6, "upper": 6}
     specs["heavy tails, dense A"] = {"cost": -a.sum(0), "chance": conditions | risk, **box}
+    specs["200 assets"] = families.markowitz(200, 4000, 0.4)
+    specs["a grid"] = families.grid(100, 500)
     specs["a million samples"] = families.wind(10**6, 0)
     return {name: families.build(spec) for name, spec in specs.items()}
 

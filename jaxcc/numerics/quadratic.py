@@ -84,10 +84,10 @@ def convexified(matrix: Array) -> csr_array:
     """
     if matrix.ndim == 1:
         return symmetric(np.maximum(matrix, 0))
-    if _factor(symmetric(matrix), ULP) is not None:
-        return symmetric(matrix)
+    if _factor(own := symmetric(matrix), ULP) is not None:
+        return own
     form = _semidefinite_form(matrix)
-    root = square_root(symmetric(matrix) if form is None else form)
+    root = square_root(own if form is None else form)
     return csr_array(root.T @ root)
 
 
@@ -154,19 +154,21 @@ def _factor(matrix: csr_array, rounding: float, least_shift: float = 0) -> csr_a
     scaling = csr_array((sizes, (places, used)), (len(used), len(diagonal)))
     if matrix.nnz == len(used):
         return scaling
+    shift = max(4 * rounding * np.diff(matrix.indptr).max(), least_shift)
+    if 4 * matrix.nnz > len(used) ** 2:
+        return _dense_root(matrix[used][:, used].toarray(), shift, used, len(diagonal))
     inverse = sparse.with_values(scaling, 1 / sizes)
-    longest = np.diff(matrix.indptr).max()
-    shift = max(4 * rounding * longest, least_shift)
-    unit = inverse @ matrix @ inverse.T + shift * scipy.sparse.eye_array(len(used))
-    root = _dense_root(unit.toarray()) if 4 * unit.nnz > len(used) ** 2 else _sparse_root(unit)
+    root = _sparse_root(inverse @ matrix @ inverse.T + shift * scipy.sparse.eye_array(len(used)))
     return None if root is None else csr_array(root @ scaling)
 
 
-def _dense_root(matrix: np.ndarray) -> csr_array | None:
+def _dense_root(matrix: np.ndarray, shift: float, used: np.ndarray, width: int) -> csr_array | None:
+    """`_factor` for a dense matrix, whose columns are the `used` ones among `width`."""
     try:
-        return csr_array(np.linalg.cholesky(matrix).T)
+        root = csr_array(np.linalg.cholesky(matrix + shift * np.diag(matrix.diagonal())).T)
     except np.linalg.LinAlgError:
         return None
+    return csr_array((root.data, used[root.indices], root.indptr), (len(used), width))
 
 
 def _sparse_root(matrix: csr_array) -> csr_array | None:

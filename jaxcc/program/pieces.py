@@ -141,12 +141,17 @@ def pair_rows(
     both = xp.array([pieces, references], int).T
     # The piece counts with a plus, and its reference with a minus.
     signs, both = (both != ZERO) * xp.array([1.0, -1.0]), xp.maximum(both, 0)
-    window = sparse.window(xp, block.conditions.b, both, means.table, means.places)
+    sloped = signs * means.slopes[:, None]
+    # In a group of one condition, one of the two pieces is zero. So g needs only half the entries.
+    single = block.groups == len(block.w) and block.conditions.lifted
+    owners = both.max(1, keepdims=True) if single else both
+    window = sparse.window(xp, block.conditions.b, owners, means.table, means.places)
     constants, entries, factors = block.conditions.sample_terms(xp, window)
-    sloped, flat = signs * means.slopes[:, None], (len(items), 2 * entries.shape[2])
+    of_g = -(sloped.sum(1, keepdims=True) if single else sloped)[..., None] * factors
+    flat = len(items), owners.shape[1] * entries.shape[2]
     t = place.t.start + items[:, None] // len(block.samples)
     columns = [t, place.y.start + both, place.g.start + entries.reshape(flat)]
-    values = [signs.sum(1, keepdims=True), -sloped, (-sloped[..., None] * factors).reshape(flat)]
+    values = [signs.sum(1, keepdims=True), -sloped, of_g.reshape(flat)]
     return PairRows(xp.concatenate(columns, 1), xp.concatenate(values, 1), both, sloped * constants)
 
 

@@ -41,7 +41,10 @@ class Entries(NamedTuple):
     columns: Indices
     values: Float[np.ndarray, " n"]
 
-    def take(self, chosen: np.ndarray) -> "Entries":
+    def take(self, chosen: np.ndarray | slice) -> "Entries":
+        """The entries at some indices, in a slice, or under a mask. It may share their arrays."""
+        if isinstance(chosen, np.ndarray) and chosen.dtype == bool and chosen.all():
+            return self
         return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
 
     def shifted(self, start: int) -> "Entries":

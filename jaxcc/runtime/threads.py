@@ -83,6 +83,22 @@ def out_of_turn(function: Callable[[], Returned]) -> Returned:
         turn.acquire()
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """A context in which BLAS runs on one thread.
+
+    Its threads spin while they wait for each other. On a busy machine that makes the many modest
+    products of an interior-point method several times slower than one thread would be.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def core_count() -> int:
     """The cores that this process may use, within a container's quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

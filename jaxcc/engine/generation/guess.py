@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcc.numerics import X, smallest_values, spread_indices
 from jaxcc.program import Block, Program
-from jaxcc.settings import GROWTH, QUANTILE_PROBES, Speed
+from jaxcc.settings import GROWTH, PROBES, QUANTILE_PROBES, Speed
 
 from .separation import Scan
 
@@ -14,6 +14,8 @@ _DEEPEST_FURTHER: Speed[int] = 6
 """The most rows that a violated condition gets in a round, for its own worst samples."""
 
 
+_SKETCHED_SAMPLES = 100
+"""Up to this many samples for each degree of freedom, a sketch is quicker than a subsample."""
 _USUAL_EPSILON = 0.1
 """The share of the samples that is assumed to be in the tail if t is not free, as in ALSO-X."""
 
@@ -32,8 +34,16 @@ def _long_tail(block: Block) -> float:
     return block.conditions.long_tail(block.groups)
 
 
-def is_long(block: Block) -> bool:
-    """Whether the tail is too long for each of its samples to get a row."""
+def is_long(block: Block, dense: bool = False) -> bool:
+    """Whether the tail is too long for each of its samples to get a row.
+
+    For a `dense` solver, whose rounds are dear, it says whether the samples are too many for that.
+    """
+    if dense:
+        return (
+            block.groups > 0
+            and len(block.samples) * len(block.w) ** 2 > 3 * block.conditions.freedom
+        )
     return block.groups > 0 and _tail_size(block) > _long_tail(block)
 
 
@@ -48,7 +58,7 @@ def depth_by_condition(block: Block) -> int:
     return min(tail, _DEEPEST_FURTHER) if wide else 0
 
 
-def subsampled(block: Block, thinning: int) -> Block:
+def subsampled(block: Block, thinning: int, dense: bool = False) -> Block:
     """The block on one sample in `thinning`, or the block itself if its tail is short already.
 
     Samples that are given up, with a slope of zero, are left out and taken off the tail's count.
@@ -57,6 +67,8 @@ def subsampled(block: Block, thinning: int) -> Block:
     if not block.groups or thinning == 1 or _tail_size(block) < 2 * _long_tail(block):
         return block
     size = len(block.samples)
+    if dense and size < _SKETCHED_SAMPLES * max(block.conditions.freedom, 2 * PROBES):
+        return block
     kept = np.arange(size) if block.slopes is None else np.flatnonzero(block.slopes)
     counts = block.counts - (size - len(kept))
     if counts.min() <= 0:

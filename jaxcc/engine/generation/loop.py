@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxcc.engine.meter import Meter
 from jaxcc.engine.solvers.base import FAILURE, Answer
-from jaxcc.engine.solvers.choice import Use
+from jaxcc.engine.solvers.choice import Use, suits_dense
 from jaxcc.numerics import X
 from jaxcc.program import Code, Goal, Program
 from jaxcc.settings import Speed, Tolerance
@@ -15,7 +15,7 @@ from jaxcc.settings import Speed, Tolerance
 from . import restarts
 from .guess import SUBSAMPLE, is_long, subsampled
 from .master import Data, Master, Plan, data_of
-from .seeding import Coverage
+from .seeding import Breadth, Coverage
 
 _RESTARTS: Speed[int] = 4
 """The most times that one solve seeds a new master for the sake of speed."""
@@ -61,7 +61,10 @@ def generate_rows(master: Master, rough: bool = False) -> tuple[Answer, Master]:
         if restarts.is_adrift(master, violations):
             plan = _at_least_shortfall(master, rough)
         if plan := plan or restarts.for_precision(master, answer):
-            master, answer = Master(master.data, master.program, master.goal, plan, meter), None
+            old, answer = master, None
+            master = Master(old.data, old.program, old.goal, plan, meter)
+            # A sketch is for a guess that may be far off, from which a cold start is the quicker.
+            master.solver.iterate = None if plan.coverage.is_sketch else old.solver.iterate
         elif master.extend(answer, violations):
             answer = None
         elif answer.checked or rough:
@@ -105,22 +108,29 @@ def solve(
 
 def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) -> Master:
     """Step 1: the last master if it can be changed to fit `program`, or else a newly seeded one."""
-    coverage = Coverage(long=any(map(is_long, program.blocks)))
+    dense = suits_dense(program, start.use)
+    breadth: Breadth = "wide" if program.quadratic is None else "narrow"
+    long = any(is_long(block, dense) for block in program.blocks)
+    coverage = Coverage(long, dense=breadth if dense else None)
     plan = Plan(start.x, coverage, start.use, _RESTARTS)
     if start.master and start.master.can_become(program):
         start.master.become(program, goal, plan._replace(coverage=start.master.plan.coverage))
         return start.master
     if start.x is None:
-        plan = plan._replace(guess=_guess(start.data, program, goal, meter))
+        plan = plan._replace(guess=_guess(start.data, program, goal, meter, dense))
+    if plan.guess is None and coverage.dense == "wide":
+        # A sample with rows for M conditions adds M²/2 squares to each of the solver's steps.
+        few = all(len(block.w) <= 2 * block.groups for block in program.blocks if block.groups)
+        plan = plan._replace(coverage=coverage._replace(dense="whole" if few else "narrow"))
     return Master(start.data, program, goal, plan, meter)
 
 
-def _guess(data: Data, program: Program, goal: Goal, meter: Meter) -> X | None:
+def _guess(data: Data, program: Program, goal: Goal, meter: Meter, dense: bool) -> X | None:
     """A rough solution on a subsample, or the x of least shortfall if that program is infeasible.
 
     The result is None if no block is large enough to subsample, or if the solve finds no point.
     """
-    blocks = tuple(subsampled(block, SUBSAMPLE) for block in program.blocks)
+    blocks = tuple(subsampled(block, SUBSAMPLE, dense) for block in program.blocks)
     if all(new is old for new, old in zip(blocks, program.blocks, strict=True)):
         return None
     program = program._replace(blocks=blocks)
@@ -153,4 +163,5 @@ def _is_good_guess(master: Master, answer: Answer, restart: Plan | None) -> bool
     `restart` asks for a new seed with proxy rows.
     """
     far = restart is not None and restart.coverage.proxies
-    return answer.code == Code.SUCCESSFUL and master.has_proxies and not far
+    scouted = master.has_proxies or master.plan.coverage.is_sketch
+    return answer.code == Code.SUCCESSFUL and scouted and not far

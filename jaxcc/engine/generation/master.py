@@ -7,9 +7,10 @@ from jaxtyping import Float
 
 from jaxcc.engine.core import Core, curvature, entries_in, solver_bounds
 from jaxcc.engine.meter import WORK_OF_A_MARGIN, WORK_OF_A_SEED, WORK_OF_A_STEP, Meter
-from jaxcc.engine.solvers.base import Answer
+from jaxcc.engine.solvers.base import Answer, Solver
 from jaxcc.engine.solvers.choice import Use, choose_solver
 from jaxcc.engine.solvers.cones import Cones
+from jaxcc.engine.solvers.dense import Dense
 from jaxcc.engine.worst_samples import WorstSamples
 from jaxcc.numerics import X, same_numbers
 from jaxcc.program import Block, Code, Goal, Layout, Program, Tail, Units, join, pieces, scales_of
@@ -108,7 +109,12 @@ class Master:
         self.blocked_in: int | None = None
         core = self._core()
         seeded = {j: self._seeded(j, core.statement.tails[j]) for j in data.products}
-        self.solver = choose_solver(program, Cones(core.cones), plan.coverage.long, plan.use, meter)
+        cones, (long, _, dense) = Cones(core.cones), plan.coverage
+        self.solver: Solver = (
+            Dense(meter, cones, self.layout)
+            if dense
+            else choose_solver(program, cones, long, plan.use, meter)
+        )
         column_scales, row_scales, _ = scales_of(np, program, data.units)
         self.goal_units = np.append(data.units.cost, column_scales[self.layout.levels.part])
         """The typical sizes of the cost and of the levels."""
@@ -120,7 +126,8 @@ class Master:
         self._set_goal()
         self.solver.start_from(*core.defined)
         self._core_rows = len(self.solver.sides)
-        self.samples = {index: SampleRows(self.solver, each) for index, each in seeded.items()}
+        sketch = plan.coverage.is_sketch
+        self.samples = {j: SampleRows(self.solver, own, sketch) for j, own in seeded.items()}
         self._first_weights = [block.w for block in program.blocks]
         self._first_rows = len(self.solver.sides)
         meter.work += WORK_OF_A_SEED + 4 * data.pass_work
@@ -149,7 +156,7 @@ class Master:
         # If the solver cannot resume, a solution with proxy rows only serves as the guess for the
         # next seed, so a few digits are enough.
         scouting = self.has_proxies and not self.solver.resumes and self.plan.restarts > 0
-        return self.solver.propose(rough or scouting)
+        return self.solver.propose(rough or scouting or self.plan.coverage.is_sketch)
 
     def separate(self, answer: Answer) -> list[Violations]:
         """For each block with risk rows, what the answer's point or ray violates.

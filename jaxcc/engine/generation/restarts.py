@@ -6,7 +6,7 @@ from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.tangents import CUTTING_ROUNDS
 from jaxcc.numerics import X
 from jaxcc.program import Code
-from jaxcc.settings import DWARFING
+from jaxcc.settings import DWARFING, GROWTH
 
 from .aggregation import Violations
 from .master import Master, Plan
@@ -20,6 +20,8 @@ def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> P
     The result is None if the present master should go on.
     """
     plan, count = master.plan, sum(each.rows for each in violations)
+    if plan.coverage.dense and plan.coverage.long:
+        return _for_dense(master, answer, count)
     if answer.code != Code.SUCCESSFUL or not master.has_proxies or not plan.restarts:
         return None
     # With a solver that resumes, only the first round says whether the guess was bad. Later rounds
@@ -34,6 +36,28 @@ def for_speed(master: Master, answer: Answer, violations: list[Violations]) -> P
         # cheaper to solve than the present one.
         coverage = plan.coverage._replace(proxies=False)
     guess = answer.z[master.layout.x.part]
+    return plan._replace(guess=guess, coverage=coverage, restarts=plan.restarts - 1)
+
+
+def _for_dense(master: Master, answer: Answer, violated: int) -> Plan | None:
+    """The next master for the solver `Dense`, which has no proxy rows except in a sketch.
+
+    A sketch is followed by a narrow master at its solution. If a narrow sketch or master
+    overshoots, which shows that its guess was bad, a wide sketch at that guess follows.
+    """
+    plan, solved = master.plan, answer.code == Code.SUCCESSFUL
+    sketch, narrow = plan.coverage.is_sketch, plan.coverage.dense == "narrow"
+    far = violated > master.sample_row_count / (GROWTH**2 if sketch else GROWTH)
+    overshot = answer.code == Code.UNBOUNDED or (far and not sketch)
+    guess = answer.z[master.layout.x.part] if solved and not overshot else plan.guess
+    if plan.restarts > 1 and (overshot if narrow else solved and far):
+        coverage = Coverage(long=True, dense="wide")
+    elif sketch:
+        coverage = Coverage(long=True, proxies=False, dense="narrow")
+        # A program with no solution would have none in another sketch either.
+        plan = plan if solved else plan._replace(restarts=1)
+    else:
+        return None
     return plan._replace(guess=guess, coverage=coverage, restarts=plan.restarts - 1)
 
 
@@ -70,7 +94,7 @@ def for_precision(master: Master, answer: Answer) -> Plan | None:
     if not (failed or slow or (solved and not solver.vertices and _is_lopsided(master, x))):
         return None
     solver.meter.retry("by the other solver", "the first did not settle a nonlinear program")
-    coverage = plan.coverage._replace(proxies=True)
+    coverage = Coverage(plan.coverage.long)
     return plan._replace(coverage=coverage, use=plan.use._replace(tangents=not solver.vertices))
 
 

@@ -17,7 +17,8 @@ from jaxtyping import Bool, Float
 
 from jaxcc.engine.core import entries_in
 from jaxcc.engine.solvers.base import Solver
-from jaxcc.numerics import ULP, Indices, same_numbers, spread_indices
+from jaxcc.engine.solvers.mixed_matrix import Products
+from jaxcc.numerics import ULP, Indices, issparse, same_numbers, sparse, spread_indices
 from jaxcc.program import ZERO, Entries, Fold, Means, PairRows, Tail, pieces, table_entries
 from jaxcc.program.terms import Rows
 from jaxcc.settings import DWARFING, FINE, PROBES, SMALL_SHARE
@@ -54,9 +55,12 @@ class SampleRows:
         proxies: The solver's rows that are proxy rows and are not yet disabled.
     """
 
-    def __init__(self, solver: Solver, seeded: Seeded):
-        """Adds the seed's rows to a solver that has the core and the risk rows."""
-        self.solver = solver
+    def __init__(self, solver: Solver, seeded: Seeded, sketch: bool = False):
+        """Adds the seed's rows to a solver that has the core and the risk rows.
+
+        In a `sketch`, the rows' long parts go to the solver as dense tables, and cannot be changed.
+        """
+        self.solver, self._sketch = solver, sketch and seeded.tail.place.g.size > 0
         self._tail, self._products, self._far, first, self._fold, self.risk = seeded
         _, self.block, self.place = self._tail
         self.reference, pairs = first
@@ -227,7 +231,26 @@ class SampleRows:
 
     def _pair_rows(self, items: Indices, chosen: Indices, means: Means) -> PairRows:
         references = self.aggregates.reference[items]
-        return pieces.pair_rows(np, self._tail, items, chosen, references, means)
+        tail = self._tail
+        if self._sketch:
+            # `_add_products` supplies the terms in g, so here the samples have no entries.
+            tail = tail._replace(
+                block=self.block.with_conditions(b=np.zeros((len(self.block.w), 0)))
+            )
+            means = means._replace(table=means.table[:, :0])
+        return pieces.pair_rows(np, tail, items, chosen, references, means)
+
+    def _add_products(self, rows: Indices, items: Indices, chosen: Indices) -> None:
+        """Gives a sketch the terms κ g_m·ξ of some pair rows, as one table for each condition."""
+        b, references = self.block.conditions.b, self.aggregates.reference[items]
+        slopes, samples, places = pieces.own_means(np, self.block, items)
+        for m, g in enumerate(np.split(np.arange(self.place.g.size), sparse.row_starts(b)[1:-1])):
+            own = np.flatnonzero(factors := slopes * (1.0 * (references == m) - (chosen == m)))
+            table = samples[places[own]]
+            table = table[:, sparse.columns_of(b)[g]] if issparse(b) else table
+            self.solver.add_products(
+                Products(rows[own], self.place.g.start + g, table), factors[own]
+            )
 
     def _add_slacks(self, items: Indices, weights: np.ndarray) -> Indices:
         """Adds a slack for each item, with its weight in the risk row. Returns the new columns."""
@@ -253,6 +276,8 @@ class SampleRows:
         scales = np.maximum(scales, self.solver.column_scales[slacks])
         sides = pieces.pair_sides(self.block.w, conditions, constants)
         added = self.solver.add_rows(table_entries(columns, values), sides, scales)
+        if self._sketch:
+            self._add_products(added, items, chosen)
         self._all_rows = np.concatenate([self._all_rows, added])
         self._conditions = np.concatenate([self._conditions, conditions])
         self._constants = np.concatenate([self._constants, constants])

@@ -5,7 +5,7 @@ below the reference, and those with the smallest gaps get rows. A piece "takes o
 becomes the item's highest piece.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,6 +23,7 @@ from jaxcc.settings import (
     Speed,
 )
 
+from .guess import depth_by_condition
 from .separation import Pairs, Scan
 
 _WHOLE_SEED: Speed[int] = 128
@@ -32,6 +33,15 @@ _SEED_ROWS_PER_ROOT: Speed[float] = 0.04
 """A condition's rows for each doubling of rank grow by this times the root of its tail's size."""
 
 
+Breadth = Literal["narrow", "wide", "whole"]
+_DENSE_ROWS_PER_FREEDOM: Speed[dict[Breadth, float]] = {"narrow": 0.6, "wide": 10, "whole": np.inf}
+"""For the solver `Dense`, the rows for each doubling of rank and each degree of freedom.
+
+A narrow master is for a good guess, near which at most one sample ties for each freedom. With so
+few rows the solution overshoots a bad guess, unless a quadratic cost holds it back.
+"""
+
+
 class Coverage(NamedTuple):
     """Which rows around the guess a seed has.
 
@@ -39,10 +49,17 @@ class Coverage(NamedTuple):
         long: Whether the tails are too long for each of their samples to get a row.
         proxies: Whether, on long tails, pieces with larger gaps get proxy rows. Otherwise only the
             pieces with the smallest gaps get rows.
+        dense: For the solver `Dense`, how far from the guess the rows reach. Otherwise None.
     """
 
     long: bool
     proxies: bool = True
+    dense: Breadth | None = None
+
+    @property
+    def is_sketch(self) -> bool:
+        """Whether the master is solved only once, in float32, to give the next master its guess."""
+        return bool(self.dense and self.long and self.proxies)
 
 
 class Seed(NamedTuple):
@@ -109,6 +126,10 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
     leaving = Pairs(items[movable], rivals[movable], np.append(weights, 0)[ranks])
     outside = Pairs(items, best, np.ones(len(items))).take(~inside)
     pairs = [leaving.take(leaving.values > 0), outside]
+    if depth_by_condition(block):
+        # Among very many conditions the zero piece is seldom the highest, so it would get its row
+        # last. Until then an item could count as negative, which relaxes every other condition.
+        pairs.append(Pairs(items[inside], np.full(inside.sum(), ZERO), np.ones(inside.sum())))
 
     # Each condition also gets rows for the items that it is nearest to taking over. A sample with a
     # slope of zero has the same piece for every condition, and is left out.
@@ -117,7 +138,7 @@ def seed(scan: Scan, coverage: Coverage) -> Seed:
         floors[:, block.slopes == 0] = -np.inf
     ranking = _Ranking(scan, reference, floors, depths)
     pairs.append(_entering(ranking, weights))
-    if proxies:
+    if proxies and not coverage.dense:
         # Every condition gets distant proxy rows, even one with no item in the tail. So each counts
         # as having an item when `_density` shares out the rows.
         pairs.append(_distant(ranking, _density(block, np.maximum(numbers, 1), coverage)))
@@ -157,6 +178,12 @@ def _density(block: Block, numbers: Int[np.ndarray, " M"], coverage: Coverage) -
     that have such items. That share keeps x from turning the directions too far.
     """
     shared = block.conditions.seed_rows(coverage.long) / (np.count_nonzero(numbers) or 1)
+    if coverage.dense:
+        freedom = block.conditions.freedom + len(block.w) + PROBES / 2
+        rows = _DENSE_ROWS_PER_FREEDOM[coverage.dense if coverage.long else "whole"] * freedom
+        # A round is dear, so a master that is to be the last also covers as much as its tail.
+        rows = rows if coverage.proxies else max(rows, min(freedom, numbers.sum()))
+        shared = min(rows / len(block.w), len(block.samples))
     return int(2 + _SEED_ROWS_PER_ROOT * np.sqrt(numbers.mean()) + shared)
 
 
@@ -166,7 +193,9 @@ def _depths(block: Block, numbers: np.ndarray, density: int, coverage: Coverage)
     `numbers` has each condition's count of items in the tail.
     """
     depths = np.where(numbers > 0, numbers + density, 1)
-    if coverage.long and coverage.proxies:
+    if coverage.dense:
+        depths[:] = len(block.samples) if coverage.is_sketch else 2 * density
+    elif coverage.long and coverage.proxies:
         depths += min(int(numbers.mean()), 4 * QUANTILE_PROBES)
     elif coverage.long:
         depths = np.minimum(depths, 2 * density)

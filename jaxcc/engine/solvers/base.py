@@ -18,6 +18,7 @@ from jaxcc.settings import TRIES
 from . import evidence
 from .cones import NO_CONES, Cone, Cones
 from .evidence import ConeProgram
+from .mixed_matrix import Products
 from .rescaling import rescaled
 
 _NOTHING = np.zeros(0)
@@ -93,6 +94,8 @@ class Solver(abc.ABC):
         vertices: Whether its optima are vertices, which come with an exact basis.
         takes_curvature: Whether it accepts a quadratic objective.
         remedies: The options to try, in order, when a claim fails the check.
+        iterate: What a solver of the same kind needs to start from this one's last solve, if
+            anything. The two must have the same core.
     """
 
     resumes: ClassVar[bool]
@@ -106,6 +109,7 @@ class Solver(abc.ABC):
         self.bounds, self.cost, self.curvature = np.zeros((2, 0)), np.zeros(0), NO_ENTRIES
         self.sides, self.equal = np.zeros(0), np.zeros(0, bool)
         self._matrix = [NO_ENTRIES]
+        self.iterate: Any = None
         # `_tries` is the index of the next remedy. `_rescaled` says whether a failed check has ever
         # led to new units, after which optima are checked more strictly.
         self._tries, self._rescaled = 0, False
@@ -297,7 +301,7 @@ class Solver(abc.ABC):
         if claim.code == Code.UNBOUNDED:
             ray = evidence.ray(program, claim.z, scales)
             return None if ray is None else Answer(claim.code, ray, checked=True)
-        found = evidence.optimum(program, claim.z, claim.multipliers, scales, self._rescaled)
+        found = evidence.optimum(program, *claim[1:3], scales, self._rescaled, self.vertices)
         self.meter.work += 2 * WORK_OF_A_PROOF * (found.z is not claim.z)
         # A vertex of a linear program should be exactly complementary. That is required until
         # `TRIES` remedies have been used, and after that a small duality gap is enough.
@@ -323,6 +327,13 @@ class Solver(abc.ABC):
 
     def start_from(self, columns: Indices, rows: Indices) -> None:
         """Hints that the free `columns` are defined by the equalities `rows`."""
+
+    def add_products(self, products: Products, factors: Float[np.ndarray, " rows"]) -> None:
+        """Adds dense terms, times `factors`, to some rows. Only `Dense` can do that.
+
+        They are kept in float32 and are no part of `program`, so no claim can then be checked.
+        """
+        raise NotImplementedError
 
     def note_new_weights(self) -> None:
         """Hints that the conditions' weights `w` have changed since the last solve."""

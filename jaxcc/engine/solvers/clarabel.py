@@ -1,7 +1,7 @@
 """The adapter for Clarabel, which solves cone and quadratic programs without warm starts."""
 
 import threading
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import clarabel
 import numpy as np
@@ -57,8 +57,11 @@ class RowPlaces(NamedTuple):
 
 
 class StandardForm(NamedTuple):
-    """Minimise cost·z + zᵀ curvature z/2, where sides − matrix @ z is zero in the first `equalities`
-    rows, not negative in the next `inequalities`, and in the cones `kinds` in the rest."""
+    """Minimise cost·z + zᵀ curvature z/2, with conditions on the slacks sides − matrix @ z.
+
+    The first `equalities` slacks are zero, the next `inequalities` are not negative, and the rest
+    lie in the cones `kinds`.
+    """
 
     curvature: Entries
     cost: Float[np.ndarray, " columns"]
@@ -81,7 +84,7 @@ class StandardSolution(NamedTuple):
 
 class Clarabel(Solver):
     resumes, vertices, takes_curvature = False, False, True
-    remedies = (
+    remedies: ClassVar[tuple[Remedy, ...]] = (
         Remedy("without equilibration", {"equilibrate_enable": False, "max_step_fraction": 0.9}),
         Remedy("with stricter tests", _SCEPTICAL),
         Remedy("with short steps", {"max_step_fraction": 0.7, "max_iter": 400}),
@@ -108,13 +111,8 @@ class Clarabel(Solver):
         self.meter.solver_calls += 1
         # A row that was left out has the index −1. So a multiplier of 0 is appended for such rows
         # here, and an infinite slack below.
-        code, z, duals, rows = (
-            solution.code,
-            solution.z[: len(self.cost)],
-            solution.duals,
-            form.rows,
-        )
-        duals, slacks = np.append(duals, 0), np.append(solution.slacks, np.inf)
+        code, z, rows = solution.code, solution.z[: len(self.cost)], form.rows
+        duals, slacks = np.append(solution.duals, 0), np.append(solution.slacks, np.inf)
         if code == Code.INFEASIBLE:
             return Answer(code, multipliers=duals[rows.places])
         if code != Code.SUCCESSFUL:
@@ -132,16 +130,15 @@ class Clarabel(Solver):
         (rows, columns, values), width, height = program.matrix, len(self.cost), len(self.sides)
         (lower, upper), everyone = program.bounds, np.arange(len(self.cost))
         # Each bound becomes a row. A fixed column gets one equality in place of its two bounds.
-        rows = np.concatenate([rows, height + np.arange(2 * width)])
-        columns = np.concatenate([columns, everyone, everyone])
-        values = np.concatenate([values, np.repeat([-1.0, 1.0], width)])
         sides = np.concatenate([program.sides, np.where(lower == upper, np.inf, -lower), upper])
         equal = np.concatenate([self.equal, np.zeros(width, bool), lower == upper])
         unequal = ~equal & ~(sides >= 1 / DUST)
         order = np.append(np.flatnonzero(equal), np.flatnonzero(unequal))
         places = np.full(len(sides), -1)
         places[order] = np.arange(len(order))
-        parts = [Entries(places[rows], columns, values).take(places[rows] >= 0)]
+        bounds = term(np.tile(everyone, 2), np.repeat([-1.0, 1.0], width), places[height:])
+        parts = [Entries(places[rows], columns, values), bounds]
+        parts = [part.take(part.rows >= 0) for part in parts]
         count, total, heads, kinds = len(order), width, list[int](), list[Any]()
         for cone in self.cones.each:
             part, more, total = self._cone_rows(cone, count, total)

@@ -102,13 +102,18 @@ class Prices(NamedTuple):
 
 
 def optimum(
-    program: ConeProgram, z: np.ndarray, y: np.ndarray, scales: Scales, wary: bool = False
+    program: ConeProgram,
+    z: np.ndarray,
+    y: np.ndarray,
+    scales: Scales,
+    wary: bool = False,
+    exacting: bool = True,
 ) -> Optimum:
     """Measures how nearly optimal z and y are, after repairing either if it needs that.
 
     A row's relative residual can be small despite a real violation, if large terms cancel. So if
     `wary`, z is repaired until only rounding error is left. Any cost that the violation had saved
-    then shows in the duality gap.
+    then shows in the duality gap. If `exacting`, y is also repaired where it is not complementary.
     """
     tolerance = ROUNDING_ONLY if wary else FEASIBLE
     point = mend(program.region, z, scales.columns, tolerance)
@@ -127,7 +132,7 @@ def optimum(
         return Optimum(z, found.y, point.residual, gap.residual, share, gap.complementary)
 
     first = judged(prices(program, y, z))
-    if first.complementary and first.gap <= GAP:
+    if first.gap <= GAP and (first.complementary or not exacting):
         return first
     second = judged(_mended(program, y, z, scales, RESOLUTION))
     return second if second.gap <= max(first.gap, GAP) else first
