@@ -16,6 +16,7 @@ from jaxcc.program.approximations import Approximation
 from jaxcc.runtime.fork import jax_is_usable, require_jax
 
 from .solution import STATUSES, LayerStatus, Solution, message_of
+from .stacks import Stacks, in_stacks
 
 
 @jax.tree_util.register_static
@@ -29,19 +30,32 @@ class Options:
 
 
 class Call(NamedTuple):
-    """One call of a layer, as the back ends take it. It is a PyTree."""
+    """One call of a layer, as the back ends take it. It is a PyTree.
+
+    Attributes:
+        stacks: If the call is `stacked`, which constraints each of the problem's stands for.
+    """
 
     approximation: Approximation
     problem: Problem
     budget: Array | None = None
     options: Options = Options()
+    stacks: Stacks = Stacks()
+
+    def stacked(self) -> "Call":
+        """The call with its constraints of one shape in one stack."""
+        problem, stacks = in_stacks(self.problem)
+        return self._replace(problem=problem, stacks=stacks)
 
     def without_problem(self) -> "Call":
         """The call with None for its problem, which changes less often than the other numbers."""
         return self._replace(problem=cast(Problem, None))
 
     def program(self, xp: Library) -> Program:
-        return self.approximation.program(xp, self.problem, self.budget)
+        """The call's program. In JAX its blocks are stacked as the constraints are."""
+        if xp is not np and self.stacks.members:
+            return self.stacks.program(self.approximation, self.problem, self.budget)
+        return self.approximation.program(xp, self.stacks.unstacked(self.problem), self.budget)
 
 
 class _HostStatus(type(LayerStatus.successful)):  # type: ignore[misc]

@@ -44,7 +44,7 @@ def bisect_in_jax(call: Call) -> Ending:
     It accepts an x by `safety_margin`, in floating point, and not by the rigorous certificate.
     """
     call = jax.lax.stop_gradient(call)
-    approximation, problem, _, options = call
+    approximation, problem, options = call.approximation, call.problem, call.options
     units, plain = units_of(call._replace(budget=jnp.zeros(()))), Options("jax", throw=False)
     accuracy, zero = Accuracy(units.cost.dtype), 0 * units.cost
     logs = approximation.filled(jnp, problem).log_weights

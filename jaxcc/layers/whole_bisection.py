@@ -33,7 +33,7 @@ def solve_whole(call: Call) -> Solution:
     if backend == "jax" and is_staged(call := prepared(call)):
         return _solve_in_jax(call, dtype)
     if backend == "jax":
-        call, ending = call_on_host(call, thin=False), evaluated(bisect_in_jax, call, dtype)
+        ending = evaluated(bisect_in_jax, call := call_on_host(call, thin=False), dtype)
     elif is_traced(call):
         return _solve_through_host(call, precision.remainders(call), dtype)
     else:

@@ -21,6 +21,7 @@ from jaxcc.settings import Tolerance
 from .conditions import FixedDirections, conditions_of
 from .layout import SHORTFALL, TIE_BREAK, VIOLATION
 from .program import Block, Program, Threshold
+from .terms import Span
 
 LEAST_LOG_WEIGHT: Tolerance[int] = -80
 """The least logarithm of a weight over the largest weight. It keeps every weight positive in
@@ -223,7 +224,12 @@ def _at_least_one(xp: Library, counts: Array) -> Array:
 
 
 def _split(xp: Library, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:
-    """Splits a vector into a part for each chance constraint, of the given `sizes`.
+    spans, joined = spans_in(name, joined, sizes, of), xp.asarray(joined, dtype=float)
+    return [joined[span.part] for span in spans]
+
+
+def spans_in(name: str, joined: Array, sizes: list[int], of: str) -> list[Span]:
+    """Where each chance constraint's part of a vector is, given the `sizes` of those parts.
 
     `name` and `of` are the words for the vector and for its entries in the error message.
     """
@@ -232,5 +238,4 @@ def _split(xp: Library, name: str, joined: Array, sizes: list[int], of: str) -> 
             f"{name} has shape {joined.shape}; expected ({sum(sizes)},), one number for each of "
             f"the problem's {of}."
         )
-    joined, edges = xp.asarray(joined, dtype=float), itertools.accumulate(sizes, initial=0)
-    return [joined[start:stop] for start, stop in itertools.pairwise(edges)]
+    return [Span(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]

@@ -166,10 +166,15 @@ Constraint = Rows | Definition | Norms
 
 def assembled(xp: Library, size: int, fill: float, parts: Iterable[tuple[Span, Any]]) -> Any:
     """A vector with the given values in the given spans, and with `fill` everywhere else."""
-    vector = xp.full(size, fill, float)
-    for span, values in parts:
-        if span.size and xp is np:
-            vector[span.part] = values
-        elif span.size:
-            vector = vector.at[span.part].set(values)
-    return vector
+    if xp is np:
+        vector = np.full(size, fill, float)
+        for span, values in parts:
+            if span.size:
+                vector[span.part] = values
+        return vector
+    # XLA compiles a kernel for each update of an array, and only one for a concatenation.
+    runs, start = [], 0
+    for span, values in sorted((part for part in parts if part[0].size), key=lambda part: part[0]):
+        runs += [np.full(span.start - start, fill), xp.broadcast_to(values, span.size)]
+        start = span.stop
+    return xp.concatenate([*runs, np.full(size - start, fill)], dtype=float)

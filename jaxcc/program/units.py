@@ -128,13 +128,20 @@ def scales_of(xp: Library, program: Program, units: Units) -> Scales:
         if place.beta.size:
             more_columns, more_rows = _direction_scales(xp, block, place, units.x)
             columns, rows = columns + more_columns, rows + more_rows
-    # A level has the typical unit of t. If there is a budget, the shortfall relaxes that row too,
-    # so its unit is the geometric mean of the units of t and of the cost.
-    level = geometric_mean(xp, xp.array(thresholds))
-    shortfall = level if program.budget is None else xp.sqrt(level) * xp.sqrt(units.cost)
-    columns.append((layout.levels, xp.array([shortfall, level, level])))
+    columns.append((layout.levels, level_units(xp, program, xp.array(thresholds), units.cost)))
     found = assembled(xp, layout.width, 1.0, columns), assembled(xp, layout.height, 1.0, rows)
     return Scales(*found, units.cost)
+
+
+def level_units(xp: Library, program: Program, thresholds: Array, cost: Any) -> Float[Array, " 3"]:
+    """The units of the levels, given the typical unit of t in each block that breaks no ties.
+
+    A level has the typical unit of t. If there is a budget, the shortfall relaxes that row too, so
+    its unit is the geometric mean of the units of t and of the cost.
+    """
+    level = geometric_mean(xp, thresholds)
+    shortfall = level if program.budget is None else xp.sqrt(level) * xp.sqrt(cost)
+    return xp.array([shortfall, level, level])
 
 
 def _direction_scales(xp: Library, block: Block, place: Place, x: Array) -> tuple[list, list]:

@@ -8,6 +8,7 @@ import jax
 
 from jaxcc.backends import precision
 from jaxcc.backends.call import Call, with_checked_numbers
+from jaxcc.backends.stacks import Stacks
 from jaxcc.model import InvalidValue, Problem, checked_values, thinned, widened
 from jaxcc.numerics import Array, same_numbers
 from jaxcc.runtime.store import Store
@@ -38,7 +39,7 @@ def on_the_host(
     call: Call,
     remainders: list[Array | None],
 ) -> Returned:
-    """`function(call_on_host(call))`, for a traced call.
+    """`function(call_on_host(call))`, for a traced call. `function` gets it without stacks.
 
     Args:
         invalid: What stands for the answer if the call has a bad value. It also gives the shapes.
@@ -54,19 +55,19 @@ def on_the_host(
 def _run(function: Callable[[Call], Any], invalid: Any, subject: _Subject, _: list) -> list[Any]:
     try:
         call = with_checked_numbers(widened(precision.restored(*subject.without_problem)))
-        call = call._replace(problem=_problem_in(subject.problem))
+        call = call._replace(problem=_problem_in(subject.problem, call.stacks), stacks=Stacks())
     except InvalidValue:
         return [invalid]
     return [function(call)]
 
 
-def _problem_in(parcel: Parcel) -> Problem:
+def _problem_in(parcel: Parcel, stacks: Stacks) -> Problem:
     """The checked problem in a parcel. The lane's last one is reused if the numbers are equal."""
     # Each traced call has a `Packing` object of its own, so the packing identifies the call.
     key = current_lane(), parcel.packing
     last = _problems.take(key)
     if not (last and all(map(same_numbers, parcel.buffers, last[0].buffers))):
-        problem = checked_values(widened(precision.restored(*parcel.opened())))
+        problem = checked_values(stacks.unstacked(widened(precision.restored(*parcel.opened()))))
         last = parcel, thinned(problem, keep_layout=True)
     _problems.put(key, last, _PROBLEM + sum(parcel.packing.sizes))
     return last[1]

@@ -14,6 +14,7 @@ from jaxcc.backends.call import Call
 from jaxcc.backends.crossing import callback
 from jaxcc.backends.crossing.callback import vary_with
 from jaxcc.backends.crossing.packing import Parcel
+from jaxcc.backends.stacks import Stacks
 from jaxcc.engine import FREE, LOGGER, Basis, KKTSystem, prepared_quadratic
 from jaxcc.model import full_precision, widened
 from jaxcc.numerics import Array, cost_at
@@ -34,6 +35,7 @@ class _Solved(NamedTuple):
     inputs: Parcel
     basis: Basis
     ticket: Int[Array, " 2"]
+    stacks: Stacks
 
 
 def outputs(
@@ -48,7 +50,7 @@ def outputs(
     # Under `shard_map`, the values saved for the reverse pass come back marked as varying over the
     # devices. They must be marked so from the start, or their types would not match.
     inputs = vary_with(basis.z, (call, remainders))
-    solved = jax.lax.stop_gradient(_Solved(Parcel.of(inputs), basis, ticket))
+    solved = jax.lax.stop_gradient(_Solved(Parcel.of(inputs), basis, ticket, call.stacks))
     unknowns, length = _unknowns(data, solved), len(program.cost)
     x, levels = unknowns[:length], unknowns[length:]
     minimises_cost = program.budget is None and not (program.smoothing or program.elastic)
@@ -120,6 +122,8 @@ def _solve_on_host(solved: _Solved, sides: list[np.ndarray]) -> list[np.ndarray]
     if not solved.basis.active.any():
         return sides
     basis = solved.basis if solved.basis.z.dtype == np.float64 else widened(solved.basis)
+    parted = solved.stacks.parted
+    basis = basis._replace(pieces=parted(basis.pieces), centres=parted(basis.centres))
     with np.errstate(all="ignore"):
         if (program := memory.kept(solved.ticket)) is None:
             program = widened(precision.restored(*solved.inputs.opened())).program(np)

@@ -4,7 +4,7 @@ The basis says which piece each sample lies on. That makes every row of the stat
 for the cones and a quadratic budget. The samples then enter only through a few sums and ties.
 """
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxcc.backends import precision
 from jaxcc.backends.call import Call
+from jaxcc.backends.stacks import Stacks, alone, each
 from jaxcc.engine import AT_LOWER, AT_UPPER, FREE, Basis
 from jaxcc.engine.sensitivity.kkt import PieceBasis
 from jaxcc.engine.worst_samples import QuantileBasis
@@ -23,20 +24,36 @@ from jaxcc.program.statement import objective, state
 from jaxcc.program.terms import Norms, Rows
 
 
+class _Terms(NamedTuple):
+    """The constraints of a block, in the layout of its program `alone`.
+
+    Attributes:
+        centre: The vector that was subtracted from the samples.
+        rows: The linear rows, with the samples folded into the risk rows.
+        ties: If there are risk rows, the rows piece − reference = 0 of the items that lie on two
+            pieces at once.
+    """
+
+    centre: Float[Array, " K"]
+    rows: list[Rows]
+    cones: list[Norms]
+    ties: PairRows | None
+
+
 class AtBasis(NamedTuple):
     """All that the Lagrangian needs of a program. Derivatives are taken in these arrays.
 
     Attributes:
-        program: The program without its samples and slopes, which `rows` and `ties` stand for.
-        rows: The linear rows of the layout, with the samples folded into the risk rows.
-        ties: For each block with risk rows, the rows piece − reference = 0 of the items that lie on
-            two pieces at once, and the block's weights w.
+        program: The program without its blocks.
+        blocks: Each stack of blocks, without the samples and slopes that its `terms` stand for.
+        places: For each stack, the places in z of its members' columns, and the places among the
+            multipliers of their rows and ties.
     """
 
     program: Program
-    rows: list[Rows]
-    cones: list[Norms]
-    ties: list[tuple[PairRows, Float[Array, " M"]]]
+    blocks: list[Block]
+    terms: list[_Terms]
+    places: tuple[tuple[Int[Array, "*members _"], Int[Array, "*members _"]], ...]
 
 
 def at_basis(program: Program, basis: Basis, call: Call, remainders: list[Array | None]) -> AtBasis:
@@ -44,19 +61,37 @@ def at_basis(program: Program, basis: Basis, call: Call, remainders: list[Array 
 
     `program` must be that of `call`, and `remainders` the call's `precision.remainders`.
     """
+
+    def reduced(block: Block, chosen: Any, centre: Array) -> tuple[Block, _Terms]:
+        floors = {0: _floors(block, chosen)} if isinstance(chosen, QuantileBasis) else {}
+        statement = state(jnp, alone(program, block), floors)
+        rows, ties = statement.linear_rows(), None
+        for tail in statement.tails.values():
+            rows.append(pieces.folded_rows(jnp, tail, _fold(block, chosen.reference)))
+            ties = pieces.tie_rows(jnp, tail, *chosen)
+        bare = block._replace(samples=np.zeros(0), slopes=None)
+        return bare, _Terms(centre, rows, statement.of_kind(Norms), ties)
+
     pairs = zip(program.blocks, basis.centres, strict=True)
-    program = program.with_blocks(b._replace(samples=b.samples - centre) for b, centre in pairs)
-    blocks = precision.with_sample_remainders(program, call, remainders).blocks
-    quantiles = {j: own for j, own in enumerate(basis.pieces) if isinstance(own, QuantileBasis)}
-    floors = {index: _floors(blocks[index], own) for index, own in quantiles.items()}
-    statement = state(jnp, program.with_blocks(blocks), floors)
-    rows, ties = statement.linear_rows(), []
-    for index, tail in statement.tails.items():
-        reference, items, tied = cast(PieceBasis, basis.pieces[index])
-        rows.append(pieces.folded_rows(jnp, tail, _fold(tail.block, reference)))
-        ties.append((pieces.tie_rows(jnp, tail, reference, items, tied), tail.block.w))
-    bare = program.with_blocks(block._replace(samples=np.zeros(0), slopes=None) for block in blocks)
-    return AtBasis(bare, rows, statement.of_kind(Norms), ties)
+    centred = (b._replace(samples=b.samples - centre[..., None, :]) for b, centre in pairs)
+    blocks = precision.with_sample_remainders(program.with_blocks(centred), call, remainders).blocks
+    stacks = zip(blocks, basis.pieces, basis.centres, strict=True)
+    bare, terms = zip(*(each(reduced, *own) for own in stacks), strict=True)
+    places = _places(program, basis, call.stacks)
+    return AtBasis(program.with_blocks(()), list(bare), list(terms), places)
+
+
+def _places(program: Program, basis: Basis, stacks: Stacks) -> tuple[Any, ...]:
+    """`AtBasis.places`. A block `alone` has the levels and the budget's row before its own."""
+    layout = program.with_blocks(stacks.outlines(program.blocks)).layout
+    found, start = [], layout.height
+    for place, own in zip(layout.places, stacks.outlines(basis.pieces), strict=True):
+        stop = start + (len(own.tied_items) if isinstance(own, PieceBasis) else 0)
+        columns = np.r_[layout.levels.part, place.y.start : place.beta.stop]
+        rows = np.r_[layout.budget_row.part, place.y_rows.start : place.norm_rows.stop, start:stop]
+        found.append((columns, rows))
+        start = stop
+    return stacks.joined(found)
 
 
 def lagrangian(unknowns: Array, data: AtBasis, basis: Basis) -> Float[Array, ""]:
@@ -64,30 +99,42 @@ def lagrangian(unknowns: Array, data: AtBasis, basis: Basis) -> Float[Array, ""]
 
     `unknowns` has z, then a multiplier for each row of the layout, and then one for each tie.
     """
-    program, layout = data.program, data.program.layout
-    z = jnp.where(basis.status == FREE, unknowns[: layout.width], anchors(program, basis))
-    x, multipliers = z[layout.x.part], jnp.where(basis.active, unknowns[layout.width :], 0)
+    program, layout, width = data.program, data.program.layout, len(basis.z)
+    z = jnp.where(basis.status == FREE, unknowns[:width], anchors(program, basis))
+    x, multipliers = z[layout.x.part], jnp.where(basis.active, unknowns[width:], 0)
     linear, weight, ridge = objective(jnp, program, basis.goal)
-    total = linear @ z + (ridge * (x @ x) / 2 if program.smoothing else 0)
+    total = linear @ z[: layout.width] + (ridge * (x @ x) / 2 if program.smoothing else 0)
     if program.quadratic is not None:
         weight += multipliers[layout.budget_row.start]
         total += weight * quadratic_part(jnp, program.quadratic, x)
-    for span, terms, sides, matrix, _ in data.rows:
+    total += _of_rows(state(jnp, program, {}).linear_rows(), x, z, multipliers)
+
+    def of_block(block: Block, terms: _Terms, z: Array, multipliers: Array) -> Float[Array, ""]:
+        layout, total = alone(program, block).layout, _of_rows(terms.rows, x, z, multipliers)
+        for span, directions, pattern, bounds, order, _ in terms.cones:
+            lengths = row_norms(jnp, pattern, z[directions.part], order)
+            total += multipliers[span.part] @ (lengths - z[bounds])
+        if terms.ties is not None:
+            columns, values, *constants = terms.ties
+            excess = (values * z[columns]).sum(1) - pieces.pair_sides(block.w, *constants)
+            total += multipliers[layout.height :] @ excess
+        # The program was solved for centred samples, so each y also has direction·centre in it.
+        b, values = block.conditions.b, block.conditions.directions(jnp, x)
+        shifts = products(jnp, b, values, terms.centre[None])[:, 0]
+        return total - multipliers[layout.places[0].y_rows.part] @ shifts
+
+    for block, terms, (columns, rows) in zip(data.blocks, data.terms, data.places, strict=True):
+        total += each(of_block, block, terms, z[columns], multipliers[rows]).sum()
+    return total
+
+
+def _of_rows(linear: list[Rows], x: Array, z: Array, multipliers: Array) -> Any:
+    """The sum of each linear row's excess times its multiplier."""
+    total = 0
+    for span, terms, sides, matrix, _ in (rows for rows in linear if rows.span.size):
         own, in_x = multipliers[span.part], 0 if matrix is None else sparse.times(jnp, matrix, x)
         total += own @ (in_x - jnp.where(jnp.isfinite(sides), sides, 0))
         total += sum((own[rows] * values) @ z[columns] for rows, columns, values in terms.values())
-    for span, directions, pattern, bounds, order, _ in data.cones:
-        lengths = row_norms(jnp, pattern, z[directions.part], order)
-        total += multipliers[span.part] @ (lengths - z[bounds])
-    start = layout.height
-    for (columns, values, *constants), w in data.ties:
-        excess = (values * z[columns]).sum(1) - pieces.pair_sides(w, *constants)
-        total += multipliers[start : start + len(excess)] @ excess
-        start += len(excess)
-    for block, place, centre in zip(program.blocks, layout.places, basis.centres, strict=True):
-        # The program was solved for centred samples, so each y also has direction·centre in it.
-        b, values = block.conditions.b, block.conditions.directions(jnp, x)
-        total -= multipliers[place.y_rows.part] @ products(jnp, b, values, centre[None])[:, 0]
     return total
 
 

@@ -20,28 +20,31 @@ from jaxcc.backends.call import (
     traced_program,
 )
 from jaxcc.backends.solution import Solution
+from jaxcc.backends.stacks import each
 from jaxcc.model import Problem, replaced
 from jaxcc.model.arrays import check_size, is_traced
 from jaxcc.numerics import ULP, Array
 from jaxcc.numerics.quadratic import INDEFINITE, NOISE_ULPS, noise_of
-from jaxcc.program import SHORTFALL, Code, Program, Units, conditions_of, scales_of
+from jaxcc.program import SHORTFALL, Block, Code, Program, Units, conditions_of
 from jaxcc.runtime.fork import require_jax
 
 from . import stages
 from .balancing import find_units
 from .centring import about_tail
+from .frame import frame_of
 from .implicit import differentiable
 from .linearised import Linearised
 from .polish import polished
 from .raising import checked_unless_exported
 from .safety import meets_risk_rows
-from .translation import Frame, Translation
+from .translation import Translation
 
 
 def solve(call: Call) -> Solution:
     dtype, call = float_type(call), prepared(call)
     if is_staged(call):
-        return _solve_traced(call, dtype)
+        return _solve_traced(call.stacked(), dtype)
+    call = call_on_host(call, thin=False).stacked()
     code, x, value, shortfall, inexact = evaluated(_outputs, call, dtype)
     return solution(checked(code, call.options.throw), x, value, shortfall, dtype, inexact)
 
@@ -61,17 +64,17 @@ def is_staged(call: Call) -> bool:
 
 
 def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> Any:
-    """`function(call)`, compiled and run at once, for a call that is not traced.
+    """`function(call)`, compiled and run at once, for a call from `call_on_host`.
 
-    The values are concrete, so an error can name a bad one, and float64 can be switched on.
+    Its values are concrete, so float64 can be switched on.
     """
-    call = call_on_host(call, thin=False)
     with jax.enable_x64(dtype == np.float64):
         return jax.device_get(eqx.filter_jit(function)(call))
 
 
 def units_of(call: Call) -> Units:
     """The units in which this back end would solve the call's program."""
+    call = call.stacked()
     return find_units(*_program(call, _is_valid(call)))
 
 
@@ -107,14 +110,12 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     fixed = jax.lax.stop_gradient(call)
     valid = _is_valid(fixed)
     program, spreads = _program(fixed, valid)
-    scales = scales_of(jnp, program, find_units(program, spreads))
-    frame = Frame(scales, spreads, call.options.barrier)
-    possible = ~program.is_plainly_infeasible()
-    run = stages.solve(program, frame, valid & possible)
-    translation = Translation(program, frame, run.task)
+    frame = frame_of(program, find_units(program, spreads), spreads, call.options.barrier)
+    possible = ~_is_plainly_infeasible(program)
+    run, translation = stages.solve(program, frame, valid & possible)
     system = Linearised(translation.form, run.point)
     optimum, confirmed, clear = polished(translation, run.task, system)
-    safe = meets_risk_rows(program, frame, translation.z_at(optimum))
+    safe = meets_risk_rows(program, frame, translation.columns_at(optimum))
     # A far sample widens the method's tolerances, so x then needs a confirmed active set.
     safe &= confirmed | ~system.has_far_sample
     unsafe = (run.code == Code.SUCCESSFUL.value) & ~safe
@@ -127,7 +128,7 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     program = _program(call, code == Code.SUCCESSFUL.value)[0]
     translation = Translation(program, frame, run.task, translation.x_at(optimum))
     u = differentiable(translation.form, translation.budget_bend, system, optimum)
-    x, levels = translation.x_at(u), translation.z_at(u)[program.layout.levels.part]
+    x, levels = translation.x_at(u), translation.levels_at(u)
     # This clips the value of x to its bounds, and leaves its derivative as it is.
     x += jax.lax.stop_gradient(jnp.clip(x, program.lower, program.upper) - x)
     return code, x, program.value(jnp, x, levels), levels[SHORTFALL], inexact
@@ -139,15 +140,22 @@ def _program(call: Call, ok: Bool[Array, ""]) -> tuple[Program, list[Array]]:
     Unless `ok`, harmless numbers stand in for the call's own.
     """
     program = traced_program(call, ok)
-    blocks, spreads = zip(*map(about_tail, program.blocks), strict=True)
+    blocks, spreads = zip(*(each(about_tail, block) for block in program.blocks), strict=True)
     program = program.with_blocks(blocks)
     # A constant norm term is a maximum, with a kink in w. As a variable, the barrier smooths it.
     return program.with_norm_variables() if call.options.barrier else program, list(spreads)
 
 
+def _is_plainly_infeasible(program: Program) -> Bool[Array, ""]:
+    def with_block(block: Block) -> Bool[Array, ""]:
+        return program.with_blocks([block]).is_plainly_infeasible()
+
+    return jnp.stack([each(with_block, block).any() for block in program.blocks]).any()
+
+
 def _is_valid(call: Call) -> Bool[Array, ""]:
     """Whether the call's values are valid. The constructors cannot check values that are traced."""
-    approximation, problem, budget, _ = call
+    approximation, problem, budget, *_ = call
     finite = approximation, replaced(problem, lower=None, upper=None, b_ub=None)
     tests = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(finite)]
     tests += [~jnp.isnan(leaf) for leaf in jax.tree.leaves((problem.b_ub, budget))]

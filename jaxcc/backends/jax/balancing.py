@@ -4,14 +4,17 @@ The engine's balancing sweeps until it has converged, and finds connected parts 
 matrix is small and dense, so one least-squares solve does both.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcc.backends.stacks import alone, each
 from jaxcc.numerics import Array, norms
 from jaxcc.program import Block, Program, Units
-from jaxcc.program.units import Spread, hints_of, units_from
+from jaxcc.program.units import Hints, Spread, hints_of, units_from
 
 from .quadratic import diagonal
 
@@ -29,23 +32,38 @@ _ROUNDING_NOISE = 1e-10
 
 
 def find_units(program: Program, spreads: list[Float[Array, " K"]]) -> Units:
-    """The program's units. Its blocks and their `spreads` must have come from `about_tail`."""
-    hints = hints_of(jnp, program, list(map(_spread, program.blocks, spreads)))
+    """The program's units, with one vector of margins for each stack.
+
+    Its blocks and their `spreads` must have come from `about_tail`.
+    """
+
+    def of_block(block: Block, spreads: Array) -> tuple[Array, ...]:
+        matrices, *sizes = hints_of(jnp, alone(program, block), [_spread(block, spreads)])
+        return matrices[-1], *sizes
+
+    matrices, *shared = hints_of(jnp, program.with_blocks(()), [])
+    blocks, *own = zip(
+        *map(functools.partial(each, of_block), program.blocks, spreads), strict=True
+    )
+    matrices += [matrix.reshape(-1, len(program.cost)) for matrix in blocks]
+    hints = Hints(
+        matrices, *(jnp.concatenate([a, *b], None) for a, b in zip(shared, own, strict=True))
+    )
     entries, sizes = jnp.abs(jnp.concatenate(hints.matrices)), jnp.stack(hints[1:])
     room = program.upper - program.lower
     x = _balanced(entries, sizes, jnp.where(room < jnp.inf, room, 0))
     bends = 0 * x if program.quadratic is None else diagonal(program.quadratic)
     bends += program.smoothing
-    alone = ~entries.any(0)
+    rowless = ~entries.any(0)
     costs = jnp.abs(program.cost) * x + bends * x * x / 2
-    cost = _median(jnp.where(alone & (costs * ~alone).any(), 0, costs))
+    cost = _median(jnp.where(rowless & (costs * ~rowless).any(), 0, costs))
     # `by_cost` is the size at which a variable costs about as much as the median one. A variable
     # that is in no row takes that as its unit, so that it does not dwarf the others' costs.
     by_cost = jnp.minimum(cost / jnp.abs(program.cost), jnp.sqrt(cost / bends))
     # A penalty variable may end up at zero or at the size that its rows suggest. So its unit is the
     # geometric mean of that size and the size that its cost suggests.
     x = jnp.minimum(x, jnp.sqrt(x) * jnp.sqrt(_DEAR * by_cost))
-    x = jnp.where(alone & (by_cost < jnp.inf), by_cost, x)
+    x = jnp.where(rowless & (by_cost < jnp.inf), by_cost, x)
     cost = jnp.maximum(cost, (jnp.abs(program.cost) * x).max() / _DEAR)
     return units_from(jnp, hints, x, (entries * x).max(1), cost)
 

@@ -27,20 +27,21 @@ from jaxcc.numerics import Array
 
 
 class Pieces(NamedTuple):
-    """The pieces of one block, as affine functions of u. Piece 0 is always zero.
+    """The pieces of one stack of blocks, as affine functions of u. Piece 0 is always zero.
 
     For sample i, piece p of group g has the height
 
-        Σ_f features[f, i] · lift[g, p, f]·u + offsets[g, p, i].
+        Σ_f features[g, f, i] · lift[g, p, f]·u + offsets[g, p, i].
 
     Attributes:
+        features: They lack the axis of the groups if those all have the same samples.
         sizes: The typical size of each piece.
         remoteness: How many times larger a sample's row is than those of usual samples. It is 1
             except for far samples in a block with `A`.
         shares: The factor of the excesses in each risk row, which is 1/count.
     """
 
-    features: Float[Array, "F N"]
+    features: Float[Array, "*G F N"]
     lift: Float[Array, "G P F n"]
     offsets: Float[Array, "G P N"]
     sizes: Float[Array, "G P 1"]
@@ -140,8 +141,8 @@ def heights(pieces: Pieces, u: Float[Array, " n"]) -> Float[Array, "G P N"]:
 
 
 def moments(pieces: Pieces, weights: Float[Array, "G P N"]) -> Float[Array, "G P F"]:
-    """Σ_i weights[g, p, i] · features[f, i], the weighted sums of the samples' features."""
-    return weights @ pieces.features.T
+    """Σ_i weights[g, p, i] · features[g, f, i], the weighted sums of the samples' features."""
+    return weights @ pieces.features.mT
 
 
 def along(matrix: Float[Array, "*rows n"], u: Float[Array, " n"]) -> Float[Array, " *rows"]:
@@ -184,7 +185,7 @@ def bent(form: Form, u: Float[Array, " n"]) -> Float[Array, " n"]:
 
 def centre(form: Form) -> list[Any]:
     """s∘z/μ on the central path."""
-    pieces = [PIECE_WEIGHT / each.features.shape[1] for each in form.pieces]
+    pieces = [PIECE_WEIGHT / each.features.shape[-1] for each in form.pieces]
     return [1.0, *pieces, *(head(cone.offset).astype(cone.offset.dtype) for cone in form.cones)]
 
 

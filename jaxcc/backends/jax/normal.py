@@ -101,7 +101,8 @@ def _coupling(pieces: Pieces, weights: Array, mix: Array) -> Float[Array, "n n"]
     """
     groups, count, width, length = pieces.lift.shape
     shape = groups, count * width, -1
-    left, right = ((own[:, :, None] * pieces.features).reshape(shape) for own in (weights, mix))
+    features = pieces.features[..., None, :, :]
+    left, right = ((own[:, :, None] * features).reshape(shape) for own in (weights, mix))
     own = np.eye(count, dtype=bool)[:, None, :, None]
     ties = jnp.where(own, 0, (left @ right.mT).reshape(groups, count, width, count, width))
     # The diagonal comes from the other entries, since the direct difference would cancel.

@@ -59,3 +59,12 @@ def pieces_of(
     remoteness = jnp.maximum(reached / (_USUAL_FEATURE * len(features) * sizes), 1)
     shares = units / scales.rows[place.risk_rows.part]
     return Pieces(features, lift, by_group(constants), sizes, remoteness, shares)
+
+
+def merged(stack: Pieces) -> Pieces:
+    """A stack's pieces as those of one block, which has the groups of all the members."""
+    if stack.shares.ndim == 1:
+        return stack
+    features, *others = stack
+    groups = (own.reshape(-1, *own.shape[2:]) for own in others)
+    return Pieces(features.repeat(stack.shares.shape[1], 0), *groups)

@@ -7,11 +7,12 @@ far samples have inflated those, it can stop at an unsafe x, which this check tu
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from jaxcc.backends.stacks import alone, each
 from jaxcc.interior.accuracy import Accuracy
 from jaxcc.numerics import Array, tail_edges
 from jaxcc.program import TIE_BREAK, Block, Program
 
-from .translation import Frame
+from .frame import Frame
 
 _NEAR_SPREADS = 100
 """With `A`, the tolerance grows with a sample's terms only up to this many spreads out."""
@@ -24,12 +25,18 @@ A larger violation of a risk row would leave more samples unsafe.
 
 def meets_risk_rows(program: Program, frame: Frame, z: Float[Array, " width"]) -> Bool[Array, ""]:
     """Whether the x of z nearly meets every risk row, at the t and the levels of z."""
-    layout = program.layout
-    x, x_units = z[layout.x.part], frame.scales.columns[layout.x.part]
+    x = z[: len(frame.x)]
+
+    def met(block: Block, spreads: Array, own: Array) -> Bool[Array, ""]:
+        layout = alone(program, block).layout
+        level, t = own[layout.level(block.level)], own[layout.places[0].t.part]
+        return _meets(block, spreads, x, frame.x, level, t)
+
+    stacks = zip(program.blocks, frame.spreads, frame.by_stack(z), strict=True)
     tests = [
-        _meets(block, spreads, x, x_units, z[layout.level(block.level)], z[place.t.part])
-        for block, place, spreads in zip(program.blocks, layout.places, frame.spreads, strict=True)
-        if block.groups and block.level != TIE_BREAK
+        each(met, block, *others).all()
+        for block, *others in stacks
+        if block.kind != "quantile" and block.level != TIE_BREAK
     ]
     return jnp.array(tests, bool).all()
 

@@ -22,10 +22,11 @@ from jaxcc.program.stages import rise, stages_of
 
 from . import evidence
 from .form import Form, about
+from .frame import Frame
 from .linearised import Linearised
 from .polish import polished
 from .structured import Structured
-from .translation import Frame, Task, Translation
+from .translation import Task, Translation
 
 
 class Stage(enum.IntEnum):
@@ -73,16 +74,19 @@ class _Progress(NamedTuple):
     origin: Unknowns | None
 
 
-def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
-    """Runs the stages that the program needs. If not `wanted`, it runs none and reports failure."""
-    accuracy = Accuracy(frame.scales.cost.dtype)
+def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run, Translation]:
+    """Runs the stages that the program needs. If not `wanted`, it runs none and reports failure.
+
+    It returns the run that stands, and the program's translation for that run's task.
+    """
+    accuracy = Accuracy(frame.cost.dtype)
     ties, barrier = breaks_ties(program), frame.barrier
     last = Stage.SECOND + len(accuracy.faint_weights) - 1
 
     def advance(old: _Progress) -> _Progress:
         """Runs the current stage, judges its result, and chooses the next stage."""
         stage, task = old.stage, _task(program, old.stage, old.relaxed)
-        translation = Translation(program, frame, task)
+        translation = opening.for_task(task)
         code, point = _run(translation.form, old.origin)
         second, u = stage >= Stage.SECOND.value, point.v.u
         confirmed, tied = jnp.array(True), jnp.array(False)
@@ -90,7 +94,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
             system = Linearised(translation.form, point)
             u, confirmed, _ = polished(translation, task, system)
             tied = translation.moves_x(system.free)
-        levels = translation.z_at(u)[translation.layout.levels.part] / translation.level_units
+        levels = translation.levels_at(u) / frame.levels
         level = jnp.where(old.relaxed, levels[SHORTFALL], levels[VIOLATION])
         risen = rise(old.level, level, 1)
         unchanged = (risen <= accuracy.unchanged_level) & confirmed
@@ -123,7 +127,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
         # The test of `risen` is absolute for a level near zero. Such a level can grow by a large
         # share of itself and pass, and the derivatives are then those of a neighbouring vertex.
         near_kink |= second & (risen > accuracy.accepted * jnp.abs(old.level) + accuracy.dust)
-        if program.budget is not None and program.blocks[0].conditions.lifted:
+        if program.budget is not None and program.blocks[0].conditions.A.shape[-2]:
             # A violation this small cannot be told from zero, where the solution has a kink.
             near_kink |= (accuracy.dust < level) & (level < accuracy.accepted)
         inexact = ~settled | (second & near_kink) | (bool(barrier) & ~task.central & ~old.relaxed)
@@ -145,13 +149,15 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> Run:
     first = Stage.CENTRAL if barrier else Stage.PLAIN
     no, stage = jnp.array(False), jnp.where(wanted, first.value, Stage.DONE.value)
     task = _task(program, stage, no)
-    blank = jax.eval_shape(lambda: Structured(Translation(program, frame, task).form).start())
+    opening = Translation(program, frame, task)
+    blank = jax.eval_shape(lambda: Structured(opening.form).start())
     point = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), blank)
     answer = Run(jnp.array(Code.FAILED.value), task, point, no)
     origin = jax.tree.map(jnp.zeros_like, point.v) if program.elastic else None
-    progress = _Progress(stage, no, answer, 0 * frame.scales.cost, no, origin)
+    progress = _Progress(stage, no, answer, 0 * frame.cost, no, origin)
     progress = vary_with((wanted, frame.scales), progress)
-    return jax.lax.while_loop(lambda now: now.stage != Stage.DONE.value, advance, progress).answer
+    run = jax.lax.while_loop(lambda now: now.stage != Stage.DONE.value, advance, progress).answer
+    return run, opening.for_task(run.task)
 
 
 def _run(form: Form, origin: Unknowns | None) -> tuple[Int[Array, ""], Point]:

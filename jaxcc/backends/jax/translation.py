@@ -5,6 +5,8 @@ definitions are substituted. An expression is an affine function of u: an array 
 a factor for each entry of u, and then a constant.
 """
 
+import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxcc.backends.stacks import alone, each, outlines_of, taken
 from jaxcc.interior.form import Affine
 from jaxcc.numerics import Array, Indices
-from jaxcc.program import SHORTFALL, VIOLATION, Program, Scales
+from jaxcc.program import LEVELS, SHORTFALL, VIOLATION, Block, Program, Scales, breaks_ties
 from jaxcc.program.stages import for_goal
 from jaxcc.program.statement import Statement, column_bounds, objective, quantile_floors, state
-from jaxcc.program.terms import Definition, Norms, Rows
+from jaxcc.program.terms import Definition, Norms, Rows, assembled
 from jaxcc.program.units import geometric_mean, is_no_limit
 from jaxcc.settings import SMALL_SHARE
 
-from .form import PIECE_WEIGHT, Form
-from .pieces import pieces_of
+from .form import PIECE_WEIGHT, Form, Pieces
+from .frame import Frame, joined
+from .pieces import merged, pieces_of
 from .quadratic import dense_root, symmetric_matrix
 
 
@@ -43,21 +47,18 @@ class Task(NamedTuple):
         return self.goal[1 + SHORTFALL] > 0
 
 
-class Frame(NamedTuple):
-    """What stays the same for all the tasks of one call.
+class _Part(NamedTuple):
+    """Some constraints as expressions. The cones are ‖cone[1:]‖ ≤ cone[0]."""
 
-    Attributes:
-        spreads: For each block, the unit of each entry of ξ.
-        barrier: The layer's option `barrier`: the duality gap at which to stop, or 0 for none.
-    """
-
-    scales: Scales
-    spreads: list[Float[Array, " K"]]
-    barrier: float
+    equalities: list[Float[Array, "rows n+1"]]
+    plain: list[Float[Array, "rows n+1"]]
+    cones: list[Float[Array, "C d n+1"]]
+    risks: list[Float[Array, "G n+1"]]
+    pieces: list[Pieces]
 
 
 class Translation:
-    """The `form` of a program for one task, and `z`, the expression of each column of its layout.
+    """The `form` of a program for one task. The program's blocks may be stacks.
 
     Args:
         x: The optimum, if the form is wanted for its derivatives.
@@ -68,23 +69,35 @@ class Translation:
     """
 
     def __init__(self, program: Program, frame: Frame, task: Task, x: Array | None = None):
-        program = for_goal(program, task.goal)
-        self.program, self.layout, self._frame, self._task = program, program.layout, frame, task
-        self.level_units = frame.scales.columns[self.layout.levels.part]
-        self.z: Float[Array, "width n+1"]
+        self.program, self._frame, self._shared = program, frame, program.with_blocks(())
+        self._layout, blocks = self._shared.layout, for_goal(program, task.goal).blocks
         self.budget_bend: Float[Array, "n+1 n+1"] | None = None
-        statement = state(jnp, program, quantile_floors(jnp, program))
-        bounds = self._choose_unknowns(x)
-        for columns, _, w, constants, matrix in statement.of_kind(Definition):
-            defined = w[:, None] * (self._constant(constants) - self._of_x(matrix))
-            self.z = self.z.at[columns.part].set(defined)
-        self.form = self._form(statement, bounds)
+        bounds = self._choose_unknowns(blocks, program.elastic and task.relaxed, x)
+        stacks = zip(blocks, frame.by_stack(self._z), frame.scales, frame.spreads, strict=True)
+        parts = [self._shared_part(), *(each(self._block_part, *own) for own in stacks)]
+        equalities, plain, cones, risks, pieces = (sum(own, []) for own in zip(*parts, strict=True))
+        sets = [_affine(-own.reshape(-1, *own.shape[-2:])) for own in cones]
+        rows = self._table(equalities), bounds, self._table(plain + risks)
+        self._constraints = *rows, list(map(merged, pieces)), sets
+        self.form = self._form(task)
 
-    def z_at(self, u: Float[Array, " n"]) -> Float[Array, " width"]:
-        return self.z[:, :-1] @ u + self.z[:, -1]
+    def for_task(self, task: Task) -> "Translation":
+        """The translation for another task. It shares the constraints if no task changes them."""
+        if self.program.elastic or breaks_ties(self.program):
+            return Translation(self.program, self._frame, task)
+        other = copy.copy(self)
+        other.form = self._form(task)
+        return other
+
+    def columns_at(self, u: Float[Array, " n"]) -> Float[Array, " width"]:
+        """The value of each column but y and g, in the order of `frame.py`."""
+        return self._z[:, :-1] @ u + self._z[:, -1]
 
     def x_at(self, u: Float[Array, " n"]) -> Float[Array, " L"]:
         return self._origin + self._x_units * u[: len(self._origin)]
+
+    def levels_at(self, u: Float[Array, " n"]) -> Float[Array, " 3"]:
+        return self._z[self._layout.levels.part, :-1] @ u
 
     def moves_x(self, entries: Bool[Array, " n"]) -> Bool[Array, ""]:
         """Whether any of these entries of u is an entry of x that is not fixed."""
@@ -92,27 +105,35 @@ class Translation:
 
     def level_slope(self, kind: int) -> Float[Array, " n"]:
         """The gradient in u of a level, in the level's unit."""
-        return self.z[self.layout.level(kind), :-1] / self.level_units[kind]
+        return self._z[self._layout.level(kind), :-1] / self._frame.levels[kind]
 
-    def _choose_unknowns(self, x: Array | None) -> Affine:
-        """Sets z = origin + unit · u for the columns with an entry of u. Returns u's bounds."""
-        program, layout, units = self.program, self.layout, self._frame.scales.columns
-        least = np.array([0, -np.inf, -1 / SMALL_SHARE]) * self.level_units
-        lower, upper = column_bounds(jnp, program, self._task.relaxed, least)
+    def _choose_unknowns(self, blocks: Sequence[Block], relaxed: Any, x: Array | None) -> Affine:
+        """Sets `_z`, the expression origin + unit · u of each column. Returns u's bounds."""
+        program, units = self.program, self._frame.columns
+        least = np.array([0, -np.inf, -1 / SMALL_SHARE]) * self._frame.levels
+
+        def of_block(block: Block) -> tuple[Array, Array, Array]:
+            own, held = alone(program, block), []
+            if x is not None and (beta := own.layout.places[0].beta).size:
+                # β is fixed at θ = 0, where its true value is the risk row's derivative in θ.
+                held = [(beta, block.largest_norms(jnp, x) * block.live)]
+            return *column_bounds(jnp, own, relaxed, least), assembled(
+                jnp, own.layout.width, 0, held
+            )
+
+        lows, highs, held = zip(*(each(of_block, block) for block in blocks), strict=True)
+        # A level is in use if any block uses it.
+        lower = joined([program.lower, _levels(lows).min(0)], lows)
+        upper = joined([program.upper, _levels(highs).max(0)], highs)
         # A fixed column has no interior, so it becomes a constant and its entry of u stays idle.
         fixed = lower == upper
+        constant = lower / 2 + upper / 2 + joined([np.zeros(self._layout.width)], held)
         # Any other column is measured from the point within its bounds that is nearest to zero.
-        nearest_zero = jax.lax.stop_gradient(jnp.clip(0, lower, upper))
-        origin = jnp.where(fixed, lower / 2 + upper / 2, nearest_zero)
-        for block, place in zip(program.blocks, layout.places, strict=True):
-            if x is not None and place.beta.size:
-                # β is fixed at θ = 0, where its true value is the risk row's derivative in θ.
-                true = block.largest_norms(jnp, x) * block.live
-                origin = origin.at[place.beta.part].set(jnp.where(fixed[place.beta.part], true, 0))
+        origin = jnp.where(fixed, constant, jax.lax.stop_gradient(jnp.clip(0, lower, upper)))
         kept, steps = _unknown_columns(program), jnp.where(fixed, 0, units)
-        own = np.arange(layout.width)[:, None] == kept
-        self.z = jnp.concatenate([steps[:, None] * own, origin[:, None]], axis=1)
-        self._origin, self._x_units = origin[layout.x.part], steps[layout.x.part]
+        own = np.arange(len(units))[:, None] == kept
+        self._z = jnp.concatenate([steps[:, None] * own, origin[:, None]], axis=1)
+        self._origin, self._x_units = origin[self._layout.x.part], steps[self._layout.x.part]
         signs = np.array([[-1], [1]])
         limits = signs * jnp.stack([lower, upper])
         used = ~fixed & ~is_no_limit(limits, units)
@@ -120,31 +141,69 @@ class Translation:
         factors, constants = jnp.where(used, 1.0 * signs, 0.0), jnp.where(used, -gaps, -1.0)
         return Affine(factors[:, kept], constants[:, kept])
 
+    def _shared_part(self) -> _Part:
+        """The polyhedron and the budget."""
+        statement, quadratic = state(jnp, self._shared, {}), self.program.quadratic
+        part = self._part(statement, self._z)
+        if statement.budget and quadratic is not None:
+            part.cones.insert(0, self._budget_cone(statement.budget, quadratic))
+        elif statement.budget:
+            part.plain.append(self._excess(statement.budget, self._z))
+        return part
+
+    def _block_part(self, block: Block, z: Array, scales: Scales, spreads: Array) -> _Part:
+        """The constraints of one block, given the expressions z of its columns `alone`."""
+        own = alone(self.program, block)
+        statement = state(jnp, own, quantile_floors(jnp, own))
+        for columns, _, w, constants, matrix in statement.of_kind(Definition):
+            defined = w[:, None] * (self._constant(constants) - self._of_x(matrix))
+            z = jnp.concatenate([z[: columns.start], defined, z[columns.stop :]])
+        part = self._part(statement, z)
+        for tail in statement.tails.values():
+            part.risks.append(self._excess(tail.rows, z, scales.rows[tail.rows.span.part]))
+            part.pieces.append(pieces_of(tail, z, spreads, scales))
+        return part
+
+    def _part(self, statement: Statement, z: Float[Array, "columns n+1"]) -> _Part:
+        """The `Rows` and the `Norms` of a statement whose columns have the expressions z."""
+        part = _Part([], [], [self._norm_cones(own, z) for own in statement.of_kind(Norms)], [], [])
+        for rows in statement.of_kind(Rows):
+            if rows.span.size:
+                (part.equalities if rows.equal else part.plain).append(self._excess(rows, z))
+        return part
+
+    def _table(self, expressions: list[Float[Array, "*rows n+1"]]) -> Affine:
+        """The expressions as the rows of one matrix."""
+        none = self._z[:0]
+        return _affine(
+            jnp.concatenate([none, *(e.reshape(-1, none.shape[1]) for e in expressions)])
+        )
+
     def _of_x(self, matrix: Float[Array, "*rows L"]) -> Float[Array, "*rows n+1"]:
         """The expression of matrix @ x."""
-        others = jnp.zeros((*matrix.shape[:-1], self.z.shape[1] - 1 - len(self._origin)))
+        others = jnp.zeros((*matrix.shape[:-1], self._z.shape[1] - 1 - len(self._origin)))
         constant = (matrix * self._origin).sum(-1, keepdims=True)
         return jnp.concatenate([matrix * self._x_units, others, constant], axis=-1)
 
     def _constant(self, values: Any) -> Float[Array, "*rows n+1"]:
         """The expressions that have these constant values."""
-        is_last = np.arange(1, self.z.shape[1] + 1) == self.z.shape[1]
+        is_last = np.arange(1, self._z.shape[1] + 1) == self._z.shape[1]
         return jnp.where(is_last, jnp.expand_dims(values, -1), 0.0)
 
-    def _left_sides(self, rows: Rows) -> Float[Array, "rows n+1"]:
+    def _left_sides(self, rows: Rows, z: Array) -> Float[Array, "rows n+1"]:
         total: Any = 0 if rows.matrix is None else self._of_x(rows.matrix)
         for places, columns, values in rows.terms.values():
-            part, one_each = values[:, None] * self.z[columns], len(places) == rows.span.size
+            part, one_each = values[:, None] * taken(z, columns), len(places) == rows.span.size
             total += part if one_each else jax.ops.segment_sum(part, places, rows.span.size)
         return total
 
-    def _excess(self, rows: Rows, units: Array | None = None) -> Float[Array, "rows n+1"]:
+    def _excess(self, rows: Rows, z: Array, units: Array | None = None) -> Float[Array, "rows n+1"]:
         """The expression (left side − right side) / unit of each row.
 
         An inequality that is not in use becomes −1 ≤ 0. A row's unit is by default its largest
         factor. Risk rows pass their `units`, since their sum over the samples is yet to be added.
         """
-        left, of_samples = self._left_sides(rows), units is not None
+        left, of_samples = self._left_sides(rows, z), units is not None
         units = _size(left) if units is None else units
         if rows.equal:
             return (left - self._constant(rows.sides)) / units[:, None]
@@ -154,17 +213,17 @@ class Translation:
         used &= excess[:, :-1].any(-1) | (excess[:, -1] > 0) | of_samples
         return jnp.where(used[:, None], excess, self._constant(-1.0))
 
-    def _cones(self, cones: Float[Array, "C d n+1"], used: Any) -> Affine:
-        """The constraints ‖cone[1:]‖ ≤ cone[0]. A cone that is not `used` becomes ‖0‖ ≤ 1."""
+    def _cones(self, cones: Float[Array, "C d n+1"], used: Any) -> Float[Array, "C d n+1"]:
+        """The cones, with ‖0‖ ≤ 1 for each that is not `used`."""
         idle = self._constant(np.arange(cones.shape[1]) == 0)
-        return _affine(-jnp.where(jnp.reshape(used, (-1, 1, 1)), cones, idle))
+        return jnp.where(jnp.reshape(used, (-1, 1, 1)), cones, idle)
 
-    def _norm_cones(self, norms: Norms) -> Affine:
-        g = self.z[norms.directions.part].reshape(*norms.pattern.shape, -1)
-        cones = jnp.concatenate([self.z[norms.bounds, None], g], axis=1)
+    def _norm_cones(self, norms: Norms, z: Array) -> Float[Array, "C d n+1"]:
+        g = z[norms.directions.part].reshape(*norms.pattern.shape, -1)
+        cones = jnp.concatenate([taken(z, norms.bounds)[:, None], g], axis=1)
         return self._cones(cones / _size(cones).max(1)[:, None, None], norms.used)
 
-    def _budget_cone(self, budget: Rows, quadratic: Array) -> Affine:
+    def _budget_cone(self, budget: Rows, quadratic: Array) -> Float[Array, "1 L+2 n+1"]:
         """A budget on a quadratic cost, as a second-order cone. This also sets `budget_bend`.
 
         The budget says ½ ‖F x‖² ≤ room, where FᵀF is the quadratic cost and room is the budget less
@@ -172,56 +231,48 @@ class Translation:
         room/c ± c/2 differ by 2·room, and that difference loses the fewest digits if c is about
         √room.
         """
-        unit = self._frame.scales.cost
+        unit = self._frame.cost
         used = ~is_no_limit(budget.sides, unit)
         limit = self._constant(jnp.where(used, budget.sides, 0.0))
-        room = (limit - self._left_sides(budget)) / unit
+        room = (limit - self._left_sides(budget, self._z)) / unit
         c = jnp.sqrt(1 + jnp.abs(jax.lax.stop_gradient(room[0, -1])))
         ends = room / c + self._constant(c * np.array([0.5, -0.5]))
         images = self._of_x(dense_root(jax.lax.stop_gradient(quadratic) / unit))
         # F has no derivative where the quadratic cost is singular. So F is held constant, and
         # `budget_bend`, whose value is zero, carries the derivative in the quadratic cost.
-        x, change = self.z[self.layout.x.part], quadratic - jax.lax.stop_gradient(quadratic)
+        x, change = self._z[self._layout.x.part], quadratic - jax.lax.stop_gradient(quadratic)
         self.budget_bend = jnp.where(used, x.T @ symmetric_matrix(change) @ x / (2 * unit), 0)
         return self._cones(jnp.concatenate([ends, images])[None], used)
 
-    def _form(self, statement: Statement, bounds: Affine) -> Form:
-        (scales, spreads, barrier), quadratic = self._frame, self.program.quadratic
-        rows, cones = statement.of_kind(Rows), list(map(self._norm_cones, statement.of_kind(Norms)))
-        if statement.budget and quadratic is not None:
-            cones.insert(0, self._budget_cone(statement.budget, quadratic))
-        elif statement.budget:
-            rows.append(statement.budget)
-        equalities = [self._excess(own) for own in rows if own.equal]
-        plain, tails = [self._excess(own) for own in rows if not own.equal], statement.tails
-        plain += [self._excess(risk, scales.rows[risk.span.part]) for risk, _, _ in tails.values()]
-        inequalities = _affine(jnp.concatenate(plain))
-        pieces = [pieces_of(tail, self.z, spreads[j], scales) for j, tail in tails.items()]
-        cost, curvature, least_cost, unit = self._objective()
+    def _form(self, task: Task) -> Form:
+        _, bounds, inequalities, pieces, cones = self._constraints
+        (cost, curvature, least_cost, unit), barrier = (
+            self._objective(task.goal),
+            self._frame.barrier,
+        )
         # At a central point each inequality in use adds μ to the duality gap. So the gap is
         # `barrier` at μ = barrier / count.
         count = bounds.matrix.astype(bool).sum() + inequalities.matrix.any(1).sum()
-        count += sum(PIECE_WEIGHT * each.sizes.size for each in pieces)
+        count += sum(PIECE_WEIGHT * own.sizes.size for own in pieces)
         count += sum(len(cone.offset) for cone in cones)
-        mu = self._task.central * barrier / (unit * count) if barrier else None
-        parts = _affine(jnp.concatenate(equalities)), bounds, inequalities, pieces, cones
-        return Form(cost, curvature, *parts, least_cost, mu)
+        mu = task.central * barrier / (unit * count) if barrier else None
+        return Form(cost, curvature, *self._constraints, least_cost, mu)
 
-    def _objective(self) -> tuple[Array, Array | None, Array, Array]:
+    def _objective(self, goal: Float[Array, " 4"]) -> tuple[Array, Array | None, Array, Array]:
         """The `cost`, `curvature` and `least_cost` of the `Form`, and the objective's unit."""
-        program, scales, goal = self.program, self._frame.scales, self._task.goal
-        unit, units = scales.cost, jnp.append(scales.cost, self.level_units)
+        program, frame = self.program, self._frame
+        unit, units = frame.cost, jnp.append(frame.cost, frame.levels)
         if program.budget is not None:
-            x_unit = geometric_mean(jnp, scales.columns[self.layout.x.part])
-            unit = own = jnp.maximum(self.level_units[VIOLATION], program.smoothing * x_unit**2)
+            x_unit = geometric_mean(jnp, frame.x)
+            unit = own = jnp.maximum(frame.levels[VIOLATION], program.smoothing * x_unit**2)
             if self._frame.barrier and not program.smoothing:
                 # w is divided by its largest entry, so the violation has a kink in the weights.
                 # Measuring it against the mean of w cancels that divisor, which keeps the central
                 # point smooth.
-                own *= jnp.concatenate([block.w for block in program.blocks]).mean()
+                own *= jnp.concatenate([block.w for block in program.blocks], None).mean()
             units = units.at[1 + VIOLATION].set(own)
-        linear, weight, ridge = objective(jnp, program, goal / units)
-        slope, curvature = linear @ self.z[:, :-1], None
+        linear, weight, ridge = objective(jnp, self._shared, goal / units)
+        slope, curvature = linear @ self._z[: len(linear), :-1], None
         bends = [ridge * jnp.eye(len(program.cost))] if program.smoothing else []
         if program.quadratic is not None and program.budget is None:
             bends.append(weight * symmetric_matrix(program.quadratic))
@@ -237,14 +288,24 @@ class Translation:
 
 def _unknown_columns(program: Program) -> Indices:
     """The columns that get an entry of u: all but y, g, and those that every task fixes at zero."""
-    layout = program.layout
     levels = {block.level for block in program.blocks} - {SHORTFALL}
     levels |= {SHORTFALL} if program.elastic else set()
-    parts = [layout.x.indices, np.array([layout.level(kind) for kind in sorted(levels)], int)]
-    for block, place in zip(program.blocks, layout.places, strict=True):
-        parts += [place.t.indices] if block.threshold != "zero" else []
-        parts += [place.beta.indices, place.sizes.indices]
-    return np.concatenate(parts)
+    kept = [np.ones(len(program.cost), bool), np.isin(np.arange(LEVELS), list(levels))]
+
+    def of_block(block: Block) -> Any:
+        layout = alone(program, block).layout
+        own, (place,) = np.ones(layout.width, bool), layout.places
+        own[place.y.part] = own[place.g.part] = False
+        own[place.t.part] = block.threshold != "zero"
+        return own[LEVELS:]
+
+    kept += [of_block(member) for block in program.blocks for member in outlines_of(block)]
+    return np.concatenate(kept).nonzero()[0]
+
+
+def _levels(stacks: Sequence[Float[Array, "*members width"]]) -> Float[Array, "blocks 3"]:
+    """Given a value for each column of each block `alone`, the values for the levels."""
+    return jnp.concatenate([own[..., :LEVELS].reshape(-1, LEVELS) for own in stacks])
 
 
 def _affine(expression: Float[Array, "*rows n+1"]) -> Affine:
