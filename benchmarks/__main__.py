@@ -27,6 +27,7 @@ def main() -> None:
     problem = ["--problem", *options["wind_problem"]] if options["wind_problem"] else []
     parts = {
         "speed": [*given("moreau", "plot"), "--patience", PEER_SECONDS],
+        "compiling": [*(options["published"] or []), *given("moreau")],
         "quality": given("wind", "prices", "published", "against"),
         "tuning": given("wind") + problem,
         "published": [*options["published"], "--patience", "60"] if options["published"] else None,

@@ -35,34 +35,44 @@ def _differentiated(decide: Callable[..., Any]) -> Callable[[Batch], float]:
     return lambda batch: float(jax.block_until_ready(step(*batch))[0][1])
 
 
-def solve(backend: str, w: Any, samples: Any, prices: Any) -> Any:
+def solve(backend: str, w: Any, samples: Any, prices: Any, lean: float = 0.0) -> Any:
+    """With `lean`, a unit of farm m's reserve delivers 1 + lean · ξ_m, which takes an `A`."""
     import jaxcc
 
-    spec = wind(SIZE, 0, None, EPSILON, THETA)
-    spec |= {"cost": prices, "chance": spec["chance"] | {"samples": samples}}
+    spec, one = wind(SIZE, 0, None, EPSILON, THETA), np.eye(FARMS)
+    A = -lean * one[:, None] * one if lean else None
+    spec |= {"cost": prices, "chance": spec["chance"] | {"samples": samples, "A": A}}
     return jaxcc.CVaRLayer(w, backend=backend)(build(spec))
 
 
-def jaxcc_layer(backend: str) -> Callable[[Batch], float]:
+def jaxcc_layer(backend: str, lean: float = 0.0) -> Callable[[Batch], float]:
     import jax
 
-    return _differentiated(jax.vmap(lambda *member: solve(backend, *member).x))
+    return _differentiated(jax.vmap(lambda *member: solve(backend, *member, lean).x))
 
 
-def qpax() -> Callable[[Batch], float]:
-    """On all rows, with the unknowns x, t and s."""
+def qpax(lean: float = 0.0) -> Callable[[Batch], float]:
+    """On all rows, with the unknowns x, t and s. With `lean`, β bounds the directions' norms.
+
+    Each direction has one nonzero entry, so its norm takes a linear row and no cone.
+    """
     import jax
     import jax.numpy as jnp
     import qpax
 
-    width = FARMS + 1 + SIZE
-    x, t, s = np.split(np.eye(width), [FARMS, FARMS + 1])
+    width = FARMS + 1 + SIZE + bool(lean)
+    x, t, s, beta = np.split(np.eye(width), np.cumsum([FARMS, 1, SIZE]))
 
     def decide(w: Any, samples: Any, prices: Any) -> Any:
         w = w / w.max()
-        pieces = t - (w[:, None] * x)[:, None] - s
-        rows = [pieces.reshape(-1, width), -s, s.sum(0) / SIZE - EPSILON * t, -x, x]
-        sides = (w * samples).T.ravel(), np.zeros(SIZE), [-THETA], [0] * FARMS, [MOST] * FARMS
+        delivered = w[:, None] * (1 + lean * samples.T) if lean else w[:, None]
+        pieces = t - delivered[..., None] * x[:, None] - s
+        risk = s.sum(0) / SIZE - EPSILON * t + THETA * beta.sum(0)
+        rows = [pieces.reshape(-1, width), -s, risk, -x, x]
+        room = 0 if lean else -THETA
+        sides = [(w * samples).T.ravel(), np.zeros(SIZE), [room], [0] * FARMS, [MOST] * FARMS]
+        if lean:
+            rows, sides = [*rows, lean * w[:, None] * x - beta], [*sides, -w]
         limits = jnp.vstack(rows), jnp.concatenate(list(map(jnp.asarray, sides)))
         none = jnp.zeros((0, width)), jnp.zeros(0)
         return qpax.solve_qp_primal(jnp.zeros((width, width)), prices @ x, *none, *limits)[:FARMS]
