@@ -2,8 +2,8 @@
 
     minimise  cost·u + ½ uᵀ curvature u   subject to   A u + b = 0,   G v + offsets + s = 0,
 
-where the slacks s lie in their cones. The unknowns v are a vector u and some excesses. An excess has
-no cost and is in no equality, so that the normal equations can eliminate it.
+where the slacks s lie in their cones. The unknowns v are a vector u and some excesses. An excess
+has no cost and is in no equality, so that the normal equations can eliminate it.
 """
 
 import abc
@@ -63,7 +63,7 @@ class Residuals(NamedTuple):
 
 
 NormalSolve: TypeAlias = Callable[[Unknowns, Array], tuple[Unknowns, Array]]
-"""From (side, targets) to the v and y with (curvature + GᵀW⁻²G) v + Aᵀy = side and A u = targets."""
+"""From (side, targets) to (v, y) with (curvature + GᵀW⁻²G) v + Aᵀy = side and A u = targets."""
 
 
 class ConeForm(abc.ABC):

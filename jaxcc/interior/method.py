@@ -65,7 +65,10 @@ def solve(form: ConeForm, first: Point) -> State:
         return near & (state.steps < _MOST_STEPS) & (state.since_end <= centring_steps)
 
     def advance(old: State) -> State:
-        new, centring = _state(form, *_step(form, old), old.steps + 1), old.since_end > 0
+        (point, kappa), centring = _step(form, old), old.since_end > 0
+        residuals = form.residuals(point)
+        error = form.error(point, residuals)
+        new = State(point, kappa, residuals, error, old.steps + 1, old.since_end)
         acceptable = old.error <= accuracy.accepted
         # Once the error is acceptable, an ordinary step is kept only if it lowers the error, and a
         # centring step only if the error stays acceptable.
@@ -78,7 +81,10 @@ def solve(form: ConeForm, first: Point) -> State:
 
     # The first κ is the first μ, which makes τκ as central as the other products.
     kappa = inner(first.s, first.z) / form.degree
-    return form.repeat(unfinished, advance, _state(form, first, kappa, xp.array(0)))
+    # The first point is far from optimal by design, so its error is not worth computing.
+    unknown, none = xp.full_like(kappa, xp.inf), xp.array(0)
+    opening = State(first, kappa, form.residuals(first), unknown, none, none)
+    return form.repeat(unfinished, advance, opening)
 
 
 def start(form: ConeForm, v: Unknowns, sizes: list[Any]) -> Point:
@@ -98,11 +104,6 @@ def start(form: ConeForm, v: Unknowns, sizes: list[Any]) -> Point:
             s.append(head(slack) * length)
             z.append(_FIRST_MU * weight / length)
     return Point(v, xp.zeros_like(form.equalities.offset), s, z)
-
-
-def _state(form: ConeForm, point: Point, kappa: Array, steps: Array) -> State:
-    residuals = form.residuals(point)
-    return State(point, kappa, residuals, form.error(point, residuals), steps, 0 * steps)
 
 
 class _Direction(NamedTuple):

@@ -1,5 +1,6 @@
 """The back end "jax": checks a call, solves it in plain JAX, and attaches the derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +17,12 @@ from jaxcc.backends.call import (
     checked,
     densified,
     float_type,
+    masked,
     solution,
-    traced_program,
 )
 from jaxcc.backends.solution import Solution
 from jaxcc.backends.stacks import each
-from jaxcc.model import Problem, replaced
+from jaxcc.model import Problem, replaced, widened
 from jaxcc.model.arrays import check_size, is_traced
 from jaxcc.numerics import ULP, Array
 from jaxcc.numerics.quadratic import INDEFINITE, NOISE_ULPS, noise_of
@@ -39,11 +40,15 @@ from .raising import checked_unless_exported
 from .safety import meets_risk_rows
 from .translation import Translation
 
+_MOST_FOLDED = 256
+"""XLA works out while compiling what follows from a constant with at most this many numbers. It
+does that too slowly for larger ones, which are therefore made to depend on the run."""
+
 
 def solve(call: Call) -> Solution:
     dtype, call = float_type(call), prepared(call)
     if is_staged(call):
-        return _solve_traced(call.stacked(), dtype)
+        return _solve_traced(*eqx.partition(call.stacked(), _is_folded), dtype)
     call = call_on_host(call, thin=False).stacked()
     code, x, value, shortfall, inexact = evaluated(_outputs, call, dtype)
     return solution(checked(code, call.options.throw), x, value, shortfall, dtype, inexact)
@@ -75,7 +80,7 @@ def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> A
 def units_of(call: Call) -> Units:
     """The units in which this back end would solve the call's program."""
     call = call.stacked()
-    return find_units(*_program(call, _is_valid(call)))
+    return find_units(*_program(masked(call, _is_valid(call))))
 
 
 def _supported(problem: Problem) -> Problem:
@@ -97,19 +102,27 @@ def _supported(problem: Problem) -> Problem:
     return problem
 
 
+def _is_folded(leaf: Array) -> bool:
+    return leaf.size <= _MOST_FOLDED and not is_traced(leaf)
+
+
 @eqx.filter_jit
-def _solve_traced(call: Call, dtype: np.dtype) -> Solution:
-    code, x, value, shortfall, inexact = _outputs(call, call.options.throw)
+def _solve_traced(constants: Call, others: Call, dtype: np.dtype) -> Solution:
+    code, x, value, shortfall, inexact = _outputs(others, constants, others.options.throw)
     return solution(code, x, value, shortfall, dtype, inexact)
 
 
-def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
-    """The code, x, the value, the shortfall, and whether the derivatives are inexact."""
-    call = precision.narrowed(call)
+def _outputs(call: Call, constants: Call | None = None, throw: bool = False) -> tuple[Array, ...]:
+    """The code, x, the value, the shortfall, and whether the derivatives are inexact.
+
+    `constants` has the arrays that `call` lacks. They carry no derivatives, and so need no mask.
+    """
+    call, constants = precision.narrowed((call, constants))
+    valid = _is_valid(jax.lax.stop_gradient(eqx.combine(call, constants)))
+    call = masked(call, valid)
     # The solve sees no derivatives. They are attached to its solution afterwards.
     fixed = jax.lax.stop_gradient(call)
-    valid = _is_valid(fixed)
-    program, spreads = _program(fixed, valid)
+    program, spreads = _program(eqx.combine(fixed, constants))
     frame = frame_of(program, find_units(program, spreads), spreads, call.options.barrier)
     possible = ~_is_plainly_infeasible(program)
     run, translation = stages.solve(program, frame, valid & possible)
@@ -119,13 +132,15 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     # A far sample widens the method's tolerances, so x then needs a confirmed active set.
     safe &= confirmed | ~system.has_far_sample
     unsafe = (run.code == Code.SUCCESSFUL.value) & ~safe
-    codes = [each.value for each in (Code.INVALID, Code.INFEASIBLE, Code.FAILED)]
-    code = jnp.select([~valid, ~possible, unsafe], codes, run.code)
+    cases = (~valid, Code.INVALID), (~possible, Code.INFEASIBLE), (unsafe, Code.FAILED)
+    code = stages.first_of(cases, run.code)
     code = checked_unless_exported(code) if throw else code
     inexact = run.inexact | ~clear | translation.moves_x(system.doubtful)
 
     # The program is built again, now from the inputs that carry derivatives.
-    program = _program(call, code == Code.SUCCESSFUL.value)[0]
+    # A failed solve passes none on. The values are the same either way, so XLA computes them once.
+    carrying = jax.tree.map(functools.partial(jnp.where, code == Code.SUCCESSFUL.value), call, fixed)
+    program = _program(eqx.combine(carrying, constants))[0]
     translation = Translation(program, frame, run.task, translation.x_at(optimum))
     u = differentiable(translation.form, translation.budget_bend, system, optimum)
     x, levels = translation.x_at(u), translation.levels_at(u)
@@ -134,12 +149,9 @@ def _outputs(call: Call, throw: bool = False) -> tuple[Array, ...]:
     return code, x, program.value(jnp, x, levels), levels[SHORTFALL], inexact
 
 
-def _program(call: Call, ok: Bool[Array, ""]) -> tuple[Program, list[Array]]:
-    """The program with its blocks centred by `about_tail`, and the spreads of their samples.
-
-    Unless `ok`, harmless numbers stand in for the call's own.
-    """
-    program = traced_program(call, ok)
+def _program(call: Call) -> tuple[Program, list[Array]]:
+    """The program with its blocks centred by `about_tail`, and the spreads of their samples."""
+    program = widened(call).program(jnp)
     blocks, spreads = zip(*(each(about_tail, block) for block in program.blocks), strict=True)
     program = program.with_blocks(blocks)
     # A constant norm term is a maximum, with a kink in w. As a variable, the barrier smooths it.

@@ -5,7 +5,8 @@ The stages are the states of one `while_loop`, so that the method is compiled on
 
 import enum
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +82,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run,
     """
     accuracy = Accuracy(frame.cost.dtype)
     ties, barrier = breaks_ties(program), frame.barrier
+    twice = ties or program.elastic
     last = Stage.SECOND + len(accuracy.faint_weights) - 1
 
     def advance(old: _Progress) -> _Progress:
@@ -88,9 +90,9 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run,
         stage, task = old.stage, _task(program, old.stage, old.relaxed)
         translation = opening.for_task(task)
         code, point = _run(translation.form, old.origin)
-        second, u = stage >= Stage.SECOND.value, point.v.u
+        second, u = twice & (stage >= Stage.SECOND.value), point.v.u
         confirmed, tied = jnp.array(True), jnp.array(False)
-        if ties or program.elastic:
+        if twice:
             system = Linearised(translation.form, point)
             u, confirmed, _ = polished(translation, task, system)
             tied = translation.moves_x(system.free)
@@ -120,9 +122,8 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run,
             (ok & needs_second, Stage.SECOND),
             (second & ~(ok & unchanged) & (stage < last), stage + 1),
         ]
-        conditions, stages = zip(*following, strict=True)
-        stage = jnp.select(conditions, [each + 0 for each in stages], Stage.DONE.value)
-        settled = jnp.where(second, ok & unchanged, stage != Stage.SECOND.value)
+        stage = first_of(following, Stage.DONE.value)
+        settled = jnp.where(second, ok & unchanged, (stage != Stage.SECOND.value) | (not twice))
         near_kink = jnp.where(second, old.near_kink, ~confirmed & ~tied)
         # The test of `risen` is absolute for a level near zero. Such a level can grow by a large
         # share of itself and pass, and the derivatives are then those of a neighbouring vertex.
@@ -137,7 +138,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run,
         # stage is unbounded.
         spare = jnp.where(old.relaxed, unbounded, ~settled)
         keep = functools.partial(jnp.where, second & spare)
-        relaxed = old.relaxed | (stage == Stage.LEAST_SHORTFALL.value)
+        relaxed = old.relaxed | program.elastic & (stage == Stage.LEAST_SHORTFALL.value)
         level = jnp.where(second, old.level, level)
         origin = old.origin
         if program.elastic:
@@ -148,7 +149,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run,
 
     first = Stage.CENTRAL if barrier else Stage.PLAIN
     no, stage = jnp.array(False), jnp.where(wanted, first.value, Stage.DONE.value)
-    task = _task(program, stage, no)
+    task = _task(program, first.value, no)
     opening = Translation(program, frame, task)
     blank = jax.eval_shape(lambda: Structured(opening.form).start())
     point = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), blank)
@@ -157,7 +158,17 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run,
     progress = _Progress(stage, no, answer, 0 * frame.cost, no, origin)
     progress = vary_with((wanted, frame.scales), progress)
     run = jax.lax.while_loop(lambda now: now.stage != Stage.DONE.value, advance, progress).answer
+    if not (twice or barrier):
+        # Only the first task can succeed, so its translation serves again.
+        return run._replace(task=task), opening
     return run, opening.for_task(run.task)
+
+
+def first_of(cases: Sequence[tuple[Any, Any]], default: Any) -> Int[Array, ""]:
+    """The number of the first case whose condition holds. `jnp.select` compiles to more."""
+    for condition, number in reversed(cases):
+        default = jnp.where(condition, number + 0, default)
+    return default
 
 
 def _run(form: Form, origin: Unknowns | None) -> tuple[Int[Array, ""], Point]:
@@ -170,7 +181,7 @@ def _run(form: Form, origin: Unknowns | None) -> tuple[Int[Array, ""], Point]:
     return evidence.verdict(form, state.point, state.error), state.point
 
 
-def _task(program: Program, stage: Int[Array, ""], relaxed: Bool[Array, ""]) -> Task:
+def _task(program: Program, stage: Int[Array, ""] | int, relaxed: Bool[Array, ""]) -> Task:
     """The task of a stage. `stage` and `relaxed` are traced, so they index a table of goals."""
     faint, in_units = Accuracy(program.cost.dtype).faint_weights, np.ones(1 + LEVELS)
     table = []
@@ -179,4 +190,4 @@ def _task(program: Program, stage: Int[Array, ""], relaxed: Bool[Array, ""]) -> 
         table.append([goal.weights for goal in goals])
     table[0][Stage.ANY_POINT] = Goal().weights
     goal = jnp.asarray(np.array(table), program.cost.dtype)[relaxed.astype(int), stage]
-    return Task(goal, stage == Stage.CENTRAL.value)
+    return Task(goal, jnp.equal(stage, Stage.CENTRAL.value))

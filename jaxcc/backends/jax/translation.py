@@ -6,6 +6,7 @@ a factor for each entry of u, and then a constant.
 """
 
 import copy
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -71,11 +72,13 @@ class Translation:
     def __init__(self, program: Program, frame: Frame, task: Task, x: Array | None = None):
         self.program, self._frame, self._shared = program, frame, program.with_blocks(())
         self._layout, blocks = self._shared.layout, for_goal(program, task.goal).blocks
+        self._optimum = x
         self.budget_bend: Float[Array, "n+1 n+1"] | None = None
-        bounds = self._choose_unknowns(blocks, program.elastic and task.relaxed, x)
+        bounds = self._choose_unknowns(blocks, program.elastic and task.relaxed)
         stacks = zip(blocks, frame.by_stack(self._z), frame.scales, frame.spreads, strict=True)
         parts = [self._shared_part(), *(each(self._block_part, *own) for own in stacks)]
-        equalities, plain, cones, risks, pieces = (sum(own, []) for own in zip(*parts, strict=True))
+        kinds = (list(itertools.chain(*own)) for own in zip(*parts, strict=True))
+        equalities, plain, cones, risks, pieces = kinds
         sets = [_affine(-own.reshape(-1, *own.shape[-2:])) for own in cones]
         rows = self._table(equalities), bounds, self._table(plain + risks)
         self._constraints = *rows, list(map(merged, pieces)), sets
@@ -107,29 +110,23 @@ class Translation:
         """The gradient in u of a level, in the level's unit."""
         return self._z[self._layout.level(kind), :-1] / self._frame.levels[kind]
 
-    def _choose_unknowns(self, blocks: Sequence[Block], relaxed: Any, x: Array | None) -> Affine:
+    def _choose_unknowns(self, blocks: Sequence[Block], relaxed: Any) -> Affine:
         """Sets `_z`, the expression origin + unit · u of each column. Returns u's bounds."""
         program, units = self.program, self._frame.columns
         least = np.array([0, -np.inf, -1 / SMALL_SHARE]) * self._frame.levels
 
-        def of_block(block: Block) -> tuple[Array, Array, Array]:
-            own, held = alone(program, block), []
-            if x is not None and (beta := own.layout.places[0].beta).size:
-                # β is fixed at θ = 0, where its true value is the risk row's derivative in θ.
-                held = [(beta, block.largest_norms(jnp, x) * block.live)]
-            return *column_bounds(jnp, own, relaxed, least), assembled(
-                jnp, own.layout.width, 0, held
-            )
+        def of_block(block: Block) -> tuple[Array, Array]:
+            return column_bounds(jnp, alone(program, block), relaxed, least)
 
-        lows, highs, held = zip(*(each(of_block, block) for block in blocks), strict=True)
+        lows, highs = zip(*(each(of_block, block) for block in blocks), strict=True)
         # A level is in use if any block uses it.
         lower = joined([program.lower, _levels(lows).min(0)], lows)
         upper = joined([program.upper, _levels(highs).max(0)], highs)
         # A fixed column has no interior, so it becomes a constant and its entry of u stays idle.
         fixed = lower == upper
-        constant = lower / 2 + upper / 2 + joined([np.zeros(self._layout.width)], held)
         # Any other column is measured from the point within its bounds that is nearest to zero.
-        origin = jnp.where(fixed, constant, jax.lax.stop_gradient(jnp.clip(0, lower, upper)))
+        nearest_zero = jax.lax.stop_gradient(jnp.clip(0, lower, upper))
+        origin = jnp.where(fixed, lower / 2 + upper / 2, nearest_zero)
         kept, steps = _unknown_columns(program), jnp.where(fixed, 0, units)
         own = np.arange(len(units))[:, None] == kept
         self._z = jnp.concatenate([steps[:, None] * own, origin[:, None]], axis=1)
@@ -160,8 +157,12 @@ class Translation:
             z = jnp.concatenate([z[: columns.start], defined, z[columns.stop :]])
         part = self._part(statement, z)
         for tail in statement.tails.values():
-            part.risks.append(self._excess(tail.rows, z, scales.rows[tail.rows.span.part]))
             part.pieces.append(pieces_of(tail, z, spreads, scales))
+            if self._optimum is not None and (beta := tail.place.beta).size:
+                # β is fixed at θ = 0, where its true value is the risk row's derivative in θ.
+                true = jnp.where(block.premium > 0, 0, block.largest_norms(jnp, self._optimum))
+                z += self._constant(assembled(jnp, len(z), 0, [(beta, true)]))
+            part.risks.append(self._excess(tail.rows, z, scales.rows[tail.rows.span.part]))
         return part
 
     def _part(self, statement: Statement, z: Float[Array, "columns n+1"]) -> _Part:
