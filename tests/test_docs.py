@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxcc
-from benchmarks import families, published, quality, safety, speed
+from benchmarks import compiling, families, published, quality, safety, speed
 from examples import commitment, dispatch, learn_wind, own_layer, paper, portfolio
 from manual import ideas
 from manual.pages import PAGES, ROOT, furnish, run_page
@@ -114,6 +114,12 @@ def test_the_speed_benchmark_agrees_with_a_peer(capsys, monkeypatch):
     monkeypatch.setitem(speed.CASES, "small-100", ("sfla",))
     speed.main(["--quick", "--only", "peers"])
     assert re.search(r"\| sfla \| [\d.]+ \|", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_the_compiling_benchmark(capsys):
+    compiling.main(["--quick"])
+    assert re.search(r"\| 80 constraints \| [\d.]+ ", capsys.readouterr().out)
 
 
 def test_the_quality_benchmark_and_its_peer(capsys):

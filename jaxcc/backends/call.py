@@ -44,6 +44,8 @@ class Call(NamedTuple):
 
     def stacked(self) -> "Call":
         """The call with its constraints of one shape in one stack."""
+        if self.stacks.members or len(self.problem.chance) == 1:
+            return self
         problem, stacks = in_stacks(self.problem)
         return self._replace(problem=problem, stacks=stacks)
 

@@ -75,10 +75,7 @@ class Stacks:
 
         logs = dealt(approximation.weights_name, approximation.log_weights, "b0", "conditions")
         slopes = dealt("slopes", approximation.slopes, "samples", "samples")
-        found = [
-            (eqx.filter_vmap(blocks_of) if len(own) > 1 else blocks_of)(*arguments)
-            for own, *arguments in zip(self.members, problem.chance, logs, slopes, strict=True)
-        ]
+        found = [each(blocks_of, *own) for own in zip(problem.chance, logs, slopes, strict=True)]
         bare = approximation.at(log_weights=None, slopes=None)
         program = bare.program(jnp, replaced(problem, chance=()), budget)
         # The blocks that break ties are each constraint's second, and have to come last.
@@ -91,8 +88,6 @@ def in_stacks(problem: Problem) -> tuple[Problem, Stacks]:
     Constraints share a stack if they differ only in their names and in the numbers of their dense
     arrays. NumPy arrays are never joined with JAX's, which could round them to float32.
     """
-    if len(problem.chance) == 1:
-        return problem, Stacks()
     nameless = [replaced(own, names=None, decision_names=None) for own in problem.chance]
     groups: dict[Any, list[int]] = {}
     for index, chance in enumerate(nameless):
@@ -105,16 +100,15 @@ def in_stacks(problem: Problem) -> tuple[Problem, Stacks]:
     return replaced(problem, chance=stacks.joined(nameless)), stacks
 
 
-def each(function: Callable[..., Item], block: Block, *others: Any) -> Item:
-    """`function` of every member of a stack of blocks and of the `others`, as a stack."""
-    return (eqx.filter_vmap(function) if block.w.ndim > 1 else function)(block, *others)
+def each(function: Callable[..., Item], stack: Block | ChanceConstraint, *others: Any) -> Item:
+    """`function` of every member of a stack and of the `others`, as a stack."""
+    return (eqx.filter_vmap(function) if stack.epsilon.ndim else function)(stack, *others)
 
 
 def outlines_of(block: Block) -> list[Block]:
     """The members of a stack of blocks, for their shapes alone."""
-    if block.w.ndim == 1:
-        return [block]
-    return [_member(jax.tree.map(_blank, block), 0)] * len(block.w)
+    members = block.epsilon.size
+    return [_member(jax.tree.map(_blank, block), 0)] * members if block.epsilon.ndim else [block]
 
 
 def alone(program: Program, block: Block) -> Program:

@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from jaxcc import risk
 from jaxcc.backends.call import Call
+from jaxcc.backends.stacks import each
 from jaxcc.model import ChanceConstraint, Problem, replaced, uncertain_conditions
 from jaxcc.model.arrays import namespace
 from jaxcc.numerics import Array, tail_count, tail_edges
@@ -21,9 +22,9 @@ def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -
     boundary, so that distance is shifted by `noise` times the spread of the tail's distances: down
     if the constraint is strict, and up if ties are safe.
     """
-    margins = []
-    for chance in map(_uncertain_part, problem.chance):
-        size = len(chance.samples)
+
+    def margin(chance: ChanceConstraint) -> Float[Array, ""]:
+        chance, size = _uncertain_part(chance), len(chance.samples)
         rank = jnp.minimum(tail_count(jnp, jnp.asarray(chance.epsilon), size).astype(int), size - 1)
         distances = risk.signed_distances(chance, x)
         (edge,), (depth,) = tail_edges(jnp, distances[None], rank)
@@ -31,16 +32,21 @@ def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -
         doubt = noise * jnp.where(jnp.isfinite(depth), depth, 0)
         first_kept += -doubt if chance.strict else doubt
         radius = risk.max_radius(chance, x)
-        margins.append(jnp.where(chance.theta > 0, radius - chance.theta, first_kept))
-    return jnp.stack(margins).min()
+        return jnp.where(chance.theta > 0, radius - chance.theta, first_kept)
+
+    return jnp.concatenate([each(margin, chance) for chance in problem.chance], None).min()
 
 
 def cvar_shortfall(call: Call, x: Float[Array, " L"]) -> Array:
     """By how much every margin, times its weight, would have to rise for CVaR to accept x."""
+
+    def cvar(chance: ChanceConstraint, w: Array) -> Array:
+        return risk.worst_case_cvar(_uncertain_part(chance), x, w)
+
     xp = namespace(call, x)
     pairs = zip(call.problem.chance, call.program(xp).blocks, strict=False)
-    worst = [risk.worst_case_cvar(_uncertain_part(chance), x, block.w) for chance, block in pairs]
-    return xp.maximum(xp.stack(worst).max(), 0)
+    worst = [each(cvar, chance, block.w) for chance, block in pairs]
+    return xp.maximum(xp.concatenate(worst, None).max(), 0)
 
 
 def _uncertain_part(chance: ChanceConstraint) -> ChanceConstraint:

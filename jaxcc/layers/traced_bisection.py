@@ -47,9 +47,14 @@ def bisect_in_jax(call: Call) -> Ending:
     approximation, problem, options = call.approximation, call.problem, call.options
     units, plain = units_of(call._replace(budget=jnp.zeros(()))), Options("jax", throw=False)
     accuracy, zero = Accuracy(units.cost.dtype), 0 * units.cost
-    logs = approximation.filled(jnp, problem).log_weights
-    cvar = solve_call(Call(Approximation("cvar", logs), problem, None, plain))
-    relaxed = solve_call(Call(Approximation("relaxation"), problem, None, plain))
+    logs = approximation.log_weights
+    if logs is None and approximation.name == "also_x":
+        # ALSO-X has equal weights by default, and ALSO-X# has those of CVaR.
+        logs = jnp.zeros(sum(chance.b0.size for chance in problem.chance))
+    cvar, relaxed = (
+        solve_call(call._replace(approximation=own, budget=None, options=plain))
+        for own in (Approximation("cvar", logs), Approximation("relaxation"))
+    )
     first = jnp.where(cvar.ok, cvar.value, jnp.inf)
     bound = jnp.where(relaxed.ok, relaxed.value, -jnp.inf)
     plan = Bisecting(first, bound, units.cost, accuracy.bisection, 4 * jnp.finfo(zero.dtype).eps)

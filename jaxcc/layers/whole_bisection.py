@@ -31,10 +31,12 @@ def solve_whole(call: Call) -> Solution:
     if backend == "cvxpylayers":
         raise ValueError("budget is missing, which the back end 'cvxpylayers' needs; use 'auto'.")
     if backend == "jax" and is_staged(call := prepared(call)):
-        return _solve_in_jax(call, dtype)
+        return _solve_in_jax(call.stacked(), dtype)
     if backend == "jax":
-        ending = evaluated(bisect_in_jax, call := call_on_host(call, thin=False), dtype)
+        call = call_on_host(call, thin=False)
+        ending = evaluated(bisect_in_jax, call.stacked(), dtype)
     elif is_traced(call):
+        call = call.stacked()
         return _solve_through_host(call, precision.remainders(call), dtype)
     else:
         ending = bisect_on_host(call := call_on_host(call))

@@ -106,6 +106,22 @@ def test_members_may_differ_in_what_is_switched_off(backend):
         np.testing.assert_allclose(getattr(found, field), wanted, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.usefixtures("x64_on")
+@pytest.mark.parametrize("backend", ["auto", pytest.param("jax", marks=pytest.mark.slow)])
+def test_the_whole_bisection(backend):
+    """The reference has a redundant condition in one constraint, and so stacks nothing."""
+    problem, layer = problem_of("FF"), AlsoXLayer(backend=backend, elastic=True)
+    first, second = problem.chance
+    rows = {name: getattr(second, name)[[0, 1, 1]] for name in ("a", "b", "b0")}
+    longer = restate(second, **rows | {"b0": rows["b0"] + [0, 0, 100]}, names=None)
+
+    def cost(theta, other):
+        return layer(restate(problem, chance=[restate(first, theta=theta), other])).value
+
+    found, expected = (jax.jit(jax.value_and_grad(cost))(0.02, own) for own in (second, longer))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_one_invalid_member_makes_the_call_invalid(backend):
     problem = problem_of("FFF")

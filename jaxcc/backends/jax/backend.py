@@ -11,15 +11,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxcc.backends import precision
-from jaxcc.backends.call import (
-    Call,
-    call_on_host,
-    checked,
-    densified,
-    float_type,
-    masked,
-    solution,
-)
+from jaxcc.backends.call import Call, call_on_host, checked, densified, float_type, masked, solution
 from jaxcc.backends.solution import Solution
 from jaxcc.backends.stacks import each
 from jaxcc.model import Problem, replaced, widened
@@ -57,6 +49,9 @@ def solve(call: Call) -> Solution:
 def prepared(call: Call) -> Call:
     """The call with dense arrays. Raises a ValueError if this back end cannot take its problem."""
     require_jax('The back end "jax"')
+    if call.stacks.members:
+        # A step of ALSO-X's bisection comes stacked, and was prepared before that.
+        return call
     return call._replace(problem=_supported(densified(call.problem, "jax")))
 
 
@@ -79,7 +74,6 @@ def evaluated(function: Callable[[Call], Any], call: Call, dtype: np.dtype) -> A
 
 def units_of(call: Call) -> Units:
     """The units in which this back end would solve the call's program."""
-    call = call.stacked()
     return find_units(*_program(masked(call, _is_valid(call))))
 
 
@@ -139,7 +133,9 @@ def _outputs(call: Call, constants: Call | None = None, throw: bool = False) -> 
 
     # The program is built again, now from the inputs that carry derivatives.
     # A failed solve passes none on. The values are the same either way, so XLA computes them once.
-    carrying = jax.tree.map(functools.partial(jnp.where, code == Code.SUCCESSFUL.value), call, fixed)
+    carrying = jax.tree.map(
+        functools.partial(jnp.where, code == Code.SUCCESSFUL.value), call, fixed
+    )
     program = _program(eqx.combine(carrying, constants))[0]
     translation = Translation(program, frame, run.task, translation.x_at(optimum))
     u = differentiable(translation.form, translation.budget_bend, system, optimum)

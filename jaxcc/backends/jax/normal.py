@@ -44,7 +44,8 @@ class Reduced:
     def __init__(self, form: Form, cones: list[Scaling]):
         on_plain, *on_pieces = (cone.weights for cone in cones if isinstance(cone, Orthant))
         on_bounds, on_rows = split_plain(form, on_plain)
-        matrix = jnp.diag((on_bounds * form.bounds.matrix**2).sum(0))
+        diagonal = (on_bounds * form.bounds.matrix**2).sum(0)
+        matrix = jnp.where(np.eye(len(diagonal), dtype=bool), diagonal, 0)
         risks = zip(on_risks(form, form.rows.matrix), on_risks(form, on_rows), strict=True)
         self._blocks = []
         for pieces, own, risk in zip(form.pieces, on_pieces, risks, strict=True):
@@ -134,7 +135,7 @@ def factorised(form: Form, cones: list[Scaling]) -> NormalSolve:
 
 def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of Cholesky's factor, for a matrix that may be singular."""
-    damping, diagonal = Accuracy(matrix.dtype).damping, jnp.diag(matrix)
-    added = jnp.where(diagonal > 0, damping * diagonal, damping)
-    root = jnp.linalg.cholesky(matrix + jnp.diag(added), symmetrize_input=False)
-    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    damping, identity = Accuracy(matrix.dtype).damping, np.eye(len(matrix), dtype=matrix.dtype)
+    added = jnp.where(identity, jnp.where(matrix > 0, damping * matrix, damping), 0)
+    root = jnp.linalg.cholesky(matrix + added, symmetrize_input=False)
+    return solve_triangular(root, identity, lower=True)
