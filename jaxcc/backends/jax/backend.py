@@ -112,11 +112,11 @@ def _outputs(call: Call, constants: Call | None = None, throw: bool = False) -> 
     `constants` has the arrays that `call` lacks. They carry no derivatives, and so need no mask.
     """
     call, constants = precision.narrowed((call, constants))
-    valid = _is_valid(jax.lax.stop_gradient(eqx.combine(call, constants)))
+    valid = _is_valid(jax.lax.stop_gradient(eqx.combine(constants, call)))
     call = masked(call, valid)
     # The solve sees no derivatives. They are attached to its solution afterwards.
     fixed = jax.lax.stop_gradient(call)
-    program, spreads = _program(eqx.combine(fixed, constants))
+    program, spreads = _program(eqx.combine(constants, fixed))
     frame = frame_of(program, find_units(program, spreads), spreads, call.options.barrier)
     possible = ~_is_plainly_infeasible(program)
     run, translation = stages.solve(program, frame, valid & possible)
@@ -136,7 +136,7 @@ def _outputs(call: Call, constants: Call | None = None, throw: bool = False) -> 
     carrying = jax.tree.map(
         functools.partial(jnp.where, code == Code.SUCCESSFUL.value), call, fixed
     )
-    program = _program(eqx.combine(carrying, constants))[0]
+    program = _program(eqx.combine(constants, carrying))[0]
     translation = Translation(program, frame, run.task, translation.x_at(optimum))
     u = differentiable(translation.form, translation.budget_bend, system, optimum)
     x, levels = translation.x_at(u), translation.levels_at(u)
