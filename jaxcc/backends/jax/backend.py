@@ -1,6 +1,5 @@
 """The back end "jax": checks a call, solves it in plain JAX, and attaches the derivatives."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,8 +32,8 @@ from .safety import meets_risk_rows
 from .translation import Translation
 
 _MOST_FOLDED = 256
-"""XLA works out while compiling what follows from a constant with at most this many numbers. It
-does that too slowly for larger ones, which are therefore made to depend on the run."""
+"""A constant with at most this many numbers is left for XLA to fold, which saves kernels. XLA folds
+larger ones slowly, so they are masked, which hides that they are constant."""
 
 
 def solve(call: Call) -> Solution:
@@ -131,11 +130,10 @@ def _outputs(call: Call, constants: Call | None = None, throw: bool = False) -> 
     code = checked_unless_exported(code) if throw else code
     inexact = run.inexact | ~clear | translation.moves_x(system.doubtful)
 
-    # The program is built again, now from the inputs that carry derivatives.
-    # A failed solve passes none on. The values are the same either way, so XLA computes them once.
-    carrying = jax.tree.map(
-        functools.partial(jnp.where, code == Code.SUCCESSFUL.value), call, fixed
-    )
+    # The program is built again from the inputs that carry derivatives, which a failed solve does
+    # not pass on. Its values are the same as before, so XLA computes them only once.
+    ok = code == Code.SUCCESSFUL.value
+    carrying = jax.tree.map(lambda own, held: jnp.where(ok, own, held), call, fixed)
     program = _program(eqx.combine(constants, carrying))[0]
     translation = Translation(program, frame, run.task, translation.x_at(optimum))
     u = differentiable(translation.form, translation.budget_bend, system, optimum)

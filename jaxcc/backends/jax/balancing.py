@@ -4,8 +4,6 @@ The engine's balancing sweeps until it has converged, and finds connected parts 
 matrix is small and dense, so one least-squares solve does both.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,13 +40,10 @@ def find_units(program: Program, spreads: list[Float[Array, " K"]]) -> Units:
         return matrices[-1], *sizes
 
     matrices, *shared = hints_of(jnp, program.with_blocks(()), [])
-    blocks, *own = zip(
-        *map(functools.partial(each, of_block), program.blocks, spreads), strict=True
-    )
-    matrices += [matrix.reshape(-1, len(program.cost)) for matrix in blocks]
-    hints = Hints(
-        matrices, *(jnp.concatenate([a, *b], None) for a, b in zip(shared, own, strict=True))
-    )
+    stacks = [each(of_block, *pair) for pair in zip(program.blocks, spreads, strict=True)]
+    matrices += [own[0].reshape(-1, len(program.cost)) for own in stacks]
+    columns = zip(shared, *(own[1:] for own in stacks), strict=True)
+    hints = Hints(matrices, *(jnp.concatenate(own, None) for own in columns))
     entries, sizes = jnp.abs(jnp.concatenate(hints.matrices)), jnp.stack(hints[1:])
     room = program.upper - program.lower
     x = _balanced(entries, sizes, jnp.where(room < jnp.inf, room, 0))

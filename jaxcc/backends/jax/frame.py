@@ -3,6 +3,7 @@
 The columns are x, the levels, and then the own columns of each member of each stack in turn.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ class Frame(NamedTuple):
     """What stays the same for all the tasks of one call.
 
     Attributes:
-        x, levels, cost: The units of those.
+        x, levels, cost: The units of x, of the levels and of the cost.
         scales: For each stack, the units of its members' programs `alone`.
         spreads: For each stack, the unit of each entry of ξ.
         barrier: The layer's option `barrier`: the duality gap at which to stop, or 0 for none.
@@ -44,7 +45,7 @@ class Frame(NamedTuple):
         levels = values[len(self.x) : start]
         for scales in self.scales:
             *members, width = scales.columns.shape
-            stop = start + int(np.prod(members)) * (width - LEVELS)
+            stop = start + math.prod(members) * (width - LEVELS)
             own = values[start:stop].reshape(*members, -1, *values.shape[1:])
             shared = jnp.broadcast_to(levels, (*members, *levels.shape))
             found.append(jnp.concatenate([shared, own], len(members)))
@@ -58,6 +59,8 @@ def joined(shared: Sequence[Array], stacks: Sequence[Array]) -> Float[Array, " w
 
 
 def frame_of(program: Program, units: Units, spreads: list[Array], barrier: float) -> Frame:
+    """The `Frame` that follows from the `units` and `spreads` of a program."""
+
     def of_block(block: Block, margins: Array) -> Scales:
         own = units._replace(rows=np.zeros(0), margins=[margins])
         return scales_of(jnp, alone(program, block), own)

@@ -82,6 +82,7 @@ def solve(program: Program, frame: Frame, wanted: Bool[Array, ""]) -> tuple[Run,
     """
     accuracy = Accuracy(frame.cost.dtype)
     ties, barrier = breaks_ties(program), frame.barrier
+    # Wherever `twice` or `elastic` is plainly false, XLA drops the code for the later stages.
     twice = ties or program.elastic
     last = Stage.SECOND + len(accuracy.faint_weights) - 1
 

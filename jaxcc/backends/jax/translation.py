@@ -49,7 +49,7 @@ class Task(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """Some constraints as expressions. The cones are ‖cone[1:]‖ ≤ cone[0]."""
+    """Some constraints as expressions, each of which is = 0, ≤ 0, or ‖cone[1:]‖ ≤ cone[0]."""
 
     equalities: list[Float[Array, "rows n+1"]]
     plain: list[Float[Array, "rows n+1"]]
@@ -93,7 +93,7 @@ class Translation:
         return other
 
     def columns_at(self, u: Float[Array, " n"]) -> Float[Array, " width"]:
-        """The value of each column but y and g, in the order of `frame.py`."""
+        """The value of each column, in the order of `frame.py`. It leaves y and g at zero."""
         return self._z[:, :-1] @ u + self._z[:, -1]
 
     def x_at(self, u: Float[Array, " n"]) -> Float[Array, " L"]:
@@ -175,10 +175,8 @@ class Translation:
 
     def _table(self, expressions: list[Float[Array, "*rows n+1"]]) -> Affine:
         """The expressions as the rows of one matrix."""
-        none = self._z[:0]
-        return _affine(
-            jnp.concatenate([none, *(e.reshape(-1, none.shape[1]) for e in expressions)])
-        )
+        rows = (own.reshape(-1, self._z.shape[1]) for own in expressions)
+        return _affine(jnp.concatenate([self._z[:0], *rows]))
 
     def _of_x(self, matrix: Float[Array, "*rows L"]) -> Float[Array, "*rows n+1"]:
         """The expression of matrix @ x."""
