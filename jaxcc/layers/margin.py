@@ -34,7 +34,10 @@ def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -
         radius = risk.max_radius(chance, x)
         return jnp.where(chance.theta > 0, radius - chance.theta, first_kept)
 
-    return jnp.concatenate([each(margin, chance) for chance in problem.chance], None).min()
+    margins = jnp.concatenate([each(margin, chance) for chance in problem.chance], None)
+    # The derivative of `min` looks for the entries that equal its result. XLA may compute them a
+    # second time with other rounding, and then finds none.
+    return margins[margins.argmin()]
 
 
 def cvar_shortfall(call: Call, x: Float[Array, " L"]) -> Array:

@@ -22,6 +22,24 @@ def test_nothing_hangs(name):
     assert run_python("-m", "tests.scenarios", name) == "finished\n"
 
 
+CACHED = """
+import sys, jax, jaxcc, numpy as np
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+demand = np.arange(10.0)[:, None]
+problem = jaxcc.Problem([1], jaxcc.supply_covers_demand(demand, epsilon=0.2, theta=0.01))
+jax.jit(jax.grad(lambda own: jaxcc.CVaRLayer(backend="jax", throw=False)(own).value))(problem)
+"""
+
+
+@pytest.mark.slow
+def test_a_layer_without_callbacks_comes_from_the_persistent_cache(tmp_path):
+    first, second = (run_python("-c", CACHED, str(tmp_path)) for _ in range(2))
+    assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second
+
+
 def doubled(vector):
     return host.call(lambda subject, queries: [2 * subject] * len(queries), vector, vector)
 

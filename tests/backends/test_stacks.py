@@ -109,17 +109,15 @@ def test_members_may_differ_in_what_is_switched_off(backend):
 @pytest.mark.usefixtures("x64_on")
 @pytest.mark.parametrize("backend", ["auto", pytest.param("jax", marks=pytest.mark.slow)])
 def test_the_whole_bisection(backend):
-    """The reference has a redundant condition in one constraint, and so stacks nothing."""
-    problem, layer = problem_of("FF"), AlsoXLayer(backend=backend, elastic=True)
-    first, second = problem.chance
-    rows = {name: getattr(second, name)[[0, 1, 1]] for name in ("a", "b", "b0")}
-    longer = restate(second, **rows | {"b0": rows["b0"] + [0, 0, 100]}, names=None)
+    problem, theta = problem_of("FF"), np.array([0.02, 0.02])
 
-    def cost(theta, other):
-        return layer(restate(problem, chance=[restate(first, theta=theta), other])).value
+    def cost(theta, backend="auto"):
+        chance = [restate(own, theta=theta[k]) for k, own in enumerate(problem.chance)]
+        return AlsoXLayer(backend=backend, elastic=True)(restate(problem, chance=chance)).value
 
-    found, expected = (jax.jit(jax.value_and_grad(cost))(0.02, own) for own in (second, longer))
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    value, slopes = jax.jit(jax.value_and_grad(cost), static_argnums=1)(theta, backend)
+    expected = [(cost(theta + h) - cost(theta - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose([value, *slopes], [cost(theta), *expected], rtol=1e-5)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
