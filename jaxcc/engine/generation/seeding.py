@@ -34,7 +34,7 @@ _SEED_ROWS_PER_ROOT: Speed[float] = 0.04
 
 
 Breadth = Literal["narrow", "wide", "whole"]
-_DENSE_ROWS_PER_FREEDOM: Speed[dict[Breadth, float]] = {"narrow": 0.6, "wide": 10, "whole": np.inf}
+_DENSE_ROWS_PER_FREEDOM: Speed[dict[Breadth, float]] = {"narrow": 0.5, "wide": 10, "whole": np.inf}
 """For the solver `Dense`, the rows for each doubling of rank and each degree of freedom.
 
 A narrow master is for a good guess, near which at most one sample ties for each freedom. With so

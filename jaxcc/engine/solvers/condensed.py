@@ -71,13 +71,17 @@ class Condensed(ConeForm):
         self._form, self._meter, self.accuracy = form, meter, Accuracy(np.float64)
         height, width = len(form.sides), len(form.cost)
         self._matrix = csr_array((form.matrix.values, form.matrix[:2]), (height, width))
-        self._curvature = csr_array((form.curvature.values, form.curvature[:2]), (width, width))
         self._linear = slice(form.equalities, form.equalities + form.inequalities)
         self._substitute(*roles)
         substitution, offsets = self._substitution, self._matrix @ self._origin - form.sides
-        self.cost = (form.cost + self._curvature @ self._origin) @ substitution
+        self.cost = (form.cost + form.curvature.times(self._origin, width)) @ substitution
         # The curvature is in x alone, whose entries are all unknowns unless they are fixed.
-        self._bend = self._curvature[self.unknowns][:, self.unknowns].toarray()
+        self._bend = np.zeros((len(self.unknowns), len(self.unknowns)))
+        places = np.searchsorted(self.unknowns, np.arange(width))
+        is_unknown = np.isin(np.arange(width), self.unknowns)
+        rows, columns, values = form.curvature
+        rows, columns, values = form.curvature.take(is_unknown[rows] & is_unknown[columns])
+        np.add.at(self._bend.ravel(), places[rows] * len(self.unknowns) + places[columns], values)
         matrix = (self._matrix[self.equality_rows] @ substitution).toarray()
         self.equalities = Affine(matrix, offsets[self.equality_rows])
         # The equalities may be all that holds a direction, so they are in the normal matrix too.
@@ -110,7 +114,8 @@ class Condensed(ConeForm):
         self._pivots = Entries(rows, columns, values).take(pivots)
         self.equality_rows = np.setdiff1d(np.arange(equalities.shape[0]), self._pivots.rows)
         in_cones = self._matrix[self._linear.stop :].indices
-        staying = (self._form.cost != 0) | (np.diff(self._curvature.indptr) > 0)
+        staying = self._form.cost != 0
+        staying[self._form.curvature.rows] = True
         staying[np.concatenate([kept, columns, in_cones])] = True
         self.excesses = np.flatnonzero(~staying)
         staying[self._pivots.columns] = False
@@ -134,7 +139,10 @@ class Condensed(ConeForm):
         it leaves Σ (w_r w_q / d) (c_q a_r − c_r a_q)² over the pairs of its rows. No term of that
         sum cancels another, and its rows are the same in every step.
         """
-        on_excesses = self._on_excesses = entries_of(linear[:, self.excesses])
+        stored = np.flatnonzero(np.isin(np.arange(linear.shape[1]), self.excesses)[linear.indices])
+        rows = np.searchsorted(linear.indptr, stored, "right") - 1
+        columns = np.searchsorted(self.excesses, linear.indices[stored])
+        on_excesses = self._on_excesses = Entries(rows, columns, linear.data[stored])
         counts = np.bincount(on_excesses.rows, minlength=linear.shape[0])
         self._free, self._sums = np.flatnonzero(counts == 0), np.flatnonzero(counts > 1)
         self._summed = on_excesses.take(counts[on_excesses.rows] > 1)
@@ -286,7 +294,7 @@ class Condensed(ConeForm):
             slacks[rows], duals[rows] = slack, dual
         duals[self.equality_rows] = y
         # Each definition gets the multiplier that leaves its column with no reduced cost.
-        reduced = duals @ self._matrix + solved * (form.cost + self._curvature @ columns)
+        reduced = duals @ self._matrix + solved * (form.cost + form.curvature.times(columns, len(columns)))
         duals[self._pivots.rows] = -reduced[self._pivots.columns] / self._pivots.values
         return StandardSolution(code, columns, duals, slacks)
 
