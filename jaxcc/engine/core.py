@@ -32,12 +32,18 @@ class Core:
 
     def __init__(self, program: Program, floors: Mapping[int, np.ndarray] = MappingProxyType({})):
         self.statement, self._height = state(np, program, floors), program.layout.height
-        self._rows = self.statement.linear_rows()
-        self.sides = assembled(np, self._height, np.inf, ((r.span, r.sides) for r in self._rows))
+
+    @functools.cached_property
+    def _rows(self) -> list[Rows]:
+        return self.statement.linear_rows()
+
+    @functools.cached_property
+    def sides(self) -> Float[np.ndarray, " height"]:
+        return assembled(np, self._height, np.inf, ((r.span, r.sides) for r in self._rows))
 
     @functools.cached_property
     def matrix(self) -> Entries:
-        return join(list(map(entries_in, self._rows)))
+        return join([NO_ENTRIES, *(entries_in(rows) for rows in self._rows if rows.span.size)])
 
     @functools.cached_property
     def equal(self) -> Bool[np.ndarray, " height"]:
@@ -65,8 +71,8 @@ class Core:
 
 def entries_in(rows: Rows) -> Entries:
     """The entries of some rows, at their place in the layout."""
-    in_x = NO_ENTRIES if rows.matrix is None else entries_of(rows.matrix)
-    return join([in_x, *rows.terms.values()]).shifted(rows.span.start)
+    in_x = () if rows.matrix is None else (entries_of(rows.matrix),)
+    return join([*in_x, *rows.terms.values()]).shifted(rows.span.start)
 
 
 def solver_bounds(program: Program, goal: Goal, scales: np.ndarray) -> Float[np.ndarray, "2 width"]:

@@ -40,38 +40,43 @@ class _Tiny(NamedTuple):
         return sparse.with_values(self.matrix, values)
 
 
-def _tiny(matrix: Matrix, reach: Float[np.ndarray, " columns"]) -> _Tiny:
-    """The `_Tiny` entries of a matrix that multiplies a vector whose sizes are at most `reach`."""
+def _tiny_places(matrix: Matrix) -> Indices:
     sizes = np.abs(sparse.stored(matrix))
     # A larger entry than this cap is a big-M, beside which ordinary entries would look like noise.
     largest = min(sizes.max(initial=0), 1 / SMALL_SHARE)
-    places = np.flatnonzero((sizes <= FINE * largest) & (sizes > 0))
-    sizes = sizes[places]
+    return ((sizes <= FINE * largest) & (sizes > 0)).nonzero()[0]
+
+
+def _tiny(matrix: Matrix, reach: Float[np.ndarray, " columns"]) -> _Tiny:
+    """The `_Tiny` entries of a matrix that multiplies a vector whose sizes are at most `reach`."""
+    sizes = np.abs(sparse.stored(matrix)[places := _tiny_places(matrix)])
     rows = np.searchsorted(sparse.row_starts(matrix), places, "right") - 1
     columns = matrix.indices[places] if issparse(matrix) else places % matrix.shape[1]
     bounded = np.isfinite(terms := sizes * reach[columns])
     return _Tiny(matrix, places[bounded], rows[bounded], terms[bounded])
 
 
+def may_be_noisy(block: Block) -> bool:
+    """Whether the block has tiny entries, and `A`, without which they do no harm."""
+    own = block.conditions
+    return own.lifted > 0 and any(len(_tiny_places(matrix)) for matrix in (own.A, own.a, own.b))
+
+
 def quiet_block(program: Program, block: Block) -> Block:
     """The block without noise in `a`, `A` and `b`, and with a higher `b0` to make up for that."""
+    if not may_be_noisy(block):
+        return block
     conditions, reach = block.conditions, _reach(program)
     a, A = _tiny(conditions.a, reach), _tiny(conditions.A, reach)
-    # Without `A`, the entries of b do no harm, since they only reach the sides of rows.
-    b = _tiny(sparse.stored(conditions.b)[: conditions.lifted, None], np.ones(1))
-    if not len(a.rows) + len(A.rows) + len(b.rows):
-        return block
-    slips = a.sums()
-    if conditions.lifted:
-        sizes = sparse.along_columns(conditions.b, _sample_reach(block))
-        slips = slips + sparse.row_sums(np, conditions.b, sizes * (A.sums() + b.sums()))
+    b = _tiny(sparse.stored(conditions.b)[:, None], np.ones(1))
+    sizes = sparse.along_columns(conditions.b, _sample_reach(block))
+    slips = a.sums() + sparse.row_sums(np, conditions.b, sizes * (A.sums() + b.sums()))
     negligible = (slips > 0) & (slips <= RESOLUTION * np.abs(conditions.b0))
     if not negligible.any():
         return block
     by_entry = sparse.along_rows(conditions.b, negligible)
     quiet = {"a": a.dropped_from(negligible), "A": A.dropped_from(by_entry)}
-    if len(b.rows):
-        quiet["b"] = sparse.with_values(conditions.b, b.dropped_from(by_entry).ravel())
+    quiet["b"] = sparse.with_values(conditions.b, b.dropped_from(by_entry).ravel())
     return block.with_conditions(b0=conditions.b0 + slips * negligible, **quiet)
 
 
@@ -81,7 +86,9 @@ def boxed_for_noise(program: Program, units: Units) -> Program | None:
     Such bounds are only an assumption. So the program's claims are not the true one's, and its
     optimum is of use only if it lies within them.
     """
-    if program.integer is not None or np.isfinite(_reach(program)).all():
+    if program.integer is not None or not any(map(may_be_noisy, program.blocks)):
+        return None
+    if np.isfinite(_reach(program)).all():
         return None
     centre, wide = np.clip(0, program.lower, program.upper), units.x / SMALL_SHARE
     lower = np.where(program.lower > -np.inf, program.lower, centre - wide)

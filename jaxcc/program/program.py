@@ -74,7 +74,7 @@ class Block(NamedTuple):
     @property
     def groups(self) -> int:
         """The number of risk rows."""
-        return {"joint": 1, "separate": len(self.w), "quantile": 0}[self.kind]
+        return len(self.w) if self.kind == "separate" else int(self.kind == "joint")
 
     @property
     def group_of(self) -> Int[np.ndarray, " M"]:
@@ -137,9 +137,7 @@ class Program(NamedTuple):
 
     @property
     def layout(self) -> Layout:
-        shapes = (
-            b.conditions.shape(b.groups, b.groups * (b.norm_term is None)) for b in self.blocks
-        )
+        shapes = (b.conditions.shape(n := b.groups, n * (b.norm_term is None)) for b in self.blocks)
         return shared_layout(len(self.cost), len(self.b_ub), len(self.b_eq), *shapes)
 
     @property

@@ -8,6 +8,7 @@ import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
 from jaxcc.numerics import Array, Indices, Library, Matrix
+from jaxcc.settings import CACHE_CHUNK
 
 _Arrays = TypeVar("_Arrays", bound=tuple)
 
@@ -41,9 +42,9 @@ class Entries(NamedTuple):
     columns: Indices
     values: Float[np.ndarray, " n"]
 
-    def take(self, chosen: np.ndarray | slice) -> "Entries":
-        """The entries at some indices, in a slice, or under a mask. It may share their arrays."""
-        if isinstance(chosen, np.ndarray) and chosen.dtype == bool and chosen.all():
+    def take(self, chosen: np.ndarray) -> "Entries":
+        """The entries at some indices, or under a mask. Very many are not copied without need."""
+        if len(self.rows) > CACHE_CHUNK and chosen.dtype == bool and chosen.all():
             return self
         return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
 

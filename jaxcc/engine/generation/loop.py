@@ -108,14 +108,14 @@ def solve(
 
 def _first_master(start: WarmStart, program: Program, goal: Goal, meter: Meter) -> Master:
     """Step 1: the last master if it can be changed to fit `program`, or else a newly seeded one."""
+    if (last := start.master) and last.can_become(program):
+        last.become(program, goal, Plan(start.x, last.plan.coverage, start.use, _RESTARTS))
+        return last
     dense = suits_dense(program, start.use)
     breadth: Breadth = "wide" if program.quadratic is None else "narrow"
     long = any(is_long(block, dense) for block in program.blocks)
     coverage = Coverage(long, dense=breadth if dense else None)
     plan = Plan(start.x, coverage, start.use, _RESTARTS)
-    if start.master and start.master.can_become(program):
-        start.master.become(program, goal, plan._replace(coverage=start.master.plan.coverage))
-        return start.master
     if start.x is None:
         plan = plan._replace(guess=_guess(start.data, program, goal, meter, dense))
     if plan.guess is None and coverage.dense == "wide":

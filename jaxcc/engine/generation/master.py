@@ -235,8 +235,12 @@ class Master:
             same_weights &= same_numbers(block.w, before.w)
             same_offsets = same_numbers(block.conditions.b0, before.conditions.b0)
             same_sides &= same_offsets and index not in self.data.worst
+        # Of the core's sides, only those of the norms' rows can depend on the weights.
+        same_sides &= same_weights or not any(place.beta.size for place in self.layout.places)
         if not (same_weights and same_sides):
-            core, risks = self._core(), [each.risk for each in self.samples.values()]
+            core = self._core()
+        if not same_sides:
+            risks = [each.risk for each in self.samples.values()]
             self.solver.set_sides(np.arange(self.layout.height), _sides(core, risks))
         if not same_weights:
             self.solver.set_entries(core.weight_entries())

@@ -69,14 +69,16 @@ class WorkingSet:
     def __init__(self, program: Program, selections: tuple[Selection | None, ...] | None = None):
         first = (_selected(block, _first_choice(block)) for block in program.blocks)
         self.selections = tuple(first) if selections is None else selections
-        self._priced = _priced(program)
+        self._priced = [block.premium[0] > 0 for block in program.blocks]
 
     def suits(self, program: Program) -> bool:
         """Whether the selections hold for `program`. A reduction at θ = 0 keeps no norms."""
-        triples = zip(self.selections, self._priced, _priced(program), strict=True)
-        return not any(own and own.reduction and now > then for own, then, now in triples)
+        triples = zip(self.selections, self._priced, program.blocks, strict=True)
+        return not any(s and s.reduction and not was and b.premium[0] > 0 for s, was, b in triples)
 
     def restricted(self, program: Program) -> Program:
+        if not any(self.selections):
+            return program
         pairs = zip(self.selections, program.blocks, strict=True)
         return program.with_blocks(s.of(block) if s else block for s, block in pairs)
 
@@ -117,11 +119,6 @@ class WorkingSet:
                     selections[index] = _selected(block, used)
         same = all(new is old for new, old in zip(selections, self.selections, strict=True))
         return None if same else WorkingSet(program, tuple(selections))
-
-
-def _priced(program: Program) -> list[bool]:
-    """For each block, whether θ > 0."""
-    return [bool(block.premium[0] > 0) for block in program.blocks]
 
 
 def _lengths(conditions: Conditions) -> Int[np.ndarray, " M"]:

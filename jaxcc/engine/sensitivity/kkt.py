@@ -70,7 +70,7 @@ class KKTSystem:
 
     `gradient`, `jacobian`, `hessian` and `excess` give results in the solver's units. The argument
     `sides` has the right-hand sides of the layout's rows, with the floors of quantile blocks. Only
-    `excess` depends on it.
+    `excess` needs it.
 
     Attributes:
         linear: The entries of the active linear rows and ties, in the user's units.
@@ -81,7 +81,7 @@ class KKTSystem:
         self.cones, self._budget_row = self.core.cones, self.layout.budget_row.start
         self.sides, start = np.zeros(len(basis.active)), self.layout.height
         parts = [self.core.matrix]
-        self.sides[:start] = self.core.sides if sides is None else sides
+        self.sides[:start] = 0 if sides is None else sides
         for index, tail in self.core.statement.tails.items():
             reference, tied_items, tied_pieces = cast(PieceBasis, basis.pieces[index])
             risk = pieces.folded_rows(np, tail, pieces.fold(tail.block, reference))
@@ -89,8 +89,9 @@ class KKTSystem:
             rows, items, start = start + active, tied_items[active], start + len(tied_items)
             ties = pieces.tie_rows(np, tail, reference, items, tied_pieces[active])
             parts += [entries_in(risk), table_entries(ties.columns, ties.values, rows)]
-            self.sides[risk.span.part] = risk.sides
-            self.sides[rows] = pieces.pair_sides(tail.block.w, ties.conditions, ties.constants)
+            if sides is not None:
+                self.sides[risk.span.part] = risk.sides
+                self.sides[rows] = pieces.pair_sides(tail.block.w, ties.conditions, ties.constants)
         self.sides[~np.isfinite(self.sides)] = 0
         entries = join(parts)
         self.linear = entries.take(basis.active[entries.rows] & (entries.values != 0))

@@ -294,7 +294,9 @@ class Condensed(ConeForm):
             slacks[rows], duals[rows] = slack, dual
         duals[self.equality_rows] = y
         # Each definition gets the multiplier that leaves its column with no reduced cost.
-        reduced = duals @ self._matrix + solved * (form.cost + form.curvature.times(columns, len(columns)))
+        reduced = duals @ self._matrix + solved * (
+            form.cost + form.curvature.times(columns, len(columns))
+        )
         duals[self._pivots.rows] = -reduced[self._pivots.columns] / self._pivots.values
         return StandardSolution(code, columns, duals, slacks)
 

@@ -101,5 +101,8 @@ def _add_product(total: np.ndarray, rows: Indices, table: np.ndarray, factor: cs
 
 def _only(matrix: csr_array, rows: np.ndarray) -> csr_array:
     """The matrix with nothing stored in the other rows."""
-    kept, starts = matrix[np.flatnonzero(rows)], np.append(0, np.diff(matrix.indptr) * rows).cumsum()
+    kept, starts = (
+        matrix[np.flatnonzero(rows)],
+        np.append(0, np.diff(matrix.indptr) * rows).cumsum(),
+    )
     return csr_array((kept.data, kept.indices, starts), matrix.shape)
