@@ -24,7 +24,8 @@ from .peers import peak_memory
 
 AGREEMENT = 1e-6
 RANGE_GAP = 1e-3
-"""Where only a range is known, the model is too large to branch on to the end."""
+"""Where only a range is known, the model is too large to branch on to the end. It is solved to this
+gap, so its value may be that much above the range."""
 PEER_MODEL = "dispatch(12, 38)"
 NUMBER = r"[−-]?[\d,]+(?:\.\d+)?"
 
@@ -37,14 +38,14 @@ class Row(NamedTuple):
 
     def holds(self, value: float | None) -> bool:
         low, high = self.known[0], self.known[-1]
-        slack = AGREEMENT * abs(low) if len(self.known) == 1 else 0
-        return value is not None and low - slack <= value <= high + slack
+        above = AGREEMENT if len(self.known) == 1 else RANGE_GAP
+        return value is not None and low - AGREEMENT * abs(low) <= value <= high + above * abs(high)
 
 
 def read_rows(folder: Path) -> list[Row]:
     rows = []
     text = (folder / "README.md").read_text(encoding="utf-8")
-    for call, cell in re.findall(r"^\| `(\w+\(.*?\))` \|([^|]*)\|", text, re.MULTILINE):
+    for call, cell in re.findall(r"^\| `(\w+\([^`]*\))` \|([^|]*)\|", text, re.MULTILINE):
         found = re.match(rf" (?:from )?({NUMBER})(?: to ({NUMBER}))?", cell)
         numbers = filter(None, found.groups()) if found else ()
         rows.append(Row(call, tuple(float(n.replace(",", "").replace("−", "-")) for n in numbers)))
