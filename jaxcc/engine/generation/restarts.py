@@ -78,8 +78,8 @@ def for_precision(master: Master, answer: Answer) -> Plan | None:
     """A plan for a new master if the present one cannot reach full precision, or else None.
 
     If the guess was so far off that large slacks cost digits, the plan seeds at the solution. A
-    nonlinear program changes once between `Tangents` and `Clarabel`: if its solver has failed, if
-    tangents take too many rounds, or if the cost is too lopsided for an interior point.
+    nonlinear program changes once between `Tangents` and an interior point: if its solver has
+    failed, if tangents take too many rounds, or if the cost is too lopsided for an interior point.
     """
     plan, solver, x = master.plan, master.solver, answer.z[master.layout.x.part]
     solved = answer.code == Code.SUCCESSFUL

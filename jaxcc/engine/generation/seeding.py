@@ -34,11 +34,12 @@ _SEED_ROWS_PER_ROOT: Speed[float] = 0.04
 
 
 Breadth = Literal["narrow", "wide", "whole"]
-_DENSE_ROWS_PER_FREEDOM: Speed[dict[Breadth, float]] = {"narrow": 0.5, "wide": 10, "whole": np.inf}
+_DENSE_ROWS_PER_FREEDOM: Speed[dict[Breadth, float]] = {"narrow": 0.6, "wide": 10, "whole": np.inf}
 """For the solver `Dense`, the rows for each doubling of rank and each degree of freedom.
 
-A narrow master is for a good guess, near which at most one sample ties for each freedom. With so
-few rows the solution overshoots a bad guess, unless a quadratic cost holds it back.
+A "narrow" master is for a good guess, near which at most one sample ties for each freedom. With so
+few rows the solution overshoots a bad guess, unless a quadratic cost holds it back. A "wide" one is
+for a bad guess, and a "whole" one, with every row, for none.
 """
 
 

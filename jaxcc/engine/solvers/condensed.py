@@ -75,13 +75,7 @@ class Condensed(ConeForm):
         self._substitute(*roles)
         substitution, offsets = self._substitution, self._matrix @ self._origin - form.sides
         self.cost = (form.cost + form.curvature.times(self._origin, width)) @ substitution
-        # The curvature is in x alone, whose entries are all unknowns unless they are fixed.
-        self._bend = np.zeros((len(self.unknowns), len(self.unknowns)))
-        places = np.searchsorted(self.unknowns, np.arange(width))
-        is_unknown = np.isin(np.arange(width), self.unknowns)
-        rows, columns, values = form.curvature
-        rows, columns, values = form.curvature.take(is_unknown[rows] & is_unknown[columns])
-        np.add.at(self._bend.ravel(), places[rows] * len(self.unknowns) + places[columns], values)
+        self._bend = _among(form.curvature, self.unknowns, width)
         matrix = (self._matrix[self.equality_rows] @ substitution).toarray()
         self.equalities = Affine(matrix, offsets[self.equality_rows])
         # The equalities may be all that holds a direction, so they are in the normal matrix too.
@@ -299,6 +293,15 @@ class Condensed(ConeForm):
         )
         duals[self._pivots.rows] = -reduced[self._pivots.columns] / self._pivots.values
         return StandardSolution(code, columns, duals, slacks)
+
+
+def _among(curvature: Entries, unknowns: Indices, width: int) -> Float[np.ndarray, "n n"]:
+    """The curvature in u. It is in x alone, whose entries are unknowns unless they are fixed."""
+    places, count = np.full(width, -1), len(unknowns)
+    places[unknowns] = np.arange(count)
+    moved = Entries(places[curvature.rows], places[curvature.columns], curvature.values)
+    rows, columns, values = moved.take((moved.rows >= 0) & (moved.columns >= 0))
+    return np.bincount(rows * count + columns, values, count**2).reshape(count, count) + 0.0
 
 
 def _add_squares(total: Float[np.ndarray, "n n"], rows: Float[np.ndarray, "rows n"]) -> None:

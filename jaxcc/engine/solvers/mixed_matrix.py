@@ -40,6 +40,7 @@ class MixedMatrix:
         is_long = (lengths * _LONG_ROW > width) | (height * width < CACHE_CHUNK / _LONG_ROW)
         for own in more:
             is_long[own.rows] = True
+        # Only the first columns have rows in `factor`, since the others are eliminated slacks.
         long, used = np.flatnonzero(is_long), slice(np.flatnonzero(counts).max(initial=0) + 1)
         dtype = more[0].table.dtype if more else np.float64
         dense, in_use = np.zeros((len(long), width), dtype), rows[long][:, used]
@@ -101,8 +102,6 @@ def _add_product(total: np.ndarray, rows: Indices, table: np.ndarray, factor: cs
 
 def _only(matrix: csr_array, rows: np.ndarray) -> csr_array:
     """The matrix with nothing stored in the other rows."""
-    kept, starts = (
-        matrix[np.flatnonzero(rows)],
-        np.append(0, np.diff(matrix.indptr) * rows).cumsum(),
-    )
+    kept = matrix[np.flatnonzero(rows)]
+    starts = np.append(0, np.diff(matrix.indptr) * rows).cumsum()
     return csr_array((kept.data, kept.indices, starts), matrix.shape)
