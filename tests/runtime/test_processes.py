@@ -96,12 +96,12 @@ def test_highs_is_left_as_it_was_for_the_user_and_for_a_fork():
 @pytest.mark.parametrize("warm", [False, True])
 def test_a_thread_can_solve_after_the_main_thread_has_ended(warm):
     code = f"""
-    from benchmarks import heuristics
+    from jaxcc.engine.solvers import highs
+    highs._UNWATCHED_SECONDS *= 0
     samples = rng.normal(size=(64, 20, 2))
     def work():
-        with heuristics.using(unwatched_seconds=0):
-            values = jax.vmap(lambda own: jaxcc.CVaRLayer()(make(own)).value)(samples)
-            print(np.isfinite(values).all(), jaxcc.solve(make(samples[0]), "exact").status)
+        values = jax.vmap(lambda own: jaxcc.CVaRLayer()(make(own)).value)(samples)
+        print(np.isfinite(values).all(), jaxcc.solve(make(samples[0]), "exact").status)
     if {warm}:
         work()
         print("The main thread has ended.")
