@@ -159,16 +159,13 @@ def memory(quick: bool) -> None:
 def responsiveness(quick: bool) -> None:
     command = [sys.executable, "-m", "jaxcc", "--help"]
     print(f"--help: {median_time(lambda _: subprocess.check_output(command), 5):.2f} s")
-    for name, spec in {
-        "HiGHS": portfolio(500, 0, norm=1),
-        "SCIP": portfolio(500, 0, norm=2),
-    }.items():
+    for name, limits in {"one thread": {}, "two threads": {"time_limit": 100}}.items():
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        problem, wait = build(spec), 1 if quick else 12
+        problem, wait = build(portfolio(500, 0)), 1 if quick else 12
         threading.Timer(wait, signal.raise_signal, [signal.SIGINT]).start()
         start = time.perf_counter()
         try:
-            jaxcc.solve(problem, "exact")
+            jaxcc.solve(problem, "exact", **limits)
         except KeyboardInterrupt:
             print(f"Ctrl-C on {name}: {time.perf_counter() - start - wait:.2f} s")
         else:

@@ -56,7 +56,8 @@ def solve(
             from the tuned decisions, unless each solve is long. Without it, "auto" does so only
             where that tends to pay.
         time_limit: In seconds. Every solver stops within a second of it.
-        gap: The relative gap at which a search, or a program with integers, may stop.
+        gap: The relative gap at which a search, or a program with integers, may stop. With a
+            `time_limit` as well, "auto" goes on until it reaches one of the two.
     """
     check_method(method)
     recipe = Recipe(method, tune, checked_gap(gap))

@@ -160,3 +160,26 @@ def awkward_problem(seed, kind, data, size, epsilon, norm=2, theta=None):
                 restate(chance, samples=samples, epsilon=epsilon, theta=radius, **changes)
             )
     return restate(problem, chance=constraints)
+
+
+def reserves_problem(seed, size, epsilon, theta=0.01, units=3, farms=2):
+    """Reserves up and down for each unit, which takes on a share of each farm's error."""
+    rng, eye = np.random.default_rng(seed), np.eye(units * (2 + farms))
+    shares = eye[2 * units :].reshape(units, farms, -1)
+    chance = jaxcc.ChanceConstraint(
+        rng.normal(size=(size, farms)),
+        a=-eye[: 2 * units],
+        A=np.concatenate([shares, -shares]).transpose(0, 2, 1),
+        epsilon=epsilon,
+        theta=theta,
+        norm=1,
+    )
+    is_reserve = eye[: 2 * units].sum(0) > 0
+    return jaxcc.Problem(
+        rng.uniform(1, 2, len(eye)) * is_reserve,
+        chance,
+        lower=np.where(is_reserve, 0, -np.inf),
+        upper=np.where(is_reserve, 2, np.inf),
+        A_eq=shares.sum(0),
+        b_eq=np.ones(farms),
+    )

@@ -104,7 +104,7 @@ def test_every_setting_is_used_and_explained():
     ):
         assert explanation.startswith('"""') and uses[name] > 1, name
         count += 1
-    assert 0 < count < 140
+    assert 0 < count < 170
 
 
 def test_every_module_says_what_it_is_for():

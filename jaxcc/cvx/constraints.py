@@ -17,14 +17,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc import risk
-from jaxcc.bounds.with_A import exact_program
+from jaxcc.bounds.exact_form import exact_program, lacks_exact_form
 from jaxcc.engine import Meter, NoConstants
 from jaxcc.engine.integer.exact import Incumbent, MixedInteger
 from jaxcc.engine.worst_samples import worst_samples
 from jaxcc.layers.base import approximation_of
 from jaxcc.layers.bonferroni import BonferroniLayer
 from jaxcc.layers.cvar import CVaRLayer
-from jaxcc.methods.exact import obstacle
 from jaxcc.model import ChanceConstraint, Problem, as_number, most_unsafe, on_host
 from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import check_shape
@@ -121,8 +120,11 @@ def exact(
     With `A`, its constants come from the bounds `lower` and `upper` on x, which it also imposes.
     """
     problem, x = _alone(chance, x, margin, lower=lower, upper=upper)
-    if reason := obstacle(problem):
-        raise ValueError(reason)
+    if lacks_exact_form(problem.chance[0]):
+        raise ValueError(
+            "No exact form is known for M > 1 conditions with A and theta > 0; expected A=None, "
+            "one condition or theta = 0. jaxcc.solve takes any such problem."
+        )
     program = exact_program(problem)
     try:
         mip = MixedInteger(program, [most_unsafe(problem.chance[0])], Incumbent(), Meter())
@@ -143,7 +145,7 @@ def exact(
     rows += [matrix[limited] @ z <= model.sides[limited]] if limited.any() else []
     if len(mip.integers):
         rows.append(z[mip.integers] == cp.Variable(len(mip.integers), boolean=True))
-    for cone in mip.cones:
+    for cone in mip.solver.outer.each:
         g = cp.multiply(scales[cone.directions] / scales[cone.beta], z[cone.directions])
         rows.append(norm_bound(g, cone.order, z[cone.beta]))
     return rows

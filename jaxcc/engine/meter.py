@@ -96,6 +96,14 @@ class Meter:
         pairs = zip(self.worst.items(), (primal_residual, dual_residual, duality_gap), strict=True)
         self.worst = {name: max(old, float(new)) for (name, old), new in pairs}
 
+    def absorb(self, other: "Meter") -> None:
+        """Adds the statistics of a meter that has counted for another thread of this solve."""
+        self.solver_calls += other.solver_calls
+        self.rounds += other.rounds
+        self.failures += other.failures
+        self.retries += other.retries
+        self.accept(**other.worst)
+
     def stats(self) -> dict[str, Any]:
         return {
             "solver_calls": self.solver_calls,

@@ -1,21 +1,19 @@
 """The default method, "auto", and "slopes", which is the same without tuning.
 
-`continuous.py` has the search itself. With integers, `turns.py` runs that search with the integers
-held, and revisits them in turn.
+`closing.py` has its stages: a local search for a cheap decision, and then the bounds.
 """
 
 import dataclasses
 
-from jaxcc.bounds.relaxation import Bound, is_closed
-from jaxcc.bounds.with_A import bound_with_A
-from jaxcc.model import Problem
-from jaxcc.program import has_free_integers
-from jaxcc.search import Effort, Found, displayed
-from jaxcc.settings import PROVED_GAP
+import numpy as np
 
-from .continuous import ContinuousSearch
+from jaxcc.bounds.relaxation import Bound
+from jaxcc.model import Problem
+from jaxcc.search import Effort, Found, displayed
+from jaxcc.settings import GAP, PROVED_GAP
+
+from .closing import Closing
 from .interface import Method
-from .turns import search_in_turns
 
 
 @dataclasses.dataclass
@@ -33,17 +31,14 @@ class Auto(Method):
     tune: bool | None
     short: bool = False
 
+    @np.errstate(all="ignore")
     def search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
         with displayed(effort, self.name, hidden=self.short) as effort:
-            return self.search_within(problem, bound, effort)
-
-    def search_within(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
-        """`search` without a progress line of its own, for use inside another method."""
-        if has_free_integers(problem):
-            hasty = effort.hasty(problem)
-            best, lower = search_in_turns(problem, bound, hasty, self.tune, self.short)
-        else:
-            best, lower = ContinuousSearch(problem, bound, effort, self.short).run(self.tune)
-        if best and not self.short and not is_closed(best, lower, effort.gap_or(PROVED_GAP)):
-            lower = bound_with_A(problem, bound._replace(value=lower), best, effort)
-        return Found(best, lower)
+            gap = effort.gap_or(PROVED_GAP if effort.gap is None else GAP)
+            closing = Closing(problem, bound, effort, gap)
+            closing.search(self.tune, self.short)
+            if effort.persistent and not self.short:
+                closing.persist()
+            elif not self.short:
+                closing.close_briefly()
+            return closing.found()

@@ -9,10 +9,12 @@ own share of work, so that the effort stays bounded as N grows.
 import math
 from collections.abc import Iterator
 
+from jaxcc.bounds.exact_form import lacks_exact_form
 from jaxcc.bounds.relaxation import Bound, is_closed
-from jaxcc.bounds.with_A import lacks_exact_form
 from jaxcc.model import Problem, most_unsafe
+from jaxcc.model.chance import has_A
 from jaxcc.numerics.quadratic import is_diagonal, symmetric
+from jaxcc.program import has_free_integers
 from jaxcc.program.approximations import Approximation
 from jaxcc.runtime.fork import jax_is_usable
 from jaxcc.search import Decision, Effort, Found, back_off, decide
@@ -42,8 +44,11 @@ _SHARING_WORK: Search[float] = 2000
 _FIRST_DESCENT_SOLVES: Search[int] = 10
 """With `A`, the descent from CVaR's solution gets extra work: this many times that of CVaR's
 solve."""
-_HANDOVER_BINARIES: Search[int] = 16
+HANDOVER_BINARIES: Search[int] = 16
 """The method "exact" starts branching once no more binaries than this are undecided."""
+_HANDOVER_WORK: Search[float] = 20_000
+"""At θ > 0, the counted work for the shared-samples bound before branching takes over. At θ = 0 the
+mixed-integer program is as tight as that bound, and takes over sooner."""
 
 
 Starts = Iterator[tuple[str, Decision | None]]
@@ -83,15 +88,14 @@ class ContinuousSearch:
             self._tune()
         return self._found()
 
-    def run_before_branching(self, work: float, tune: bool) -> Found:
-        """The search that "exact" runs first. The bound gets `work`, or less if it can hand over.
+    def run_before_branching(self, tune: bool | None) -> Found:
+        """The search that "exact" runs first if there is no `A`, and branching has no limit.
 
-        It hands over to branching once at most `_HANDOVER_BINARIES` binaries are undecided.
+        It hands over once at most `HANDOVER_BINARIES` binaries are undecided. Branching then beats
+        a local search, which runs only if it is needed to find a first decision.
         """
-        self._raise_bound(work, PROVED_GAP, _HANDOVER_BINARIES)
-        # If the shared-samples bound covers every constraint, branching beats a local search. So
-        # the local search runs only for other constraints, or to find a first decision.
-        if not self.best or len(self.sharing.tails) < len(self.problem.chance):
+        self._raise_bound(handover_work(self.problem), PROVED_GAP, HANDOVER_BINARIES)
+        if not self.best:
             self._explore()
         if tune:
             self._tune()
@@ -195,6 +199,14 @@ class ContinuousSearch:
         for start in (Approximation("cvar"), Approximation("bonferroni")):
             share = effort.share(START_WORK)
             yield start.name, tune_source(problem, start, self.sharing.bound, share, tuning)
+
+
+def handover_work(problem: Problem) -> float:
+    """The counted work that the shared-samples bound gets before branching."""
+    # The bound relaxes integers and constraints with `A`, and is then unlikely to close the gap.
+    if has_free_integers(problem) or any(map(has_A, problem.chance)):
+        return MEDIUM_WORK
+    return _HANDOVER_WORK if any(chance.theta > 0 for chance in problem.chance) else 3 * MEDIUM_WORK
 
 
 def descend_from_cvar(slopes: SlopeSearch, effort: Effort) -> float:

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from jaxcc.bounds.with_A import exact_program
+from jaxcc.bounds.exact_form import exact_program
 from jaxcc.certificate.enclosure import Enclosure
 from jaxcc.model import Problem, most_unsafe
 from jaxcc.numerics import X, scaled_rows

@@ -128,7 +128,9 @@ class SlopeSearch:
             point = self._solve(tuple(blocks), effort) or point
         self._descend(self._fitted(self.best.x, self.best.blocks), effort)
 
-    def explore(self, lower_bound: float, effort: Effort, programs: float = math.inf) -> None:
+    def explore(
+        self, lower_bound: float, effort: Effort, programs: float = math.inf, seed: int = 0
+    ) -> None:
         """Iterated local search: perturbs the current point's slopes, and descends from there.
 
         It ends when many perturbations in a row have failed, when the cost meets `lower_bound`,
@@ -140,7 +142,7 @@ class SlopeSearch:
             return
         # `idle` counts the perturbations since `best` improved, and `stale` those since `current`
         # last moved to a new point.
-        rng, current, idle, stale = np.random.default_rng(0), self.best, 0, 0
+        rng, current, idle, stale = np.random.default_rng(seed), self.best, 0, 0
         near: dict[int, Neighbourhood] = {}
         gap = effort.gap_or(RESOLUTION)
         patience = min(_PATIENCE, 2 * programs)

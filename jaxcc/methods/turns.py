@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc.bounds.exact_form import lacks_exact_form
 from jaxcc.bounds.relaxation import Bound, is_closed, relax
-from jaxcc.bounds.with_A import lacks_exact_form
 from jaxcc.engine import any_x
 from jaxcc.model import Problem
 from jaxcc.model.forced_ties import without_forced_ties
@@ -121,7 +121,7 @@ class _Turns:
             if key in self.seen or self.effort.is_over(best):
                 break
             self.seen.add(key)
-            if not (best := cheapest(best, self.improved(x, best))) or self.effort.out_of_time:
+            if not (best := cheapest(best, self.improved(x, best))) or self.effort.spent:
                 break
             again = decide(self.problem, self.source_for(best), self.effort.engine(), guess=best.x)
             self.effort.record_decision("integers", again)

@@ -119,6 +119,16 @@ def row_norms(xp: Library, pattern: Array, values: Array, order: float) -> Array
     return largest * xp.where(nonzero, sparse.row_sums(xp, pattern, powers), 1) ** (1 / order)
 
 
+def norm_gradients(pattern: Matrix, values: np.ndarray, order: float) -> np.ndarray:
+    """For each row g of the matrix with these `values`, a u of dual norm ≤ 1 with u·g = ‖g‖."""
+    lengths = sparse.along_rows(pattern, row_norms(np, pattern, values, order))
+    ratios = np.abs(values) / np.where(lengths > 0, lengths, 1)
+    if order < math.inf:
+        return np.sign(values) * ratios ** (order - 1)
+    ties = sparse.along_rows(pattern, sparse.row_sums(np, pattern, ratios == 1))
+    return np.sign(values) * (ratios == 1) / np.maximum(ties, 1)
+
+
 def project(directions: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """`directions @ samples.T`, in chunks that BLAS runs on one thread, unless it is very large.
 

@@ -6,6 +6,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -81,6 +82,20 @@ def out_of_turn(function: Callable[[], Returned]) -> Returned:
         return function()
     finally:
         turn.acquire()
+
+
+def in_background(function: Callable[[], Returned]) -> "Future[Returned]":
+    """Starts `function` in a thread of its own, and returns the future of its answer."""
+    future = Future[Returned]()
+
+    def work() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="jaxcc-branching").start()
+    return future
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager:

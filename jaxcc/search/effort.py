@@ -60,6 +60,7 @@ class Effort:
         branching: When a mixed-integer program stops. The user's gap replaces the gap in it.
         display: The progress line. It is None if hidden, or if the search works on a changed
             problem whose costs or bounds would mislead.
+        wind_up: From this time on the work counts as spent, so that only needed steps are taken.
     """
 
     start: float
@@ -71,6 +72,7 @@ class Effort:
     gap: float | None = None
     branching: Patience = _TO_THE_END
     display: "Display | None" = None
+    wind_up: float = math.inf
 
     @classmethod
     def from_now(cls, seconds: float = math.inf, gap: float | None = None) -> "Effort":
@@ -86,7 +88,7 @@ class Effort:
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.patience().seconds_left
 
     @property
     def out_of_time(self) -> bool:
@@ -102,7 +104,8 @@ class Effort:
 
     @property
     def spent(self) -> bool:
-        return self.out_of_time or self.meter.work >= self.work_limit
+        late = self.out_of_time or time.monotonic() >= self.wind_up
+        return late or self.meter.work >= self.work_limit
 
     def in_time(self, step: Callable[[], Returned]) -> Returned | None:
         """The result of an uninterruptible `step`, or None if the deadline comes first."""
@@ -116,6 +119,11 @@ class Effort:
         many = problem.integer is not None and problem.integer.sum() >= _MANY_INTEGERS
         gap = COARSE / 2 if many else OPTIMAL
         return dataclasses.replace(self, branching=Patience(gap, nodes=HASTY_NODES))
+
+    @property
+    def persistent(self) -> bool:
+        """Whether the user gave both a gap and a time limit, and so asked to reach one of them."""
+        return self.gap is not None and self.deadline < math.inf
 
     def gap_or(self, least: float) -> float:
         """The gap that the user asked for, but at least `least`."""

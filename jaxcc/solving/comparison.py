@@ -9,17 +9,18 @@ import equinox as eqx
 
 from jaxcc.bounds.relaxation import standing
 from jaxcc.layers.own import LAYERS
-from jaxcc.methods.exact import obstacle
 from jaxcc.methods.tuning import has_weights
 from jaxcc.model import Problem, on_host
 from jaxcc.runtime.jobs import map_jobs
 from jaxcc.search import Decision, progress
 from jaxcc.search.decision import cheapest
+from jaxcc.settings import COARSE
 from jaxcc.text import number, numbers, percent, table
 
 from .conflicts import with_conflicts
 from .recipe import Recipe, check_method, checked_gap, checked_time_limit
 from .result import (
+    AUTO_FINDS,
     Result,
     Status,
     describe_conflicts,
@@ -116,6 +117,22 @@ def run_comparison(
     return Comparison(_against(bound, result) for result in results)
 
 
+def with_tighter_bound(result: Result, problem: Problem, seconds: float) -> Result:
+    """An approximation's result with the bound of the default search, and what that search saves.
+
+    The search gets no more time than the result itself took, or one second if that is longer.
+    """
+    searched = result.method in ("auto", "slopes", "exact")
+    if searched or result.status != Status.certified or (cost := result.value) is None:
+        return result
+    other = Recipe("slopes").solve(problem, min(seconds, max(result.seconds, 1)))
+    result = _against(max(result.lower_bound, other.lower_bound), result)
+    if other.value is None or cost - other.value <= COARSE * abs(cost):
+        return result
+    note = f"{AUTO_FINDS} {number(other.value, 8)}."
+    return dataclasses.replace(result, message=f"{result.message} {note}".strip())
+
+
 def _decision_of(result: Result) -> Decision | None:
     if result.x is None or result.value is None or result.certificate is None:
         return None
@@ -146,5 +163,5 @@ def _everything(problem: Problem, quick: bool) -> list[Recipe]:
     """
     tuned = [] if not has_weights(problem) else ["bonferroni"] if quick else list(LAYERS)
     recipes = [Recipe(m, tune) for m in LAYERS for tune in (False, True) if m in tuned or not tune]
-    searches = ["auto"] if quick else ["slopes", "auto", *["exact"] * (not obstacle(problem))]
+    searches = ["auto"] if quick else ["slopes", "auto", "exact"]
     return recipes + list(map(Recipe, searches))

@@ -39,6 +39,8 @@ _LOOSE = 0.01
 """Above this gap, a printed result says that the lower bound may be to blame."""
 _MAY_BE_THE_BOUND = "The bound may be the cause of this gap, and the decision nearer to the best."
 _TRY_AUTO = " Method 'auto' tightens both."
+AUTO_FINDS = "The default search finds a safe decision that costs"
+"""The start of a message which shows that a gap is real, and not the bound's fault."""
 _WITHOUT_A_DECISION = {
     Status.not_found: "This method found no safe decision. One may still exist: try another "
     "method, tuning, a smaller theta or a larger epsilon.",
@@ -170,7 +172,7 @@ def _cost_and_bound(result: Result) -> list[str]:
     nearest = min(map(abs, sizes)) if np.sign(sizes[0]) == np.sign(sizes[1]) else 0
     amount = at_most(excess / nearest) if nearest else number(excess, 8)
     lines = [f"{cost}, at most {amount} above the best possible (lower bound {bound})"]
-    if result.gap > _LOOSE:
+    if result.gap > _LOOSE and AUTO_FINDS not in result.message:
         searched = result.method in ("auto", "slopes", "exact")
         lines.append(_MAY_BE_THE_BOUND + ("" if searched else _TRY_AUTO))
     return lines

@@ -182,7 +182,7 @@ def test_an_A_of_zeros_and_a_small_gap_are_honoured():
 def test_the_bound_with_A_keeps_long_tails_out(monkeypatch):
     monkeypatch.setattr("jaxcc.engine.integer.rows.MAX_ROWS", 1)
     problem = random_problem(0, "several", 1, size=12, epsilon=0.3)
-    with heuristics.using(rough_links=0, bound_probes=0, patience=20):
+    with heuristics.using(rough_links=0, patience=20):
         result = jaxcc.solve(problem)
     assert -math.inf < result.lower_bound <= result.value
 
@@ -212,7 +212,7 @@ def test_auto_stops_at_the_gap_and_is_no_worse_than_slopes():
 def test_the_bound_with_A(kind, theta):
     problem = random_problem(5, kind, 1, size=8, epsilon=0.3, theta=theta)
     relaxed = restate(problem, chance=restate(problem.chance[0], theta=0))
-    with heuristics.using(bound_probes=0, patience=20):
+    with heuristics.using(patience=20):
         result = jaxcc.solve(problem, "slopes")
     best = literal.brute_force(problem if kind == "individual" else relaxed)
     assert jaxcc.solve(problem, "cvar").lower_bound < result.lower_bound <= best + 1e-7

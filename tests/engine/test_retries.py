@@ -20,7 +20,7 @@ from jaxcc.engine.solvers import highs, simplex
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.clarabel import Clarabel
 from jaxcc.engine.solvers.simplex import Simplex
-from jaxcc.methods import exact
+from jaxcc.methods import branching
 from jaxcc.program import Code, Goal
 from jaxcc.runtime.watch import watched
 from tests import literal
@@ -243,8 +243,8 @@ def test_a_mixed_integer_solvers_claim_is_not_taken_on_trust(bound, monkeypatch,
     problem = random_problem(3, "joint", size=6, epsilon=0.35)
     set_settings(few_nodes=0)
     monkeypatch.setattr(tree, "branch", lambda *_: external.Branched(np.zeros(99), bound))
-    effort = exact.Effort.from_now()
-    best, lower = exact.solve_exactly(problem, None, effort)
+    effort = branching.Effort.from_now()
+    best, lower = branching.solve_exactly(problem, None, effort)
     assert [best.value, lower] == approx([literal.brute_force(problem)] * 2)
     assert effort.meter.retries == {"by checked branching": 1}
 
@@ -258,7 +258,7 @@ def test_mixed_integer_infeasibility_needs_a_proof(monkeypatch, set_settings):
     set_settings(few_nodes=0)
     assert jaxcc.solve(problem, "exact").status == "infeasible"
     set_settings(most_nodes=0)
-    monkeypatch.setattr(exact, "branch_on_samples", lambda *_: (None, -math.inf))
+    monkeypatch.setattr(branching, "branch_on_samples", lambda *_: (None, -math.inf))
     assert jaxcc.solve(problem, "exact").status == "not_found"
 
 
@@ -314,9 +314,11 @@ def test_a_solver_that_ignores_its_limit_is_left_behind(monkeypatch, set_setting
     set_settings(few_nodes=1)
     set_settings(overtime=-math.inf)
     set_settings(most_nodes=0)
-    monkeypatch.setattr(exact, "branch_on_samples", lambda *arguments: (arguments[1], -math.inf))
+    monkeypatch.setattr(
+        branching, "branch_on_samples", lambda *arguments: (arguments[1], -math.inf)
+    )
     for spec in (families.wind(500, 0), families.portfolio(200, 0, norm=2)):
-        result = exact.solve_exactly(families.build(spec), None, exact.Effort.from_now())
+        result = branching.solve_exactly(families.build(spec), None, branching.Effort.from_now())
         assert result[1] < math.inf and (result[0] is None or result[1] < result[0].value)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxcc
+from jaxcc.methods.branching import solve_exactly
 from jaxcc.methods.disjunction import branch_on_samples
-from jaxcc.methods.exact import solve_exactly
 from jaxcc.model import on_host
 from jaxcc.runtime.watch import watched
 from jaxcc.search import Effort
@@ -83,8 +83,6 @@ def test_several_conditions_with_A_at_theta_zero(seed, far):
     if far:
         problem = restate(problem, lower=[-far, -far, 0, 0], upper=[far, far, 1, 1])
     check(problem)
-    with pytest.raises(ValueError, match="theta > 0"):
-        jaxcc.solve(restate(problem, chance=restate(problem.chance[0], theta=0.1)), "exact")
 
 
 def test_far_outliers_do_not_end_the_proof():
@@ -128,10 +126,12 @@ def test_at_the_time_limit_it_keeps_its_decision_and_bound():
     assert -math.inf < result.lower_bound < result.value
 
 
-def test_a_missing_scip_names_the_extra(monkeypatch):
+def test_only_integer_decisions_need_scip(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
+    problem = random_problem(3, "individual", size=7, epsilon=0.35)
+    assert jaxcc.solve(problem, "exact").status == "optimal"
     with pytest.raises(ImportError, match=r"jaxcc\[scip\]"):
-        jaxcc.solve(random_problem(3, "individual", size=7, epsilon=0.35), "exact")
+        jaxcc.solve(restate(problem, integer=[True, False, False, False]), "exact")
 
 
 INTERRUPTED = """
@@ -140,7 +140,7 @@ from benchmarks import families
 from jaxcc.engine.integer import external
 from jaxcc.model.problem import on_host
 from jaxcc.search.effort import Effort
-from jaxcc.methods.exact import solve_exactly
+from jaxcc.methods.branching import solve_exactly
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 wait = external.watched

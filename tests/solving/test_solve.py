@@ -13,7 +13,7 @@ import jaxcc
 from benchmarks import families
 from jaxcc import AlsoXLayer, BonferroniLayer, ChanceConstraint, CVaRLayer, Problem
 from tests import literal
-from tests.problems import AWKWARD, KINDS, NORMS, awkward_problem, example, random_problem, restate
+from tests.problems import AWKWARD, KINDS, NORMS, awkward_problem, example, random_problem
 from tests.support import approx
 
 APPROXIMATIONS = ("cvar", "bonferroni", "also_x", "also_x_sharp")
@@ -66,7 +66,7 @@ def test_infeasible_and_unbounded_get_no_numbers(method, A):
         (
             [1, 0],
             {"lower": -1, "upper": 0},
-            "infeasible" if A is None or method == "exact" else "not_found",
+            "infeasible" if A is None or method in ("slopes", "auto", "exact") else "not_found",
         ),
         ([1, 1], {}, "unbounded"),
     ]:
@@ -199,10 +199,6 @@ def test_compare():
     assert named[0].lower_bound == named[1].lower_bound == approx(-(1 - 0.001 / 0.07))
 
 
-def test_compare_leaves_out_what_does_not_apply():
+def test_compare_runs_exact_on_every_shape():
     problem = random_problem(0, "joint_A", 1, size=8)
-    with pytest.raises(ValueError, match="No exact form is known"):
-        jaxcc.solve(problem, "exact")
-    assert "exact" not in [
-        result.method for result in jaxcc.compare(restate(problem), time_limit=0)
-    ]
+    assert "exact" in [result.method for result in jaxcc.compare(problem, time_limit=0)]

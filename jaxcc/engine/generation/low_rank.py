@@ -17,11 +17,11 @@ from scipy.sparse import csr_array
 
 from jaxcc.numerics import Indices, sparse
 from jaxcc.program import Block, Conditions, Entries, entries_of, join
-from jaxcc.settings import MEMORY_CHUNK, ROUNDING_ONLY
+from jaxcc.settings import MEMORY_CHUNK, ROUNDING_ONLY, Speed
 
-_MOST_RANK = 8
+_MOST_RANK: Speed[int] = 8
 """A direction that needs more entries than this is left as it is."""
-_MOST_HULL_RANK = 4
+_MOST_HULL_RANK: Speed[int] = 4
 """Convex hulls in more dimensions than this are slow to find, and have few inner points."""
 
 
@@ -83,6 +83,13 @@ def reduced(block: Block) -> Reduction | None:
     pattern = csr_array((matrix[:, 0].toarray(), np.arange(few), counts), (b.shape[0], few))
     short = conditions._replace(b=pattern, A=matrix[:, 1:])
     return Reduction(short, samples, expansion, np.concatenate(slots))
+
+
+def direction_basis(conditions: Conditions, entries: slice) -> csr_array:
+    """A matrix whose columns, few if possible, span every direction of one condition."""
+    b, A = sparse.stored(conditions.b)[entries], entries_of(conditions.A[entries])
+    expansion, matrix, slots = _restated(b, A, functools.partial(_factors, None))
+    return expansion.to_scipy(len(b), len(slots))[:, np.unique(matrix.rows)]
 
 
 def _restated(b: np.ndarray, A: Entries, factorise: Callable) -> tuple[Entries, Entries, Indices]:

@@ -20,17 +20,18 @@ from jaxcc.engine.meter import WORK_OF_A_SORTED_ENTRY
 from jaxcc.engine.solvers.base import Solver
 from jaxcc.numerics import ULP, Indices, X, norms, sparse, spread_indices
 from jaxcc.program import Block, Entries, Place, entries_of, join
-from jaxcc.settings import CACHE_CHUNK, DWARFING, Search
+from jaxcc.settings import CACHE_CHUNK, COARSE, DWARFING, Search
 
 from .rows import Marks, add_columns, add_rows, add_sum
 
 _ROUGH_ROWS: Search[int] = 8
 """A rough program keeps about this many rows for each sample that may be unsafe."""
 
-
 Largest = Callable[[np.ndarray, np.ndarray], float]
 """A function of (columns, values) that bounds values·z[columns] from above, over the decisions that
 cost no more than the best known one."""
+Affords = Callable[[int], bool]
+"""A test of whether so many calls of `Largest` are affordable, if they can be done without."""
 
 
 class NoConstants(Exception):
@@ -74,7 +75,9 @@ class BigM:
         self._box = np.tile([[-np.inf], [np.inf]], place.g.stop)
         self._rows, self.marks = np.zeros(0, int), Marks()
 
-    def narrow(self, solver: Solver, largest: Largest, check_time: Callable[[], None]) -> None:
+    def narrow(
+        self, solver: Solver, largest: Largest, affords: Affords, check_time: Callable[[], None]
+    ) -> None:
         """Bounds y and g by linear programs, and lowers the depths to what that box allows.
 
         If the rows are already in the solver, their depths are updated there too.
@@ -86,7 +89,10 @@ class BigM:
         images, g = moving.take(single[moving.rows]), place.g.start + self._entries
         y = place.y.start + np.unique(self.conditions)
         probed = np.concatenate([np.unique(images.columns), y, g[~single]])
-        for column in probed:
+        before = self._box.copy()
+        self._box[:, probed] = solver.bounds[:, probed]
+        unbounded = ~np.isfinite(self._box[:, probed]).all(0)
+        for column in probed if affords(2 * len(probed)) else probed[unbounded]:
             extremes = [sign * largest(np.array([column]), np.array([sign])) for sign in (-1, 1)]
             self._box[:, column] = np.clip(extremes, *self._box[:, column])
         self._box[:, g[single]] = sparse.stored(block.conditions.b)[self._entries[single]]
@@ -97,6 +103,11 @@ class BigM:
         solver.set_bounds(np.clip(self._box[:, probed], *solver.bounds[:, probed]), probed)
         for m in np.unique(self.conditions):
             (columns, factors), own = self._margins(m), np.flatnonzero(self.conditions == m)
+            own = own[self.depths[own] > 0]
+            if len(self._rows) and np.allclose(
+                before[:, columns], self._box[:, columns], COARSE, 0
+            ):
+                continue
             others = factors[self._others(m)]
             step = max(CACHE_CHUNK // others.size, 1)
             for part in np.split(own, range(step, len(own), step)):
@@ -111,12 +122,14 @@ class BigM:
             depths = np.maximum(self.depths, 0)
             solver.set_entries(Entries(self._rows, self.marks.binaries, -depths))
 
-    def narrow_each(self, largest: Largest) -> None:
-        """Lowers each positive depth by a linear program of its own.
+    def narrow_each(self, largest: Largest, affords: Affords) -> None:
+        """Lowers each positive depth by a linear program of its own, if they are few.
 
         That is slower than `narrow`, but uses the whole polyhedron and not only a box around it.
         """
-        for m in np.unique(self.conditions):
+        if not affords(int(np.sum(self.depths > 0))):
+            return
+        for m in np.unique(self.conditions).tolist():
             columns, factors = self._margins(m)
             for row in np.flatnonzero((self.conditions == m) & (self.depths > 0)):
                 depth = largest(columns, -factors[self.samples[row]])

@@ -21,9 +21,9 @@ from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.cones import Cones
 from jaxcc.engine.solvers.tangents import Tangents
 from jaxcc.numerics import X
-from jaxcc.program import Block, Goal, Program, scales_of, whole_bounds
+from jaxcc.program import Block, Goal, Program, has_free_integers, scales_of, whole_bounds
 from jaxcc.program.statement import objective
-from jaxcc.settings import OPTIMAL
+from jaxcc.settings import LONG_WORK, OPTIMAL, TRIES
 
 from .big_m import BigM
 from .chains import Chains, Ranges, widest
@@ -61,6 +61,8 @@ class MixedInteger(Relaxation):
             of the rows are built, and the program is a relaxation.
     """
 
+    solver: Tangents
+
     @np.errstate(all="ignore")
     def __init__(
         self,
@@ -79,8 +81,10 @@ class MixedInteger(Relaxation):
         slack = OPTIMAL * (abs(known.ceiling) + units.cost)
         capped = program._replace(budget=known.ceiling + slack)
         core, goal = Core(capped), Goal(cost=1.0)
-        self.cones, self._work_limit = core.cones, meter.work + work
-        self.solver = solver = Tangents(meter, Cones(self.cones), relaxation=True)
+        # HiGHS branches on tangents to the cones, so no cone is handed to the solver that branches.
+        self.cones, self._work_limit = [], meter.work + work
+        self._probing_until = meter.work + min(work / TRIES, LONG_WORK)
+        self.solver = solver = Tangents(meter, Cones(core.cones), relaxation=True)
         solver.add_columns(columns)
         solver.set_bounds(solver_bounds(program, goal, columns))
         solver.add_rows(core.matrix.by_row(), core.sides, rows, core.equal)
@@ -88,7 +92,8 @@ class MixedInteger(Relaxation):
         # has to include the cost's quadratic terms.
         self.epigraphs = epigraphs(solver, capped._replace(smoothing=0), known.x)
         self.epigraphs.cover_ranges()
-        self.lazy, self.searched = any(self.epigraphs), known.x is not None
+        self.lazy = any(self.epigraphs) or bool(core.cones)
+        self.searched = known.x is not None and not has_free_integers(program)
         self.marks = self._add_blocks(limits, known, rough=work < math.inf)
         # The cap was only needed for deriving the constants.
         solver.set_sides(self.layout.budget_row.indices, np.inf)
@@ -131,16 +136,16 @@ class MixedInteger(Relaxation):
                 ranges = known.ranges.get(index) or widest(block, limit)
                 marks[index] = Chains(solver, block, place, limit, ranges, rough).marks
         for index, rows in with_A.items():
-            rows.narrow(solver, self._largest, self._check_time)
-            if not rough and len(self.program.b_ub) + len(self.program.b_eq):
-                rows.narrow_each(self._largest)
+            rows.narrow(solver, self._largest, self._affords, self._check_time)
+            if len(self.program.b_ub) + len(self.program.b_eq):
+                rows.narrow_each(self._largest, self._affords)
             rows.add_rows(solver)
             marks[index] = rows.marks
         # Together with the cap on the cost, the new rows shrink the box of y and g. So a second
         # pass lowers the big-M constants further. They are valid even if it is cut short.
         with contextlib.suppress(OutOfTime):
             for rows in with_A.values() if known.ceiling < math.inf else ():
-                rows.narrow(solver, self._largest, self._check_time)
+                rows.narrow(solver, self._largest, self._affords, self._check_time)
         return marks
 
     def _largest(self, columns: np.ndarray, values: np.ndarray) -> float:
@@ -156,6 +161,10 @@ class MixedInteger(Relaxation):
         self.solver.set_objective(-cost, unit)
         largest = -self.solver.lower_bound(self.solver.solve())
         return 0.0 if largest == -np.inf else largest + OPTIMAL * unit
+
+    def _affords(self, programs: int) -> bool:
+        """Whether there is work left for so many linear programs that only tighten constants."""
+        return self.solver.meter.work + programs * WORK_OF_A_PROOF <= self._probing_until
 
     def _check_time(self) -> None:
         if self.seconds_left <= 0 or self.solver.meter.work > self._work_limit:

@@ -79,7 +79,7 @@ class _Limits:
     """
 
     def __init__(self, mip: Relaxation):
-        self.cpu_seconds = math.inf
+        self.cpu_seconds, self._called_off = math.inf, mip.patience.called_off
         if mip.patience.nodes < math.inf:
             entries = len(mip.solver.program().matrix.values)
             self.cpu_seconds = 3 * CRAWL_SECONDS + _BRANCHING_CRAWL_PER_ENTRY * entries
@@ -92,7 +92,13 @@ class _Limits:
 
     def watch(self, run: Callable[[], Any], stop: Callable[[], Any], tick: Callable) -> Any:
         """Calls `run`, and `stop` at a limit. Returns None if the run had to be abandoned."""
-        return watched(run, stop, self.deadline + _OVERTIME, tick, self.cpu_seconds)
+
+        def poll() -> None:
+            tick()
+            if self._called_off():
+                stop()
+
+        return watched(run, stop, self.deadline + _OVERTIME, poll, self.cpu_seconds)
 
 
 def _gap(mip: Relaxation) -> float:

@@ -3,6 +3,7 @@
 import abc
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,18 @@ class Patience(NamedTuple):
         deadline: The time at which to stop, on the clock of `time.monotonic`.
         nodes: The most nodes for each run of HiGHS or SCIP.
         proving: Whether the bound, or infeasibility, will be claimed and so needs evidence.
+        called_off: Whether another thread no longer needs the result.
     """
 
     gap: float = GAP
     deadline: float = math.inf
     nodes: float = math.inf
     proving: bool = True
+    called_off: Callable[[], bool] = bool
+
+    @property
+    def seconds_left(self) -> float:
+        return 0.0 if self.called_off() else self.deadline - time.monotonic()
 
 
 class Relaxation(abc.ABC):
@@ -60,7 +67,7 @@ class Relaxation(abc.ABC):
 
     @property
     def seconds_left(self) -> float:
-        return min(self.patience.deadline - time.monotonic(), self.solver.meter.seconds_left)
+        return min(self.patience.seconds_left, self.solver.meter.seconds_left)
 
     @property
     def must_stop(self) -> bool:

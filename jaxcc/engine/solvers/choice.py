@@ -21,9 +21,9 @@ LARGE_CORE: Speed[int] = 1000
 """From this many rows in the core on, tangents beat Clarabel on a diagonal quadratic cost."""
 _LONG_ROWS: Speed[int] = 32
 """`Dense` needs sample rows of this many entries to beat HiGHS, and twice that to beat Clarabel."""
-_MANY_NUMBERS = 2**17
+_MANY_NUMBERS: Speed[int] = 2**17
 """With fewer numbers in the samples, HiGHS is done before `Dense` has made up for its overhead."""
-_MOST_UNKNOWNS = 2**13
+_MOST_UNKNOWNS: Speed[int] = 2**13
 """A longer x would need gigabytes for its dense normal matrix."""
 
 

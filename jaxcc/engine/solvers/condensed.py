@@ -33,14 +33,14 @@ from jaxcc.interior.form import (
 from jaxcc.numerics import ULP, Array, Indices
 from jaxcc.numerics.arithmetic import largest_by
 from jaxcc.program import Code, Entries, entries_of, join, table_entries, term
-from jaxcc.settings import COARSE, LEEWAY, TRIES
+from jaxcc.settings import COARSE, LEEWAY, TRIES, Speed
 
 from .clarabel import StandardForm, StandardSolution
 from .mixed_matrix import MixedMatrix, Products
 
-_PRODUCTS_PER_NUMBER = 25
+_PRODUCTS_PER_NUMBER: Speed[int] = 25
 """BLAS does this many multiplications of a matrix product while NumPy passes over one number."""
-_EXCESSES_PER_WEIGHT = 5
+_EXCESSES_PER_WEIGHT: Speed[int] = 5
 """In the barrier, a row that sums excesses weighs as much as one row for so many of them. Otherwise
 their own rows press the iterates against it, and the steps become short."""
 

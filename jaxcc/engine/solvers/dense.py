@@ -15,7 +15,7 @@ from jaxcc.interior.form import Point, RowValues, Unknowns, inner
 from jaxcc.numerics import Indices
 from jaxcc.program import Code, Layout
 from jaxcc.runtime.threads import one_blas_thread, out_of_turn
-from jaxcc.settings import COARSE, ROUNDING_ONLY, WIDEST
+from jaxcc.settings import COARSE, ROUNDING_ONLY, WIDEST, Speed
 
 from .base import Remedy
 from .clarabel import Clarabel, RowPlaces, StandardForm, StandardSolution
@@ -23,7 +23,7 @@ from .condensed import Condensed, Roles
 from .cones import Cones
 from .mixed_matrix import Products
 
-_ROOM_TO_MOVE = 16
+_ROOM_TO_MOVE: Speed[int] = 16
 """A warm start's duality gap is this many times the gap that the change of numbers has opened."""
 
 

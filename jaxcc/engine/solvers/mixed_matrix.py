@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 from jaxcc.numerics import Indices, scaled_rows, sparse
 from jaxcc.program import entries_of
 from jaxcc.runtime.threads import parallel_map
-from jaxcc.settings import CACHE_CHUNK, THREADS_FROM
+from jaxcc.settings import CACHE_CHUNK, THREADS_FROM, Speed
 
-_LONG_ROW = 16
+_LONG_ROW: Speed[int] = 16
 """A row with more entries than one in so many columns is quicker to multiply as a dense one."""
 
 
