@@ -27,7 +27,7 @@ from jaxcc.files.template import EPSILON, first_problem
 from jaxcc.files.writing import write_whole
 from jaxcc.numerics import cost_at
 from jaxcc.plots.decisions import every_constraint
-from jaxcc.solving.comparison import run_comparison
+from jaxcc.solving.comparison import run_comparison, with_tighter_bound
 from jaxcc.solving.digits import with_few_digits
 from jaxcc.solving.recipe import Recipe, checked_gap, checked_time_limit
 from jaxcc.solving.result import Result
@@ -98,6 +98,9 @@ def _solve(arguments: Namespace, file: ProblemFile) -> Output:
     else:
         result = recipe.solve(file.problem, seconds)
         result, extra = diagnosed(result, file.problem, recipe, seconds - result.seconds)
+    if recipe.tune and result.certificate:
+        solved = problem_of(result.certificate)
+        result = with_tighter_bound(result, solved, seconds - result.seconds)
     result = _tabled(result, arguments)
     if arguments.out:
         result_file.save_result(result, arguments.out)

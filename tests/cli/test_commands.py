@@ -230,3 +230,11 @@ def test_a_pipe_is_written_to(tmp_path):
 )
 def test_a_gap_is_rounded_up_but_not_its_rounding_error(share, text):
     assert at_most(share) == text
+
+
+def test_a_tuned_result_gets_a_tight_bound(run):
+    _, out, _ = run("solve", RESERVES, "--method", "bonferroni", "--tune")
+    best = jaxcc.solve(jaxcc.load(RESERVES), "exact").value
+    bound = float(out.split("(lower bound ")[1].split(")")[0])
+    assert 0.99 * best < bound <= best
+    assert "The default search finds" in out and "may be the cause" not in out
