@@ -31,6 +31,7 @@ def main() -> None:
         "quality": given("wind", "prices", "published", "against"),
         "tuning": given("wind") + problem,
         "published": [*options["published"], "--patience", "60"] if options["published"] else None,
+        "gaps": [*options["published"], *given("prices")] if options["published"] else None,
         "long_rows": options["published"],
         "heuristics": given("published"),
     }
