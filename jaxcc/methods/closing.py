@@ -16,6 +16,7 @@ from collections.abc import Callable
 
 from jaxcc.bounds.bracket import Bracket
 from jaxcc.bounds.exact_form import lacks_exact_form, largest_row_count
+from jaxcc.bounds.points.constraint import MOST_PACKED
 from jaxcc.bounds.points.cores import Cores
 from jaxcc.bounds.points.outer import Prepared
 from jaxcc.bounds.points.tree import DistanceTree
@@ -40,7 +41,7 @@ from .turns import search_in_turns
 _FEW_UNSAFE: Search[int] = 3
 """Up to this k the tree is small enough to search in full. From this k on, cores are counted."""
 _BRIEF_SHARE: Search[float] = 0.7
-"""In a plain call the bounds get `MEDIUM_WORK`, and this share of the local search's work."""
+"""In a plain call the bounds get twice `MEDIUM_WORK`, and this share of the local search's work."""
 _LAST_WORK: Search[float] = 8 * LONG_WORK
 """The work for the turns of a search that persists but has no time limit."""
 
@@ -92,8 +93,8 @@ class Closing:
             self._bracket.take(self._local.run_before_branching(tune))
 
     def close_briefly(self) -> None:
-        """The bounds of a plain call, which take less time than the local search did."""
-        work = min(MEDIUM_WORK + _BRIEF_SHARE * self._effort.meter.work, 2 * LONG_WORK)
+        """The bounds of a plain call, which take about as long as the local search did."""
+        work = min(2 * MEDIUM_WORK + _BRIEF_SHARE * self._effort.meter.work, 2 * LONG_WORK)
         effort = self._effort.share(work)
         self._bound_quickly()
         if self._planted and not self._suits_the_tree():
@@ -177,7 +178,7 @@ class Closing:
         if best and self._planted and not (self._counting or self.is_over):
             self._counting = True
             for chance, own in zip(chances, self._prepared.constraints, strict=True):
-                if has_A(chance) and own.limit >= _FEW_UNSAFE:
+                if has_A(chance) and _FEW_UNSAFE <= own.limit < MOST_PACKED:
                     cores = Cores(self._prepared, own, self._bracket, best.x)
                     # Cores see one constraint at a time, so they promise less if there are several.
                     self._rota.add(cores.steps(), leads=len(chances) == 1)

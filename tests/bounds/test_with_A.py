@@ -103,8 +103,11 @@ def safe_points(problem):
     return points[np.argsort(costs)], np.sort(costs)
 
 
-def bound_of(prover, problem, x, steps=150):
-    """The highest bound that a prover claims in so many steps, when x is the best decision."""
+def bound_of(prover, problem, x, good):
+    """The highest bound that a prover claims in some steps, when x is the best decision.
+
+    Cores are sought around the decision `good`.
+    """
     effort, claims = Effort.from_now(), [-math.inf]
     bracket, prepared = (
         Bracket(accept(problem, x), -math.inf, 1e-6, effort),
@@ -114,11 +117,12 @@ def bound_of(prover, problem, x, steps=150):
     bracket.prove = lambda bound: (claims.append(bound), prove(bound))
     provers = {
         "tree": lambda: DistanceTree(prepared, bracket).steps(),
-        "cores": lambda: Cores(prepared, prepared.constraints[0], bracket, x).steps(),
+        "cores": lambda: Cores(prepared, prepared.constraints[0], bracket, good).steps(),
         "big-M": lambda: branch_roughly(problem, prepared.implied, bracket),
     }
     with np.errstate(all="ignore"):
-        list(itertools.islice(provers[prover](), steps))
+        # A step of the cores finds only one core.
+        list(itertools.islice(provers[prover](), 600 if prover == "cores" else 150))
     assert literal.passes(problem, bracket.best.x)
     return max(claims)
 
@@ -130,9 +134,9 @@ def test_no_prover_exceeds_the_cost_of_a_safe_point(seed):
     points, costs = safe_points(problem)
     if not len(points):
         return event("no safe point")
-    poor, slack = points[len(points) // 4], 1e-7 * (1 + abs(costs[0]))
+    poor, slack = points[len(points) // 20], 1e-7 * (1 + abs(costs[0]))
     for prover in ("tree", "cores", "big-M"):
-        bound = bound_of(prover, problem, poor)
+        bound = bound_of(prover, problem, poor, points[0])
         assert bound <= costs[0] + slack, prover
         event(f"{prover} is within 5%", bound >= costs[0] - 0.05 * abs(costs[0]))
     with np.errstate(all="ignore"):
@@ -160,7 +164,10 @@ def test_a_solve_brackets_the_cheapest_safe_point(seed, limits):
 def test_a_prover_comes_near_to_brute_force(prover, kind, theta):
     problem = on_host(random_problem(5, kind, 1, size=9, epsilon=0.35, theta=theta))
     best, start = literal.brute_force(problem), jaxcc.solve(problem, "exact")
-    bound, first = bound_of(prover, problem, start.x), jaxcc.solve(problem, "cvar").lower_bound
+    bound, first = (
+        bound_of(prover, problem, start.x, start.x),
+        jaxcc.solve(problem, "cvar").lower_bound,
+    )
     assert best - (0.01 if prover == "tree" else 0.3) * (best - first) <= bound <= best + 1e-7
 
 

@@ -14,8 +14,11 @@ from jaxcc.model import Problem
 from jaxcc.numerics import Indices, X, scaled_rows, sparse
 from jaxcc.numerics.arithmetic import norm_gradients
 from jaxcc.program import Block, Program
-from jaxcc.settings import OPTIMAL
+from jaxcc.settings import OPTIMAL, Search
 
+MOST_PACKED: Search[int] = 1000
+"""The most rows of the program for a deep point, and the largest k for cores or for branching.
+Beyond that, a single step would take seconds."""
 _LEAST_LENGTH = np.finfo(float).tiny ** 0.5
 """This stands in for the norm of a direction of zero, so that a margin can be divided by it."""
 

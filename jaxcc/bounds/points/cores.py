@@ -89,18 +89,15 @@ class Cores:
                 if not (active := [j for j in open_levels if not packings[j].stalled(2 << care)]):
                     return False
                 for level in active:
-                    if (found := self._batch(level, sought, packings[level].prices)) is None:
+                    found = yield from self._batch(level, sought, packings[level].prices)
+                    if found is None:
                         barren.add(level)
                     self._pool += found or []
                     self._deal(found or [], packings)
                     packings[level].solve()
-                    yield
-            for core in used:
-                if not core.checked:
-                    core.cost, core.checked = (
-                        self._finder(core.level).least_cost(core.samples),
-                        True,
-                    )
+            for core in (core for core in used if not core.checked):
+                core.cost, core.checked = self._finder(core.level).least_cost(core.samples), True
+                yield
             least = min(core.cost for core in used)
             self._bracket.prove(min(least, self._bracket.cost))
             yield
@@ -137,12 +134,15 @@ class Cores:
                 if level >= core.level:
                     packing.add(core.samples, core)
 
-    def _batch(self, level: int, cost: float, prices: np.ndarray) -> list[_Core] | None:
+    def _batch(
+        self, level: int, cost: float, prices: np.ndarray
+    ) -> Generator[None, None, list[_Core] | None]:
         """New cores that can raise a packing with these `prices`. None if the level has no core."""
         found, raised, miss = list[_Core](), prices.copy(), (self._bracket.cost - cost) / TRIES**2
         for _ in range(_BATCH):
             noise = _PRICE_FLOOR * self._rng.random(len(prices))
             samples = self._finder(level).core(cost, raised + noise, miss, self._rng)
+            yield
             if samples is None:
                 return found or None
             if prices[samples].sum() < 1 - COARSE:

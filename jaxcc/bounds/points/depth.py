@@ -18,7 +18,7 @@ from jaxcc.engine.solvers.simplex import PRIMAL_PIVOTS
 from jaxcc.numerics import Indices
 from jaxcc.settings import COARSE, RESOLUTION, ROUNDING_ONLY, TRIES, Search
 
-from .constraint import Constraint
+from .constraint import MOST_PACKED, Constraint
 
 _MOST_DEALS: Search[int] = 16
 """The samples are dealt to the groups at most so many times in the search for one point."""
@@ -48,7 +48,7 @@ def deep_points(
             # has its worst samples at the lower end.
             ends = np.argsort(features[:, 0])[[allowed, -1 - allowed][: 1 + moves]]
             weights[ends[slack[m, ends].argmin()]] = 1
-        elif tries and len(samples) >= (allowed + 1) * (width + 1):
+        elif tries and (allowed + 1) * (width + 1) <= min(len(samples), MOST_PACKED):
             tries -= 1
             weights = _deep_weights(features, slack[m], allowed + 1, own.meter)
             own.misses[m] = 0 if weights @ slack[m] < 0 else own.misses[m] + 1

@@ -17,17 +17,15 @@ from jaxcc.bounds.bracket import Bracket
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.numerics import X
 from jaxcc.program import Code
-from jaxcc.settings import COARSE, MEMORY_CHUNK, OPTIMAL, TRIES, Search
+from jaxcc.settings import COARSE, MEMORY_CHUNK, OPTIMAL, TRIES
 
-from .constraint import Rows
+from .constraint import MOST_PACKED, Rows
 from .decisions import Decisions
 from .outer import Outer, Prepared
 from .splits import Split, broken_rows
 
 _NUMBERS_IN_A_NODE = 300
 """The memory of a node's Python objects, counted in floats."""
-_PATIENCE: Search[int] = 3
-"""A node branches once so many searches for deep points in a row have hardly raised its bound."""
 
 
 class _Node(NamedTuple):
@@ -78,8 +76,9 @@ class DistanceTree:
         """Tightens the node until its bound stalls, and then branches or makes it a leaf."""
         best, bounds, is_root = self._bracket.best, [node.bound], node.order > 0
         outer = Outer(self._prepared, node.rows, [best.x, node.x] if best else [node.x], node.box)
-        # Every other bound starts from the root's rows, so the root is given more time to improve.
-        patience = _PATIENCE * (2 if is_root else 1)
+        # A node branches once so many searches for deep points have hardly raised its bound. Every
+        # other bound starts from the root's rows, so the root gets more.
+        patience = 2 * TRIES if is_root else TRIES - 1
         while True:
             before = self._meter.work
             answer = self._tighten(outer, node.splits)
@@ -102,6 +101,10 @@ class DistanceTree:
             outer.add(rows)
             self._credit += (self._meter.work - before) / 2
         self._credit += (self._meter.work - before) / 2
+        if max(own.limit for own in self._prepared.constraints) >= MOST_PACKED:
+            # One sample more or less changes nothing in so long a tail, so the root is a leaf.
+            self._floor = node.bound
+            return
         children = self._children(node)
         if children is None or self._credit > 0:
             before = self._meter.work
