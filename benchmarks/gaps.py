@@ -1,9 +1,9 @@
 """What "auto" proves with `A` and with integers, given a gap and a time limit, beside the textbook.
 
-    python -m benchmarks.gaps FOLDER [--prices FILE] [--match TEXT]
+    python -m benchmarks.gaps FOLDER [--prices FILE] [--match TEXT] [--only PART]
 
 FOLDER has a `models.py` of published models. FILE has daily prices of stocks, for the value-at-risk
-portfolios, whose returns are otherwise simulated. The textbook program gets the same gap and time.
+portfolios, whose returns are otherwise simulated. The textbook program is compared at a gap of 0.
 """
 
 import argparse
@@ -22,6 +22,8 @@ from examples import portfolio
 from . import families, textbook
 
 FIRST_SEED = 3000
+MOST_SECONDS = 20
+"""The longest time for a comparison with the textbook program."""
 PORTFOLIOS = [(100, 0.01, 10, 6), (250, 0.1, 30, 4), (500, 0.1, 60, 2)]
 """N, the gap, the seconds and the number of seeds. The seeds alternate between two norms."""
 
@@ -63,19 +65,39 @@ TASKS = [
 ]
 
 
-def published(models: Any, task: Task) -> None:
+def built(models: Any, task: Task) -> tuple[jaxcc.Problem, float]:
+    """The task's problem, and the constant term of its cost."""
     model = eval(task.call, vars(models))
-    problem, offset = models.to_problem(model), model.get("offset", 0)
+    problem = models.to_problem(model)
     chances = [dataclasses.replace(chance, strict=task.strict) for chance in problem.chance]
-    problem = dataclasses.replace(problem, chance=chances)
-    result = jaxcc.solve(problem, gap=task.gap, time_limit=task.seconds)
-    value = np.inf if result.value is None else result.value + offset
-    bound = result.lower_bound + offset
-    cells = [f"`{task.call}`", f"{100 * task.gap:g}%, {task.seconds} s", f"{value:,.7g}"]
-    cells += [f"{bound:,.7g}", f"{(value - bound) / abs(value):.3%}", f"{result.seconds:.1f}"]
-    peer = textbook.solve(problem, task.seconds, task.gap)
-    cells += [f"{each + offset:,.7g}" for each in peer] if peer else ["", ""]
-    print("|", " | ".join(cells), "|", flush=True)
+    return dataclasses.replace(problem, chance=chances), model.get("offset", 0)
+
+
+def as_asked(models: Any, tasks: list[Task]) -> None:
+    print("| Model | Asked for | Decision | Bound | Gap | s |\n|---|---|--:|--:|--:|--:|")
+    for task in filter(lambda task: task.gap, tasks):
+        problem, offset = built(models, task)
+        result = jaxcc.solve(problem, gap=task.gap, time_limit=task.seconds)
+        value, bound = (each + offset for each in _ends(result))
+        cells = [f"`{task.call}`", f"{100 * task.gap:g}%, {task.seconds} s", f"{value:,.7g}"]
+        cells += [f"{bound:,.7g}", f"{(value - bound) / abs(value):.3%}", f"{result.seconds:.1f}"]
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+def beside_the_textbook(models: Any, tasks: list[Task]) -> None:
+    print("| Model | s | Decision | The textbook's | Bound | The textbook's |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for task in tasks:
+        (problem, offset), seconds = built(models, task), min(task.seconds, MOST_SECONDS)
+        if peer := textbook.solve(problem, seconds, 0.0):
+            ours = _ends(jaxcc.solve(problem, gap=0.0, time_limit=seconds))
+            pairs = zip(ours, peer, strict=True)
+            cells = " | ".join(f"{each + offset:,.8g}" for pair in pairs for each in pair)
+            print(f"| `{task.call}` | {seconds} | {cells} |", flush=True)
+
+
+def _ends(result: jaxcc.Result) -> tuple[float, float]:
+    return np.inf if result.value is None else result.value, result.lower_bound
 
 
 def portfolios(returns: np.ndarray | None) -> None:
@@ -93,16 +115,17 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--prices", metavar="FILE")
-    parser.add_argument("--match", default="", help='only the calls that contain this, or "risk"')
+    parser.add_argument("--match", default="", help="only the calls that contain this")
+    parser.add_argument("--only", choices=("asked", "textbook", "portfolios"))
     options = parser.parse_args(argv)
     sys.path.insert(0, str(options.folder))
     models = importlib.import_module("models")
-    print("| Model | Asked for | Decision | Bound | Gap | s | Textbook's decision | Its bound |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
-    for task in TASKS:
-        if options.match in task.call:
-            published(models, task)
-    if options.match in "value-at-risk":
+    tasks = [task for task in TASKS if options.match in task.call]
+    if options.only in (None, "asked"):
+        as_asked(models, tasks)
+    if options.only in (None, "textbook"):
+        beside_the_textbook(models, tasks)
+    if options.only in (None, "portfolios"):
         portfolios(portfolio.daily_returns(options.prices) if options.prices else None)
 
 

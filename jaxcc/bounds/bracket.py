@@ -15,6 +15,7 @@ class Bracket:
 
     Attributes:
         gap: The relative gap at which the bracket counts as closed.
+        closed: Whether it does.
     """
 
     best: Decision | None
@@ -40,6 +41,10 @@ class Bracket:
     def found(self) -> Found:
         return Found(self.best, self.bound)
 
+    def aim_at(self, gap: float) -> None:
+        self.gap = gap
+        self.closed = self.bound >= self.enough or is_closed(self.best, self.bound, gap)
+
     def offer(self, decision: Decision | None) -> None:
         self._narrow(cheapest(self.best, decision), self.bound)
 
@@ -55,5 +60,5 @@ class Bracket:
     def _narrow(self, best: Decision | None, bound: float) -> None:
         if best is not self.best or bound > self.bound:
             self.best, self.bound = best, bound
-            self.closed = bound >= self.enough or is_closed(best, bound, self.gap)
+            self.aim_at(self.gap)
             self.effort.report(self.cost, bound)

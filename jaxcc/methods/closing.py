@@ -67,10 +67,9 @@ class Closing:
 
     def search(self, tune: bool | None, short: bool = False) -> None:
         """The local search. `tune` and `short` are those of `Auto`."""
-        problem, effort, bracket = self._problem, self._effort, self._bracket
+        problem, bracket = self._problem, self._bracket
         if not (short or tune) and self._suits_the_tree():
-            self._plant()
-            self._rota.run(effort.share(math.inf if effort.persistent else 2 * LONG_WORK))
+            self._search_by_tree()
             if self.is_over or is_closed(bracket.best, bracket.bound, ROUGH):
                 return
         effort = self._for_local_search()
@@ -97,7 +96,7 @@ class Closing:
         work = min(2 * MEDIUM_WORK + _BRIEF_SHARE * self._effort.meter.work, 2 * LONG_WORK)
         effort = self._effort.share(work)
         self._bound_quickly()
-        if self._planted and not self._suits_the_tree():
+        if self._planted and not (self._integers or self._suits_the_tree()):
             self._rota.add(branch_roughly(self._problem, self._prepared.implied, self._bracket))
         self._take_turns(effort)
 
@@ -142,7 +141,9 @@ class Closing:
         if not (self._with_A or self._integers):
             return effort
         if effort.persistent:
-            effort = dataclasses.replace(effort, wind_up=effort.deadline - effort.seconds_left / 2)
+            # With integers a step takes long, and the one in progress is still finished.
+            kept = effort.seconds_left * (3 / 4 if self._integers else 1 / 2)
+            effort = dataclasses.replace(effort, wind_up=effort.deadline - kept)
         if effort.gap:
             # The errors of a search's steps add up, so each step is solved to a finer gap.
             finer = max(effort.gap / GROWTH**2, min(effort.gap, effort.branching.gap))
@@ -153,6 +154,17 @@ class Closing:
         """Whether the tree has few nodes, each far smaller than a program of the local search."""
         few = all(0 < most_unsafe(chance) <= _FEW_UNSAFE for chance in self._problem.chance)
         return self._with_A and few and not self._integers and is_large(self._problem)
+
+    def _search_by_tree(self) -> None:
+        """Runs the tree in place of the local search."""
+        effort, gap = self._effort, self._bracket.gap
+        # A local search gives its best decision whatever the gap, so the tree aims at a finer one.
+        self._bracket.aim_at(gap / 2)
+        self._plant()
+        self._rota.run(
+            self._for_local_search() if effort.persistent else effort.share(2 * LONG_WORK)
+        )
+        self._bracket.aim_at(gap)
 
     def _plant(self) -> None:
         """Takes the tree's first step, and gives it a place in the turns."""
@@ -171,6 +183,10 @@ class Closing:
                 self._bracket.prove(relax(tighter, self._effort, branching=True).value)
         if self._with_A and not self.is_over:
             self._plant()
+            if self._integers:
+                self._rota.add(
+                    branch_roughly(problem, self._prepared.implied, self._bracket), leads=True
+                )
 
     def _take_turns(self, effort: Effort) -> None:
         """Runs the provers within `effort`. The cores join them once there is a decision."""
@@ -180,8 +196,8 @@ class Closing:
             for chance, own in zip(chances, self._prepared.constraints, strict=True):
                 if has_A(chance) and _FEW_UNSAFE <= own.limit < MOST_PACKED:
                     cores = Cores(self._prepared, own, self._bracket, best.x)
-                    # Cores see one constraint at a time, so they promise less if there are several.
-                    self._rota.add(cores.steps(), leads=len(chances) == 1)
+                    # Cores relax integers, and see one constraint at a time.
+                    self._rota.add(cores.steps(), leads=len(chances) == 1 and not self._integers)
         self._rota.run(effort)
 
     def _branch_beside_turns(self, branch: Callable[[Effort], Found]) -> None:

@@ -23,7 +23,7 @@ from jaxcc.engine.solvers.tangents import Tangents
 from jaxcc.numerics import X
 from jaxcc.program import Block, Goal, Program, has_free_integers, scales_of, whole_bounds
 from jaxcc.program.statement import objective
-from jaxcc.settings import LONG_WORK, OPTIMAL, TRIES
+from jaxcc.settings import LONG_WORK, OPTIMAL
 
 from .big_m import BigM
 from .chains import Chains, Ranges, widest
@@ -83,7 +83,7 @@ class MixedInteger(Relaxation):
         core, goal = Core(capped), Goal(cost=1.0)
         # HiGHS branches on tangents to the cones, so no cone is handed to the solver that branches.
         self.cones, self._work_limit = [], meter.work + work
-        self._probing_until = meter.work + min(work / TRIES, LONG_WORK)
+        self._probing_until = meter.work + min(work * 2 / 3, LONG_WORK)
         self.solver = solver = Tangents(meter, Cones(core.cones), relaxation=True)
         solver.add_columns(columns)
         solver.set_bounds(solver_bounds(program, goal, columns))
