@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -15,11 +16,17 @@ from jaxcc.solving.recipe import Recipe
 from jaxcc.solving.result import Result
 
 from .folds import Folds, Score, Validation
-from .radii import thetas_of, with_theta
+from .radii import rounded, thetas_of, with_theta
+
+REFINEMENTS = 2
+"""So many radii are tried between the last that fails and the first that passes."""
 
 
 class Calibrator:
     """Cross-validates one method on one problem, at each of some radii in increasing order.
+
+    Args:
+        refinements: How many radii `choose` may insert before the first that passes.
 
     Attributes:
         problems: The problem at each radius. A constraint whose θ is fixed keeps it.
@@ -34,7 +41,9 @@ class Calibrator:
         radii: Float[np.ndarray, "T J"],
         recipe: Recipe,
         validation: Validation,
+        refinements: int = REFINEMENTS,
     ):
+        self._refinements, self._hasty = refinements, True
         self.radii, self.recipe = np.where(validation.fixed, thetas_of(problem), radii), recipe
         self.problems = [with_theta(problem, own) for own in self.radii]
         self.folds = Folds(problem, validation)
@@ -42,6 +51,7 @@ class Calibrator:
         self.undecided: list[Problem] = []
 
     def score_all(self) -> None:
+        self._hasty = False
         scores = map_jobs(functools.partial(self.folds.score, self.recipe), self.problems)
         self.scores = list(progress("cross-validation", len(self.problems), iterable=scores))
 
@@ -54,18 +64,36 @@ class Calibrator:
         cannot pass. Workers that would otherwise be idle score the next radii meanwhile. The answer
         is None if no radius passes, or if the time runs out first.
         """
-        problems = progress("calibrating theta", iterable=self.problems, delay=1)
-        for place, problem in enumerate(problems):
+        place, steps = 0, progress("calibrating theta", iterable=itertools.count(), delay=1)
+        for _ in steps:
             if place == len(self.scores):
                 self._score_next(effort.seconds_left)
             if place == len(self.scores):
-                return None
+                break
             if self.folds.passes(unsafe := self.scores[place].unsafe):
-                if (result := solve(problem)).x is not None:
+                if self._insert_before(place, effort.seconds_left):
+                    continue
+                if (result := solve(problem := self.problems[place])).x is not None:
                     held_out = self.folds.held_out(problem, unsafe)
                     return problem, dataclasses.replace(result, held_out=held_out)
                 self.undecided.append(problem)
+            place += 1
         return None
+
+    def _insert_before(self, place: int, seconds: float) -> bool:
+        """Scores a radius halfway to the one before `place`, if any are left. Says if it did."""
+        if not (place and self._refinements):
+            return False
+        self._refinements -= 1
+        low, high = self.radii[place - 1 : place + 1]
+        middle = np.where(low < high, rounded((low + high) / 2), high)
+        problem = with_theta(self.problems[place], middle)
+        if (score := self.folds.score(self.recipe, problem, seconds, self._hasty)) is None:
+            return False
+        self.radii = np.insert(self.radii, place, middle, 0)
+        self.problems.insert(place, problem)
+        self.scores.insert(place, score)
+        return True
 
     def _score_next(self, seconds: float) -> None:
         """Adds a score for each job that can run at once, up to the first that runs out of time."""

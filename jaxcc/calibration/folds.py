@@ -7,10 +7,10 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import betaincinv, ndtri
 
 from jaxcc.model import ChanceConstraint, Problem, as_number, fails
 from jaxcc.numerics import X, cost_at
+from jaxcc.numerics.rates import binomial_bound, chance_of_so_few_runs, fewest_trials
 from jaxcc.program import conditions_of
 from jaxcc.search import Effort, Unbounded
 from jaxcc.solving.recipe import Recipe
@@ -19,7 +19,7 @@ from jaxcc.solving.result import HeldOut
 from .radii import epsilons_of, thetas_of
 
 _FALSE_ALARMS = 0.01
-"""About how often independent samples are taken for a time series."""
+"""Independent samples are taken for a time series with at most this probability."""
 
 
 class Validation(NamedTuple):
@@ -38,10 +38,9 @@ class Validation(NamedTuple):
     def least_samples(self, epsilon: np.ndarray) -> np.ndarray:
         """The fewest samples with which each constraint can pass cross-validation.
 
-        Even if no sample fails, the confidence bound is at most ε only when
-        (1 − ε)^N ≤ 1 − confidence. Each fold needs a sample too.
+        That is so even if no sample fails. Each fold needs a sample too.
         """
-        needed = np.ceil(math.log(1 - self.confidence) / np.log1p(-epsilon))
+        needed = fewest_trials(epsilon, self.confidence)
         return np.maximum(np.where(self.fixed, 0, needed), self.folds).astype(int)
 
 
@@ -101,9 +100,7 @@ class Folds:
 
     def bound(self, unsafe: Float[np.ndarray, "*T J"]) -> Float[np.ndarray, "*T J"]:
         """Clopper and Pearson's upper bound on the probability of violation."""
-        safe = self.sizes - unsafe
-        bound = betaincinv(unsafe + 1, np.maximum(safe, 1), self.validation.confidence)
-        return np.where(safe == 0, 1, bound)
+        return binomial_bound(unsafe, self.sizes, self.validation.confidence)
 
     def passes(self, unsafe: Float[np.ndarray, " J"]) -> bool:
         """Whether the bound on the violation is at most ε in every calibrated constraint."""
@@ -124,18 +121,19 @@ class Folds:
 def is_serial(samples: Float[np.ndarray, "N K"]) -> bool:
     """Whether the samples look like a time series, in which neighbouring rows are alike.
 
-    It tests the lag-1 autocorrelation of each column, and of its absolute deviations from the
-    median. The 2K tests share `_FALSE_ALARMS` equally.
+    It tests whether each column's high values come in runs, and whether its large deviations from
+    the median do. The 2K tests are exact, and share `_FALSE_ALARMS` equally.
     """
-    level = -ndtri(_FALSE_ALARMS / (2 * samples.shape[1])) / math.sqrt(len(samples))
-    for column in samples.T:
-        for series in (column, np.abs(column - np.median(column))):
-            # Correlating signs about the median, and not values, makes the test robust to outliers.
-            signs = np.sign(series - np.median(series))
-            signs -= signs.mean()
-            if signs[1:] @ signs[:-1] > level * (signs @ signs):
-                return True
-    return False
+    level = _FALSE_ALARMS / (2 * samples.shape[1])
+    deviations = np.abs(samples - np.median(samples, 0))
+    return any((chance_of_so_few_runs(_high(own)) <= level).any() for own in (samples, deviations))
+
+
+def _high(series: Float[np.ndarray, "N K"]) -> Bool[np.ndarray, "N K"]:
+    """The upper half of each column. Ties at the median go where the halves come out more even."""
+    median = np.median(series, 0)
+    above, below = series > median, series < median
+    return np.where(above.sum(0) >= below.sum(0), above, ~below)
 
 
 def _count_unsafe(chance: ChanceConstraint, x: X, rows: np.ndarray) -> int:

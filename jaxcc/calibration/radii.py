@@ -52,5 +52,8 @@ def _spread(chance: ChanceConstraint) -> float:
 def doubling_radii(problem: Problem, count: int) -> Float[np.ndarray, "count+1 J"]:
     """Zero, and `count` radii that double, rounded to two digits so that they are easy to type."""
     factors = np.append(0, 2.0 ** (_FIRST_DOUBLING + np.arange(count)))
-    rounded = np.vectorize(lambda value: float(f"{value:.2g}"))
     return rounded(np.outer(factors, typical_thetas(problem)))
+
+
+def rounded(radii: np.ndarray) -> np.ndarray:
+    return np.vectorize(lambda value: float(f"{value:.2g}"))(radii)

@@ -14,7 +14,7 @@ from jaxcc.search import Effort
 from jaxcc.solving.recipe import Recipe, check_method
 from jaxcc.solving.result import Result, Status, unchecked_note
 
-from .calibrator import Calibrator
+from .calibrator import REFINEMENTS, Calibrator
 from .folds import Folds, Validation
 from .largest import largest_theta, too_large_note
 from .radii import doubling_radii, scalar_if_one, thetas_of
@@ -74,7 +74,7 @@ def calibrate(
     method: str = "auto",
     tune: bool = False,
     folds: int = 5,
-    blocked: bool | None = False,
+    blocked: bool | None = None,
     confidence: float = 0.95,
     seed: int = 0,
 ) -> Calibration:
@@ -84,12 +84,13 @@ def calibrate(
 
     Args:
         problem: What to calibrate. Its own θ makes no difference to the choice.
-        thetas: The radii to try, of shape (T,) or (T, J). By default, 0 and twelve that double.
+        thetas: The radii to try, of shape (T,) or (T, J). By default, 0 and twelve that double,
+            and then two between the last that fails and the first that passes.
         method: As for `solve`.
         tune: As for `solve`.
         folds: How many parts to split the samples into. Each is held out once.
-        blocked: Whether each part is a run of consecutive samples, as time series need. With
-            None, the parts are such runs if neighbouring samples are alike.
+        blocked: Whether each part is a run of consecutive samples, as time series need. By
+            default, the parts are such runs if neighbouring samples are alike.
         confidence: The level of the upper bound on the violation, which must be at most ε.
         seed: For the shuffle, unless `blocked`.
     """
@@ -103,7 +104,8 @@ def run_calibration(
 ) -> Calibration:
     """`calibrate`, for arguments that have been gathered into records."""
     problem = on_host(problem)
-    calibrator = Calibrator(problem, _grid(problem, thetas), recipe, validation)
+    refinements = REFINEMENTS if thetas is None else 0
+    calibrator = Calibrator(problem, _grid(problem, thetas), recipe, validation, refinements)
     if Recipe("cvar").solve(problem).status == Status.unbounded:
         raise ValueError("problem is unbounded; expected bounds on x, from lower and upper.")
     calibrator.score_all()

@@ -101,3 +101,28 @@ def test_comparing_at_equal_held_out_safety():
         alone = jaxcc.calibrate(problem, method=result.method).result
         assert (result.value, result.held_out.theta) == (alone.value, alone.held_out.theta)
     assert "equal held-out" in jaxcc.plots.comparison(results).get_title()
+
+
+@pytest.mark.parametrize("share", [0.002, 0.02, 0.5, 0.99])
+def test_independent_events_are_rarely_taken_for_a_series(share):
+    rng = np.random.default_rng(0)
+    assert sum(is_serial(1.0 * (rng.random((500, 20)) < share)) for _ in range(100)) <= 3
+
+
+def test_a_series_gets_blocked_folds_by_default():
+    spells = np.repeat(np.random.default_rng(0).random((50, 1)) < 0.1, 4, axis=0)
+    assert is_serial(1.0 * spells) and is_serial(-1.0 * spells)
+    series = np.random.default_rng(1).normal(size=(40, 1)).repeat(5, 0)
+    problem = jaxcc.Problem([1], jaxcc.supply_covers_demand(series, epsilon=0.1, theta=0))
+    assert jaxcc.calibrate(problem, method="cvar").result.held_out.blocked
+
+
+def test_theta_is_refined_between_the_last_two_radii():
+    samples = np.random.default_rng(2).normal(size=(150, 2))
+    problem = jaxcc.Problem([1, 2], jaxcc.supply_covers_demand(samples, epsilon=0.1, theta=0))
+    found = jaxcc.calibrate(problem, method="bonferroni")
+    radii, passes = found.thetas[:, 0], found.violation_bound[:, 0] <= 0.1
+    first = passes.argmax()
+    assert len(radii) == 15 and (np.diff(radii) > 0).all() and found.theta == radii[first]
+    assert 0.75 * found.theta < radii[first - 1]
+    assert len(jaxcc.calibrate(problem, [0, 1], method="bonferroni").thetas) == 2
