@@ -22,6 +22,7 @@ nav:
       - Checkpoints, devices and processes: running.md
   - Evidence:
       - The certificate: certificate.md
+      - Guarantees on real outcomes: guarantees.md
       - Lower bounds and claims: bounds.md
       - Examples: examples.md
       - Performance: performance.md

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from .layers.own import AlsoXLayer, BonferroniLayer, CVaRLayer, SlopesLayer
     from .model.forms import return_meets_target, supply_covers_demand
     from .model.problem import ChanceConstraint, Problem
+    from .outcomes.backtest import Backtest, backtest
+    from .outcomes.choice import calibrate_policy
+    from .outcomes.policy import Policy
     from .solving.comparison import Comparison
     from .solving.result import Result, Status
 
@@ -34,6 +37,9 @@ _EXPORTS = {
     "layers.own": ("AlsoXLayer", "BonferroniLayer", "CVaRLayer", "SlopesLayer"),
     "model.forms": ("return_meets_target", "supply_covers_demand"),
     "model.problem": ("ChanceConstraint", "Problem"),
+    "outcomes.backtest": ("Backtest", "backtest"),
+    "outcomes.choice": ("calibrate_policy",),
+    "outcomes.policy": ("Policy",),
     "solving.comparison": ("Comparison",),
     "solving.result": ("Result", "Status"),
 }

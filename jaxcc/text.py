@@ -34,6 +34,10 @@ def numbers(values: np.ndarray | float) -> str:
     return ", ".join(number(value, 4) for value in np.atleast_1d(values))
 
 
+def shares(values: np.ndarray | float) -> str:
+    return ", ".join(f"{100 * value:.3g}%" for value in np.atleast_1d(values))
+
+
 def at_most(share: float) -> str:
     """A share as a percentage of two significant digits, rounded up so that it stays a bound."""
     if not 0 < share < math.inf:

@@ -21,7 +21,8 @@ ORDER = [
     *("engine.meter", "engine.worst_samples", "engine.solvers", "engine.core", "engine.balancing"),
     *("engine.noise", "engine.preparation", "engine.generation", "engine.sensitivity"),
     *("engine.convex", "engine.integer", "engine"),
-    *("backends", "search", "bounds", "methods", "layers", "solving", "calibration", "api"),
+    *("backends", "search", "bounds", "methods", "layers", "solving", "calibration"),
+    *("outcomes", "api"),
     *("cvx", "plots", "files", "cli"),
 ]
 

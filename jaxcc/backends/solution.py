@@ -46,6 +46,11 @@ def message_of(status: LayerStatus) -> str:
     return cast(Any, LayerStatus)[status]
 
 
+def status_in(error: RuntimeError) -> LayerStatus | None:
+    """The status for which a layer raised `error`, as its message shows. None for other errors."""
+    return next((status for status in STATUSES[1:] if message_of(status) in str(error)), None)
+
+
 class Solution(eqx.Module):
     """A layer's output. It is differentiable, and not certified.
 

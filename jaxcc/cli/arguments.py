@@ -66,7 +66,8 @@ def _parser() -> argparse.ArgumentParser:
     compare = command("compare", "run every method that applies")
     certify = command("certify", "check a decision")
     calibrate = command("calibrate", "choose theta by cross-validation")
-    on_problems, deciding = [solve, compare, certify, calibrate], [solve, calibrate]
+    backtest = command("backtest", "decide period by period, and count the failures")
+    on_problems, deciding = [solve, compare, certify, calibrate, backtest], [solve, calibrate]
 
     option([init], "data", "DATA", "a file with one sample on each row")
     form = "supply, for supplies that cover the columns (default), or portfolio, for returns"
@@ -78,8 +79,8 @@ def _parser() -> argparse.ArgumentParser:
     option([init], "--key", "NAME", "the array of an npz file")
 
     option(on_problems, "file", "FILE", "a TOML problem file")
-    methods = f"one of {', '.join(METHODS)}"
-    option(deciding, "--method", "M", f"{methods}; default: auto", choices=METHODS, default="auto")
+    methods = f"one of {', '.join(METHODS)}; default: auto"
+    option([*deciding, backtest], "--method", "M", methods, choices=METHODS, default="auto")
     option([compare], "--methods", "M", "only these", choices=METHODS, nargs="+")
     option(deciding, "--tune", None, "tune the method's weights by gradient")
     radius = "a radius, or auto to calibrate it for each method; default: as in FILE"
@@ -97,6 +98,11 @@ def _parser() -> argparse.ArgumentParser:
     option([calibrate], "--confidence", "C", "default: 0.95", type=_number, default=0.95)
     runs = "calibrate on runs of consecutive rows, as time series need"
     option([compare, *deciding], "--blocked", None, runs, action=argparse.BooleanOptionalAction)
+
+    option([backtest], "--window", "W", "decide from the last W rows", type=int, required=True)
+    option([backtest], "--every", "E", "decide anew every E rows; default: 1", type=int, default=1)
+    option([backtest], "--no-adapt", None, "add no margin that follows the failures")
+    option([backtest], "--table", "PATH", "save each row's decision, as csv or xlsx")
 
     option([solve], "--out", "PATH", "save the result, as JSON")
     option(deciding, "--table", "PATH", "save the decision, as csv or xlsx")

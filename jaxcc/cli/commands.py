@@ -18,7 +18,7 @@ from jaxcc.certificate import Certificate, certify, problem_of
 from jaxcc.certificate.verdict import decision_of
 from jaxcc.certificate.words import describe_certificate
 from jaxcc.files import result_file
-from jaxcc.files.decision_table import save_table
+from jaxcc.files.decision_table import save_backtest, save_table
 from jaxcc.files.problem_file import read_problem
 from jaxcc.files.result_file import certificate_record, result_record
 from jaxcc.files.source import Source
@@ -26,6 +26,7 @@ from jaxcc.files.stated import ProblemFile
 from jaxcc.files.template import EPSILON, first_problem
 from jaxcc.files.writing import write_whole
 from jaxcc.numerics import cost_at
+from jaxcc.outcomes.backtest import backtest
 from jaxcc.plots.decisions import every_constraint
 from jaxcc.solving.comparison import run_comparison, with_tighter_bound
 from jaxcc.solving.digits import with_few_digits
@@ -180,7 +181,7 @@ def _on_later_rows(certificate: Certificate) -> list[str]:
 
 
 def _calibrate(arguments: Namespace, file: ProblemFile) -> Output:
-    validation = _validation(arguments, file) or Validation(blocked=bool(arguments.blocked))
+    validation = _validation(arguments, file) or Validation(blocked=arguments.blocked)
     validation = validation._replace(folds=arguments.folds, confidence=arguments.confidence)
     recipe = Recipe(arguments.method, arguments.tune)
     found = run_calibration(file.problem, arguments.thetas, recipe, validation)
@@ -199,4 +200,26 @@ def _calibrate(arguments: Namespace, file: ProblemFile) -> Output:
     )
 
 
-_ON_PROBLEMS = {"solve": _solve, "compare": _compare, "certify": _certify, "calibrate": _calibrate}
+def _backtest(arguments: Namespace, file: ProblemFile) -> Output:
+    """A θ that the file leaves to calibration is zero here, since the margin takes its place."""
+    problem = with_theta(file.problem, file.fixed * thetas_of(file.problem))
+    options = {name: getattr(arguments, name) for name in ("window", "every", "method")}
+    found = backtest(problem, **options, adapt=not arguments.no_adapt)
+    if arguments.table:
+        save_backtest(problem, found, arguments.table)
+    return Output(
+        found.result.x is not None,
+        file.notes,
+        lambda: f"{found}\n\nFor the period to come:\n\n{found.result}",
+        lambda: vars(found) | {"result": result_record(found.result)},
+        lambda: plots.backtest(found),
+    )
+
+
+_ON_PROBLEMS = {
+    "solve": _solve,
+    "compare": _compare,
+    "certify": _certify,
+    "calibrate": _calibrate,
+    "backtest": _backtest,
+}

@@ -4,7 +4,7 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from jaxcc.files.decision_table import MOST_SHEET_ROWS, WRITERS
+from jaxcc.files.decision_table import MOST_SHEET_COLUMNS, MOST_SHEET_ROWS, WRITERS
 from jaxcc.files.stated import ProblemFile
 from jaxcc.runtime.extras import require
 
@@ -34,8 +34,14 @@ def check_targets(arguments: Namespace, file: ProblemFile) -> None:
     if table := given.get("table"):
         if (suffix := Path(table).suffix.lower()) not in WRITERS:
             raise ValueError(f"--table is {table}; expected a name that ends in .csv or .xlsx.")
-        if suffix == ".xlsx" and len(file.problem.cost) > MOST_SHEET_ROWS:
-            raise ValueError(f"--table is {table}, but a sheet has too few rows; expected .csv.")
+        rows, columns = len(file.problem.cost), 2
+        if arguments.command == "backtest":
+            # A backtest has a row for each sample, and a few columns beside those of x.
+            chances = file.problem.chance
+            rows, columns = len(chances[0].samples), rows + len(chances) + 3
+        if suffix == ".xlsx" and (rows > MOST_SHEET_ROWS or columns > MOST_SHEET_COLUMNS):
+            short = "rows" if rows > MOST_SHEET_ROWS else "columns"
+            raise ValueError(f"--table is {table}, but a sheet has too few {short}; expected .csv.")
     if arguments.plot:
         canvas = require("matplotlib.backend_bases", "plot", "--plot").FigureCanvasBase
         if Path(arguments.plot).suffix[1:].lower() not in canvas.get_supported_filetypes():

@@ -1,52 +1,62 @@
-"""A decision as a table for a spreadsheet: a name and a value on each row."""
+"""Decisions as tables for a spreadsheet, in which names stay text and numbers stay exact."""
 
 import csv
 import io
+import math
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from jaxcc.model import Problem, decision_name
 from jaxcc.numerics import X
+from jaxcc.outcomes.backtest import Backtest
 from jaxcc.text import printable
 
 from . import cells
 from .writing import write_whole
 
-Lines = list[tuple[str, float]]
+Line = Sequence[str | float]
 MOST_SHEET_ROWS = 2**20 - 1
+MOST_SHEET_COLUMNS = 2**14
 
-_HEADER = "name", "value"
 _WIDTHS = {"A": 32, "B": 22}
 
 
-def _as_csv(rows: Lines) -> bytes:
+def _as_csv(header: Sequence[str], rows: list[Line]) -> bytes:
+    def safe(line: Line) -> list:
+        return [cells.marked_as_text(cell) if isinstance(cell, str) else cell for cell in line]
+
     text = io.StringIO(newline="")
-    csv.writer(text).writerow(_HEADER)
-    quoting = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    quoting.writerows((cells.marked_as_text(name), value) for name, value in rows)
+    csv.writer(text).writerow(safe(header))
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(safe, rows))
     # Without a byte order mark, Excel takes the file for one in the local code page.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _as_xlsx(rows: Lines) -> bytes:
+def _as_xlsx(header: Sequence[str], rows: list[Line]) -> bytes:
     import openpyxl
 
     book, file = openpyxl.Workbook(), io.BytesIO()
     sheet = book.active
     sheet.title = "decision"
-    sheet.append(_HEADER)
-    for place, (name, value) in enumerate(rows, 2):
-        # openpyxl would take "=…" for a formula, and write a float with too few digits.
-        label, number = sheet.cell(place, 1, name), sheet.cell(place, 2, repr(value))
-        label.data_type, label.quotePrefix, number.data_type = "s", True, "n"
-    for column, width in _WIDTHS.items():
-        sheet.column_dimensions[column].width = width
+    for row, line in enumerate([header, *rows], 1):
+        for column, value in enumerate(line, 1):
+            # openpyxl would take "=…" for a formula, and write a float with too few digits.
+            is_text = isinstance(value, str)
+            cell = sheet.cell(row, column, value if is_text else repr(value))
+            cell.data_type, cell.quotePrefix = "s" if is_text else "n", is_text
+    for letter, width in _WIDTHS.items():
+        sheet.column_dimensions[letter].width = width
     book.save(file)
     return file.getvalue()
 
 
-WRITERS: dict[str, Callable[[Lines], bytes]] = {".csv": _as_csv, ".xlsx": _as_xlsx}
+WRITERS: dict[str, Callable[[Sequence[str], list[Line]], bytes]] = {
+    ".csv": _as_csv,
+    ".xlsx": _as_xlsx,
+}
 
 
 def _as_label(name: str) -> str:
@@ -57,5 +67,23 @@ def _as_label(name: str) -> str:
 
 def save_table(problem: Problem, x: X, path: str) -> None:
     """Writes x as CSV or xlsx, by the path's suffix. Every value reads back exactly."""
-    rows = [(_as_label(decision_name(problem, k)), value) for k, value in enumerate(x.tolist())]
-    write_whole(path, WRITERS[Path(path).suffix.lower()](rows))
+    rows: list[Line] = list(zip(_labels(problem), x.tolist(), strict=True))
+    write_whole(path, WRITERS[Path(path).suffix.lower()](("name", "value"), rows))
+
+
+def save_backtest(problem: Problem, found: Backtest, path: str) -> None:
+    """Writes a line for each sample after the first window. A missing decision has empty cells."""
+    count, size = len(problem.chance), len(found.cost)
+    failed = [f"failed {index + 1}" for index in range(count)] if count > 1 else ["failed"]
+    header = ["sample", *failed, "cost", "margin", *_labels(problem)]
+    numbers = np.column_stack([found.cost, found.margin, found.x]).tolist()
+    flags = np.column_stack([found.window + 1 + np.arange(size), found.failed]).tolist()
+    rows: list[Line] = [
+        [*whole, *("" if math.isnan(value) else value for value in others)]
+        for whole, others in zip(flags, numbers, strict=True)
+    ]
+    write_whole(path, WRITERS[Path(path).suffix.lower()](header, rows))
+
+
+def _labels(problem: Problem) -> list[str]:
+    return [_as_label(decision_name(problem, index)) for index in range(len(problem.cost))]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcc.backends.solution import STATUSES, Solution, message_of
+from jaxcc.backends.solution import Solution, status_in
 from jaxcc.model import Problem
 from jaxcc.model.checks import check_shape
 from jaxcc.numerics import Scalar
@@ -54,10 +54,9 @@ def _widened(leaf: Any) -> Any:
 def _failure(error: RuntimeError, length: int) -> Solution:
     """Converts the error of a jaxcc layer into the `Solution` that `throw=False` would give.
 
-    The status is recognised by its message. Any other error is raised again.
+    Any other error is raised again.
     """
-    for status in STATUSES[1:]:
-        if message_of(status) in str(error):
-            nan = np.array(np.nan)
-            return Solution(np.full(length, nan), nan, status, np.array(False), nan)
-    raise error
+    if (status := status_in(error)) is None:
+        raise error
+    nan = np.array(np.nan)
+    return Solution(np.full(length, nan), nan, status, np.array(False), nan)

@@ -25,6 +25,16 @@ def _quadratic_rank(problem: Problem) -> int:
     return 2 if own[-2:] == problem.cost.shape[-1:] * 2 else 1
 
 
+def batch_shapes(tree: dict) -> list[tuple[int, ...]]:
+    """The batch axes of each leaf of `tree`, which has a problem under the key "problem"."""
+    shapes = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = field_of(path) or path[-1].key
+        rank = _quadratic_rank(tree["problem"]) if name == "quadratic" else RANKS.get(name, 1)
+        shapes.append(np.shape(leaf)[: np.ndim(leaf) - (0 if name == "budget" else rank)])
+    return shapes
+
+
 def map_members(function: Callable[[dict], Any], tree: dict, as_jobs: bool = False) -> list[Any]:
     """Applies `function` to each member of `tree`, whose arrays' batch axes are broadcast.
 
@@ -33,12 +43,8 @@ def map_members(function: Callable[[dict], Any], tree: dict, as_jobs: bool = Fal
     """
     if is_traced(tree):
         raise ValueError("problem or x holds tracers; certify outside jit, vmap and grad.")
-    paths, structure = jax.tree.flatten_with_path(tree)
-    leaves, batches = [np.asarray(leaf) for _, leaf in paths], []
-    for (path, _), leaf in zip(paths, leaves, strict=True):
-        name = field_of(path) or path[-1].key
-        rank = _quadratic_rank(tree["problem"]) if name == "quadratic" else RANKS.get(name, 1)
-        batches.append(leaf.shape[: leaf.ndim - (0 if name == "budget" else rank)])
+    leaves, structure = jax.tree.flatten(tree)
+    leaves, batches = list(map(np.asarray, leaves)), batch_shapes(tree)
     try:
         batch = np.broadcast_shapes(*batches) or (1,)
     except ValueError:
