@@ -82,9 +82,18 @@ def calibrate_policy(
         failed = np.concatenate([trials.failed(margin, slice(first)), failed])
     if clustered := block == 1 and bool((chance_of_so_few_runs(failed) < ROUGH).any()):
         warnings.warn(CLUSTERED, stacklevel=2)
-    rates = (np.squeeze(each) for each in (test.epsilon, failed.mean(0), bound))
-    facts = float(confidence), trials.size, int(block), clustered, jnp.zeros((), int)
-    return Policy(layer, jnp.asarray(np.array(margin)), *rates, *facts)
+    return Policy(
+        layer=layer,
+        margin=jnp.asarray(np.array(margin)),
+        epsilon=np.squeeze(test.epsilon),
+        violation=np.squeeze(failed.mean(0)),
+        violation_bound=np.squeeze(bound),
+        confidence=float(confidence),
+        outcomes=trials.size,
+        block=test.block,
+        clustered=clustered,
+        updates=jnp.zeros((), int),
+    )
 
 
 class _Test:
@@ -95,7 +104,9 @@ class _Test:
             raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1.")
         if not isinstance(block, numbers.Integral) or block < 1:
             raise ValueError(f"block is {block!r}; expected a whole number ≥ 1.")
-        self.epsilon, self._confidence, self.block = epsilon, float(confidence), int(block)
+        self.epsilon: np.ndarray = epsilon
+        self.block: int = int(block)
+        self._confidence: float = float(confidence)
 
     def bound(self, failed: Bool[np.ndarray, "n J"]) -> Float[np.ndarray, " J"]:
         """The bounds, from a whole number of blocks."""

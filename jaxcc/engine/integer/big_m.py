@@ -93,6 +93,8 @@ class BigM:
         self._box[:, probed] = solver.bounds[:, probed]
         unbounded = ~np.isfinite(self._box[:, probed]).all(0)
         for column in probed if affords(2 * len(probed)) else probed[unbounded]:
+            if not affords(2) and np.isfinite(self._box[:, column]).all():
+                continue
             extremes = [sign * largest(np.array([column]), np.array([sign])) for sign in (-1, 1)]
             self._box[:, column] = np.clip(extremes, *self._box[:, column])
         self._box[:, g[single]] = sparse.stored(block.conditions.b)[self._entries[single]]
@@ -132,6 +134,8 @@ class BigM:
         for m in np.unique(self.conditions).tolist():
             columns, factors = self._margins(m)
             for row in np.flatnonzero((self.conditions == m) & (self.depths > 0)):
+                if not affords(1):
+                    return
                 depth = largest(columns, -factors[self.samples[row]])
                 self.depths[row] = min(self.depths[row], depth)
 

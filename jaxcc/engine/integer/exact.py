@@ -137,7 +137,7 @@ class MixedInteger(Relaxation):
                 marks[index] = Chains(solver, block, place, limit, ranges, rough).marks
         for index, rows in with_A.items():
             rows.narrow(solver, self._largest, self._affords, self._check_time)
-            if len(self.program.b_ub) + len(self.program.b_eq):
+            if not rough and len(self.program.b_ub) + len(self.program.b_eq):
                 rows.narrow_each(self._largest, self._affords)
             rows.add_rows(solver)
             marks[index] = rows.marks
