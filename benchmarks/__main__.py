@@ -32,6 +32,7 @@ def main() -> None:
         "tuning": given("wind") + problem,
         "published": [*options["published"], "--patience", "60"] if options["published"] else None,
         "gaps": [*options["published"], *given("prices")] if options["published"] else None,
+        "guarantees": given("wind", "prices"),
         "long_rows": options["published"],
         "heuristics": given("published"),
     }

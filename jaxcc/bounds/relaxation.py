@@ -26,18 +26,18 @@ class Bound(NamedTuple):
     program: Program
 
 
-def relax(problem: Problem, effort: Effort, branching: bool = False) -> Bound:
+def relax(problem: Problem, effort: Effort) -> Bound:
     """The bound of the relaxation in which each condition alone may fail with probability ε.
 
     Conditions whose direction depends on x are dropped, since they are not convex. The exception is
     a constraint that allows no unsafe sample, as with ε ≤ 1/N. Its relaxation is convex even with
     `A`, and is exact (the paper's Corollaries 1 and 2). With integers, a short branch and bound
-    raises the bound if the continuous program was quick to solve, or if `branching` asks for it.
+    raises the bound if the continuous program was quick to solve.
     """
     program = program_of(problem, map(_relaxed, problem.chance))
     before, value = effort.meter.work, least_cost(program, effort)
     quick = effort.meter.work - before < WORK_OF_BRANCHING
-    if has_free_integers(program) and value < math.inf and (quick or branching):
+    if has_free_integers(program) and value < math.inf and quick:
         patience = effort.share(seconds=effort.seconds_left / 4).patience(proving=True)
         engine = Engine(effort.meter, patience._replace(nodes=HASTY_NODES))
         value = max(value, engine.solve(program, with_bound=True).bound)

@@ -161,9 +161,8 @@ class Closing:
         # A local search gives its best decision whatever the gap, so the tree aims at a finer one.
         self._bracket.aim_at(gap / 2)
         self._plant()
-        self._rota.run(
-            self._for_local_search() if effort.persistent else effort.share(2 * LONG_WORK)
-        )
+        share = self._for_local_search() if effort.persistent else effort.share(2 * LONG_WORK)
+        self._rota.run(share)
         self._bracket.aim_at(gap)
 
     def _plant(self) -> None:
@@ -179,14 +178,13 @@ class Closing:
         if best and not len(self._prepared.implied.sides):
             self._prepared.implied = cuts(problem, best.x, self._effort)
             if self._integers and (rows := self._prepared.implied.appended_to(problem)):
-                tighter = replaced(problem, **rows)
-                self._bracket.prove(relax(tighter, self._effort, branching=True).value)
+                tighter, hasty = replaced(problem, **rows), self._effort.hasty(problem)
+                self._bracket.prove(relax(tighter, hasty).value)
         if self._with_A and not self.is_over:
             self._plant()
             if self._integers:
-                self._rota.add(
-                    branch_roughly(problem, self._prepared.implied, self._bracket), leads=True
-                )
+                rough = branch_roughly(problem, self._prepared.implied, self._bracket)
+                self._rota.add(rough, leads=True)
 
     def _take_turns(self, effort: Effort) -> None:
         """Runs the provers within `effort`. The cores join them once there is a decision."""
