@@ -88,7 +88,11 @@ class Calibrator:
         low, high = self.radii[place - 1 : place + 1]
         middle = np.where(low < high, rounded((low + high) / 2), high)
         problem = with_theta(self.problems[place], middle)
-        if (score := self.folds.score(self.recipe, problem, seconds, self._hasty)) is None:
+        scored = functools.partial(
+            self.folds.score, self.recipe, seconds=seconds, hasty=self._hasty
+        )
+        (score,) = map_jobs(scored, [problem])
+        if score is None:
             return False
         self.radii = np.insert(self.radii, place, middle, 0)
         self.problems.insert(place, problem)

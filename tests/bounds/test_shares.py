@@ -206,16 +206,22 @@ def test_auto_stops_at_the_gap_and_is_no_worse_than_slopes():
     assert full.value <= jaxcc.solve(problem, "slopes").value
 
 
-@pytest.mark.parametrize(
-    ("kind", "theta"), [("individual", 0.01), ("joint_A", 0), ("joint_A", 0.01)]
-)
+@pytest.mark.parametrize(("kind", "theta"), [("individual", 0.01), ("joint_A", 0)])
 def test_the_bound_with_A(kind, theta):
     problem = random_problem(5, kind, 1, size=8, epsilon=0.3, theta=theta)
+    with heuristics.using(patience=20):
+        result = jaxcc.solve(problem, "slopes")
+    best = literal.brute_force(problem)
+    assert jaxcc.solve(problem, "cvar").lower_bound < result.lower_bound <= best + 1e-7
+
+
+def test_the_bound_for_several_conditions_with_A_uses_the_radius():
+    """No brute force is exact here. `test_with_A.py` checks such bounds against safe points."""
+    problem = random_problem(5, "joint_A", 1, size=8, epsilon=0.3, theta=0.01)
     relaxed = restate(problem, chance=restate(problem.chance[0], theta=0))
     with heuristics.using(patience=20):
         result = jaxcc.solve(problem, "slopes")
-    best = literal.brute_force(problem if kind == "individual" else relaxed)
-    assert jaxcc.solve(problem, "cvar").lower_bound < result.lower_bound <= best + 1e-7
+    assert literal.brute_force(relaxed) < result.lower_bound < result.value
 
 
 @given(st.integers(0, 10**6))
