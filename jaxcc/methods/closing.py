@@ -144,8 +144,8 @@ class Closing:
             # With integers a step takes long, and the one in progress is still finished.
             kept = effort.seconds_left * (3 / 4 if self._integers else 1 / 2)
             effort = dataclasses.replace(effort, wind_up=effort.deadline - kept)
-        if effort.gap:
-            # The errors of a search's steps add up, so each step is solved to a finer gap.
+        if effort.gap and self._integers:
+            # Each step branches only to the gap, and their errors add up, so they get a finer one.
             finer = max(effort.gap / GROWTH**2, min(effort.gap, effort.branching.gap))
             effort = dataclasses.replace(effort, gap=finer)
         return effort
