@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
-from jaxcc.bounds.exact_form import lacks_exact_form, largest_row_count
+from jaxcc.bounds.exact_form import exact_program, lacks_exact_form
 from jaxcc.bounds.relaxation import Bound, is_closed
+from jaxcc.engine.integer.exact import row_count
 from jaxcc.engine.integer.rows import check_row_count
-from jaxcc.model import Problem, uncertain_conditions
+from jaxcc.model import Problem, most_unsafe
 from jaxcc.search import Effort, Found, displayed
 from jaxcc.settings import OPTIMAL
 
@@ -39,8 +40,10 @@ class Exact(Method):
         # With a gap the search alone may be enough, and without an exact form it is all there is.
         if effort.gap or any(map(lacks_exact_form, problem.chance)):
             return
-        if any(uncertain_conditions(chance).sum() > 1 for chance in problem.chance):
-            check_row_count(largest_row_count(problem))
+        for block, chance in zip(exact_program(problem).blocks, problem.chance, strict=True):
+            # With one condition, or with no unsafe sample allowed, the relaxation may be enough.
+            if block.uncertain.sum() > 1 and (limit := most_unsafe(chance)):
+                check_row_count(row_count(block, limit))
 
     @np.errstate(all="ignore")
     def search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:

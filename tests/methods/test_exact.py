@@ -206,3 +206,9 @@ def test_too_many_rows_are_refused_before_any_solve(monkeypatch):
     chance = jaxcc.supply_covers_demand(DEMAND, epsilon=0.1, theta=0)
     with pytest.raises(ValueError, match="would need 6 rows"):
         jaxcc.solve(jaxcc.Problem([1, 2], chance), "exact")
+
+
+def test_the_size_limit_spares_a_constraint_that_allows_no_unsafe_sample(monkeypatch):
+    problem = random_problem(3, "joint_A", 1, size=7, epsilon=0.1, theta=0.0)
+    monkeypatch.setattr("jaxcc.engine.integer.rows.MAX_ROWS", 1)
+    assert jaxcc.solve(problem, "exact").value == approx(literal.brute_force(problem), rel=2e-6)
