@@ -59,7 +59,7 @@ class Closing:
         self._rota = Rota(self._bracket)
         self._local: ContinuousSearch | None = None
         self._with_A, self._integers = any(map(has_A, problem.chance)), has_free_integers(problem)
-        self._planted = self._counting = False
+        self._planted = self._counting = self._narrowed = False
 
     @property
     def is_over(self) -> bool:
@@ -90,6 +90,7 @@ class Closing:
         else:
             self._local = ContinuousSearch(self._problem, self._relaxed, self._effort)
             self._bracket.take(self._local.run_before_branching(tune))
+            self._narrowed = True
 
     def close_briefly(self) -> None:
         """The bounds of a plain call, which take about as long as the local search did."""
@@ -107,7 +108,8 @@ class Closing:
         if self.is_over:
             return
         sharing = self._local.sharing if self._local else None
-        sharing = narrowed(problem, self._relaxed, bracket, sharing)
+        if not self._narrowed:
+            sharing = narrowed(problem, self._relaxed, bracket, sharing)
         if self.is_over:
             return
         if self._local:

@@ -96,9 +96,11 @@ class _Walk:
         free = np.asarray(problem.integer) & (problem.lower < problem.upper)
         self.movers = np.flatnonzero(free & ~self.followers.chosen)
         others = self.followers.other_rows
-        self._rows = vstack([csr_array(problem.A_ub)[others], equalities, -equalities]).tocoo()
+        self._rows = vstack([csr_array(problem.A_ub)[others], equalities, -equalities], "csr")
+        self._entries = self._rows.tocoo()
         self._sides = np.concatenate([problem.b_ub[others], problem.b_eq, -problem.b_eq])
-        self._lengths = abs(self._rows).sum(1) / np.maximum((self._rows != 0).sum(1), 1)
+        lengths = abs(self._rows).sum(1) / np.maximum((self._rows != 0).sum(1), 1)
+        self._lengths = np.where(lengths > 0, lengths, 1)
         self._risks = [_Risk(chance, self.movers, len(idle)) for chance in problem.chance]
 
     def neighbours(self, x: X) -> tuple[Indices, np.ndarray, np.ndarray, np.ndarray]:
@@ -115,8 +117,8 @@ class _Walk:
 
     def _excess(self, x: X, step: float) -> Float[np.ndarray, " L"]:
         """For each variable, the rows' total violation after this step, in typical entries."""
-        rows, lengths = self._rows, np.where(self._lengths > 0, self._lengths, 1)
-        excess = (rows.tocsr() @ x - self._sides) / lengths
+        rows, lengths = self._entries, self._lengths
+        excess = (self._rows @ x - self._sides) / lengths
         before, moves = np.maximum(excess, 0), step * rows.data / lengths[rows.row]
         changes = np.maximum(excess[rows.row] + moves, 0) - before[rows.row]
         return before.sum() + np.bincount(rows.col, changes, len(x))
