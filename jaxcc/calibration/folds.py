@@ -8,10 +8,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcc.model import ChanceConstraint, Problem, as_number, fails
-from jaxcc.numerics import X, cost_at
+from jaxcc.model import Problem
+from jaxcc.model.checks import checked_confidence
+from jaxcc.numerics import cost_at
 from jaxcc.numerics.rates import binomial_bound, chance_of_so_few_runs, fewest_trials
-from jaxcc.program import conditions_of
+from jaxcc.program.conditions import failures
 from jaxcc.search import Effort, Unbounded
 from jaxcc.solving.recipe import Recipe
 from jaxcc.solving.result import HeldOut
@@ -61,11 +62,10 @@ class Folds:
         self.validation, self.epsilon = validation, epsilons_of(problem)
         self.sizes = np.array([len(chance.samples) for chance in problem.chance])
         self.calibrated = ~np.broadcast_to(validation.fixed, self.sizes.shape)
-        count, confidence, fewest = validation.folds, validation.confidence, self.sizes.min()
+        count, fewest = validation.folds, self.sizes.min()
         if not isinstance(count, numbers.Integral) or not 2 <= count <= fewest:
             raise ValueError(f"folds is {count!r}; expected a whole number from 2 to N = {fewest}.")
-        if not 0 < as_number("confidence", confidence, "a number between 0 and 1", least=0) < 1:
-            raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1.")
+        checked_confidence(validation.confidence)
         self.serial: bool = any(is_serial(chance.samples) for chance in problem.chance)
         self.blocked: bool = self.serial if validation.blocked is None else bool(validation.blocked)
         self._parts: list[list] = [np.array_split(self._order(size), count) for size in self.sizes]
@@ -93,7 +93,7 @@ class Folds:
             if x is None:
                 return Score(math.nan, unsafe * math.nan)
             costs.append(cost_at(problem, x))
-            unsafe += [_count_unsafe(chance, x, rows) for chance, rows in pairs]
+            unsafe += [failures(np, c, x, c.samples[rows]).sum() for c, rows in pairs]
             if hasty and not self.passes(unsafe):
                 break
         return Score(float(np.mean(costs)), unsafe)
@@ -134,8 +134,3 @@ def _high(series: Float[np.ndarray, "N K"]) -> Bool[np.ndarray, "N K"]:
     median = np.median(series, 0)
     above, below = series > median, series < median
     return np.where(above.sum(0) >= below.sum(0), above, ~below)
-
-
-def _count_unsafe(chance: ChanceConstraint, x: X, rows: np.ndarray) -> int:
-    margins = conditions_of(chance).margins(np, x, chance.samples[rows])
-    return int(fails(chance, margins).any(0).sum())

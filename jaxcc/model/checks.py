@@ -64,6 +64,13 @@ def as_number(name: str, value: Any, expected: str, least: float) -> float:
     return float(number)
 
 
+def checked_confidence(confidence: Any) -> float:
+    expected = "a number between 0 and 1"
+    if not 0 < (level := as_number("confidence", confidence, expected, least=0)) < 1:
+        raise ValueError(f"confidence is {confidence!r}; expected {expected}.")
+    return level
+
+
 def as_names(names: Iterable[str] | str | None, of: str) -> tuple[str, ...] | None:
     """Names as a tuple of strings. `of` says what they name, for the error message."""
     if names is None:

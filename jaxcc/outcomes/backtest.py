@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc import text
+from jaxcc.calibration.radii import scalar_if_one
 from jaxcc.model import Problem, on_host, replaced
 from jaxcc.numerics import X, cost_at
+from jaxcc.program.conditions import failures
 from jaxcc.search import Unbounded, accept, progress
 from jaxcc.settings import TRIES
 from jaxcc.solving.recipe import Recipe, check_method
 from jaxcc.solving.result import Result, with_decision
 
-from .margins import LOWEST_MARGIN, failures, followed, step_size, with_margin
+from .margins import LOWEST_MARGIN, followed, step_size, with_margin
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,14 +99,23 @@ def backtest(
     *by_period, failed_rows = zip(*periods, strict=True)
     lengths, failed = list(map(len, failed_rows)), np.concatenate(failed_rows)
     x, cost, margins, limited = (np.repeat(each, lengths, 0) for each in by_period)
-    rates = [each if len(each) > 1 else float(each[0]) for each in (failed.mean(0), epsilon)]
     message = _promise(margin, limited, every) if adapt else _NO_PROMISE
     if missing := int(np.isnan(cost).sum()):
         message += f" {missing:,} rows had no decision, and count as failures."
-    result = _next_result(recipe, _rows(problem, size - window, size), margin, last)
-    failed = failed if len(epsilon) > 1 else failed[:, 0]
-    arrays, options = (x, cost, failed, margins, limited), (window, every, bool(adapt))
-    return Backtest(*arrays, rates[0], rates[1], result, *options, message)
+    return Backtest(
+        x=x,
+        cost=cost,
+        failed=failed if len(epsilon) > 1 else failed[:, 0],
+        margin=margins,
+        limited=limited,
+        violation=scalar_if_one(failed.mean(0)),
+        epsilon=scalar_if_one(epsilon),
+        result=_next_result(recipe, _rows(problem, size - window, size), margin, last),
+        window=window,
+        every=every,
+        adapt=bool(adapt),
+        message=message,
+    )
 
 
 _NO_PROMISE = "No margin followed the failures, so nothing holds their share to epsilon."

@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.layers.own import check_is_layer
-from jaxcc.model import Problem, as_floats, as_number
-from jaxcc.model.checks import check_entries
+from jaxcc.model import Problem, as_floats
+from jaxcc.model.checks import check_entries, checked_confidence
 from jaxcc.numerics.rates import betting_bound, binomial_bound, chance_of_so_few_runs
 from jaxcc.search import progress
 from jaxcc.settings import MEMORY_CHUNK, ROUGH, TRIES
@@ -100,13 +100,11 @@ class _Test:
     """The upper confidence bound on each chance constraint's rate of failures."""
 
     def __init__(self, epsilon: Float[np.ndarray, " J"], confidence: float, block: int):
-        if not 0 < as_number("confidence", confidence, "a number between 0 and 1", least=0) < 1:
-            raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1.")
+        self._confidence: float = checked_confidence(confidence)
         if not isinstance(block, numbers.Integral) or block < 1:
             raise ValueError(f"block is {block!r}; expected a whole number ≥ 1.")
         self.epsilon: np.ndarray = epsilon
         self.block: int = int(block)
-        self._confidence: float = float(confidence)
 
     def bound(self, failed: Bool[np.ndarray, "n J"]) -> Float[np.ndarray, " J"]:
         """The bounds, from a whole number of blocks."""

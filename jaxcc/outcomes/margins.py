@@ -8,7 +8,7 @@ import math
 
 from jaxtyping import Bool, Float
 
-from jaxcc.model import ChanceConstraint, Problem, fails, replaced
+from jaxcc.model import ChanceConstraint, Problem, replaced
 from jaxcc.numerics import Array, Library
 from jaxcc.program import conditions_of
 from jaxcc.settings import LEEWAY
@@ -39,14 +39,6 @@ def _spreads(xp: Library, chance: ChanceConstraint, x: Array) -> Float[Array, " 
     # The inner `where` keeps the derivative of the root finite.
     roots = xp.sqrt(xp.where(variances > 0, variances, 1))
     return xp.where(variances > 0, roots, conditions.norms(xp, x))
-
-
-def failures(
-    xp: Library, chance: ChanceConstraint, x: Array, outcomes: Float[Array, "n K"]
-) -> Bool[Array, " n"]:
-    """Which outcomes fail some condition at x. An x of NaN is no decision, and always fails."""
-    margins = conditions_of(chance).margins(xp, x, outcomes)
-    return fails(chance, margins).any(0) | xp.isnan(x).any()
 
 
 def step_size(outcomes: int) -> float:

@@ -15,9 +15,9 @@ from jaxcc.model.chance import as_samples
 from jaxcc.model.checks import check_finite
 from jaxcc.model.problem import check_is_problem, normalized
 from jaxcc.numerics import Array
+from jaxcc.program.conditions import failures
 from jaxcc.solving.batches import batch_shapes
 
-from .margins import failures
 from .policy import solve_with_margin, without_errors
 
 
