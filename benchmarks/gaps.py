@@ -22,8 +22,6 @@ from examples import portfolio
 from . import families, textbook
 
 FIRST_SEED = 3000
-MOST_SECONDS = 20
-"""The longest time for a comparison with the textbook program."""
 PORTFOLIOS = [(100, 0.01, 10, 6), (250, 0.1, 30, 4), (500, 0.1, 60, 2)]
 """N, the gap, the seconds and the number of seeds. The seeds alternate between two norms."""
 
@@ -88,7 +86,7 @@ def beside_the_textbook(models: Any, tasks: list[Task]) -> None:
     print("| Model | s | Decision | The textbook's | Bound | The textbook's |")
     print("|---|--:|--:|--:|--:|--:|")
     for task in tasks:
-        (problem, offset), seconds = built(models, task), min(task.seconds, MOST_SECONDS)
+        (problem, offset), seconds = built(models, task), task.seconds
         if peer := textbook.solve(problem, seconds, 0.0):
             ours = _ends(jaxcc.solve(problem, gap=0.0, time_limit=seconds))
             pairs = zip(ours, peer, strict=True)

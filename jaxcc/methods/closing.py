@@ -2,8 +2,9 @@
 
 1. A local search finds a cheap decision. Without `A` and integers it also proves a tight bound.
 2. The quick bounds: a cut from the conditions with fixed directions, and the root of the tree.
-3. The tree and the cores take turns. A plain call ends after a little of this.
-4. A search that persists adds more local search to those turns, and the mixed-integer program.
+3. A small mixed-integer program goes to HiGHS. If a gap is left, the tree and the cores take turns.
+   A plain call ends after a little of this.
+4. A search that persists adds more local search to those turns, and any mixed-integer program.
    Under a time limit that program runs in a second thread, since HiGHS cannot be paused.
 """
 
@@ -15,13 +16,13 @@ import threading
 from collections.abc import Callable
 
 from jaxcc.bounds.bracket import Bracket
-from jaxcc.bounds.exact_form import lacks_exact_form, largest_row_count
+from jaxcc.bounds.exact_form import exact_program, lacks_exact_form, largest_row_count
 from jaxcc.bounds.points.constraint import MOST_PACKED
 from jaxcc.bounds.points.cores import Cores
 from jaxcc.bounds.points.outer import Prepared
 from jaxcc.bounds.points.tree import DistanceTree
 from jaxcc.bounds.relaxation import Bound, is_closed, relax
-from jaxcc.engine import Meter
+from jaxcc.engine import HASTY_NODES, Meter
 from jaxcc.engine.integer.rows import MAX_ROWS
 from jaxcc.model import Problem, most_unsafe, replaced
 from jaxcc.model.chance import has_A
@@ -31,9 +32,10 @@ from jaxcc.search import Effort, Found, is_large
 from jaxcc.settings import GAP, GROWTH, LONG_WORK, MEDIUM_WORK, ROUGH, TRIES, Search
 
 from .branching import branch_roughly, branch_within
-from .continuous import ContinuousSearch
+from .continuous import HANDOVER_BINARIES, ContinuousSearch
 from .fixed_directions import cuts, narrowed
 from .rota import Prover, Rota
+from .sharing import Sharing
 from .slopes import SlopeSearch
 from .tabu import tabu_search
 from .turns import search_in_turns
@@ -42,7 +44,11 @@ _FEW_UNSAFE: Search[int] = 3
 """Up to this k the tree is small enough to search in full. From this k on, cores are counted."""
 _BRIEF_SHARE: Search[float] = 0.7
 """In a plain call the bounds get twice `MEDIUM_WORK`, and this share of the local search's work."""
-_LAST_WORK: Search[float] = 8 * LONG_WORK
+_FEW_BINARIES: Search[int] = 120
+"""With `A`, HiGHS usually closes a linear program with so many samples and integers in seconds."""
+_BRIEF_NODES = 2 * HASTY_NODES
+"""The most nodes that HiGHS gets in a plain call."""
+_LAST_WORK = 8 * LONG_WORK
 """The work for the turns of a search that persists but has no time limit."""
 
 
@@ -59,7 +65,8 @@ class Closing:
         self._rota = Rota(self._bracket)
         self._local: ContinuousSearch | None = None
         self._with_A, self._integers = any(map(has_A, problem.chance)), has_free_integers(problem)
-        self._planted = self._counting = self._narrowed = False
+        # These say whether the tree, and whether the cores, have joined the turns.
+        self._planted = self._counting = False
 
     @property
     def is_over(self) -> bool:
@@ -90,15 +97,19 @@ class Closing:
         else:
             self._local = ContinuousSearch(self._problem, self._relaxed, self._effort)
             self._bracket.take(self._local.run_before_branching(tune))
-            self._narrowed = True
 
     def close_briefly(self) -> None:
         """The bounds of a plain call, which take about as long as the local search did."""
+        problem = self._problem
         work = min(2 * MEDIUM_WORK + _BRIEF_SHARE * self._effort.meter.work, 2 * LONG_WORK)
         effort = self._effort.share(work)
         self._bound_quickly()
-        if self._planted and not (self._integers or self._suits_the_tree()):
-            self._rota.add(branch_roughly(self._problem, self._prepared.implied, self._bracket))
+        if not self.is_over and self._branches_quickly():
+            patience = effort.branching._replace(nodes=_BRIEF_NODES, work_limit=effort.work_limit)
+            branch = self._branching(self._local.sharing if self._local else None)
+            self._bracket.take(branch(dataclasses.replace(self._effort, branching=patience)))
+        elif self._planted and not (self._integers or self._suits_the_tree()):
+            self._rota.add(branch_roughly(problem, self._prepared.implied, self._bracket))
         self._take_turns(effort)
 
     def persist(self) -> None:
@@ -108,14 +119,13 @@ class Closing:
         if self.is_over:
             return
         sharing = self._local.sharing if self._local else None
-        if not self._narrowed:
+        if not (self._local and self._local.has_narrowed):
             sharing = narrowed(problem, self._relaxed, bracket, sharing)
         if self.is_over:
             return
         if self._local:
             self._rota.add(self._exploring(self._local.slopes))
-        implied = self._prepared.implied if self._with_A or self._integers else None
-        branch = functools.partial(branch_within, problem, bracket.best, sharing, implied)
+        branch = self._branching(sharing)
         timed, exact = effort.deadline < math.inf, not any(map(lacks_exact_form, problem.chance))
         # Without an exact form the program is only a relaxation, whose strength is with integers.
         if largest_row_count(problem) <= MAX_ROWS and (exact or self._integers):
@@ -152,6 +162,20 @@ class Closing:
             effort = dataclasses.replace(effort, gap=finer)
         return effort
 
+    def _branches_quickly(self) -> bool:
+        """Whether the mixed-integer program is likely to close within seconds."""
+        problem = self._problem
+        if any(map(lacks_exact_form, problem.chance)):
+            return False
+        if self._local and not self._with_A:
+            return self._local.sharing.undecided() <= HANDOVER_BINARIES
+        integers = 0 if problem.integer is None else int(problem.integer.sum())
+        binaries = integers + sum(len(chance.samples) for chance in problem.chance)
+        # With a cone or a quadratic cost, HiGHS runs again after each round of tangents.
+        curved = problem.quadratic is not None or exact_program(problem).needs_cone
+        most = _FEW_BINARIES / (2 if curved else 1)
+        return binaries <= most and largest_row_count(problem) <= GROWTH**2 * most
+
     def _suits_the_tree(self) -> bool:
         """Whether the tree has few nodes, each far smaller than a program of the local search."""
         few = all(0 < most_unsafe(chance) <= _FEW_UNSAFE for chance in self._problem.chance)
@@ -179,8 +203,8 @@ class Closing:
             return
         if best and not len(self._prepared.implied.sides):
             self._prepared.implied = cuts(problem, best.x, self._effort)
-            if self._integers and (rows := self._prepared.implied.appended_to(problem)):
-                tighter, hasty = replaced(problem, **rows), self._effort.hasty(problem)
+            if self._integers and (added := self._prepared.implied.appended_to(problem)):
+                tighter, hasty = replaced(problem, **added), self._effort.hasty(problem)
                 self._bracket.prove(relax(tighter, hasty).value)
         if self._with_A and not self.is_over:
             self._plant()
@@ -199,6 +223,11 @@ class Closing:
                     # Cores relax integers, and see one constraint at a time.
                     self._rota.add(cores.steps(), leads=len(chances) == 1 and not self._integers)
         self._rota.run(effort)
+
+    def _branching(self, sharing: Sharing | None) -> Callable[[Effort], Found]:
+        """Branching on the mixed-integer program, with all that is known so far."""
+        implied = self._prepared.implied if self._with_A or self._integers else None
+        return functools.partial(branch_within, self._problem, self._bracket.best, sharing, implied)
 
     def _branch_beside_turns(self, branch: Callable[[Effort], Found]) -> None:
         """Runs `branch` in a second thread, until it ends or the turns here close the gap."""

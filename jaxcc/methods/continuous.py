@@ -10,14 +10,14 @@ import math
 from collections.abc import Iterator
 
 from jaxcc.bounds.exact_form import lacks_exact_form
-from jaxcc.bounds.relaxation import Bound, is_closed
+from jaxcc.bounds.relaxation import Bound, is_closed, relax
 from jaxcc.model import Problem, most_unsafe
 from jaxcc.model.chance import has_A
 from jaxcc.numerics.quadratic import is_diagonal, symmetric
-from jaxcc.program import has_free_integers
+from jaxcc.program import has_free_integers, without_integers
 from jaxcc.program.approximations import Approximation
 from jaxcc.runtime.fork import jax_is_usable
-from jaxcc.search import Decision, Effort, Found, back_off, decide
+from jaxcc.search import Decision, Effort, Found, Unbounded, back_off, decide
 from jaxcc.search.decision import cheapest
 from jaxcc.settings import (
     COARSE,
@@ -70,6 +70,8 @@ class ContinuousSearch:
         self.problem, self.effort, self.short = problem, effort, short
         self.slopes = SlopeSearch(problem, effort.meter)
         self.best: Decision | None = None
+        self.has_narrowed = False
+        """Whether the shared-samples bound has had all the work that it gets before branching."""
         if effort.deadline < math.inf:
             self.slopes.keep_in_hand()
         self._first_work = descend_from_cvar(self.slopes, effort)
@@ -95,6 +97,7 @@ class ContinuousSearch:
         a local search, which runs only if it is needed to find a first decision.
         """
         self._raise_bound(handover_work(self.problem), PROVED_GAP, HANDOVER_BINARIES)
+        self.has_narrowed = True
         if not self.best:
             self._explore()
         if tune:
@@ -199,6 +202,22 @@ class ContinuousSearch:
         for start in (Approximation("cvar"), Approximation("bonferroni")):
             share = effort.share(START_WORK)
             yield start.name, tune_source(problem, start, self.sharing.bound, share, tuning)
+
+
+def search_relaxed(problem: Problem, effort: Effort) -> tuple[SlopeSearch, float]:
+    """A descent and the shared-samples bound, with any integers relaxed.
+
+    The bound is −∞ if the relaxation is unbounded, which proves nothing about the integers.
+    """
+    problem = without_integers(problem)
+    slopes = SlopeSearch(problem, effort.meter)
+    try:
+        descend_from_cvar(slopes, effort)
+        sharing = Sharing(slopes, relax(problem, effort))
+        sharing.run(PROVED_GAP, effort)
+    except Unbounded:
+        return slopes, -math.inf
+    return slopes, sharing.bound
 
 
 def handover_work(problem: Problem) -> float:

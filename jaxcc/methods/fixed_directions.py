@@ -5,16 +5,13 @@ safe x has π·y(x) ≥ β, where y = b0 − a·x, and β is that bound on the l
 constraint alone allows. It also narrows the ranges of y before branching.
 """
 
-import contextlib
-import math
-
 import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from jaxcc.bounds.bracket import Bracket
 from jaxcc.bounds.points.constraint import Rows, stacked
-from jaxcc.bounds.relaxation import Bound, relax
+from jaxcc.bounds.relaxation import Bound
 from jaxcc.bounds.sums import without_A
 from jaxcc.model import ChanceConstraint, Problem, on_host, replaced
 from jaxcc.model.chance import has_A
@@ -23,7 +20,7 @@ from jaxcc.program import conditions_of, with_integers_held, without_integers
 from jaxcc.search import Effort, Unbounded
 from jaxcc.settings import GAP, MEDIUM_WORK, PROVED_GAP
 
-from .continuous import HANDOVER_BINARIES, descend_from_cvar, handover_work
+from .continuous import HANDOVER_BINARIES, handover_work, search_relaxed
 from .sharing import Sharing
 from .slopes import SlopeSearch
 
@@ -56,17 +53,6 @@ def narrowed(
     return sharing
 
 
-def _shared_bound(problem: Problem, effort: Effort) -> float:
-    """The shared-samples bound of a problem without `A`, with any integers relaxed."""
-    problem, effort = without_integers(problem), effort.quiet().share(2 * MEDIUM_WORK)
-    with contextlib.suppress(Unbounded):
-        descend_from_cvar(slopes := SlopeSearch(problem, effort.meter), effort)
-        sharing = Sharing(slopes, relax(problem, effort))
-        sharing.run(PROVED_GAP, effort)
-        return sharing.bound
-    return -math.inf
-
-
 def cuts(problem: Problem, x: X, effort: Effort) -> Rows:
     """A cut for each constraint's conditions with fixed directions, at a good decision x."""
     if not (fixed := without_A(problem, x)).chance:
@@ -83,7 +69,7 @@ def _cut(chance: ChanceConstraint, prices: Float[np.ndarray, " M"], effort: Effo
     prices, count = prices[kept], len(kept)
     free = {"a": -np.eye(count), "b": chance.b[kept], "b0": np.zeros(count), "names": None}
     alone = on_host(Problem(cost=prices, chance=[replaced(chance, **free, decision_names=None)]))
-    least = _shared_bound(alone, effort)
+    _, least = search_relaxed(alone, effort.quiet().share(2 * MEDIUM_WORK))
     size = prices @ np.abs(chance.b0[kept]) + abs(least)
     side = prices @ chance.b0[kept] - least + count * ULP * size
     matrix = csr_array(prices[None] @ conditions_of(chance).a[kept])

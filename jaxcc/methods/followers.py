@@ -34,10 +34,8 @@ class Followers:
         held.eliminate_zeros()
         self.other_rows = ~np.isin(np.arange(len(problem.b_ub)), held.row)
         self._signs, self._far = signs[chosen], far[chosen]
-        self._prices, self._whole = (
-            np.abs(problem.cost[chosen]),
-            np.asarray(problem.integer)[chosen],
-        )
+        self._prices = np.abs(problem.cost[chosen])
+        self._whole = np.asarray(problem.integer)[chosen]
 
         count, leading = int(chosen.sum()), csr_array(rows.multiply(~chosen))
         caps = scaled_rows(leading[held.row], 1 / held.data), csr_array((count, len(signs)))

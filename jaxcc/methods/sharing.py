@@ -99,7 +99,7 @@ class Sharing:
                 found[each.place] = hull(each, boxes, len(chances[each.place].b0))
         return found
 
-    def _undecided(self) -> float:
+    def undecided(self) -> float:
         """How many entries of the tails may be either safe or unsafe within `ranges()`.
 
         The count is infinite if a constraint has no ranges, or if the tree has many open nodes.
@@ -163,7 +163,7 @@ class Sharing:
                 self._solve_at(y, tree.cuts, effort)
                 programs, paid = programs + meter.work - before, self.cost < cost
             effort.report(self.cost, self.bound)
-            if undecided is not None and self._undecided() <= undecided:
+            if undecided is not None and self.undecided() <= undecided:
                 return
         if y and self.gap > gap and not effort.out_of_time:
             self._solve_at(y, tree.cuts, effort)

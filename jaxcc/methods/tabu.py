@@ -41,10 +41,8 @@ def tabu_search(problem: Problem, bracket: Bracket) -> Iterator[None]:
     free = problem.lower < problem.upper
     involved = free & np.any([_variables_of(chance) for chance in problem.chance], axis=0)
     size = involved.sum() * sum(len(chance.b0) * len(chance.samples) for chance in problem.chance)
-    suits = (
-        problem.quadratic is None and np.asarray(problem.integer)[involved].all() and involved.any()
-    )
-    if not (bracket.best and suits and size <= MEMORY_CHUNK / 2):
+    whole = involved.any() and np.asarray(problem.integer)[involved].all()
+    if not (bracket.best and whole and problem.quadratic is None and size <= MEMORY_CHUNK / 2):
         return
     walk = _Walk(problem, free & ~involved)
     rng, x, meter = np.random.default_rng(0), bracket.best.x, bracket.effort.meter
@@ -55,13 +53,11 @@ def tabu_search(problem: Problem, bracket: Bracket) -> Iterator[None]:
         places, steps, costs, shortfalls = walk.neighbours(x)
         if not len(places) or idle > _PATIENCE * len(walk.movers):
             return
-        penalty = penalty or rng.lognormal(0, _SCATTER) * np.abs(costs).mean() / (
-            shortfalls.mean() or 1
-        )
+        if not penalty:
+            penalty = rng.lognormal(0, _SCATTER) * np.abs(costs).mean() / (shortfalls.mean() or 1)
         best = bracket.best
-        winning = (shortfalls == 0) & (
-            problem.cost @ x + costs < best.value - GAP * abs(best.value)
-        )
+        cheaper = problem.cost @ x + costs < best.value - GAP * abs(best.value)
+        winning = cheaper & (shortfalls == 0)
         # Random factors on the penalty make the excursions from one decision differ.
         scores = costs + penalty * shortfalls * rng.lognormal(size=len(places))
         scores[banned_until[places] > move] = np.inf
@@ -129,10 +125,8 @@ class _Risk:
 
     def __init__(self, chance: ChanceConstraint, movers: Indices, length: int):
         self._chance, self._conditions = chance, conditions_of(chance)
-        self._limit, self._count = (
-            most_unsafe(chance),
-            float(tail_count(np, chance.epsilon, len(chance.samples))),
-        )
+        self._limit = most_unsafe(chance)
+        self._count = float(tail_count(np, chance.epsilon, len(chance.samples)))
         rates, shape = self._conditions.homogeneous(), (len(chance.b0), len(chance.samples))
         self._slots = np.cumsum(involved := _variables_of(chance)[movers]) * involved
         units = (1.0 * (np.arange(length) == place) for place in movers[involved])

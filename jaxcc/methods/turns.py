@@ -20,16 +20,15 @@ from jaxcc.engine import any_x
 from jaxcc.model import Problem
 from jaxcc.model.forced_ties import without_forced_ties
 from jaxcc.numerics import X
-from jaxcc.program import has_free_integers, with_integers_held, without_integers
+from jaxcc.program import has_free_integers, with_integers_held
 from jaxcc.program.approximations import Approximation
 from jaxcc.search import Decision, Effort, Found, OwnLayer, Source, Unbounded, accept, decide
 from jaxcc.search.decision import cheapest, cost_of
-from jaxcc.settings import MEDIUM_WORK, PROVED_GAP, RESOLUTION, ROUGH, Search
+from jaxcc.settings import MEDIUM_WORK, RESOLUTION, ROUGH, Search
 
 from .bisection import INTEGER_TURNS, Bisection
-from .continuous import ContinuousSearch, descend_from_cvar
+from .continuous import ContinuousSearch, search_relaxed
 from .gradient_descent import Tuning
-from .sharing import Sharing
 from .slopes import SlopeSearch
 from .tuning import tune_source
 
@@ -141,15 +140,9 @@ def _relaxed_search(problem: Problem, effort: Effort) -> tuple[SlopeSearch, floa
 
     The slopes that are good for the relaxation are usually good for integer decisions too.
     """
-    problem, bound = without_integers(problem), -math.inf
-    slopes = SlopeSearch(problem, effort.meter)
     share = effort.quiet().share(2 * MEDIUM_WORK, _RELAXED_TIME * effort.seconds_left)
-    # An unbounded relaxation does not prove that the problem with integers is unbounded.
+    slopes, bound = search_relaxed(problem, share)
     with contextlib.suppress(Unbounded):
-        descend_from_cvar(slopes, share)
-        sharing = Sharing(slopes, relax(problem, share))
-        sharing.run(PROVED_GAP, share)
-        bound = sharing.bound
         # The best integer decision often needs the slopes of a point that is not the relaxation's
         # best. So this collects more points, with no bound at which to stop.
         slopes.explore(-math.inf, share.share(MEDIUM_WORK))

@@ -181,6 +181,7 @@ def test_an_A_of_zeros_and_a_small_gap_are_honoured():
 
 def test_the_bound_with_A_keeps_long_tails_out(monkeypatch):
     monkeypatch.setattr("jaxcc.engine.integer.rows.MAX_ROWS", 1)
+    monkeypatch.setattr("jaxcc.methods.closing._FEW_BINARIES", 0)
     problem = random_problem(0, "several", 1, size=12, epsilon=0.3)
     with heuristics.using(rough_links=0, patience=20):
         result = jaxcc.solve(problem)

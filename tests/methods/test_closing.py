@@ -20,12 +20,21 @@ from tests.support import approx
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("norm", [1, 2])
-def test_a_gap_and_a_time_limit_close_what_a_plain_call_leaves(norm):
+def test_a_gap_and_a_time_limit_close_what_a_plain_call_leaves(norm, monkeypatch):
+    monkeypatch.setattr(closing, "_FEW_BINARIES", 0)
     problem = families.build(families.portfolio(60, 0, norm=norm))
     plain, closed = jaxcc.solve(problem), jaxcc.solve(problem, gap=0.005, time_limit=200)
     assert closed.gap <= 0.005 < plain.gap and closed.value <= plain.value * (1 + 1e-6)
     assert closed.lower_bound <= literal.mixed_integer(problem) + 1e-6
     assert "time limit" not in closed.message
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_plain_call_hands_a_small_program_over_and_closes_it(norm):
+    problem = families.build(families.portfolio(50, 1, norm=norm))
+    result = jaxcc.solve(problem)
+    assert result.status == "optimal" and result.value == approx(literal.mixed_integer(problem))
 
 
 def test_a_plain_call_repeats_exactly():

@@ -38,11 +38,8 @@ class Packing(Generic[Label]):
         """Finds the weights. The total is computed from them, and so needs no trust in HiGHS."""
         size = len(self.prices)
         if new := self._sets[self._highs.getNumCol() :]:
-            lengths, rows, ones = (
-                np.array(list(map(len, new))),
-                np.concatenate(new),
-                np.ones(len(new)),
-            )
+            lengths, rows = np.array(list(map(len, new))), np.concatenate(new)
+            ones = np.ones(len(new))
             entries = len(rows), lengths.cumsum() - lengths, rows, np.ones(len(rows))
             # An empty set would allow any weight, so a weight is capped at the number of samples.
             self._highs.addCols(len(new), -ones, 0 * ones, size * ones, *entries)

@@ -7,7 +7,7 @@ with `A`, and at any θ. `splits.py` says what a node assumes, and `outer.py` bo
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +60,8 @@ class DistanceTree:
         """Visits the nodes, until none is left or the open ones fill too much memory."""
         while self._queue and self._queue[0].bound < self._bracket.enough:
             node = heapq.heappop(self._queue)
-            yield from self._visit(node)
+            if tightened := (yield from self._bounded(node)):
+                self._branch(tightened)
             self._prove(math.inf)
             size = _NUMBERS_IN_A_NODE + node.rows.matrix.nnz + len(node.x)
             if len(self._queue) * size > 4 * MEMORY_CHUNK:
@@ -72,8 +73,8 @@ class DistanceTree:
         waiting = [each.bound for each in self._queue[:1]]
         self._bracket.prove(min([visited, self._floor, *waiting]))
 
-    def _visit(self, node: _Node) -> Iterator[None]:
-        """Tightens the node until its bound stalls, and then branches or makes it a leaf."""
+    def _bounded(self, node: _Node) -> Generator[None, None, _Node | None]:
+        """Tightens the node until its bound stalls, and returns it. None if it became a leaf."""
         best, bounds, is_root = self._bracket.best, [node.bound], node.order > 0
         outer = Outer(self._prepared, node.rows, [best.x, node.x] if best else [node.x], node.box)
         # A node branches once so many searches for deep points have hardly raised its bound. Every
@@ -86,7 +87,7 @@ class DistanceTree:
             is_open = answer.code == Code.SUCCESSFUL and bounds[-1] < self._bracket.enough
             if not is_open:
                 self._floor = min(self._floor, bounds[-1])
-                return
+                return None
             node = node._replace(bound=bounds[-1], rows=outer.binding(), x=answer.z[: len(node.x)])
             if is_root:
                 self._prepared.implied = node.rows
@@ -101,6 +102,10 @@ class DistanceTree:
             outer.add(rows)
             self._credit += (self._meter.work - before) / 2
         self._credit += (self._meter.work - before) / 2
+        return node
+
+    def _branch(self, node: _Node) -> None:
+        """Seeks a decision near the node's solution, and queues its children if it has any."""
         if max(own.limit for own in self._prepared.constraints) >= MOST_PACKED:
             # One sample more or less changes nothing in so long a tail, so the root is a leaf.
             self._floor = node.bound

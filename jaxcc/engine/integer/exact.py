@@ -93,6 +93,9 @@ class MixedInteger(Relaxation):
         self.epigraphs = epigraphs(solver, capped._replace(smoothing=0), known.x)
         self.epigraphs.cover_ranges()
         self.lazy = any(self.epigraphs) or bool(core.cones)
+        if self.lazy:
+            # Tangents underestimate the cost, and take very many rounds to do so by only `GAP`.
+            self.patience = self.patience._replace(gap=max(self.patience.gap, OPTIMAL / 2))
         self.searched = known.x is not None and not has_free_integers(program)
         self.marks = self._add_blocks(limits, known, rough=work < math.inf)
         # The cap was only needed for deriving the constants.

@@ -26,6 +26,7 @@ class Patience(NamedTuple):
         gap: The gap at which to stop, relative to the best cost found.
         deadline: The time at which to stop, on the clock of `time.monotonic`.
         nodes: The most nodes for each run of HiGHS or SCIP.
+        work_limit: The value of the meter's counted work at which to stop.
         proving: Whether the bound, or infeasibility, will be claimed and so needs evidence.
         called_off: Whether another thread no longer needs the result.
     """
@@ -33,6 +34,7 @@ class Patience(NamedTuple):
     gap: float = GAP
     deadline: float = math.inf
     nodes: float = math.inf
+    work_limit: float = math.inf
     proving: bool = True
     called_off: Callable[[], bool] = bool
 
@@ -71,7 +73,7 @@ class Relaxation(abc.ABC):
 
     @property
     def must_stop(self) -> bool:
-        return self.seconds_left <= 0
+        return self.seconds_left <= 0 or self.solver.meter.work >= self.patience.work_limit
 
     def beats(self, bound: float, gap: float = 0.0) -> bool:
         """Whether `bound` shows that the best known solution is close enough to optimal.
