@@ -13,10 +13,10 @@ from jaxcc.model import ChanceConstraint, aligned, fails, full_precision, uncert
 from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_type
 from jaxcc.model.chance import fit_length, normalized_chance
 from jaxcc.model.checks import check_entries, check_finite, check_shape, concrete
-from jaxcc.numerics import Array, Library, Matrix, arithmetic, norms, sparse, tail_count
-from jaxcc.numerics.arithmetic import dual_order, products
-from jaxcc.program import conditions_of
+from jaxcc.numerics import Array, Library, Matrix, arithmetic, tail_count
+from jaxcc.program import Conditions, conditions_of
 from jaxcc.program.approximations import natural_log_w
+from jaxcc.program.support import InBox, values_at_risk_of
 
 __all__ = ["distances", "max_radius", "violation_probability", "worst_case_cvar", "worst_case_var"]
 
@@ -25,7 +25,8 @@ def distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
     """Each sample's distance to the unsafe set: max(0, min_m h_im / ‖g_m‖*).
 
     h_im is the margin of sample i in condition m, and g_m = b_m − A_mᵀx is the condition's
-    direction, measured in the dual norm.
+    direction, measured in the dual norm. With a support, it is the distance to the unsafe part of
+    that box, which is infinite if there is none.
     """
     chance = _as_chance(chance)
     return _finish(_distances(namespace(chance, x), chance, x), chance, x)
@@ -70,6 +71,11 @@ def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Ar
     """
     chance = _as_chance(chance)
     xp, size = namespace(chance, x, w), len(chance.samples)
+    if chance.support is not None:
+        raise ValueError(
+            "chance has a support, with which the worst-case CVaR has no closed form. Without the "
+            "support, the result is an upper bound."
+        )
     margins, lengths = _margins(xp, chance, x)
     uncertain = uncertain_conditions(chance)
     if w is None:
@@ -97,11 +103,9 @@ def worst_case_var(chance: ChanceConstraint, epsilons: Any) -> Float[Array, " M"
     if chance.A is not None:
         raise ValueError("chance has A; worst_case_var expects uncertainty in b alone.")
     levels = _per_condition(xp, "epsilons", epsilons, chance, 1, "a number between 0 and 1")
-    wide = _wide(xp, chance)
+    wide = _wide(xp, chance if chance.a is not None else fit_length(chance, 0))
     with full_precision():
-        values = products(xp, wide.b, sparse.stored(wide.b), wide.samples)
-    budgets = wide.theta * size * norms(xp, wide.b, dual_order(chance.norm))
-    etas = arithmetic.values_at_risk(xp, values, tail_count(xp, levels, size), budgets)
+        _, etas = values_at_risk_of(xp, wide, tail_count(xp, levels, size))
     return _finish(etas, chance, epsilons)
 
 
@@ -141,22 +145,33 @@ def _margins(
     xp: Library, chance: ChanceConstraint, x: Any
 ) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
     """The margin of each sample in each condition, and the dual norm of each direction."""
+    conditions, x = _conditions_at(xp, chance, x)
+    return conditions.margins(xp, x, _wide(xp, chance.samples)).T, conditions.norms(xp, x)
+
+
+def _conditions_at(xp: Library, chance: ChanceConstraint, x: Any) -> tuple[Conditions, Array]:
+    """The constraint's conditions and the checked x, both in the widest float type."""
     x = as_exact_floats("x", aligned("x", x, chance.decision_names))
     check_finite("x", x)
     if chance.a is None:
         x, chance = x.ravel()[:0], fit_length(chance, 0)
     check_shape("x", x, cast(Matrix, chance.a).shape[1:], "(L,)")
     wide, x = _wide(xp, (chance, x))
-    conditions = conditions_of(wide)
-    return conditions.margins(xp, x, wide.samples).T, conditions.norms(xp, x)
+    return conditions_of(wide), x
 
 
+@full_precision()
 def signed_distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
     """`distances`, but below zero for the unsafe samples. It is for jaxcc's own use."""
     xp = namespace(chance, x)
     margins, lengths = _margins(xp, chance, x)
     flat = lengths == 0
     signed = margins / xp.where(flat, 1, lengths)
+    if chance.support is not None:
+        conditions, x = _conditions_at(xp, chance, x)
+        box = InBox(xp, _wide(xp, chance), conditions.b, conditions.directions(xp, x))
+        signed = box.distances(margins.T, signed.T).T
+        signed = xp.where(box.covers(conditions.offsets(xp, x)), xp.inf, signed)
     return xp.where(flat & ~fails(chance, margins), xp.inf, signed).min(-1)
 
 

@@ -211,3 +211,41 @@ def _norm_above(sizes, p):
 
 def passes(problem, x):
     return all(is_safe(chance, x) for chance in problem.chance)
+
+
+def distance_in_support(chance, x, sample):
+    """The least move within the support that makes some condition's margin zero or less."""
+    point, (lower, upper) = cp.Variable(len(sample)), np.asarray(chance.support)
+    box = [point[k] >= lower[k] for k in np.flatnonzero(np.isfinite(lower))]
+    box += [point[k] <= upper[k] for k in np.flatnonzero(np.isfinite(upper))]
+    return min(
+        minimise(
+            norm(point - sample, chance.norm),
+            [*box, point @ direction(chance, m, x) + chance.b0[m] - chance.a[m] @ x <= 0],
+        )
+        for m in range(len(chance.b0))
+    )
+
+
+def cvar_in_support(problem, w=None):
+    """Mohajerin Esfahani and Kuhn's program, with multipliers for every sample and condition."""
+    x = cp.Variable(len(problem.cost))
+    rows = polyhedron(problem, x)
+    for chance, scale in zip(problem.chance, blocks(problem, w, w_star), strict=True):
+        (size, width), box = chance.samples.shape, np.asarray(chance.support)
+        alpha, beta, tau = cp.Variable(size, nonneg=True), cp.Variable(), cp.Variable()
+        finite = np.isfinite(box)
+        below, above = (np.abs(chance.samples - side) for side in np.where(finite, box, 0))
+        for m, weight in enumerate(scale):
+            p, n = (cp.Variable((size, width), nonneg=True) for _ in range(2))
+            rows += [
+                own[:, k] == 0
+                for own, ends in zip((p, n), finite, strict=True)
+                for k in np.flatnonzero(~ends)
+            ]
+            reach = cp.sum(cp.multiply(p, below) + cp.multiply(n, above), axis=1)
+            rows.append(alpha >= reach - weight * margin(chance, m, x) - tau)
+            g = weight * direction(chance, m, x)
+            rows += [beta >= norm(g - p[i] + n[i], dual(chance.norm)) for i in range(size)]
+        rows.append(tau + (float(chance.theta) * beta + cp.sum(alpha) / size) / chance.epsilon <= 0)
+    return minimise(cost(problem, x), rows)

@@ -183,3 +183,29 @@ def reserves_problem(seed, size, epsilon, theta=0.01, units=3, farms=2):
         A_eq=shares.sum(0),
         b_eq=np.ones(farms),
     )
+
+
+def capped_reserves(seed, size=30, count=3, epsilon=0.2, theta=0.03, strict=False, capped=True):
+    """Reserves against shortfalls that cannot exceed their forecasts, and sometimes reach them."""
+    rng = np.random.default_rng([seed, 11])
+    forecasts = rng.uniform(0.8, 2.5, count)
+    shortfalls = np.minimum(rng.normal(size=(size, count)), forecasts)
+    risk = {"epsilon": epsilon, "theta": theta, "strict": strict}
+    chance = jaxcc.supply_covers_demand(shortfalls, support=(-np.inf, forecasts), **risk)
+    prices = rng.uniform(1, 4, count)
+    return jaxcc.Problem(prices, chance, lower=0, upper=forecasts if capped else None)
+
+
+def boxed_problem(seed, kind, norm=2, size=12, epsilon=0.25, theta=0.05):
+    """A random problem whose samples are clipped to a support, of which one edge is infinite."""
+    problem = random_problem(seed, kind, norm, size, epsilon, theta)
+
+    def boxed(chance):
+        lower, upper = np.quantile(chance.samples, [0.2, 0.8], axis=0)
+        lower[0] = -np.inf
+        chance = restate(chance, b0=chance.b0 / 4)
+        return restate(
+            chance, samples=np.clip(chance.samples, lower, upper), support=(lower, upper)
+        )
+
+    return restate(problem, chance=list(map(boxed, problem.chance)))

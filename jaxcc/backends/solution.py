@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Bool, Float
 
+from jaxcc.model import replaced
 from jaxcc.numerics import Array
 from jaxcc.program import Code
 
@@ -29,9 +30,9 @@ class LayerStatus(eqx.Enumeration):
     )
     invalid = (
         "The layer's input is invalid: NaN or infinite data, epsilon outside (0, 1), a negative "
-        "theta, crossed bounds, a quadratic cost that is not positive semidefinite, weights that "
-        "are not positive or slopes outside [0, 1]. Outside jit the error names the argument. Pass "
-        "throw=False to get this as a status."
+        "theta, crossed bounds, a sample outside the support, a quadratic cost that is not "
+        "positive semidefinite, weights that are not positive or slopes outside [0, 1]. Outside "
+        "jit the error names the argument. Pass throw=False to get this as a status."
     )
     failed = (
         "The solver failed, most often on data whose magnitudes differ too much. Pass "
@@ -69,6 +70,11 @@ class Solution(eqx.Module):
     ok: Bool[Array, ""]
     shortfall: Float[Array, ""]
     inexact: Bool[Array, ""] | bool = False
+
+
+def shortened(solution: Solution, length: int) -> Solution:
+    """The solution with only the first `length` entries of x, without a support's multipliers."""
+    return solution if len(solution.x) == length else replaced(solution, x=solution.x[:length])
 
 
 def _register_for_export(example: Any, name: str) -> None:

@@ -11,7 +11,7 @@ from jaxcc.model import ChanceConstraint, Problem, most_unsafe, replaced
 from jaxcc.numerics import convexified, cost_at, cost_sizes
 from jaxcc.numerics.quadratic import symmetric
 from jaxcc.program import Block, Program, has_free_integers, without_integers
-from jaxcc.program.approximations import bonferroni_block, linear_block, program_of
+from jaxcc.program.approximations import bonferroni_block, in_support, linear_block, program_of
 from jaxcc.search import Decision, Effort, plain_program
 from jaxcc.settings import FEASIBLE, RESOLUTION
 
@@ -85,7 +85,18 @@ def _are_both_zero(best: Decision, bound: float) -> bool:
     return bool(sizes.any() and size <= RESOLUTION * sizes[sizes > 0].min())
 
 
+def as_if_certain(chance: ChanceConstraint) -> ChanceConstraint:
+    """A relaxation of a constraint with a support: as many samples may fail, but θ is zero."""
+    if chance.support is None:
+        return chance
+    epsilon = np.array((most_unsafe(chance) + 0.5) / len(chance.samples))
+    return replaced(chance, epsilon=epsilon, theta=np.zeros(()), support=None)
+
+
 def _relaxed(chance: ChanceConstraint) -> Block:
+    if chance.support is not None and chance.A is None:
+        return in_support(np, bonferroni_block(np, chance), chance)
+    chance = as_if_certain(chance)
     convex = most_unsafe(chance) == 0
     return bonferroni_block(np, chance) if convex else linear_block(np, chance)
 

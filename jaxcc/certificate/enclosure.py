@@ -27,7 +27,8 @@ class Enclosure:
     A sample's signed distance to a condition is its margin over the dual norm of the direction.
 
     Attributes:
-        conditions: The indices of the conditions whose direction is not exactly zero.
+        conditions: The indices of the conditions whose direction is not exactly zero, and that do
+            not hold on the whole support.
         hopeless: Whether one of the other conditions fails, which it then does for every ξ.
         normals, offsets: The directions and offsets of `conditions`, divided by the dual norms.
         signed: For each sample, the least of its signed distances, as computed.
@@ -79,10 +80,20 @@ class Enclosure:
         unsafe[doubtful] = fails(self.chance, self.settle(doubtful)[0])
         return np.flatnonzero(unsafe)
 
+    def unsafe_points(self, indices: Indices) -> Float[np.ndarray, "n K"]:
+        """The nearest unsafe point to each of these safe samples."""
+        samples, nearest = self.chance.samples[indices], self.nearest(indices)
+        # Going past the boundary by the rounding error leaves the points truly unsafe.
+        lengths = np.maximum(self.signed[indices], 0)
+        lengths += self.errors_at(nearest, np.abs(samples) + lengths[:, None])
+        steepest = _steepest(sparse.dense(self.normals[nearest]), dual_order(self.chance.norm))
+        return samples - lengths[:, None] * steepest
+
     def hopeless_conditions(self) -> list[int]:
         """The indices of the conditions that have a zero direction and fail for every ξ."""
         flat = np.setdiff1d(np.arange(len(self.chance.b0)), self.conditions)
-        return [m for m in flat.tolist() if fails(self.chance, self.exact(m).offset)]
+        exact = {m: self.exact(m) for m in flat.tolist()}
+        return [m for m, own in exact.items() if not own.length and fails(self.chance, own.offset)]
 
     def errors_at(
         self, places: Indices, sizes: Float[np.ndarray, "n K"]
@@ -172,6 +183,10 @@ class Enclosure:
             normals[part] = [float(entry / exact.length) for entry in exact.direction]
             offsets[index] = to_float(exact.offset / exact.length)
             drifts[index] = direction_errors[part] = offset_errors[index] = 0
+        if chance.support is not None:
+            box = np.array(chance.support, float)
+            for m in np.flatnonzero(kept).tolist():
+                kept[m] = fails(chance, rational.least_margin(self.exact(m), box))
         # The error of a distance at ξ is at most _error_slopes·|ξ| + _error_floors. `errors` takes
         # that at the largest size in each column of the samples.
         extent = _column_extent(chance.samples)
@@ -197,6 +212,19 @@ def _difference(
     sizes = np.abs(constants) + sparse.with_values(matrix, abs(sparse.stored(matrix))) @ np.abs(x)
     terms = sparse.row_counts(matrix) + 2
     return constants - matrix @ x, terms * ROUNDING * sizes + _UNDERFLOW
+
+
+def _steepest(normals: Float[np.ndarray, "M K"], order: float) -> Float[np.ndarray, "M K"]:
+    """For each normal n of dual norm 1, the step d of length 1 with n·d = 1.
+
+    `order` is the exponent of the dual norm. The step is the direction in which the margin rises
+    fastest.
+    """
+    size = np.abs(normals)
+    if order == math.inf:
+        return np.sign(normals) * (np.arange(size.shape[1]) == size.argmax(1)[:, None])
+    steps = np.sign(normals) * (size / size.max(1, keepdims=True)) ** (order - 1)
+    return steps / (steps * normals).sum(1, keepdims=True)
 
 
 def to_float(value: Fraction) -> float:

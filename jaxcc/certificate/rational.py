@@ -2,6 +2,7 @@
 
 import decimal
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -74,6 +75,48 @@ class Condition:
         return whole @ np.array(slopes, dtype=object) + offset, 1 / (common * self.length)
 
 
+def least_margin(condition: Condition, box: Float[np.ndarray, "2 K"]) -> Fraction | float:
+    """The condition's least margin over a box. It may be −∞."""
+    least = condition.offset
+    for entry, column in zip(condition.direction, condition.columns, strict=True):
+        edge = box[int(entry < 0), column] if entry else 0.0
+        if not math.isfinite(edge):
+            return -math.inf
+        least += entry * Fraction(edge)
+    return least
+
+
+def distance_in_box(
+    condition: Condition,
+    sample: Float[np.ndarray, " K"],
+    box: Float[np.ndarray, "2 K"],
+    shares: Float[np.ndarray, " K"],
+    p: float,
+) -> Fraction:
+    """The lower bound of `boxed.py` on a safe sample's distance from a condition.
+
+    `shares` has each coordinate's computed price over its slope. For p = 1 and p = 2 the prices
+    below their slopes are computed again exactly, so that the bound is the distance itself.
+    """
+    margin, free, ended = condition.offset, [], []
+    for entry, k in zip(condition.direction, condition.columns, strict=True):
+        margin += entry * Fraction(sample[k])
+        if entry and shares[k] < 1 and math.isfinite(edge := box[int(entry < 0), k]):
+            ended.append((abs(entry), abs(Fraction(edge) - Fraction(sample[k])), shares[k]))
+        elif entry:
+            free.append(abs(entry))
+    left, prices = margin - sum(slope * room for slope, room, _ in ended), []
+    if not free:
+        return Fraction(0)
+    for slope, room, share in ended:
+        price = max(free) if p == 1 else slope * Fraction(share)
+        if p == 2 and left > 0:
+            price = room * sum(own * own for own in free) / left
+        prices.append(min(slope, price))
+    regained = sum(price * room for price, (_, room, _) in zip(prices, ended, strict=True))
+    return (left + regained) / _dual_norm_above(free + prices, p)
+
+
 def _dual_norm_above(direction: list[Fraction], p: float) -> Fraction:
     """The dual of the p-norm of `direction`, or an upper bound good to `_DIGITS` digits.
 
@@ -101,7 +144,7 @@ def _dual_norm_above(direction: list[Fraction], p: float) -> Fraction:
         return largest * Fraction(total ** (1 / order)) * (1 + Fraction(1, 10**_DIGITS))
 
 
-def sum_smallest(ordered: list[int], count: Fraction) -> Fraction:
+def sum_smallest(ordered: Sequence[int | Fraction], count: Fraction) -> Fraction:
     """The sum of the first `count` sorted values, of which the last may count by a fraction."""
     whole = math.floor(count)
     return sum(ordered[:whole]) + (count - whole) * (ordered[whole] if count > whole else 0)

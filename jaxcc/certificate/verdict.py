@@ -14,6 +14,7 @@ from jaxcc.model.checks import check_finite, check_shape
 from jaxcc.numerics import Indices, X
 
 from . import polyhedron, rational, worst_case
+from .boxed import enclose
 from .enclosure import ROUNDING, Enclosure, to_float
 
 
@@ -93,7 +94,7 @@ def _judge_chance(chance: ChanceConstraint, x: X) -> tuple[bool, float, float]:
     that where its error bound allows, and rational arithmetic decides otherwise. For θ = 0, x is
     safe if at most εN samples are unsafe.
     """
-    enclosure = Enclosure(chance, x)
+    enclosure = enclose(chance, x)
     if enclosure.hopeless:
         return False, 1.0, 0.0
     if not len(enclosure.conditions):
@@ -152,4 +153,4 @@ def decision_of(certificate: Certificate) -> X:
 
 
 def enclosure_of(certificate: Certificate, index: int) -> Enclosure:
-    return Enclosure(certificate._problem.chance[index], certificate._x)
+    return enclose(certificate._problem.chance[index], certificate._x)

@@ -55,8 +55,9 @@ def _promise(chance: ChanceConstraint) -> str:
             f"on at least {level} of the {len(chance.samples):,} rows given. At theta = 0 this "
             "covers only the rows given, and promises nothing about new ones."
         )
+    where = "" if chance.support is None else "stays in the support, and "
     return (
-        f"with probability at least {level}, assuming that the true distribution is within "
+        f"with probability at least {level}, assuming that the true distribution {where}is within "
         f"Wasserstein distance {number(float(chance.theta))} of the samples."
     )
 
@@ -89,6 +90,11 @@ def tied_names(certificate: Certificate) -> list[str]:
         allowed = dict(failures(lenient, index).by_condition)
         counts = failures(certificate, index).by_condition
         names += [name for name, count in counts if count > allowed.get(name, 0)]
+        if (chance := problem.chance[index]).support is not None:
+            # A condition may also tie at the edge of the support, where no sample need be.
+            live, left = (enclosure_of(own, index).conditions for own in (certificate, lenient))
+            at_edges = (condition_name(chance, m) for m in np.setdiff1d(live, left))
+            names += [name for name in at_edges if name not in names]
     return names
 
 

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxcc.numerics import Indices, dense
-from jaxcc.numerics.arithmetic import dual_order
+from jaxcc.numerics import Indices
 
 from .enclosure import Enclosure
 
@@ -47,12 +46,7 @@ def distribution(enclosure: Enclosure) -> tuple[Float[np.ndarray, "n K"], Float[
     safe = ~np.isin(moved, enclosure.unsafe())
     moved, shares = moved[safe], shares[safe]
     if len(moved):
-        nearest = enclosure.nearest(moved)
-        # Going past the boundary by the rounding error leaves the points truly unsafe.
-        lengths = np.maximum(enclosure.signed[moved], 0)
-        lengths += enclosure.errors_at(nearest, np.abs(samples[moved]) + lengths[:, None])
-        steepest = _steepest(dense(enclosure.normals[nearest]), dual_order(enclosure.chance.norm))
-        points[moved] -= lengths[:, None] * steepest
+        points[moved] = enclosure.unsafe_points(moved)
         if shares[-1] < 1:
             masses[moved[-1]] = shares[-1]
             points = np.vstack([points, samples[moved[-1]]])
@@ -68,16 +62,3 @@ def probability_by_condition(enclosure: Enclosure) -> Float[np.ndarray, " M"]:
     moved, shares = _moves(enclosure)
     blamed = enclosure.conditions[enclosure.nearest(moved)]
     return np.bincount(blamed, shares, count) / len(enclosure.signed)
-
-
-def _steepest(normals: Float[np.ndarray, "M K"], order: float) -> Float[np.ndarray, "M K"]:
-    """For each normal n of dual norm 1, the step d of length 1 with n·d = 1.
-
-    `order` is the exponent of the dual norm. The step is the direction in which the margin rises
-    fastest.
-    """
-    size = np.abs(normals)
-    if order == math.inf:
-        return np.sign(normals) * (np.arange(size.shape[1]) == size.argmax(1)[:, None])
-    steps = np.sign(normals) * (size / size.max(1, keepdims=True)) ** (order - 1)
-    return steps / (steps * normals).sum(1, keepdims=True)

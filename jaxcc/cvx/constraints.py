@@ -31,6 +31,7 @@ from jaxcc.numerics import Array, sparse
 from jaxcc.program import LEVELS, Program, Scales
 from jaxcc.program.approximations import Approximation, bonferroni_block
 from jaxcc.program.in_cvxpy import Numbers, constraints_of, norm_bound, numbers_of, rows_in_use
+from jaxcc.program.lifting import lifted, without_supports
 from jaxcc.program.statement import column_bounds, state
 
 from .copies import forget_compiled_forms, ids_used, reserve_ids
@@ -69,6 +70,7 @@ def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0
     problem, x = _alone(chance, x, margin)
     parameter_value = functools.partial(_scaling_factors, problem)
     scale = cp.Parameter(len(chance.b0), nonneg=True, value=parameter_value(w))
+    problem, x, limits = _with_multipliers(problem, x)
     # The program is stated at w = 1. The parameter then multiplies each coefficient that is
     # proportional to w.
     program = Approximation(log_weights=np.zeros(scale.size)).program(np, problem)
@@ -87,7 +89,7 @@ def cvar(chance: ChanceConstraint, x: Any, w: Any = None, *, margin: float = 0.0
         worst = worst_samples(block.conditions.b, block.samples, math.ceil(block.counts[0]))
         pairs[0] = np.zeros((scale.size, len(block.samples)), bool)
         np.put_along_axis(pairs[0], worst.samples, True, 1)
-    return Constraints(_rows(program, numbers, x, pairs), scale, parameter_value)
+    return Constraints(_rows(program, numbers, x, pairs) + limits, scale, parameter_value)
 
 
 def bonferroni(
@@ -100,6 +102,9 @@ def bonferroni(
     problem, x = _alone(chance, x, margin)
     parameter_value = functools.partial(_bonferroni_levels, problem)
     parameter = cp.Parameter(len(chance.b0), value=np.asarray(parameter_value(weights)))
+    # Without `A`, the parameter already allows for a support.
+    problem = without_supports(problem) if chance.A is None else problem
+    problem, x, limits = _with_multipliers(problem, x)
     program = Approximation("bonferroni").program(np, problem)
     (block,), (place,), numbers = program.blocks, program.layout.places, _numbers(program)
     if block.groups:
@@ -109,7 +114,7 @@ def bonferroni(
         numbers[row, "beta"] = np.full(block.groups, size * problem.chance[0].theta)
     else:
         numbers[place.floor_rows.start, "sides"] = cp.multiply(-1.0 * block.uncertain, parameter)
-    return Constraints(_rows(program, numbers, x, {}), parameter, parameter_value)
+    return Constraints(_rows(program, numbers, x, {}) + limits, parameter, parameter_value)
 
 
 def exact(
@@ -120,6 +125,11 @@ def exact(
     With `A`, its constants come from the bounds `lower` and `upper` on x, which it also imposes.
     """
     problem, x = _alone(chance, x, margin, lower=lower, upper=upper)
+    if chance.support is not None and chance.theta > 0:
+        raise ValueError(
+            "chance has a support, which this form cannot use; expected support=None or theta = 0. "
+            "jaxcc.solve takes any such problem."
+        )
     if lacks_exact_form(problem.chance[0]):
         raise ValueError(
             "No exact form is known for M > 1 conditions with A and theta > 0; expected A=None, "
@@ -169,6 +179,16 @@ def _alone(
     margin = as_number("margin", margin, "a number ≥ 0", least=0)
     lowered = eqx.tree_at(lambda c: c.b0, chance, np.asarray(chance.b0, float) - margin)
     return on_host(Problem(np.zeros(x.size), lowered, **bounds)), x
+
+
+def _with_multipliers(problem: Problem, x: cp.Expression) -> tuple[Problem, cp.Expression, list]:
+    """The problem without its support, x with the multipliers for it, and their bounds."""
+    wider = lifted(problem)
+    if not len(upper := wider.upper[x.size :]):
+        return wider, x, []
+    multipliers, capped = cp.Variable(len(upper)), np.isfinite(upper)
+    limits = [multipliers >= 0] + ([multipliers[capped] <= upper[capped]] if capped.any() else [])
+    return wider, cp.hstack([x, multipliers]), limits
 
 
 def _scaling_factors(problem: Problem, w: Any) -> Float[Array, " M"]:

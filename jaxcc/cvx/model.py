@@ -14,6 +14,7 @@ from jaxcc.api import solve
 from jaxcc.model import ChanceConstraint, Problem, aligned, as_floats, as_names
 from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import check_shape
+from jaxcc.model.support import as_support, check_support
 from jaxcc.numerics import Array, Indices
 from jaxcc.solving.result import Result, Status
 
@@ -44,6 +45,7 @@ class Chance:
         norm: As for `ChanceConstraint`.
         names: As for `ChanceConstraint`.
         strict: By default `<=` means `<`, as in the paper. If False, it means what it says.
+        support: As for `ChanceConstraint`. Each side may also have the shape of `xi`.
     """
 
     # This default serves older pickles, which lack the attribute.
@@ -60,6 +62,7 @@ class Chance:
         norm: float = 2,
         names: Iterable[str] | None = None,
         strict: bool = True,
+        support: Any = None,
     ):
         if not isinstance(xi, cp.Parameter) or xi.is_complex():
             raise ValueError(f"xi is {quoted(xi)}; expected a real cvxpy.Parameter.")
@@ -79,7 +82,10 @@ class Chance:
         self.samples = samples.reshape(-1, xi.size)
         names = as_names(names, "conditions")
         self.options = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names}
-        self.options["strict"] = strict
+        if isinstance(support, list | tuple):
+            support = [np.ravel(own) if np.shape(own) == xi.shape else own for own in support]
+        self.options |= {"strict": strict, "support": as_support(support, xi.size)}
+        check_support(self.options["support"], self.samples)
         self.variables = _variables_of(self.margins)
         self._read()
 

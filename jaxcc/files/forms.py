@@ -30,7 +30,10 @@ _FORMS = {
     "supply_covers_demand": ChanceForm(supply_covers_demand, "demand", ("supply",)),
     "return_meets_target": ChanceForm(_portfolio, "returns", ("target",)),
 }
-_EVERY_FORM = ("form", "samples", "columns", "epsilon", "theta", "norm", "names", "strict")
+_EVERY_FORM = (
+    *("form", "samples", "columns", "epsilon", "theta"),
+    *("norm", "names", "strict", "support"),
+)
 CHANCE_KEYS = _EVERY_FORM + tuple(k for form in _FORMS.values() for k in (form.samples, *form.keys))
 
 

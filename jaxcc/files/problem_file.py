@@ -25,7 +25,7 @@ from .forms import CHANCE_KEYS, cause_of_width, form_of, width_of
 from .source import Source
 from .stated import AUTO, Origin, ProblemFile
 
-_VECTORS = ("cost", "lower", "upper", "b_ub", "b_eq", "b0", "integer")
+_VECTORS = ("cost", "lower", "upper", "b_ub", "b_eq", "b0", "integer", "support")
 _ARRAYS = (*_VECTORS, "A_ub", "A_eq", "a", "b", "A", "quadratic", "supply", "samples")
 _NUMBERS = ("epsilon", "theta", "norm", "target")
 _PROBLEM_KEYS = (
@@ -153,6 +153,10 @@ class _Reader:
             return value
         if key == "strict":
             raise self.source.error(f"strict is {value!r}; expected true or false, without quotes.")
+        if key == "support":
+            if not isinstance(value, list):
+                raise self.source.error(f"support is {value!r}; expected a pair, such as [0, inf].")
+            return [self._side_of_support(side, width) for side in value]
         if isinstance(value, bool):
             found = str(value).lower()
             raise self.source.error(f"{key} is {found}; expected a number or an array.")
@@ -160,6 +164,13 @@ class _Reader:
             self._check_no_text(key, value)
             return value
         return self._read(key, self._existing(key, value), width)
+
+    def _side_of_support(self, value: Any, width: int | None) -> Any:
+        """One side of `support`. Unlike a whole array, it may be in a file beside one in place."""
+        if isinstance(value, str | dict):
+            return self._read("support", self._existing("support", value), width)
+        self._check_no_text("support", value)
+        return value
 
     def _existing(self, key: str, value: str | dict) -> Source:
         """The `Source` for a key's path. It raises if there is no such file."""

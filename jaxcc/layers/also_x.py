@@ -1,5 +1,6 @@
 """The layer for ALSO-X and ALSO-X#."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxcc.model.chance import as_scalar
 from jaxcc.numerics import Array
 from jaxcc.program.approximations import Name
 
-from .base import AbstractLayer, built_in, call_of
+from .base import AbstractLayer, built_in, solved
 from .whole_bisection import solve_whole
 
 
@@ -59,10 +60,10 @@ class AlsoXLayer(AbstractLayer):
 
     def __call__(self, problem: Problem, budget: Any = None) -> Solution:
         if budget is None:
-            return traced(solve_whole, call_of(self, problem))
+            return solved(functools.partial(traced, solve_whole), self, problem)
         budget = as_scalar("budget", budget)
         check_not_nan("budget", budget)
-        return solve_call(call_of(self, problem, budget))
+        return solved(solve_call, self, problem, budget)
 
     @property
     def w(self) -> Float[Array, " M"] | None:

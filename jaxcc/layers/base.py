@@ -3,6 +3,7 @@
 import abc
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -12,14 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.backends.call import Call, Options
+from jaxcc.backends.solution import Solution, shortened
 from jaxcc.model import Problem, as_floats, as_number, float64_in_numpy, replaced, with_float_arrays
 from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import check_entries, concrete
 from jaxcc.model.forced_ties import without_constant_ties
 from jaxcc.model.labels import Names, joined_order, labels_of
-from jaxcc.model.problem import check_is_problem, normalized
+from jaxcc.model.problem import check_is_problem, checked_values, normalized
 from jaxcc.numerics import Array
 from jaxcc.program.approximations import Approximation, Name
+from jaxcc.program.lifting import has_support, lifted_for
 
 
 @float64_in_numpy("log_weights")
@@ -157,7 +160,21 @@ def call_of(layer: AbstractLayer, problem: Problem, budget: Array | None = None)
     check_is_problem(problem)
     problem, options = normalized(problem), Options(layer.backend, layer.barrier, layer.throw)
     approximation = approximation_of(normalized_layer(layer), problem)
+    if has_support(problem):
+        # The back ends do not see a support that has become multipliers, so it is checked here.
+        approximation, problem = lifted_for(approximation, checked_values(problem))
     return Call(approximation, without_constant_ties(problem), budget, options)
+
+
+def solved(
+    solve: Callable[[Call], Solution],
+    layer: AbstractLayer,
+    problem: Problem,
+    budget: Array | None = None,
+) -> Solution:
+    """The solution that `solve` gives for the layer's call, with x in the problem's own length."""
+    found = solve(call_of(layer, problem, budget))
+    return shortened(found, np.shape(problem.cost)[-1])
 
 
 def _weight_order(layer: AbstractLayer, problem: Problem) -> list[int] | None:

@@ -10,7 +10,7 @@ from jaxcc.model import Problem
 from jaxcc.numerics import Array
 from jaxcc.program.approximations import Name
 
-from .base import AbstractLayer, built_in, call_of
+from .base import AbstractLayer, built_in, solved
 
 
 @built_in
@@ -46,7 +46,7 @@ class BonferroniLayer(AbstractLayer):
         self.set_options(weights, smoothing, barrier, backend, throw, elastic)
 
     def __call__(self, problem: Problem) -> Solution:
-        return solve_call(call_of(self, problem))
+        return solved(solve_call, self, problem)
 
     @property
     def weights(self) -> Float[Array, " M"] | None:

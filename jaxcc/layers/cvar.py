@@ -10,7 +10,7 @@ from jaxcc.model import Problem, float64_in_numpy
 from jaxcc.numerics import Array
 from jaxcc.program.approximations import Name
 
-from .base import AbstractLayer, approximation_of, as_vector, built_in, call_of
+from .base import AbstractLayer, approximation_of, as_vector, built_in, solved
 
 
 @built_in
@@ -55,7 +55,7 @@ class CVaRLayer(AbstractLayer):
         approximation_of(self).check_values()
 
     def __call__(self, problem: Problem) -> Solution:
-        return solve_call(call_of(self, problem))
+        return solved(solve_call, self, problem)
 
     @property
     def w(self) -> Float[Array, " M"] | None:

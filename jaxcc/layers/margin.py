@@ -1,7 +1,7 @@
 """How far a decision is from failing Theorem 1, in forms that have derivatives."""
 
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcc import risk
 from jaxcc.backends.call import Call
@@ -9,6 +9,8 @@ from jaxcc.backends.stacks import each
 from jaxcc.model import ChanceConstraint, Problem, replaced, uncertain_conditions
 from jaxcc.model.arrays import namespace
 from jaxcc.numerics import Array, tail_count, tail_edges
+from jaxcc.program import conditions_of
+from jaxcc.settings import NOISE
 
 _AMPLE = 1e30
 """A `b0` so large that its condition holds at every x."""
@@ -38,6 +40,16 @@ def safety_margin(problem: Problem, x: Float[Array, " L"], noise: float = 0.0) -
     # The derivative of `min` looks for the entries that equal its result. XLA may compute them a
     # second time with other rounding, and then finds none.
     return margins[margins.argmin()]
+
+
+def directions_vanish(problem: Problem, x: Float[Array, " L"]) -> Bool[Array, ""]:
+    """Whether x cancels all the directions of some constraint, as in covering a whole support."""
+
+    def vanish(chance: ChanceConstraint) -> Bool[Array, ""]:
+        own = conditions_of(chance)
+        return own.norms(jnp, x).max() < NOISE * own.norms(jnp, 0 * x).max()
+
+    return jnp.concatenate([each(vanish, chance) for chance in problem.chance], None).any()
 
 
 def cvar_shortfall(call: Call, x: Float[Array, " L"]) -> Array:

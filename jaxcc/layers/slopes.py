@@ -1,6 +1,7 @@
 """A layer that chooses its own slopes, by a short search on the host."""
 
 import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jaxcc.numerics import Array, Library
 from jaxcc.search import Effort, Unbounded
 from jaxcc.settings import ROUGH, Search
 
-from .base import built_in, call_of
+from .base import built_in, solved
 from .cvar import CVaRLayer
 
 _LAYER_SOLVES: Search[int] = 24
@@ -63,7 +64,7 @@ class SlopesLayer(CVaRLayer):
         super().__init__(w, smoothing=smoothing, backend=backend, throw=throw, elastic=elastic)
 
     def __call__(self, problem: Problem) -> Solution:
-        return traced(_solve_at_chosen_slopes, call_of(self, problem))
+        return solved(functools.partial(traced, _solve_at_chosen_slopes), self, problem)
 
     @property
     def method_name(self) -> str:

@@ -19,9 +19,10 @@ from jaxcc.backends.solution import Solution
 from jaxcc.model.arrays import is_traced, namespace
 from jaxcc.numerics import Array, cost_at
 from jaxcc.program import Code, with_integers_held
+from jaxcc.settings import NOISE
 
 from .ending import Ending, Stop, bisect_on_host, no_ending, one_step
-from .margin import cvar_shortfall, safety_margin
+from .margin import cvar_shortfall, directions_vanish, safety_margin
 from .traced_bisection import bisect_in_jax
 
 
@@ -74,7 +75,8 @@ def _differentiable(call: Call, ending: Ending) -> tuple[Call, Ending]:
 
     As the inputs change, the final budget moves so that the quantity that limits it stays constant.
     That is the safety margin at `Stop.CROSSING`, and the shortfall at `Stop.FLOOR`. At the other
-    stops the budget itself is held.
+    stops the budget itself is held. Where the directions vanish, the safety margin jumps as the
+    violation reaches zero. So that violation is held instead, at a slightly lower budget.
 
     The call is returned `masked`, so that a failed member of a batch has zero derivatives.
     """
@@ -82,6 +84,9 @@ def _differentiable(call: Call, ending: Ending) -> tuple[Call, Ending]:
     call, known = masked(call, ok), ending.x
     problem = with_integers_held(call.problem, known, jnp)
     step = one_step(call._replace(problem=problem))
+    vanishing = (ending.stop == Stop.CROSSING.value) & directions_vanish(problem, known)
+    below = jax.lax.stop_gradient(NOISE * jnp.abs(problem.cost) @ jnp.abs(known))
+    budget = ending.budget - jnp.where(vanishing, below, 0)
 
     def residual(unknowns: Float[Array, " L+2"]) -> Float[Array, " L+2"]:
         """The equations in the unknowns (change of budget, x, shortfall).
@@ -89,10 +94,11 @@ def _differentiable(call: Call, ending: Ending) -> tuple[Call, Ending]:
         The first is the quantity that is held constant. The others tie x and the shortfall to the
         solution at that budget. Only the Jacobian is used, so the values need not be zero.
         """
-        found = solve_call(step._replace(budget=ending.budget + unknowns[0]))
+        found = solve_call(step._replace(budget=budget + unknowns[0]))
         x, shortfall = (jnp.where(found.ok, own, 0) for own in (found.x, found.shortfall))
         limits = [ending.stop == each.value for each in (Stop.CROSSING, Stop.FLOOR)]
-        held = jnp.select(limits, [safety_margin(problem, x), shortfall], unknowns[0])
+        crossing = jnp.where(vanishing, found.value, safety_margin(problem, x))
+        held = jnp.select(limits, [crossing, shortfall], unknowns[0])
         shortfall = jnp.where(ending.stop == Stop.NONE_SAFE.value, shortfall, 0)
         return jnp.append(held, unknowns[1:] - jnp.append(x, shortfall)).astype(unknowns.dtype)
 

@@ -2,9 +2,12 @@
 
 import dataclasses
 
+from jaxcc.backends.solution import shortened
 from jaxcc.bounds.relaxation import Bound
 from jaxcc.model import Problem, thinned
-from jaxcc.search import Effort, Found, OwnLayer, Source, decide
+from jaxcc.model.forced_ties import without_forced_ties
+from jaxcc.program.lifting import has_support, lifted_for
+from jaxcc.search import Effort, Found, OwnLayer, Source, accept, decide
 
 from .bisection import Bisection
 from .gradient_descent import Tuning
@@ -39,6 +42,17 @@ class Approximate(Method):
         return problem if isinstance(self.source, OwnLayer) else thinned(problem)
 
     def search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
+        if isinstance(self.source, OwnLayer) or not has_support(problem):
+            return self._search(problem, bound, effort)
+        source, wider = lifted_for(self.source, problem)
+        length, tuning = len(problem.cost), self.tuning
+        if tuning and (loss := tuning.loss):
+            tuning = tuning._replace(loss=lambda found: loss(shortened(found, length)))
+        method = Approximate(source, tuning, self.budget)
+        best, lower = method._search(without_forced_ties(wider), bound, effort)
+        return Found(best and accept(problem, best.x[:length], best.source), lower)
+
+    def _search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
         if self.tuning:
             decision = tune_in_turns(problem, self.source, bound.value, effort, self.tuning)
         elif self._bisected:

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxcc import risk
 from jaxcc.model import Problem, field_of
 from jaxcc.numerics import Array, cost_at
+from jaxcc.program.lifting import without_supports
 from jaxcc.search import Effort, OwnLayer, called, decide
 
 from .bisection import Bisection
@@ -89,7 +90,8 @@ class Arrays:
         if blocked:
             # The worst-case CVaR is used since it has a gradient where many samples are unsafe. The
             # largest safe radius is constantly zero there.
-            worst = jnp.array([risk.worst_case_cvar(chance, x) for chance in problem.chance])
+            constraints = without_supports(problem).chance
+            worst = jnp.array([risk.worst_case_cvar(chance, x) for chance in constraints])
             score = jnp.where(found.shortfall > 0, found.shortfall, worst.max())
         elif self._loss:
             score = self._loss(found)

@@ -17,6 +17,7 @@ from .arrays import as_filled_vector, as_floats, check_size, is_float_array, is_
 from .checks import as_names, as_number, check_entries, check_finite, check_shape, concrete
 from .labels import Names, aligned, column_labels, first_labels, matching_order
 from .modules import filled, replaced, with_float_arrays
+from .support import Support, as_support, check_support
 
 
 class ChanceConstraint(eqx.Module):
@@ -42,6 +43,8 @@ class ChanceConstraint(eqx.Module):
         names: One for each condition.
         decision_names: The labels of the axis L, to be matched to the problem's names.
         strict: If False, each condition has `≤` for `<`, and so holds where its sides are equal.
+        support: A pair (lower, upper): a box that ξ cannot leave. Each side is a number or has the
+            shape (K,), and may be infinite. The ball then holds only distributions on that box.
     """
 
     samples: Float[Array, "N K"]
@@ -56,6 +59,7 @@ class ChanceConstraint(eqx.Module):
     # The labels of the axis L, kept until a Problem or a labelled x has to be matched to them.
     decision_names: Names = eqx.field(static=True)
     strict: bool = eqx.field(static=True)
+    support: Support | None
 
     def __init__(
         self,
@@ -71,6 +75,7 @@ class ChanceConstraint(eqx.Module):
         names: Iterable[str] | None = None,
         decision_names: Names = None,
         strict: bool = True,
+        support: Any = None,
     ):
         self.samples = as_samples(samples)
         size, width = self.samples.shape
@@ -92,6 +97,7 @@ class ChanceConstraint(eqx.Module):
         if not isinstance(strict, bool | np.bool_):
             raise ValueError(f"strict is {strict!r}; expected True or False.")
         self.strict = bool(strict)
+        self.support = as_support(support, width, columns)
         checks.check_name_count(names, len(self.b0), "conditions")
         self.names = conditions
         check_chance(self)
@@ -104,7 +110,7 @@ class ChanceConstraint(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack these fields.
-        vars(self).update({"decision_names": None, "strict": True} | state)
+        vars(self).update({"decision_names": None, "strict": True, "support": None} | state)
 
 
 def fails(chance: ChanceConstraint, margins: Any) -> Any:
@@ -172,6 +178,7 @@ def check_chance(chance: ChanceConstraint) -> None:
     """Checks every value that is not traced."""
     for name in ("samples", "a", "b", "b0", "A"):
         check_finite(name, getattr(chance, name))
+    check_support(chance.support, chance.samples)
     if (epsilon := concrete(chance.epsilon)) is not None:
         expected = "a probability of violation strictly between 0 and 1"
         check_entries("epsilon", epsilon, (epsilon > 0) & (epsilon < 1), expected)
@@ -196,7 +203,11 @@ def normalized_chance(chance: ChanceConstraint) -> ChanceConstraint:
         "epsilon": (),
         "theta": (),
     }
-    return filled(with_float_arrays(chance, axes), "b0", "b", -2)
+    chance = filled(with_float_arrays(chance, axes), "b0", "b", -2)
+    sides: Iterable[Any] = chance.support if isinstance(chance.support, Support) else [None]
+    if chance.support is None or all(is_float_array(side) and side.ndim for side in sides):
+        return chance
+    return replaced(chance, support=as_support(chance.support, chance.samples.shape[-1]))
 
 
 def as_samples(value: Any, name: str = "samples") -> Float[Array, "N K"]:

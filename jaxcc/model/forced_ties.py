@@ -87,7 +87,7 @@ def without_forced_ties(problem: Problem) -> Problem:
 
 
 def _lenient(problem: Problem) -> list[ChanceConstraint]:
-    """Returns the problem's chance constraints that have `A` and are not strict.
+    """Returns the problem's chance constraints that have `A` and no support, and are not strict.
 
     Only in those may a margin be forced to zero: `A` lets x cancel the margin's terms in ξ, and a
     zero margin is safe only if the constraint is not strict.
@@ -95,7 +95,8 @@ def _lenient(problem: Problem) -> list[ChanceConstraint]:
     The list is empty if those constraints have only one condition in all. The harm of a zero margin
     is that it leaves the other conditions no room for safety, and there are then no others.
     """
-    found = [chance for chance in problem.chance if not chance.strict and chance.A is not None]
+    unlimited = (chance for chance in problem.chance if chance.support is None)
+    found = [chance for chance in unlimited if not chance.strict and chance.A is not None]
     return found if sum(chance.b.shape[-2] for chance in found) > 1 else []
 
 

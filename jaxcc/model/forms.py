@@ -11,6 +11,7 @@ from .arrays import as_matrix
 from .chance import ChanceConstraint, as_samples, as_scalar
 from .checks import as_names
 from .labels import StandIn, aligned, column_labels, labels_of, matching_order, plain_name
+from .support import Support, as_support
 
 _WIDEST_DENSE = 10_000
 """Each form has an identity matrix with a column for each column of its samples. Above this width
@@ -26,6 +27,7 @@ def supply_covers_demand(
     norm: float = 2,
     names: Any = None,
     strict: bool = True,
+    support: Any = None,
 ) -> ChanceConstraint:
     """Supply exceeds demand at all M places at once: (supply @ x)_m > demand_m for every m.
 
@@ -37,10 +39,13 @@ def supply_covers_demand(
         norm: As for `ChanceConstraint`.
         names: One for each place.
         strict: If False, a supply also covers a demand that equals it.
+        support: The least and the most that each demand can be, as for `ChanceConstraint`.
     """
     names, columns = as_names(names, "conditions"), column_labels(demand)
     samples = as_samples(demand, "demand")
+    support = as_support(support, samples.shape[1], columns or names)
     if columns and (order := matching_order("demand", columns, names)):
+        support = support and Support(*(side.take(np.array(order)) for side in support))
         samples, columns = samples.take(np.array(order), 1), names
     places = columns or names or labels_of(supply, -2)
     count = samples.shape[1]
@@ -64,6 +69,7 @@ def supply_covers_demand(
             "the columns of demand."
         )
     given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names, "strict": strict}
+    given["support"] = support
     return ChanceConstraint(samples, a=-supply, b=-identity, decision_names=decisions, **given)
 
 
@@ -75,6 +81,7 @@ def return_meets_target(
     theta: Any,
     norm: float = 2,
     strict: bool = True,
+    support: Any = None,
 ) -> ChanceConstraint:
     """A portfolio's return exceeds a target: returns·x > target.
 
@@ -86,6 +93,7 @@ def return_meets_target(
         theta: As for `ChanceConstraint`.
         norm: As for `ChanceConstraint`.
         strict: If False, a return that equals the target meets it.
+        support: The least and the most that each return can be, as for `ChanceConstraint`.
     """
     samples, decisions = as_samples(returns, "returns"), column_labels(returns)
     if decisions and target is None:
@@ -97,6 +105,7 @@ def return_meets_target(
     a, A = np.eye(1, length, width)[0], -eye(length, width)
     names = ["return above target"]
     given = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names, "strict": strict}
+    given["support"] = as_support(support, width, column_labels(returns))
     return ChanceConstraint(samples, a=a, b0=b0, A=A, decision_names=decisions, **given)
 
 

@@ -9,7 +9,7 @@ import math
 from jaxtyping import Bool, Float
 
 from jaxcc.model import ChanceConstraint, Problem, replaced
-from jaxcc.numerics import Array, Library
+from jaxcc.numerics import Array, Library, dense
 from jaxcc.program import conditions_of
 from jaxcc.settings import LEEWAY
 
@@ -21,8 +21,28 @@ _LARGEST_STEP = 0.3
 
 def with_margin(xp: Library, problem: Problem, margin: Array, x: Array) -> Problem:
     """The problem with the margin in every condition. With `A`, each σ_m is taken at x."""
-    shifted = (replaced(c, b0=c.b0 - margin * _spreads(xp, c, x)) for c in problem.chance)
+    shifted = (_shifted(xp, c, margin * _spreads(xp, c, x)) for c in problem.chance)
     return replaced(problem, chance=tuple(shifted))
+
+
+def _shifted(
+    xp: Library, chance: ChanceConstraint, amounts: Float[Array, " M"]
+) -> ChanceConstraint:
+    """The constraint in which each condition has to hold with its amount to spare.
+
+    No margin is needed beyond the edge of a support. So if a column's conditions involve no other
+    column, and all fail towards the same edge, its samples move there instead, and stop at it.
+    """
+    if chance.support is None or chance.A is not None:
+        return replaced(chance, b0=chance.b0 - amounts)
+    b = xp.asarray(dense(chance.b))
+    used, signs = b != 0, xp.sign(b).sum(0)
+    moves = (xp.abs(signs) == used.sum(0)) & ~(used & (used.sum(1, keepdims=True) > 1)).any(0)
+    # The conditions on one column have amounts in proportion to their slopes.
+    sizes = xp.abs(b).sum(0)
+    steps = moves * xp.sign(signs) * (amounts @ used) / xp.where(sizes > 0, sizes, 1)
+    samples = xp.clip(chance.samples - steps, *chance.support)
+    return replaced(chance, samples=samples, b0=chance.b0 - amounts * ~(used & moves).any(1))
 
 
 def _spreads(xp: Library, chance: ChanceConstraint, x: Array) -> Float[Array, " M"]:

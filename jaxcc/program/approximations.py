@@ -21,6 +21,7 @@ from jaxcc.settings import Tolerance
 from .conditions import FixedDirections, conditions_of
 from .layout import SHORTFALL, TIE_BREAK, VIOLATION
 from .program import Block, Program, Threshold
+from .support import values_at_risk_of
 from .terms import Span
 
 LEAST_LOG_WEIGHT: Tolerance[int] = -80
@@ -109,7 +110,7 @@ class Approximation:
             return [linear_block(xp, chance) for chance in problem.chance]
         pairs = list(zip(problem.chance, self._logs(xp, problem), strict=True))
         if self.name == "bonferroni":
-            return [bonferroni_block(xp, *pair) for pair in pairs]
+            return [in_support(xp, bonferroni_block(xp, c, logs), c) for c, logs in pairs]
         if self.name == "cvar":
             slopes: Sequence[Array | None] = [None] * len(pairs)
             if self.slopes is not None:
@@ -191,6 +192,14 @@ def bonferroni_block(
         conditions.alone, conditions, chance.samples, ones, counts, premium, chance.epsilon
     )
     return block._replace(counts=_at_least_one(xp, counts)) if block.groups else block
+
+
+def in_support(xp: Library, block: Block, chance: ChanceConstraint) -> Block:
+    """A "quantile" block with each b0 raised by what the constraint's support saves it."""
+    if chance.support is None:
+        return block
+    plain, least = values_at_risk_of(xp, chance, block.counts)
+    return block.with_conditions(b0=block.conditions.b0 + (plain - least))
 
 
 def linear_block(xp: Library, chance: ChanceConstraint) -> Block:

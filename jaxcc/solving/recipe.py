@@ -20,8 +20,10 @@ from jaxcc.methods.exact import Exact
 from jaxcc.methods.gradient_descent import Tuning
 from jaxcc.methods.interface import Method
 from jaxcc.methods.names import METHODS
+from jaxcc.methods.supported import WithSupports
 from jaxcc.model import Problem, as_number, on_host
 from jaxcc.model.forced_ties import without_forced_ties
+from jaxcc.program.lifting import has_support
 from jaxcc.search import Effort, Found, Unbounded, accept
 from jaxcc.text import listed, printable
 
@@ -54,10 +56,10 @@ class Recipe(NamedTuple):
         """Like `solve`, but within an `Effort` that the caller has already started."""
         on_device, problem = holds_jax_arrays(problem), on_host(problem)
         if self.method == "exact":
-            return _run(Exact(self.tune), problem, effort)
+            return _run(_for_supports(Exact(self.tune), problem), problem, effort)
         if self.method in ("auto", "slopes"):
             tune = None if self.method == "auto" and not self.tune else self.tune
-            return _run(Auto(self.name, tune), problem, effort)
+            return _run(_for_supports(Auto(self.name, tune), problem), problem, effort)
         layer = LAYERS[self.method]() if isinstance(self.method, str) else self.method
         layer = ready(layer, problem)
         if self.tune and isinstance(layer, AbstractLayer):
@@ -74,7 +76,8 @@ class Recipe(NamedTuple):
         """
         if self.method in ("auto", "slopes"):
             effort = Effort.from_now(seconds, self.gap)
-            result = _run(Auto(self.name, self.tune, short=True), problem, effort)
+            method = _for_supports(Auto(self.name, self.tune, short=True), problem, short=True)
+            result = _run(method, problem, effort)
         else:
             result = self.solve(problem, seconds)
         if result.status == Status.unbounded:
@@ -86,6 +89,10 @@ class Recipe(NamedTuple):
         with contextlib.suppress(Unbounded):
             return self.decide(problem, seconds) is not None
         return True
+
+
+def _for_supports(method: Method, problem: Problem, short: bool = False) -> Method:
+    return WithSupports(method, short) if has_support(problem) else method
 
 
 def _run(method: Method, problem: Problem, effort: Effort, layer: Any = None) -> Result:

@@ -60,13 +60,14 @@ def _blame(problem: Problem, recipe: Recipe, effort: Effort) -> str:
 def _may_tie(problem: Problem, lenient: Problem) -> bool:
     """Whether allowing ties, as `lenient` does, could make more decisions safe.
 
-    At θ = 0 it can. At θ > 0 it can only where the direction b_m − A_mᵀx of a condition can be
+    At θ = 0 or with a support it can. Otherwise it can only where a direction b_m − A_mᵀx can be
     zero: if the condition has no ξ, if integers can switch it off, or if the limits force a tie.
     """
     strict = [chance for chance in problem.chance if chance.strict]
     for chance in strict:
         switched = has_A(chance) and has_free_integers(problem)
-        if chance.theta == 0 or switched or not uncertain_conditions(chance).all():
+        limited = chance.theta == 0 or chance.support is not None
+        if limited or switched or not uncertain_conditions(chance).all():
             return True
     return bool(strict) and without_forced_ties(lenient) is not lenient
 

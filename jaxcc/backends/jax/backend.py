@@ -18,6 +18,7 @@ from jaxcc.model.arrays import check_size, is_traced
 from jaxcc.numerics import ULP, Array
 from jaxcc.numerics.quadratic import INDEFINITE, NOISE_ULPS, noise_of
 from jaxcc.program import SHORTFALL, Block, Code, Program, Units, conditions_of
+from jaxcc.program.lifting import without_supports
 from jaxcc.runtime.fork import require_jax
 
 from . import stages
@@ -162,12 +163,15 @@ def _is_plainly_infeasible(program: Program) -> Bool[Array, ""]:
 def _is_valid(call: Call) -> Bool[Array, ""]:
     """Whether the call's values are valid. The constructors cannot check values that are traced."""
     approximation, problem, budget, *_ = call
-    finite = approximation, replaced(problem, lower=None, upper=None, b_ub=None)
+    finite = approximation, replaced(without_supports(problem), lower=None, upper=None, b_ub=None)
     tests = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(finite)]
     tests += [~jnp.isnan(leaf) for leaf in jax.tree.leaves((problem.b_ub, budget))]
     tests += [problem.lower <= problem.upper, problem.lower < np.inf, problem.upper > -np.inf]
     for chance in problem.chance:
         tests += [chance.epsilon > 0, chance.epsilon < 1, chance.theta >= 0]
+        if chance.support is not None:
+            lower, upper = (side[..., None, :] for side in chance.support)
+            tests += [lower <= chance.samples, chance.samples <= upper]
     if (slopes := approximation.slopes) is not None:
         tests += [slopes >= 0, slopes <= 1]
     if problem.quadratic is not None:

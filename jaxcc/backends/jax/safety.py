@@ -74,6 +74,9 @@ def _meets(block: Block, spreads: Array, x: Array, x_units: Array, level: Array,
     if conditions.lifted:
         # Padding that is too small for `is_huge` moves the centre, which inflates all the terms.
         depths = tail_edges(jnp, least, (block.epsilon * len(block.samples)).astype(int))[1]
-        excused = jnp.where(depths > 0, jnp.minimum(excused, _SHARE_OF_DEPTH * depths), excused)
+        # Where the directions cancel to zero, all samples tie, and the depth is only noise.
+        whole = block._replace(conditions=conditions.magnitudes()).largest_norms(jnp, sizes)
+        has_depth = (depths > 0) & (lengths > accuracy.cancelled * whole)
+        excused = jnp.where(has_depth, jnp.minimum(excused, _SHARE_OF_DEPTH * depths), excused)
     allowed = accuracy.accepted * (jnp.abs(parts).sum(0) + jnp.abs(level)) + excused
     return (~block.live | (parts.sum(0) - level <= allowed)).all()
