@@ -1,87 +1,90 @@
-"""Branches on which conditions hold on their whole support, if each is on one coordinate of ξ.
+"""Chooses which conditions cover their support, where each is on one coordinate of ξ.
 
-Such a condition either *covers* its support, and is then a plain row, or has its usual distances.
-Each choice is a problem without a support and without `A`, for which the searches are quick and
-their bounds tight. While a condition is undecided, its samples are moved inwards, to a distance of
-T = θN/(εN − k) from the edge. Theorem 1 never needs a larger distance, so that is a relaxation.
+The shared-samples bound has covering as one more candidate for each condition, and mostly settles
+the choice. What it leaves open goes to a tree, each of whose nodes is a search without a support.
 """
 
+import contextlib
 import dataclasses
 import heapq
 import itertools
 import math
 from collections.abc import Callable
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxcc.bounds.bracket import Bracket
-from jaxcc.model import ChanceConstraint, Problem, most_unsafe, replaced, uncertain_conditions
-from jaxcc.numerics import X, dense, sparse_constant, tail_count
-from jaxcc.program import conditions_of
-from jaxcc.program.support import live_entries, on_one_coordinate, values_at_risk_of
+from jaxcc.bounds.edges import Choices, Mask
+from jaxcc.bounds.relaxation import Bound, is_closed
+from jaxcc.bounds.shares.ramps import COVERS, USUAL
+from jaxcc.bounds.shares.tails import Tails, tails_of
+from jaxcc.bounds.shares.tree import Margins
+from jaxcc.model import Problem
+from jaxcc.numerics import X
+from jaxcc.program import has_free_integers, without_integers
 from jaxcc.search import Effort, Found, Unbounded, accept
-from jaxcc.settings import ROUGH
+from jaxcc.settings import LONG_WORK, PROVED_GAP, ROUGH, SHORT_WORK
+
+from .continuous import descend_from_cvar
+from .sharing import Sharing
+from .slopes import SlopeSearch
 
 Searcher = Callable[[Problem, Effort], Found]
 """Runs a method on a problem without supports."""
-Mask = Bool[np.ndarray, " conditions"]
-"""An entry for each condition of each constraint that has a support, one after another."""
 
 
-def has_simple_support(chance: ChanceConstraint) -> bool:
-    return chance.support is not None and chance.A is None and on_one_coordinate(chance)
-
-
-class _Edges:
-    """One constraint with a simple support, in which each condition has its own column of ξ.
+class _CoverSharing(Sharing):
+    """The shared-samples bound with covers. It keeps a slope search for each choice that it tries.
 
     Attributes:
-        forced: The conditions that no safe decision meets without covering.
-        near: The conditions that have a sample within T of their edge. Covering helps no others.
+        covered: The choice of `slopes`, which is the search with the best point.
     """
 
-    def __init__(self, chance: ChanceConstraint):
-        (size, _), count = chance.samples.shape, len(chance.b0)
-        rows, live = live_entries(chance)
-        columns, self._slopes = np.zeros(count, int), np.zeros(count)
-        columns[rows], self._slopes[rows] = live, chance.b[rows, live] if len(rows) else 0
-        self._chance, self._signs = chance, np.where(self._slopes < 0, -1.0, 1.0)
-        # Each column is signed so that its low values are the unsafe ones.
-        self._samples = chance.samples[:, columns] * self._signs
-        self._edges = np.asarray(chance.support)[(self._signs < 0) * 1, columns] * self._signs
-        tail = float(tail_count(np, chance.epsilon, size))
-        self._reach = (1 + ROUGH) * float(chance.theta) * size / (tail - most_unsafe(chance))
-        self._inner = np.nextafter(self._edges + self._reach, np.inf)
-        self.near = uncertain_conditions(chance) & (self._samples.min(0) < self._inner)
-        plain, least = values_at_risk_of(np, chance, np.full(count, tail))
-        self.forced = self.near & (least < plain)
+    def __init__(self, choices: Choices, relaxed: Bound, effort: Effort):
+        self._choices, self._searches = choices, dict[bytes, SlopeSearch]()
+        self.covered = choices.forced
+        descend_from_cvar(slopes := self._search_for(self.covered, effort), effort)
+        super().__init__(slopes, relaxed)
 
-    def stated(self, covered: Mask, undecided: Mask) -> ChanceConstraint:
-        """The constraint without a support, for these choices."""
-        samples = np.maximum(self._samples, np.where(undecided, self._inner, -np.inf))
-        sizes, b0 = np.abs(self._slopes), self._chance.b0.copy()
-        for m in np.flatnonzero(covered):
-            b0[m] = _rounded_down(Fraction(b0[m]) + Fraction(sizes[m]) * Fraction(self._edges[m]))
-        b = sparse_constant(sizes * ~covered, (np.arange(len(b0)),) * 2, (len(b0),) * 2)
-        b = dense(b) if len(b0) <= len(samples) else b
-        return replaced(self._chance, samples=samples, b=b, b0=b0, support=None)
+    def left_open(self) -> tuple[Mask, Mask]:
+        """The conditions that cover in every box of the tree, and those that it has not settled."""
+        covered, undecided = self._choices.forced.copy(), self._choices.open.copy()
+        nodes = self.tree.open if self.tree else []
+        for index, each in enumerate(self.tails if nodes else ()):
+            if each.covers is not None:
+                found = np.array([node.boxes[index].choices for node in nodes])
+                places = self._choices.parts[each.place].start + each.conditions
+                covered[places] = (found == COVERS).all(0)
+                undecided[places] &= ~(covered[places] | (found == USUAL).all(0))
+        return covered, undecided
 
-    def gains(self, x: X) -> np.ndarray:
-        """By how much moving each condition's samples inwards raises their distances at x."""
-        offsets = conditions_of(self._chance).offsets(np, x) / np.where(
-            self.near, abs(self._slopes), 1
-        )
-        moved, plain = np.maximum(self._samples, self._inner), self._samples
-        capped = (np.clip(own + offsets, 0, self._reach) for own in (moved, plain))
-        return np.subtract(*capped).sum(0) * self.near
+    def _tails(self) -> list[Tails]:
+        found, edges = tails_of(self.slopes.problem, None), self._choices.edges
+        return [
+            each._replace(covers=edges[each.place].covering_y()[each.conditions])
+            if each.place in edges and each.theta_N
+            else each
+            for each in found
+        ]
 
+    def _search_at(self, y: Margins, effort: Effort) -> None:
+        covered = self._choices.forced.copy()
+        for each, own in zip(self.tails, y, strict=True):
+            if each.covers is not None:
+                covered[self._choices.parts[each.place].start + each.conditions] = each.covered(own)
+        before, self.slopes = self.slopes, self._search_for(covered, effort)
+        super()._search_at(y, effort)
+        if self.slopes.cost < before.cost:
+            self.covered = covered
+        else:
+            self.slopes = before
 
-def _rounded_down(exact: Fraction) -> float:
-    nearest = float(exact)
-    return nearest if nearest <= exact else math.nextafter(nearest, -math.inf)
+    def _search_for(self, covered: Mask, effort: Effort) -> SlopeSearch:
+        if (key := covered.tobytes()) not in self._searches:
+            problem = without_integers(self._choices.stated(covered))
+            self._searches[key] = SlopeSearch(problem, effort.meter)
+        return self._searches[key]
 
 
 class _Node(NamedTuple):
@@ -94,34 +97,46 @@ class _Node(NamedTuple):
 
 
 class Covers:
-    """The tree of choices for a problem all of whose supports are simple, at θ > 0."""
+    """The search for a problem all of whose supports are simple. It improves `bracket`."""
 
     def __init__(self, problem: Problem, search: Searcher, bracket: Bracket):
-        self._problem, self._search, self._bracket = problem, search, bracket
-        supported = (j for j, chance in enumerate(problem.chance) if chance.support is not None)
-        self._edges = {j: _Edges(problem.chance[j]) for j in supported}
-        self._order, self._floor, self._solved = (
-            itertools.count(0, -1),
-            math.inf,
-            dict[bytes, Found](),
-        )
-        forced = np.concatenate([own.forced for own in self._edges.values()])
-        near = np.concatenate([own.near for own in self._edges.values()])
-        self._queue = [_Node(bracket.bound, 1, forced, near & ~forced)]
+        self._choices, self._search, self._bracket = Choices(problem), search, bracket
+        self._order, self._solved = itertools.count(0, -1), dict[bytes, Found]()
+        self._queue = [_Node(bracket.bound, 1, self._choices.forced, self._choices.open)]
+        self._floor = math.inf
 
-    def run(self, more_work: Callable[[float], float]) -> None:
-        """Visits nodes until the gap is closed, or the work is spent.
-
-        `more_work` gives the counted work for the other nodes, from that which the root took.
-        """
-        bracket, meter = self._bracket, self._bracket.effort.meter
-        before = meter.work
-        self._visit(heapq.heappop(self._queue))
-        effort = bracket.effort.share(more_work(meter.work - before))
-        while self._queue and not (bracket.closed or (effort.spent and bracket.best)):
-            if effort.is_over(bracket.best):
-                break
+    def run(self, relaxed: Bound, short: bool, endless: bool) -> None:
+        """Searches with the work of a `short` or a plain call, or else until the gap is closed."""
+        bracket, effort = self._bracket, self._bracket.effort
+        if self._choices.open.any():
+            # An unbounded relaxation of the integers proves nothing, and the tree will tell.
+            with contextlib.suppress(Unbounded):
+                self._share(relaxed, effort.quiet().share(2 * SHORT_WORK if short else LONG_WORK))
+            if not endless and (
+                is_closed(bracket.best, bracket.bound, ROUGH / 2) or (short and bracket.best)
+            ):
+                return
+        share = effort.share(math.inf if endless else LONG_WORK)
+        while self._queue and not (bracket.closed or effort.is_over(bracket.best)):
             self._visit(heapq.heappop(self._queue))
+            if bracket.best and (short or share.spent):
+                break
+
+    def _share(self, relaxed: Bound, effort: Effort) -> None:
+        """Runs the shared-samples bound, takes its decision, and narrows the root of the tree."""
+        bracket, problem = self._bracket, self._choices.problem
+        sharing = _CoverSharing(self._choices, relaxed, effort)
+        sharing.run(max(bracket.gap, PROVED_GAP), effort)
+        whole = has_free_integers(problem)
+        if not whole and (found := sharing.slopes.decision()):
+            self._offer(found.x)
+        bracket.prove(sharing.bound)
+        if bracket.best and not whole:
+            # The boxes hold only the decisions that cost at most the best point.
+            self._floor = sharing.cost
+            self._queue = [_Node(bracket.bound, 1, *sharing.left_open())]
+        if not is_closed(bracket.best, bracket.bound, max(bracket.gap, ROUGH / 2)):
+            self._solve(sharing.covered, np.zeros_like(sharing.covered))
 
     def _visit(self, node: _Node) -> None:
         bracket = self._bracket
@@ -133,8 +148,8 @@ class Covers:
             best, bound = None, -math.inf
         bound, gains = max(bound, node.bound), 1.0 * node.undecided
         if best:
-            gains *= np.concatenate([own.gains(best.x) for own in self._edges.values()])
-        if gains.any() and bound < bracket.enough and (node.order > 0 or not bracket.best):
+            gains *= np.concatenate([own.gains(best.x) for own in self._choices.edges.values()])
+        if gains.any() and bound < math.inf and not bracket.best:
             # A first decision comes from covering the conditions that are nearly covered.
             self._solve(node.covered | (gains > 0), np.zeros_like(node.undecided))
         if not gains.any() or bound >= bracket.enough:
@@ -147,17 +162,15 @@ class Covers:
         bracket.prove(min([self._floor, bracket.cost, *(own.bound for own in self._queue[:1])]))
 
     def _solve(self, covered: Mask, undecided: Mask) -> Found:
-        """Searches the problem of these choices, and offers its decision if that is truly safe."""
-        if (key := covered.tobytes() + undecided.tobytes()) in self._solved:
-            return self._solved[key]
-        constraints, start = list(self._problem.chance), 0
-        for j, own in self._edges.items():
-            part = slice(start, start := start + len(own.near))
-            constraints[j] = own.stated(covered[part], undecided[part])
-        effort = dataclasses.replace(self._bracket.effort.quiet(), notes=[])
-        found = self._search(replaced(self._problem, chance=tuple(constraints)), effort)
-        decision = found.decision and accept(self._problem, found.decision.x)
+        """Searches the problem of these choices, and offers its decision."""
+        if (key := covered.tobytes() + undecided.tobytes()) not in self._solved:
+            effort = dataclasses.replace(self._bracket.effort.quiet(), notes=[])
+            self._solved[key] = self._search(self._choices.stated(covered, undecided), effort)
+            if decision := self._solved[key].decision:
+                self._offer(decision.x)
+        return self._solved[key]
+
+    def _offer(self, x: X) -> None:
+        decision = accept(self._choices.problem, x)
         self._bracket.effort.record_decision("covers", decision)
         self._bracket.offer(decision)
-        self._solved[key] = found
-        return found

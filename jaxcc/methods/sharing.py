@@ -12,7 +12,7 @@ import numpy as np
 from jaxcc.bounds.relaxation import Bound
 from jaxcc.bounds.shares.boxes import hull
 from jaxcc.bounds.shares.cuts import Cuts
-from jaxcc.bounds.shares.tails import tails_of
+from jaxcc.bounds.shares.tails import Tails, tails_of
 from jaxcc.bounds.shares.tree import BoxTree, Margins
 from jaxcc.engine import FEW_NODES, Ranges
 from jaxcc.numerics.arithmetic import relative_gap
@@ -49,12 +49,14 @@ class Sharing:
 
     def __init__(self, slopes: SlopeSearch, relaxed: Bound, ceiling: float | None = None):
         self.slopes, self.relaxed, self._ceiling = slopes, relaxed, ceiling
-        self.tails = tails_of(slopes.problem, slopes.best and slopes.best.x)
+        self.tails = self._tails()
         self._entries = sum(each.e.size for each in self.tails)
         self.coarse = self._entries > _COARSE_FROM_ENTRIES
         self.bound = relaxed.value
         self.tree: BoxTree | None = None
         self._cuts: Cuts | None = None
+        # A later run goes on with the tree, and judges a stall by all of its batches.
+        self._generations, self._earlier_gap = itertools.count(1), math.inf
 
     @property
     def cost(self) -> float:
@@ -77,7 +79,9 @@ class Sharing:
         for _ in range(COARSE_ROUNDS if self.coarse else 1):
             if self.gap <= gap or effort.spent:
                 break
-            self.tree = self._planted(effort)
+            if self.coarse or not self.tree:
+                self.tree = self._planted(effort)
+                self._generations, self._earlier_gap = itertools.count(1), math.inf
             if self.tree:
                 work = MEDIUM_WORK if self.coarse else _ASCENT_PER_ENTRY * self._entries
                 self._grow(self.tree, gap, undecided, effort, work)
@@ -115,6 +119,9 @@ class Sharing:
             total += int(np.count_nonzero((low < -each.e) & (-each.e < high)))
         return total
 
+    def _tails(self) -> list[Tails]:
+        return tails_of(self.slopes.problem, self.slopes.best and self.slopes.best.x)
+
     def _padded_cost(self) -> float:
         """The cost above which the tree prunes: slightly more than `cost`.
 
@@ -146,10 +153,9 @@ class Sharing:
         batches is a power of two. With coarse tails it does so only at the end.
         """
         meter, ascent, programs, paid, y = effort.meter, 0.0, 0.0, False, None
-        earlier = math.inf
-        for generation in itertools.count(1):
+        for generation in self._generations:
             if doubled := generation.bit_count() == 1:
-                stalled, earlier = not self.gap < _STALL * earlier, self.gap
+                stalled, self._earlier_gap = not self.gap < _STALL * self._earlier_gap, self.gap
                 if stalled and generation > _FIRST_GENERATIONS:
                     break
             if not tree.open or self.gap <= gap or ascent >= work or effort.spent:
@@ -175,8 +181,10 @@ class Sharing:
         """
         if not np.isfinite(np.concatenate(y)).all():
             return
-        pairs = zip(self.tails, y, strict=True)
-        given_up = {each.place: each.given_up(own) for each, own in pairs}
-        self.slopes.give_up(given_up, effort.share(SHORT_WORK))
+        self._search_at(y, effort.share(SHORT_WORK))
         left = self.cost - self.bound
         cuts.add(np.concatenate(y), 2 * COARSE * left if left < math.inf else 0)
+
+    def _search_at(self, y: Margins, effort: Effort) -> None:
+        pairs = zip(self.tails, y, strict=True)
+        self.slopes.give_up({each.place: each.given_up(own) for each, own in pairs}, effort)

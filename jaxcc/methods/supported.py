@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from jaxcc.bounds.bracket import Bracket
+from jaxcc.bounds.edges import has_simple_support
 from jaxcc.bounds.relaxation import Bound, as_if_certain, relax
 from jaxcc.model import Problem, replaced
 from jaxcc.model.forced_ties import without_forced_ties
@@ -14,10 +15,10 @@ from jaxcc.program.approximations import Approximation
 from jaxcc.program.lifting import lifted, without_supports
 from jaxcc.program.support import on_one_coordinate
 from jaxcc.search import Effort, Found, Unbounded, accept, displayed
-from jaxcc.settings import GAP, LONG_WORK, OPTIMAL, PROVED_GAP
+from jaxcc.settings import GAP, OPTIMAL, PROVED_GAP
 
 from .approximate import Approximate
-from .covers import Covers, has_simple_support
+from .covers import Covers
 from .interface import Method
 
 _NO_EXACT_FORM = (
@@ -65,11 +66,7 @@ class WithSupports(Method):
         with displayed(effort, self.name, hidden=self.short) as effort:
             bracket = Bracket(None, bound.value, effort.gap_or(least), effort)
             if all(map(has_simple_support, supported)):
-
-                def more_work(root: float) -> float:
-                    return 0 if self.short else math.inf if endless else 2 * root + LONG_WORK
-
-                Covers(needed, self._search, bracket).run(more_work)
+                Covers(needed, self._search, bracket).run(bound, self.short, endless)
             else:
                 self._search_lifted(needed, bracket, all(map(on_one_coordinate, supported)))
         best, lower = bracket.found

@@ -20,7 +20,7 @@ from jaxcc.search import Effort
 from jaxcc.settings import OPTIMAL, RESOLUTION, ROUNDING_ONLY, Search
 
 from .cuts import Cuts
-from .ramps import Box, Ramps
+from .ramps import COVERS, USUAL, Box, Ramps
 from .tails import Tails
 
 _ASCENT_STEPS: Search[int] = 20
@@ -57,6 +57,17 @@ class Duals(NamedTuple):
     shares: tuple[Float[np.ndarray, "*B M k"], ...]
 
 
+class Cover(NamedTuple):
+    """With a support, each condition's further candidate: the y that covers it, with no ramps.
+
+    `excess` and `odds` are as in `Terms`. `y` is zero for a condition that cannot cover.
+    """
+
+    y: Float[np.ndarray, " M"]
+    excess: Float[np.ndarray, "B E M"]
+    odds: Float[np.ndarray, "B E M"]
+
+
 class Terms(NamedTuple):
     """One constraint's part of the dual function, in a batch of B boxes.
 
@@ -77,6 +88,14 @@ class Terms(NamedTuple):
     odds: Float[np.ndarray, "B E M W"]
     y: Float[np.ndarray, "B M"]
     prices: Float[np.ndarray, "B M"]
+    cover: Cover | None = None
+
+    @property
+    def likely_y(self) -> Float[np.ndarray, "B M"]:
+        """`y`, with the y that covers for each condition that more likely does so than not."""
+        return (
+            np.where(self.cover.odds.sum(1) > 0.5, self.cover.y, self.y) if self.cover else self.y
+        )
 
 
 class Ascended(NamedTuple):
@@ -112,6 +131,16 @@ class _Part:
         reach = -4 * (counts * tails.e[:, :-1]).sum() / boxes.t[:, 0] if tails.theta_N else 0
         self._ramp_rounding = rounding * (reach + counts.sum() + tails.epsilon_N)
         self._y_rounding = rounding * (np.abs(self.ramps.t).max(1, keepdims=True) - boxes.low)
+        self.least_y, self._covers = boxes.t[:, :1] - boxes.high, None
+        if tails.covers is not None:
+            self._covers = np.where(tails.covers < np.inf, tails.covers, 0)
+            self._y_rounding += rounding * self._covers
+            # An infinite term rules out a choice that the box does not allow.
+            self._no_cover, no_ramps = (
+                np.where(boxes.choices == c, np.inf, 0) for c in (USUAL, COVERS)
+            )
+            self.ramps.padding = self.ramps.padding + no_ramps[..., None]
+            self.least_y = np.minimum(self.least_y + no_ramps, self._covers + self._no_cover)
 
     def evaluate(
         self,
@@ -133,6 +162,11 @@ class _Part:
         excess *= lambda_[:, None, None, None]
         excess += (ramps.padding - prices[..., None] * ramps.cutoffs)[:, None]
         least = excess.min(-1)
+        if self._covers is not None:
+            covering = (
+                prices[:, None] * (self._covers - ramps.t[..., None]) + self._no_cover[:, None]
+            )
+            least = np.minimum(least, covering)
         excess -= least[..., None]
         ends = least.sum(-1) + prices.sum(-1)[:, None] * ramps.t - lambda_[:, None] * ramps.budgets
         value = ends.min(1) - lambda_ * self._ramp_rounding - (prices * self._y_rounding).sum(1)
@@ -140,18 +174,26 @@ class _Part:
         # The soft minima give probabilities: first of each condition's cut-offs at a given end of
         # t, and then of the ends. The ends, which sum M terms, get √M times the temperature.
         odds = np.exp(np.maximum(excess / -temperature[:, None, None, None], _LEAST_EXPONENT))
-        totals = odds.sum(-1)
+        totals, cover = odds.sum(-1), None
+        if self._covers is not None:
+            weights = np.exp(
+                np.maximum((least - covering) / temperature[:, None, None], _LEAST_EXPONENT)
+            )
+            totals += weights
         soft_ends = ends / temperature[:, None] - np.log(totals).sum(-1)
         by_end = _softmax(-soft_ends / np.sqrt(prices.shape[1]))
         odds *= (by_end[..., None] / totals)[..., None]
         y = (by_end * ramps.t).sum(1)[:, None] - np.einsum("bemw,bmw->bm", odds, ramps.cutoffs)
+        if self._covers is not None:
+            cover = Cover(self._covers, covering - least, weights * by_end[..., None] / totals)
+            y += (cover.odds * (self._covers - ramps.t[..., None])).sum(1)
         expected = ramps.expected(odds)
         used = shares * expected
         overuse = used.sum((1, 2)) - (by_end * ramps.budgets).sum(1)
         # This is the gradient through the softmax that makes each sample's shares add up to 1. In
         # coarse tails a sample belongs to one condition, so its share is always 1.
         toward = used - shares * self._by_sample(used) if self.weights is None else 0 * used
-        terms = Terms(ramps.cutoffs, excess, ends, odds, y, prices)
+        terms = Terms(ramps.cutoffs, excess, ends, odds, y, prices, cover)
         return value, terms, _Gradient(toward, overuse)
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
@@ -207,8 +249,8 @@ def ascend(
     parts, edges = list(map(_Part, tails, boxes)), np.cumsum([len(each.e) for each in tails])
     mixture, log_lambdas, *shares = map(_Adam, (duals.mixture, duals.lambdas, *duals.shares))
     floors = cuts.floors - ROUNDING_ONLY * np.abs(cuts.floors)
-    least = np.concatenate([box.t[:, :1] - box.high for box in boxes], 1)
-    most = np.concatenate([box.t[:, 1:] - box.low for box in boxes], 1)
+    least = np.concatenate([part.least_y for part in parts], 1)
+    most = np.maximum(np.concatenate([box.t[:, 1:] - box.low for box in boxes], 1), least)
     # With λ = 0 each cut alone gives a bound: its value at the least y of the box. That is often
     # enough to prune a small box.
     rounding = (edges[-1] + 2) * ULP * np.abs(least)

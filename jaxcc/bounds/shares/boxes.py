@@ -9,7 +9,7 @@ from jaxcc.engine import Ranges
 from jaxcc.settings import OPTIMAL, RESOLUTION, SMALL_SHARE, Search
 
 from .ascent import Terms
-from .ramps import T_TANGENT, Box
+from .ramps import COVERS, EITHER, T_TANGENT, USUAL, Box
 from .tails import Tails
 
 _FIRST_T_CUTS: Search[tuple[float, ...]] = (1 / 8, 1 / 3, 1 / 1.5, 1.5, 3, 8)
@@ -27,7 +27,8 @@ T_AXIS = -1
 
 def whole_box(tails: Tails) -> Box:
     """The root box: all of t's range, and each cut-off from its condition's least e to zero."""
-    return Box(tails.t_range, tails.e[:, 0], tails.e[:, -1])
+    may_cover = np.zeros(len(tails.e), bool) if tails.covers is None else tails.covers < np.inf
+    return Box(tails.t_range, tails.e[:, 0], tails.e[:, -1], np.where(may_cover, EITHER, USUAL))
 
 
 def first_boxes(tails: Tails, t: float) -> list[Box]:
@@ -50,8 +51,13 @@ def narrowed(tails: Tails, boxes: Box, terms: Terms, room: Float[np.ndarray, " B
     t, (low, high) = boxes.t, _crossings(terms.cutoffs, excess, concave)
     if concave:
         t = np.clip(1 / np.stack(_crossings(1 / t, rises, concave), 1), t[:, :1], t[:, 1:])
-    sound = np.isfinite(room)[:, None]
-    return Box(*(np.where(sound, *pair) for pair in zip((t, low, high), boxes, strict=True)))
+    choices = boxes.choices
+    if terms.cover:
+        dear = (terms.cover.excess + rises[..., None]).min(1) > 0
+        settled = np.select([dear, excess.min(-1) > 0], [USUAL, COVERS], EITHER)
+        choices = np.where(choices == EITHER, settled, choices)
+    sound, fields = np.isfinite(room)[:, None], (t, low, high, choices)
+    return Box(*(np.where(sound, *pair) for pair in zip(fields, boxes, strict=True)))
 
 
 def _crossings(points: np.ndarray, excess: np.ndarray, concave: bool) -> list[np.ndarray]:
@@ -103,8 +109,16 @@ def best_splits(tails: Tails, boxes: Box, terms: Terms) -> Splits:
     deviations = np.sqrt((odds * (cutoffs - means[..., None]) ** 2).sum((1, 3)))
     widths, edge = boxes.high - boxes.low, _SPLIT_EDGE
     scores = terms.prices * (np.minimum(deviations, widths) + edge**2 * widths)
+    middles = moments.sum(1)
+    if terms.cover:
+        # A condition that may or may not cover its support is split on that.
+        covering, middles = terms.cover.odds.sum(1), middles / np.maximum(by_end.sum(1), RESOLUTION)
+        doubts = np.sqrt(np.abs(covering * (1 - covering))) * terms.prices
+        apart = np.abs(boxes.t.mean(1, keepdims=True) - middles - terms.cover.y)
+        scores = (boxes.choices != COVERS) * (scores + doubts * apart)
+        by_end = by_end + terms.cover.odds
     chosen = np.arange(len(scores)), scores.argmax(1)
-    points = np.clip(moments.sum(1), boxes.low + edge * widths, boxes.high - edge * widths)
+    points = np.clip(middles, boxes.low + edge * widths, boxes.high - edge * widths)
     found = Splits(scores[chosen], chosen[1], points[chosen])
     if not tails.theta_N:
         return found
@@ -119,7 +133,10 @@ def halves(tails: Tails, box: Box, axis: int, point: float) -> list[Box]:
     """The two boxes into which `point` splits `box` along `axis`, or `box` if it is flat there."""
     if axis == T_AXIS:
         return [box._replace(t=np.array(t)) for t in ((box.t[0], point), (point, box.t[1]))]
-    if box.low[axis] == box.high[axis]:
+    if box.choices[axis] == EITHER:
+        here = np.arange(len(box.choices)) == axis
+        return [box._replace(choices=np.where(here, own, box.choices)) for own in (USUAL, COVERS)]
+    if box.low[axis] == box.high[axis] or box.choices[axis] == COVERS:
         return [box]
     low, high = box.low.copy(), box.high.copy()
     low[axis] = high[axis] = point
@@ -136,7 +153,7 @@ def hull(tails: Tails, boxes: list[Box], count: int) -> Ranges:
 
     The constraint has `count` conditions. Those that are not in `tails` only get y ≥ the least t.
     """
-    t, low, high = map(np.array, zip(*boxes, strict=True))
+    t, low, high, _ = map(np.array, zip(*boxes, strict=True))
     least, most = (t[:, :1] - high).min(0), (t[:, 1:] - low).max(0)
     if not tails.theta_N:
         # At θ = 0 a cut-off v is the e of the first safe sample. The same samples are unsafe for

@@ -17,16 +17,23 @@ T_TANGENT: Search[float] = 1.5
 """The bound replaces t by a tangent in 1/t. The tangent touches at the geometric mean of t's range,
 but at no more than this factor times the range's lower end."""
 
+USUAL, EITHER, COVERS = -1, 0, 1
+
 
 class Box(NamedTuple):
     """A range of t, and a range from `low` to `high` for each condition's cut-off t − y_m.
 
     In a batch of boxes, every field has a leading axis B.
+
+    Attributes:
+        choices: For each condition, whether it `COVERS` its support, is `USUAL`, or may be
+            `EITHER`. The range of its cut-off is for the case that it is usual.
     """
 
     t: Float[np.ndarray, "*B 2"]
     low: Float[np.ndarray, "*B M"]
     high: Float[np.ndarray, "*B M"]
+    choices: Int[np.ndarray, "*B M"]
 
 
 class Ramps:

@@ -7,14 +7,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcc.engine.worst_samples import worst_samples
 from jaxcc.model import ChanceConstraint, Problem, most_unsafe
 from jaxcc.numerics import ULP, Array, Indices, X, norms, row_counts, scaled_rows, tail_count
 from jaxcc.numerics.arithmetic import project
 from jaxcc.program.approximations import bonferroni_block
-from jaxcc.settings import DWARFING, MEMORY_CHUNK, PROBES, RESOLUTION, Search
+from jaxcc.settings import DUST, DWARFING, MEMORY_CHUNK, PROBES, RESOLUTION, Search
 
 _SHARED_CONDITIONS: Search[int] = 32
 """Of a constraint with more conditions than this, the bound keeps so many that are nearest to
@@ -43,6 +43,8 @@ class Tails(NamedTuple):
         spread: A typical size of `e`, or θ/ε if that is larger.
         lift: The most by which an entry of `b0` was raised to cover rounding errors.
         weights: In `coarse` tails, how many samples each entry of `e` stands for. Otherwise None.
+        covers: With a support, the y from which each condition holds on all of it, and so has no
+            ramps. It is infinite for a condition that cannot gain from that.
     """
 
     place: int
@@ -58,6 +60,7 @@ class Tails(NamedTuple):
     spread: float
     lift: float
     weights: Float[np.ndarray, "M k"] | None = None
+    covers: Float[np.ndarray, " M"] | None = None
 
     @property
     def t_range(self) -> Float[np.ndarray, " 2"]:
@@ -68,6 +71,13 @@ class Tails(NamedTuple):
 
     def y(self, x: X) -> Float[np.ndarray, " M"]:
         return self.b0 - self.a @ x
+
+    def covered(self, y: Float[np.ndarray, " M"]) -> Bool[np.ndarray, " M"]:
+        return y >= (np.inf if self.covers is None else self.covers - DUST * self.spread)
+
+    def cleared(self, y: Float[np.ndarray, " M"]) -> Float[np.ndarray, " M"]:
+        """y, raised for each condition that covers its support until no sample is near failing."""
+        return np.where(self.covered(y), np.maximum(y, self.t_range[1] - self.e[:, 0]), y)
 
     def distances(self, y: Float[np.ndarray, " M"]) -> Float[np.ndarray, " n"]:
         """For each of `samples`, its least signed distance over the tails that it is in."""
@@ -80,7 +90,7 @@ class Tails(NamedTuple):
 
         That is the (k + 1)-th smallest of the samples' distances, clipped to `t_range`.
         """
-        distances = np.append(self.distances(y), y.min())
+        distances = np.append(self.distances(y := self.cleared(y)), y.min())
         return float(np.clip(np.partition(distances, self.limit)[self.limit], *self.t_range))
 
     def given_up(self, y: Float[np.ndarray, " M"]) -> Int[np.ndarray, " unsafe"]:
@@ -88,7 +98,7 @@ class Tails(NamedTuple):
 
         At θ = 0 giving up a safe sample costs nothing, so the k worst are always returned.
         """
-        distances = self.distances(y)
+        distances = self.distances(self.cleared(y))
         worst = np.argsort(distances, kind="stable")[: self.limit]
         return self.samples[worst[distances[worst] < 0] if self.theta_N else worst]
 
@@ -99,7 +109,7 @@ class Tails(NamedTuple):
         condition, samples of neighbouring ranks are merged into one weighted entry, which has the
         `e` of the safest of them. The groups grow geometrically with the rank.
         """
-        count = len(self.e)
+        count, y = len(self.e), self.cleared(y)
         groups = max(BATCH_ENTRIES // count, PROBES)
         ends = np.unique(np.geomspace(1, self.limit, groups).round().astype(int))
         nearest = self.e[:, :-1] + y[:, None] <= self.distances(y)[self.slots]

@@ -110,7 +110,9 @@ class BoxTree:
                 node = Node(float(bounds[b]), next(self._order), child, duals, found.last[b])
                 heapq.heappush(self.open, node)
         lowest = bounds.argmin()
-        return [each.y[lowest] for each in found.terms] if bounds[lowest] <= ceiling else None
+        return (
+            [each.likely_y[lowest] for each in found.terms] if bounds[lowest] <= ceiling else None
+        )
 
     def _duals(self, nodes: list[Node]) -> Duals:
         mixtures, lambdas, shares = zip(*(node.duals for node in nodes), strict=True)
@@ -132,6 +134,7 @@ class BoxTree:
 
 def _first_shares(tails: Tails, y: Float[np.ndarray, " M"]) -> Float[np.ndarray, "M k"]:
     """The first log-shares, which favour the condition in which a sample is least safe at y."""
+    y = tails.cleared(y)
     further = tails.e[:, :-1] + y[:, None] - tails.distances(y)[tails.slots]
     return -np.minimum(further / (_SHARE_REACH * tails.spread), 4)
 
