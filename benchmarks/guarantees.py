@@ -12,12 +12,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.signal import lfilter
 from scipy.stats import norm
 
 import jaxcc
 from examples import learn_wind, portfolio
+from jaxcc.calibration.radii import doubling_radii
 
 from . import families
 
@@ -62,11 +64,30 @@ def with_A(rng: np.random.Generator, layer: Any) -> float:
 
 
 def capacities(rng: np.random.Generator, layer: Any) -> float:
-    """A batch of 200, in which one member in 20 has too low a capacity at its first site."""
+    """Each site has a cheap source of its own, and all share a dear one. The cheap ones run out."""
+    risk = {"epsilon": EPSILON, "theta": 0.0}
+    chance = jaxcc.supply_covers_demand(normal(rng, 30), supply=np.tile(np.eye(3), 2), **risk)
+    limits = {"upper": [*SPREADS, *[np.inf] * 3], "A_ub": np.repeat([0, 1], 3), "b_ub": 14}
+    problem = jaxcc.Problem(np.repeat([1, 3], 3), chance, lower=0, **limits)
+    x = decide(jaxcc.calibrate_policy(layer, problem, normal(rng, OUTCOMES)), problem)
+    return uncovered(x[:3] + x[3:])
+
+
+class Clipped(eqx.Module):
+    """A layer with no solver, for a large batch: each site's worst sample, within its capacity."""
+
+    def __call__(self, problem: jaxcc.Problem) -> jaxcc.Solution:
+        (chance,) = problem.chance
+        x = jnp.minimum(chance.samples.max(0) - chance.b0, problem.upper)
+        return jaxcc.Solution(x, problem.cost @ x, jaxcc.LayerStatus.successful, True, 0.0)
+
+
+def short_members(rng: np.random.Generator, _: Any) -> float:
+    """A batch in which one member in 20 has too low a capacity at its first site."""
     samples, kinds = normal(rng, 30), np.array([[0.5, 99, 99], [99, 99, 99]])
-    build = jax.vmap(lambda upper: supply(samples, upper))
-    problems = build(kinds[1 * (rng.random(200) > 0.05)])
-    policy = jaxcc.calibrate_policy(layer, problems, normal(rng, 200))
+    uppers = kinds[1 * (rng.random(OUTCOMES) > 0.05)]
+    problems = eqx.tree_at(lambda own: own.upper, supply(samples), uppers)
+    policy = jaxcc.calibrate_policy(Clipped(), problems, normal(rng, OUTCOMES))
     low, high = (uncovered(decide(policy, supply(samples, upper))) for upper in kinds)
     return 0.05 * low + 0.95 * high
 
@@ -81,11 +102,12 @@ def simulate(runs: int) -> None:
         "Autoregressive, `block=40`": autoregressive,
         "The same without a block": lambda rng, layer: autoregressive(rng, layer, 1),
         "With `A`": with_A,
-        "A batch with capacities that bind": capacities,
+        "With capacities that bind": capacities,
+        "A batch, some of which cannot be safe": short_members,
     }
     print("| Outcomes | Runs | No margin passes | Real rate above ε | Mean real rate |")
     print("|---|--:|--:|--:|--:|")
-    layer = jaxcc.CVaRLayer(backend="jax", elastic=True, throw=False)
+    layer = jaxcc.CVaRLayer(elastic=True, throw=False)
     for name, case in cases.items():
         rates = []
         for seed in range(runs):
@@ -126,7 +148,7 @@ def walk(name: str, problem: jaxcc.Problem, window: int, every: int) -> None:
         )
 
 
-def recalibrated(problem: jaxcc.Problem, window: int, every: int) -> None:
+def recalibrated(problem: jaxcc.Problem, window: int, every: int, refined: bool) -> None:
     """The baseline: θ is calibrated anew on the window every 1,000 rows, and there is no margin."""
     samples, parts, begun = problem.chance[0].samples, [], time.perf_counter()
 
@@ -135,14 +157,17 @@ def recalibrated(problem: jaxcc.Problem, window: int, every: int) -> None:
 
     stride = 1000 // every * every
     for start in range(window, len(samples), stride):
-        chosen = jaxcc.calibrate(rows(problem, start - window, start), blocked=True).problem
+        past = rows(problem, start - window, start)
+        thetas = None if refined else doubling_radii(past, 12)[:, 0]
+        chosen = jaxcc.calibrate(past, thetas=thetas, blocked=True).problem
         part = rows(chosen, start - window, start + stride)
         parts.append(jaxcc.backtest(part, window=window, every=every, adapt=False))
     failed, cost = (
         np.concatenate([getattr(p, name) for p in parts]) for name in ("failed", "cost")
     )
     figures = f"{failed.mean():.1%} | {cost.mean():.4g} | {time.perf_counter() - begun:.0f}"
-    print(f"| The same, with θ calibrated | no | {parts[0].epsilon:.0%} | {figures} |", flush=True)
+    name = "The same, with θ calibrated" + " on doubling radii alone" * (not refined)
+    print(f"| {name} | no | {parts[0].epsilon:.0%} | {figures} |", flush=True)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -171,7 +196,8 @@ def main(argv: list[str] | None = None) -> None:
         spec = families.wind(len(actual), 0, actual - forecast)
         spec["chance"] |= {"samples": actual - forecast, "epsilon": EPSILON, "theta": 0.001}
         walk("Wind", families.build(spec), 500, 24)
-        recalibrated(families.build(spec), 500, 24)
+        for refined in (True, False):
+            recalibrated(families.build(spec), 500, 24, refined)
 
 
 if __name__ == "__main__":

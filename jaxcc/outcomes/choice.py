@@ -33,6 +33,8 @@ _COARSE_MARGINS = 256.0, 64.0, 16.0, 8.0, 4.0, 3.0, 2.0, 1.5, 1.0, 0.5, 0.0, -1.
 """The margins that a proposal tries first."""
 _PROPOSING = 1 / 8
 """The share of a batch that proposes the sequence."""
+_PLENTY = 1000
+"""From so many outcomes on, a single problem spares that share too, for a far shorter sequence."""
 _STANDARD_ERRORS = 2
 """A rate among those members is clearly below ε if it is so many standard errors below."""
 _LEAPS = 9, 3
@@ -59,7 +61,8 @@ def calibrate_policy(
         layer: One of ours or your own. It must not have been trained on these outcomes.
         problems: A batch of B, as `vmap` builds it. One problem stands for B equal ones.
         outcomes: Of shape (B, K): what really happened in each, with the columns in the order of
-            the samples'. With several chance constraints, a list of such arrays.
+            the samples', or labelled with the conditions' names. With several chance constraints,
+            a list of such arrays.
         epsilon: The real rate of failures to meet. By default it is the problems' own.
         confidence: The least probability with which the policy meets it.
         block: The length of the runs of consecutive outcomes that are independent of each other.
@@ -75,9 +78,11 @@ def calibrate_policy(
             f"outcomes has {trials.size:,} rows; at least {needed:,} are needed at this epsilon, "
             "confidence and block, even if none of them fails."
         )
-    kept = trials.size - int(_PROPOSING * trials.size) * trials.batched
+    proposing = trials.batched or trials.size >= _PLENTY
+    kept = trials.size - int(_PROPOSING * trials.size) * proposing
     first = trials.size - max(kept // block * block, needed)
-    margin, bound, failed = _last_to_pass(trials, _proposal(trials, first, test), first, test)
+    margins = _proposal(trials, first, test, proposing)
+    margin, bound, failed = _last_to_pass(trials, margins, first, test)
     if first:
         failed = np.concatenate([trials.failed(margin, slice(first)), failed])
     if clustered := block == 1 and bool((chance_of_so_few_runs(failed) < ROUGH).any()):
@@ -128,39 +133,41 @@ class _Test:
         return float(binomial_bound(losses.sum(), len(losses), self._confidence))
 
 
-def _proposal(trials: Trials, first: int, test: _Test) -> list[float]:
+def _proposal(trials: Trials, first: int, test: _Test, proposing: bool) -> list[float]:
     """The margins to test, from the safest down. It looks at no outcome from row `first` on.
 
     Limits on x can make a large margin fail too, so the sequence begins where failures are fewest.
-    For a single problem that is judged on its own samples.
+    Unless the first outcomes are `proposing`, that is judged on a single problem's own samples.
     """
     step = min(2 / math.sqrt(trials.size - first), _WIDEST_STEP)
 
     @functools.cache
     def load(margin: float) -> float:
         """The highest rate of failures, as a share of its ε."""
-        failed = trials.failed(margin, slice(first)) if trials.batched else trials.in_sample(margin)
+        failed = trials.failed(margin, slice(first)) if proposing else trials.in_sample(margin)
         return (failed.mean(0) / test.epsilon).max()
 
-    if trials.batched and not first:
+    if proposing and not first:
         return _descending(_COARSE_MARGINS[2], step)
     least = min(map(load, _COARSE_MARGINS))
     safest = [margin for margin in _COARSE_MARGINS if load(margin) == least]
-    if not trials.batched:
+    if not proposing:
         above = [margin for margin in _COARSE_MARGINS if margin > safest[0]]
         top = _last_within(least, load, safest[0], above[-1]) if above else safest[0]
         return _descending(top, step)
     # Each margin costs a solve of the whole batch. So the sequence leaps over those at which the
-    # first members fail clearly less often than ε.
+    # first members fail clearly less often than ε, or never.
     top, epsilon = safest[(len(safest) - 1) // 2], test.epsilon.min()
-    clear = 1 - _STANDARD_ERRORS * math.sqrt((1 - epsilon) / epsilon * test.block / first)
+    clear = max(1 - _STANDARD_ERRORS * math.sqrt((1 - epsilon) / epsilon * test.block / first), 0)
     start = top
     for margin in (each for each in _COARSE_MARGINS if each < top):
         if load(margin) > clear:
             start = _last_within(clear, load, start, margin)
             break
         start = margin
-    leaps = {min(start + count * _step_at(start, step), top) for count in _LEAPS} | {top}
+    # A single problem is quick to solve, so it gets every step there.
+    counts = _LEAPS if trials.batched else range(2 * _LEAPS[0])
+    leaps = {min(start + count * _step_at(start, step), top) for count in counts} | {top}
     return sorted(leaps - {start}, reverse=True) + _descending(start, step)
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.backends.solution import status_in
-from jaxcc.model import Problem
+from jaxcc.model import ChanceConstraint, Problem, aligned
 from jaxcc.model.arrays import is_traced
 from jaxcc.model.chance import as_samples
 from jaxcc.model.checks import check_finite
+from jaxcc.model.labels import column_labels
 from jaxcc.model.problem import check_is_problem, normalized
 from jaxcc.numerics import Array
 from jaxcc.program.conditions import failures
@@ -98,9 +99,15 @@ def _as_outcomes(given: Any, problems: Problem) -> list[Float[np.ndarray, "B K"]
         raise ValueError(
             f"outcomes is not a list of {count}; expected one for each chance constraint."
         )
-    tables = [np.asarray(as_samples(own, "outcomes")) for own in given]
+    pairs = zip(given, problems.chance, strict=True)
+    tables = [np.asarray(as_samples(_by_name(*pair), "outcomes")) for pair in pairs]
     for table, chance in zip(tables, problems.chance, strict=True):
         check_finite("outcomes", table)
         if table.shape != (expected := (len(tables[0]), chance.samples.shape[-1])):
             raise ValueError(f"outcomes has shape {table.shape}; expected (B, K) = {expected}.")
     return tables
+
+
+def _by_name(table: Any, chance: ChanceConstraint) -> Any:
+    """The table, with labelled columns in the order of the conditions that are named after them."""
+    return aligned("outcomes", table, chance.names) if column_labels(table) else table

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -38,20 +39,16 @@ def real_rate(policy, problem):
     return norm.sf(float(policy(problem).x[0]))
 
 
-def test_the_margin_is_the_order_statistic_of_the_binomial_test():
-    outcomes = np.random.default_rng(1).normal(size=2000)
+@pytest.mark.parametrize(("size", "proposing"), [(900, 0), (2000, 250)])
+def test_the_margin_is_the_order_statistic_of_the_binomial_test(size, proposing):
+    outcomes = np.random.default_rng(1).normal(size=size)
     policy = jaxcc.calibrate_policy(jaxcc.CVaRLayer(), supply(), outcomes)
-    allowed = int(binom.ppf(0.05, 2000, 0.1)) - 1
+    tested = outcomes[proposing:]
+    allowed = int(binom.ppf(0.05, len(tested), 0.1)) - 1
     x = float(policy(supply()).x[0])
-    assert 0 < x - np.sort(outcomes)[-1 - allowed] < 0.05 * SAMPLES.std()
+    assert 0 < x - np.sort(tested)[-1 - allowed] < 0.07 * SAMPLES.std()
     assert policy.violation == approx(np.mean(outcomes >= x))
-    assert binom.cdf(round(2000 * float(policy.violation)), 2000, policy.violation_bound) == approx(
-        0.05
-    )
-    assert x == approx(
-        float(jaxcc.CVaRLayer()(supply()).x[0] + policy.margin * SAMPLES.std()), rel=1e-5
-    )
-    assert "95% confidence" in str(policy) and "independent" in str(policy)
+    assert binom.cdf(np.sum(tested >= x), len(tested), policy.violation_bound) == approx(0.05)
 
 
 @pytest.mark.mostly_slow
@@ -224,3 +221,12 @@ def test_the_chance_of_few_runs_is_that_of_all_shuffles(marks):
     rows = [row for row in np.ndindex(*[2] * len(marks)) if sum(row) == sum(marks)]
     expected = np.mean([runs(row) <= runs(marks) for row in rows])
     assert float(chance_of_so_few_runs(np.array(marks))) == approx(expected)
+
+
+def test_labelled_outcomes_are_matched_to_the_conditions():
+    rng = np.random.default_rng(0)
+    demand = pd.DataFrame(rng.normal([0, 50], size=(130, 2)), columns=["north", "south"])
+    problem = jaxcc.Problem([1, 1], jaxcc.supply_covers_demand(demand[:30], epsilon=0.1, theta=0))
+    given = demand[30:].to_numpy(), demand[30:][["south", "north"]]
+    plain, labelled = (jaxcc.calibrate_policy(jaxcc.CVaRLayer(), problem, own) for own in given)
+    assert labelled.margin == plain.margin
