@@ -77,6 +77,11 @@ def _parser() -> argparse.ArgumentParser:
     option([init], "--decimal", "MARK", "the decimal mark, if in doubt", choices=(".", ","))
     option([init], "--header", None, "the first row holds names", default=None)
     option([init], "--key", "NAME", "the array of an npz file")
+    option([init], "--missing", "drop", "leave out the rows with an empty cell", choices=["drop"])
+    option([init], "--missing-code", "V", "leave out the rows with this number", type=_number)
+    option([init], "--pivot", "COLUMN", "the table is long, and this column names the series")
+    option([init], "--minus", "NAME", "one column less another", nargs=2, action="append")
+    option([init], "--prices", None, "the columns are prices; take their returns")
 
     option(on_problems, "file", "FILE", "a TOML problem file")
     methods = f"one of {', '.join(METHODS)}; default: auto"

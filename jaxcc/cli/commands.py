@@ -21,7 +21,7 @@ from jaxcc.files import result_file
 from jaxcc.files.decision_table import save_backtest, save_table
 from jaxcc.files.problem_file import read_problem
 from jaxcc.files.result_file import certificate_record, result_record
-from jaxcc.files.source import Source
+from jaxcc.files.source import PREPARING, Source, as_option
 from jaxcc.files.stated import ProblemFile
 from jaxcc.files.template import EPSILON, first_problem
 from jaxcc.files.writing import write_whole
@@ -36,7 +36,7 @@ from jaxcc.solving.result import Result
 from .output import Output, note_unwritten, show
 from .targets import check_targets, check_writable
 
-_DATA_OPTIONS = "columns", "header", "decimal", "sheet", "key"
+_DATA_OPTIONS = "columns", "header", "decimal", "sheet", "key", *PREPARING
 
 
 def run(arguments: Namespace) -> int:
@@ -52,8 +52,8 @@ def run(arguments: Namespace) -> int:
 
 
 def _init(arguments: Namespace) -> Output:
-    options = {name: getattr(arguments, name) for name in _DATA_OPTIONS}
-    options["columns"] = options["columns"] and tuple(options["columns"])
+    given = {name: getattr(arguments, name) for name in _DATA_OPTIONS}
+    options = {name: as_option(name, own) for name, own in given.items() if own is not None}
     data = Source(Path(arguments.data), flags=_DATA_OPTIONS, **options)
     data.check_is_file()
     if data.path.suffix.lower() == ".toml":
@@ -68,7 +68,9 @@ def _init(arguments: Namespace) -> Output:
     if len(samples) < (needed := Validation().least_samples(np.array(EPSILON))):
         lines.append(f"Calibrating theta takes at least {needed} rows, so add some or set theta.")
     if arguments.form == "portfolio" and (samples > 0).all():
-        lines.append("Every number is positive. If they are prices, turn them into returns first.")
+        lines.append(
+            "Every number is positive. If they are prices, use --prices for their returns."
+        )
     record = {"status": "written", "file": str(out), "message": " ".join(lines)}
     return Output(True, [note], lambda: "\n".join(map(text.printable, lines)), lambda: record)
 
@@ -85,7 +87,7 @@ def _tabled(result: Result | None, arguments: Namespace) -> Any:
     """
     if arguments.table and result and result.certificate:
         problem, result = problem_of(result.certificate), with_few_digits(result)
-        save_table(problem, np.asarray(result.x), arguments.table)
+        save_table(problem, np.asarray(result.x), arguments.table, result.shadow_prices)
     elif arguments.table:
         note_unwritten(arguments.table)
     return result
@@ -121,7 +123,7 @@ def _compare(arguments: Namespace, file: ProblemFile) -> Output:
         any(result.x is not None for result in results),
         file.notes,
         lambda: str(results),
-        lambda: {"results": [result_record(result) for result in results]},
+        lambda: {"results": [result_record(result, priced=False) for result in results]},
         lambda: plots.comparison(results),
     )
 

@@ -1,9 +1,9 @@
 """Converts a model that is written in CVXPY to a `Problem`, and writes the decision back."""
 
-import copy
+import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -11,15 +11,16 @@ import numpy as np
 import scipy.sparse
 
 from jaxcc.api import solve
-from jaxcc.model import ChanceConstraint, Problem, aligned, as_floats, as_names
+from jaxcc.model import ChanceConstraint, Problem, aligned, as_floats
 from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import check_shape
-from jaxcc.model.support import as_support, check_support
+from jaxcc.model.labels import Names
 from jaxcc.numerics import Array, Indices
 from jaxcc.solving.result import Result, Status
 
-from .conditions import as_margins, coefficients
-from .copies import forget_compiled_forms, ids_used, reserve_ids
+from .chance import Chance, variables_of
+from .copies import forget_compiled_forms
+from .duals import Duals, set_dual
 from .parameters import Reading, readings
 from .polyhedron import entry_names, quoted, reduced
 
@@ -29,78 +30,6 @@ _STATUSES = {
     Status.infeasible: cp.INFEASIBLE,
     Status.unbounded: cp.UNBOUNDED,
 }
-
-
-class Chance:
-    """The `conditions` hold together with probability 1 − epsilon, for every distribution of `xi`
-    within Wasserstein distance `theta` of the samples.
-
-    Args:
-        conditions: CVXPY inequalities of any shape, affine in the variables and in `xi`. Each
-            entry is one condition, in row-major order.
-        xi: A `cvxpy.Parameter` that stands for the uncertainty. It needs no value.
-        samples: Of shape (N, *xi.shape), or with each sample flattened in row-major order.
-        epsilon: As for `ChanceConstraint`.
-        theta: As for `ChanceConstraint`.
-        norm: As for `ChanceConstraint`.
-        names: As for `ChanceConstraint`.
-        strict: By default `<=` means `<`, as in the paper. If False, it means what it says.
-        support: As for `ChanceConstraint`. Each side may also have the shape of `xi`.
-    """
-
-    # This default serves older pickles, which lack the attribute.
-    _readings: Sequence[Reading] = ()
-
-    def __init__(
-        self,
-        conditions: Any,
-        xi: cp.Parameter,
-        samples: Any,
-        *,
-        epsilon: Any,
-        theta: Any,
-        norm: float = 2,
-        names: Iterable[str] | None = None,
-        strict: bool = True,
-        support: Any = None,
-    ):
-        if not isinstance(xi, cp.Parameter) or xi.is_complex():
-            raise ValueError(f"xi is {quoted(xi)}; expected a real cvxpy.Parameter.")
-        self.conditions = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
-        self.xi, self.margins = xi, as_margins(self.conditions)
-        if not any(own is xi for margin in self.margins for own in margin.parameters()):
-            raise ValueError(
-                f"xi is {xi.name()}, which is in none of the conditions {quoted(self.conditions)}; "
-                "expected the parameter that stands for their uncertainty."
-            )
-        samples = as_floats("samples", samples)
-        if samples.shape[1:] not in (xi.shape, (xi.size,), () if xi.size == 1 else xi.shape):
-            raise ValueError(
-                f"samples has shape {samples.shape}; expected one sample on each row, of xi's "
-                f"shape {xi.shape}."
-            )
-        self.samples = samples.reshape(-1, xi.size)
-        names = as_names(names, "conditions")
-        self.options = {"epsilon": epsilon, "theta": theta, "norm": norm, "names": names}
-        if isinstance(support, list | tuple):
-            support = [np.ravel(own) if np.shape(own) == xi.shape else own for own in support]
-        self.options |= {"strict": strict, "support": as_support(support, xi.size)}
-        check_support(self.options["support"], self.samples)
-        self.variables = _variables_of(self.margins)
-        self._read()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_ids_used": ids_used()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        reserve_ids(state.pop("_ids_used", 0))
-        vars(self).update(state)
-        for node in (*self.conditions, *self.margins):
-            forget_compiled_forms(node)
-
-    def _read(self) -> None:
-        self.coefficients = coefficients(self.conditions, self.margins, self.variables, self.xi)
-        self._readings = readings(self.margins, self.xi)
 
 
 class Model:
@@ -118,6 +47,7 @@ class Model:
 
     # These defaults serve older pickles, which lack the attributes.
     _source: cp.Problem | None = None
+    _duals: Duals | None = None
     _chances: Sequence[Chance] = ()
     _readings: Sequence[Reading] = ()
 
@@ -144,8 +74,10 @@ class Model:
 
     def _read(self, problem: cp.Problem, chances: Sequence[Chance]) -> None:
         """Builds `problem` from the CVXPY problem and the chances, at the parameters' values."""
-        self.variables = _variables_of([problem, *(m for each in chances for m in each.margins)])
-        arguments, sources = reduced(problem, self.variables, [each.xi for each in chances])
+        self.variables = variables_of([problem, *(m for each in chances for m in each.margins)])
+        arguments, sources, self._duals = reduced(
+            problem, self.variables, [xi for each in chances for xi in each.uncertain]
+        )
         edges = np.cumsum([variable.size for variable in self.variables])
         self._sources = np.split(sources, edges[:-1])
         by_id = {v.id: own for v, own in zip(self.variables, self._sources, strict=True)}
@@ -154,22 +86,20 @@ class Model:
         names = entry_names(self.variables, sources, length)
         self.problem = Problem(chance=constraints, names=names, **arguments)
         self._source, self._chances = problem, chances
-        self._readings = readings([problem]) + [own for each in chances for own in each._readings]
+        self._readings = readings([problem]) + [own for each in chances for own in each.readings]
 
     def refresh(self) -> None:
         """Reads the values of all parameters again, those in the conditions too."""
         if self._source is None:
             raise ValueError("This model was pickled without its CVXPY problem; make it anew.")
-        chances = list(map(copy.copy, self._chances))
-        for chance in chances:
-            chance._read()
-        self._read(self._source, chances)
+        self._read(self._source, [chance.refreshed() for chance in self._chances])
 
     def solve(self, method: Any = "auto", **options: Any) -> Result:
         """As `jaxcc.solve`. It sets every variable's value, to None if there is no decision.
 
-        It also sets the CVXPY problem's `value` and `status`, and clears its dual values. A
-        decision that is certified but not proved optimal has the status "optimal_inaccurate".
+        It also sets the CVXPY problem's `value` and `status`. A decision that is certified but not
+        proved optimal has the status "optimal_inaccurate". The constraints and the conditions get
+        their `dual_value` from the shadow prices.
         """
         if changed := {own.parameter.name() for own in self._readings if own.is_outdated}:
             warnings.warn(
@@ -182,7 +112,13 @@ class Model:
         for variable in self.variables:
             _assign(variable, parts.get(variable))
         if self._source is not None:
+            result = dataclasses.replace(
+                result, maximize=isinstance(self._source.objective, cp.Maximize)
+            )
             _report(result, self._source, self._chances)
+            if self._duals and (prices := result.shadow_prices):
+                self._duals.assign(self._source, prices)
+                _price_conditions(self._chances, prices["b0"])
         return result
 
     def split(self, x: Any) -> dict[cp.Variable, Array]:
@@ -192,12 +128,6 @@ class Model:
         parts = (namespace(x).where(own >= 0, x[..., own], 0) for own in self._sources)
         pairs = zip(self.variables, parts, strict=True)
         return {variable: part.reshape(x.shape[:-1] + variable.shape) for variable, part in pairs}
-
-
-def _variables_of(owners: Iterable[Any]) -> list[cp.Variable]:
-    """The distinct variables of some expressions or problems, in the order of their creation."""
-    found = {variable.id: variable for owner in owners for variable in owner.variables()}
-    return [found[key] for key in sorted(found)]
 
 
 def _placed(chance: Chance, sources: list[Indices], length: int) -> ChanceConstraint:
@@ -215,9 +145,19 @@ def _placed(chance: Chance, sources: list[Indices], length: int) -> ChanceConstr
         shape = array.shape[0], length, *array.shape[2:]
         return scipy.sparse.coo_array((array.data[used], coords), shape=shape)
 
-    a, b, b0, A = chance.coefficients
+    a, b, b0, A, owners = chance.coefficients
+    options: dict[str, Any] = chance.options | {"names": _names(chance.options["names"], owners)}
     A = moved(A) if A.nnz else None
-    return ChanceConstraint(chance.samples, a=moved(a), b=b, b0=b0, A=A, **chance.options)
+    return ChanceConstraint(chance.samples, a=moved(a), b=b, b0=b0, A=A, **options)
+
+
+def _names(given: Names, owners: Indices | None) -> Names:
+    """A name for each condition, if one is `given` for each entry. Its pieces are numbered."""
+    if not given or owners is None or len(given) != owners[-1] + 1:
+        return given
+    ranks, counts = np.arange(len(owners)) - np.searchsorted(owners, owners), np.bincount(owners)
+    pairs = zip(owners, ranks, strict=True)
+    return tuple(given[own] + f" ({rank + 1})" * bool(counts[own] > 1) for own, rank in pairs)
 
 
 def _report(result: Result, problem: cp.Problem, chances: Sequence[Chance]) -> None:
@@ -227,11 +167,21 @@ def _report(result: Result, problem: cp.Problem, chances: Sequence[Chance]) -> N
             dual.save_value(None)
     endless = {Status.infeasible: math.inf, Status.unbounded: -math.inf}
     value = endless.get(result.status, result.value)
-    if value is not None and isinstance(problem.objective, cp.Maximize):
+    if value is not None and result.maximize:
         value = -value
     # CVXPY has no public way to set a problem's value and status.
     status = _STATUSES.get(result.status)
     vars(problem).update(_value=value, _status=status, _solution=None, _solver_stats=None)
+
+
+def _price_conditions(chances: Sequence[Chance], prices: list[np.ndarray]) -> None:
+    """Sets each condition's dual value: what a unit more on its larger side would save."""
+    for chance, own in zip(chances, prices, strict=True):
+        owners = chance.coefficients.owners
+        by_entry = -own if owners is None else np.bincount(owners, -own)
+        ends = np.cumsum([margin.size for margin in chance.margins])
+        for condition, values in zip(chance.conditions, np.split(by_entry, ends), strict=False):
+            set_dual(condition, values)
 
 
 def _assign(variable: cp.Variable, value: np.ndarray | None) -> None:

@@ -21,10 +21,12 @@ class Reading(NamedTuple):
         return not np.array_equal(_value_of(self.parameter), self.value)
 
 
-def readings(owners: Iterable[Any], xi: cp.Parameter | None = None) -> list[Reading]:
-    """A `Reading` of every parameter in some expressions or problems, except `xi`."""
+def readings(owners: Iterable[Any], uncertain: Iterable[cp.Parameter] = ()) -> list[Reading]:
+    """A `Reading` of every parameter in some expressions or problems, but the `uncertain`."""
     found = {parameter.id: parameter for owner in owners for parameter in owner.parameters()}
-    return [Reading(own, copy.copy(_value_of(own))) for own in found.values() if own is not xi]
+    for xi in uncertain:
+        found.pop(xi.id, None)
+    return [Reading(own, copy.copy(_value_of(own))) for own in found.values()]
 
 
 def _value_of(parameter: cp.Parameter) -> Any:

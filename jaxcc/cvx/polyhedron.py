@@ -12,6 +12,9 @@ from scipy.sparse import csr_array
 
 from jaxcc.numerics.quadratic import is_semidefinite, symmetric
 
+from .duals import Duals, rows_of
+from .forms import selection
+
 _LONGEST_QUOTE = 300
 _MOST_INDEFINITE = 1e-3
 """A negative eigenvalue beyond this share of the largest one is no rounding noise."""
@@ -45,8 +48,8 @@ def check_values(owner: Any, uncertain: list[cp.Parameter]) -> None:
 
 def reduced(
     problem: cp.Problem, variables: list[cp.Variable], uncertain: list[cp.Parameter]
-) -> tuple[dict[str, Any], Int[np.ndarray, " entries"]]:
-    """The arguments of a `Problem`, and the index in its x of each entry of the variables.
+) -> tuple[dict[str, Any], Int[np.ndarray, " entries"], Duals]:
+    """The arguments of a `Problem`, the index in its x of each variable's entries, and the `Duals`.
 
     The index is −1 for an entry that is always zero, as off the diagonal of a diagonal variable.
     """
@@ -75,8 +78,10 @@ def reduced(
         "quadratic": _convex(csr_array(data["P"])[order][:, order]) if "P" in data else None,
         "integer": whole | binary if (whole | binary).any() else None,
     }
-    arguments |= _rows(matrix[rest][:, order], sides[rest], rest < data["dims"].zero, binary)
-    return _with_constant(arguments, offset), sources
+    limits, of_rows = _rows(matrix[rest][:, order], sides[rest], rest < data["dims"].zero, binary)
+    of_rows = csr_array(selection(rest, len(sides)).T @ of_rows)
+    duals = Duals(of_rows, rows_of(problem, program.constraints))
+    return _with_constant(arguments | limits, offset), sources, duals
 
 
 def entry_names(variables: list[cp.Variable], sources: np.ndarray, length: int) -> list[str]:
@@ -170,8 +175,10 @@ def _marked(x: cp.Variable, attribute: str) -> np.ndarray:
 
 def _rows(
     matrix: csr_array, sides: np.ndarray, equal: np.ndarray, binary: np.ndarray
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], csr_array]:
     """Sorts the rows into bounds, inequalities and equalities, as arguments of a `Problem`.
+
+    It also returns the matrix that maps the prices of those limits to the rows' multipliers.
 
     The `binary` entries start between 0 and 1, and a row with one entry tightens the bounds. If a
     lower bound would then exceed the upper, the rows stay rows, so that a solve reports the problem
@@ -183,16 +190,23 @@ def _rows(
     widest = np.where(binary, [[0], [1]], [[-np.inf], [np.inf]])
     lower, upper = widest.copy()
     limits = sides[single] / entries + 0.0
+    blocks = []
     for bound, tighter, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
         chosen = equal[single] | (sign * entries > 0)
         tighter.at(bound, columns[chosen], limits[chosen])
+        # A bound's price goes to the first of the rows that set it.
+        setting = np.flatnonzero(chosen & (limits == bound[columns]))
+        own = setting[np.unique(columns[setting], return_index=True)[1]]
+        shape = len(sides), len(bound)
+        blocks.append(csr_array((-1 / entries[own], (single[own], columns[own])), shape))
     crossed, kept = lower > upper, np.ones(len(sides), bool)
     lower[crossed], upper[crossed] = widest[:, crossed]
     kept[single] = crossed[columns]
     found = {"lower": lower, "upper": upper}
     for name, rows in (("ub", kept & ~equal), ("eq", kept & equal)):
         found |= {f"A_{name}": matrix[np.flatnonzero(rows)], f"b_{name}": sides[rows]}
-    return found
+        blocks.append(-selection(np.flatnonzero(rows), len(sides)).T)
+    return found, scipy.sparse.hstack(blocks, "csr")
 
 
 def _with_constant(arguments: dict[str, Any], constant: float) -> dict[str, Any]:

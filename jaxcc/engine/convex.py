@@ -22,6 +22,7 @@ from .preparation import Preparation
 from .sensitivity.basis import read_basis
 from .sensitivity.kkt import Basis
 from .sensitivity.widening import in_full_layout
+from .solvers import evidence
 from .solvers.base import FAILURE, HELD, Answer
 from .solvers.choice import Use
 
@@ -40,6 +41,7 @@ class Outcome(NamedTuple):
         bound: The dual value, if it was asked for: no feasible x has a lower objective.
         prices: For each block, how much the objective falls for a unit more of each b0. These are
             the multipliers that go with `bound`.
+        limit_prices: With `bound`: x's reduced costs, and the multipliers of `b_ub` and `b_eq`.
         sample_prices: For each block with slopes, each sample's multiplier.
         largest_margin: The largest absolute value of any y, which sets the rounding in the levels.
         goal: The objective that x minimises.
@@ -53,6 +55,7 @@ class Outcome(NamedTuple):
     unique: bool = False
     bound: float = -np.inf
     prices: tuple[Float[np.ndarray, " M"], ...] = ()
+    limit_prices: tuple[np.ndarray, ...] = ()
     sample_prices: tuple[Float[np.ndarray, " N"] | None, ...] = ()
     largest_margin: float = 0.0
     goal: Goal = Goal()
@@ -137,7 +140,11 @@ class ConvexSolver:
             if program.integer is not None:
                 basis.status[np.flatnonzero(program.integer)] = HELD
         strict = not reading and bool(goal.violation) and master.is_strict
-        bound, y = master.solver.dual(answer) if wanted.bound else (-np.inf, answer.multipliers)
+        bound, y, limit_prices = -np.inf, answer.multipliers, tuple[np.ndarray, ...]()
+        if wanted.bound:
+            bound, y = master.solver.dual(answer)
+            reduced = evidence.prices(master.solver.program(), y, answer.z).reduced
+            limit_prices = reduced[layout.x.part], y[layout.ub_rows.part], y[layout.eq_rows.part]
         prices = [y[place.y_rows.part] for place in layout.places]
         counts = [len(block.w) for block in program.blocks]
         return Outcome(
@@ -149,6 +156,7 @@ class ConvexSolver:
             unique=reading.unique if reading else strict,
             bound=bound,
             prices=tuple(map(self.working_set.spread, range(len(counts)), prices, counts)),
+            limit_prices=limit_prices,
             sample_prices=tuple(master.sample_prices(j, answer) for j in range(len(counts))),
             largest_margin=max(np.abs(z[place.y.part]).max() for place in layout.places),
             goal=goal,

@@ -2,9 +2,12 @@
 
 import math
 import re
+from decimal import Decimal
 
 _SYMBOLS = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None, "\u200e": None})
-_UNITS = str.maketrans("", "", "%$€£¥")
+SIGNS = re.compile("[%$€£¥₹]")
+_UNIT = re.compile(r"^([-+(]?) ?([$€£¥₹]) ?| ?([%$€£¥₹])(?=[)-]?$)")
+"""A currency's sign before a number, or that or a per cent sign after it."""
 _GROUPING = " \u00a0\u202f\u2009'’"
 """The spaces and apostrophes that may separate thousands."""
 
@@ -25,15 +28,20 @@ _ACCOUNTING = re.compile(r"\( *([\d.,][^()]*?) *\)|([\d.,][^-]*)-")
 TRUTHS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _MISSING = re.compile(
-    r"[-?.]*|n/?a|n\.a\.?|[+-]?nan|nat|null|none|missing|<na>|#[a-z/0]+[!?]?", re.IGNORECASE
+    r"[-?.]*|n/?a|n/e|n\.a\.?|[+-]?nan|nat|null|none|missing|<na>|#[a-z/0]+[!?]?", re.IGNORECASE
 )
-_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_MONTH = (
+    r"(?:jan(?:uary?)?|feb(?:ruary?)?|mar(?:ch)?|mär(?:z)?|apr(?:il)?|ma[yi]|jun[ei]?|jul[yi]?"
+    r"|aug(?:ust)?|sep(?:t|tember)?|o[ck]t(?:ober)?|nov(?:ember)?|de[cz](?:ember)?)\.?"
+)
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[+-]\d\d:?\d\d))?"
 _DAY = (
-    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}[-/](?:\d\d|w\d\d|q\d)"
+    r"\d{1,4}(?:-\d{1,2}-|/\d{1,2}/|\.\d{1,2}\.)\d{1,4}|\d{4}[-/](?:\d\d|w\d\d|q\d)"
     rf"|(?:\d{{1,2}}[-. ]+)?{_MONTH}[-, ]+(?:\d{{1,2}}[-, ]+)?\d{{2,4}}"
 )
-_DATE = re.compile(rf"(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME}", re.IGNORECASE)
+_MOMENT = rf"(?:(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME})(?: \(?[a-z]{{1,3}}t\)?)?"
+_DATE = re.compile(rf"{_MOMENT}(?: ?- ?{_MOMENT})?", re.IGNORECASE)
+"""A date or a time, or an interval between two."""
 _NO_TEXT = re.compile(
     rf"[=+\-@].*|[\W\d_]*\d[\W\d_]*|true|false|#[a-z/0]+[!?]?|\d+ ?[ap]m"
     rf"|\d+[-/ ]?{_MONTH}|{_MONTH}[-/ ]?\d+",
@@ -58,9 +66,19 @@ def clean(cell: str) -> str:
 
 
 def to_number(cell: str, mark: str) -> float | None:
-    """The value of a clean cell with the decimal mark `mark`, if it has one."""
+    """The value of a clean cell with the decimal mark `mark`, if it has one. 5% is 0.05."""
     if isinstance(cell, Number):
         return math.nan if cell is UNSAVED else float(cell)
+    if not (unit := _UNIT.search(cell)):
+        return _plain_number(cell, mark)
+    value = _plain_number(_UNIT.sub(r"\1", cell, count=1), mark)
+    if value is None or unit[3] != "%" or not math.isfinite(value):
+        return value
+    # Moving the decimal point rounds once, where a division would round again.
+    return float(Decimal(repr(value)).scaleb(-2))
+
+
+def _plain_number(cell: str, mark: str) -> float | None:
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
     negative = _ACCOUNTING.fullmatch(cell)
@@ -77,10 +95,15 @@ def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
-def has_unit(cell: str) -> bool:
-    """Whether a cell is a number with a sign for per cent or for a currency."""
-    bare = cell.translate(_UNITS).strip()
-    return bare != cell and is_number(bare)
+def unit_of(cell: str) -> str:
+    """The sign for per cent or for a currency that a number has, or else ""."""
+    unit = _UNIT.search(cell)
+    return (unit[2] or unit[3]) if unit and is_number(cell) else ""
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or has a mark such as N/A."""
+    return _MISSING.fullmatch(cell) is not None
 
 
 def is_numbering(texts: list[str]) -> bool:
@@ -106,4 +129,4 @@ def unmarked(cell: str) -> str:
 
 def is_word(cell: str) -> bool:
     """Whether a cell could be a name: it is no number, no date and no mark for a missing value."""
-    return not (is_number(cell) or is_date(cell) or _MISSING.fullmatch(cell))
+    return not (is_number(cell) or is_date(cell) or is_missing(cell))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcc.model.labels import Names, plain_name
 
-from . import cells
+from . import cells, times
 from .grid import Table
 from .source import Source
 
@@ -17,20 +17,23 @@ _ALWAYS_LABELS = re.compile(
 )
 """The headers, in plain spelling, of columns that are not data unless they are chosen by name."""
 _OFTEN_LABELS = re.compile(
-    r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|period|sample|scenario|datum"
+    r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|sample|scenario|datum|hr|minute"
+    r"|hourending|quarter|(?:settlement)?period|epoch|unixtime|.*date|.*timestamp"
 )
 """The headers of columns that may be labels or data, such as "year"."""
+_LONG_NUMBER = re.compile(r"\d{6,}(?:\.0)?")
+_PROBES = 5000
 
 
 def choose(source: Source, table: Table, field: str, width: int | None) -> list[int]:
     """The indices of the columns with the data of `field`, which needs `width` of them if given."""
     if source.columns:
-        return [_find(source, table, name) for name in source.columns]
+        return [k for name in source.columns for k in named(source, table, name).values()]
     chosen = _candidates(table)
     # A counter or a column of words may be meant as data, so it is dropped only while there are too
     # many columns. If the width is unknown, only leading columns of words are dropped.
     for k in list(chosen):
-        surplus = len(chosen) > width if width else k == chosen[0] and _is_words(table.columns[k])
+        surplus = len(chosen) > width if width else k == chosen[0] and is_words(table.columns[k])
         if surplus and len(chosen) > 1 and _may_be_label(table, k, source.wary):
             chosen.remove(k)
     option = "--columns" if "columns" in source.flags else "`columns`"
@@ -42,12 +45,25 @@ def choose(source: Source, table: Table, field: str, width: int | None) -> list[
     return chosen
 
 
-def _find(source: Source, table: Table, name: str) -> int:
+def named(source: Source, table: Table, name: str) -> dict[str, int]:
+    """The column of this name, or all those that have it above their own, by their names."""
+    groups = {plain_name(key): own for key, own in table.groups.items()}
+    is_own = plain_name(name) in map(plain_name, table.header or ())
+    if is_own or plain_name(name) not in groups:
+        return {name: find(source, table, name)}
+    return groups[plain_name(name)]
+
+
+def find(source: Source, table: Table, name: str) -> int:
     if not table.header:
         raise source.error(f"has no header row, so the column {name!r} cannot be found.")
     found = [k for k, other in enumerate(table.header) if other == name]
     plain = plain_name(name)
     found = found or [k for k, other in enumerate(table.header) if plain_name(other) == plain]
+    # Problem files may have a name without the "#" that it starts with.
+    found = found or [
+        k for k, own in enumerate(table.header) if plain_name(own.lstrip("#")) == plain
+    ]
     if len(found) > 1:
         raise source.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}.")
     if not found:
@@ -72,7 +88,7 @@ def row_labels(source: Source, table: Table, others: list[int]) -> Names:
         labels = tuple(map(cells.unmarked, labels)) if table.delimiter else labels
         distinct = {plain_name(label) for label in labels}
         known = len(distinct & source.names)
-        words = isinstance(table.columns[k], list) and any(map(cells.is_word, table.columns[k]))
+        words = isinstance(table.columns[k], list) and any(map(_is_text, table.columns[k]))
         indexed = (_is_label(table, k) or _may_be_label(table, k)) and unless_default(labels)
         unique = len(set(labels)) == len(labels)
         # A column with repeats, such as one of categories, counts only if it has a known name.
@@ -83,6 +99,10 @@ def row_labels(source: Source, table: Table, others: list[int]) -> Names:
     _, _, place, labels = max(ranked)
     check_saved(source, table, [-place])
     return labels
+
+
+def _is_text(cell: str) -> bool:
+    return cells.is_word(cell) or bool(cells.unit_of(cell))
 
 
 def unless_default(labels: tuple[str, ...]) -> Names:
@@ -114,8 +134,19 @@ def listing(table: Table, columns: list[int]) -> str:
 
 
 def cell_error(source: Source, table: Table, row: int, column: int, message: str) -> ValueError:
-    named = f" ({_name(table, column)})" if table.header and table.header[column] else ""
-    return source.error(f"row {table.rows[row]}, column {column + 1}{named}: {message}")
+    title = f" ({_name(table, column)})" if table.header and table.header[column] else ""
+    place, numbers = table.origins.get(column, (column, table.rows))
+    if numbers[row] is None:
+        return source.error(f"the time in row {table.rows[row]} has no row for{title}: {message}")
+    return source.error(f"row {numbers[row]}, column {place + 1}{title}: {message}")
+
+
+def cell_of(table: Table, row: int | None, k: int) -> str:
+    """A cell as text, which is empty without a row."""
+    column = table.columns[k]
+    if row is None:
+        return ""
+    return column[row] if isinstance(column, list) else cells.Number(float(column[row]))
 
 
 def _candidates(table: Table) -> list[int]:
@@ -126,15 +157,31 @@ def _candidates(table: Table) -> list[int]:
 def _is_label(table: Table, k: int) -> bool:
     """Whether a column is surely no data: empty and unnamed, an index, or dates."""
     column, name = table.columns[k], table.header[k] if table.header else ""
+    if any(k in own.values() for own in table.groups.values()):
+        return False
     indexed = table.header is not None and _ALWAYS_LABELS.fullmatch(plain_name(name))
     if isinstance(column, np.ndarray):
         return bool(indexed)
     if not any(column):
         return not name
-    return bool(indexed) or 2 * sum(map(cells.is_date, column[:200])) > len(column[:200])
+    return bool(indexed) or _has_dates(column)
 
 
-def _is_words(column: list[str] | np.ndarray) -> bool:
+def _has_dates(column: list[str] | np.ndarray) -> bool:
+    return isinstance(column, list) and 2 * sum(map(cells.is_date, column[:200])) > len(
+        column[:200]
+    )
+
+
+def is_time(table: Table, k: int) -> bool:
+    """Whether a column looks like a time or a part of one, or counts the rows."""
+    column, name = table.columns[k], plain_name(table.header[k]) if table.header else ""
+    if is_words(column):
+        return bool(_OFTEN_LABELS.fullmatch(name))
+    return _has_dates(column) or (any(column) and _may_be_label(table, k, wary=True))
+
+
+def is_words(column: list[str] | np.ndarray) -> bool:
     return isinstance(column, list) and not any(map(cells.is_number, column)) and any(column)
 
 
@@ -142,18 +189,33 @@ def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
     """Whether column k could label the rows: by words, by a header such as "day", or by counting.
 
     If `wary`, such a header is not enough unless the values look like times, and amounts such as
-    "5%" are not taken for words.
+    "5%" are not taken for labels.
     """
     column, name = table.columns[k], plain_name(table.header[k]) if table.header else ""
-    if _is_words(column):
-        return not (wary and cells.has_unit(column[0]))
+    if is_words(column):
+        return True
+    if cells.unit_of(str(column[0])):
+        return not wary
     if _OFTEN_LABELS.fullmatch(name) and (not wary or _looks_like_time(column, name)):
         return True
-    texts = [str(cell) for cell in column]
-    if cells.is_numbering(texts):
-        return True
-    may_count = texts[0].isdecimal() and len(texts) > 1
-    return may_count and texts == [str(int(texts[0]) + step) for step in range(len(texts))]
+    # Only long whole numbers can be times, so most columns are ruled out by their first cell.
+    long = _LONG_NUMBER.fullmatch(str(column[0])) is not None
+    return is_counter(table, k) or (long and times.are_times(_values_of(column[:_PROBES])))
+
+
+def is_counter(table: Table, k: int) -> bool:
+    """Whether a column counts up in steps of one."""
+    column = table.columns[k]
+    if len(column) > 1 and (first := str(column[0])).isdecimal():
+        return all(str(cell) == str(int(first) + step) for step, cell in enumerate(column))
+    return isinstance(column, list) and column[0] == "(1)" and cells.is_numbering(column)
+
+
+def _values_of(column: list[str] | np.ndarray) -> np.ndarray:
+    """The cells' values under either decimal mark, and NaN for those that have none."""
+    return np.array(
+        [cells.to_number(t, ".") or cells.to_number(t, ",") for t in map(str, column)], float
+    )
 
 
 def _looks_like_time(column: list[str] | np.ndarray, name: str) -> bool:
@@ -161,13 +223,12 @@ def _looks_like_time(column: list[str] | np.ndarray, name: str) -> bool:
 
     Whole numbers are not enough under a one-letter `name`, which may be a ticker or a direction.
     """
-    texts = map(str, column)
-    values = np.array([cells.to_number(t, ".") or cells.to_number(t, ",") for t in texts], float)
+    values = _values_of(column)
     return bool((np.diff(values) >= 0).all() or (len(name) > 1 and (values % 1 == 0).all()))
 
 
 def numeric_columns(table: Table) -> list[int]:
-    return [k for k in _candidates(table) if not _is_words(table.columns[k])]
+    return [k for k in _candidates(table) if not is_words(table.columns[k])]
 
 
 def likely_data(table: Table) -> list[int]:

@@ -12,19 +12,27 @@ import numpy as np
 from jaxcc.model import Problem, decision_name
 from jaxcc.numerics import X
 from jaxcc.outcomes.backtest import Backtest
+from jaxcc.solving.price_words import lines_of
+from jaxcc.solving.prices import Prices
 from jaxcc.text import printable
 
 from . import cells
+from .formats import PRICES_SHEET
 from .writing import write_whole
 
 Line = Sequence[str | float]
+Sheets = dict[str, list[Line]]
+"""The lines of each sheet, with its header first, by its title."""
 MOST_SHEET_ROWS = 2**20 - 1
 MOST_SHEET_COLUMNS = 2**14
 
 _WIDTHS = {"A": 32, "B": 22}
 
 
-def _as_csv(header: Sequence[str], rows: list[Line]) -> bytes:
+def _as_csv(sheets: Sheets) -> bytes:
+    """The first sheet alone."""
+    header, *rows = next(iter(sheets.values()))
+
     def safe(line: Line) -> list:
         return [cells.marked_as_text(cell) if isinstance(cell, str) else cell for cell in line]
 
@@ -35,25 +43,26 @@ def _as_csv(header: Sequence[str], rows: list[Line]) -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _as_xlsx(header: Sequence[str], rows: list[Line]) -> bytes:
+def _as_xlsx(sheets: Sheets) -> bytes:
     import openpyxl
 
     book, file = openpyxl.Workbook(), io.BytesIO()
-    sheet = book.active
-    sheet.title = "decision"
-    for row, line in enumerate([header, *rows], 1):
-        for column, value in enumerate(line, 1):
-            # openpyxl would take "=…" for a formula, and write a float with too few digits.
-            is_text = isinstance(value, str)
-            cell = sheet.cell(row, column, value if is_text else repr(value))
-            cell.data_type, cell.quotePrefix = "s" if is_text else "n", is_text
-    for letter, width in _WIDTHS.items():
-        sheet.column_dimensions[letter].width = width
+    book.remove(book.active)
+    for title, lines in sheets.items():
+        sheet = book.create_sheet(title)
+        for row, line in enumerate(lines, 1):
+            for column, value in enumerate(line, 1):
+                # openpyxl would take "=…" for a formula, and write a float with too few digits.
+                is_text = isinstance(value, str)
+                cell = sheet.cell(row, column, value if is_text else repr(value))
+                cell.data_type, cell.quotePrefix = "s" if is_text else "n", is_text
+        for letter, width in _WIDTHS.items():
+            sheet.column_dimensions[letter].width = width
     book.save(file)
     return file.getvalue()
 
 
-WRITERS: dict[str, Callable[[Sequence[str], list[Line]], bytes]] = {
+WRITERS: dict[str, Callable[[Sheets], bytes]] = {
     ".csv": _as_csv,
     ".xlsx": _as_xlsx,
 }
@@ -65,10 +74,19 @@ def _as_label(name: str) -> str:
     return "".join(letters)
 
 
-def save_table(problem: Problem, x: X, path: str) -> None:
-    """Writes x as CSV or xlsx, by the path's suffix. Every value reads back exactly."""
-    rows: list[Line] = list(zip(_labels(problem), x.tolist(), strict=True))
-    write_whole(path, WRITERS[Path(path).suffix.lower()](("name", "value"), rows))
+def save_table(problem: Problem, x: X, path: str, prices: Prices | None = None) -> None:
+    """Writes x as CSV or xlsx, by the path's suffix. Every value reads back exactly.
+
+    A workbook has any shadow `prices` on a second sheet.
+    """
+    sheets: Sheets = {
+        "decision": [("name", "value"), *zip(_labels(problem), x.tolist(), strict=True)]
+    }
+    if prices:
+        known = [own for own in lines_of(problem, prices) if math.isfinite(own.price)]
+        lines = [(_as_label(own.subject), own.price) for own in known[:MOST_SHEET_ROWS]]
+        sheets[PRICES_SHEET] = [("one more unit of", "changes the cost by"), *lines]
+    write_whole(path, WRITERS[Path(path).suffix.lower()](sheets))
 
 
 def save_backtest(problem: Problem, found: Backtest, path: str) -> None:
@@ -82,7 +100,7 @@ def save_backtest(problem: Problem, found: Backtest, path: str) -> None:
         [*whole, *("" if math.isnan(value) else value for value in others)]
         for whole, others in zip(flags, numbers, strict=True)
     ]
-    write_whole(path, WRITERS[Path(path).suffix.lower()](header, rows))
+    write_whole(path, WRITERS[Path(path).suffix.lower()]({"decision": [header, *rows]}))
 
 
 def _labels(problem: Problem) -> list[str]:

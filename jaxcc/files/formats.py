@@ -13,18 +13,22 @@ import numpy as np
 import scipy.sparse
 
 from jaxcc.model.arrays import check_size
+from jaxcc.model.chance import as_samples
 from jaxcc.model.frames import decoded, index_columns
 from jaxcc.model.labels import plain_name
 from jaxcc.runtime.extras import require
 
 from . import cells
-from .grid import Row, Table, arrange
+from .grid import Table, arrange
+from .headers import Row
 from .source import MAX_BINARY_BYTES, MAX_TEXT_BYTES, Source
 
 _Cell = tuple[str, Any]
 """openpyxl's type of a cell, and its value."""
 _Sheet = list[list[_Cell]]
 
+PRICES_SHEET = "shadow prices"
+"""The sheet that jaxcc writes beside a decision. It is read only if it is asked for."""
 _FORMULA, _TEXT_OF_FORMULA = "f", "str"
 _WORKBOOK_PART = re.compile(r"workbook[^/]*\.xml$")
 _COMPUTE_ON_LOAD = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](?:1|true)""")
@@ -55,6 +59,7 @@ def read_xlsx(source: Source) -> Table:
     uncomputed = formulas and _asks_to_be_computed(source)
     sheets = {title: _sheet_rows(written[title], saved[title], uncomputed) for title in written}
     holding = [title for title, rows in sheets.items() if any(_has_number(row) for _, row in rows)]
+    holding = [title for title in holding if title != PRICES_SHEET] or holding
     if len(holding) > 1:
         example = source.example(f'sheet = "{holding[0]}"')
         raise source.error(f"has numbers on the sheets {holding}; choose one, {example}")
@@ -163,6 +168,12 @@ def _table(header: list[str], arrays: list[np.ndarray], count: int) -> Table:
     """A table of `count` rows, with a column for each array. Any but numbers become text."""
     columns = [own if own.dtype.kind in "fiub" else list(map(_as_cell, own)) for own in arrays]
     return Table(header, columns, range(1, count + 1))
+
+
+def as_table(source: Source, array: Any) -> Table:
+    """A plain array as a table without a header."""
+    rows = as_samples(array, str(source.path))
+    return Table(None, list(rows.T), range(1, len(rows) + 1))
 
 
 def read_numpy(source: Source, field: str) -> Any:

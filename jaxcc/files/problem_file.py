@@ -22,7 +22,7 @@ from .arrays import read_array, read_quadratic
 from .cells import TRUTHS
 from .column_names import named_by_columns
 from .forms import CHANCE_KEYS, cause_of_width, form_of, width_of
-from .source import Source
+from .source import OPTIONS, Source, as_option
 from .stated import AUTO, Origin, ProblemFile
 
 _VECTORS = ("cost", "lower", "upper", "b_ub", "b_eq", "b0", "integer", "support")
@@ -32,8 +32,6 @@ _PROBLEM_KEYS = (
     *("cost", "chance", "lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq"),
     *("names", "quadratic", "integer"),
 )
-_SOURCE_TYPES = dict(path=str, columns=list, header=bool, decimal=str, sheet=str, key=str)
-_EXPECTED = {"columns": "a list of names", "header": "true or false", "decimal": '"." or ","'}
 
 
 def load(path: str | os.PathLike, *, theta: float | str | None = None) -> Problem:
@@ -207,18 +205,10 @@ class _Reader:
 
     def _source(self, key: str, options: dict) -> Source:
         """Checks the options of a table such as {path = "…", sheet = "…"}, and makes a `Source`."""
-        self._check_keys(options := dict(options), tuple(_SOURCE_TYPES), ("path",), f"{key}: ")
-        if isinstance(options.get("columns"), str):
-            options["columns"] = [options["columns"]]
-        for name, value in options.items():
-            fits = isinstance(value, _SOURCE_TYPES[name])
-            if fits and name == "columns":
-                fits = bool(value) and all(isinstance(column, str) for column in value)
-            if not fits or (name == "decimal" and value not in (".", ",")):
-                expected = _EXPECTED.get(name, "text")
-                raise self.source.error(f"{key}: {name} is {value!r}; expected {expected}.")
-        if "columns" in options:
-            options["columns"] = tuple(options["columns"])
+        self._check_keys(options := dict(options), tuple(OPTIONS), ("path",), f"{key}: ")
+        options = {
+            name: self._build(as_option, f"{key}: ", name, own) for name, own in options.items()
+        }
         path = self.source.path.parent / options.pop("path").replace("\\", "/")
         return Source(path, names=frozenset(self.names), truths=key == "integer", **options)
 
@@ -232,7 +222,7 @@ class _Reader:
                 advice = "It belongs at the top, above the first [[chance]]."
             elif valid is _PROBLEM_KEYS and key in CHANCE_KEYS:
                 advice = "It belongs in a [[chance]] table."
-            elif valid is CHANCE_KEYS and key in _SOURCE_TYPES:
+            elif valid is CHANCE_KEYS and key in OPTIONS:
                 advice = f'It goes with the path, as in samples = {{path = "…", {key} = …}}.'
             else:
                 advice = toml_table.suggestion(key, valid)

@@ -60,7 +60,8 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
     }
 
 
-def result_record(result: Result) -> dict[str, Any]:
+def result_record(result: Result, priced: bool = True) -> dict[str, Any]:
+    """The JSON object of a result. Its shadow prices take further solves, and may be left out."""
     certificate = result.certificate
     return {
         "format": FORMAT,
@@ -74,6 +75,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "x": result.x,
         "names": problem_of(certificate).names if certificate else None,
         "certificate": certificate_record(certificate) if certificate else None,
+        "shadow_prices": result.shadow_prices if priced else None,
         "held_out": result.held_out and result.held_out._asdict(),
         "conflicts": [conflict._asdict() for conflict in result.conflicts],
         "layer": _layer_record(result.layer) if is_built_in(result.layer) else None,

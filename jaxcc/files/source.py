@@ -6,9 +6,10 @@ import gzip
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from jaxcc.model.labels import plain_name
 
@@ -38,6 +39,46 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
 _MORE_CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman", "latin-1")
 
+PREPARING = "missing", "missing_code", "pivot", "minus", "prices"
+"""The options that turn a table into samples."""
+_TEXT = "text", lambda value: isinstance(value, str)
+_TRUTH = "true or false", lambda value: isinstance(value, bool)
+OPTIONS: dict[str, tuple[str, Callable[[Any], bool]]] = {
+    "path": _TEXT,
+    "columns": ("a list of names", lambda value: _are_names(value)),
+    "header": _TRUTH,
+    "decimal": ('"." or ","', lambda value: value in (".", ",")),
+    "sheet": _TEXT,
+    "key": _TEXT,
+    "missing": ('"drop"', lambda value: value == "drop"),
+    "missing_code": ("a number", lambda value: type(value) in (int, float)),
+    "pivot": _TEXT,
+    "minus": ("a pair of names, or a list of pairs", lambda value: _are_pairs(value)),
+    "prices": _TRUTH,
+}
+"""The keys of a data file's table, each with what it expects, and a test for that."""
+
+
+def as_option(name: str, value: Any) -> Any:
+    """The checked value of an option, in the form that a `Source` holds."""
+    given = value
+    if (name == "columns" and isinstance(value, str)) or (name == "minus" and _are_names(value)):
+        value = [value]
+    expected, fits = OPTIONS[name]
+    if not fits(value):
+        raise ValueError(f"{name} is {given!r}; expected {expected}.")
+    if name == "minus":
+        return tuple(map(tuple, value))
+    return tuple(value) if name == "columns" else value
+
+
+def _are_names(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(own, str) for own in value)
+
+
+def _are_pairs(value: Any) -> bool:
+    return isinstance(value, list) and all(_are_names(own) and len(own) == 2 for own in value)
+
 
 @dataclass(frozen=True)
 class Source:
@@ -50,6 +91,11 @@ class Source:
         sheet: The worksheet of a spreadsheet.
         sheet_is_a_hint: Whether to choose a sheet as usual if the file has none named `sheet`.
         key: The array in an npz file.
+        missing: "drop" to leave out the rows of samples that have an empty cell.
+        missing_code: A number that stands for an empty cell, such as −9999.
+        pivot: The column that names the series, in a long table.
+        minus: Pairs of columns, whose differences are the samples.
+        prices: Whether the columns are prices, whose returns are the samples.
         names: Known names of decisions and conditions, in plain spelling. They help to recognise a
             column of labels, and the file's encoding.
         truths: Whether words such as "true" and "no" are numbers, as they are in a mask.
@@ -67,6 +113,11 @@ class Source:
     sheet: str | None = None
     sheet_is_a_hint: bool = False
     key: str | None = None
+    missing: str | None = None
+    missing_code: float | None = None
+    pivot: str | None = None
+    minus: tuple[tuple[str, str], ...] = ()
+    prices: bool = False
     names: frozenset[str] = frozenset()
     truths: bool = False
     flags: tuple[str, ...] = ()
@@ -80,7 +131,8 @@ class Source:
         """The end of a sentence that shows how to set an option, which is given as in TOML."""
         name, value = option.split(" = ", 1)
         if name in self.flags:
-            return f"as in --{name} {value}".removesuffix(" true") + "."
+            value = value.strip('"') if name == "missing" else value
+            return f"as in --{name.replace('_', '-')} {value}".removesuffix(" true") + "."
         return f'as in {{path = "{self.path.name}", {option}}}.'
 
     @contextlib.contextmanager

@@ -12,7 +12,7 @@ from jaxcc.model import Problem, as_number, on_host, replaced
 from jaxcc.model.labels import Names
 
 from .arrays import Loaded, read_later_samples
-from .source import Source
+from .source import PREPARING, Source
 
 AUTO = "auto"
 
@@ -74,9 +74,13 @@ class ProblemFile(NamedTuple):
 def _later_samples(origin: Origin, path: Path, sheet: str | None, width: int) -> Loaded:
     """Reads new samples for a constraint, with their columns in the constraint's order.
 
-    A file with the same suffix as the original samples' file is read with that file's options.
+    A file with the same suffix as the original samples' file is read with that file's options. Any
+    other takes only those that turn a table into samples.
     """
     source = Source(path)
+    if origin.source:
+        kept = {name: getattr(origin.source, name) for name in (*PREPARING, "columns")}
+        source = Source(path, **kept)
     if origin.source and origin.source.path.suffix.lower() == path.suffix.lower():
         source = dataclasses.replace(origin.source, path=path, sheet_is_a_hint=True)
     if sheet:

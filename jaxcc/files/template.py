@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ from jaxcc.model.labels import column_labels
 
 from .arrays import Loaded, read_new_samples
 from .columns import if_distinct
-from .source import Source
+from .proposals import forecast_pair
+from .source import PREPARING, Source
 
 EPSILON = 0.1
 """The ε of a new problem file. The templates below spell it out as "9 rows in 10"."""
@@ -50,11 +52,15 @@ samples = {samples}
 theta = "auto"  # The allowance for new rows being unlike these: calibrated.
 strict = false  # A condition also holds where its two sides are equal.
 """
+_ERRORS = """\
+# For the forecast's errors, put this in place of `columns`, and keep one entry in each list above:
+# samples = {{ path = "…", minus = {pair} }}
+"""
 
 
 def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
     """The text of a problem file to be saved in `folder`, and the samples that were read for it."""
-    values, note = read_new_samples(data)
+    data, (values, note) = read_new_samples(data, form)
     samples = as_samples(values, str(data.path))
     width, labels = samples.shape[1], if_distinct(column_labels(values))
     names = (*labels, target_name(labels)) if labels and form == "portfolio" else labels
@@ -65,7 +71,11 @@ def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
         only_holdings=[1] * width + [0],
         no_shorts=[0] * width + [-np.inf],
     )
-    columns = f"columns = {_toml(labels)}\n" if labels else ""
+    chosen = data.columns if data.minus else labels
+    columns = f"columns = {_toml(chosen)}\n" if chosen else ""
+    if pair := not data.minus and forecast_pair(labels or ()):
+        columns += _ERRORS.format(pair=_toml([pair]))
+        note += f"; for the forecast's errors, use --minus {shlex.join(pair)}"
     chance = _CHANCE.format(samples=_where(data, folder), columns=columns, epsilon=EPSILON)
     return head + chance, Loaded(samples, note)
 
@@ -78,6 +88,8 @@ def _where(data: Source, folder: Path) -> str:
     except ValueError:  # On Windows, a file on another drive has no relative path.
         place = _toml(path.as_posix())
     given = {name: getattr(data, name) for name in ("sheet", "key", "header", "decimal")}
+    given |= {name: getattr(data, name) or None for name in PREPARING}
+    given["missing_code"] = data.missing_code
     options = [f"{name} = {_toml(value)}" for name, value in given.items() if value is not None]
     return f"{{ path = {place}, {', '.join(options)} }}" if options else place
 

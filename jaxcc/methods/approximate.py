@@ -7,7 +7,8 @@ from jaxcc.bounds.relaxation import Bound
 from jaxcc.model import Problem, thinned
 from jaxcc.model.forced_ties import without_forced_ties
 from jaxcc.program.lifting import has_support, lifted_for
-from jaxcc.search import Effort, Found, OwnLayer, Source, accept, decide
+from jaxcc.search import Effort, Found, OwnLayer, Source, decide
+from jaxcc.search.decision import taken_back
 
 from .bisection import Bisection
 from .gradient_descent import Tuning
@@ -50,7 +51,7 @@ class Approximate(Method):
             tuning = tuning._replace(loss=lambda found: loss(shortened(found, length)))
         method = Approximate(source, tuning, self.budget)
         best, lower = method._search(without_forced_ties(wider), bound, effort)
-        return Found(best and accept(problem, best.x[:length], best.source), lower)
+        return Found(taken_back(problem, best, best and best.source), lower)
 
     def _search(self, problem: Problem, bound: Bound, effort: Effort) -> Found:
         if self.tuning:

@@ -21,9 +21,9 @@ from jaxcc.bounds.shares.ramps import COVERS, USUAL
 from jaxcc.bounds.shares.tails import Tails, tails_of
 from jaxcc.bounds.shares.tree import Margins
 from jaxcc.model import Problem
-from jaxcc.numerics import X
 from jaxcc.program import has_free_integers, without_integers
-from jaxcc.search import Effort, Found, Unbounded, accept
+from jaxcc.search import Decision, Effort, Found, Unbounded
+from jaxcc.search.decision import taken_back
 from jaxcc.settings import LONG_WORK, PROVED_GAP, ROUGH, SHORT_WORK
 
 from .continuous import descend_from_cvar
@@ -128,8 +128,8 @@ class Covers:
         sharing = _CoverSharing(self._choices, relaxed, effort)
         sharing.run(max(bracket.gap, PROVED_GAP), effort)
         whole = has_free_integers(problem)
-        if not whole and (found := sharing.slopes.decision()):
-            self._offer(found.x)
+        if not whole:
+            self._offer(sharing.slopes.decision())
         bracket.prove(sharing.bound)
         if bracket.best and not whole:
             # The boxes hold only the decisions that cost at most the best point.
@@ -166,11 +166,10 @@ class Covers:
         if (key := covered.tobytes() + undecided.tobytes()) not in self._solved:
             effort = dataclasses.replace(self._bracket.effort.quiet(), notes=[])
             self._solved[key] = self._search(self._choices.stated(covered, undecided), effort)
-            if decision := self._solved[key].decision:
-                self._offer(decision.x)
+            self._offer(self._solved[key].decision)
         return self._solved[key]
 
-    def _offer(self, x: X) -> None:
-        decision = accept(self._choices.problem, x)
+    def _offer(self, found: Decision | None) -> None:
+        decision = taken_back(self._choices.problem, found)
         self._bracket.effort.record_decision("covers", decision)
         self._bracket.offer(decision)

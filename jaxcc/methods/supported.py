@@ -14,7 +14,8 @@ from jaxcc.model.forced_ties import without_forced_ties
 from jaxcc.program.approximations import Approximation
 from jaxcc.program.lifting import lifted, without_supports
 from jaxcc.program.support import on_one_coordinate
-from jaxcc.search import Effort, Found, Unbounded, accept, displayed
+from jaxcc.search import Effort, Found, Unbounded, displayed
+from jaxcc.search.decision import taken_back
 from jaxcc.settings import GAP, OPTIMAL, PROVED_GAP
 
 from .approximate import Approximate
@@ -62,7 +63,7 @@ class WithSupports(Method):
         supported = [chance for chance in needed.chance if chance.support is not None]
         if not supported:
             best, lower = self.plain.search(needed, bound, effort)
-            return Found(best and accept(problem, best.x, best.source), lower)
+            return Found(taken_back(problem, best, best and best.source), lower)
         with displayed(effort, self.name, hidden=self.short) as effort:
             bracket = Bracket(None, bound.value, effort.gap_or(least), effort)
             if all(map(has_simple_support, supported)):
@@ -70,7 +71,7 @@ class WithSupports(Method):
             else:
                 self._search_lifted(needed, bracket, all(map(on_one_coordinate, supported)))
         best, lower = bracket.found
-        return Found(best and accept(problem, best.x, best.source), lower)
+        return Found(taken_back(problem, best, best and best.source), lower)
 
     def _search(self, problem: Problem, effort: Effort) -> Found:
         """The plain method's result for a problem without supports."""
@@ -85,14 +86,14 @@ class WithSupports(Method):
 
         Both are restrictions, unless the second is `exact`. The bound is otherwise that of θ = 0.
         """
-        effort, length = bracket.effort, len(problem.cost)
+        effort = bracket.effort
 
         def share(fraction: float) -> Effort:
             own = effort.quiet().share(seconds=fraction * effort.seconds_left)
             return dataclasses.replace(own, notes=[])
 
         def offer(found: Found) -> None:
-            decision = found.decision and accept(problem, found.decision.x[:length])
+            decision = taken_back(problem, found.decision)
             effort.record_decision("support", decision)
             bracket.offer(decision)
 

@@ -61,6 +61,9 @@ def without_frames(name: str, value: Any) -> Any:
         index, pairs = index_columns(value), zip(value.column_names, value.columns, strict=True)
         kept = [(label, column) for label, column in pairs if label not in index]
         columns = [_from_arrow(f"the column {n!r} of {name}", column) for n, column in kept]
+    elif _is_labelled(value, "pandas") and (array := np.asarray(value)).dtype == object:
+        # pandas' own mark for a missing value is no float. As NaN, a later check can locate it.
+        return np.where(np.asarray(value.isna()), np.nan, array)
     elif isinstance(value, _types("polars", "Series")):
         return _from_polars(name, value)
     elif isinstance(value, _types("pyarrow", "Array", "ChunkedArray")):

@@ -19,12 +19,17 @@ Source = Approximation | OwnLayer
 
 
 class Decision(NamedTuple):
-    """A certified x with its cost, and the source that gave it, if one did."""
+    """A certified x with its cost, and the source that gave it, if one did.
+
+    Attributes:
+        origin: The decision that x was taken from, if that was for a restatement of the problem.
+    """
 
     x: X
     value: float
     certificate: Certificate
     source: Source | None = None
+    origin: "Decision | None" = None
 
 
 class Found(NamedTuple):
@@ -49,6 +54,15 @@ def accept(problem: Problem, x: X, source: Source | None = None) -> Decision | N
     """x as a `Decision` if the certificate passes it, and otherwise None."""
     certificate = judge(problem, x)
     return Decision(x, float(cost_at(problem, x)), certificate, source) if certificate else None
+
+
+def taken_back(
+    problem: Problem, found: Decision | None, source: Source | None = None
+) -> Decision | None:
+    """A decision for a restatement of `problem`, whose x may be longer, certified for `problem`."""
+    if not found or not (own := accept(problem, found.x[: len(problem.cost)], source)):
+        return None
+    return own._replace(origin=found.origin or found)
 
 
 def accept_with_ties(

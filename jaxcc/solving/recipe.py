@@ -24,7 +24,8 @@ from jaxcc.methods.supported import WithSupports
 from jaxcc.model import Problem, as_number, on_host
 from jaxcc.model.forced_ties import without_forced_ties
 from jaxcc.program.lifting import has_support
-from jaxcc.search import Effort, Found, Unbounded, accept
+from jaxcc.search import Decision, Effort, Found, Unbounded
+from jaxcc.search.decision import taken_back
 from jaxcc.text import listed, printable
 
 from .result import Result, Status, status_and_bound
@@ -112,14 +113,15 @@ def _run(method: Method, problem: Problem, effort: Effort, layer: Any = None) ->
         best, lower, otherwise = None, -math.inf, Status.unbounded
     if best and searched is not stated:
         # The search ran without the forced ties, so x is certified again on the stated problem.
-        best = accept(stated, best.x, best.source)
-    x, value, certificate, source = best or (None, None, None, None)
+        best = taken_back(stated, best, best.source)
+    x, value, certificate, source, origin = best or (None,) * len(Decision._fields)
     status, lower = status_and_bound(best, lower, otherwise)
     layer = layer_of(source, searched, layer) if source else layer
     LOGGER.info("Solved by %s: %s", method.name, stats := effort.meter.stats())
     found = x, value, status, method.name, certificate, lower, layer, tuple(effort.history)
     message = " ".join(effort.notes + _notes(status, effort, method.loops))
-    return Result(*found, message=message, seconds=time.monotonic() - effort.start, stats=stats)
+    seconds = time.monotonic() - effort.start
+    return Result(*found, message=message, seconds=seconds, stats=stats, _origin=origin)
 
 
 def _notes(status: Status, effort: Effort, loops: bool) -> list[str]:

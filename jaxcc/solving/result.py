@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from jaxcc.numerics.arithmetic import relative_gap
 from jaxcc.search import Decision, Step
 from jaxcc.settings import OPTIMAL
 from jaxcc.text import at_most, listed, number, numbers, printable, table
+
+from .price_words import describe_prices
+from .prices import Prices, is_quick_to_price, shadow_prices
 
 
 class Status(enum.StrEnum):
@@ -38,6 +42,8 @@ _MOST_LINES = 30
 _LOOSE = 0.01
 """Above this gap, a printed result says that the lower bound may be to blame."""
 _MAY_BE_THE_BOUND = "The bound may be the cause of this gap, and the decision nearer to the best."
+_OF_A_COST = 1, "Cost", "lower", "above", "cheaper"
+_OF_AN_OBJECTIVE = -1, "Objective", "upper", "below", "better"
 _TRY_AUTO = " Method 'auto' tightens both."
 AUTO_FINDS = "The default search finds a safe decision that costs"
 """The start of a message which shows that a gap is real, and not the bound's fault."""
@@ -106,6 +112,7 @@ class Result:
             `violation` and `violation_bound` for each chance constraint; `confidence`, `blocked`.
         conflicts: If the problem is infeasible, small sets of its parts that are too. Each has the
             names of its `conditions`, its `limits` in words, and whether it is `proved`.
+        maximize: Whether the cost is a negated objective, which the printed result then shows.
     """
 
     x: Float[np.ndarray, " L"] | None
@@ -122,6 +129,8 @@ class Result:
     stats: dict[str, Any] = field(default_factory=dict, repr=False)
     held_out: HeldOut | None = field(default=None, repr=False)
     conflicts: tuple[Conflict, ...] = field(default=(), repr=False)
+    maximize: bool = field(default=False, repr=False)
+    _origin: Decision | None = field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles have no stats.
@@ -140,6 +149,19 @@ class Result:
         # At an optimum of zero, the gap is a ratio of two rounding errors, so it is reported as 0.
         return 0.0 if self.status == Status.optimal and gap > OPTIMAL else gap
 
+    @functools.cached_property
+    def shadow_prices(self) -> Prices | None:
+        """The derivatives of `value`, or None without a decision. They are found on first use.
+
+        The keys "lower", "upper", "b_ub" and "b_eq" have arrays. The keys "b0", "epsilon" and
+        "theta" have lists, with an entry for each chance constraint. The integers, the weights and
+        the samples that are given up are held fixed.
+        """
+        if self.x is None or self.value is None or self.certificate is None:
+            return None
+        decision = Decision(self.x, self.value, self.certificate, origin=self._origin)
+        return shadow_prices(decision, self.layer)
+
     def __str__(self) -> str:
         lines = [f"Status: {self.status} ({label(self)}; {self.seconds:.2f} s)"]
         if self.x is None or self.certificate is None:
@@ -147,6 +169,11 @@ class Result:
             return "\n".join(filter(None, lines))
         lines += filter(None, [*_cost_and_bound(self), self.message])
         lines += ["", _describe_decision(problem_of(self.certificate), self.x)]
+        if is_quick_to_price(self.layer) and self.shadow_prices:
+            prices = describe_prices(
+                problem_of(self.certificate), self.shadow_prices, self.maximize
+            )
+            lines += ["", prices] * bool(prices)
         lines += ["", describe_certificate(self.certificate)]
         return "\n".join([*lines, _describe_held_out(self.held_out)] if self.held_out else lines)
 
@@ -160,18 +187,20 @@ def label(result: Result) -> str:
 
 
 def _cost_and_bound(result: Result) -> list[str]:
-    cost, bound = f"Cost: {number(result.value, 8)}", number(result.lower_bound, 8)
+    sign, name, kind, side, better = _OF_AN_OBJECTIVE if result.maximize else _OF_A_COST
+    cost = f"{name}: {number(sign * (result.value or 0.0) + 0.0, 8)}"
+    bound = f"{kind} bound {number(sign * result.lower_bound + 0.0, 8)}"
     if result.status == Status.optimal:
-        return [f"{cost}, the best possible (lower bound {bound})"]
+        return [f"{cost}, the best possible ({bound})"]
     if result.gap is None or result.lower_bound == -math.inf:
-        return [f"{cost}; no lower bound is known, so a cheaper decision may exist"]
+        return [f"{cost}; no {kind} bound is known, so a {better} decision may exist"]
     # `result.gap` is relative to this cost, but the sentence is relative to the best possible cost.
     # So it divides by the smallest magnitude that the best cost can have.
     sizes = result.value or 0.0, result.lower_bound
     excess = sizes[0] - sizes[1]
     nearest = min(map(abs, sizes)) if np.sign(sizes[0]) == np.sign(sizes[1]) else 0
     amount = at_most(excess / nearest) if nearest else number(excess, 8)
-    lines = [f"{cost}, at most {amount} above the best possible (lower bound {bound})"]
+    lines = [f"{cost}, at most {amount} {side} the best possible ({bound})"]
     if result.gap > _LOOSE and AUTO_FINDS not in result.message:
         searched = result.method in ("auto", "slopes", "exact")
         lines.append(_MAY_BE_THE_BOUND + ("" if searched else _TRY_AUTO))

@@ -105,7 +105,10 @@ X, XI, PRICE = cp.Variable(2, name="x"), cp.Parameter(2, name="xi"), cp.Paramete
         (PRICE * X[0], [], X >= XI, r"price in `.*x\[0\]` has no value"),
         (0, [X >= XI], X >= XI, "uncertain xi is in `xi <= x`"),
         (0, [], PRICE * X >= XI, "price in `xi <= .* has no value"),
-        (0, [], cp.abs(X) <= XI, r"`abs\(x\) <= xi` is not affine"),
+        (0, [], cp.abs(X) >= XI, r"`xi <= abs\(x\)` is not affine"),
+        (0, [], cp.multiply(XI, cp.abs(X)) <= 1, "is not affine"),
+        (0, [], 1 / X <= XI, "is not affine"),
+        (0, [], cp.norm1(cp.hstack([X - XI] * 7)) <= 1, "too many affine conditions"),
         (0, [], cp.square(XI) <= X, r"xi, 2.0\) <= x` is not affine"),
         (0, [], X[0] * XI[0] * XI[1] <= 1, "is not affine"),
         (0, [], X[0] * X[1] <= XI[0], "is not affine"),
@@ -164,7 +167,8 @@ def test_nothing_is_left_of_cvxpys_own_solve(upper, method, status):
     assert problem.solve(cp.CLARABEL) == approx(23)
     model = Model(problem, Chance([x >= xi], xi, SAMPLES, **RISK))
     model.solve(method)
-    assert problem.status == status and floor.dual_value is None
+    assert problem.status == status
+    assert floor.dual_value is None if x.value is None else not floor.dual_value.any()
     assert problem.value == (-np.inf if x.value is None else approx(problem.objective.value))
     assert pickle.loads(pickle.dumps(model)).solve(method).status == model.solve(method).status
 

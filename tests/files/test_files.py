@@ -136,7 +136,7 @@ def test_formats(name, write, tmp_path):
         ("n/a,2\n3,4\n", "row 1, column 1: found 'n/a'"),
         ("NaN,NaN\n3,4\n", "row 1, column 1: found 'NaN'"),
         ("oops,2\n3,4\n", "row 1, column 1: found 'oops'"),
-        ("a,b\nx,y\n3,4\n", "row 2, column 1 .*found 'x'"),
+        ("a,b\nx,2\n3,4\n", "row 2, column 1 .*found 'x'"),
         ("a,b\n1,(-2)\n", "row 2, column 2 .*found '.-2.'"),
         ("a,b\n1,inf\n", "row 2, column 2 .*found 'inf'"),
         ("a,b\n1,1_0\n", "row 2, column 2 .*found '1_0'"),

@@ -208,7 +208,7 @@ def test_later_rows_follow_names_that_reorder_the_columns(header, run):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("a,b\n1.5,$2.50\n3,$4", "without a sign for per cent or a currency"),
+        ("a,b\n1.5,$2.50\n3,4%", "expected one unit in a column"),
         ("a,2024\n1.5,2\n3,4", "If this row is a header, say so, as in --header."),
         ("date,a,b\n2025-01-01,1,2\n2025-01-02,5,2\nSource: meters,,", "footnote"),
     ],

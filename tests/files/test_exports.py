@@ -1,0 +1,206 @@
+"""Files as programs export them, and the options that turn a table into samples."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcc
+from jaxcc.files import cells
+
+RNG = np.random.default_rng(0)
+DAYS = pd.date_range("2024-01-01", periods=40, name="Date")
+WIDE = pd.DataFrame(RNG.uniform(10, 99, (40, 2)).round(2), DAYS, ["north", "south"])
+
+
+@pytest.fixture
+def start(run, tmp_path, monkeypatch):
+    """Runs `init`, and gives the samples of the problem that it wrote, and what it said."""
+    monkeypatch.chdir(tmp_path)
+
+    def start(*options, name="d.csv"):
+        Path("d.toml").unlink(missing_ok=True)
+        code, out, error = run("init", name, *options)
+        return (None, error) if code else (jaxcc.load("d.toml", theta=0).chance[0].samples, out)
+
+    return start
+
+
+def long_table(**more):
+    table = WIDE.rename_axis(columns="shop").stack().rename("sold").reset_index()
+    return table.assign(**more)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+def test_every_cell_may_be_quoted(delimiter, start):
+    mark = "," if delimiter == ";" else "."
+    WIDE.to_csv("d.csv", sep=delimiter, decimal=mark, quoting=csv.QUOTE_ALL)
+    assert np.array_equal(start()[0], WIDE)
+
+
+def test_a_large_quoted_file_is_read_wherever_its_end_is_cut(start):
+    for blank in (0, 9, 33):
+        row = '"01.03.2021 10:00 - 01.03.2021 10:15 (CET)","500","480"\n'
+        Path("d.csv").write_text('"interval","north","south"\n' + row * 19000 + "\n" * blank)
+        assert start()[0].shape == (19000, 2)
+
+
+def test_a_grid_operators_export(start):
+    times = pd.date_range("2024-03-31", periods=41, freq="h").strftime("%d.%m.%Y %H:%M")
+    names = ["Day-ahead Total Load Forecast [MW] - BZN|DE-LU", "Actual Total Load [MW] - BZN|DE-LU"]
+    index = pd.Index(times[:-1] + " - " + times[1:], name="Time (CET/CEST)")
+    table = pd.DataFrame(WIDE.to_numpy(), index, names).astype(object)
+    table.iloc[2], table.iloc[-1, 1] = "", "-"
+    table.to_csv("d.csv", quoting=csv.QUOTE_ALL)
+    assert "row 4, column 2" in (error := start()[1]) and "--missing drop" in error
+    assert "for the forecast's errors, use --minus 'Actual" in start("--missing", "drop")[1]
+    samples, said = start("--missing", "drop", "--minus", *names[::-1])
+    assert np.array_equal(samples[:, 0], np.delete(WIDE.south - WIDE.north, [2, 39]))
+    assert "dropped 2 rows" in said
+
+
+@pytest.mark.parametrize("name", ["d.csv", "d.xlsx"])
+@pytest.mark.parametrize("newest_first", [False, True])
+def test_a_download_of_prices(name, newest_first, start):
+    fields = {"Close": WIDE, "High": WIDE + 1, "Open": WIDE - 1, "Volume": WIDE.round() * 1000}
+    table = pd.concat(fields, axis=1, names=["Price", "Ticker"])[:: -1 if newest_first else 1]
+    (table.to_csv if name == "d.csv" else table.to_excel)(name)
+    returns = WIDE.pct_change().dropna()
+    assert np.allclose(start("--form", "portfolio", name=name)[0], returns)
+    assert np.allclose(
+        start("--form", "portfolio", "--columns", "south", name=name)[0], returns[["south"]]
+    )
+    assert np.array_equal(start("--columns", "High", name=name)[0], table["High"])
+
+
+def test_prices_with_the_day_first_and_newest_first(start):
+    WIDE[::-1].to_csv("d.csv", date_format="%d/%m/%Y")
+    assert np.allclose(start("--prices")[0], WIDE.pct_change().dropna())
+    WIDE.assign(south=0).to_csv("d.csv")
+    assert "row 2, column 3 ('south'): found 0; expected a price" in start("--prices")[1]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        long_table(),
+        long_table().sort_values("shop", kind="stable"),
+        long_table(shop=[7, 12] * 40),
+        long_table(weekday=lambda own: own.Date.dt.day_name()),
+        long_table(Date=lambda own: own.Date.dt.strftime("%Y%m%d")),
+    ],
+)
+@pytest.mark.parametrize("index", [False, True])
+def test_a_long_table_is_pivoted(table, index, start):
+    table.reset_index(drop=True).to_csv("d.csv", index=index)
+    samples, said = start()
+    assert np.array_equal(samples, WIDE) and 'pivot = "shop"' in Path("d.toml").read_text()
+    assert "made a column of each 'shop'" in said
+
+
+def test_a_long_table_with_gaps_or_several_values(start):
+    long_table(planned=5.5).drop(3).to_csv("d.csv", index=False)
+    assert "has the values 'sold', 'planned'" in start()[1]
+    assert "the time in row 4 has no row for ('sold south')" in start("--columns", "sold")[1]
+    samples, _ = start("--minus", "sold", "planned", "--missing", "drop")
+    assert np.array_equal(samples, WIDE.drop(DAYS[1]) - 5.5)
+
+
+def test_a_long_table_is_never_pooled_in_silence(start, caplog):
+    pd.concat([long_table(item="tea"), long_table(item="jam")]).to_csv("d.csv", index=False)
+    assert (
+        "is a long table" in start()[1]
+        and "has this time in row 2 too" in start("--pivot", "shop")[1]
+    )
+    long_table().drop(columns="Date").to_csv("d.csv", index=False)
+    assert "--pivot" in start()[1] and np.array_equal(start("--pivot", "shop")[0], WIDE)
+    long_table().to_csv("d.csv", index=False)
+    Path("d.toml").write_text(
+        Path("d.toml")
+        .read_text()
+        .replace(', pivot = "shop"', "")
+        .replace('["north", "south"]', '["sold"]')
+        .replace("[1, 1]", "[1]")
+    )
+    with caplog.at_level("INFO", "jaxcc"):
+        jaxcc.load("d.toml", theta=0)
+    assert "pooled all the rows" in caplog.text
+
+
+def test_later_rows_are_read_the_same_way(start, run):
+    long_table().to_csv("d.csv", index=False)
+    start()
+    long_table().drop(columns="sold").assign(sold=[1, 200] * 40)[::-1].to_excel("later.xlsx")
+    Path("x.json").write_text("[300, 100]")
+    found = run("certify", "d.toml", "--decision", "x.json", "--samples", "later.xlsx", "--json")[1]
+    assert found["failed_by_condition"] == [{"south": 40}]
+
+
+@pytest.mark.parametrize(
+    ("head", "names"),
+    [
+        ("day,north,south\n,MW,MW", ("north", "south")),
+        ("day,north,south\n-,[t],(kg)", ("north", "south")),
+        ("day,#1 unit,#3 unit", ("#1 unit", "#3 unit")),
+        ("day,Market 10,Marsh 11", ("Market 10", "Marsh 11")),
+        ("day,Jan 2025,2025-02", ("Jan 2025", "2025-02")),
+        ("day,5%,95%", ("5%", "95%")),
+    ],
+)
+def test_headers(head, names, start):
+    Path("d.csv").write_text(f"{head}\n{WIDE.to_csv(header=False)}")
+    assert np.array_equal(start()[0], WIDE) and jaxcc.load("d.toml", theta=0).names == names
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"stamp": DAYS.strftime("%Y%m%d")},
+        {"stamp": DAYS.strftime("%Y%m%d%H")},
+        {"stamp": 1_700_000_000 + 900 * np.arange(40)},
+        {"stamp": 1_700_000_000_000 + 60_000 * np.arange(40)},
+        {"Hour": np.arange(40) // 4, "Minute": np.arange(40) % 4 * 15},
+    ],
+)
+def test_times_that_are_numbers_are_left_out(times, start):
+    WIDE.assign(**times).to_csv("d.csv", index=False)
+    assert np.array_equal(start()[0], WIDE)
+
+
+@given(st.decimals(-999, 999, places=3), st.sampled_from(["{}%", "{} %", "${}", "{} €", "£ {}"]))
+def test_signs_for_per_cent_and_currencies(value, form):
+    wanted = float(value / 100 if "%" in form else value)
+    assert cells.to_number(form.format(value), ".") == wanted
+    assert cells.to_number(form.format(value).replace(".", ","), ",") == wanted
+
+
+def test_one_column_has_one_unit(start):
+    Path("d.csv").write_text('a,b\n5%,"-$1,200.50"\n0,($3)\n2.5%,4\n')
+    assert start()[0].tolist() == [[0.05, -1200.5], [0, -3], [0.025, 4]]
+    for cells_of_a in (["5%", "6"], ["$5", "6 €"]):
+        Path("d.csv").write_text("a,b\n" + "".join(f"{cell},1.5\n" for cell in cells_of_a))
+        assert "expected one unit in a column" in start()[1]
+
+
+def test_codes_for_missing_values_are_pointed_out_and_may_be_dropped(start):
+    WIDE.mask(WIDE > 90, -9999).to_csv("d.csv")
+    assert "-9999 in 'north', 'south' may be a code" in start()[1]
+    assert np.array_equal(start("--missing-code", "-9999")[0], WIDE[(WIDE <= 90).all(axis=1)])
+    WIDE.mask(WIDE > 90, 99.99).to_csv("d.csv")
+    assert "may be a code" not in start()[1]
+
+
+def test_stacked_tables_are_named(start):
+    Path("d.csv").write_text(f"Monthly returns\n{WIDE.to_csv()}\nAnnual returns\n{WIDE.to_csv()}")
+    assert "holds 2 tables" in (error := start()[1]) and "'Annual returns' at row 44" in error
+
+
+def test_a_missing_entry_of_a_nullable_frame_is_located():
+    frame = WIDE.convert_dtypes()
+    frame.iloc[17, 1] = pd.NA
+    with pytest.raises(ValueError, match=r"\[17, 1\] is NaN"):
+        jaxcc.supply_covers_demand(frame, epsilon=0.1, theta=0)
