@@ -5,10 +5,11 @@ import importlib.util
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxcc
-from benchmarks import compiling, families, published, quality, safety, speed
+from benchmarks import compiling, families, guarantees, published, quality, safety, speed
 from examples import commitment, dispatch, learn_wind, own_layer, paper, portfolio
 from manual import ideas
 from manual.pages import PAGES, ROOT, furnish, run_page
@@ -62,7 +63,9 @@ def test_the_version_is_the_packages():
 @pytest.mark.slow
 def test_learn_wind():
     results = learn_wind.main(["--small", "--backend", "auto"])
-    assert all(0 < cost < 500 and rate < 1 for ((cost, rate),) in results.values())
+    assert len(results) == 4
+    for cost, rate in np.concatenate(list(results.values())).reshape(-1, 2):
+        assert 0 < cost < 500 and rate < 0.5
     assert Path("learn_wind.png").exists()
 
 
@@ -151,3 +154,9 @@ def test_the_published_benchmark_checks_its_values(capsys):
     )
     assert published.main([".", "--only", "cvar"]) == 1
     assert re.findall("yes|NO", capsys.readouterr().out) == ["yes", "NO"]
+
+
+@pytest.mark.slow
+def test_the_simulations_of_the_guarantees_run(capsys):
+    guarantees.main(["--runs", "1", "--only", "simulations"])
+    assert capsys.readouterr().out.count("| 1 | 0 |") == 6
