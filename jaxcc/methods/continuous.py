@@ -136,7 +136,9 @@ class ContinuousSearch:
         loose = ROUGH / 2 if sharing.tails else RESOLUTION
         if self._is_over(COARSE if sharing.coarse else loose):
             return False
-        if not self._is_hurried():
+        # Where the shared-samples bound has led the search, other starts seldom do better.
+        guided = self.short and bool(sharing.tails) and self.best is not None
+        if not (guided or self._is_hurried()):
             self._start_from(self._approximations())
         share = self.effort.share(self._exploring_work())
         self.slopes.explore(sharing.bound, share)
