@@ -42,12 +42,16 @@ class Choices:
         self.forced = np.concatenate([own.forced for own in self.edges.values()])
         self.open = np.concatenate([own.near for own in self.edges.values()]) & ~self.forced
 
-    def stated(self, covered: Mask, undecided: Mask | None = None) -> Problem:
-        """The problem without supports, for these choices."""
+    def stated(self, covered: Mask, undecided: Mask | None = None, way: int = 1) -> Problem:
+        """The problem without supports, for these choices.
+
+        A covered condition's constant has to be rounded. With `way` 1 that loosens the condition,
+        so that bounds stay valid, and with −1 it tightens it.
+        """
         constraints = list(self.problem.chance)
         undecided = np.zeros_like(covered) if undecided is None else undecided
         for j, own in self.edges.items():
-            constraints[j] = own.stated(covered[self.parts[j]], undecided[self.parts[j]])
+            constraints[j] = own.stated(covered[self.parts[j]], undecided[self.parts[j]], way)
         return replaced(self.problem, chance=tuple(constraints))
 
 
@@ -75,12 +79,12 @@ class Edges:
         plain, least = values_at_risk_of(np, chance, np.full(count, tail))
         self.forced = self.near & (least < plain)
 
-    def stated(self, covered: Mask, undecided: Mask) -> ChanceConstraint:
+    def stated(self, covered: Mask, undecided: Mask, way: int) -> ChanceConstraint:
         """The constraint without a support, for these choices."""
         samples = np.maximum(self._samples, np.where(undecided, self._inner, -np.inf))
         sizes, b0 = np.abs(self._slopes), self._chance.b0.copy()
         for m in np.flatnonzero(covered):
-            b0[m] = _rounded_down(Fraction(b0[m]) + Fraction(sizes[m]) * Fraction(self._edges[m]))
+            b0[m] = _rounded(Fraction(b0[m]) + Fraction(sizes[m]) * Fraction(self._edges[m]), way)
         b = sparse_constant(sizes * ~covered, (np.arange(len(b0)),) * 2, (len(b0),) * 2)
         b = dense(b) if len(b0) <= len(samples) else b
         return replaced(self._chance, samples=samples, b=b, b0=b0, support=None)
@@ -101,6 +105,8 @@ class Edges:
         return np.subtract(*capped).sum(0) * self.near
 
 
-def _rounded_down(exact: Fraction) -> float:
+def _rounded(exact: Fraction, way: int) -> float:
+    """The nearest float at or above `exact` if `way` is 1, and at or below it if −1."""
     nearest = float(exact)
-    return nearest if nearest <= exact else math.nextafter(nearest, -math.inf)
+    fits = way * (Fraction(nearest) - exact) >= 0
+    return nearest if fits else math.nextafter(nearest, way * math.inf)

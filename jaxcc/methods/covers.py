@@ -166,10 +166,15 @@ class Covers:
         if (key := covered.tobytes() + undecided.tobytes()) not in self._solved:
             effort = dataclasses.replace(self._bracket.effort.quiet(), notes=[])
             self._solved[key] = self._search(self._choices.stated(covered, undecided), effort)
-            self._offer(self._solved[key].decision)
+            found = self._solved[key].decision
+            if found and not (self._offer(found) or undecided.any()):
+                # The decision has used the rounding of a covered condition's constant.
+                self._offer(self._search(self._choices.stated(covered, way=-1), effort).decision)
         return self._solved[key]
 
-    def _offer(self, found: Decision | None) -> None:
+    def _offer(self, found: Decision | None) -> bool:
+        """Offers a decision of one choice to the bracket, and says whether it is truly safe."""
         decision = taken_back(self._choices.problem, found)
         self._bracket.effort.record_decision("covers", decision)
         self._bracket.offer(decision)
+        return decision is not None

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcc.bounds.bracket import Bracket
 from jaxcc.bounds.edges import has_simple_support
 from jaxcc.bounds.relaxation import Bound, as_if_certain, relax
-from jaxcc.model import Problem, replaced
+from jaxcc.model import ChanceConstraint, Problem, replaced
 from jaxcc.model.forced_ties import without_forced_ties
 from jaxcc.program.approximations import Approximation
 from jaxcc.program.lifting import lifted, without_supports
@@ -30,13 +30,12 @@ _NO_EXACT_FORM = (
 
 def without_idle_supports(problem: Problem) -> Problem:
     """The problem without the supports that change nothing: those at θ = 0, or without any edge."""
-    idle = (
-        c.support is None or not (c.theta and np.isfinite(c.support).any()) for c in problem.chance
-    )
-    pairs = zip(problem.chance, idle, strict=True)
-    return replaced(
-        problem, chance=tuple(replaced(c, support=None) if own else c for c, own in pairs)
-    )
+
+    def reduced(chance: ChanceConstraint) -> ChanceConstraint:
+        matters = chance.support is not None and chance.theta and np.isfinite(chance.support).any()
+        return chance if matters else replaced(chance, support=None)
+
+    return replaced(problem, chance=tuple(map(reduced, problem.chance)))
 
 
 @dataclasses.dataclass

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcc.model import ChanceConstraint, Problem, replaced
 from jaxcc.model.arrays import as_mask, is_traced, namespace
 from jaxcc.model.checks import concrete
-from jaxcc.numerics import Array, Library, Matrix, issparse, sparse, sparse_constant
+from jaxcc.numerics import Array, Library, Matrix, issparse, sparse, sparse_constant, tail_count
 from jaxcc.settings import LEEWAY
 
 from .approximations import Approximation
@@ -114,9 +114,11 @@ def _is_near(chance: ChanceConstraint, edges: Float[Array, " K"]) -> Bool[Array,
     """Which edges are near enough to matter. One that is far off would only spoil the units."""
     if not is_traced(edges) and np.isinf(edges).all():
         return np.zeros(len(edges), bool)
-    xp = namespace(chance.samples, chance.theta, edges)
+    xp = namespace(chance.samples, chance.epsilon, chance.theta, edges)
     samples, theta = xp.asarray(chance.samples), xp.asarray(chance.theta)
-    reach = LEEWAY * (xp.ptp(samples, axis=0) + theta * len(samples))
+    # Theorem 1 needs no distance beyond θN/(εN − k), where k = ⌈εN⌉ − 1.
+    count = tail_count(xp, xp.asarray(chance.epsilon), len(samples))
+    reach = LEEWAY * (xp.ptp(samples, axis=0) + theta * len(samples) / (count + 1 - xp.ceil(count)))
     return xp.abs(samples - xp.asarray(edges)).min(0) <= reach
 
 

@@ -45,9 +45,8 @@ def shadow_prices(decision: Decision, layer: Any) -> Prices:
     elif decision.origin:
         found = _from_multipliers(decision.origin)
     else:
-        found = _from_multipliers(
-            decision._replace(source=layer and source_of(layer, problem, False))
-        )
+        source = layer and source_of(layer, problem, on_device=False)
+        found = _from_multipliers(decision._replace(source=source))
     found = found or _in_shape(problem, np.nan)
     for name in ("lower", "upper"):
         held = False if problem.integer is None else problem.integer
@@ -70,10 +69,8 @@ def _from_multipliers(decision: Decision) -> Prices | None:
     source = decision.source
     if not isinstance(source, Approximation):
         source = SlopeSearch(without_zero_A(problem), Meter()).approximation_at(decision.x)
-    source = source.at(smoothing=0.0)
-    first = engine.solve(
-        source.program(np, problem), guess=decision.x, polish=True, with_bound=True
-    )
+    stated = source.program(np, problem)
+    first = engine.solve(stated, guess=decision.x, polish=True, with_bound=True)
     if not first.ok:
         return None
 
@@ -83,9 +80,8 @@ def _from_multipliers(decision: Decision) -> Prices | None:
         if not first.prices[index].any():
             return 0.0
         step = _STEP * _scale(chance, name)
-        constraints[index] = replaced(
-            chance, **{name: np.array(float(getattr(chance, name)) + step)}
-        )
+        raised = np.array(float(getattr(chance, name)) + step)
+        constraints[index] = replaced(chance, **{name: raised})
         program = source.program(np, replaced(problem, chance=tuple(constraints)))
         # An engine keeps its form from one solve to the next, and at θ = 0 that has no norms.
         moved = (engine if chance.theta else Engine()).solve(program, polish=True)
@@ -94,7 +90,7 @@ def _from_multipliers(decision: Decision) -> Prices | None:
         return float(cost_at(problem, moved.x) - cost_at(problem, first.x)) / step
 
     reduced, of_ub, of_eq = first.limit_prices
-    sizes = np.abs(first.x) + engine.units(source.program(np, problem)).x
+    sizes = np.abs(first.x) + engine.units(stated).x
     slack = problem.b_ub - problem.A_ub @ first.x
     return {
         "lower": np.maximum(reduced, 0) * (first.x - problem.lower <= OPTIMAL * sizes),
@@ -118,12 +114,9 @@ def _by_differentiating(problem: Problem, layer: Any) -> Prices | None:
     """The derivatives of a layer's own cost. None if it has none, or needs a budget."""
 
     def cost(given: Prices) -> Float[jax.Array, ""]:
-        fields = [
-            dict(zip(OF_CHANCES, own, strict=True))
-            for own in zip(*map(given.get, OF_CHANCES), strict=True)
-        ]
         constraints = tuple(
-            replaced(c, **own) for c, own in zip(problem.chance, fields, strict=True)
+            replaced(chance, **{name: given[name][j] for name in OF_CHANCES})
+            for j, chance in enumerate(problem.chance)
         )
         limits = {name: given[name] for name in OF_LIMITS}
         return cost_at(problem, layer(replaced(problem, chance=constraints, **limits)).x, jnp)

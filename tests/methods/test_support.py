@@ -169,6 +169,16 @@ def test_no_bound_is_above_a_safe_point_of_a_grid(method, with_A, width):
     assert result.value <= cheapest + 0.02 or method not in ("auto", "exact")
 
 
+@pytest.mark.parametrize("factor", [0.1, 0.95, 0.7])
+@pytest.mark.parametrize("limits", [{"upper": 3}, {"upper": 10, "integer": True}, {}])
+def test_the_edge_is_reached_although_its_product_is_no_float(factor, limits):
+    samples = np.clip(np.random.default_rng(0).normal(2, 1, (12, 2)), 0, 3)
+    risk = {"epsilon": 0.25, "theta": 0.2, "support": (0, 3), "strict": False}
+    chance = jaxcc.ChanceConstraint(samples, a=-factor * np.eye(2), b=-factor * np.eye(2), **risk)
+    result = jaxcc.solve(jaxcc.Problem([1, 2], chance, lower=0, **limits))
+    assert result.status == "optimal" and result.x == approx([3, 3])
+
+
 def test_one_condition_is_solved_exactly_in_any_norm():
     chance = boxed_problem(3, "joint", 2, theta=0.1).chance[0]
     problem = jaxcc.Problem([1], restate(chance, a=[-1], b=chance.b[0], b0=0))
