@@ -32,6 +32,7 @@ nav:
   - Maintaining:
       - Contributing: contributing.md
       - Architecture: architecture.md
+      - Measurements: measurements.md
 
 theme:
   name: material
