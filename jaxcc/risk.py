@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcc.model import ChanceConstraint, aligned, fails, full_precision, uncertain_conditions
 from jaxcc.model.arrays import as_exact_floats, as_result, namespace, result_type
@@ -173,6 +173,14 @@ def signed_distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
         signed = box.distances(margins.T, signed.T).T
         signed = xp.where(box.covers(conditions.offsets(xp, x)), xp.inf, signed)
     return xp.where(flat & ~fails(chance, margins), xp.inf, signed).min(-1)
+
+
+def failures(
+    xp: Library, chance: ChanceConstraint, x: Array, outcomes: Float[Array, "n K"]
+) -> Bool[Array, " n"]:
+    """Which outcomes fail some condition at x. An x of NaN is no decision, and always fails."""
+    margins = conditions_of(chance).margins(xp, x, outcomes)
+    return fails(chance, margins).any(0) | xp.isnan(x).any()
 
 
 def _distances(xp: Library, chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jaxcc.model import ChanceConstraint, Problem, most_unsafe, replaced, uncertain_conditions
 from jaxcc.numerics import X, dense, sparse_constant, tail_count
 from jaxcc.program import conditions_of
-from jaxcc.program.support import live_entries, on_one_coordinate, values_at_risk_of
+from jaxcc.program.support import direction_places, on_one_coordinate, values_at_risk_of
 from jaxcc.settings import ROUGH
 
 Mask = Bool[np.ndarray, " conditions"]
@@ -65,7 +65,7 @@ class Edges:
 
     def __init__(self, chance: ChanceConstraint):
         (size, _), count = chance.samples.shape, len(chance.b0)
-        rows, live = live_entries(chance)
+        rows, live = direction_places(chance)
         columns, self._slopes = np.zeros(count, int), np.zeros(count)
         columns[rows], self._slopes[rows] = live, chance.b[rows, live] if len(rows) else 0
         self._chance, self._signs = chance, np.where(self._slopes < 0, -1.0, 1.0)
@@ -97,9 +97,8 @@ class Edges:
 
     def gains(self, x: X) -> np.ndarray:
         """By how much moving each condition's samples inwards raises their distances at x."""
-        offsets = conditions_of(self._chance).offsets(np, x) / np.where(
-            self.near, abs(self._slopes), 1
-        )
+        lengths = np.where(self.near, abs(self._slopes), 1)
+        offsets = conditions_of(self._chance).offsets(np, x) / lengths
         moved, plain = np.maximum(self._samples, self._inner), self._samples
         capped = (np.clip(own + offsets, 0, self._reach) for own in (moved, plain))
         return np.subtract(*capped).sum(0) * self.near

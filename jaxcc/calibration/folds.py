@@ -12,7 +12,7 @@ from jaxcc.model import Problem
 from jaxcc.model.checks import checked_confidence
 from jaxcc.numerics import cost_at
 from jaxcc.numerics.rates import binomial_bound, chance_of_so_few_runs, fewest_trials
-from jaxcc.program.conditions import failures
+from jaxcc.risk import failures
 from jaxcc.search import Effort, Unbounded
 from jaxcc.solving.recipe import Recipe
 from jaxcc.solving.result import HeldOut

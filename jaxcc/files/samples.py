@@ -1,4 +1,4 @@
-"""Turns a table into samples: its pivot, differences, complete rows and returns, in that order."""
+"""Turns a table's numbers into samples: its complete rows, their returns, and differences."""
 
 import re
 

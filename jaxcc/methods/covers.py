@@ -112,9 +112,8 @@ class Covers:
             # An unbounded relaxation of the integers proves nothing, and the tree will tell.
             with contextlib.suppress(Unbounded):
                 self._share(relaxed, effort.quiet().share(2 * SHORT_WORK if short else LONG_WORK))
-            if not endless and (
-                is_closed(bracket.best, bracket.bound, ROUGH / 2) or (short and bracket.best)
-            ):
+            near_enough = is_closed(bracket.best, bracket.bound, ROUGH / 2)
+            if not endless and (near_enough or (short and bracket.best)):
                 return
         share = effort.share(math.inf if endless else LONG_WORK)
         while self._queue and not (bracket.closed or effort.is_over(bracket.best)):

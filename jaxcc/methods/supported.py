@@ -43,7 +43,7 @@ class WithSupports(Method):
     """The `plain` method, which knows nothing of supports, on restrictions and on relaxations.
 
     Attributes:
-        short: Whether to stop at the first decision.
+        short: Whether to skip the work that only tightens the bound, as `Auto` then does.
     """
 
     plain: Method

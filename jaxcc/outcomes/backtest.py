@@ -12,7 +12,7 @@ from jaxcc import text
 from jaxcc.calibration.radii import scalar_if_one
 from jaxcc.model import Problem, on_host, replaced
 from jaxcc.numerics import X, cost_at
-from jaxcc.program.conditions import failures
+from jaxcc.risk import failures
 from jaxcc.search import Unbounded, accept, progress
 from jaxcc.settings import TRIES
 from jaxcc.solving.recipe import Recipe, check_method

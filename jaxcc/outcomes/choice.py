@@ -3,7 +3,8 @@
 A sequence of margins is fixed before the outcomes that test it are looked at. They are tested in
 turn, from the safest down, until one fails. A wrong choice needs the first margin whose real rate
 is above ε to pass its one test, so it has a probability of at most 1 − confidence. Nothing has to
-be monotone. With a batch, the first few members only propose the sequence, and are not tested on.
+be monotone. With a batch, or with many outcomes, the first few only propose the sequence, and are
+not tested on.
 """
 
 import bisect
@@ -34,7 +35,7 @@ _COARSE_MARGINS = 256.0, 64.0, 16.0, 8.0, 4.0, 3.0, 2.0, 1.5, 1.0, 0.5, 0.0, -1.
 _PROPOSING = 1 / 8
 """The share of a batch that proposes the sequence."""
 _PLENTY = 1000
-"""From so many outcomes on, a single problem spares that share too, for a far shorter sequence."""
+"""With so many outcomes, a single problem's first ones propose too, which shortens the sequence."""
 _STANDARD_ERRORS = 2
 """A rate among those members is clearly below ε if it is so many standard errors below."""
 _LEAPS = 9, 3
@@ -165,7 +166,7 @@ def _proposal(trials: Trials, first: int, test: _Test, proposing: bool) -> list[
             start = _last_within(clear, load, start, margin)
             break
         start = margin
-    # A single problem is quick to solve, so it gets every step there.
+    # A single problem is quick to solve, so every step above the start is tested, and not just two.
     counts = _LEAPS if trials.batched else range(2 * _LEAPS[0])
     leaps = {min(start + count * _step_at(start, step), top) for count in counts} | {top}
     return sorted(leaps - {start}, reverse=True) + _descending(start, step)

@@ -16,7 +16,7 @@ from jaxcc.model.checks import check_finite
 from jaxcc.model.labels import column_labels
 from jaxcc.model.problem import check_is_problem, normalized
 from jaxcc.numerics import Array
-from jaxcc.program.conditions import failures
+from jaxcc.risk import failures
 from jaxcc.solving.batches import batch_shapes
 
 from .policy import solve_with_margin, without_errors

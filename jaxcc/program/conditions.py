@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxcc.model import ChanceConstraint, fails, uncertain_conditions
+from jaxcc.model import ChanceConstraint, uncertain_conditions
 from jaxcc.numerics import (
     Array,
     Library,
@@ -392,11 +392,3 @@ def conditions_of(chance: ChanceConstraint) -> Conditions:
     if chance.A is None:
         return FixedDirections(a, b, chance.b0, np.zeros((0, a.shape[1])), order, uncertain)
     return AffineDirections(a, b, chance.b0, A, order, uncertain)
-
-
-def failures(
-    xp: Library, chance: ChanceConstraint, x: Array, outcomes: Float[Array, "n K"]
-) -> Bool[Array, " n"]:
-    """Which outcomes fail some condition at x. An x of NaN is no decision, and always fails."""
-    margins = conditions_of(chance).margins(xp, x, outcomes)
-    return fails(chance, margins).any(0) | xp.isnan(x).any()

@@ -23,7 +23,7 @@ from jaxcc.numerics import Array, Library, Matrix, issparse, sparse, sparse_cons
 from jaxcc.settings import LEEWAY
 
 from .approximations import Approximation
-from .support import live_entries, places_in
+from .support import direction_places, places_in
 
 _UNSMOOTHED = 2.0**8
 """With smoothing, the multipliers are counted in this unit, so that the ridge hardly sees them."""
@@ -91,7 +91,7 @@ def _multipliers(chance: ChanceConstraint) -> _Multipliers:
     """The multipliers that may be of use. Where a traced value decides that, they are held at 0."""
     if chance.support is None or concrete(chance.theta) == 0:
         return _NONE
-    rows, columns = (np.tile(own, 2) for own in live_entries(chance))
+    rows, columns = (np.tile(own, 2) for own in direction_places(chance))
     sides = np.repeat([0, 1], len(rows) // 2)
     signs, keys = 1.0 - 2 * sides, rows * chance.b.shape[1] + columns
     moving = np.isin(keys, [] if chance.A is None else places_in(chance.A))

@@ -17,13 +17,16 @@ from .conditions import conditions_of
 _HALVINGS = 56
 
 
-def live_entries(chance: ChanceConstraint) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-    """The condition and the coordinate of each entry of the directions that may not be zero."""
-    live = (
-        places_in(chance.b)
-        if chance.A is None
-        else np.union1d(*map(places_in, (chance.b, chance.A)))
-    )
+def direction_places(
+    chance: ChanceConstraint,
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    """The condition and the coordinate of each entry of the directions that may not be zero.
+
+    Unlike `Conditions.live_entries`, it takes traced arrays.
+    """
+    live = places_in(chance.b)
+    if chance.A is not None:
+        live = np.union1d(live, places_in(chance.A))
     return np.divmod(live, chance.b.shape[1])
 
 
@@ -38,7 +41,7 @@ def places_in(array: Array) -> Int[np.ndarray, " n"]:
 
 def on_one_coordinate(chance: ChanceConstraint) -> bool:
     """Whether each condition is known to involve at most one coordinate of ξ."""
-    return bool(np.diff(live_entries(chance)[0]).all())
+    return bool(np.diff(direction_places(chance)[0]).all())
 
 
 class InBox:
