@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 from jaxcc.runtime.watch import watched
 from jaxcc.settings import Search, Tolerance
 
+WORK_OF_A_SECOND = 1000
+
 WORK_OF_A_STEP: Search[float] = 0.2
 """The Python overhead of one step of a search, or of half a round of row generation."""
 WORK_OF_A_SEED: Search[float] = 2

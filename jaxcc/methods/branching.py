@@ -79,7 +79,7 @@ def solve_exactly(
     best = start if proved else cheapest(start, _decision(problem, mip, found, effort))
     bound = standing(found.bound, best) if best else found.bound
     closed = is_closed(best, bound, effort.gap_or(OPTIMAL))
-    if bound == math.inf or closed or final or effort.spent:
+    if bound == math.inf or closed or final or mip.is_partial or effort.spent:
         return Found(best, bound)
     # A gap is left, for one of three reasons. The solver has failed, or it cannot tell unbounded
     # from infeasible, or its optimum has a margin of exactly zero, which it counts as safe. For the

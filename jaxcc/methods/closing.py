@@ -153,7 +153,7 @@ class Closing:
         if not (self._with_A or self._integers):
             return effort
         if effort.persistent:
-            # With integers a step takes long, and the one in progress is still finished.
+            # With integers, branching on the whole program gains more than a longer search.
             kept = effort.seconds_left * (3 / 4 if self._integers else 1 / 2)
             effort = dataclasses.replace(effort, wind_up=effort.deadline - kept)
         if effort.gap and self._integers:

@@ -5,6 +5,7 @@ samples together, which a program with fixed slopes cannot do. It may cross unsa
 penalty, which rises while it is among them and falls while it is not.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,12 +18,13 @@ from jaxcc.model import ChanceConstraint, Problem, most_unsafe
 from jaxcc.numerics import Indices, X, tail_count
 from jaxcc.program import conditions_of
 from jaxcc.search import accept
-from jaxcc.settings import GAP, MEMORY_CHUNK, RESOLUTION, TRIES, Search
+from jaxcc.settings import GAP, GROWTH, MEMORY_CHUNK, RESOLUTION, TRIES, Search
 
 from .followers import Followers
 
 _PATIENCE: Search[int] = 20
-"""The search ends after so many moves for each integer in a row have found nothing cheaper."""
+"""The search ends after so many moves for each integer in a row have found nothing cheaper.
+One that persists until a time limit goes on for `GROWTH` times as long."""
 _RETURN: Search[int] = 10
 """After so many fruitless moves, the search goes back to the best decision."""
 _TENURE: Search[int] = 8
@@ -47,11 +49,12 @@ def tabu_search(problem: Problem, bracket: Bracket) -> Iterator[None]:
     walk = _Walk(problem, free & ~involved)
     rng, x, meter = np.random.default_rng(0), bracket.best.x, bracket.effort.meter
     banned_until, penalty, idle = np.zeros(len(x)), 0.0, 0
-    for move in range(MEMORY_CHUNK):
+    patience = _PATIENCE * len(walk.movers) * (GROWTH if bracket.effort.persistent else 1)
+    for move in itertools.count():
         meter.work += 4 * WORK_OF_A_STEP + 2 * WORK_OF_A_MARGIN * size
         x = walk.followers.placed(x)
         places, steps, costs, shortfalls = walk.neighbours(x)
-        if not len(places) or idle > _PATIENCE * len(walk.movers):
+        if not len(places) or idle > patience:
             return
         if not penalty:
             penalty = rng.lognormal(0, _SCATTER) * np.abs(costs).mean() / (shortfalls.mean() or 1)

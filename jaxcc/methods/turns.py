@@ -59,7 +59,8 @@ def search_in_turns(
         if effort.is_over(best) or is_closed(best, lower, gap) or (best and limit.spent):
             break
         if not best or least < best.value:
-            start = decide(problem, source, effort.engine(), guess=best and best.x)
+            engine = (effort.until_wind_up() if best else effort).engine()
+            start = decide(problem, source, engine, guess=best and best.x)
             effort.record_decision("integers", start)
             effort.report(cost_of(start), lower)
             best = cheapest(best, start and turns.run(start.x, start))
@@ -122,7 +123,8 @@ class _Turns:
             self.seen.add(key)
             if not (best := cheapest(best, self.improved(x, best))) or self.effort.spent:
                 break
-            again = decide(self.problem, self.source_for(best), self.effort.engine(), guess=best.x)
+            engine = self.effort.until_wind_up().engine()
+            again = decide(self.problem, self.source_for(best), engine, guess=best.x)
             self.effort.record_decision("integers", again)
             best = cheapest(best, again) or best
             x = best.x

@@ -107,6 +107,10 @@ class Effort:
         late = self.out_of_time or time.monotonic() >= self.wind_up
         return late or self.meter.work >= self.work_limit
 
+    def until_wind_up(self) -> "Effort":
+        """These limits, for a step that is not needed and so must end at `wind_up`."""
+        return dataclasses.replace(self, deadline=min(self.deadline, self.wind_up))
+
     def in_time(self, step: Callable[[], Returned]) -> Returned | None:
         """The result of an uninterruptible `step`, or None if the deadline comes first."""
         return self.meter.in_time(step, self.deadline)

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.engine.generation.separation import far_pairs
-from jaxcc.engine.meter import WORK_OF_A_SORTED_ENTRY
+from jaxcc.engine.meter import WORK_OF_A_SECOND, WORK_OF_A_SORTED_ENTRY
 from jaxcc.engine.solvers.base import Solver
 from jaxcc.numerics import ULP, Indices, X, norms, sparse, spread_indices
 from jaxcc.program import Block, Entries, Place, entries_of, join
-from jaxcc.settings import CACHE_CHUNK, COARSE, DWARFING, Search
+from jaxcc.settings import CACHE_CHUNK, COARSE, DWARFING, NOISE, Search
 
 from .rows import Marks, add_columns, add_rows, add_sum
 
@@ -45,14 +45,14 @@ class BigM:
     Args:
         limit: k, the most samples that may be unsafe.
         guess: A good decision, if one is known. It shows which samples are the worst.
-        rough: Whether to keep only the rows that are nearest to failing at `guess`, which is a
-            relaxation.
+        most_rows: Beyond so many rows, only those that are nearest to failing at `guess` are kept.
 
     Attributes:
         conditions, samples, depths: The condition, the sample and the big-M of each row.
+        is_partial: Whether `most_rows` has left rows out, which is a relaxation.
     """
 
-    def __init__(self, block: Block, place: Place, limit: int, guess: X | None, rough: bool):
+    def __init__(self, block: Block, place: Place, limit: int, guess: X | None, most_rows: int):
         self.block, self.place, self.limit = block, place, limit
         size = len(block.samples)
         # `_entries` are the entries of g that can be nonzero. For each of them, `_moving` has its
@@ -67,9 +67,10 @@ class BigM:
             # The row of a huge sample has entries that no solver accepts. It is left out if it
             # holds at the guess, which is a relaxation.
             chosen &= ~(far & (self._distances > 0))
-        if rough and self._distances is not None:
-            count = min(_ROUGH_ROWS * (limit + _ROUGH_ROWS), chosen.size) - 1
-            chosen &= self._distances <= np.partition(self._distances.ravel(), count)[count]
+        self.is_partial = self._distances is not None and bool(chosen.sum() > most_rows)
+        if self._distances is not None and self.is_partial:
+            last = np.partition(self._distances.ravel(), most_rows - 1)[most_rows - 1]
+            chosen &= self._distances <= last
         self.conditions, self.samples = np.nonzero(chosen)
         self.depths = np.full(len(self.samples), np.inf)
         self._box = np.tile([[-np.inf], [np.inf]], place.g.stop)
@@ -121,8 +122,7 @@ class BigM:
                 least = np.partition(depths, self.limit, axis=1)[:, self.limit]
                 self.depths[part] = np.fmin(self.depths[part], least)
         if len(self._rows):
-            depths = np.maximum(self.depths, 0)
-            solver.set_entries(Entries(self._rows, self.marks.binaries, -depths))
+            solver.set_entries(Entries(self._rows, self.marks.binaries, -self._constants(solver)))
 
     def narrow_each(self, largest: Largest, affords: Affords) -> None:
         """Lowers each positive depth by a linear program of its own, if they are few.
@@ -152,7 +152,7 @@ class BigM:
         add_sum(solver, [(binaries, 1)], self.limit, 1.0)
         self.marks = Marks(self.samples, self.conditions, binaries[slots])
         rows = np.arange(count)
-        parts = [Entries(rows, self.marks.binaries, -np.maximum(self.depths, 0))]
+        parts = [Entries(rows, self.marks.binaries, -self._constants(solver))]
         for m in np.unique(self.conditions):
             (columns, factors), own = self._margins(m), rows[self.conditions == m]
             margins = entries_of(factors[self.samples[own]])
@@ -162,6 +162,15 @@ class BigM:
             parts.append(Entries(rows, np.full(count, t), np.ones(count)))
             parts.append(Entries(rows, shortfalls[slots], -np.ones(count)))
         self._rows = solver.add_rows(join(parts).by_row(), np.zeros(count), units)
+
+    def _constants(self, solver: Solver) -> Float[np.ndarray, " rows"]:
+        """The big-M of each row: its depth, or more if that is too small for a solver to see.
+
+        Where samples tie, a depth is only its own rounding error. A solver would take it for zero,
+        and its claims would then fail their check.
+        """
+        least = NOISE * solver.column_scales[self.place.y.start + self.conditions]
+        return np.where(self.depths > 0, np.maximum(self.depths, least), 0)
 
     def _add_risk_row(self, solver: Solver, binaries: np.ndarray) -> Indices:
         """Adds the shortfalls s and the row Σ s_i + θN β ≤ εN t, where β ≥ ‖g‖*. Returns s.
@@ -192,10 +201,28 @@ class BigM:
         The worst samples at the guess give the tightest bounds. Without a guess, evenly spread
         samples are used.
         """
-        count = 3 * (self.limit + 1 + 3)
+        count = _compared(self.limit)
         if self._distances is None:
             return spread_indices(len(self.block.samples), 3 * count)
         return np.argsort(self._distances[m], kind="stable")[:count]
+
+
+def _compared(limit: int) -> int:
+    """With how many samples `narrow` compares each row, if k = `limit`."""
+    return 3 * (limit + 1 + 3)
+
+
+def rough_rows(limit: int) -> int:
+    """The number of rows in a rough program, if k = `limit`."""
+    return _ROUGH_ROWS * (limit + _ROUGH_ROWS)
+
+
+def rows_in_time(block: Block, limit: int, seconds: float) -> int:
+    """How many rows to build under a time limit: all, unless that would take half of the time."""
+    rows, width = len(block.w) * len(block.samples), block.conditions.live_entries().sum()
+    entries = min(_compared(limit), len(block.samples)) * (width / len(block.w) + 1)
+    affordable = max(seconds, 0) * WORK_OF_A_SECOND / (WORK_OF_A_SORTED_ENTRY * entries)
+    return rows if rows <= affordable / 2 else max(int(affordable / 4), rough_rows(limit))
 
 
 def _distances(block: Block, x: X) -> Float[np.ndarray, "M N"]:

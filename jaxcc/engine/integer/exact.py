@@ -25,7 +25,7 @@ from jaxcc.program import Block, Goal, Program, has_free_integers, scales_of, wh
 from jaxcc.program.statement import objective
 from jaxcc.settings import LONG_WORK, OPTIMAL
 
-from .big_m import BigM
+from .big_m import BigM, rough_rows, rows_in_time
 from .chains import Chains, Ranges, widest
 from .relaxation import Patience, Relaxation
 from .rows import Marks, check_row_count
@@ -59,6 +59,9 @@ class MixedInteger(Relaxation):
         patience: When branching may stop. Its deadline also applies to deriving big-M constants.
         work: A limit on the counted work for deriving those constants. If it is finite, only some
             of the rows are built, and the program is a relaxation.
+
+    Attributes:
+        is_partial: Whether big-M rows were left out, for that reason or for lack of time.
     """
 
     solver: Tangents
@@ -134,21 +137,23 @@ class MixedInteger(Relaxation):
         for index, (block, place, limit) in enumerate(parts):
             check_row_count(0 if rough else row_count(block, limit))
             if block.uncertain.any() and _needs_big_m(block):
-                with_A[index] = BigM(block, place, limit, known.x, rough)
+                rows = rough_rows(limit) if rough else rows_in_time(block, limit, self.seconds_left)
+                with_A[index] = BigM(block, place, limit, known.x, rows)
             elif block.uncertain.any():
                 ranges = known.ranges.get(index) or widest(block, limit)
                 marks[index] = Chains(solver, block, place, limit, ranges, rough).marks
-        for index, rows in with_A.items():
-            rows.narrow(solver, self._largest, self._affords, self._check_time)
+        self.is_partial = any(own.is_partial for own in with_A.values())
+        for index, own in with_A.items():
+            own.narrow(solver, self._largest, self._affords, self._check_time)
             if not rough and len(self.program.b_ub) + len(self.program.b_eq):
-                rows.narrow_each(self._largest, self._affords)
-            rows.add_rows(solver)
-            marks[index] = rows.marks
+                own.narrow_each(self._largest, self._affords)
+            own.add_rows(solver)
+            marks[index] = own.marks
         # Together with the cap on the cost, the new rows shrink the box of y and g. So a second
         # pass lowers the big-M constants further. They are valid even if it is cut short.
         with contextlib.suppress(OutOfTime):
-            for rows in with_A.values() if known.ceiling < math.inf else ():
-                rows.narrow(solver, self._largest, self._affords, self._check_time)
+            for own in with_A.values() if known.ceiling < math.inf else ():
+                own.narrow(solver, self._largest, self._affords, self._check_time)
         return marks
 
     def _largest(self, columns: np.ndarray, values: np.ndarray) -> float:

@@ -134,6 +134,11 @@ def optimum(
     first = judged(prices(program, y, z))
     if first.gap <= GAP and (first.complementary or not exacting):
         return first
+    if first.gap <= GAP:
+        # A multiplier that is only a solver's noise gives a column without cost a reduced cost.
+        swept = np.where(np.abs(y) * scales.rows > DUST * scales.cost, y, 0)
+        if (clean := judged(prices(program, swept, z))).gap <= GAP and clean.complementary:
+            return clean
     second = judged(_mended(program, y, z, scales, RESOLUTION))
     return second if second.gap <= max(first.gap, GAP) else first
 
