@@ -55,6 +55,13 @@ def test_a_cost_too_small_for_the_gap_is_still_noticed():
     assert not judge(made, [1e12, 5], [0]).complementary
 
 
+def test_noise_on_a_multiplier_is_swept_but_a_tiny_cost_is_not():
+    """x₁ is only in the second row, whose multiplier is noise."""
+    rows, sides = [[-1, 0], [-1, -1]], [-1, -1]
+    assert judge(program([1, 0], rows, sides, upper=2), [1, 0], [1, 1e-14]).complementary
+    assert not judge(program([1, -1e-14], rows, sides, upper=2), [1, 0], [1, 1e-14]).complementary
+
+
 @pytest.mark.parametrize("order", [1.5, 2, 3])
 def test_the_dual_value_of_a_cone(order):
     """The least of 3g₁ + 4g₂ in the unit ball is minus the dual norm."""

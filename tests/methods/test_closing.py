@@ -3,12 +3,17 @@
 import math
 import threading
 
+import numpy as np
 import pytest
 
 import jaxcc
 from benchmarks import families, textbook
 from jaxcc.bounds.bracket import Bracket
+from jaxcc.bounds.exact_form import exact_program
+from jaxcc.engine.integer import exact
+from jaxcc.engine.integer.big_m import rows_in_time
 from jaxcc.methods import closing
+from jaxcc.methods.branching import solve_exactly
 from jaxcc.methods.rota import Rota
 from jaxcc.model import on_host
 from jaxcc.search import Effort, Found, accept
@@ -47,6 +52,23 @@ def test_integers_reach_the_textbook_programs_optimum():
     problem = knapsack(3, theta=0, items=10)
     result, peer = jaxcc.solve(problem, gap=0, time_limit=200), textbook.solve(problem, 200, 0)
     assert result.status == "optimal" and result.value == approx(peer.value)
+
+
+@pytest.mark.parametrize("rows", [4, 20])
+def test_a_program_cut_down_for_lack_of_time_still_gives_a_valid_bound(rows, monkeypatch):
+    problem = knapsack(3, theta=0, items=10)
+    start, best = accept(problem, jaxcc.solve(problem, "cvar").x), textbook.solve(problem, 200, 0)
+    monkeypatch.setattr(exact, "rows_in_time", lambda *_: rows)
+    found = solve_exactly(problem, start, Effort.from_now())
+    assert -math.inf < found.bound <= best.value + 1e-7
+    assert literal.passes(problem, found.decision.x) and found.decision.value <= start.value
+
+
+def test_only_a_short_time_limit_cuts_the_program_down():
+    (block,) = exact_program(knapsack(3, theta=0, items=10)).blocks
+    block = block._replace(samples=np.tile(block.samples, (100, 1)))
+    counts = [rows_in_time(block, 30, seconds) for seconds in (0, 0.3, 60, math.inf)]
+    assert 0 < counts[0] < counts[1] < counts[2] == counts[3] == 6000
 
 
 def test_the_tree_goes_first_on_a_large_model_with_few_unsafe_samples(monkeypatch):
