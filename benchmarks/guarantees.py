@@ -129,11 +129,13 @@ def timed() -> None:
     problems = jax.vmap(supply)(normal(rng, 30_000).reshape(1000, 30, 3))
     for backend in ("auto", "jax"):
         seconds = []
-        for _ in range(2):
+        for _ in range(6):
             start = time.perf_counter()
             jaxcc.calibrate_policy(jaxcc.CVaRLayer(backend=backend), problems, normal(rng, 1000))
             seconds.append(time.perf_counter() - start)
-        print(f"1,000 problems, backend={backend}: {seconds[1]:.1f} s, at first {seconds[0]:.1f} s")
+        first, *later = seconds
+        spread = f"{np.median(later):.1f} s, from {min(later):.1f} to {max(later):.1f}"
+        print(f"1,000 problems, backend={backend}: {spread}; at first {first:.1f} s")
 
 
 def walk(name: str, problem: jaxcc.Problem, window: int, every: int) -> None:
@@ -195,9 +197,11 @@ def main(argv: list[str] | None = None) -> None:
         forecast, actual = learn_wind.read(*options.wind)
         spec = families.wind(len(actual), 0, actual - forecast)
         spec["chance"] |= {"samples": actual - forecast, "epsilon": EPSILON, "theta": 0.001}
-        walk("Wind", families.build(spec), 500, 24)
-        for refined in (True, False):
-            recalibrated(families.build(spec), 500, 24, refined)
+        for name, cost in (("rising", np.sort(spec["cost"])), ("shuffled", spec["cost"])):
+            problem = families.build(spec | {"cost": cost})
+            walk(f"Wind, {name} prices", problem, 500, 24)
+            for refined in (True, False):
+                recalibrated(problem, 500, 24, refined)
 
 
 if __name__ == "__main__":

@@ -38,8 +38,8 @@ _PLENTY = 1000
 """With so many outcomes, a single problem's first ones propose too, which shortens the sequence."""
 _STANDARD_ERRORS = 2
 """A rate among those members is clearly below ε if it is so many standard errors below."""
-_LEAPS = 9, 3
-"""Margins so many steps above the fine ones are tested too, in case the first of those fails."""
+_LEAP = 4
+"""In a batch, the margin so many steps above the fine ones is tested too, in case those fail."""
 _WIDEST_STEP = 0.1
 """The most by which the fine steps differ, for margins of ordinary size."""
 
@@ -140,7 +140,9 @@ def _proposal(trials: Trials, first: int, test: _Test, proposing: bool) -> list[
     Limits on x can make a large margin fail too, so the sequence begins where failures are fewest.
     Unless the first outcomes are `proposing`, that is judged on a single problem's own samples.
     """
-    step = min(2 / math.sqrt(trials.size - first), _WIDEST_STEP)
+    # A step changes the rate by about a standard error. A batch is slow to solve, and takes wider
+    # steps.
+    step = min((3 if trials.batched else 2) / math.sqrt(trials.size - first), _WIDEST_STEP)
 
     @functools.cache
     def load(margin: float) -> float:
@@ -166,8 +168,8 @@ def _proposal(trials: Trials, first: int, test: _Test, proposing: bool) -> list[
             start = _last_within(clear, load, start, margin)
             break
         start = margin
-    # A single problem is quick to solve, so every step above the start is tested, and not just two.
-    counts = _LEAPS if trials.batched else range(2 * _LEAPS[0])
+    # A single problem is quick to solve, so every step above the start is tested, and not just one.
+    counts = [_LEAP] if trials.batched else range(_LEAP**2)
     leaps = {min(start + count * _step_at(start, step), top) for count in counts} | {top}
     return sorted(leaps - {start}, reverse=True) + _descending(start, step)
 
