@@ -73,10 +73,15 @@ def _meets(block: Block, spreads: Array, x: Array, x_units: Array, level: Array,
     excused = accuracy.cancelled * mean_terms
     if conditions.lifted:
         # Padding that is too small for `is_huge` moves the centre, which inflates all the terms.
-        depths = tail_edges(jnp, least, (block.epsilon * len(block.samples)).astype(int))[1]
-        # Where the directions cancel to zero, all samples tie, and the depth is only noise.
-        whole = block._replace(conditions=conditions.magnitudes()).largest_norms(jnp, sizes)
-        has_depth = (depths > 0) & (lengths > accuracy.cancelled * whole)
-        excused = jnp.where(has_depth, jnp.minimum(excused, _SHARE_OF_DEPTH * depths), excused)
+        # So the tolerance is capped by the tail's depth. Where the directions cancel to zero, that
+        # is only noise, and the depth of their terms stands in, on the side without padding.
+        whole = block._replace(conditions=conditions.magnitudes())
+        signed = (weights * whole.conditions.margins(jnp, sizes, block.samples)).reshape(by_group)
+        rows = jnp.concatenate([least, signed.mean(1), -signed.mean(1)])
+        rank = (block.epsilon * len(block.samples)).astype(int)
+        own, *of_terms = tail_edges(jnp, rows, rank)[1].reshape(3, -1)
+        cancels = lengths <= accuracy.cancelled * whole.largest_norms(jnp, sizes)
+        depths = jnp.where(cancels, jnp.minimum(*of_terms), own)
+        excused = jnp.where(depths > 0, jnp.minimum(excused, _SHARE_OF_DEPTH * depths), excused)
     allowed = accuracy.accepted * (jnp.abs(parts).sum(0) + jnp.abs(level)) + excused
     return (~block.live | (parts.sum(0) - level <= allowed)).all()
