@@ -76,7 +76,10 @@ def worst_case_cvar(chance: ChanceConstraint, x: Any, w: Any = None) -> Float[Ar
             "chance has a support, with which the worst-case CVaR has no closed form. Without the "
             "support, the result is an upper bound."
         )
-    margins, lengths = _margins(xp, chance, x)
+    conditions, at = _conditions_at(xp, chance, x)
+    with full_precision():
+        margins = conditions.margins(xp, at, _wide(xp, chance.samples)).T
+        lengths = conditions.norms(xp, at)
     uncertain = uncertain_conditions(chance)
     if w is None:
         logs = natural_log_w(xp, _wide(xp, chance))
@@ -140,15 +143,6 @@ def _per_condition(
     return array
 
 
-@full_precision()
-def _margins(
-    xp: Library, chance: ChanceConstraint, x: Any
-) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
-    """The margin of each sample in each condition, and the dual norm of each direction."""
-    conditions, x = _conditions_at(xp, chance, x)
-    return conditions.margins(xp, x, _wide(xp, chance.samples)).T, conditions.norms(xp, x)
-
-
 def _conditions_at(xp: Library, chance: ChanceConstraint, x: Any) -> tuple[Conditions, Array]:
     """The constraint's conditions and the checked x, both in the widest float type."""
     x = as_exact_floats("x", aligned("x", x, chance.decision_names))
@@ -164,11 +158,12 @@ def _conditions_at(xp: Library, chance: ChanceConstraint, x: Any) -> tuple[Condi
 def signed_distances(chance: ChanceConstraint, x: Any) -> Float[Array, " N"]:
     """`distances`, but below zero for the unsafe samples. It is for jaxcc's own use."""
     xp = namespace(chance, x)
-    margins, lengths = _margins(xp, chance, x)
+    conditions, x = _conditions_at(xp, chance, x)
+    margins = conditions.margins(xp, x, _wide(xp, chance.samples)).T
+    lengths = conditions.norms(xp, x)
     flat = lengths == 0
     signed = margins / xp.where(flat, 1, lengths)
     if chance.support is not None:
-        conditions, x = _conditions_at(xp, chance, x)
         box = InBox(xp, _wide(xp, chance), conditions.b, conditions.directions(xp, x))
         signed = box.distances(margins.T, signed.T).T
         signed = xp.where(box.covers(conditions.offsets(xp, x)), xp.inf, signed)

@@ -82,5 +82,9 @@ MEDIUM_WORK: Search[float] = 500
 long."""
 LONG_WORK: Search[float] = 2500
 """The counted work of a whole local search, or of a bound: a few seconds."""
+LONGEST_WORK: Search[float] = 20_000
+"""The counted work of a bound that "exact" waits for, if there is no time limit."""
+ROWS_PER_UNSAFE: Search[int] = 8
+"""A bound on the rows nearest to failing keeps about so many for each sample that may be unsafe."""
 PROVED_GAP: Search[float] = 2e-5
 """A search stops raising its bound at this relative gap, unless the user gave another."""

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxcc.model import ChanceConstraint, Problem, most_unsafe, replaced, uncertain_conditions
 from jaxcc.numerics import X, dense, sparse_constant, tail_count
+from jaxcc.numerics.arithmetic import largest_t
 from jaxcc.program import conditions_of
 from jaxcc.program.support import direction_places, on_one_coordinate, values_at_risk_of
 from jaxcc.settings import ROUGH
@@ -73,7 +74,7 @@ class Edges:
         self._samples = chance.samples[:, columns] * self._signs
         self._edges = np.asarray(chance.support)[(self._signs < 0) * 1, columns] * self._signs
         tail = float(tail_count(np, chance.epsilon, size))
-        self._reach = (1 + ROUGH) * float(chance.theta) * size / (tail - most_unsafe(chance))
+        self._reach = (1 + ROUGH) * largest_t(float(chance.theta) * size, tail, most_unsafe(chance))
         self._inner = np.nextafter(self._edges + self._reach, np.inf)
         self.near = uncertain_conditions(chance) & (self._samples.min(0) < self._inner)
         plain, least = values_at_risk_of(np, chance, np.full(count, tail))

@@ -29,7 +29,7 @@ from jaxcc.model.chance import has_A
 from jaxcc.program import has_free_integers
 from jaxcc.runtime.threads import in_background
 from jaxcc.search import Effort, Found, is_large
-from jaxcc.settings import GAP, GROWTH, LONG_WORK, MEDIUM_WORK, ROUGH, TRIES, Search
+from jaxcc.settings import GAP, GROWTH, LONG_WORK, LONGEST_WORK, MEDIUM_WORK, ROUGH, TRIES, Search
 
 from .branching import branch_roughly, branch_within
 from .continuous import HANDOVER_BINARIES, ContinuousSearch
@@ -46,10 +46,8 @@ _BRIEF_SHARE: Search[float] = 0.7
 """In a plain call the bounds get twice `MEDIUM_WORK`, and this share of the local search's work."""
 _FEW_BINARIES: Search[int] = 120
 """With `A`, HiGHS usually closes a linear program with so many samples and integers in seconds."""
-_BRIEF_NODES = 2 * HASTY_NODES
+_BRIEF_NODES: Search[int] = 2 * HASTY_NODES
 """The most nodes that HiGHS gets in a plain call."""
-_LAST_WORK = 8 * LONG_WORK
-"""The work for the turns of a search that persists but has no time limit."""
 
 
 class Closing:
@@ -133,7 +131,7 @@ class Closing:
                 self._branch_beside_turns(branch)
             else:
                 bracket.take(branch(effort if exact else effort.hasty(problem)))
-        self._take_turns(effort.share(math.inf if timed else _LAST_WORK))
+        self._take_turns(effort.share(math.inf if timed else LONGEST_WORK))
 
     def found(self) -> Found:
         """The result. A decision without a source gets the slopes and weights that fit it."""

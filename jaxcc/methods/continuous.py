@@ -24,6 +24,7 @@ from jaxcc.settings import (
     GAP,
     GROWTH,
     LONG_WORK,
+    LONGEST_WORK,
     MEDIUM_WORK,
     PROVED_GAP,
     RESOLUTION,
@@ -46,10 +47,6 @@ _FIRST_DESCENT_SOLVES: Search[int] = 10
 solve."""
 HANDOVER_BINARIES: Search[int] = 16
 """The method "exact" starts branching once no more binaries than this are undecided."""
-_HANDOVER_WORK: Search[float] = 20_000
-"""At θ > 0, the counted work for the shared-samples bound before branching takes over. At θ = 0 the
-mixed-integer program is as tight as that bound, and takes over sooner."""
-
 
 Starts = Iterator[tuple[str, Decision | None]]
 """Decisions to start the slope search from, each with its name in the history. None is a
@@ -227,7 +224,8 @@ def handover_work(problem: Problem) -> float:
     # The bound relaxes integers and constraints with `A`, and is then unlikely to close the gap.
     if has_free_integers(problem) or any(map(has_A, problem.chance)):
         return MEDIUM_WORK
-    return _HANDOVER_WORK if any(chance.theta > 0 for chance in problem.chance) else 3 * MEDIUM_WORK
+    # At θ = 0 the mixed-integer program is as tight as that bound, and takes over sooner.
+    return LONGEST_WORK if any(chance.theta > 0 for chance in problem.chance) else 3 * MEDIUM_WORK
 
 
 def descend_from_cvar(slopes: SlopeSearch, effort: Effort) -> float:

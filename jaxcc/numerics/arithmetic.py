@@ -47,6 +47,19 @@ def tail_count(xp: Library, epsilon: Array, size: int, shares: Scalar = 1.0) -> 
     return xp.where(snap, whole + (count - jax.lax.stop_gradient(count)), count)
 
 
+def largest_t(radius: Scalar, count: Scalar, limit: Scalar) -> Any:
+    """θN/(εN − k), from θN, εN and k. Theorem 1 never needs a larger distance t.
+
+    At most k samples are unsafe, so the theorem holds once the (k + 1)-th nearest is this far.
+    """
+    return radius / (count - limit)
+
+
+def t_range(radius: float, count: float, limit: int) -> Float[np.ndarray, " 2"]:
+    """The least and the greatest t that Theorem 1 can need: θ/ε and `largest_t`."""
+    return largest_t(radius, count, np.array([0, limit])) if radius else np.zeros(2)
+
+
 def tail_weights(xp: Library, size: int, count: Array) -> Array:
     """The weights with which `size` sorted values count in the sum of the `count` smallest.
 

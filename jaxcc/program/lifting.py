@@ -20,6 +20,7 @@ from jaxcc.model import ChanceConstraint, Problem, replaced
 from jaxcc.model.arrays import as_mask, is_traced, namespace
 from jaxcc.model.checks import concrete
 from jaxcc.numerics import Array, Library, Matrix, issparse, sparse, sparse_constant, tail_count
+from jaxcc.numerics.arithmetic import largest_t
 from jaxcc.settings import LEEWAY
 
 from .approximations import Approximation
@@ -116,9 +117,9 @@ def _is_near(chance: ChanceConstraint, edges: Float[Array, " K"]) -> Bool[Array,
         return np.zeros(len(edges), bool)
     xp = namespace(chance.samples, chance.epsilon, chance.theta, edges)
     samples, theta = xp.asarray(chance.samples), xp.asarray(chance.theta)
-    # Theorem 1 needs no distance beyond θN/(εN − k), where k = ⌈εN⌉ − 1.
     count = tail_count(xp, xp.asarray(chance.epsilon), len(samples))
-    reach = LEEWAY * (xp.ptp(samples, axis=0) + theta * len(samples) / (count + 1 - xp.ceil(count)))
+    farthest = largest_t(theta * len(samples), count, xp.ceil(count) - 1)
+    reach = LEEWAY * (xp.ptp(samples, axis=0) + farthest)
     return xp.abs(samples - xp.asarray(edges)).min(0) <= reach
 
 

@@ -122,7 +122,7 @@ def test_no_bound_is_above_the_optimum(seed, coarse):
 @given(st.integers(0, 10**6), st.sampled_from([1, 10**4]))
 def test_exact_equals_enumeration(seed, work):
     problem = awkward(seed)
-    with heuristics.using(handover_work=10 * work, medium_work=3 * work):
+    with heuristics.using(longest_work=10 * work, medium_work=3 * work):
         best, result = enumerated(problem), jaxcc.solve(problem, "exact")
     if best == math.inf:
         assert result.x is None

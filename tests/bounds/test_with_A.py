@@ -200,7 +200,7 @@ def test_the_total_reserve_is_found_as_a_condition_without_A():
 
 
 def test_exact_takes_several_conditions_with_A_and_a_radius(set_settings):
-    set_settings(last_work=1000)
+    set_settings(longest_work=1000)
     problem = random_problem(2, "joint_A", 2, size=10, epsilon=0.25, theta=0.01)
     auto, exact = (jaxcc.solve(problem, method) for method in ("slopes", "exact"))
     assert literal.passes(problem, exact.x) and exact.gap < 0.01

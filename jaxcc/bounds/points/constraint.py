@@ -12,7 +12,7 @@ from jaxcc.engine.generation.low_rank import direction_basis
 from jaxcc.engine.meter import WORK_OF_A_MARGIN
 from jaxcc.model import Problem
 from jaxcc.numerics import Indices, X, scaled_rows, sparse
-from jaxcc.numerics.arithmetic import norm_gradients
+from jaxcc.numerics.arithmetic import norm_gradients, t_range
 from jaxcc.program import Block, Program
 from jaxcc.settings import OPTIMAL, Search
 
@@ -64,7 +64,7 @@ class Constraint:
     Attributes:
         limit, count, radius: k, εN and θN.
         units: The unit of each condition's margin.
-        t_range: The least and the greatest t that Theorem 1 can need: θ/ε and θN/(εN − k).
+        t_range: The least and the greatest t that Theorem 1 can need.
         deep: The points found so far that are deep in all of ξ, and so serve every condition.
         misses: For each condition, how many searches for a deep point have failed in a row.
     """
@@ -73,8 +73,7 @@ class Constraint:
         self.conditions, self.samples = block.conditions, block.samples
         self.limit, self.units, self.meter = limit, units, meter
         self.count, self.radius = float(block.counts[0]), float(block.counts[0] * block.premium[0])
-        shares = np.array([self.count, self.count - limit])
-        self.t_range = self.radius / shares if self.radius else np.zeros(2)
+        self.t_range = t_range(self.radius, self.count, limit)
         self._a, self._A = csr_array(self.conditions.a), csr_array(self.conditions.A)
         self.deep, self.misses = self.samples[:0], np.zeros(len(units), int)
         self.features = functools.cache(self._features)

@@ -31,8 +31,6 @@ _PRICE_FLOOR: Search[float] = 0.02
 """Each price is raised by a random share of this, so that a sample without one still counts."""
 _NARROW: Search[float] = 1 / 6
 """A bisection on the cost ends when its range is this share of the gap."""
-_MOST_PASSES: Search[int] = 8
-"""The search ends after so many bisections, each twice as patient as the one before."""
 
 
 @dataclasses.dataclass
@@ -57,7 +55,7 @@ class Cores:
     def steps(self) -> Iterator[None]:
         """Bisects for the highest cost that cores prove, and does so again with more care."""
         bracket = self._bracket
-        for care in range(_MOST_PASSES):
+        for care in range(2 * TRIES):
             # `high` is the least cost that has failed in this pass.
             high = bracket.cost
             while True:

@@ -17,13 +17,11 @@ from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.simplex import Simplex
 from jaxcc.numerics import Indices, X, cost_at, smallest
 from jaxcc.program import Code, Entries, entries_of, join, term
-from jaxcc.settings import COARSE, RESOLUTION, TRIES, Search
+from jaxcc.settings import COARSE, RESOLUTION, ROWS_PER_UNSAFE, TRIES, Search
 
 from .constraint import Constraint, Points
 from .outer import Outer, Prepared
 
-_ROWS_PER_UNSAFE: Search[int] = 8
-"""Cores are sought among about so many rows for each sample that may be unsafe."""
 _REWEIGHTINGS: Search[int] = 3
 """So many programs are solved for one core, each with weights from the one before."""
 _SOFTENING: Search[float] = 0.003
@@ -142,5 +140,5 @@ def _nearest(own: Constraint, x: X) -> tuple[Indices, Indices]:
     """The conditions and samples of the rows whose margins at x are lowest for their spread."""
     margins = own.margins(x)
     scores = margins / np.maximum(margins.std(1), RESOLUTION * own.units)[:, None]
-    count = min(_ROWS_PER_UNSAFE * (own.limit + 1) + 2 * len(x), scores.size)
+    count = min(ROWS_PER_UNSAFE * (own.limit + 1) + 2 * len(x), scores.size)
     return np.divmod(smallest(scores.reshape(1, -1), count)[0], len(own.samples))

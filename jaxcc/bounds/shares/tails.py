@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcc.engine.worst_samples import worst_samples
 from jaxcc.model import ChanceConstraint, Problem, most_unsafe
 from jaxcc.numerics import ULP, Array, Indices, X, norms, row_counts, scaled_rows, tail_count
-from jaxcc.numerics.arithmetic import project
+from jaxcc.numerics.arithmetic import project, t_range
 from jaxcc.program.approximations import bonferroni_block
 from jaxcc.settings import DUST, DWARFING, MEMORY_CHUNK, PROBES, RESOLUTION, Search
 
@@ -64,10 +64,7 @@ class Tails(NamedTuple):
 
     @property
     def t_range(self) -> Float[np.ndarray, " 2"]:
-        """The least and the greatest t that Theorem 1 can need: θ/ε and θN/(εN − k)."""
-        if not self.theta_N:
-            return np.zeros(2)
-        return self.theta_N / np.array([self.epsilon_N, self.epsilon_N - self.limit])
+        return t_range(self.theta_N, self.epsilon_N, self.limit)
 
     def y(self, x: X) -> Float[np.ndarray, " M"]:
         return self.b0 - self.a @ x

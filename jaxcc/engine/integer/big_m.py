@@ -19,13 +19,11 @@ from jaxcc.engine.generation.separation import far_pairs
 from jaxcc.engine.meter import WORK_OF_A_SECOND, WORK_OF_A_SORTED_ENTRY
 from jaxcc.engine.solvers.base import Solver
 from jaxcc.numerics import ULP, Indices, X, norms, sparse, spread_indices
+from jaxcc.numerics.arithmetic import largest_t
 from jaxcc.program import Block, Entries, Place, entries_of, join
-from jaxcc.settings import CACHE_CHUNK, COARSE, DWARFING, NOISE, Search
+from jaxcc.settings import CACHE_CHUNK, COARSE, DWARFING, NOISE, ROWS_PER_UNSAFE
 
 from .rows import Marks, add_columns, add_rows, add_sum
-
-_ROUGH_ROWS: Search[int] = 8
-"""A rough program keeps about this many rows for each sample that may be unsafe."""
 
 Largest = Callable[[np.ndarray, np.ndarray], float]
 """A function of (columns, values) that bounds values·z[columns] from above, over the decisions that
@@ -180,9 +178,9 @@ class BigM:
         block, t, count = self.block, self.place.t.start, self.block.counts[0]
         unit, radius = solver.column_scales[t], count * block.premium[0]
         extent = np.abs(self._box[:, self.place.g.start + self._entries]).max(0)
-        # t never needs to exceed θN ‖g‖* / (εN − k). If the (k + 1)-th smallest distance is that
-        # large, the risk row already holds at this t, since at most k samples fall short of it.
-        highest = radius * float(norms(np, extent, block.conditions.order)) / (count - self.limit)
+        # Here t is a margin, and so a distance times ‖g‖*.
+        longest = float(norms(np, extent, block.conditions.order))
+        highest = largest_t(radius * longest, count, self.limit)
         solver.set_bounds(np.array([[0], [highest]]), self.place.t.indices)
         s = add_columns(solver, len(binaries), unit, highest)
         add_sum(solver, [(s, 1), (t, -count), (self.place.beta.start, radius)], 0, unit)
@@ -214,7 +212,7 @@ def _compared(limit: int) -> int:
 
 def rough_rows(limit: int) -> int:
     """The number of rows in a rough program, if k = `limit`."""
-    return _ROUGH_ROWS * (limit + _ROUGH_ROWS)
+    return ROWS_PER_UNSAFE * (limit + ROWS_PER_UNSAFE)
 
 
 def rows_in_time(block: Block, limit: int, seconds: float) -> int:

@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 from jaxcc.engine.solvers.base import Solver
 from jaxcc.engine.worst_samples import worst_samples
 from jaxcc.numerics import Array, Indices
+from jaxcc.numerics.arithmetic import t_range
 from jaxcc.program import Block, Entries, Place, join
 from jaxcc.settings import Search
 
@@ -45,10 +46,8 @@ class Ranges(NamedTuple):
 
 def widest(block: Block, limit: int) -> Ranges:
     """The ranges that hold without any search, if k = `limit` samples may be unsafe."""
-    radius, ones = block.counts[0] * block.premium[0], np.ones(len(block.w))
-    # The risk row needs t ≥ θN/εN. And t never needs to exceed θN/(εN − k): if the (k + 1)-th
-    # smallest distance is that large, the risk row already holds at this t.
-    t = radius / (block.counts[0] - np.array([0, limit])) if radius else np.zeros(2)
+    count, ones = float(block.counts[0]), np.ones(len(block.w))
+    t = t_range(count * float(block.premium[0]), count, limit)
     return Ranges(t, t[0] * ones, np.inf * ones)
 
 
