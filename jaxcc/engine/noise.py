@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcc.numerics import Indices, Matrix, issparse, sparse
+from jaxcc.numerics.arithmetic import largest_t
 from jaxcc.program import Block, Program, Units
 from jaxcc.settings import FINE, RESOLUTION, SMALL_SHARE
 
@@ -105,10 +106,6 @@ def _reach(program: Program) -> Float[np.ndarray, " L"]:
 
 
 def _sample_reach(block: Block) -> Float[np.ndarray, " K"]:
-    """The largest size of each entry of ξ that Theorem 1 can depend on.
-
-    The adversary has θN to spend, and the lightest sample of the tail weighs εN − ⌈εN⌉ + 1.
-    """
-    lightest = block.counts - np.ceil(block.counts) + 1
-    moved = (block.counts * block.premium / lightest).max()
+    """The largest size of each entry of ξ that Theorem 1 can depend on."""
+    moved = largest_t(block.counts * block.premium, block.counts, np.ceil(block.counts) - 1).max()
     return np.maximum(block.samples.max(0), -block.samples.min(0)) + moved

@@ -5,6 +5,8 @@ from collections import Counter
 
 import numpy as np
 
+from jaxcc.model.labels import plain_name
+
 from . import columns
 from .grid import Table
 from .source import Source
@@ -20,10 +22,11 @@ def series_columns(table: Table) -> list[int] | None:
 
     It is None if the table is not long.
     """
-    times, size = _times(table, []), len(table.rows)
+    clocks = _time_columns(table)
+    times, size = _times(table, clocks), len(table.rows)
     if not times or not 1 < (count := len(set(times))) <= _REPEATING * size:
         return None
-    others = sorted(set(range(len(table.columns))) - set(_time_columns(table)))
+    others = sorted(set(range(len(table.columns))) - set(clocks))
     named = {k: list(map(str, table.columns[k])) for k in others}
     words = {k for k in named if columns.is_words(table.columns[k])}
     most = {k: size / 2 if k in words else size / count / _FULL for k in named}
@@ -49,7 +52,14 @@ def pivoted(source: Source, table: Table) -> Table:
         raise columns.cell_error(source, table, names.index(""), by, "the series has no name.")
     kept = [k for k in _time_columns(table) if k != by]
     values = [k for k in columns.numeric_columns(table) if k != by and k not in kept]
-    times, series = _times(table, [by]) or _occurrences(names), list(dict.fromkeys(names))
+    times = _times(table, kept)
+    # A column that differs in every row, such as an index, does not say which rows belong together.
+    if len(set(times)) == len(times):
+        times = _occurrences(names)
+    # Two spellings are two series only if they share a time.
+    if len(set(zip(times, merged := _in_one_spelling(names), strict=True))) == len(times):
+        names = merged
+    series = list(dict.fromkeys(names))
     places: dict[tuple, int] = {}
     for row, pair in enumerate(zip(times, names, strict=True)):
         if places.setdefault(pair, row) != row:
@@ -84,11 +94,16 @@ def _time_columns(table: Table) -> list[int]:
     return [k for k in found if k in repeating or not (repeating and columns.is_counter(table, k))]
 
 
-def _times(table: Table, without: list[int]) -> list[tuple]:
-    """Each row's time, from all the columns that have a part of it. It is empty without any."""
-    parts = [table.columns[k] for k in _time_columns(table) if k not in without]
-    times = list(zip(*map(np.ndarray.tolist, map(np.asarray, parts)), strict=True))
-    return [] if without and len(set(times)) == len(times) else times
+def _times(table: Table, clocks: list[int]) -> list[tuple]:
+    """Each row's time, from the columns `clocks` that have its parts. It is empty without any."""
+    return list(zip(*(np.asarray(table.columns[k]).tolist() for k in clocks), strict=True))
+
+
+def _in_one_spelling(names: list[str]) -> list[str]:
+    """The names, each in its first spelling: "north" becomes "North" if that came before it."""
+    firsts: dict[str, str] = {}
+    spelled = {name: firsts.setdefault(plain_name(name), name) for name in dict.fromkeys(names)}
+    return [spelled[name] for name in names]
 
 
 def _occurrences(names: list[str]) -> list[tuple]:

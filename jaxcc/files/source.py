@@ -1,6 +1,5 @@
 """`Source`: a file to read, with the user's options for reading it, and its decoding as text."""
 
-import codecs
 import contextlib
 import gzip
 import tokenize
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxcc.model.labels import plain_name
+from .encodings import code_page, unicode_encoding
 
 MAX_TEXT_BYTES = 2**30
 """The size limit for text files and spreadsheets, both packed and unpacked."""
@@ -29,15 +28,6 @@ _DAMAGE = (
     zlib.error,
 )
 """What the libraries raise for a damaged file."""
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
-_MORE_CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp850", "mac_roman", "latin-1")
 
 PREPARING = "missing", "missing_code", "pivot", "minus", "prices"
 """The options that turn a table into samples."""
@@ -180,25 +170,10 @@ class Source:
         return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
     def _decode(self, data: bytes) -> str:
-        """Decodes as UTF-16 or UTF-32 if there are signs of it, else as UTF-8 or by a code page."""
-        marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-        # Without a byte order mark, UTF-16 shows as a zero in every other byte.
-        even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-        if marked is None and abs(even - odd) > len(data[:4096]) / 4:
-            marked = "utf-16-be" if even > odd else "utf-16-le"
+        encoding = unicode_encoding(data)
         try:
-            return data.decode(marked or "utf-8")
+            return data.decode(encoding)
         except UnicodeDecodeError as error:
-            if marked:
-                raise self.error(f"is not valid {marked} at byte {error.start}.") from None
-        # The code page affects names but never numbers, so the one that spells most of the expected
-        # names is taken.
-        columns = [plain_name(name) for name in self.columns or ()]
-        names = [name for name in self.names if not name.isascii()]
-
-        def spelled(page: str) -> tuple[bool, int]:
-            head = plain_name(data[: 2**16].decode(page, "replace"))
-            return all(name in head for name in columns), sum(name in head for name in names)
-
-        pages = _CODE_PAGES + _MORE_CODE_PAGES
-        return data.decode(max(pages, key=spelled) if columns or names else pages[0], "replace")
+            if encoding != "utf-8":
+                raise self.error(f"is not valid {encoding} at byte {error.start}.") from None
+        return data.decode(code_page(data, self.columns or (), self.names), "replace")

@@ -91,11 +91,10 @@ def first_text(value: Any) -> str | None:
 def as_meant(text: str) -> str | None:
     """The number or list of numbers in `text`, as TOML writes it, or None if it is neither."""
     cell = cells.clean(text)
-    digits = cells.clean(cell.removesuffix("%"))
     # Both decimal marks are tried. 0,05 and 1,000.5 each parse under only one, and the point wins
     # where both fit.
     for mark in ".,":
-        if (value := cells.to_number(digits, mark)) is not None:
-            return f"{value / (100 if cell.endswith('%') else 1):.15g}"
+        if (value := cells.to_number(cell, mark)) is not None:
+            return f"{value:.15g}"
     entries = [entry.strip() for entry in cell.strip("[]").split(",")]
     return f"[{', '.join(entries)}]" if all(map(cells.is_number, entries)) else None

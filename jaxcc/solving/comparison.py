@@ -9,10 +9,11 @@ import equinox as eqx
 
 from jaxcc.bounds.relaxation import standing
 from jaxcc.layers.own import LAYERS
+from jaxcc.methods.names import SEARCHES
 from jaxcc.methods.tuning import has_weights
 from jaxcc.model import Problem, on_host
 from jaxcc.runtime.jobs import map_jobs
-from jaxcc.search import Decision, progress
+from jaxcc.search import progress
 from jaxcc.search.decision import cheapest
 from jaxcc.settings import COARSE
 from jaxcc.text import number, numbers, percent, table
@@ -23,6 +24,7 @@ from .result import (
     AUTO_FINDS,
     Result,
     Status,
+    decision_of,
     describe_conflicts,
     label,
     nothing_found,
@@ -122,8 +124,8 @@ def with_tighter_bound(result: Result, problem: Problem, seconds: float) -> Resu
 
     The search gets no more time than the result itself took, or one second if that is longer.
     """
-    searched = result.method in ("auto", "slopes", "exact")
-    if searched or result.status != Status.certified or (cost := result.value) is None:
+    cost = result.value
+    if result.method in SEARCHES or result.status != Status.certified or cost is None:
         return result
     other = Recipe("slopes").solve(problem, min(seconds, max(result.seconds, 1)))
     result = _against(max(result.lower_bound, other.lower_bound), result)
@@ -133,16 +135,10 @@ def with_tighter_bound(result: Result, problem: Problem, seconds: float) -> Resu
     return dataclasses.replace(result, message=f"{result.message} {note}".strip())
 
 
-def _decision_of(result: Result) -> Decision | None:
-    if result.x is None or result.value is None or result.certificate is None:
-        return None
-    return Decision(result.x, result.value, result.certificate)
-
-
 def _against(bound: float, result: Result) -> Result:
     """The result with `bound` as its lower bound, and with the status that follows from that."""
     otherwise = Status.unbounded if result.status == Status.unbounded else Status.not_found
-    status, bound = status_and_bound(_decision_of(result), bound, otherwise)
+    status, bound = status_and_bound(decision_of(result), bound, otherwise)
     return dataclasses.replace(result, status=status, lower_bound=bound)
 
 

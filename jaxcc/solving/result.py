@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from jaxcc.bounds.relaxation import is_closed, standing
 from jaxcc.certificate import Certificate, problem_of
 from jaxcc.certificate.words import describe_certificate
+from jaxcc.methods.names import SEARCHES
 from jaxcc.model import Problem, decision_name
 from jaxcc.numerics.arithmetic import relative_gap
 from jaxcc.search import Decision, Step
@@ -157,10 +158,8 @@ class Result:
         "theta" have lists, with an entry for each chance constraint. The integers, the weights and
         the samples that are given up are held fixed.
         """
-        if self.x is None or self.value is None or self.certificate is None:
-            return None
-        decision = Decision(self.x, self.value, self.certificate, origin=self._origin)
-        return shadow_prices(decision, self.layer)
+        decision = decision_of(self)
+        return None if decision is None else shadow_prices(decision, self.layer)
 
     def __str__(self) -> str:
         lines = [f"Status: {self.status} ({label(self)}; {self.seconds:.2f} s)"]
@@ -180,6 +179,12 @@ class Result:
 
 def nothing_found(method: str, cause: Exception | str) -> Result:
     return Result(None, None, Status.not_found, method, None, -math.inf, message=str(cause))
+
+
+def decision_of(result: Result) -> Decision | None:
+    if result.x is None or result.value is None or result.certificate is None:
+        return None
+    return Decision(result.x, result.value, result.certificate, origin=result._origin)
 
 
 def label(result: Result) -> str:
@@ -202,8 +207,7 @@ def _cost_and_bound(result: Result) -> list[str]:
     amount = at_most(excess / nearest) if nearest else number(excess, 8)
     lines = [f"{cost}, at most {amount} {side} the best possible ({bound})"]
     if result.gap > _LOOSE and AUTO_FINDS not in result.message:
-        searched = result.method in ("auto", "slopes", "exact")
-        lines.append(_MAY_BE_THE_BOUND + ("" if searched else _TRY_AUTO))
+        lines.append(_MAY_BE_THE_BOUND + ("" if result.method in SEARCHES else _TRY_AUTO))
     return lines
 
 

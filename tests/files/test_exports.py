@@ -102,6 +102,37 @@ def test_a_long_table_is_pivoted(table, index, start):
     assert "made a column of each 'shop'" in said
 
 
+def test_a_series_may_be_spelled_in_several_ways(start):
+    long_table(shop=["north", "south"] * 30 + ["North", "SOUTH"] * 10).to_csv("d.csv", index=False)
+    assert np.array_equal(start()[0], WIDE)
+    assert jaxcc.load("d.toml", theta=0).names == ("north", "south")
+
+
+def test_a_long_table_may_have_a_row_of_units(start):
+    for units in (",,kg", "-,-,[t]"):
+        rows = long_table().to_csv(index=False, header=False)
+        Path("d.csv").write_text(f"Date,shop,sold\n{units}\n{rows}")
+        assert np.array_equal(start()[0], WIDE)
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("cp1252", ("Größe", "Süd")),
+        ("cp1252", ("créé", "São Paulo")),
+        ("cp1252", ("ação ————", "€")),
+        ("cp1251", ("Север", "Запад")),
+        ("cp1253", ("Αθήνα", "Πάτρα")),
+        ("cp932", ("東京", "名古屋")),
+        ("gb18030", ("北京", "上海")),
+        ("cp949", ("서울", "부산")),
+    ],
+)
+def test_names_in_a_code_page_keep_their_letters(page, names, start):
+    WIDE.set_axis(names, axis=1).to_csv("d.csv", encoding=page)
+    assert np.array_equal(start()[0], WIDE) and jaxcc.load("d.toml", theta=0).names == names
+
+
 def test_a_long_table_with_gaps_or_several_values(start):
     long_table(planned=5.5).drop(3).to_csv("d.csv", index=False)
     assert "has the values 'sold', 'planned'" in start()[1]

@@ -68,6 +68,11 @@ def test_a_layer_that_is_not_one_program_is_differentiated():
     check(random_problem(2, "joint"), jaxcc.CVaRLayer(smoothing=0.3))
 
 
+@pytest.mark.slow
+def test_the_prices_of_also_x():
+    check(random_problem(2, "joint", size=20, epsilon=0.2), "also_x_sharp", 0.02)
+
+
 def test_there_are_none_without_a_decision():
     chance = jaxcc.supply_covers_demand([5.0, 6], epsilon=0.1, theta=0)
     assert jaxcc.solve(jaxcc.Problem([1], chance, upper=1)).shadow_prices is None

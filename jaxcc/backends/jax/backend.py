@@ -188,7 +188,7 @@ def _is_semidefinite(matrix: Array) -> Bool[Array, ""]:
     rounding = jnp.where(narrow, np.finfo(np.float32).eps, ULP)
     matrix = (matrix + matrix.T) / 2
     sizes = jnp.abs(matrix).max(1)
-    # RowValues that are all rounding noise are dropped. The rest are scaled to a unit diagonal and
+    # Rows that are all rounding noise are dropped. The rest are scaled to a unit diagonal and
     # shifted slightly, and Cholesky's factor of that is finite only if it is positive definite.
     kept = sizes > NOISE_ULPS * rounding * sizes.max()
     matrix *= kept * kept[:, None]
