@@ -10,6 +10,7 @@ import jaxcc
 from benchmarks import families, textbook
 from jaxcc.bounds.bracket import Bracket
 from jaxcc.bounds.exact_form import exact_program
+from jaxcc.engine import Meter
 from jaxcc.engine.integer import exact
 from jaxcc.engine.integer.big_m import rows_in_time
 from jaxcc.methods import closing
@@ -69,6 +70,14 @@ def test_only_a_short_time_limit_cuts_the_program_down():
     block = block._replace(samples=np.tile(block.samples, (100, 1)))
     counts = [rows_in_time(block, 30, seconds) for seconds in (0, 0.3, 60, math.inf)]
     assert 0 < counts[0] < counts[1] < counts[2] == counts[3] == 6000
+
+
+def test_constants_that_cannot_be_afforded_are_not_begun():
+    program = exact_program(random_problem(1, "joint_A", 1, theta=0))
+    with pytest.raises(exact.OutOfTime):
+        exact.MixedInteger(program, [3], exact.Incumbent(), meter := Meter(), work=10)
+    assert meter.solver_calls == 0
+    assert len(exact.MixedInteger(program, [3], exact.Incumbent(), meter, work=2500).integers)
 
 
 def test_the_tree_goes_first_on_a_large_model_with_few_unsafe_samples(monkeypatch):

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxcc.engine.core import Core, solver_bounds
 from jaxcc.engine.generation.epigraphs import epigraphs
-from jaxcc.engine.meter import WORK_OF_A_PROOF, Meter
+from jaxcc.engine.meter import WORK_OF_A_PROOF, WORK_OF_A_SECOND, WORK_OF_A_SOLVER_ENTRY, Meter
 from jaxcc.engine.preparation import Preparation
 from jaxcc.engine.solvers.base import Answer
 from jaxcc.engine.solvers.cones import Cones
@@ -32,7 +32,7 @@ from .rows import Marks, check_row_count
 
 
 class OutOfTime(Exception):
-    """The deadline or the limit on work was reached while big-M constants were being derived."""
+    """The big-M constants cannot be derived before the deadline, or within the limit on work."""
 
 
 class Incumbent(NamedTuple):
@@ -76,10 +76,12 @@ class MixedInteger(Relaxation):
         patience: Patience | None = None,
         work: float = math.inf,
     ):
+        self.ceiling, self.patience = known.ceiling, patience or Patience()
+        if _least_probing_work(program) > min(work, self.patience.seconds_left * WORK_OF_A_SECOND):
+            raise OutOfTime
         prepare = Preparation(program)
         program, units = prepare(program), prepare.units
         self.program, self.layout = program, program.layout
-        self.ceiling, self.patience = known.ceiling, patience or Patience()
         columns, rows, _ = scales_of(np, program, units)
         slack = OPTIMAL * (abs(known.ceiling) + units.cost)
         capped = program._replace(budget=known.ceiling + slack)
@@ -182,6 +184,18 @@ class MixedInteger(Relaxation):
 def _needs_big_m(block: Block) -> bool:
     """Whether x can change the order of the samples' margins. `Chains` needs a fixed order."""
     return block.conditions.lifted > 0
+
+
+def _least_probing_work(program: Program) -> float:
+    """The counted work that the big-M constants need at the least.
+
+    Each entry of a direction that depends on several x takes two linear programs, and each of those
+    has all the entries of `A`. On a large grid, even one of them can take minutes.
+    """
+    counts = [block.conditions.entry_counts() for block in program.blocks]
+    programs = 2 * sum(int(np.sum(own > 1)) for own in counts)
+    entries = sum(int(own.sum()) for own in counts)
+    return programs * (WORK_OF_A_PROOF + entries * WORK_OF_A_SOLVER_ENTRY)
 
 
 def row_count(block: Block, limit: int) -> int:
