@@ -68,4 +68,8 @@ plugins:
             show_bases: false
             show_root_heading: true
             show_source: false
-            filters: ["!^_", "!^(make_blocks|default_log_weights|method_name|is_one_program|signed_distances)$"]
+            # These names are shared among the package's modules, and are not public.
+            filters:
+              - "!^_"
+              - "!^(make_blocks|default_log_weights|method_name|is_one_program)$"
+              - "!^(signed_distances|failures|uncertain|readings|refreshed)$"
