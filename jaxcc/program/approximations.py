@@ -164,7 +164,7 @@ def _joint_block(
     counts = xp.full(1, float(size)) if threshold == "zero" else counts
     premium = chance.theta * size / counts
     if threshold == "free" and slopes is None:
-        counts = _at_least_one(xp, counts)
+        counts = _not_tiny(xp, counts, size)
     tail = counts, premium, chance.epsilon, conditions.constant_norm(xp, w)
     return Block("joint", conditions, chance.samples, w, *tail, slopes, threshold, level)
 
@@ -191,7 +191,7 @@ def bonferroni_block(
     block = Block(
         conditions.alone, conditions, chance.samples, ones, counts, premium, chance.epsilon
     )
-    return block._replace(counts=_at_least_one(xp, counts)) if block.groups else block
+    return block._replace(counts=_not_tiny(xp, counts, size)) if block.groups else block
 
 
 def in_support(xp: Library, block: Block, chance: ChanceConstraint) -> Block:
@@ -223,13 +223,14 @@ def _relative(xp: Library, logs: Array, uncertain: Array) -> Array:
     return xp.exp(xp.where(uncertain, xp.maximum(logs - largest, LEAST_LOG_WEIGHT), 0))
 
 
-def _at_least_one(xp: Library, counts: Array) -> Array:
-    """The tails' sizes, with 1 in place of any that is below 1.
+def _not_tiny(xp: Library, counts: Array, size: int) -> Array:
+    """The tails' sizes, raised to at least 1, or to ½ if there is only one sample.
 
-    The mean of a tail of at most one sample is the worst sample. So the size 1 gives the same
-    constraint, and a better conditioned one.
+    The mean of a tail of at most one sample is the worst sample. So the larger size gives the same
+    constraint, and a better conditioned one. A tail of all the samples would leave t unbounded.
     """
-    return xp.where(counts < 1, 1, counts)
+    least = min(1, size / 2)
+    return xp.where(counts < least, least, counts)
 
 
 def _split(xp: Library, name: str, joined: Array, sizes: list[int], of: str) -> list[Array]:

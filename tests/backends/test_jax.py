@@ -251,3 +251,23 @@ if __name__ == "__main__":
     for case, rest in zip(itertools.product(names, KINDS), others, strict=False):
         check(*case, *rest)
         print("agrees:", *case, *rest, flush=True)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("size", [1, 10])
+def test_float32_solves_a_tail_of_one_sample_that_binds_every_condition(size):
+    # A shock that all sites share makes one sample the worst at each, and leaves t free to move.
+    rng, batch, risk = np.random.default_rng(0), 3000, {"epsilon": 0.1, "theta": 1e-3}
+    shocks = 0.03 * rng.normal(size=(batch, size, 1)) + 0.002 * rng.normal(size=(batch, size, 7))
+    demands = np.float32(rng.uniform(0.1, 0.4, (batch, 1, 7)) + shocks)
+    prices = rng.uniform(1, 3, (2, 7))
+    layer = CVaRLayer(backend="jax", throw=False)
+
+    def cost(samples):
+        chance = jaxcc.supply_covers_demand(samples, supply=np.tile(np.eye(7), 2), **risk)
+        return layer(jaxcc.Problem(prices.ravel(), chance, lower=0)).value
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(cost)))(demands)
+    cheapest = prices.min(0)
+    assert np.array(values) == approx((demands.max(1) + 0.01) @ cheapest, rel=1e-3)
+    assert np.ravel(slopes.sum(1)) == approx(np.tile(cheapest, batch), rel=0.05)

@@ -136,6 +136,8 @@ def factorised(form: Form, cones: list[Scaling]) -> NormalSolve:
 def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of Cholesky's factor, for a matrix that may be singular."""
     damping, identity = Accuracy(matrix.dtype).damping, np.eye(len(matrix), dtype=matrix.dtype)
-    added = jnp.where(identity, jnp.where(matrix > 0, damping * matrix, damping), 0)
+    # A diagonal entry below zero is the rounding error of terms that cancel, as they do for a t
+    # that is free to move. Its absolute value stands in for it.
+    added = jnp.where(identity, jnp.where(matrix > 0, damping * matrix, damping - 2 * matrix), 0)
     root = jnp.linalg.cholesky(matrix + added, symmetrize_input=False)
     return solve_triangular(root, identity, lower=True)
