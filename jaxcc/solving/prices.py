@@ -21,7 +21,7 @@ from jaxcc.numerics import cost_at
 from jaxcc.program import with_integers_held
 from jaxcc.program.approximations import Approximation
 from jaxcc.search import Decision
-from jaxcc.settings import COARSE, OPTIMAL
+from jaxcc.settings import COARSE, OPTIMAL, ROUNDING_ONLY
 
 Prices = dict[str, Any]
 OF_LIMITS, OF_CHANCES = ("lower", "upper", "b_ub", "b_eq"), ("b0", "epsilon", "theta")
@@ -87,7 +87,10 @@ def _from_multipliers(decision: Decision) -> Prices | None:
         moved = (engine if chance.theta else Engine()).solve(program, polish=True)
         if not moved.ok:
             return np.inf if moved.bound == np.inf else np.nan
-        return float(cost_at(problem, moved.x) - cost_at(problem, first.x)) / step
+        change = float(cost_at(problem, moved.x) - cost_at(problem, first.x))
+        # The small step would turn a rounding error of the cost into a price.
+        rounding = ROUNDING_ONLY * np.abs(problem.cost) @ np.abs(first.x)
+        return change / step if abs(change) > rounding else 0.0
 
     reduced, of_ub, of_eq = first.limit_prices
     sizes = np.abs(first.x) + engine.units(stated).x

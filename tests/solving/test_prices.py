@@ -73,6 +73,15 @@ def test_the_prices_of_also_x():
     check(random_problem(2, "joint", size=20, epsilon=0.2), "also_x_sharp", 0.02)
 
 
+def test_rounding_is_no_price():
+    # At θ = 0 and with the samples given up held fixed, the cost does not depend on ε.
+    for seed in range(12):
+        demands = np.random.default_rng(seed).gamma(2, 5, (65, 4)).round(1)
+        chance = jaxcc.supply_covers_demand(demands, epsilon=0.1, theta=0)
+        result = jaxcc.solve(jaxcc.Problem([4, 1, 12, 2], chance))
+        assert result.shadow_prices["epsilon"] == [0]
+
+
 def test_there_are_none_without_a_decision():
     chance = jaxcc.supply_covers_demand([5.0, 6], epsilon=0.1, theta=0)
     assert jaxcc.solve(jaxcc.Problem([1], chance, upper=1)).shadow_prices is None
