@@ -11,6 +11,7 @@ import scipy.sparse
 import jaxcc
 from jaxcc import AlsoXLayer, CVaRLayer, Problem, risk
 from jaxcc.engine.solvers.region import factorise
+from jaxcc.model import replaced
 from tests import far_samples
 from tests.support import approx
 
@@ -29,6 +30,21 @@ def test_float32_members_against_the_host(kind):
     assert not any(members.any() for name, members in found.items() if name.startswith("wrong"))
     assert found["compared derivatives"].sum() >= 6
     assert kind.with_A or not found["failed"].any()
+
+
+@pytest.mark.slow
+def test_a_shortfall_that_an_outlier_sets_has_the_right_derivative_or_is_marked():
+    # The farther out the first sample lies, the flatter the shortfall looks in float32.
+    kind = far_samples.Kind("bonferroni", True, np.inf, True)
+    (problem,) = far_samples.member(kind, 3065)
+    members = []
+    for share in np.geomspace(0.01, 1, 100):
+        samples = np.array(problem.chance[0].samples)
+        samples[0] *= share
+        members.append([replaced(problem, chance=(replaced(problem.chance[0], samples=samples),))])
+    found = far_samples.faults(kind, members, far_samples.on_host(kind, members))
+    assert found["compared derivatives"].any()
+    assert not found["wrong derivative"].any()
 
 
 def padded(far):

@@ -129,7 +129,7 @@ def _outputs(call: Call, constants: Call | None = None, throw: bool = False) -> 
     cases = (~valid, Code.INVALID), (~possible, Code.INFEASIBLE), (unsafe, Code.FAILED)
     code = stages.first_of(cases, run.code)
     code = checked_unless_exported(code) if throw else code
-    inexact = run.inexact | ~clear | translation.moves_x(system.doubtful)
+    inexact = run.inexact | ~clear | translation.moves_outputs(system.doubtful)
 
     # The program is built again from the inputs that carry derivatives, which a failed solve does
     # not pass on. Its values are the same as before, so XLA computes them only once.

@@ -106,6 +106,11 @@ class Translation:
         """Whether any of these entries of u is an entry of x that is not fixed."""
         return (entries[: len(self._origin)] & (self._x_units > 0)).any()
 
+    def moves_outputs(self, entries: Bool[Array, " n"]) -> Bool[Array, ""]:
+        """Whether any of these entries of u moves x, the shortfall or ALSO-X's violation."""
+        of_levels = (self.level_slope(SHORTFALL) != 0) | (self.level_slope(VIOLATION) != 0)
+        return self.moves_x(entries) | (entries & of_levels).any()
+
     def level_slope(self, kind: int) -> Float[Array, " n"]:
         """The gradient in u of a level, in the level's unit."""
         return self._z[self._layout.level(kind), :-1] / self._frame.levels[kind]
