@@ -40,7 +40,7 @@ def betting_bound(losses: Float[np.ndarray, " n"], confidence: float) -> float:
     return high
 
 
-def chance_of_so_few_runs(marked: Bool[np.ndarray, "N *columns"]) -> Float[np.ndarray, "*columns"]:
+def chance_of_so_few_runs(marked: Bool[np.ndarray, " N *columns"]) -> Float[np.ndarray, "*columns"]:
     """The probability that shuffling the rows leaves a column's marks in as few runs as it has.
 
     With f marks among N rows, the number of runs is hypergeometric: r has the probability

@@ -110,7 +110,7 @@ class Window(NamedTuple):
     """
 
     entries: Int[Array, "n pair width"]
-    factors: Float[Array, "n #pair width"]
+    factors: Float[Array, " n #pair width"]
 
 
 def window(

@@ -42,7 +42,7 @@ class Backtest:
 
     x: Float[np.ndarray, "T L"]
     cost: Float[np.ndarray, " T"]
-    failed: Bool[np.ndarray, "T *J"]
+    failed: Bool[np.ndarray, " T *J"]
     margin: Float[np.ndarray, " T"]
     limited: Bool[np.ndarray, " T"]
     violation: Any

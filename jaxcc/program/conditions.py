@@ -67,7 +67,7 @@ class SampleTerms(NamedTuple):
 
     constants: Float[Array, "n p"]
     entries: Int[Array, "n p width"]
-    factors: Float[Array, "n #p width"]
+    factors: Float[Array, " n #p width"]
 
 
 class Conditions(_Arrays, abc.ABC):
@@ -208,7 +208,7 @@ class Conditions(_Arrays, abc.ABC):
         return Lifted(w * self.offsets(np, x), g, t)
 
     @abc.abstractmethod
-    def fixed_products(self, xp: Library, samples: Array) -> Float[Array, "M #N"]:
+    def fixed_products(self, xp: Library, samples: Array) -> Float[Array, " M #N"]:
         """The part of direction_m·ξ_i that is not in g: b_m·ξ_i without `A`, and zero with `A`."""
 
     @abc.abstractmethod

@@ -107,7 +107,7 @@ def run_comparison(
     results = list(progress("methods", len(recipes), iterable=answers))
     if calibrated:
         return Comparison(sorted(results, key=lambda r: math.inf if r.value is None else r.value))
-    least = cheapest(*map(_decision_of, results))
+    least = cheapest(*map(decision_of, results))
     bounds = [result.lower_bound for result in results]
     bound = max(bounds if least is None else [standing(each, least) for each in bounds])
     if least is None and all(result.status != Status.unbounded for result in results):
