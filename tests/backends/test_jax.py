@@ -240,19 +240,6 @@ def test_what_it_refuses(attempt, message):
         attempt()
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    names = ("cvar", "bonferroni", "also_x", "sharp")
-    others = zip(
-        itertools.cycle((2, 1, np.inf)),
-        itertools.cycle((None, *SQUARES[:3], None)),
-        itertools.cycle(({}, {"elastic": True}, {}, {"smoothing": 0.3}, {}, {"barrier": 0.01}, {})),
-    )
-    for case, rest in zip(itertools.product(names, KINDS), others, strict=False):
-        check(*case, *rest)
-        print("agrees:", *case, *rest, flush=True)
-
-
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("size", [1, 10])
 def test_float32_solves_a_tail_of_one_sample_that_binds_every_condition(size):
@@ -271,3 +258,16 @@ def test_float32_solves_a_tail_of_one_sample_that_binds_every_condition(size):
     cheapest = prices.min(0)
     assert np.array(values) == approx((demands.max(1) + 0.01) @ cheapest, rel=1e-3)
     assert np.ravel(slopes.sum(1)) == approx(np.tile(cheapest, batch), rel=0.05)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    names = ("cvar", "bonferroni", "also_x", "sharp")
+    others = zip(
+        itertools.cycle((2, 1, np.inf)),
+        itertools.cycle((None, *SQUARES[:3], None)),
+        itertools.cycle(({}, {"elastic": True}, {}, {"smoothing": 0.3}, {}, {"barrier": 0.01}, {})),
+    )
+    for case, rest in zip(itertools.product(names, KINDS), others, strict=False):
+        check(*case, *rest)
+        print("agrees:", *case, *rest, flush=True)
