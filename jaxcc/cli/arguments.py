@@ -70,8 +70,8 @@ def _parser() -> argparse.ArgumentParser:
     on_problems, deciding = [solve, compare, certify, calibrate, backtest], [solve, calibrate]
 
     option([init], "data", "DATA", "a file with one sample on each row")
-    form = "supply, for supplies that cover the columns (default), or portfolio, for returns"
-    option([init], "--form", "FORM", form, choices=("supply", "portfolio"), default="supply")
+    form = "supply, to cover the columns, or portfolio; default: supply, but for stock prices"
+    option([init], "--form", "FORM", form, choices=("supply", "portfolio"))
     option([init], "--out", "FILE", "default: DATA's name, ending in .toml")
     option([init], "--columns", "NAME", "default: all that hold data", nargs="+")
     option([init], "--decimal", "MARK", "the decimal mark, if in doubt", choices=(".", ","))
@@ -79,7 +79,8 @@ def _parser() -> argparse.ArgumentParser:
     option([init], "--key", "NAME", "the array of an npz file")
     option([init], "--missing", "drop", "leave out the rows with an empty cell", choices=["drop"])
     option([init], "--missing-code", "V", "leave out the rows with this number", type=_number)
-    option([init], "--pivot", "COLUMN", "the table is long, and this column names the series")
+    series = "the table is long, and this column names the series; may be repeated"
+    option([init], "--pivot", "COLUMN", series, action="append")
     option([init], "--minus", "NAME", "one column less another", nargs=2, action="append")
     option([init], "--prices", None, "the columns are prices; take their returns")
 

@@ -33,17 +33,17 @@ def read_array(
     return _loaded(source, _read(source, field, 1 if vector else width), field, width, vector)
 
 
-def read_new_samples(source: Source, form: str) -> tuple[Source, Loaded]:
+def read_new_samples(source: Source, form: str | None) -> tuple[Source, Loaded, str]:
     """Reads samples for `jaxcc init`, where not even the number of columns is known.
 
-    It also returns the source with the options that the file itself suggests.
+    It also returns the source with the options that the file itself suggests, and the form.
     """
     found = _read(source := dataclasses.replace(source, wary=True), "samples", None)
     if isinstance(found, Table):
-        source, found = proposed(source, found, form)
+        source, found, form = proposed(source, found, form)
     must_guess = isinstance(found, Table) and not (source.columns or source.minus)
     width = len(columns.likely_data(found)) if must_guess else None
-    return source, _loaded(source, found, "samples", width or None, False)
+    return source, _loaded(source, found, "samples", width or None, False), form or "supply"
 
 
 def read_later_samples(source: Source, labels: Names, width: int) -> Loaded:

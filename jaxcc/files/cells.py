@@ -42,6 +42,7 @@ _DAY = (
 _MOMENT = rf"(?:(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME})(?: \(?[a-z]{{1,3}}t\)?)?"
 _DATE = re.compile(rf"{_MOMENT}(?: ?- ?{_MOMENT})?", re.IGNORECASE)
 """A date or a time, or an interval between two."""
+_PARTS = re.compile(rf"(?:({_DAY})(?![\d:]))?[t, ]*({_TIME})?", re.IGNORECASE)
 _NO_TEXT = re.compile(
     rf"[=+\-@].*|[\W\d_]*\d[\W\d_]*|true|false|#[a-z/0]+[!?]?|\d+ ?[ap]m"
     rf"|\d+[-/ ]?{_MONTH}|{_MONTH}[-/ ]?\d+",
@@ -113,6 +114,12 @@ def is_numbering(texts: list[str]) -> bool:
 
 def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell) is not None
+
+
+def day_and_time(cell: str) -> tuple[str, str]:
+    """The day and the time of day that a cell starts with. Either may be empty."""
+    parts = _PARTS.match(cell)
+    return (parts[1] or "", parts[2] or "") if parts else ("", "")
 
 
 def marked_as_text(name: str) -> str:

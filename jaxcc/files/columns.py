@@ -21,7 +21,6 @@ _OFTEN_LABELS = re.compile(
     r"|hourending|quarter|(?:settlement)?period|epoch|unixtime|.*date|.*timestamp"
 )
 """The headers of columns that may be labels or data, such as "year"."""
-_LONG_NUMBER = re.compile(r"\d{6,}(?:\.0)?")
 _PROBES = 5000
 
 
@@ -46,7 +45,7 @@ def choose(source: Source, table: Table, field: str, width: int | None) -> list[
 
 
 def named(source: Source, table: Table, name: str) -> dict[str, int]:
-    """The column of this name, or all those that have it above their own, by their names."""
+    """The column of this name, or all those whose names have it as a part, by the other part."""
     groups = {plain_name(key): own for key, own in table.groups.items()}
     is_own = plain_name(name) in map(plain_name, table.header or ())
     if is_own or plain_name(name) not in groups:
@@ -89,7 +88,7 @@ def row_labels(source: Source, table: Table, others: list[int]) -> Names:
         distinct = {plain_name(label) for label in labels}
         known = len(distinct & source.names)
         words = isinstance(table.columns[k], list) and any(map(_is_text, table.columns[k]))
-        indexed = (_is_label(table, k) or _may_be_label(table, k)) and unless_default(labels)
+        indexed = (is_label(table, k) or _may_be_label(table, k)) and unless_default(labels)
         unique = len(set(labels)) == len(labels)
         # A column with repeats, such as one of categories, counts only if it has a known name.
         if known == len(labels) or ((words or indexed) and (unique or known)):
@@ -137,7 +136,8 @@ def cell_error(source: Source, table: Table, row: int, column: int, message: str
     title = f" ({_name(table, column)})" if table.header and table.header[column] else ""
     place, numbers = table.origins.get(column, (column, table.rows))
     if numbers[row] is None:
-        return source.error(f"the time in row {table.rows[row]} has no row for{title}: {message}")
+        gap = f"{_name(table, column)} has no row for the time in row {table.rows[row]}"
+        return source.error(f"{gap}, so {message}")
     return source.error(f"row {numbers[row]}, column {place + 1}{title}: {message}")
 
 
@@ -151,10 +151,10 @@ def cell_of(table: Table, row: int | None, k: int) -> str:
 
 def _candidates(table: Table) -> list[int]:
     """The indices of the columns that may hold data."""
-    return [k for k in range(len(table.columns)) if not _is_label(table, k)]
+    return [k for k in range(len(table.columns)) if not is_label(table, k)]
 
 
-def _is_label(table: Table, k: int) -> bool:
+def is_label(table: Table, k: int) -> bool:
     """Whether a column is surely no data: empty and unnamed, an index, or dates."""
     column, name = table.columns[k], table.header[k] if table.header else ""
     if any(k in own.values() for own in table.groups.values()):
@@ -164,10 +164,10 @@ def _is_label(table: Table, k: int) -> bool:
         return bool(indexed)
     if not any(column):
         return not name
-    return bool(indexed) or _has_dates(column)
+    return bool(indexed) or has_dates(column)
 
 
-def _has_dates(column: list[str] | np.ndarray) -> bool:
+def has_dates(column: list[str] | np.ndarray) -> bool:
     return isinstance(column, list) and 2 * sum(map(cells.is_date, column[:200])) > len(
         column[:200]
     )
@@ -176,9 +176,11 @@ def _has_dates(column: list[str] | np.ndarray) -> bool:
 def is_time(table: Table, k: int) -> bool:
     """Whether a column looks like a time or a part of one, or counts the rows."""
     column, name = table.columns[k], plain_name(table.header[k]) if table.header else ""
+    if has_dates(column):
+        return True
     if is_words(column):
         return bool(_OFTEN_LABELS.fullmatch(name))
-    return _has_dates(column) or (any(column) and _may_be_label(table, k, wary=True))
+    return any(column) and _may_be_label(table, k, wary=True)
 
 
 def is_words(column: list[str] | np.ndarray) -> bool:
@@ -199,7 +201,7 @@ def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
     if _OFTEN_LABELS.fullmatch(name) and (not wary or _looks_like_time(column, name)):
         return True
     # Only long whole numbers can be times, so most columns are ruled out by their first cell.
-    long = _LONG_NUMBER.fullmatch(str(column[0])) is not None
+    long = times.LONG_NUMBER.fullmatch(str(column[0])) is not None
     return is_counter(table, k) or (long and times.are_times(_values_of(column[:_PROBES])))
 
 

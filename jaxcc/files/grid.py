@@ -34,7 +34,7 @@ class Table:
         rows: Each data row's number in the file.
         delimiter: What separated the cells, which hints at the decimal mark.
         remarks: What was skipped.
-        groups: The columns that share a name above their own.
+        groups: The columns that share a part of their name.
         origins: For a column that was gathered from a long table, its index there, and the number
             of each cell's row. That is None where the table has no such row.
     """

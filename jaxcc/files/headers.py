@@ -12,7 +12,7 @@ from .source import Source
 Row = tuple[int, list[str]]
 """A row's number in its file, from 1, and its cells."""
 Groups = dict[str, dict[str, int]]
-"""For each name above several columns, such as "Close", those columns by their own names."""
+"""For each name that several columns share, such as "Close", those columns by their other names."""
 
 HEAD = 60
 """How many rows are examined to guess the delimiter or to find the header."""
@@ -76,12 +76,13 @@ def _joined(levels: list[list[str]]) -> tuple[list[str], Groups]:
     # A name above several columns may stand only over the first of them.
     for k in range(start + 1, len(upper)):
         upper[k] = upper[k] or upper[k - 1]
-    names, groups = [index or levels[1][0] or upper[0]] * start, Groups()
+    names, above, below = [index or levels[1][0] or upper[0]] * start, Groups(), Groups()
     alike = len(set(upper[start:])) == 1
     for k, (top, own) in list(enumerate(zip(upper, levels[1], strict=False)))[start:]:
         names.append(own if alike and own else f"{top} {own}".strip())
-        groups.setdefault(top, {})[own] = k
-    return names, groups
+        above.setdefault(top, {})[own] = k
+        below.setdefault(own, {})[top] = k
+    return names, below | above
 
 
 def _are_distinct(names: list[str]) -> bool:

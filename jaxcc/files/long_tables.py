@@ -1,13 +1,17 @@
 """Long tables, which have a row for each pair of a time and a series."""
 
 import dataclasses
+import itertools
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxcc.model.labels import plain_name
 
 from . import columns
+from .clocks import time_columns
 from .grid import Table
 from .source import Source
 
@@ -15,44 +19,76 @@ _FULL = 0.5
 """Numbers name series only if at least this share of the pairs of a time and a name has a row."""
 _REPEATING = 0.8
 """A long table has at most so many distinct times for each row."""
+_MOST_PARTS, _MOST_CANDIDATES = 3, 10
+"""A series' name may join so many columns, from among the first so many that could be a part."""
+
+Codes = Int[np.ndarray, " N"]
+"""A number for each row. They count up from 0 as new values appear, so equal rows share one."""
 
 
-def series_columns(table: Table) -> list[int] | None:
-    """The columns that could name the series, if many rows share their time with others.
+def namings(table: Table) -> list[tuple[int, ...]] | None:
+    """The ways to name the series, each by the fewest columns. None if the table is not long.
 
-    It is None if the table is not long.
+    Ways that part the rows alike, such as by a shop's name and by its code, count as one.
     """
-    clocks = _time_columns(table)
-    times, size = _times(table, clocks), len(table.rows)
-    if not times or not 1 < (count := len(set(times))) <= _REPEATING * size:
+    clocks, size = time_columns(table), len(table.rows)
+    times = _codes(_cells(table, clocks))
+    if not 1 < _count(times) <= _REPEATING * size:
         return None
-    others = sorted(set(range(len(table.columns))) - set(clocks))
-    named = {k: list(map(str, table.columns[k])) for k in others}
-    words = {k for k in named if columns.is_words(table.columns[k])}
-    most = {k: size / 2 if k in words else size / count / _FULL for k in named}
-    few = [k for k, names in named.items() if 1 < len(set(names)) <= most[k]]
-    found = [k for k in few if len(set(zip(times, named[k], strict=True))) == size]
+    others = [
+        k for k, own in enumerate(table.columns) if not (k in clocks or columns.has_dates(own))
+    ]
+    words = {k for k in others if columns.is_words(table.columns[k])}
+
+    def are_few(parts: tuple[int, ...], names: Codes) -> bool:
+        most = size / 2 if words.issuperset(parts) else size / _count(times) / _FULL
+        return 1 < _count(names) <= most
+
+    # Words come first, so that a series is called by its name rather than by its number.
+    codes = {k: _codes(_cells(table, [k])) for k in sorted(others, key=lambda k: k not in words)}
+    few = [k for k in codes if are_few((k,), codes[k])]
+    for length in range(1, _MOST_PARTS + 1):
+        found: dict[bytes, tuple[int, ...]] = {}
+        for parts in itertools.combinations(few if length == 1 else few[:_MOST_CANDIDATES], length):
+            names = _joined(*(codes[k] for k in parts))
+            if are_few(parts, names) and _count(_joined(times, names)) == size:
+                found.setdefault(names.tobytes(), tuple(sorted(parts)))
+        if found:
+            return list(found.values())
     # Rows that share a day and have no names, such as hourly ones, are simply samples.
-    return found if found or words.intersection(few) else None
+    return [] if words.intersection(few) else None
 
 
 def grouping_columns(table: Table) -> list[int]:
-    """The columns of words that put the rows in groups, in a table without times."""
-    words = (k for k, own in enumerate(table.columns) if columns.is_words(own))
+    """The columns of words that put the rows in groups, in a table that `namings` finds not long.
+
+    A column that only follows the date, such as one of weekdays, does not count.
+    """
+    # An index of rows differs in every row, and would make every column seem to follow it.
+    clocks = [
+        k
+        for k in time_columns(table)
+        if not (columns.is_label(table, k) and columns.is_counter(table, k))
+    ]
+    words = (k for k, own in enumerate(table.columns) if k not in clocks and columns.is_words(own))
     few = [k for k in words if 1 < len(set(table.columns[k])) <= len(table.rows) / 2]
-    return [] if _time_columns(table) else few
+    days = len(set(_cells(table, clocks[:1]))) if few else 0
+    return [k for k in few if len(set(_cells(table, [*clocks[:1], k]))) > days]
+
+
+def pivot_option(table: Table, ways: list[tuple[int, ...]]) -> str:
+    """The option for the first of these ways to name the series, as in TOML."""
+    names = [f'"{(table.header or [])[k]}"' for k in ways[0]] if ways else ['"…"']
+    return f"pivot = {names[0]}" if len(names) == 1 else f"pivot = [{', '.join(names)}]"
 
 
 def pivoted(source: Source, table: Table) -> Table:
     """The table with a row for each time, and a column for each series and kind of value."""
-    by = columns.find(source, table, str(source.pivot))
-    names, header = list(map(str, table.columns[by])), table.header or []
-    columns.check_saved(source, table, [by])
-    if "" in names:
-        raise columns.cell_error(source, table, names.index(""), by, "the series has no name.")
-    kept = [k for k in _time_columns(table) if k != by]
-    values = [k for k in columns.numeric_columns(table) if k != by and k not in kept]
-    times = _times(table, kept)
+    by, header = [columns.find(source, table, name) for name in source.pivot], table.header or []
+    names = _series_names(source, table, by)
+    kept = [k for k in time_columns(table) if k not in by]
+    values = [k for k in columns.numeric_columns(table) if k not in by + kept]
+    times = _cells(table, kept)
     # A column that differs in every row, such as an index, does not say which rows belong together.
     if len(set(times)) == len(times):
         times = _occurrences(names)
@@ -64,7 +100,8 @@ def pivoted(source: Source, table: Table) -> Table:
     for row, pair in enumerate(zip(times, names, strict=True)):
         if places.setdefault(pair, row) != row:
             cause = f"{pair[1]!r} has this time in row {table.rows[places[pair]]} too."
-            raise columns.cell_error(source, table, row, by, f"{cause} Expected one row for each.")
+            advice = "Expected one row for each; add up such rows, or pivot by a further column."
+            raise columns.cell_error(source, table, row, by[0], f"{cause} {advice}")
     firsts: dict[tuple, int] = {}
     for row, time in enumerate(times):
         firsts.setdefault(time, row)
@@ -83,20 +120,38 @@ def pivoted(source: Source, table: Table) -> Table:
         for name in series:
             title = name if len(values) == 1 else f"{header[k]} {name}"
             add(title, k, [places.get((time, name)) for time in firsts])
-    wide.remarks = [*table.remarks, f"made a column of each {header[by]!r}"]
+    each = " and ".join(repr(header[k]) for k in by)
+    wide.remarks = [*table.remarks, f"made a column of each {each}"]
     return wide
 
 
-def _time_columns(table: Table) -> list[int]:
-    """The columns that look like times. One that only counts the rows is left out, if others do."""
-    found = [k for k in range(len(table.columns)) if columns.is_time(table, k)]
-    repeating = [k for k in found if len(set(table.columns[k])) < len(table.rows)]
-    return [k for k in found if k in repeating or not (repeating and columns.is_counter(table, k))]
+def _series_names(source: Source, table: Table, by: list[int]) -> list[str]:
+    """The name of each row's series. One from several columns reads like "north / tea"."""
+    columns.check_saved(source, table, by)
+    parts = [list(map(str, table.columns[k])) for k in by]
+    for k, own in zip(by, parts, strict=True):
+        if "" in own:
+            raise columns.cell_error(source, table, own.index(""), k, "the series has no name.")
+    return list(map(" / ".join, zip(*parts, strict=True)))
 
 
-def _times(table: Table, clocks: list[int]) -> list[tuple]:
-    """Each row's time, from the columns `clocks` that have its parts. It is empty without any."""
-    return list(zip(*(np.asarray(table.columns[k]).tolist() for k in clocks), strict=True))
+def _cells(table: Table, chosen: list[int]) -> list[tuple]:
+    """Each row's cells in the `chosen` columns. The list is empty if none are chosen."""
+    return list(zip(*(np.asarray(table.columns[k]).tolist() for k in chosen), strict=True))
+
+
+def _codes(values: Iterable) -> Codes:
+    seen: dict = {}
+    return np.array([seen.setdefault(value, len(seen)) for value in values], int)
+
+
+def _count(codes: Codes) -> int:
+    return int(codes.max(initial=-1)) + 1
+
+
+def _joined(*parts: Codes) -> Codes:
+    """The codes of the combinations of several columns."""
+    return _codes(np.ravel_multi_index(parts, [_count(own) for own in parts]).tolist())
 
 
 def _in_one_spelling(names: list[str]) -> list[str]:

@@ -14,34 +14,60 @@ _CLOSING = "adjclose", "close", "close/last"
 _ACTUAL, _FORECAST = re.compile(r"actual|measured|observed", re.I), re.compile(r"forecast", re.I)
 
 
-def proposed(source: Source, table: Table, form: str) -> tuple[Source, Table]:
-    """The source with the options that the table plainly calls for, and the table after them."""
-    if (
-        table.header
-        and not source.pivot
-        and (found := long_tables.series_columns(table)) is not None
-    ):
-        if len(found) != 1:
-            example = source.example('pivot = "…"')
-            cause = (
-                f"the columns {columns.listing(table, found)} could each"
-                if found
-                else "no one column can"
-            )
-            raise source.error(
-                f"is a long table, with several rows for each time, and {cause} name its series. "
-                f"Expected one row for each time and series; name the column, {example}"
-            )
-        source = dataclasses.replace(source, pivot=table.header[found[0]])
+def proposed(source: Source, table: Table, form: str | None) -> tuple[Source, Table, str | None]:
+    """The source with the options that the table plainly calls for, and the table after them.
+
+    The third value is the `form`. If none is given, a download of prices calls for a portfolio.
+    """
+    chosen = bool(source.columns or source.minus)
+    if not source.pivot and (pivot := _pivot(source, table)):
+        source = dataclasses.replace(source, pivot=pivot)
         table = long_tables.pivoted(source, table)
-    if form == "portfolio" and (closing := _closing_prices(source, table)):
-        source = dataclasses.replace(source, columns=closing, prices=True)
-    if source.pivot and len(table.groups) > 1 and not (source.columns or source.minus):
-        raise source.error(
-            f"has the values {', '.join(map(repr, table.groups))} for each {source.pivot!r}. Name "
-            "the one to use with --columns, or take a difference with --minus."
+    may_be_portfolio = form == "portfolio" or not (form or chosen)
+    if may_be_portfolio and (closing := _closing_prices(source, table)):
+        return dataclasses.replace(source, columns=closing, prices=True), table, "portfolio"
+    if source.pivot and len(table.groups) > 1 and not chosen:
+        source = dataclasses.replace(source, columns=(_only_value(source, table),))
+    return source, table, form
+
+
+def _pivot(source: Source, table: Table) -> tuple[str, ...]:
+    """The columns that name the series of a long table. It raises if that is in doubt.
+
+    If no columns can, and the user has chosen those to read, the rows are pooled with a remark.
+    """
+    if not table.header or (ways := long_tables.namings(table)) is None:
+        return ()
+    if len(ways) == 1:
+        return tuple(table.header[k] for k in ways[0])
+    example = source.example(long_tables.pivot_option(table, ways))
+    if ways:
+        named = " or by ".join(columns.listing(table, list(way)) for way in ways[:4])
+        cause = f"whose series may be named by {named}. Say which, {example}"
+    elif source.columns or source.minus:
+        return ()
+    else:
+        cause = (
+            "with several rows for one time and series. Add up such rows or, to take every row "
+            "as a sample, name the columns to read with --columns."
         )
-    return source, table
+    raise source.error(f"is a long table, {cause}")
+
+
+def _only_value(source: Source, table: Table) -> str:
+    """The one kind of value in a pivoted table that changes over time, unlike a code or a size."""
+    changing = [
+        name
+        for name, own in table.groups.items()
+        if any(len(set(table.columns[k]) - {""}) > 1 for k in own.values())
+    ]
+    if len(changing) != 1:
+        each = " and ".join(map(repr, source.pivot))
+        raise source.error(
+            f"has the values {', '.join(map(repr, table.groups))} for each {each}. Name the one "
+            "to use with --columns, or take a difference with --minus."
+        )
+    return changing[0]
 
 
 def _closing_prices(source: Source, table: Table) -> tuple[str, ...] | None:

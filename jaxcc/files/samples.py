@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxcc.model.labels import Names
 from jaxcc.text import number
 
-from . import columns, long_tables, times
+from . import clocks, columns, long_tables
 from .columns import cell_error, listing
 from .grid import Table
 from .source import Source
@@ -50,14 +50,17 @@ def prepared(
         row, place = np.argwhere(values <= 0)[0]
         cause = f"found {number(values[row, place])}; expected a price above zero."
         raise cell_error(source, table, row, chosen[place], cause)
+    if source.prices or source.pivot:
+        order = clocks.order_in_time(source, table, chosen)
+        if order is not None:
+            values = values[order]
+            remarks.append("sorted the rows by date")
+    elif clocks.runs_backwards(table, chosen):
+        remarks.append("the dates run backwards, but a backtest would start from the top")
     if dropped := int((gaps := np.isnan(values).any(1)).sum()):
         values = values[~gaps]
         remarks.append(f"dropped {dropped:,} row{'s' * (dropped > 1)} with a missing value")
     if source.prices:
-        others = (own for k, own in enumerate(table.columns) if k not in chosen)
-        if any(map(times.runs_backwards, others)):
-            values = values[::-1]
-            remarks.append("reversed the rows, whose dates run backwards")
         values = values[1:] / values[:-1] - 1
         remarks.append("turned the prices into returns")
     if pairs := differences(source, table):
@@ -91,12 +94,11 @@ def _pooling(source: Source, table: Table) -> list[str]:
     """A remark if the rows look like those of several series."""
     if source.pivot or not table.header:
         return []
-    if (found := long_tables.series_columns(table)) is None:
-        found = long_tables.grouping_columns(table) or None
-    if found is None:
+    if (ways := long_tables.namings(table)) is None:
+        ways = [(k,) for k in long_tables.grouping_columns(table)] or None
+    if ways is None:
         return []
-    name = table.header[found[0]] if found else "…"
-    example = source.example(f'pivot = "{name}"')
+    example = source.example(long_tables.pivot_option(table, ways))
     return [
         f"pooled all the rows, which look like several series. To part them, say so, {example[:-1]}"
     ]

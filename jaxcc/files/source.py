@@ -42,7 +42,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], bool]]] = {
     "key": _TEXT,
     "missing": ('"drop"', lambda value: value == "drop"),
     "missing_code": ("a number", lambda value: type(value) in (int, float)),
-    "pivot": _TEXT,
+    "pivot": ("a name, or a list of names", lambda value: _are_names(value)),
     "minus": ("a pair of names, or a list of pairs", lambda value: _are_pairs(value)),
     "prices": _TRUTH,
 }
@@ -52,14 +52,15 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], bool]]] = {
 def as_option(name: str, value: Any) -> Any:
     """The checked value of an option, in the form that a `Source` holds."""
     given = value
-    if (name == "columns" and isinstance(value, str)) or (name == "minus" and _are_names(value)):
+    listed = name in ("columns", "pivot")
+    if (listed and isinstance(value, str)) or (name == "minus" and _are_names(value)):
         value = [value]
     expected, fits = OPTIONS[name]
     if not fits(value):
         raise ValueError(f"{name} is {given!r}; expected {expected}.")
     if name == "minus":
         return tuple(map(tuple, value))
-    return tuple(value) if name == "columns" else value
+    return tuple(value) if listed else value
 
 
 def _are_names(value: Any) -> bool:
@@ -83,7 +84,7 @@ class Source:
         key: The array in an npz file.
         missing: "drop" to leave out the rows of samples that have an empty cell.
         missing_code: A number that stands for an empty cell, such as −9999.
-        pivot: The column that names the series, in a long table.
+        pivot: The columns that name the series, in a long table.
         minus: Pairs of columns, whose differences are the samples.
         prices: Whether the columns are prices, whose returns are the samples.
         names: Known names of decisions and conditions, in plain spelling. They help to recognise a
@@ -105,7 +106,7 @@ class Source:
     key: str | None = None
     missing: str | None = None
     missing_code: float | None = None
-    pivot: str | None = None
+    pivot: tuple[str, ...] = ()
     minus: tuple[tuple[str, str], ...] = ()
     prices: bool = False
     names: frozenset[str] = frozenset()
@@ -121,8 +122,11 @@ class Source:
         """The end of a sentence that shows how to set an option, which is given as in TOML."""
         name, value = option.split(" = ", 1)
         if name in self.flags:
+            flag = f"--{name.replace('_', '-')}"
+            # The flag is repeated for each entry of a list.
+            value = value.strip("[]").replace('", "', f'" {flag} "')
             value = value.strip('"') if name == "missing" else value
-            return f"as in --{name.replace('_', '-')} {value}".removesuffix(" true") + "."
+            return f"as in {flag} {value}".removesuffix(" true") + "."
         return f'as in {{path = "{self.path.name}", {option}}}.'
 
     @contextlib.contextmanager

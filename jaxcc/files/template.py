@@ -58,9 +58,9 @@ _ERRORS = """\
 """
 
 
-def first_problem(data: Source, form: str, folder: Path) -> tuple[str, Loaded]:
+def first_problem(data: Source, form: str | None, folder: Path) -> tuple[str, Loaded]:
     """The text of a problem file to be saved in `folder`, and the samples that were read for it."""
-    data, (values, note) = read_new_samples(data, form)
+    data, (values, note), form = read_new_samples(data, form)
     samples = as_samples(values, str(data.path))
     width, labels = samples.shape[1], if_distinct(column_labels(values))
     names = (*labels, target_name(labels)) if labels and form == "portfolio" else labels
@@ -90,6 +90,8 @@ def _where(data: Source, folder: Path) -> str:
     given = {name: getattr(data, name) for name in ("sheet", "key", "header", "decimal")}
     given |= {name: getattr(data, name) or None for name in PREPARING}
     given["missing_code"] = data.missing_code
+    if len(data.pivot) == 1:
+        given["pivot"] = data.pivot[0]
     options = [f"{name} = {_toml(value)}" for name, value in given.items() if value is not None]
     return f"{{ path = {place}, {', '.join(options)} }}" if options else place
 

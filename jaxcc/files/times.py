@@ -1,16 +1,24 @@
-"""Recognises columns of times that are written as numbers, and tells which way dates run."""
+"""Recognises times that are written as numbers, and reads dates so that they can be sorted."""
 
 import contextlib
+import re
+from datetime import datetime
 
 import numpy as np
 from jaxtyping import Float
 
 from . import cells
 
+LONG_NUMBER = re.compile(r"\d{6,}(?:\.0)?")
+"""Only such a number can be a whole date."""
 _YEARS = 1900, 2100
 _EPOCHS = 3e8, 4.1e9
 """The seconds since 1970 from about 1980 to 2100."""
-_PROBES = 200
+_START = datetime(2000, 1, 1)
+"""It supplies the parts that a date leaves out, and is the zero of all readings."""
+
+Keys = list[Float[np.ndarray, " n"]]
+"""Numbers that sort a column's cells by time, with the most significant first."""
 
 
 def are_times(values: Float[np.ndarray, " n"]) -> bool:
@@ -40,17 +48,37 @@ def _are_epochs(values: Float[np.ndarray, " n"]) -> bool:
     return bool(regular and ((_EPOCHS[0] < seconds) & (seconds < _EPOCHS[1])).all())
 
 
-def runs_backwards(column: list[str] | np.ndarray) -> bool:
-    """Whether a column has dates with the newest first. Days may come before months, or after."""
+def has_days(column: list[str] | np.ndarray) -> bool:
+    """Whether a column of times starts with a date, and not with a part such as an hour."""
+    first = str(column[0])
+    return bool(cells.day_and_time(first)[0] or LONG_NUMBER.fullmatch(first))
+
+
+def readings(column: list[str] | np.ndarray) -> list[Keys]:
+    """The ways to read a column of times, whose dates may start with the day, month or year."""
+    texts = list(map(str, column))
+    if all(map(cells.is_number, texts)):
+        return [[np.array([cells.to_number(text, ".") for text in texts], float)]]
+    found = list[Keys]()
+    if all(map(cells.is_date, texts)):
+        days, hours = zip(*map(cells.day_and_time, texts), strict=True)
+        for first in ("day", "month", "year"):
+            with contextlib.suppress(ValueError, OverflowError):
+                found.append([_seconds(days, first), _seconds(hours, "hour")])
+    return found
+
+
+def _seconds(texts: tuple[str, ...], first: str) -> Float[np.ndarray, " n"]:
+    """The seconds since `_START`. It raises unless each text can start with the part `first`."""
     from dateutil import parser
 
-    texts = [str(cell) for cell in column[:: max(len(column) // _PROBES, 1)]]
-    if all(map(cells.is_number, texts)):
-        values = np.array([cells.to_number(text, ".") for text in texts], float)
-        return are_times(values) and bool(values[0] > values[-1])
-    orders = []
-    for dayfirst in (False, True) if all(map(cells.is_date, texts)) else ():
-        with contextlib.suppress(ValueError, OverflowError):
-            dates = [parser.parse(text, dayfirst=dayfirst, ignoretz=True) for text in texts]
-            orders.append((dates == sorted(dates), dates == sorted(dates, reverse=True)))
-    return any(falls for _, falls in orders) and not any(rises for rises, _ in orders)
+    order = {"dayfirst": first == "day", "yearfirst": first == "year"}
+    found = {"": 0.0}
+    for text in set(texts) - {""}:
+        moment = parser.parse(text, default=_START, ignoretz=True, **order)
+        # dateutil takes the order as a mere hint, and would read 13/01 and 12/01 in different ways.
+        part, leading = getattr(moment, first), re.match(r"\d+(?![\d:])", text)
+        if leading and int(leading[0]) not in (part, part % 100):
+            raise ValueError(f"{text} does not start with the {first}.")
+        found[text] = (moment - _START).total_seconds()
+    return np.array([found[text] for text in texts])

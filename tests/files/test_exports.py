@@ -77,6 +77,48 @@ def test_a_download_of_prices(name, newest_first, start):
     assert np.array_equal(start("--columns", "High", name=name)[0], table["High"])
 
 
+@pytest.mark.parametrize("layout", ["by field", "by ticker", "long", "one ticker"])
+def test_a_download_of_prices_makes_a_portfolio_unless_a_form_is_given(layout, start):
+    fields = {"Open": WIDE - 1, "Close": WIDE + 1, "Adj Close": WIDE}
+    table = pd.concat(fields, axis=1, names=["Price", "Ticker"])
+    {
+        "by field": table,
+        "by ticker": table.swaplevel(axis=1).sort_index(axis=1),
+        "long": table.stack(future_stack=True),
+        "one ticker": table.xs("north", axis=1, level="Ticker"),
+    }[layout].to_csv("d.csv")
+    returns = WIDE.pct_change().dropna()
+    assert np.allclose(start()[0], returns[["north"]] if layout == "one ticker" else returns)
+    assert "return_meets_target" in Path("d.toml").read_text()
+    assert len(start("--form", "supply", "--columns", "Close")[0]) == len(WIDE)
+
+
+@pytest.mark.parametrize("written", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%b %d, %Y", "%Y%m%d"])
+def test_prices_are_put_in_order_of_date(written, start):
+    WIDE.sample(frac=1, random_state=0).to_csv("d.csv", date_format=written)
+    samples, said = start("--prices")
+    assert np.allclose(samples, WIDE.pct_change().dropna()) and "sorted the rows" in said
+
+
+def test_dates_that_can_be_read_in_several_ways_are_not_sorted(start):
+    table = WIDE.set_axis(pd.Index([f"{k % 8 + 1}/{k // 8 + 1}/2024" for k in range(40)]))
+    table.to_csv("d.csv")
+    assert np.allclose(start("--prices")[0], WIDE.pct_change().dropna())
+    table.sample(frac=1, random_state=0).to_csv("d.csv")
+    assert "can be read in several ways" in start("--prices")[1]
+    years = pd.date_range("1950-01-20", periods=40, freq="365D")
+    WIDE.set_axis(years).sample(frac=1, random_state=0).to_csv("d.csv", date_format="%d/%m/%y")
+    assert "can be read in several ways" in start("--prices")[1]
+
+
+def test_other_rows_keep_their_order_and_newest_first_is_pointed_out(start):
+    WIDE[::-1].to_csv("d.csv")
+    samples, said = start()
+    assert np.array_equal(samples, WIDE[::-1]) and "the dates run backwards" in said
+    WIDE.to_csv("d.csv", date_format="%d/%m/%Y")
+    assert "backwards" not in start()[1]
+
+
 def test_prices_with_the_day_first_and_newest_first(start):
     WIDE[::-1].to_csv("d.csv", date_format="%d/%m/%Y")
     assert np.allclose(start("--prices")[0], WIDE.pct_change().dropna())
@@ -92,6 +134,13 @@ def test_prices_with_the_day_first_and_newest_first(start):
         long_table(shop=[7, 12] * 40),
         long_table(weekday=lambda own: own.Date.dt.day_name()),
         long_table(Date=lambda own: own.Date.dt.strftime("%Y%m%d")),
+        long_table().rename(columns={"Date": "ds"}),
+        long_table(code=["N-1", "S-1"] * 40, number=[7, 12] * 40),
+        long_table(last_update=pd.date_range("2024-03-01", periods=80, freq="min")),
+        long_table().sample(frac=1, random_state=0).sort_values("shop", kind="stable"),
+        long_table(
+            Date=DAYS[:10].repeat(8), hour=np.tile(np.repeat([0, 6, 12, 18], 2), 10)
+        ).sort_values(["Date", "hour"], ascending=False, kind="stable"),
     ],
 )
 @pytest.mark.parametrize("index", [False, True])
@@ -134,15 +183,42 @@ def test_names_in_a_code_page_keep_their_letters(page, names, start):
 
 
 def test_a_long_table_with_gaps_or_several_values(start):
-    long_table(planned=5.5).drop(3).to_csv("d.csv", index=False)
+    planned = np.arange(80).reshape(40, 2) / 2
+    long_table(planned=planned.ravel()).drop(3).to_csv("d.csv", index=False)
     assert "has the values 'sold', 'planned'" in start()[1]
-    assert "the time in row 4 has no row for ('sold south')" in start("--columns", "sold")[1]
+    assert "'sold south' has no row for the time in row 4" in start("--columns", "sold")[1]
     samples, _ = start("--minus", "sold", "planned", "--missing", "drop")
-    assert np.array_equal(samples, WIDE.drop(DAYS[1]) - 5.5)
+    assert np.array_equal(samples, (WIDE - planned).drop(DAYS[1]))
+
+
+@pytest.mark.parametrize(
+    ("shops", "items"), [(["north", "south"], ["tea", "jam"]), ([1, 2], [1, 2])]
+)
+def test_several_columns_may_name_a_series(shops, items, start):
+    sold = np.hstack([WIDE, WIDE + 100]).round()
+    tables = [
+        long_table(shop=shops * 40, item=item, sold=own.ravel())
+        for item, own in zip(items, np.hsplit(sold, 2), strict=True)
+    ]
+    pd.concat(tables).to_csv("d.csv", index=False)
+    assert np.array_equal(start()[0], sold)
+    assert jaxcc.load("d.toml", theta=0).names[1] == f"{shops[1]} / {items[0]}"
+    assert np.array_equal(start("--pivot", "item", "--pivot", "shop")[0], sold)
+
+
+def test_a_choice_between_namings_is_left_to_the_user(start):
+    shifts = np.array([["early", "late"], ["late", "early"]] * 20).ravel()
+    long_table(shift=shifts).to_csv("d.csv", index=False)
+    assert "may be named by 'shop' or by 'shift'" in start()[1]
+    assert np.array_equal(start("--pivot", "shop")[0], WIDE)
 
 
 def test_a_long_table_is_never_pooled_in_silence(start, caplog):
-    pd.concat([long_table(item="tea"), long_table(item="jam")]).to_csv("d.csv", index=False)
+    WIDE.reset_index(drop=True).melt().to_csv("d.csv")
+    assert '--pivot "variable"' in start()[1]
+    pd.concat([long_table(), long_table()]).to_csv("d.csv", index=False)
+    samples, said = start("--columns", "sold")
+    assert samples.shape == (160, 1) and "pooled all the rows" in said
     assert (
         "is a long table" in start()[1]
         and "has this time in row 2 too" in start("--pivot", "shop")[1]
