@@ -31,7 +31,7 @@ from jaxcc.plots.decisions import every_constraint
 from jaxcc.solving.comparison import run_comparison, with_tighter_bound
 from jaxcc.solving.digits import with_few_digits
 from jaxcc.solving.recipe import Recipe, checked_gap, checked_time_limit
-from jaxcc.solving.result import Result
+from jaxcc.solving.result import Result, prices_in_time
 
 from .output import Output, note_unwritten, show
 from .targets import check_targets, check_writable
@@ -87,7 +87,7 @@ def _tabled(result: Result | None, arguments: Namespace) -> Any:
     """
     if arguments.table and result and result.certificate:
         problem, result = problem_of(result.certificate), with_few_digits(result)
-        save_table(problem, np.asarray(result.x), arguments.table, result.shadow_prices)
+        save_table(problem, np.asarray(result.x), arguments.table, prices_in_time(result))
     elif arguments.table:
         note_unwritten(arguments.table)
     return result

@@ -16,7 +16,7 @@ from jaxcc.model.arrays import namespace
 from jaxcc.model.checks import check_shape
 from jaxcc.model.labels import Names
 from jaxcc.numerics import Array, Indices
-from jaxcc.solving.result import Result, Status
+from jaxcc.solving.result import Result, Status, prices_in_time
 
 from .chance import Chance, variables_of
 from .copies import forget_compiled_forms
@@ -116,7 +116,7 @@ class Model:
                 result, maximize=isinstance(self._source.objective, cp.Maximize)
             )
             _report(result, self._source, self._chances)
-            if self._duals and (prices := result.shadow_prices):
+            if self._duals and (prices := prices_in_time(result, of_risks=False)):
                 self._duals.assign(self._source, prices)
                 _price_conditions(self._chances, prices["b0"])
         return result

@@ -16,7 +16,7 @@ from jaxcc.layers.base import AbstractLayer, as_vector, layer_on_host
 from jaxcc.layers.own import SAVED_LAYERS, is_built_in
 from jaxcc.model import aligned, as_floats, as_names, replaced
 from jaxcc.model.labels import Names, labelled, labels_of, plain_name
-from jaxcc.solving.result import Result
+from jaxcc.solving.result import Result, prices_in_time
 from jaxcc.text import listed
 
 from .arrays import Loaded, read_array
@@ -75,7 +75,7 @@ def result_record(result: Result, priced: bool = True) -> dict[str, Any]:
         "x": result.x,
         "names": problem_of(certificate).names if certificate else None,
         "certificate": certificate_record(certificate) if certificate else None,
-        "shadow_prices": result.shadow_prices if priced else None,
+        "shadow_prices": prices_in_time(result) if priced else None,
         "held_out": result.held_out and result.held_out._asdict(),
         "conflicts": [conflict._asdict() for conflict in result.conflicts],
         "layer": _layer_record(result.layer) if is_built_in(result.layer) else None,

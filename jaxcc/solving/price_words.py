@@ -66,7 +66,10 @@ def describe_prices(problem: Problem, prices: Prices, maximize: bool) -> str:
             f"  {amount} of {printable(subject)} {verb} {number(abs(price) * step, 3)}"
         )
     heading = "Shadow prices, at the rates that hold for small changes:"
-    return "\n".join([heading, *sentences]) if sentences else ""
+    parts = [heading, *sentences] if sentences else []
+    if np.isnan(prices["epsilon"]).any():
+        parts.append("Some shadow prices were not found. A longer time limit may help.")
+    return "\n".join(parts)
 
 
 def _size(line: Line) -> float:

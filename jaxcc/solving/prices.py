@@ -4,6 +4,8 @@ They belong to the program that gave the decision, so its integers, its weights 
 it gives up are held fixed.
 """
 
+import math
+import time
 from typing import Any
 
 import jax
@@ -17,8 +19,8 @@ from jaxcc.layers.own import runs_on_engine, source_of
 from jaxcc.methods.slopes import SlopeSearch
 from jaxcc.model import ChanceConstraint, Problem, replaced, thinned, without_zero_A
 from jaxcc.model.forced_ties import without_forced_ties
-from jaxcc.numerics import cost_at
-from jaxcc.program import with_integers_held
+from jaxcc.numerics import X, cost_at
+from jaxcc.program import Block, with_integers_held
 from jaxcc.program.approximations import Approximation
 from jaxcc.search import Decision
 from jaxcc.settings import COARSE, OPTIMAL, ROUNDING_ONLY
@@ -37,20 +39,27 @@ def is_quick_to_price(layer: Any) -> bool:
     return one_cost and not layer.smoothing
 
 
-def shadow_prices(decision: Decision, layer: Any) -> Prices:
-    """The prices of a decision, which `layer` gave, if any did. One that is not known is NaN."""
-    problem = problem_of(decision.certificate)
+def shadow_prices(
+    decision: Decision, layer: Any, seconds: float = math.inf, of_risks: bool = True
+) -> Prices:
+    """The prices of a decision, which `layer` gave, if any did.
+
+    One that is not found within `seconds` is NaN. So may be those of ε and θ without `of_risks`,
+    which saves two solves for each constraint.
+    """
+    problem, meter = problem_of(decision.certificate), Meter(time.monotonic() + seconds)
     if not is_quick_to_price(layer):
-        found = _by_differentiating(with_integers_held(problem, decision.x), layer)
+        held = with_integers_held(problem, decision.x)
+        found = meter.in_time(lambda: _by_differentiating(held, layer))
     elif decision.origin:
-        found = _from_multipliers(decision.origin)
+        found = _from_multipliers(decision.origin, meter, of_risks)
     else:
         source = layer and source_of(layer, problem, on_device=False)
-        found = _from_multipliers(decision._replace(source=source))
+        found = _from_multipliers(decision._replace(source=source), meter, of_risks)
     found = found or _in_shape(problem, np.nan)
     for name in ("lower", "upper"):
-        held = False if problem.integer is None else problem.integer
-        found[name] = np.where(held, 0, found[name][: len(problem.cost)])
+        whole = False if problem.integer is None else problem.integer
+        found[name] = np.where(whole, 0, found[name][: len(problem.cost)])
     # Adding 0.0 turns −0.0 into 0.0.
     return jax.tree.map(lambda own: own + 0.0 if np.ndim(own) else float(own) + 0.0, found)
 
@@ -62,10 +71,10 @@ def _in_shape(problem: Problem, fill: float | None = None) -> Prices:
     return found if fill is None else jax.tree.map(lambda own: np.full(own.shape, fill), found)
 
 
-def _from_multipliers(decision: Decision) -> Prices | None:
+def _from_multipliers(decision: Decision, meter: Meter, of_risks: bool) -> Prices | None:
     """Solves the decision's program again for its multipliers. None if that fails."""
     problem = thinned(problem_of(decision.certificate))
-    problem, engine = with_integers_held(without_forced_ties(problem), decision.x), Engine()
+    problem, engine = with_integers_held(without_forced_ties(problem), decision.x), Engine(meter)
     source = decision.source
     if not isinstance(source, Approximation):
         source = SlopeSearch(without_zero_A(problem), Meter()).approximation_at(decision.x)
@@ -79,12 +88,16 @@ def _from_multipliers(decision: Decision) -> Prices | None:
         constraints, chance = list(problem.chance), problem.chance[index]
         if not first.prices[index].any():
             return 0.0
+        if (known := _at_zero_theta(name, chance, stated.blocks[index], first.x)) is not None:
+            return known
+        if not of_risks or meter.out_of_time:
+            return np.nan
         step = _STEP * _scale(chance, name)
         raised = np.array(float(getattr(chance, name)) + step)
         constraints[index] = replaced(chance, **{name: raised})
         program = source.program(np, replaced(problem, chance=tuple(constraints)))
         # An engine keeps its form from one solve to the next, and at θ = 0 that has no norms.
-        moved = (engine if chance.theta else Engine()).solve(program, polish=True)
+        moved = (engine if chance.theta else Engine(meter)).solve(program, polish=True)
         if not moved.ok:
             return np.inf if moved.bound == np.inf else np.nan
         change = float(cost_at(problem, moved.x) - cost_at(problem, first.x))
@@ -103,6 +116,21 @@ def _from_multipliers(decision: Decision) -> Prices | None:
         "b0": [-own for own in first.prices],
         **{name: [slope(j, name) for j in range(len(problem.chance))] for name in OF_CHANCES[1:]},
     }
+
+
+def _at_zero_theta(name: str, chance: ChanceConstraint, block: Block, x: X) -> float | None:
+    """The price of ε or of θ, where θ = 0 and the samples given up settle it without a solve.
+
+    With ⌊εN⌋ samples given up, the constraint asks only that the others hold, whatever ε is. With
+    all of εN given up, any θ > 0 moves further mass to where a condition fails.
+    """
+    if chance.theta or block.slopes is None:
+        return None
+    spare = block.counts[0] - np.sum(block.slopes == 0)
+    if name == "epsilon":
+        return 0.0 if spare < 1 else None
+    can_fail = chance.support is None and block.conditions.norms(np, x).any()
+    return np.inf if spare <= 0 and can_fail else None
 
 
 def _scale(chance: ChanceConstraint, name: str) -> float:

@@ -30,6 +30,8 @@ from jaxcc.text import listed, printable
 
 from .result import Result, Status, status_and_bound
 
+_OVERTIME_SHARE, _OVERTIME_SECONDS = 0.1, 1.0
+
 
 class Recipe(NamedTuple):
     """The arguments of `solve` or `tune`, once they are checked. One recipe serves many problems.
@@ -121,7 +123,14 @@ def _run(method: Method, problem: Problem, effort: Effort, layer: Any = None) ->
     found = x, value, status, method.name, certificate, lower, layer, tuple(effort.history)
     message = " ".join(effort.notes + _notes(status, effort, method.loops))
     seconds = time.monotonic() - effort.start
-    return Result(*found, message=message, seconds=seconds, stats=stats, _origin=origin)
+    private: dict = {"_origin": origin, "_seconds_for_prices": _seconds_for_prices(effort)}
+    return Result(*found, message=message, seconds=seconds, stats=stats, **private)
+
+
+def _seconds_for_prices(effort: Effort) -> float:
+    """What is left of the time limit. A search may leave nothing, so some overtime is allowed."""
+    overtime = max(_OVERTIME_SHARE * (effort.deadline - effort.start), _OVERTIME_SECONDS)
+    return max(effort.deadline - time.monotonic(), overtime)
 
 
 def _notes(status: Status, effort: Effort, loops: bool) -> list[str]:

@@ -132,6 +132,7 @@ class Result:
     conflicts: tuple[Conflict, ...] = field(default=(), repr=False)
     maximize: bool = field(default=False, repr=False)
     _origin: Decision | None = field(default=None, repr=False)
+    _seconds_for_prices: float = field(default=math.inf, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles have no stats.
@@ -161,6 +162,11 @@ class Result:
         decision = decision_of(self)
         return None if decision is None else shadow_prices(decision, self.layer)
 
+    @functools.cached_property
+    def _prices_in_time(self) -> Prices | None:
+        decision = decision_of(self)
+        return decision and shadow_prices(decision, self.layer, self._seconds_for_prices)
+
     def __str__(self) -> str:
         lines = [f"Status: {self.status} ({label(self)}; {self.seconds:.2f} s)"]
         if self.x is None or self.certificate is None:
@@ -168,11 +174,9 @@ class Result:
             return "\n".join(filter(None, lines))
         lines += filter(None, [*_cost_and_bound(self), self.message])
         lines += ["", _describe_decision(problem_of(self.certificate), self.x)]
-        if is_quick_to_price(self.layer) and self.shadow_prices:
-            prices = describe_prices(
-                problem_of(self.certificate), self.shadow_prices, self.maximize
-            )
-            lines += ["", prices] * bool(prices)
+        if is_quick_to_price(self.layer) and (prices := prices_in_time(self)):
+            words = describe_prices(problem_of(self.certificate), prices, self.maximize)
+            lines += ["", words] * bool(words)
         lines += ["", describe_certificate(self.certificate)]
         return "\n".join([*lines, _describe_held_out(self.held_out)] if self.held_out else lines)
 
@@ -185,6 +189,18 @@ def decision_of(result: Result) -> Decision | None:
     if result.x is None or result.value is None or result.certificate is None:
         return None
     return Decision(result.x, result.value, result.certificate, origin=result._origin)
+
+
+def prices_in_time(result: Result, of_risks: bool = True) -> Prices | None:
+    """The shadow prices for output that nobody asked them for, which keeps the solve's time limit.
+
+    Without `of_risks`, those of ε and θ may be NaN.
+    """
+    if not of_risks and (decision := decision_of(result)):
+        return shadow_prices(decision, result.layer, result._seconds_for_prices, of_risks=False)
+    if result._seconds_for_prices == math.inf or "shadow_prices" in vars(result):
+        return result.shadow_prices
+    return result._prices_in_time
 
 
 def label(result: Result) -> str:

@@ -1,5 +1,6 @@
 """Shadow prices, against finite differences of whole solves."""
 
+import dataclasses
 import json
 import pickle
 
@@ -80,6 +81,27 @@ def test_rounding_is_no_price():
         chance = jaxcc.supply_covers_demand(demands, epsilon=0.1, theta=0)
         result = jaxcc.solve(jaxcc.Problem([4, 1, 12, 2], chance))
         assert result.shadow_prices["epsilon"] == [0]
+
+
+@pytest.mark.parametrize(("size", "expected"), [(20, np.inf), (25, 50)])
+def test_the_prices_of_the_risk_at_zero_theta(size, expected):
+    # With two samples given up, the third largest needs the room θN / (εN − 2).
+    chance = jaxcc.supply_covers_demand(np.arange(size), epsilon=0.1, theta=0)
+    prices = jaxcc.solve(jaxcc.Problem([1], chance)).shadow_prices
+    assert prices["epsilon"] == [0] and prices["theta"] == [approx(expected, rel=1e-3)]
+
+
+@pytest.mark.parametrize("method", ["cvar", "auto"])
+def test_output_keeps_the_time_limit_and_a_request_does_not(method, tmp_path):
+    problem = random_problem(2, "joint")
+    limited = jaxcc.solve(problem, method, time_limit=600)
+    assert 60 <= limited._seconds_for_prices < 600 and "a point more of epsilon" in str(limited)
+    late = dataclasses.replace(limited, _seconds_for_prices=0)
+    assert "prices were not found" in str(late) and "a point more" not in str(late)
+    jaxcc.save_result(late, tmp_path / "r.json")
+    assert json.loads((tmp_path / "r.json").read_text())["shadow_prices"]["epsilon"] == [None]
+    assert late.shadow_prices["epsilon"] == approx(limited.shadow_prices["epsilon"])
+    assert "a point more of epsilon" in str(late)
 
 
 def test_there_are_none_without_a_decision():
