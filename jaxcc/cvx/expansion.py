@@ -19,7 +19,13 @@ from . import atoms
 from .forms import Form, NotAffine, pairs, selection, stacked
 
 LARGEST, LEAST = 1, -1
-_SENSES: dict[Any, int] = {cp.maximum: LARGEST, cp.max: LARGEST, cp.minimum: LEAST, cp.min: LEAST}
+_SENSES: dict[Any, int] = {
+    cp.maximum: LARGEST,
+    cp.max: LARGEST,
+    cp.cummax: LARGEST,
+    cp.minimum: LEAST,
+    cp.min: LEAST,
+}
 _MOST_PIECES = 2**12
 """The most conditions that a sum of maxima may become, for each of its entries."""
 
@@ -106,6 +112,11 @@ class Expansion:
         if isinstance(node, cp.max | cp.min):
             form, owners = self.pieces(first, sense)
             return Pieces(form, atoms.reduced_to(node)[owners])
+        if isinstance(node, cp.cummax):
+            # Each entry is the largest of the terms that a cumulative sum would add up.
+            entries, terms = atoms.linear_map(cp.cumsum(first, node.axis)).nonzero()
+            form, owners = self._mapped(selection(terms, first.size), [first], sense)
+            return Pieces(form, entries[owners])
         spread = (selection(atoms.numbered(own, node.shape), own.size) for own in node.args)
         parts = [
             self._mapped(matrix, [own], sense)

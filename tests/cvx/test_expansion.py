@@ -22,6 +22,8 @@ CONDITIONS = {
     "maximum": (cp.maximum(XI, Y, 1) <= 2, 18),
     "minimum": (cp.minimum(X, XI @ X) + cp.minimum(XI, 0) >= 1, 12),
     "norm_inf": (cp.norm_inf(MATRIX @ (X - XI)) <= 1, 4),
+    "drawdown": (cp.cummax(cp.cumsum(cp.multiply(X, XI))) - cp.cumsum(XI) <= 1, 6),
+    "cummax": (cp.cummax(cp.abs(Y + XI), axis=1) <= 1, 24),
     "norm1": (cp.norm1(X - XI) <= 1, 8),
     "pos": (cp.sum(cp.pos(XI - X)[:2]) + cp.neg(X[0]) <= 1, 8),
     "nested": (cp.hstack([cp.max(cp.maximum(cp.abs(X), XI)), XI[0]]) <= 1, 10),
