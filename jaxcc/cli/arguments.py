@@ -81,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     option([init], "--missing-code", "V", "leave out the rows with this number", type=_number)
     series = "the table is long, and this column names the series; may be repeated"
     option([init], "--pivot", "COLUMN", series, action="append")
+    option([init], "--no-pivot", None, "take every row as a sample, even if the table looks long")
     option([init], "--minus", "NAME", "one column less another", nargs=2, action="append")
     option([init], "--prices", None, "the columns are prices; take their returns")
 

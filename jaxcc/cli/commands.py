@@ -54,7 +54,9 @@ def run(arguments: Namespace) -> int:
 def _init(arguments: Namespace) -> Output:
     given = {name: getattr(arguments, name) for name in _DATA_OPTIONS}
     options = {name: as_option(name, own) for name, own in given.items() if own is not None}
-    data = Source(Path(arguments.data), flags=_DATA_OPTIONS, **options)
+    if arguments.pivot and arguments.no_pivot:
+        raise ValueError("--pivot and --no-pivot are both given; expected at most one.")
+    data = Source(Path(arguments.data), pooled=arguments.no_pivot, flags=_DATA_OPTIONS, **options)
     data.check_is_file()
     if data.path.suffix.lower() == ".toml":
         raise data.error("is a problem file already; expected a file of samples.")

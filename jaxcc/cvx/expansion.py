@@ -4,7 +4,7 @@ Each subexpression is expanded once, however often it occurs. CVXPY's own reduct
 memory that can grow exponentially with the steps of an unrolled recursion.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
@@ -114,7 +114,8 @@ class Expansion:
             return Pieces(form, atoms.reduced_to(node)[owners])
         if isinstance(node, cp.cummax):
             # Each entry is the largest of the terms that a cumulative sum would add up.
-            entries, terms = atoms.linear_map(cp.cumsum(first, node.axis)).nonzero()
+            axis = cast(int, node.axis)
+            entries, terms = atoms.linear_map(cp.cumsum(first, axis)).nonzero()
             form, owners = self._mapped(selection(terms, first.size), [first], sense)
             return Pieces(form, entries[owners])
         spread = (selection(atoms.numbered(own, node.shape), own.size) for own in node.args)

@@ -42,6 +42,9 @@ _DAY = (
 _MOMENT = rf"(?:(?:{_DAY})(?:[t, ]+{_TIME})?|{_TIME})(?: \(?[a-z]{{1,3}}t\)?)?"
 _DATE = re.compile(rf"{_MOMENT}(?: ?- ?{_MOMENT})?", re.IGNORECASE)
 """A date or a time, or an interval between two."""
+_CALENDAR = re.compile(
+    rf"{_MONTH}|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?", re.IGNORECASE
+)
 _PARTS = re.compile(rf"(?:({_DAY})(?![\d:]))?[t, ]*({_TIME})?", re.IGNORECASE)
 _NO_TEXT = re.compile(
     rf"[=+\-@].*|[\W\d_]*\d[\W\d_]*|true|false|#[a-z/0]+[!?]?|\d+ ?[ap]m"
@@ -114,6 +117,11 @@ def is_numbering(texts: list[str]) -> bool:
 
 def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell) is not None
+
+
+def is_calendar_word(cell: str) -> bool:
+    """Whether a cell is the name of a month or of a weekday."""
+    return _CALENDAR.fullmatch(cell) is not None
 
 
 def day_and_time(cell: str) -> tuple[str, str]:

@@ -16,11 +16,20 @@ _ALWAYS_LABELS = re.compile(
     r"|#|name|id|idx|index|unnamed:?\d+|date|datetime|timestamp|level\d|indexlevel\d"
 )
 """The headers, in plain spelling, of columns that are not data unless they are chosen by name."""
-_OFTEN_LABELS = re.compile(
-    r"t|i|n|no\.?|nr\.?|row|time|hour|day|week|month|year|sample|scenario|datum|hr|minute"
-    r"|hourending|quarter|(?:settlement)?period|epoch|unixtime|.*date|.*timestamp"
+_COUNTS = r"i|n|no\.?|nr\.?|row"
+_USUAL_TIMES = r"t|time|hour|day|week|month|year|period|sample|scenario|datum"
+_RARER_TIMES = (
+    r"ds|quarter|.*date|.*timestamp|epoch|unixtime|hr|hourending|minute|settlementperiod"
+    r"|(?:trading)?interval|slot|timezone|dstflag"
 )
+_TIMES = re.compile(f"{_USUAL_TIMES}|{_RARER_TIMES}")
+_USUAL_LABELS = re.compile(f"{_COUNTS}|{_USUAL_TIMES}")
+_OFTEN_LABELS = re.compile(f"{_COUNTS}|{_TIMES.pattern}")
 """The headers of columns that may be labels or data, such as "year"."""
+_KEYS = re.compile(
+    r"(?:.*[_ ])?(?:id|code|nbr|store|shop|item|sku|product|dept|site|station|zone)", re.IGNORECASE
+)
+"""The headers of columns whose numbers are most often names."""
 _PROBES = 5000
 
 
@@ -30,8 +39,9 @@ def choose(source: Source, table: Table, field: str, width: int | None) -> list[
         return [k for name in source.columns for k in named(source, table, name).values()]
     chosen = _candidates(table)
     # A counter or a column of words may be meant as data, so it is dropped only while there are too
-    # many columns. If the width is unknown, only leading columns of words are dropped.
-    for k in list(chosen):
+    # many columns. If the width is unknown, only leading columns of words are dropped. The usual
+    # kinds of label go first, which is the choice that users' problem files rely on.
+    for k in sorted(chosen, key=lambda k: bool(width) and not _is_usual_label(table, k)):
         surplus = len(chosen) > width if width else k == chosen[0] and is_words(table.columns[k])
         if surplus and len(chosen) > 1 and _may_be_label(table, k, source.wary):
             chosen.remove(k)
@@ -157,6 +167,8 @@ def _candidates(table: Table) -> list[int]:
 def is_label(table: Table, k: int) -> bool:
     """Whether a column is surely no data: empty and unnamed, an index, or dates."""
     column, name = table.columns[k], table.header[k] if table.header else ""
+    if k in table.index:
+        return True
     if any(k in own.values() for own in table.groups.values()):
         return False
     indexed = table.header is not None and _ALWAYS_LABELS.fullmatch(plain_name(name))
@@ -168,23 +180,40 @@ def is_label(table: Table, k: int) -> bool:
 
 
 def has_dates(column: list[str] | np.ndarray) -> bool:
-    return isinstance(column, list) and 2 * sum(map(cells.is_date, column[:200])) > len(
-        column[:200]
-    )
+    """Whether most of a column's first cells are dates, not counting the empty ones."""
+    first = list(filter(None, column[:200])) if isinstance(column, list) else []
+    return 2 * sum(map(cells.is_date, first)) > len(first)
 
 
 def is_time(table: Table, k: int) -> bool:
     """Whether a column looks like a time or a part of one, or counts the rows."""
-    column, name = table.columns[k], plain_name(table.header[k]) if table.header else ""
+    column, name = table.columns[k], table.plain_name(k)
     if has_dates(column):
         return True
     if is_words(column):
-        return bool(_OFTEN_LABELS.fullmatch(name))
+        return bool(_OFTEN_LABELS.fullmatch(name)) or all(map(cells.is_calendar_word, column))
     return any(column) and _may_be_label(table, k, wary=True)
+
+
+def is_index(table: Table, k: int) -> bool:
+    """Whether a column counts the rows, under a header that does not make it a time."""
+    name = table.plain_name(k)
+    return is_counter(table, k) and not _TIMES.fullmatch(name)
+
+
+def is_key(table: Table, k: int) -> bool:
+    """Whether a column has names: words, or numbers under a header such as "store_id"."""
+    return is_words(table.columns[k]) or bool(table.header and _KEYS.fullmatch(table.header[k]))
 
 
 def is_words(column: list[str] | np.ndarray) -> bool:
     return isinstance(column, list) and not any(map(cells.is_number, column)) and any(column)
+
+
+def _is_usual_label(table: Table, k: int) -> bool:
+    column, name = table.columns[k], table.plain_name(k)
+    as_text = is_words(column) or cells.unit_of(str(column[0]))
+    return bool(as_text or _USUAL_LABELS.fullmatch(name)) or is_counter(table, k)
 
 
 def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
@@ -193,16 +222,20 @@ def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
     If `wary`, such a header is not enough unless the values look like times, and amounts such as
     "5%" are not taken for labels.
     """
-    column, name = table.columns[k], plain_name(table.header[k]) if table.header else ""
+    column, name = table.columns[k], table.plain_name(k)
     if is_words(column):
         return True
     if cells.unit_of(str(column[0])):
         return not wary
     if _OFTEN_LABELS.fullmatch(name) and (not wary or _looks_like_time(column, name)):
         return True
-    # Only long whole numbers can be times, so most columns are ruled out by their first cell.
-    long = times.LONG_NUMBER.fullmatch(str(column[0])) is not None
-    return is_counter(table, k) or (long and times.are_times(_values_of(column[:_PROBES])))
+    if is_counter(table, k):
+        return True
+    # Most columns are ruled out by their first cell, without reading the others.
+    if times.LONG_NUMBER.fullmatch(first := str(column[0])):
+        return times.are_times(_values_of(column[:_PROBES]))
+    small = first.isdecimal() and len(first) <= 2 and not is_key(table, k)
+    return small and times.go_round_the_clock(_values_of(column[:_PROBES]))
 
 
 def is_counter(table: Table, k: int) -> bool:

@@ -20,13 +20,14 @@ from jaxcc.runtime.extras import require
 
 from . import cells
 from .grid import Table, arrange
-from .headers import Row
+from .headers import Row, groups_of
 from .source import MAX_BINARY_BYTES, MAX_TEXT_BYTES, Source
 
 _Cell = tuple[str, Any]
 """openpyxl's type of a cell, and its value."""
 _Sheet = list[list[_Cell]]
 
+_PAIR = re.compile(r"\('(.*)', '(.+)'\)")
 PRICES_SHEET = "shadow prices"
 """The sheet that jaxcc writes beside a decision. It is read only if it is asked for."""
 _FORMULA, _TEXT_OF_FORMULA = "f", "str"
@@ -157,11 +158,14 @@ def read_parquet(source: Source) -> Table:
         table = file.read()
         indices = index_columns(table)
         arrays = [decoded(column).to_numpy(zero_copy_only=False) for column in table.columns]
-    header = [
-        "" if name in indices and name not in (source.columns or ()) else name
-        for name in table.column_names
-    ]
-    return _table(header, arrays, table.num_rows)
+    found = _table(header := table.column_names, arrays, table.num_rows)
+    found.index = [k for k, name in enumerate(header) if name in indices]
+    # pandas saves the name of a column under a header of two rows as the text of a tuple.
+    pairs = ((k, _PAIR.fullmatch(name)) for k, name in enumerate(header))
+    found.groups = groups_of(
+        {k: (pair[1], pair[2]) for k, pair in pairs if pair and k not in found.index}
+    )
+    return found
 
 
 def _table(header: list[str], arrays: list[np.ndarray], count: int) -> Table:

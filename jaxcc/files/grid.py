@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcc.model.labels import plain_name
+
 from . import cells
 from .headers import (
     HEAD,
@@ -35,6 +37,7 @@ class Table:
         delimiter: What separated the cells, which hints at the decimal mark.
         remarks: What was skipped.
         groups: The columns that share a part of their name.
+        index: The columns that the file itself marks as its index.
         origins: For a column that was gathered from a long table, its index there, and the number
             of each cell's row. That is None where the table has no such row.
     """
@@ -45,7 +48,12 @@ class Table:
     delimiter: str = ""
     remarks: list[str] = field(default_factory=list)
     groups: Groups = field(default_factory=dict)
+    index: list[int] = field(default_factory=list)
     origins: dict[int, tuple[int, list[int | None]]] = field(default_factory=dict)
+
+    def plain_name(self, k: int) -> str:
+        """The header of column k in plain spelling, or "" if there is no header."""
+        return plain_name(self.header[k]) if self.header else ""
 
 
 def read_text(source: Source, width: int | None) -> Table:
@@ -85,10 +93,14 @@ def _delimiter(source: Source, text: str, width: int | None) -> str:
     def most_have(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines)
 
-    for candidate in "\t;|":
+    first = cells.clean(text[: 2**16].lstrip().partition("\n")[0])
+    # Under a header that commas split as they do the rows, a bar belongs to a name, as in BZN|FR.
+    by_commas = "|" not in first and {line.count(",") for line in lines} == {first.count(",")} != {
+        0
+    }
+    for candidate in "\t;" if by_commas else "\t;|":
         if most_have(re.escape(candidate)):
             return candidate
-    first = cells.clean(text[: 2**16].lstrip().partition("\n")[0])
     single = (
         width == 1
         or (len(source.columns or ()) == 1 and not source.pivot)

@@ -16,6 +16,7 @@ Groups = dict[str, dict[str, int]]
 
 HEAD = 60
 """How many rows are examined to guess the delimiter or to find the header."""
+_LEVEL = re.compile(r"level_\d")
 _UNIT = re.compile(r"[(\[].*[)\]]|[kMG]?(?:Wh?|VAr?)|[%$€£¥]|EUR|USD|GBP|kg|m/s|°[CF]")
 
 
@@ -76,13 +77,20 @@ def _joined(levels: list[list[str]]) -> tuple[list[str], Groups]:
     # A name above several columns may stand only over the first of them.
     for k in range(start + 1, len(upper)):
         upper[k] = upper[k] or upper[k - 1]
-    names, above, below = [index or levels[1][0] or upper[0]] * start, Groups(), Groups()
+    names = [index or levels[1][0] or upper[0]] * start
+    pairs = dict(list(enumerate(zip(upper, levels[1], strict=False)))[start:])
     alike = len(set(upper[start:])) == 1
-    for k, (top, own) in list(enumerate(zip(upper, levels[1], strict=False)))[start:]:
-        names.append(own if alike and own else f"{top} {own}".strip())
+    names += [own if alike and own else f"{top} {own}".strip() for top, own in pairs.values()]
+    return names, groups_of(pairs)
+
+
+def groups_of(pairs: dict[int, tuple[str, str]]) -> Groups:
+    """The groups of the columns that have these upper and lower names."""
+    above, below = Groups(), Groups()
+    for k, (top, own) in pairs.items():
         above.setdefault(top, {})[own] = k
         below.setdefault(own, {})[top] = k
-    return names, below | above
+    return below | above
 
 
 def _are_distinct(names: list[str]) -> bool:
@@ -161,6 +169,8 @@ def _header_place(source: Source, rows: list[Row]) -> int | None:
 def _is_header(row: list[str], width: int, below: list[str]) -> bool:
     """Whether a row names every column, but for an index column, which may go without."""
     names = [cell for cell in row if cell]
+    if _heads_a_series(row, below) and len(row) == width:
+        return True
     if not names or len(names) < width - 1 or (extent(row) < width and len(row) != width - 1):
         return False
     # A data frame's default names are 0, 1, 2, …
@@ -169,6 +179,13 @@ def _is_header(row: list[str], width: int, below: list[str]) -> bool:
     pairs = zip(row, below + [""] * len(row), strict=False)
     named = all(_is_name(cell, under) for cell, under in pairs if cell)
     return counted or (named and (len(row) > 1 or width == 1))
+
+
+def _heads_a_series(row: list[str], below: list[str]) -> bool:
+    """Whether a row is the header that pandas gives an unnamed series, as in "date,shop,0"."""
+    if row[-1:] != ["0"] or any(cell and not cells.is_word(cell) for cell in row[:-1]):
+        return False
+    return any(map(cells.is_date, below[:-1])) or any(map(_LEVEL.fullmatch, row))
 
 
 def _is_name(cell: str, below: str) -> bool:

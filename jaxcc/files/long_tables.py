@@ -19,6 +19,8 @@ _FULL = 0.5
 """Numbers name series only if at least this share of the pairs of a time and a name has a row."""
 _REPEATING = 0.8
 """A long table has at most so many distinct times for each row."""
+_DISTINCT = 0.98
+"""Columns name the series if this share of the rows differ in time or name. The rest are errors."""
 _MOST_PARTS, _MOST_CANDIDATES = 3, 10
 """A series' name may join so many columns, from among the first so many that could be a part."""
 
@@ -38,25 +40,26 @@ def namings(table: Table) -> list[tuple[int, ...]] | None:
     others = [
         k for k, own in enumerate(table.columns) if not (k in clocks or columns.has_dates(own))
     ]
-    words = {k for k in others if columns.is_words(table.columns[k])}
+    keys = {k for k in others if columns.is_key(table, k)}
 
     def are_few(parts: tuple[int, ...], names: Codes) -> bool:
-        most = size / 2 if words.issuperset(parts) else size / _count(times) / _FULL
+        most = size / 2 if keys.issuperset(parts) else size / _count(times) / _FULL
         return 1 < _count(names) <= most
 
     # Words come first, so that a series is called by its name rather than by its number.
-    codes = {k: _codes(_cells(table, [k])) for k in sorted(others, key=lambda k: k not in words)}
+    others.sort(key=lambda k: not columns.is_words(table.columns[k]))
+    codes = {k: _codes(_cells(table, [k])) for k in others}
     few = [k for k in codes if are_few((k,), codes[k])]
     for length in range(1, _MOST_PARTS + 1):
         found: dict[bytes, tuple[int, ...]] = {}
         for parts in itertools.combinations(few if length == 1 else few[:_MOST_CANDIDATES], length):
             names = _joined(*(codes[k] for k in parts))
-            if are_few(parts, names) and _count(_joined(times, names)) == size:
+            if are_few(parts, names) and _count(_joined(times, names)) >= _DISTINCT * size:
                 found.setdefault(names.tobytes(), tuple(sorted(parts)))
         if found:
             return list(found.values())
     # Rows that share a day and have no names, such as hourly ones, are simply samples.
-    return [] if words.intersection(few) else None
+    return [] if keys.intersection(few) else None
 
 
 def grouping_columns(table: Table) -> list[int]:
@@ -65,20 +68,16 @@ def grouping_columns(table: Table) -> list[int]:
     A column that only follows the date, such as one of weekdays, does not count.
     """
     # An index of rows differs in every row, and would make every column seem to follow it.
-    clocks = [
-        k
-        for k in time_columns(table)
-        if not (columns.is_label(table, k) and columns.is_counter(table, k))
-    ]
+    clocks = [k for k in time_columns(table) if not columns.is_index(table, k)]
     words = (k for k, own in enumerate(table.columns) if k not in clocks and columns.is_words(own))
     few = [k for k in words if 1 < len(set(table.columns[k])) <= len(table.rows) / 2]
     days = len(set(_cells(table, clocks[:1]))) if few else 0
     return [k for k in few if len(set(_cells(table, [*clocks[:1], k]))) > days]
 
 
-def pivot_option(table: Table, ways: list[tuple[int, ...]]) -> str:
-    """The option for the first of these ways to name the series, as in TOML."""
-    names = [f'"{(table.header or [])[k]}"' for k in ways[0]] if ways else ['"…"']
+def pivot_option(table: Table, by: tuple[int, ...]) -> str:
+    """The option that names the series by these columns, as in TOML."""
+    names = [f'"{(table.header or [])[k]}"' for k in by]
     return f"pivot = {names[0]}" if len(names) == 1 else f"pivot = [{', '.join(names)}]"
 
 
@@ -88,10 +87,10 @@ def pivoted(source: Source, table: Table) -> Table:
     names = _series_names(source, table, by)
     kept = [k for k in time_columns(table) if k not in by]
     values = [k for k in columns.numeric_columns(table) if k not in by + kept]
-    times = _cells(table, kept)
-    # A column that differs in every row, such as an index, does not say which rows belong together.
-    if len(set(times)) == len(times):
+    times, remarks = _shared_times(table, kept), list[str]()
+    if times is None:
         times = _occurrences(names)
+        remarks.append("found no times, and joined the n-th rows of the series")
     # Two spellings are two series only if they share a time.
     if len(set(zip(times, merged := _in_one_spelling(names), strict=True))) == len(times):
         names = merged
@@ -105,7 +104,7 @@ def pivoted(source: Source, table: Table) -> Table:
     firsts: dict[tuple, int] = {}
     for row, time in enumerate(times):
         firsts.setdefault(time, row)
-    wide = dataclasses.replace(table, header=[], columns=[], groups={}, origins={})
+    wide = dataclasses.replace(table, header=[], columns=[], groups={}, index=[], origins={})
     wide.rows = [table.rows[row] for row in firsts.values()]
 
     def add(name: str, k: int, rows: list[int | None]) -> None:
@@ -121,14 +120,25 @@ def pivoted(source: Source, table: Table) -> Table:
             title = name if len(values) == 1 else f"{header[k]} {name}"
             add(title, k, [places.get((time, name)) for time in firsts])
     each = " and ".join(repr(header[k]) for k in by)
-    wide.remarks = [*table.remarks, f"made a column of each {each}"]
+    wide.remarks = [*table.remarks, f"made a column of each {each}", *remarks]
     return wide
+
+
+def _shared_times(table: Table, clocks: list[int]) -> list[tuple] | None:
+    """Each row's time, from as many of the first `clocks` as leave rows that share one.
+
+    A further column, such as the date on which a shop opened, may set every row apart.
+    """
+    for count in range(len(clocks), 0, -1):
+        if len(set(times := _cells(table, clocks[:count]))) < len(times):
+            return times
+    return None
 
 
 def _series_names(source: Source, table: Table, by: list[int]) -> list[str]:
     """The name of each row's series. One from several columns reads like "north / tea"."""
     columns.check_saved(source, table, by)
-    parts = [list(map(str, table.columns[k])) for k in by]
+    parts = [list(map(str, _filled_down(table.columns[k]))) for k in by]
     for k, own in zip(by, parts, strict=True):
         if "" in own:
             raise columns.cell_error(source, table, own.index(""), k, "the series has no name.")
@@ -137,7 +147,17 @@ def _series_names(source: Source, table: Table, by: list[int]) -> list[str]:
 
 def _cells(table: Table, chosen: list[int]) -> list[tuple]:
     """Each row's cells in the `chosen` columns. The list is empty if none are chosen."""
-    return list(zip(*(np.asarray(table.columns[k]).tolist() for k in chosen), strict=True))
+    return list(zip(*(_filled_down(table.columns[k]) for k in chosen), strict=True))
+
+
+def _filled_down(column: list[str] | np.ndarray) -> list:
+    """A column in which an empty cell repeats the one above, as a spreadsheet's merged cells do."""
+    if isinstance(column, np.ndarray):
+        return column.tolist()
+    filled = list(column)
+    for row in range(1, len(filled)):
+        filled[row] = filled[row] or filled[row - 1]
+    return filled
 
 
 def _codes(values: Iterable) -> Codes:

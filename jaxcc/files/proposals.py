@@ -3,14 +3,12 @@
 import dataclasses
 import re
 
-from jaxcc.model.labels import plain_name
-
 from . import columns, long_tables
 from .grid import Table
 from .source import Source
 
-_CLOSING = "adjclose", "close", "close/last"
-"""The names of closing prices, with the best first."""
+_CLOSING = r"adj(usted)?\W*close|adjusted", r"close|close/last", r"^price"
+"""How the names of closing prices end, with the best first."""
 _ACTUAL, _FORECAST = re.compile(r"actual|measured|observed", re.I), re.compile(r"forecast", re.I)
 
 
@@ -20,10 +18,12 @@ def proposed(source: Source, table: Table, form: str | None) -> tuple[Source, Ta
     The third value is the `form`. If none is given, a download of prices calls for a portfolio.
     """
     chosen = bool(source.columns or source.minus)
-    if not source.pivot and (pivot := _pivot(source, table)):
+    if not (source.pivot or source.pooled) and (pivot := _pivot(source, table)):
         source = dataclasses.replace(source, pivot=pivot)
         table = long_tables.pivoted(source, table)
-    may_be_portfolio = form == "portfolio" or not (form or chosen)
+    # Many things open and close, but only prices also have a high or a volume beside that.
+    traded = _ending_in(f"high|volume|vol|{_CLOSING[0]}", list(table.groups or table.header or ()))
+    may_be_portfolio = form == "portfolio" or (traded and not (form or chosen))
     if may_be_portfolio and (closing := _closing_prices(source, table)):
         return dataclasses.replace(source, columns=closing, prices=True), table, "portfolio"
     if source.pivot and len(table.groups) > 1 and not chosen:
@@ -40,18 +40,15 @@ def _pivot(source: Source, table: Table) -> tuple[str, ...]:
         return ()
     if len(ways) == 1:
         return tuple(table.header[k] for k in ways[0])
-    example = source.example(long_tables.pivot_option(table, ways))
     if ways:
         named = " or by ".join(columns.listing(table, list(way)) for way in ways[:4])
+        example = source.example(long_tables.pivot_option(table, ways[0]))
         cause = f"whose series may be named by {named}. Say which, {example}"
     elif source.columns or source.minus:
         return ()
     else:
-        cause = (
-            "with several rows for one time and series. Add up such rows or, to take every row "
-            "as a sample, name the columns to read with --columns."
-        )
-    raise source.error(f"is a long table, {cause}")
+        cause = "with several rows for one time and series. Add up such rows."
+    raise source.error(f"is a long table, {cause} To take every row as a sample, use --no-pivot.")
 
 
 def _only_value(source: Source, table: Table) -> str:
@@ -72,14 +69,20 @@ def _only_value(source: Source, table: Table) -> str:
 
 def _closing_prices(source: Source, table: Table) -> tuple[str, ...] | None:
     """In a table with opening and closing prices, the columns of the latter that are asked for."""
-    names = {plain_name(name): name for name in table.groups or table.header or ()}
-    best = next((names[name] for name in _CLOSING if name in names), None)
-    if source.minus or not (best and "open" in names):
+    names = list(table.groups or table.header or ())
+    closing = next(filter(None, (_ending_in(end, names) for end in _CLOSING)), [])
+    if source.minus or not (closing and _ending_in("open", names)):
         return None
-    series = columns.named(source, table, best)
+    series = {own: k for name in closing for own, k in columns.named(source, table, name).items()}
     if not set(source.columns or ()) <= series.keys():
         return None
     return tuple((table.header or [])[series[name]] for name in source.columns or series)
+
+
+def _ending_in(words: str, names: list[str]) -> list[str]:
+    """The names whose last words match, as those of "AAA.Close", "<CLOSE>" and "Close*" do."""
+    pattern = re.compile(rf"\b(?:{words})\W*$", re.IGNORECASE)
+    return [name for name in names if pattern.search(name.replace("_", " "))]
 
 
 def forecast_pair(labels: tuple[str, ...]) -> tuple[str, str] | None:

@@ -51,10 +51,8 @@ def prepared(
         cause = f"found {number(values[row, place])}; expected a price above zero."
         raise cell_error(source, table, row, chosen[place], cause)
     if source.prices or source.pivot:
-        order = clocks.order_in_time(source, table, chosen)
-        if order is not None:
-            values = values[order]
-            remarks.append("sorted the rows by date")
+        values, remark = _in_order_of_time(source, table, chosen, values)
+        remarks += [remark] * bool(remark)
     elif clocks.runs_backwards(table, chosen):
         remarks.append("the dates run backwards, but a backtest would start from the top")
     if dropped := int((gaps := np.isnan(values).any(1)).sum()):
@@ -71,6 +69,23 @@ def prepared(
     if not len(values):
         raise source.error(f"has no samples left, once it has {' and '.join(remarks)}.")
     return values, columns.unless_default(tuple(names)) or None, remarks
+
+
+def _in_order_of_time(
+    source: Source, table: Table, chosen: list[int], values: Samples
+) -> tuple[Samples, str]:
+    """The rows from the earliest to the latest, and any remark. Returns depend on that order."""
+    try:
+        order = clocks.order_in_time(table, chosen)
+    except clocks.Unordered as error:
+        cause = "the dates are in no order, and can be read in several ways"
+        if not source.prices:
+            return values, cause
+        advice = "Sort the rows by date, or write the dates like 2024-01-31."
+        raise cell_error(source, table, 0, error.args[0], f"{cause}. {advice}") from None
+    if order is None:
+        return values, "found no dates, and took the top row as the earliest" * source.prices
+    return values[order], "sorted the rows by date" * bool((np.diff(order) < 0).any())
 
 
 def _codes(source: Source, table: Table, chosen: list[int], values: Samples) -> list[str]:
@@ -92,16 +107,16 @@ def _codes(source: Source, table: Table, chosen: list[int], values: Samples) -> 
 
 def _pooling(source: Source, table: Table) -> list[str]:
     """A remark if the rows look like those of several series."""
-    if source.pivot or not table.header:
+    if source.pivot or source.pooled:
         return []
-    if (ways := long_tables.namings(table)) is None:
-        ways = [(k,) for k in long_tables.grouping_columns(table)] or None
-    if ways is None:
+    ways = long_tables.namings(table)
+    if ways is None and not (ways := [(k,) for k in long_tables.grouping_columns(table)]):
         return []
-    example = source.example(long_tables.pivot_option(table, ways))
-    return [
-        f"pooled all the rows, which look like several series. To part them, say so, {example[:-1]}"
-    ]
+    remark = "pooled all the rows, which look like several series"
+    if not (ways and table.header):
+        return [remark]
+    example = source.example(long_tables.pivot_option(table, ways[0]))
+    return [f"{remark}. To part them, say so, {example[:-1]}"]
 
 
 def _check_no_totals(source: Source, table: Table, chosen: list[int], values: np.ndarray) -> None:

@@ -85,6 +85,7 @@ class Source:
         missing: "drop" to leave out the rows of samples that have an empty cell.
         missing_code: A number that stands for an empty cell, such as −9999.
         pivot: The columns that name the series, in a long table.
+        pooled: Whether the user has said that every row is a sample, even if the table looks long.
         minus: Pairs of columns, whose differences are the samples.
         prices: Whether the columns are prices, whose returns are the samples.
         names: Known names of decisions and conditions, in plain spelling. They help to recognise a
@@ -107,6 +108,7 @@ class Source:
     missing: str | None = None
     missing_code: float | None = None
     pivot: tuple[str, ...] = ()
+    pooled: bool = False
     minus: tuple[tuple[str, str], ...] = ()
     prices: bool = False
     names: frozenset[str] = frozenset()

@@ -1,8 +1,10 @@
 """Recognises times that are written as numbers, and reads dates so that they can be sorted."""
 
 import contextlib
+import functools
 import re
-from datetime import datetime
+from collections.abc import Callable
+from datetime import datetime, timedelta
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +16,10 @@ LONG_NUMBER = re.compile(r"\d{6,}(?:\.0)?")
 _YEARS = 1900, 2100
 _EPOCHS = 3e8, 4.1e9
 """The seconds since 1970 from about 1980 to 2100."""
+_PARTS_OF_A_DAY = 24, 25, 48, 50, 96, 100
+"""The hours, half hours and quarters of a day, also of one on which the clocks go back."""
+_MONTH_AND_NUMBER = re.compile(r"[a-z]+\W*\d\d", re.IGNORECASE)
+"""Such as "Dec 23", whose number may be a day or a year."""
 _START = datetime(2000, 1, 1)
 """It supplies the parts that a date leaves out, and is the zero of all readings."""
 
@@ -48,10 +54,13 @@ def _are_epochs(values: Float[np.ndarray, " n"]) -> bool:
     return bool(regular and ((_EPOCHS[0] < seconds) & (seconds < _EPOCHS[1])).all())
 
 
-def has_days(column: list[str] | np.ndarray) -> bool:
-    """Whether a column of times starts with a date, and not with a part such as an hour."""
-    first = str(column[0])
-    return bool(cells.day_and_time(first)[0] or LONG_NUMBER.fullmatch(first))
+def go_round_the_clock(values: Float[np.ndarray, " n"]) -> bool:
+    """Whether values count the hours of a day, or their halves or quarters, again and again."""
+    steps, count = np.diff(values), len(np.unique(values))
+    if count not in _PARTS_OF_A_DAY or np.ptp(values) != count - 1 or values.min() not in (0, 1):
+        return False
+    moves = steps[steps != 0] % count
+    return len(moves) >= count and max(np.mean(moves == 1), np.mean(moves == count - 1)) > 0.9
 
 
 def readings(column: list[str] | np.ndarray) -> list[Keys]:
@@ -59,26 +68,42 @@ def readings(column: list[str] | np.ndarray) -> list[Keys]:
     texts = list(map(str, column))
     if all(map(cells.is_number, texts)):
         return [[np.array([cells.to_number(text, ".") for text in texts], float)]]
+    parts = (cells.day_and_time(text) if cells.is_date(text) else (text, "") for text in texts)
+    days, hours = zip(*parts, strict=True)
+    ways = [(days, first) for first in ("day", "month", "year")]
+    if _MONTH_AND_NUMBER.fullmatch(days[0]):
+        ways.append((tuple(f"1 {own}" for own in days), "day"))
     found = list[Keys]()
-    if all(map(cells.is_date, texts)):
-        days, hours = zip(*map(cells.day_and_time, texts), strict=True)
-        for first in ("day", "month", "year"):
-            with contextlib.suppress(ValueError, OverflowError):
-                found.append([_seconds(days, first), _seconds(hours, "hour")])
+    for own, first in ways:
+        with contextlib.suppress(ValueError, OverflowError):
+            found.append([_each(functools.partial(_day, first=first), own), _each(_hour, hours)])
     return found
 
 
-def _seconds(texts: tuple[str, ...], first: str) -> Float[np.ndarray, " n"]:
-    """The seconds since `_START`. It raises unless each text can start with the part `first`."""
+def _each(read: Callable[[str], float], texts: tuple[str, ...]) -> Float[np.ndarray, " n"]:
+    """Reads each distinct text once. An empty one counts as 0."""
+    found = {text: read(text) if text else 0.0 for text in set(texts)}
+    return np.array([found[text] for text in texts])
+
+
+def _day(text: str, first: str) -> float:
+    """The days since `_START`. It raises unless the date can start with the part `first`."""
     from dateutil import parser
 
     order = {"dayfirst": first == "day", "yearfirst": first == "year"}
-    found = {"": 0.0}
-    for text in set(texts) - {""}:
-        moment = parser.parse(text, default=_START, ignoretz=True, **order)
-        # dateutil takes the order as a mere hint, and would read 13/01 and 12/01 in different ways.
-        part, leading = getattr(moment, first), re.match(r"\d+(?![\d:])", text)
-        if leading and int(leading[0]) not in (part, part % 100):
-            raise ValueError(f"{text} does not start with the {first}.")
-        found[text] = (moment - _START).total_seconds()
-    return np.array([found[text] for text in texts])
+    moment = parser.parse(text, default=_START, ignoretz=True, **order)
+    # dateutil takes the order as a mere hint, and would read 13/01 and 12/01 in different ways.
+    part, leading = getattr(moment, first), re.match(r"\d+(?![\d:])", text)
+    if leading and int(leading[0]) not in (part, part % 100):
+        raise ValueError(f"{text} does not start with the {first}.")
+    return (moment - _START) / timedelta(days=1)
+
+
+def _hour(text: str) -> float:
+    """A time of day in hours, less its offset from UTC. The end of the day may be written 24:00."""
+    from dateutil import parser
+
+    late = text.startswith("24:")
+    moment = parser.parse(f"00{text[2:]}" if late else text, default=_START)
+    since = moment.replace(tzinfo=None) - _START - (moment.utcoffset() or timedelta())
+    return 24 * late + since / timedelta(hours=1)

@@ -93,6 +93,52 @@ def test_a_download_of_prices_makes_a_portfolio_unless_a_form_is_given(layout, s
     assert len(start("--form", "supply", "--columns", "Close")[0]) == len(WIDE)
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("open", "close", "adjusted_close"),
+        ("Open", "Close*", "Adj Close**"),
+        ("AAA.Open", "AAA.Close", "AAA.Adjusted"),
+        ("<OPEN>", "<VOL>", "<CLOSE>"),
+        ("Open", "High", "Price"),
+    ],
+)
+def test_the_best_closing_price_is_found_however_it_is_spelled(names, start):
+    pd.concat([WIDE.south, WIDE.south + 1, WIDE.north], axis=1, keys=names).to_csv("d.csv")
+    assert np.allclose(start()[0], WIDE[["north"]].pct_change().dropna())
+
+
+def test_other_things_that_open_and_close_are_no_prices(start):
+    WIDE.set_axis(["tickets open", "tickets close"], axis=1).to_csv("d.csv")
+    assert np.array_equal(start()[0], WIDE)
+
+
+MONTHS = pd.date_range("2018-01-01", periods=40, freq="MS")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"Date": MONTHS.strftime("%m/%Y")},
+        {"Date": MONTHS.strftime("%b-%y")},
+        {"Date": DAYS.strftime("%A, %B %d, %Y")},
+        {"Date": DAYS.strftime("%d%b%Y")},
+        {"Date": 45292 + 7 * np.arange(40)},
+        {"Day": DAYS.day, "Month": DAYS.month, "Year": DAYS.year},
+        {"Date": DAYS[:10].repeat(4), "Time": ["06:00", "12:00", "18:00", "24:00"] * 10},
+        {"at": pd.date_range("2023-10-29", periods=40, freq="15min", tz="Europe/Berlin")},
+    ],
+)
+def test_prices_with_the_newest_first_are_reversed(times, start):
+    WIDE.assign(**times)[::-1].to_csv("d.csv", index=False)
+    assert np.allclose(start("--prices", "--columns", *WIDE)[0], WIDE.pct_change().dropna())
+
+
+def test_prices_without_dates_are_said_to_be_taken_from_the_top(start):
+    WIDE.to_csv("d.csv", index=False)
+    assert "took the top row as the earliest" in start("--prices")[1]
+
+
 @pytest.mark.parametrize("written", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%b %d, %Y", "%Y%m%d"])
 def test_prices_are_put_in_order_of_date(written, start):
     WIDE.sample(frac=1, random_state=0).to_csv("d.csv", date_format=written)
@@ -149,6 +195,68 @@ def test_a_long_table_is_pivoted(table, index, start):
     samples, said = start()
     assert np.array_equal(samples, WIDE) and 'pivot = "shop"' in Path("d.toml").read_text()
     assert "made a column of each 'shop'" in said
+
+
+@pytest.mark.parametrize("name", ["d.csv", "d.xlsx", "d.parquet"])
+def test_a_stacked_frame_is_read_as_pandas_saves_it(name, start):
+    # The series has no name, a workbook merges the cells of a date, and Parquet marks the index.
+    stacked = WIDE.rename_axis(columns="shop").stack()
+    save = {"d.csv": stacked.to_csv, "d.xlsx": stacked.to_excel}
+    save.get(name, stacked.to_frame("sold").to_parquet)(name)
+    assert np.array_equal(start(name=name)[0], WIDE)
+
+
+def test_a_parquet_file_may_have_a_header_of_two_rows(start):
+    pd.concat({"Open": WIDE - 1, "High": WIDE + 1, "Close": WIDE}, axis=1).to_parquet("d.parquet")
+    assert np.allclose(start(name="d.parquet")[0], WIDE.pct_change().dropna())
+
+
+def test_the_hour_that_repeats_in_autumn_is_told_by_its_zone(start):
+    hours = pd.date_range("2023-11-04 12:00", periods=40, freq="h", tz="US/Eastern").repeat(2)
+    zones = {"Time Zone": hours.strftime("%Z")}
+    long_table(Date=hours.strftime("%m/%d/%Y %H:%M"), **zones).to_csv("d.csv", index=False)
+    assert np.array_equal(start()[0], WIDE)
+
+
+def test_a_bar_in_the_name_of_an_area_is_no_delimiter(start):
+    long_table(shop=["BZN|DE-LU", "BZN|FR"] * 40).to_csv("d.csv", index=False)
+    assert np.array_equal(start()[0], WIDE)
+
+
+def test_a_date_that_belongs_to_a_series_does_not_part_the_rows(start):
+    long_table(opened=["2001-01-01", "2005-06-01"] * 40).drop(3).to_csv("d.csv", index=False)
+    assert np.array_equal(start("--pivot", "shop", "--missing", "drop")[0], WIDE.drop(DAYS[1]))
+
+
+def test_a_repeated_row_is_located_although_numbers_name_the_series(start):
+    table = long_table(shop=[7, 12] * 40).rename(columns={"shop": "meter"})
+    pd.concat([table, table[-1:]]).to_csv("d.csv", index=False)
+    assert "row 82, column 2 ('meter'): '12' has this time in row 81 too" in start()[1]
+    assert start("--no-pivot", "--columns", "sold")[0].shape == (81, 1)
+    assert "both given" in start("--no-pivot", "--pivot", "meter")[1]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"Date": DAYS[:2].repeat(24)[:40], "HE": np.arange(40) % 24 + 1},
+        {"Date": DAYS[:10].repeat(4), "weekday": DAYS[:10].day_name().repeat(4)},
+        {"year": MONTHS.year, "mon": MONTHS.strftime("%b")},
+        {"day": np.arange(40) + 1, "month": DAYS.month, "weather": ["wet", "dry"] * 20},
+    ],
+)
+def test_a_wide_table_is_not_taken_for_a_long_one(labels, start):
+    WIDE.assign(**labels).to_csv("d.csv", index=False)
+    samples, said = start()
+    assert np.array_equal(samples, WIDE) and "pooled" not in said
+
+
+def test_of_two_columns_that_may_be_labels_the_usual_one_is_left_out(tmp_path):
+    (tmp_path / "d.csv").write_text("interval,year\n7,2001\n3,2003\n9,2004\n")
+    (path := tmp_path / "p.toml").write_text(
+        'cost = [1]\n[[chance]]\nsamples = "d.csv"\na = [-1]\nb = [-1]\nepsilon = 0.1\ntheta = 0\n'
+    )
+    assert jaxcc.load(path).chance[0].samples.ravel().tolist() == [7, 3, 9]
 
 
 def test_a_series_may_be_spelled_in_several_ways(start):
