@@ -232,10 +232,11 @@ def _may_be_label(table: Table, k: int, wary: bool = False) -> bool:
     if is_counter(table, k):
         return True
     # Most columns are ruled out by their first cell, without reading the others.
-    if times.LONG_NUMBER.fullmatch(first := str(column[0])):
-        return times.are_times(_values_of(column[:_PROBES]))
-    small = first.isdecimal() and len(first) <= 2 and not is_key(table, k)
-    return small and times.go_round_the_clock(_values_of(column[:_PROBES]))
+    head = column[:_PROBES]
+    if times.LONG_NUMBER.fullmatch(str(column[0])):
+        return times.are_times(_values_of(head))
+    whole = all(str(cell).isdecimal() for cell in head) and not is_key(table, k)
+    return whole and times.go_round_the_clock(np.array(head, float))
 
 
 def is_counter(table: Table, k: int) -> bool:

@@ -1,7 +1,6 @@
 """Long tables, which have a row for each pair of a time and a series."""
 
 import dataclasses
-import itertools
 from collections import Counter
 from collections.abc import Iterable
 
@@ -48,16 +47,23 @@ def namings(table: Table) -> list[tuple[int, ...]] | None:
 
     # Words come first, so that a series is called by its name rather than by its number.
     others.sort(key=lambda k: not columns.is_words(table.columns[k]))
-    codes = {k: _codes(_cells(table, [k])) for k in others}
+    codes = {k: _codes(_filled_down(table.columns[k])) for k in others}
     few = [k for k in codes if are_few((k,), codes[k])]
-    for length in range(1, _MOST_PARTS + 1):
+    ways: dict[tuple[int, ...], Codes] = {(k,): codes[k] for k in few}
+    for _ in range(_MOST_PARTS):
         found: dict[bytes, tuple[int, ...]] = {}
-        for parts in itertools.combinations(few if length == 1 else few[:_MOST_CANDIDATES], length):
-            names = _joined(*(codes[k] for k in parts))
-            if are_few(parts, names) and _count(_joined(times, names)) >= _DISTINCT * size:
+        for parts, names in ways.items():
+            if len(np.unique(times * size + names)) >= _DISTINCT * size:
                 found.setdefault(names.tobytes(), tuple(sorted(parts)))
         if found:
             return list(found.values())
+        longer = (
+            ((*parts, k), _joined(names, codes[k]))
+            for parts, names in ways.items()
+            for k in few[few.index(parts[-1]) + 1 : _MOST_CANDIDATES]
+            if len(parts) < _MOST_PARTS
+        )
+        ways = {parts: names for parts, names in longer if are_few(parts, names)}
     # Rows that share a day and have no names, such as hourly ones, are simply samples.
     return [] if keys.intersection(few) else None
 
@@ -169,9 +175,12 @@ def _count(codes: Codes) -> int:
     return int(codes.max(initial=-1)) + 1
 
 
-def _joined(*parts: Codes) -> Codes:
-    """The codes of the combinations of several columns."""
-    return _codes(np.ravel_multi_index(parts, [_count(own) for own in parts]).tolist())
+def _joined(first: Codes, second: Codes) -> Codes:
+    """The codes of the pairs."""
+    _, starts, pairs = np.unique(
+        first * len(first) + second, return_index=True, return_inverse=True
+    )
+    return np.argsort(np.argsort(starts))[pairs]
 
 
 def _in_one_spelling(names: list[str]) -> list[str]:

@@ -73,10 +73,13 @@ def _closing_prices(source: Source, table: Table) -> tuple[str, ...] | None:
     closing = next(filter(None, (_ending_in(end, names) for end in _CLOSING)), [])
     if source.minus or not (closing and _ending_in("open", names)):
         return None
+    asked = list(source.columns or ())
+    if asked and _ending_in("|".join(_CLOSING), asked) == asked:
+        return source.columns
     series = {own: k for name in closing for own, k in columns.named(source, table, name).items()}
-    if not set(source.columns or ()) <= series.keys():
+    if not set(asked) <= series.keys():
         return None
-    return tuple((table.header or [])[series[name]] for name in source.columns or series)
+    return tuple((table.header or [])[series[name]] for name in asked or series)
 
 
 def _ending_in(words: str, names: list[str]) -> list[str]:

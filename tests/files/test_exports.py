@@ -90,6 +90,7 @@ def test_a_download_of_prices_makes_a_portfolio_unless_a_form_is_given(layout, s
     returns = WIDE.pct_change().dropna()
     assert np.allclose(start()[0], returns[["north"]] if layout == "one ticker" else returns)
     assert "return_meets_target" in Path("d.toml").read_text()
+    assert len(start("--form", "portfolio", "--columns", "Close")[0]) == len(returns)
     assert len(start("--form", "supply", "--columns", "Close")[0]) == len(WIDE)
 
 
