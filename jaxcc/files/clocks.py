@@ -3,14 +3,14 @@
 import re
 
 import numpy as np
-from jaxtyping import Int
+
+from jaxcc.numerics import Indices
 
 from . import cells, columns, times
 from .grid import Table
 
 _STAMP = re.compile(r"updat|modif|creat|publish|retriev|insert|revis|ship", re.IGNORECASE)
 """The headers of dates that say when a row was handled, and not which time it is about."""
-_FULL_YEAR = re.compile(r"\d{4}")
 _PARTS = "quarter", "month", "week", "day", "hour", "minute"
 
 
@@ -28,36 +28,39 @@ def time_columns(table: Table) -> list[int]:
     return [k for k in found if not (repeating and columns.is_index(table, k))]
 
 
-def order_in_time(table: Table, data: list[int]) -> Int[np.ndarray, " N"] | None:
-    """The rows from the earliest to the latest, or None if no column has dates that can be read.
+def order_in_time(table: Table, data: list[int], rows: Indices) -> Indices | None:
+    """The order of `rows` from the earliest to the latest, or None if no dates can be read.
 
     The first column with dates or years decides, and the other columns of times break ties, apart
     from those of `data`. Rows whose dates rise already keep their order. It raises `Unordered`.
     """
-    read = {k: times.readings(table.columns[k]) for k in time_columns(table) if k not in data}
-    dated = next((k for k in read if read[k] and _has_years(table, k)), None)
+    clocks = (k for k in time_columns(table) if k not in data)
+    texts = {k: np.array(columns.filled_down(table, k), str)[rows].tolist() for k in clocks}
+    read = {k: ways for k, own in texts.items() if (ways := times.readings(own))}
+    dated = next((k for k in read if _has_years(table.plain_name(k), texts[k][0])), None)
     if dated is None:
         return None
-    others = sorted((k for k in read if k != dated and read[k]), key=lambda k: _rank(table, k))
+    others = sorted(read.keys() - {dated}, key=lambda k: (_rank(table, k), k))
     ties = [key for k in others for key in read[k][0]]
     choices = [[key for key in own + ties if np.ptp(key)] for own in read[dated]]
     if any(not keys or (np.diff(keys[0]) >= 0).all() for keys in choices):
-        return np.arange(len(table.rows))
-    falling = [keys for keys in choices if (np.diff(keys[0]) <= 0).all()]
-    first, *rest = (np.lexsort(keys[::-1]) for keys in falling[:1] or choices)
-    # A year of two digits leaves the century open.
-    short = not falling and not _FULL_YEAR.search(str(table.columns[dated][0]))
-    if short or any((first != other).any() for other in rest):
+        return np.arange(len(rows))
+    for keys in choices:
+        if (np.diff(keys[0]) <= 0).all():
+            # Rows that share a time, such as those of one day, run backwards with the others.
+            return np.lexsort([-np.arange(len(rows)), *keys[::-1]])
+    first, *rest = (np.lexsort(keys[::-1]) for keys in choices)
+    if not times.have_centuries(texts[dated]) or any((first != other).any() for other in rest):
         raise Unordered(dated)
-    # Rows that share a time, such as those of one day, run backwards with the others.
-    return np.lexsort([-np.arange(len(first)), *falling[0][::-1]]) if falling else first
+    return first
 
 
-def _has_years(table: Table, k: int) -> bool:
-    """Whether a column of times has whole dates or years, and not only a part such as the hour."""
-    first = str(table.columns[k][0])
-    whole = cells.day_and_time(first)[0] or times.LONG_NUMBER.fullmatch(first)
-    return bool(whole or _FULL_YEAR.search(first) or "date" in table.plain_name(k))
+def _has_years(name: str, first: str) -> bool:
+    """Whether a column of times, by its name and first cell, has more than a part such as hours."""
+    named = name in ("year", "datum", "ds") or "date" in name
+    if cells.is_number(first):
+        return named or bool(times.LONG_NUMBER.fullmatch(first))
+    return named or bool(cells.day_and_time(first)[0])
 
 
 def _rank(table: Table, k: int) -> int:

@@ -159,6 +159,16 @@ def cell_of(table: Table, row: int | None, k: int) -> str:
     return column[row] if isinstance(column, list) else cells.Number(float(column[row]))
 
 
+def filled_down(table: Table, k: int) -> list:
+    """A column in which an empty cell repeats the one above, as a spreadsheet's merged cells do."""
+    if isinstance(column := table.columns[k], np.ndarray):
+        return column.tolist()
+    filled = list(column)
+    for row in range(1, len(filled)):
+        filled[row] = filled[row] or filled[row - 1]
+    return filled
+
+
 def _candidates(table: Table) -> list[int]:
     """The indices of the columns that may hold data."""
     return [k for k in range(len(table.columns)) if not is_label(table, k)]

@@ -47,7 +47,7 @@ def namings(table: Table) -> list[tuple[int, ...]] | None:
 
     # Words come first, so that a series is called by its name rather than by its number.
     others.sort(key=lambda k: not columns.is_words(table.columns[k]))
-    codes = {k: _codes(_filled_down(table.columns[k])) for k in others}
+    codes = {k: _codes(columns.filled_down(table, k)) for k in others}
     few = [k for k in codes if are_few((k,), codes[k])]
     ways: dict[tuple[int, ...], Codes] = {(k,): codes[k] for k in few}
     for _ in range(_MOST_PARTS):
@@ -144,7 +144,7 @@ def _shared_times(table: Table, clocks: list[int]) -> list[tuple] | None:
 def _series_names(source: Source, table: Table, by: list[int]) -> list[str]:
     """The name of each row's series. One from several columns reads like "north / tea"."""
     columns.check_saved(source, table, by)
-    parts = [list(map(str, _filled_down(table.columns[k]))) for k in by]
+    parts = [list(map(str, columns.filled_down(table, k))) for k in by]
     for k, own in zip(by, parts, strict=True):
         if "" in own:
             raise columns.cell_error(source, table, own.index(""), k, "the series has no name.")
@@ -153,17 +153,7 @@ def _series_names(source: Source, table: Table, by: list[int]) -> list[str]:
 
 def _cells(table: Table, chosen: list[int]) -> list[tuple]:
     """Each row's cells in the `chosen` columns. The list is empty if none are chosen."""
-    return list(zip(*(_filled_down(table.columns[k]) for k in chosen), strict=True))
-
-
-def _filled_down(column: list[str] | np.ndarray) -> list:
-    """A column in which an empty cell repeats the one above, as a spreadsheet's merged cells do."""
-    if isinstance(column, np.ndarray):
-        return column.tolist()
-    filled = list(column)
-    for row in range(1, len(filled)):
-        filled[row] = filled[row] or filled[row - 1]
-    return filled
+    return list(zip(*(columns.filled_down(table, k) for k in chosen), strict=True))
 
 
 def _codes(values: Iterable) -> Codes:

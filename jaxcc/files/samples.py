@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcc.model.labels import Names
+from jaxcc.numerics import Indices
 from jaxcc.text import number
 
 from . import clocks, columns, long_tables
@@ -50,14 +51,15 @@ def prepared(
         row, place = np.argwhere(values <= 0)[0]
         cause = f"found {number(values[row, place])}; expected a price above zero."
         raise cell_error(source, table, row, chosen[place], cause)
-    if source.prices or source.pivot:
-        values, remark = _in_order_of_time(source, table, chosen, values)
+    rows = np.flatnonzero(~np.isnan(values).any(1))
+    if dropped := len(values) - len(rows):
+        remarks.append(f"dropped {dropped:,} row{'s' * (dropped > 1)} with a missing value")
+    if len(rows) and (source.prices or source.pivot):
+        rows, remark = _in_order_of_time(source, table, chosen, rows)
         remarks += [remark] * bool(remark)
     elif clocks.runs_backwards(table, chosen):
         remarks.append("the dates run backwards, but a backtest would start from the top")
-    if dropped := int((gaps := np.isnan(values).any(1)).sum()):
-        values = values[~gaps]
-        remarks.append(f"dropped {dropped:,} row{'s' * (dropped > 1)} with a missing value")
+    values = values[rows]
     if source.prices:
         values = values[1:] / values[:-1] - 1
         remarks.append("turned the prices into returns")
@@ -72,20 +74,20 @@ def prepared(
 
 
 def _in_order_of_time(
-    source: Source, table: Table, chosen: list[int], values: Samples
-) -> tuple[Samples, str]:
+    source: Source, table: Table, chosen: list[int], rows: Indices
+) -> tuple[Indices, str]:
     """The rows from the earliest to the latest, and any remark. Returns depend on that order."""
     try:
-        order = clocks.order_in_time(table, chosen)
+        order = clocks.order_in_time(table, chosen, rows)
     except clocks.Unordered as error:
         cause = "the dates are in no order, and can be read in several ways"
         if not source.prices:
-            return values, cause
+            return rows, cause
         advice = "Sort the rows by date, or write the dates like 2024-01-31."
         raise cell_error(source, table, 0, error.args[0], f"{cause}. {advice}") from None
     if order is None:
-        return values, "found no dates, and took the top row as the earliest" * source.prices
-    return values[order], "sorted the rows by date" * bool((np.diff(order) < 0).any())
+        return rows, "found no dates, and took the top row as the earliest" * source.prices
+    return rows[order], "sorted the rows by date" * bool((np.diff(order) < 0).any())
 
 
 def _codes(source: Source, table: Table, chosen: list[int], values: Samples) -> list[str]:

@@ -63,9 +63,17 @@ def go_round_the_clock(values: Float[np.ndarray, " n"]) -> bool:
     return len(moves) >= count and max(np.mean(moves == 1), np.mean(moves == count - 1)) > 0.9
 
 
-def readings(column: list[str] | np.ndarray) -> list[Keys]:
+def have_centuries(texts: list[str]) -> bool:
+    """Whether dates have years of four digits. In a number, those must come first."""
+    if not cells.is_number(texts[0]):
+        return re.search(r"\d{4}", texts[0]) is not None
+    values = np.array([cells.to_number(text, ".") for text in texts], float)
+    are_years = ((_YEARS[0] <= values) & (values <= _YEARS[1])).all()
+    return bool(are_years) or _are_digit_dates(values) or _are_epochs(values)
+
+
+def readings(texts: list[str]) -> list[Keys]:
     """The ways to read a column of times, whose dates may start with the day, month or year."""
-    texts = list(map(str, column))
     if all(map(cells.is_number, texts)):
         return [[np.array([cells.to_number(text, ".") for text in texts], float)]]
     parts = (cells.day_and_time(text) if cells.is_date(text) else (text, "") for text in texts)

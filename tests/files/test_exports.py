@@ -124,6 +124,7 @@ MONTHS = pd.date_range("2018-01-01", periods=40, freq="MS")
         {"Date": MONTHS.strftime("%b-%y")},
         {"Date": DAYS.strftime("%A, %B %d, %Y")},
         {"Date": DAYS.strftime("%d%b%Y")},
+        {"Time": [1000, 1500] * 20, "Date": DAYS[:20].repeat(2)},
         {"Date": 45292 + 7 * np.arange(40)},
         {"Day": DAYS.day, "Month": DAYS.month, "Year": DAYS.year},
         {"Date": DAYS[:10].repeat(4), "Time": ["06:00", "12:00", "18:00", "24:00"] * 10},
@@ -133,6 +134,11 @@ MONTHS = pd.date_range("2018-01-01", periods=40, freq="MS")
 def test_prices_with_the_newest_first_are_reversed(times, start):
     WIDE.assign(**times)[::-1].to_csv("d.csv", index=False)
     assert np.allclose(start("--prices", "--columns", *WIDE)[0], WIDE.pct_change().dropna())
+
+
+def test_a_footnote_that_is_dropped_does_not_hide_the_dates(start):
+    Path("d.csv").write_text(WIDE[::-1].to_csv() + "Source: the exchange,,\n")
+    assert np.allclose(start("--prices", "--missing", "drop")[0], WIDE.pct_change().dropna())
 
 
 def test_prices_without_dates_are_said_to_be_taken_from_the_top(start):
@@ -152,6 +158,8 @@ def test_dates_that_can_be_read_in_several_ways_are_not_sorted(start):
     table.to_csv("d.csv")
     assert np.allclose(start("--prices")[0], WIDE.pct_change().dropna())
     table.sample(frac=1, random_state=0).to_csv("d.csv")
+    assert "can be read in several ways" in start("--prices")[1]
+    WIDE.to_csv("d.csv", date_format="%d%m%Y")
     assert "can be read in several ways" in start("--prices")[1]
     years = pd.date_range("1950-01-20", periods=40, freq="365D")
     WIDE.set_axis(years).sample(frac=1, random_state=0).to_csv("d.csv", date_format="%d/%m/%y")
