@@ -9,7 +9,7 @@ from jaxcc.model import as_floats
 from jaxcc.model.labels import Names, labelled
 from jaxcc.numerics import issparse
 
-from . import columns, formats, long_tables, samples
+from . import columns, formats, kinds, long_tables, samples
 from .columns import check_saved, listing
 from .grid import Table, read_text
 from .numbers import decimal_mark, numbers, unusable
@@ -42,7 +42,7 @@ def read_new_samples(source: Source, form: str | None) -> tuple[Source, Loaded, 
     if isinstance(found, Table):
         source, found, form = proposed(source, found, form)
     must_guess = isinstance(found, Table) and not (source.columns or source.minus)
-    width = len(columns.likely_data(found)) if must_guess else None
+    width = len(kinds.likely_data(found)) if must_guess else None
     return source, _loaded(source, found, "samples", width or None, False), form or "supply"
 
 
@@ -106,7 +106,7 @@ def read_quadratic(source: Source, length: int | None) -> Loaded:
     found = _read(source, "quadratic", None)
     if not isinstance(found, Table):
         return _from_array(source, found, "quadratic", vector=1 in found.shape)
-    numeric = len(source.columns or columns.numeric_columns(found))
+    numeric = len(source.columns or kinds.numeric_columns(found))
     # Fewer numeric columns than x has entries mean a diagonal. The test is not for exactly one
     # column, since a column of row numbers may stand beside the diagonal.
     diagonal = len(found.rows) == 1 or numeric < (length or len(found.rows))

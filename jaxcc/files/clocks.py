@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcc.numerics import Indices
 
-from . import cells, columns, times
+from . import cells, columns, kinds, times
 from .grid import Table
 
 _STAMP = re.compile(r"updat|modif|creat|publish|retriev|insert|revis|ship", re.IGNORECASE)
@@ -20,12 +20,12 @@ class Unordered(Exception):
 
 def time_columns(table: Table) -> list[int]:
     """The columns that look like times. Stamps and an index of the rows yield to any others."""
-    found = [k for k in range(len(table.columns)) if columns.is_time(table, k)]
+    found = [k for k in range(len(table.columns)) if kinds.is_time(table, k)]
     stamps = [k for k in found if _STAMP.search(table.plain_name(k))]
-    if any(columns.has_dates(table.columns[k]) for k in found if k not in stamps):
+    if any(kinds.has_dates(table.columns[k]) for k in found if k not in stamps):
         found = [k for k in found if k not in stamps]
     repeating = [k for k in found if len(set(table.columns[k])) < len(table.rows)]
-    return [k for k in found if not (repeating and columns.is_index(table, k))]
+    return [k for k in found if not (repeating and kinds.is_index(table, k))]
 
 
 def order_in_time(table: Table, data: list[int], rows: Indices) -> Indices | None:
@@ -72,5 +72,5 @@ def _rank(table: Table, k: int) -> int:
 def runs_backwards(table: Table, data: list[int]) -> bool:
     """Whether the last row's date is surely before the first's. The columns of `data` have none."""
     ends = ([str(own[0]), str(own[-1])] for k, own in enumerate(table.columns) if k not in data)
-    ways = next((times.readings(own) for own in ends if columns.has_dates(own)), [])
+    ways = next((times.readings(own) for own in ends if kinds.has_dates(own)), [])
     return bool(ways) and all(days[0] > days[1] for days, _ in ways)

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from jaxcc.model.labels import plain_name
 
-from . import columns
+from . import columns, kinds
 from .clocks import time_columns
 from .grid import Table
 from .source import Source
@@ -36,17 +36,15 @@ def namings(table: Table) -> list[tuple[int, ...]] | None:
     times = _codes(_cells(table, clocks))
     if not 1 < _count(times) <= _REPEATING * size:
         return None
-    others = [
-        k for k, own in enumerate(table.columns) if not (k in clocks or columns.has_dates(own))
-    ]
-    keys = {k for k in others if columns.is_key(table, k)}
+    others = [k for k, own in enumerate(table.columns) if not (k in clocks or kinds.has_dates(own))]
+    keys = {k for k in others if kinds.is_key(table, k)}
 
     def are_few(parts: tuple[int, ...], names: Codes) -> bool:
         most = size / 2 if keys.issuperset(parts) else size / _count(times) / _FULL
         return 1 < _count(names) <= most
 
     # Words come first, so that a series is called by its name rather than by its number.
-    others.sort(key=lambda k: not columns.is_words(table.columns[k]))
+    others.sort(key=lambda k: not kinds.is_words(table.columns[k]))
     codes = {k: _codes(columns.filled_down(table, k)) for k in others}
     few = [k for k in codes if are_few((k,), codes[k])]
     ways: dict[tuple[int, ...], Codes] = {(k,): codes[k] for k in few}
@@ -74,8 +72,8 @@ def grouping_columns(table: Table) -> list[int]:
     A column that only follows the date, such as one of weekdays, does not count.
     """
     # An index of rows differs in every row, and would make every column seem to follow it.
-    clocks = [k for k in time_columns(table) if not columns.is_index(table, k)]
-    words = (k for k, own in enumerate(table.columns) if k not in clocks and columns.is_words(own))
+    clocks = [k for k in time_columns(table) if not kinds.is_index(table, k)]
+    words = (k for k, own in enumerate(table.columns) if k not in clocks and kinds.is_words(own))
     few = [k for k in words if 1 < len(set(table.columns[k])) <= len(table.rows) / 2]
     days = len(set(_cells(table, clocks[:1]))) if few else 0
     return [k for k in few if len(set(_cells(table, [*clocks[:1], k]))) > days]
@@ -92,7 +90,7 @@ def pivoted(source: Source, table: Table) -> Table:
     by, header = [columns.find(source, table, name) for name in source.pivot], table.header or []
     names = _series_names(source, table, by)
     kept = [k for k in time_columns(table) if k not in by]
-    values = [k for k in columns.numeric_columns(table) if k not in by + kept]
+    values = [k for k in kinds.numeric_columns(table) if k not in by + kept]
     times, remarks = _shared_times(table, kept), list[str]()
     if times is None:
         times = _occurrences(names)
