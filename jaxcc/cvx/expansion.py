@@ -166,10 +166,10 @@ def _choices(matrix: csr_array, sources: Indices) -> tuple[csr_array, Indices]:
         # A row without a further term is paired with a piece of zeros, which is in no column.
         terms = np.where(rank < lengths, several.indptr[:-1] + rank, -1)[owners]
         columns, factors = (
-            np.append(several.indices, width)[terms],
+            np.append(several.indices, [width])[terms],
             np.append(several.data, 0)[terms],
         )
-        old, new = pairs(columns, np.append(sources, width), width + 1)
+        old, new = pairs(columns, np.append(sources, [width]), width + 1)
         added = csr_array(eye_array(len(sources) + 1, len(sources)))[new].multiply(
             factors[old, None]
         )

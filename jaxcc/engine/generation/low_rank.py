@@ -99,7 +99,7 @@ def _restated(b: np.ndarray, A: Entries, factorise: Callable) -> tuple[Entries, 
     # Rows that begin in different columns are independent, which rules out most full ranks cheaply.
     leading = A.columns[np.diff(A.rows, prepend=-1) > 0]
     if len(own.rows) and len(set(leading.tolist())) <= most:
-        used, places = np.unique(np.append(0, own.columns), return_inverse=True)
+        used, places = np.unique(np.append([0], own.columns), return_inverse=True)
         matrix = np.zeros((size, len(used)))
         matrix[own.rows, places[1:]] = own.values
         if found := factorise(matrix.tobytes(), size, most):

@@ -175,7 +175,7 @@ def _taken(block: Block, used: Bool[np.ndarray, " M"]) -> Selection | None:
     pattern = b[chosen]
     if thin:
         columns = sparse.columns_of(b)[entries]
-        starts = np.searchsorted(entries, np.append(sparse.row_starts(b)[chosen], b.size))
+        starts = np.searchsorted(entries, np.append(sparse.row_starts(b)[chosen], [b.size]))
         pattern = csr_array((sparse.stored(b)[entries], columns, starts), pattern.shape)
     return Selection(chosen, entries, block.conditions.take(chosen, pattern, entries))
 

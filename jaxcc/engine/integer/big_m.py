@@ -190,7 +190,7 @@ class BigM:
     def _margins(self, m: int) -> tuple[Indices, Float[np.ndarray, "N n"]]:
         """The columns of condition m's y and g, and their factors in each sample's margin."""
         own, samples = self._owners == m, self.block.samples
-        columns = np.append(self.place.y.start + m, self.place.g.start + self._entries[own])
+        columns = np.append([self.place.y.start + m], self.place.g.start + self._entries[own])
         return columns, np.column_stack([np.ones(len(samples)), samples[:, self._columns[own]]])
 
     def _others(self, m: int) -> Indices:

@@ -106,7 +106,7 @@ class KKTSystem:
         for cone in self.cones:
             if basis.active[cone.row]:
                 slopes, _ = _norm_derivatives(basis.z[cone.directions], cone.order)
-                columns, values = np.append(cone.directions, cone.beta), np.append(slopes, -1)
+                columns, values = np.append(cone.directions, [cone.beta]), np.append(slopes, -1)
                 parts.append(Entries(np.full(len(columns), cone.row), columns, values))
         if self._curved_budget(basis):
             row, slopes = self._budget_row, self.program.cost + self._quadratic_slopes(basis)

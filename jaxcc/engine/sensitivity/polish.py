@@ -64,7 +64,7 @@ def settle(master: Master, basis: Basis, smoothing: float) -> Settled | None:
         if basis.active[cone.row] and at_apex:
             # The norm has no gradient at the cone's apex, so g and β are fixed at zero and the
             # cone's row is made inactive.
-            columns = np.append(cone.directions, cone.beta)
+            columns = np.append(cone.directions, [cone.beta])
             bounds[:, columns], basis.status[columns], basis.active[cone.row] = 0, AT_LOWER, False
     basis.active[:height] &= limited
     basis.status[basis.status == HELD] = FREE

@@ -106,7 +106,7 @@ def _pieces(
         return wide
     groups = np.zeros(1, int) if block.kind == "joint" else conditions
     # `ZERO` is −1, so it indexes the last entry of `renamed` and stays `ZERO`.
-    renamed, reference = np.append(conditions, ZERO), np.full((block.groups, size), ZERO)
+    renamed, reference = np.append(conditions, [ZERO]), np.full((block.groups, size), ZERO)
     reference[groups] = renamed[own.reference]
     items = groups[own.tied_items // size] * size + own.tied_items % size
     return PieceBasis(reference.astype(reference_type(block)), items, renamed[own.tied_pieces])

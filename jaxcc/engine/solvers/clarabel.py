@@ -211,7 +211,7 @@ class Clarabel(Solver):
         count = len(cone.directions)
         ratios = self.column_scales[cone.directions] / self.column_scales[cone.beta]
         if cone.order == 2:
-            columns = np.append(cone.beta, cone.directions)
+            columns = np.append([cone.beta], cone.directions)
             entries = Entries(height + np.arange(count + 1), columns, -np.append(1, ratios))
             return entries, [clarabel.SecondOrderConeT(count + 1)], width
         # Any other order q takes helper columns r_k with Σ r_k ≤ β, and for each entry a power cone

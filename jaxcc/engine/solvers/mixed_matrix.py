@@ -103,5 +103,5 @@ def _add_product(total: np.ndarray, rows: Indices, table: np.ndarray, factor: cs
 def _only(matrix: csr_array, rows: np.ndarray) -> csr_array:
     """The matrix with nothing stored in the other rows."""
     kept = matrix[np.flatnonzero(rows)]
-    starts = np.append(0, np.diff(matrix.indptr) * rows).cumsum()
+    starts = np.append([0], np.diff(matrix.indptr) * rows).cumsum()
     return csr_array((kept.data, kept.indices, starts), matrix.shape)
