@@ -45,7 +45,7 @@ _DATE = re.compile(rf"{_MOMENT}(?: ?- ?{_MOMENT})?", re.IGNORECASE)
 _CALENDAR = re.compile(
     rf"{_MONTH}|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?", re.IGNORECASE
 )
-_PARTS = re.compile(rf"(?:({_DAY})(?![\d:]))?[t, ]*({_TIME})?", re.IGNORECASE)
+_DAY_AND_TIME = re.compile(rf"(?:({_DAY})(?![\d:]))?[t, ]*({_TIME})?", re.IGNORECASE)
 _NO_TEXT = re.compile(
     rf"[=+\-@].*|[\W\d_]*\d[\W\d_]*|true|false|#[a-z/0]+[!?]?|\d+ ?[ap]m"
     rf"|\d+[-/ ]?{_MONTH}|{_MONTH}[-/ ]?\d+",
@@ -126,7 +126,7 @@ def is_calendar_word(cell: str) -> bool:
 
 def day_and_time(cell: str) -> tuple[str, str]:
     """The day and the time of day that a cell starts with. Either may be empty."""
-    parts = _PARTS.match(cell)
+    parts = _DAY_AND_TIME.match(cell)
     return (parts[1] or "", parts[2] or "") if parts else ("", "")
 
 

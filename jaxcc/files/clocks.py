@@ -19,7 +19,7 @@ class Unordered(Exception):
 
 
 def time_columns(table: Table) -> list[int]:
-    """The columns that look like times. Stamps and an index of the rows yield to any others."""
+    """The columns that look like times. Stamps and an index count only if no better one exists."""
     found = [k for k in range(len(table.columns)) if kinds.is_time(table, k)]
     stamps = [k for k in found if _STAMP.search(table.plain_name(k))]
     if any(kinds.has_dates(table.columns[k]) for k in found if k not in stamps):
@@ -70,7 +70,7 @@ def _rank(table: Table, k: int) -> int:
 
 
 def runs_backwards(table: Table, data: list[int]) -> bool:
-    """Whether the last row's date is surely before the first's. The columns of `data` have none."""
+    """Whether the last row's date is surely before the first's, in a column outside `data`."""
     ends = ([str(own[0]), str(own[-1])] for k, own in enumerate(table.columns) if k not in data)
     ways = next((times.readings(own) for own in ends if kinds.has_dates(own)), [])
     return bool(ways) and all(days[0] > days[1] for days, _ in ways)

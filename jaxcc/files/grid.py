@@ -95,9 +95,8 @@ def _delimiter(source: Source, text: str, width: int | None) -> str:
 
     first = cells.clean(text[: 2**16].lstrip().partition("\n")[0])
     # Under a header that commas split as they do the rows, a bar belongs to a name, as in BZN|FR.
-    by_commas = "|" not in first and {line.count(",") for line in lines} == {first.count(",")} != {
-        0
-    }
+    commas = first.count(",")
+    by_commas = commas and "|" not in first and {line.count(",") for line in lines} == {commas}
     for candidate in "\t;" if by_commas else "\t;|":
         if most_have(re.escape(candidate)):
             return candidate

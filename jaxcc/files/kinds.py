@@ -80,6 +80,7 @@ def is_words(column: list[str] | np.ndarray) -> bool:
 
 
 def is_usual_label(table: Table, k: int) -> bool:
+    """Whether a column has words, amounts or a count, or a common header such as "year"."""
     column, name = table.columns[k], table.plain_name(k)
     as_text = is_words(column) or cells.unit_of(str(column[0]))
     return bool(as_text or _USUAL_LABELS.fullmatch(name)) or is_counter(table, k)
@@ -100,7 +101,7 @@ def may_be_label(table: Table, k: int, wary: bool = False) -> bool:
         return True
     if is_counter(table, k):
         return True
-    # Most columns are ruled out by their first cell, without reading the others.
+    # Numbers under any header are times if they are dates, epochs or the hours of a day.
     head = column[:_PROBES]
     if times.LONG_NUMBER.fullmatch(str(column[0])):
         return times.are_times(_values_of(head))

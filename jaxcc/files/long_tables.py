@@ -19,7 +19,10 @@ _FULL = 0.5
 _REPEATING = 0.8
 """A long table has at most so many distinct times for each row."""
 _DISTINCT = 0.98
-"""Columns name the series if this share of the rows differ in time or name. The rest are errors."""
+"""Columns name the series if at least this share of the rows differ in their time or name.
+
+The share is below 1, so that a repeated row is reported, and does not hide that a table is long.
+"""
 _MOST_PARTS, _MOST_CANDIDATES = 3, 10
 """A series' name may join so many columns, from among the first so many that could be a part."""
 

@@ -12,16 +12,16 @@ from jaxtyping import Float
 from . import cells
 
 LONG_NUMBER = re.compile(r"\d{6,}(?:\.0)?")
-"""Only such a number can be a whole date."""
+"""A whole date that is written as a number has at least six digits, as 202401 has."""
 _YEARS = 1900, 2100
 _EPOCHS = 3e8, 4.1e9
 """The seconds since 1970 from about 1980 to 2100."""
 _PARTS_OF_A_DAY = 24, 25, 48, 50, 96, 100
 """The hours, half hours and quarters of a day, also of one on which the clocks go back."""
 _MONTH_AND_NUMBER = re.compile(r"[a-z]+\W*\d\d", re.IGNORECASE)
-"""Such as "Dec 23", whose number may be a day or a year."""
+"""A date such as "Dec 23", whose number may be a day or a year."""
 _START = datetime(2000, 1, 1)
-"""It supplies the parts that a date leaves out, and is the zero of all readings."""
+"""Days and hours are counted from this moment, which also fills in what a date leaves out."""
 
 Keys = list[Float[np.ndarray, " n"]]
 """Numbers that sort a column's cells by time, with the most significant first."""
@@ -67,7 +67,7 @@ def have_centuries(texts: list[str]) -> bool:
     """Whether dates have years of four digits. In a number, those must come first."""
     if not cells.is_number(texts[0]):
         return re.search(r"\d{4}", texts[0]) is not None
-    values = np.array([cells.to_number(text, ".") for text in texts], float)
+    values = _numbers(texts)
     are_years = ((_YEARS[0] <= values) & (values <= _YEARS[1])).all()
     return bool(are_years) or _are_digit_dates(values) or _are_epochs(values)
 
@@ -75,17 +75,25 @@ def have_centuries(texts: list[str]) -> bool:
 def readings(texts: list[str]) -> list[Keys]:
     """The ways to read a column of times, whose dates may start with the day, month or year."""
     if all(map(cells.is_number, texts)):
-        return [[np.array([cells.to_number(text, ".") for text in texts], float)]]
+        return [[_numbers(texts)]]
     parts = (cells.day_and_time(text) if cells.is_date(text) else (text, "") for text in texts)
     days, hours = zip(*parts, strict=True)
+    try:
+        in_day = _each(_hour, hours)
+    except (ValueError, OverflowError):
+        return []
     ways = [(days, first) for first in ("day", "month", "year")]
     if _MONTH_AND_NUMBER.fullmatch(days[0]):
         ways.append((tuple(f"1 {own}" for own in days), "day"))
     found = list[Keys]()
     for own, first in ways:
         with contextlib.suppress(ValueError, OverflowError):
-            found.append([_each(functools.partial(_day, first=first), own), _each(_hour, hours)])
+            found.append([_each(functools.partial(_day, first=first), own), in_day])
     return found
+
+
+def _numbers(texts: list[str]) -> Float[np.ndarray, " n"]:
+    return np.array([cells.to_number(text, ".") for text in texts], float)
 
 
 def _each(read: Callable[[str], float], texts: tuple[str, ...]) -> Float[np.ndarray, " n"]:
